@@ -1,0 +1,50 @@
+"""Steps laid out over time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lifestage.problem.step import Step
+
+# The run-time inputs of one Step in one period, by symbol. Each is a NumPy scalar or array of
+# float64, int64 or bool, or a JAX pytree of them. Only a new shape or type compiles new code.
+StepInputs = Mapping[str, Any]
+
+# `inputs[period][name]`, which serves all three phases of that Step.
+Inputs = Sequence[Mapping[str, StepInputs]]
+
+# `values[period][name]`, on the grid of that Step's states.
+Values = Mapping[int, Mapping[str, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """The three uses of a regime or stage. Usually they are one and the same Step.
+
+    Attributes:
+        solve: Gives the values on the grid.
+        decide: Gives a simulated subject's choice. It has the axes of `solve`.
+        move: Gives the realised regime and next states, and whatever is reported beside them.
+            It is only evaluated point by point, and may carry states that the others lack.
+    """
+
+    solve: Step
+    decide: Step
+    move: Step
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A graph of Steps over time.
+
+    Attributes:
+        names: Every regime or stage; its position is its id.
+        ages: The age in each period.
+        periods: What is active in each period. A Step comes before its targets of lag 0.
+    """
+
+    names: tuple[str, ...]
+    ages: tuple[float, ...]
+    periods: tuple[Mapping[str, Phases], ...]

@@ -1,0 +1,211 @@
+"""One Bellman operator.
+
+    V(x) = reduce over feasible a of  objective(x, a, E)
+    E    = sum over targets r and their shocks z of  p_r * w_rz * V_r(law_r(x, a, z))
+
+`reduce` is a maximum or, under taste shocks, a log-sum over the discrete actions.
+
+Everything is wired by *symbols*, which are strings. A symbol is a state, an action, a shock's
+draw, `CONTINUATION` (E above), a key of `Step.functions`, or else a run-time input: a parameter,
+the age, a grid's nodes, a transition matrix, a target's values. A Step holds no number that may
+change between periods or solves, so it compiles once.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lifestage.spaces.interpolation import Spacing
+
+CONTINUATION = "<continuation>"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The outcomes of a state, an action or a shock.
+
+    Attributes:
+        name: The user's name for the variable.
+        size: The number of outcomes.
+        points: The input that holds the rising nodes, or None for the codes 0, 1, ...
+            Axes that name the same input are known to share their nodes, which lets the
+            planner index instead of interpolate, and merge targets.
+        spacing: How to locate a value among the nodes.
+        labels: The names of the codes.
+        ordered: Whether the labels have an order.
+    """
+
+    name: str
+    size: int
+    points: str | None = None
+    spacing: Spacing = Spacing("irregular")
+    labels: tuple[str, ...] | None = None
+    ordered: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the outcomes are codes."""
+        return self.points is None
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A function of scalars, written with `jax.numpy`, that returns a scalar or one array.
+
+    Attributes:
+        label: What messages and `explain()` call it.
+        func: Called with keywords only. Traces are shared between Steps that hold the same
+            `func` object.
+        args: The symbol that each keyword takes.
+    """
+
+    label: str
+    func: Callable[..., Any]
+    args: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Shock:
+    """A random outcome on the way to a target. A target's shocks are independent.
+
+    Attributes:
+        draw: The symbol that holds the outcome: a code, or the value of a node.
+        axis: The outcomes. Its name also keys the stream of random numbers in a simulation.
+        weights: A symbol with one weight per outcome, which the engine normalises. With
+            `given`, it is an input that holds a square transition matrix.
+        given: The symbol whose position among the nodes picks the matrix's row. Between and
+            beyond nodes, rows are interpolated.
+        sampler: Draws from the continuous distribution in a simulation, where there is one.
+            It is called with NumPy arrays: its `args`, which are states or inputs, and the
+            independent standard variates `uniform` and `normal`.
+    """
+
+    draw: str
+    axis: Axis
+    weights: str
+    given: str | None = None
+    sampler: Function | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A Step that may come next.
+
+    Attributes:
+        name: The name of that Step.
+        states: The axes of its values, with `points` among this Step's inputs.
+        laws: For each of its states, the symbol that gives the next value. A code outside
+            its axis makes the value NaN.
+        shocks: What is drawn on the way. Laws may read the draws; weights may not.
+        probability: The symbol for the chance of going there, or None for certainty.
+        lag: How many periods later it comes: 1, or 0 for a later Step of the same period.
+    """
+
+    name: str
+    states: tuple[Axis, ...]
+    laws: Mapping[str, str]
+    shocks: tuple[Shock, ...] = ()
+    probability: str | None = None
+    lag: int = 1
+
+    @property
+    def values(self) -> str:
+        """The input under which the engine supplies the target's value array."""
+        return f"<values of {self.name}, {self.lag} ahead>"
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The certainty equivalent `inverse(E[transform(V)])`.
+
+    Both functions take the keyword `value` besides their `args`.
+    """
+
+    transform: Function
+    inverse: Function
+
+
+@dataclass(frozen=True, eq=False)
+class LotteryRule:
+    """Any other certainty equivalent.
+
+    The function takes, besides its `args`, the vectors `values` and `weights` of the joint
+    lottery over targets and outcomes.
+    """
+
+    aggregate: Function
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A condition that must hold at every grid point of the states and actions it reads.
+
+    Attributes:
+        holds: The symbol of a boolean scalar.
+        shown: Symbols whose values at a failing point go into the message.
+        error: Makes the exception from a description of the place, such as
+            "in regime 'alive' at age 30, wealth=2", and the values of `shown`.
+    """
+
+    holds: str
+    shown: tuple[str, ...]
+    error: Callable[..., Exception]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One Bellman operator. Periods of the same structure share one Step object.
+
+    Attributes:
+        name: The regime or stage.
+        states: The axes of its value array, in order.
+        actions: In the order that breaks ties: the first maximum in row-major order wins.
+            Discrete actions come first.
+        functions: The definition of every computed symbol.
+        objective: The symbol to maximise. It reads `CONTINUATION` if there are targets.
+        constraints: Symbols that are true where an action is feasible.
+        targets: What may come next.
+        certainty_equivalent: What replaces the expectation, if anything.
+        taste_scale: The input that holds the scale of extreme-value taste shocks.
+        checks: Conditions to verify before the Step is solved.
+        solver: The solution method, or None for grid search.
+    """
+
+    name: str
+    states: tuple[Axis, ...]
+    actions: tuple[Axis, ...]
+    functions: Mapping[str, Function]
+    objective: str
+    constraints: tuple[str, ...] = ()
+    targets: tuple[Target, ...] = ()
+    certainty_equivalent: Mean | LotteryRule | None = None
+    taste_scale: str | None = None
+    checks: tuple[Check, ...] = ()
+    solver: Any = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value array."""
+        return tuple(axis.size for axis in self.states)
+
+    @property
+    def smoothed_actions(self) -> tuple[Axis, ...]:
+        """The actions that carry taste shocks."""
+        if self.taste_scale is None:
+            return ()
+        return tuple(axis for axis in self.actions if axis.is_discrete)
+
+    def upstream(self, symbols: Iterable[str]) -> list[str]:
+        """Return `symbols` and all that they read, each after its own arguments."""
+        found: dict[str, None] = {}
+
+        def visit(symbol: str) -> None:
+            if symbol not in found:
+                if symbol in self.functions:
+                    for argument in self.functions[symbol].args.values():
+                        visit(argument)
+                found[symbol] = None
+
+        for symbol in symbols:
+            visit(symbol)
+        return list(found)

@@ -1,0 +1,1 @@
+"""Grids, ages, categories, shock processes and interpolation."""
