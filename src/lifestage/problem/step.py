@@ -15,6 +15,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from lifestage.spaces.interpolation import Spacing
 
 CONTINUATION = "<continuation>"
@@ -47,10 +49,16 @@ class Axis:
         """Whether the outcomes are codes."""
         return self.points is None
 
+    def nodes(self, inputs: Mapping[str, Any]) -> np.ndarray:
+        """Return the outcomes: the codes, or the nodes that `inputs` holds."""
+        return np.arange(self.size) if self.points is None else inputs[self.points]
+
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A function of scalars, written with `jax.numpy`, that returns a scalar or one array.
+    """A function of scalars, written with `jax.numpy`.
+
+    The engine trusts the shapes that it returns: front ends check them.
 
     Attributes:
         label: What messages and `explain()` call it.
@@ -209,3 +217,8 @@ class Step:
         for symbol in symbols:
             visit(symbol)
         return list(found)
+
+    def variables_read(self, symbol: str) -> tuple[Axis, ...]:
+        """Return the states and actions that `symbol` depends on."""
+        read = self.upstream([symbol])
+        return tuple(axis for axis in self.states + self.actions if axis.name in read)

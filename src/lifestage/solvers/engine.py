@@ -1,0 +1,61 @@
+"""A Problem on a back end: the compiled code that every solve and simulation reuses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lifestage.exceptions import InvalidParamsError
+from lifestage.kernels import Backend, Kernels
+from lifestage.problem import Inputs, Problem, Step, Values
+from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.interface import SolverBuildContext, SolverKernels
+
+BACKENDS = ("native", "xla", "reference")
+
+
+class Engine:
+    """Holds the kernels of each Step of a Problem, made on first use.
+
+    Args:
+        problem: The Steps over time.
+        backend: One of `BACKENDS`, or None for native on a CPU and XLA on an accelerator.
+    """
+
+    def __init__(self, problem: Problem, backend: str | None = None) -> None:
+        self.problem = problem
+        self.backend_name = backend or "reference"
+        self.backend = _make_backend(self.backend_name)
+        self._kernels: dict[Step, Kernels] = {}
+        self._solvers: dict[Step, SolverKernels] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Problem, str]]:
+        # Machine code cannot be copied; the copy compiles again, or reads the disk cache.
+        return Engine, (self.problem, self.backend_name)
+
+    def kernels(self, step: Step) -> Kernels:
+        """Return the back end's operations on `step`."""
+        if step not in self._kernels:
+            self._kernels[step] = self.backend.kernels(step)
+        return self._kernels[step]
+
+    def solver(self, step: Step) -> SolverKernels:
+        """Return the kernels of the solution method of `step`."""
+        if step not in self._solvers:
+            context = SolverBuildContext(step=step, kernels=self.kernels(step))
+            self._solvers[step] = (step.solver or GridSearch()).build(context)
+        return self._solvers[step]
+
+
+def inputs_with_values(
+    step: Step, period: int, inputs: Inputs, values: Values
+) -> Mapping[str, Any]:
+    """Return the inputs of `step` in `period`, with the value arrays of its targets."""
+    ahead = {target.values: values[period + target.lag][target.name] for target in step.targets}
+    return {**inputs[period][step.name], **ahead}
+
+
+def _make_backend(name: str) -> Backend:
+    if name == "reference":
+        from lifestage.kernels.reference import ReferenceBackend
+
+        return ReferenceBackend()
+    raise InvalidParamsError(f"backend={name!r} is unknown. Choose one of {BACKENDS}.")

@@ -1,0 +1,84 @@
+"""The errors that lifestage raises. All derive from `PyLCMError`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class PyLCMError(Exception):
+    """Base class of lifestage's errors."""
+
+
+class GridInitializationError(PyLCMError):
+    """A grid, a shock process or the ages are declared wrongly."""
+
+
+class CategoricalDefinitionError(PyLCMError):
+    """A class of categories is declared wrongly."""
+
+
+class ModelInitializationError(PyLCMError):
+    """The regimes do not fit together into a model."""
+
+
+class RegimeInitializationError(ModelInitializationError):
+    """A regime is declared wrongly or is incomplete."""
+
+
+class InvalidNameError(PyLCMError):
+    """A name is reserved, ambiguous or used in the wrong place."""
+
+
+class InvalidParamsError(PyLCMError):
+    """A parameter or an option is missing, unknown or has a bad value."""
+
+
+class InvalidRegimeTransitionProbabilitiesError(PyLCMError):
+    """The probabilities of the next regime are no distribution over the active regimes."""
+
+
+class InvalidStateTransitionProbabilitiesError(PyLCMError):
+    """The probabilities of a state's next value are no distribution over its categories."""
+
+
+class InvalidValueFunctionError(PyLCMError):
+    """A value function holds NaN or has the wrong shape.
+
+    Attributes:
+        partial_solution: The values solved so far, as `[period][regime]`, or None.
+        diagnostics: The regime, age, state, action and function at fault, or None.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        partial_solution: Mapping[int, Mapping[str, Any]] | None = None,
+        diagnostics: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.partial_solution = partial_solution
+        self.diagnostics = diagnostics
+
+
+class InvalidInitialConditionsError(PyLCMError):
+    """The subjects of a simulation cannot start as given."""
+
+
+class InvalidSimulationInputError(PyLCMError):
+    """The solution given to a simulation lacks values that it needs."""
+
+
+class InvalidAdditionalTargetsError(PyLCMError):
+    """A column was requested that no function or constraint provides."""
+
+
+class FunctionDispatchError(PyLCMError):
+    """A model function cannot be evaluated on JAX's traced values."""
+
+
+class ExactAffineKernelUnavailableError(PyLCMError):
+    """Exists so that scripts which catch it run. lifestage never raises it."""
+
+
+class ScaledLotteryDifferentiationError(PyLCMError):
+    """Exists so that scripts which catch it run. lifestage never raises it."""

@@ -1,0 +1,54 @@
+"""What a back end can do with a Step."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lifestage.problem import Check, Step, StepInputs
+
+# Values of states, actions or draws by symbol, one entry per point: int64 codes or float64.
+Points = Mapping[str, np.ndarray]
+
+NO_ACTION = -1
+
+
+class Choice(NamedTuple):
+    """The best action at each point, for each combination of the actions with taste shocks.
+
+    Both arrays have the shape (points, combinations), the combinations in row-major order.
+    Without taste shocks there is one.
+
+    Attributes:
+        values: The maximum of Q; minus infinity if no action is feasible.
+        actions: The row-major index over all actions of the first feasible maximum, or
+            `NO_ACTION`.
+    """
+
+    values: np.ndarray
+    actions: np.ndarray
+
+
+class Kernels(Protocol):
+    """The operations on one Step. A point's result never depends on the other points."""
+
+    def values(self, inputs: StepInputs) -> np.ndarray:
+        """Return V on the grid of states."""
+
+    def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        """Maximise Q over the action grid at `count` states, which may lie off their grids."""
+
+    def evaluate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> dict[str, np.ndarray]:
+        """Return each symbol at `count` points, along the first axis."""
+
+    def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
+        """Return each failed check, with a failing grid point as an index per variable read."""
+
+
+class Backend(Protocol):
+    """Makes kernels for the Steps of one Problem."""
+
+    def kernels(self, step: Step) -> Kernels:
+        """Return the kernels of `step`. They compile on first use."""

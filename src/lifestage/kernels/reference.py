@@ -1,0 +1,253 @@
+"""The plain formula, with no rewrite: every state, action, target and outcome in turn.
+
+This is the oracle for the other back ends. It calls the model's own functions and shares
+nothing with the planner.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lifestage.kernels.interface import NO_ACTION, Choice, Points
+from lifestage.problem import (
+    CONTINUATION,
+    Axis,
+    Check,
+    Function,
+    LotteryRule,
+    Mean,
+    Shock,
+    Step,
+    StepInputs,
+    Target,
+)
+from lifestage.problem.calling import call
+from lifestage.spaces.interpolation import bracket, coordinate, mix, weigh
+
+# Left alone, XLA fuses multiply-adds and turns divisions into multiplications, even op by op.
+_AS_WRITTEN = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+_POINTS_PER_CALL = 2048
+_POINTS_IN_MEMORY = 2**17
+
+
+class ReferenceBackend:
+    """Evaluates model functions point by point, and everything else in NumPy."""
+
+    def __init__(self) -> None:
+        self._mapped: dict[tuple[int, tuple[str, ...]], tuple[Function, Callable[..., Any]]] = {}
+
+    def kernels(self, step: Step) -> "ReferenceKernels":
+        """Return the kernels of `step`."""
+        return ReferenceKernels(step, self)
+
+    def map(
+        self, function: Function, fixed: dict[str, Any], varying: dict[str, Any], count: int
+    ) -> Any:
+        """Call `function` at each of `count` points, in pieces of one size to compile once."""
+        key = (id(function.func), tuple(varying))
+        if key not in self._mapped:
+            mapped = jax.vmap(
+                lambda fixed, varying: call(function, fixed | varying),
+                in_axes=(None, 0),
+                axis_size=_POINTS_PER_CALL,
+            )
+            self._mapped[key] = function, jax.jit(mapped, compiler_options=_AS_WRITTEN)
+        pieces = []
+        for start in range(0, count, _POINTS_PER_CALL):
+            rows = np.arange(start, start + _POINTS_PER_CALL).clip(max=count - 1)
+            piece = jax.tree.map(lambda column, rows=rows: column[rows], varying)
+            pieces.append(self._mapped[key][1](fixed, piece))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+class ReferenceKernels:
+    """The operations on one Step."""
+
+    def __init__(self, step: Step, backend: ReferenceBackend) -> None:
+        self.step = step
+        self.backend = backend
+
+    def values(self, inputs: StepInputs) -> np.ndarray:
+        """Return V on the grid of states."""
+        step = self.step
+        best = self.choose(inputs, mesh(step.states, inputs), prod(step.shape)).values
+        top = best.max(axis=1)
+        if step.taste_scale is not None:
+            scale = inputs[step.taste_scale]
+            with np.errstate(invalid="ignore"):
+                total = np.exp((best - top[:, None]) / scale).sum(axis=1)
+            top = np.where(np.isinf(top), top, top + scale * np.log(total))
+        return top.reshape(step.shape)
+
+    def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        """Maximise Q over the action grid."""
+        n_actions = prod(axis.size for axis in self.step.actions)
+        n_options = prod(axis.size for axis in self.step.smoothed_actions)
+        block = max(1, _POINTS_IN_MEMORY // n_actions)
+        values, actions = [], []
+        for start in range(0, count, block):
+            size = min(block, count - start)
+            part = {name: column[start : start + size] for name, column in states.items()}
+            scope = self.all_actions(inputs, part, size)
+            feasible = scope.feasible().reshape(size, n_options, -1)
+            q = np.where(feasible, scope[self.step.objective].reshape(feasible.shape), -np.inf)
+            best = q.max(axis=2)
+            first = (feasible & ~(q < best[..., None])).argmax(axis=2)
+            first += np.arange(n_options) * q.shape[2]
+            values.append(best)
+            actions.append(np.where(feasible.any(axis=2), first, NO_ACTION))
+        return Choice(np.concatenate(values), np.concatenate(actions))
+
+    def evaluate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> dict[str, np.ndarray]:
+        """Return each symbol at each point."""
+        scope = Scope(self, inputs, points, count)
+        return {symbol: scope[symbol] for symbol in symbols}
+
+    def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
+        """Return each failed check, with its first failing grid point."""
+        failed = []
+        for check in self.step.checks:
+            axes = self.step.variables_read(check.holds)
+            shape = [axis.size for axis in axes]
+            holds = Scope(self, inputs, mesh(axes, inputs), prod(shape))[check.holds]
+            if not holds.all():
+                index = np.unravel_index(holds.argmin(), shape)
+                failed.append((check, {a.name: int(i) for a, i in zip(axes, index, strict=True)}))
+        return failed
+
+    def all_actions(self, inputs: StepInputs, states: Points, count: int) -> "Scope":
+        """Return the scope of every pair of a state and a grid action, actions running fastest."""
+        n_actions = prod(axis.size for axis in self.step.actions)
+        points = {name: np.repeat(column, n_actions) for name, column in states.items()}
+        for name, column in mesh(self.step.actions, inputs).items():
+            points[name] = np.tile(column, count)
+        return Scope(self, inputs, points, count * n_actions)
+
+
+class Outcome(NamedTuple):
+    """One branch of the lottery over targets and draws, at each point of a scope."""
+
+    target: Target
+    scope: "Scope"
+    weight: np.ndarray
+    value: np.ndarray
+
+
+class Scope:
+    """The symbols of a Step at a list of points, computed on demand."""
+
+    def __init__(
+        self, kernels: ReferenceKernels, inputs: StepInputs, points: Points, count: int
+    ) -> None:
+        self.kernels = kernels
+        self.step = kernels.step
+        self.inputs = inputs
+        self.known = dict(points)
+        self.count = count
+
+    def __getitem__(self, symbol: str) -> Any:
+        """Return `symbol` with the points along its first axis."""
+        if symbol not in self.known:
+            if symbol == CONTINUATION:
+                with np.errstate(all="ignore"):
+                    self.known[symbol] = self._continuation()
+            elif symbol in self.step.functions:
+                self.known[symbol] = self._apply(self.step.functions[symbol])
+            else:
+                value = self.inputs[symbol]
+                return np.broadcast_to(value, (self.count, *np.shape(value)))
+        return self.known[symbol]
+
+    def feasible(self) -> np.ndarray:
+        """Return where all constraints hold."""
+        holds = np.ones(self.count, dtype=bool)
+        for constraint in self.step.constraints:
+            holds &= self[constraint] != 0
+        return holds
+
+    def outcomes(self) -> Iterator[Outcome]:
+        """Yield every target with every joint outcome of its shocks."""
+        for target in self.step.targets:
+            draws = {shock.draw for shock in target.shocks}
+            for symbol in self.step.upstream(target.laws.values()):
+                if symbol in self.step.functions and draws.isdisjoint(self.step.upstream([symbol])):
+                    self[symbol]  # Computed once, for all outcomes.
+            chance = np.ones(self.count) if target.probability is None else self[target.probability]
+            marginals = [self._weights(shock) for shock in target.shocks]
+            for indices in product(*(range(shock.axis.size) for shock in target.shocks)):
+                scope = Scope(self.kernels, self.inputs, self.known, self.count)
+                weight = np.ones(self.count)
+                for shock, marginal, k in zip(target.shocks, marginals, indices, strict=True):
+                    scope.known[shock.draw] = np.full(self.count, shock.axis.nodes(self.inputs)[k])
+                    weight = weight * marginal[:, k]
+                weight = np.where(chance == 0, 0.0, chance * weight)
+                yield Outcome(target, scope, weight, scope._read(target))
+
+    def _continuation(self) -> np.ndarray:
+        rule = self.step.certainty_equivalent
+        if isinstance(rule, LotteryRule):
+            outcomes = list(self.outcomes())
+            weights = np.stack([outcome.weight for outcome in outcomes], axis=1)
+            values = np.stack([outcome.value for outcome in outcomes], axis=1)
+            return self._apply(rule.aggregate, values=values, weights=weights)
+        total = np.zeros(self.count)
+        for _, _, weight, value in self.outcomes():
+            term = self._apply(rule.transform, value=value) if isinstance(rule, Mean) else value
+            total = total + weigh(np, weight, term)
+        return self._apply(rule.inverse, value=total) if isinstance(rule, Mean) else total
+
+    def _weights(self, shock: Shock) -> np.ndarray:
+        if shock.given is None:
+            weights = self[shock.weights]
+        else:
+            matrix = self.inputs[shock.weights]
+            lower, upper, share = self._locate(shock.axis, self[shock.given])
+            weights = mix(np, matrix[lower], matrix[upper], share[:, None])
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _read(self, target: Target) -> np.ndarray:
+        """Return the target's value at the next states, weighing each corner of their cell."""
+        cells = [self._locate(axis, self[target.laws[axis.name]]) for axis in target.states]
+        corners = [
+            [(lower, 1 - share)] + ([(upper, share)] if share.any() else [])
+            for lower, upper, share in cells
+        ]
+        total = np.zeros(self.count)
+        for corner in product(*corners):
+            weight = prod((weight for _, weight in corner), start=np.ones(self.count))
+            value = self.inputs[target.values][tuple(index for index, _ in corner)]
+            total = total + weigh(np, weight, value)
+        return total
+
+    def _locate(self, axis: Axis, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the two nodes around `value` and the upper one's weight, NaN for a bad code."""
+        if axis.is_discrete:
+            valid = np.isin(value, np.arange(axis.size))
+            code = np.where(valid, value, 0).astype(np.int64)
+            return code, code, np.where(valid, 0.0, np.nan)
+        position = coordinate(np, axis.spacing, axis.nodes(self.inputs), value.astype(np.float64))
+        if axis.size == 1:
+            return np.zeros(self.count, np.int64), np.zeros(self.count, np.int64), position
+        below, share = bracket(np, position, axis.size)
+        return below.astype(np.int64), below.astype(np.int64) + 1, share
+
+    def _apply(self, function: Function, **varying: Any) -> Any:
+        fixed = {}
+        for keyword, symbol in function.args.items():
+            if symbol in self.known or symbol in self.step.functions or symbol == CONTINUATION:
+                varying[keyword] = self[symbol]
+            else:
+                fixed[keyword] = self.inputs[symbol]
+        return self.kernels.backend.map(function, fixed, varying, self.count)
+
+
+def mesh(axes: Sequence[Axis], inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return every combination of the axes' outcomes, in row-major order."""
+    columns = np.meshgrid(*(axis.nodes(inputs) for axis in axes), indexing="ij")
+    return {axis.name: column.ravel() for axis, column in zip(axes, columns, strict=True)}
