@@ -1,0 +1,50 @@
+"""Turn the arguments of a grid into plain Python values, or say what is wrong with them.
+
+Each function takes `what`, the argument as a message names it: "`start` of LinSpacedGrid".
+"""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from lifestage.exceptions import GridInitializationError
+
+
+def as_float(value: Any, what: str) -> float:
+    """Return a finite number."""
+    number = as_scalar(value)
+    if isinstance(number, bool) or not isinstance(number, Real):
+        raise GridInitializationError(f"{what} must be a single number, not {value!r}.")
+    if not math.isfinite(number):
+        raise GridInitializationError(f"{what} must be finite, not {number}.")
+    return float(number)
+
+
+def as_count(value: Any, what: str, *, least: int) -> int:
+    """Return an integer that is `least` or more."""
+    number = as_scalar(value)
+    if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
+        raise GridInitializationError(
+            f"{what} must be an integer of at least {least}, not {value!r}."
+        )
+    return int(number)
+
+
+def as_flag(value: Any, what: str) -> bool:
+    """Return True or False."""
+    flag = as_scalar(value)
+    if not isinstance(flag, bool):
+        raise GridInitializationError(f"{what} must be True or False, not {value!r}.")
+    return flag
+
+
+def as_scalar(value: Any) -> Any:
+    """Return the Python value of a NumPy or JAX scalar, and anything else unchanged."""
+    if getattr(value, "shape", None) != ():
+        return value
+    try:
+        return np.asarray(value).item()
+    except TypeError:  # A traced value holds no number.
+        return value

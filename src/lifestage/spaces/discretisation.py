@@ -1,0 +1,64 @@
+"""The arithmetic that turns a continuous distribution into nodes and probabilities."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Normal(NamedTuple):
+    """One component of a mixture of normal distributions."""
+
+    weight: float
+    mean: float
+    std: float
+
+
+def moments(mixture: Sequence[Normal]) -> tuple[float, float]:
+    """Return the mean and the standard deviation of a mixture."""
+    mean = sum(part.weight * part.mean for part in mixture)
+    spreads = (math.sqrt(part.weight) * math.hypot(part.std, part.mean - mean) for part in mixture)
+    return mean, math.hypot(*spreads)
+
+
+def even_nodes(n_points: int) -> np.ndarray:
+    """Return even points on [-1, 1], exactly symmetric. A single point is the centre."""
+    return np.arange(1 - n_points, n_points, 2) / max(n_points - 1, 1)
+
+
+@cache
+def hermite_rule(n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss-Hermite nodes and weights of the standard normal distribution."""
+    nodes, weights = np.polynomial.hermite.hermgauss(n_points)
+    return math.sqrt(2) * nodes, weights / math.sqrt(math.pi)
+
+
+def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np.ndarray:
+    """Return, in row i, the chance that `shifts[i]` plus a draw lies nearest to each node."""
+    edges = np.concatenate([[-np.inf], (nodes[:-1] + nodes[1:]) / 2, [np.inf]])
+    matrix = np.zeros((len(shifts), len(nodes)))
+    for weight, mean, std in mixture:
+        gaps = edges - shifts[:, None] - mean
+        # A point mass (std = 0) on an edge splits evenly, as in the limit.
+        scores = np.where(gaps == 0, 0.0, np.abs(gaps) / (math.sqrt(2) * std))
+        tails = np.reshape([math.erfc(z) / 2 for z in scores.ravel().tolist()], gaps.shape)
+        # Above the mean, difference the upper tail: one minus it would round small chances away.
+        below = np.where(gaps > 0, 1 - tails, tails)
+        upper = tails[:, :-1] - tails[:, 1:]
+        matrix += weight * np.where(gaps[:, :-1] > 0, upper, below[:, 1:] - below[:, :-1])
+    return matrix
+
+
+def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:
+    """Return the matrix whose row i is the law of Bin(i, q) + Bin(n - 1 - i, 1 - q).
+
+    Here q = (1 + rho) / 2. Convolving needs no binomial coefficient, so nothing overflows.
+    """
+    trial = np.array([1 - rho, 1 + rho]) / 2
+    binomials = [np.ones(1)]
+    for _ in range(n_points - 1):
+        binomials.append(np.convolve(binomials[-1], trial))
+    pairs = zip(binomials, reversed(binomials), strict=True)
+    return np.array([np.convolve(stay, rise[::-1]) for stay, rise in pairs])

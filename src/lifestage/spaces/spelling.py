@@ -1,0 +1,12 @@
+"""Suggestions for misspelt names."""
+
+from collections.abc import Iterable
+
+
+def did_you_mean(name: object, options: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the option nearest to `name`, or "" if none is near."""
+    from difflib import get_close_matches
+
+    by_lower_case = {str(option).lower(): str(option) for option in options if option != name}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
