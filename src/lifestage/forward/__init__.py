@@ -1,0 +1,1 @@
+"""Steps run forward: panels of simulated subjects."""

@@ -1,0 +1,57 @@
+"""Random numbers that depend only on the seed, the subject, the period and the shock.
+
+A draw is a hash of those four, so no generator state ties one subject to another. The seed,
+period and shock pick a starting point of the SplitMix64 sequence, and the subject counts
+along it.
+"""
+
+from hashlib import blake2b
+
+import numpy as np
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_ROUNDS = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
+
+
+def uniform(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
+    """Return one uniform variate per subject, strictly between 0 and 1."""
+    start = blake2b(f"{seed}/{period}/{shock}".encode(), digest_size=8).digest()
+    bits = subjects.astype(np.uint64)
+    bits *= _INCREMENT
+    bits += np.uint64(int.from_bytes(start, "little"))
+    for shift, multiplier in _ROUNDS:
+        bits ^= bits >> shift
+        bits *= multiplier
+    bits ^= bits >> np.uint64(31)
+    # 52 bits and a half fit a float exactly, so neither end can be reached by rounding.
+    bits >>= np.uint64(12)
+    return (bits.view(np.int64) + 0.5) * 2.0**-52
+
+
+def normal(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
+    """Return one standard normal variate per subject, independent of `uniform`'s."""
+    radius = np.sqrt(-2.0 * np.log(uniform(seed, subjects, period, f"{shock}/radius")))
+    # Box-Muller needs only half of the circle, on which the sine is cheapest.
+    return radius * np.sin(np.pi * (uniform(seed, subjects, period, f"{shock}/angle") - 0.5))
+
+
+def gumbel(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
+    """Return one extreme-value variate of mean zero and scale one per subject."""
+    return -np.log(-np.log(uniform(seed, subjects, period, shock))) - np.euler_gamma
+
+
+def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
+    """Return an outcome for each uniform variate, in proportion to the positive weights.
+
+    Args:
+        weights: Shape (outcomes, subjects). Each subject needs a finite, positive sum.
+        variates: One per subject.
+    """
+    cumulative = np.maximum(weights, 0.0, order="C")
+    for k in range(1, len(cumulative)):
+        cumulative[k] += cumulative[k - 1]
+    # The share is exactly 1 from the last possible outcome on, so none beyond it is drawn.
+    return (cumulative[:-1] / cumulative[-1] <= variates).sum(axis=0)

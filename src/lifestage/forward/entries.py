@@ -1,0 +1,72 @@
+"""Read states and ages as users give them: numbers, codes or labels."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lifestage.problem import Axis
+from lifestage.spaces.spelling import did_you_mean
+
+# Wide enough for ages that passed through float32, far narrower than any step.
+_AGE_TOLERANCE = 2e-5
+
+
+def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a vector of entries as int64 codes or float64, and which of them are not valid."""
+    numbers = _numbers(entries, axis.labels or ())
+    if not axis.is_discrete:
+        return numbers, ~np.isfinite(numbers)
+    valid = (numbers >= 0) & (numbers < axis.size) & (numbers == np.floor(numbers))
+    return np.where(valid, numbers, 0).astype(np.int64), ~valid
+
+
+def read_ages(ages: Sequence[float], entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the period of each age in a vector, and which of them are not among `ages`."""
+    known, numbers = np.asarray(ages, dtype=np.float64), _numbers(entries, ())
+    periods = np.searchsorted(known, numbers - _AGE_TOLERANCE).clip(max=len(known) - 1)
+    return periods, ~(np.abs(known[periods] - numbers) <= _AGE_TOLERANCE)
+
+
+def advise(axis: Axis, entry: Any, *, codes: bool = True) -> str:
+    """Return a sentence on what to give in place of the invalid `entry`."""
+    if not axis.is_discrete:
+        return "Give a finite number."
+    options = [f"a label among {_abridged([repr(x) for x in axis.labels])}"] if axis.labels else []
+    if codes or not options:
+        options.append(f"a code from 0 to {axis.size - 1}")
+    hint = did_you_mean(entry, axis.labels or ()) if isinstance(entry, str) else ""
+    return f"Give {' or '.join(options)}.{hint}"
+
+
+def show_ages(ages: Sequence[float]) -> str:
+    """Return a short list of ages."""
+    return _abridged([f"{float(age):g}" for age in ages])
+
+
+def show_entry(entry: Any) -> str:
+    """Return an entry as its user would write it."""
+    return repr(entry.item() if isinstance(entry, np.generic) else entry)
+
+
+def _numbers(entries: np.ndarray, labels: Sequence[str]) -> np.ndarray:
+    """Return a float64 copy with codes for labels, and NaN for whatever is neither."""
+    if entries.dtype.kind in "biuf":
+        return entries.astype(np.float64)
+    if entries.dtype.kind not in "OUT":
+        return np.full(len(entries), np.nan)
+    codes = {label: code for code, label in enumerate(labels)}
+    return np.array(
+        [codes.get(x, np.nan) if isinstance(x, str) else _number(x) for x in entries.tolist()],
+        dtype=np.float64,
+    )
+
+
+def _number(entry: Any) -> float:
+    is_scalar_array = getattr(entry, "shape", None) == () and entry.dtype.kind in "biuf"
+    return float(entry) if isinstance(entry, Real) or is_scalar_array else np.nan
+
+
+def _abridged(words: list[str]) -> str:
+    return ", ".join(words if len(words) <= 8 else [*words[:3], "...", *words[-2:]])

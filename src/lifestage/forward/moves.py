@@ -1,0 +1,178 @@
+"""Draw each subject's next regime and shocks, and apply the laws of motion.
+
+Whatever would make a path meaningless raises here at every log level.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.exceptions import (
+    InvalidRegimeTransitionProbabilitiesError,
+    InvalidStateTransitionProbabilitiesError,
+    InvalidValueFunctionError,
+)
+from lifestage.forward import draws
+from lifestage.forward.site import Site, take
+from lifestage.kernels import Points
+from lifestage.problem import Axis, Function, Step, Target
+from lifestage.solvers.faults import describe_place
+
+
+class Group(NamedTuple):
+    """Some subjects, by number, with a column for each of their variables."""
+
+    subjects: np.ndarray
+    points: Points
+
+    def part(self, rows: np.ndarray) -> "Group":
+        """Return the subjects in the given rows, which rise."""
+        if len(rows) == len(self.subjects):
+            return self
+        return Group(self.subjects[rows], take(self.points, rows))
+
+    def first(self, flagged: np.ndarray) -> int:
+        """Return the row of the flagged subject with the lowest number."""
+        rows = np.flatnonzero(flagged)
+        return int(rows[self.subjects[rows].argmin()])
+
+    def place(self, site: Site, row: int) -> str:
+        """Return words such as "for subject 3 in regime 'alive' at age 30, wealth=2"."""
+        axes = site.step.states + site.step.actions
+        point = {a.name: self.points[a.name][row] for a in axes if a.name in self.points}
+        return f"for subject {self.subjects[row]} {describe_place(site.step, site.age, point)}"
+
+
+def stream(step: Step, name: str) -> str:
+    """Return the name of a draw that is made in `step` itself, not on the way to a target.
+
+    A subject may pass several Steps in a period, whose draws must be independent. Only the
+    last can do without its name, which gives all regimes common random numbers.
+    """
+    return f"{name}/{step.name}" if any(target.lag == 0 for target in step.targets) else name
+
+
+@dataclass(frozen=True)
+class Mover:
+    """Moves subjects out of one Step.
+
+    Attributes:
+        site: The Step's `move` phase.
+        seed: Keys the draws.
+    """
+
+    site: Site
+    seed: int
+
+    def move(self, group: Group) -> Iterator[tuple[Target, Group]]:
+        """Yield each target that someone reaches, with those subjects and their next states.
+
+        Args:
+            group: Holds the states and the chosen actions.
+        """
+        for target, part in self._split(group):
+            drawn = Group(part.subjects, {**part.points, **self._draw_shocks(target, part)})
+            laws = [target.laws[axis.name] for axis in target.states]
+            moved = self.site.evaluate(laws, drawn.points, len(part.subjects))
+            states = {
+                axis.name: self._checked(target, axis, moved[law], part)
+                for axis, law in zip(target.states, laws, strict=True)
+            }
+            yield target, Group(part.subjects, states)
+
+    def _split(self, group: Group) -> Iterator[tuple[Target, Group]]:
+        step, count = self.site.step, len(group.subjects)
+        symbols = [t.probability for t in step.targets if t.probability is not None]
+        read = self.site.evaluate(symbols, group.points, count)
+        chances = np.empty((len(step.targets), count))
+        for k, target in enumerate(step.targets):
+            chances[k] = 1.0 if target.probability is None else read[target.probability]
+        if (row := _undrawable(chances, group)) is not None:
+            shown = {t.name: float(p) for t, p in zip(step.targets, chances[:, row], strict=True)}
+            raise InvalidRegimeTransitionProbabilitiesError(
+                f"No next regime can be drawn {group.place(self.site, row)}: "
+                f"{self._labels(*symbols) or 'the transition'} gives the regimes that are active "
+                f"next the probabilities {shown}. Make them finite and sum to 1, or change where "
+                "the regimes are active."
+            )
+        if len(step.targets) == 1:
+            yield step.targets[0], group
+            return
+        name = stream(step, "<regime>")
+        drawn = draws.pick(chances, draws.uniform(*self._key(group), name))
+        for k, target in enumerate(step.targets):
+            if (rows := np.flatnonzero(drawn == k)).size:
+                yield target, group.part(rows)
+
+    def _draw_shocks(self, target: Target, group: Group) -> dict[str, np.ndarray]:
+        site, key = self.site, self._key(group)
+        listed = [shock for shock in target.shocks if shock.sampler is None]
+        weights = dict(
+            zip(listed, site.weights(listed, group.points, len(group.subjects)), strict=True)
+        )
+        drawn = {}
+        for shock in target.shocks:
+            name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
+            variates = draws.uniform(*key, name)
+            if shock.sampler is not None:
+                normal = draws.normal(*key, name)
+                drawn[shock.draw] = self._sample(shock.sampler, group, variates, normal)
+                continue
+            if (row := _undrawable(weights[shock].T, group)) is not None:
+                raise InvalidStateTransitionProbabilitiesError(
+                    f"No next {shock.axis.name!r} can be drawn {group.place(site, row)}: "
+                    f"{self._labels(shock.weights)} gives the probabilities "
+                    f"{weights[shock][row].tolist()}. Make them finite and sum to 1."
+                )
+            outcome = draws.pick(weights[shock].T, variates)
+            drawn[shock.draw] = shock.axis.nodes(site.inputs)[outcome]
+        return drawn
+
+    def _sample(
+        self, sampler: Function, group: Group, uniform: np.ndarray, normal: np.ndarray
+    ) -> np.ndarray:
+        known: Mapping[str, Any] = {**self.site.inputs, **group.points}
+        arguments = {keyword: known[symbol] for keyword, symbol in sampler.args.items()}
+        return np.asarray(sampler.func(uniform=uniform, normal=normal, **arguments), np.float64)
+
+    def _checked(self, target: Target, axis: Axis, values: np.ndarray, group: Group) -> np.ndarray:
+        """Return the next values of a state as codes or floats, or raise."""
+        if axis.is_discrete:
+            wrong = (values < 0) | (values >= axis.size)
+            if values.dtype.kind == "f":
+                wrong |= values != np.floor(values)
+            advice = (
+                f"That is out of range: the codes are the whole numbers 0 to {axis.size - 1}. "
+                "Cap the law with jnp.minimum or jnp.clip, or add a category."
+            )
+        else:
+            wrong = np.isnan(values)
+            advice = "Make the law a number at this state and action, or change the constraints."
+        if wrong.any():
+            row, law = group.first(wrong), target.laws[axis.name]
+            shown = "NaN" if np.isnan(values[row]) else f"{values[row]:g}"
+            raise InvalidValueFunctionError(
+                f"The law {self._labels(law)} gives {axis.name}={shown} in {target.name!r} "
+                f"{group.place(self.site, row)}. {advice}"
+            )
+        return np.ascontiguousarray(values, np.int64 if axis.is_discrete else np.float64)
+
+    def _key(self, group: Group) -> tuple[int, np.ndarray, int]:
+        return self.seed, group.subjects, self.site.period
+
+    def _labels(self, *symbols: str) -> str:
+        functions = self.site.step.functions
+        labels = [functions[s].label if s in functions else s for s in symbols]
+        return ", ".join(map(repr, dict.fromkeys(labels)))
+
+
+def _undrawable(weights: np.ndarray, group: Group) -> int | None:
+    """Return the row of a subject whose weights, along the first axis, allow no draw."""
+    possible = np.zeros(len(group.subjects), dtype=bool)
+    for outcome in weights:
+        possible |= outcome > 0
+    if possible.all() and np.isfinite(weights).all():
+        return None
+    return group.first(~(possible & np.isfinite(weights).all(axis=0)))

@@ -1,0 +1,179 @@
+"""Simulate subjects through a Problem, maximising at each one's own state."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
+from lifestage.forward import draws
+from lifestage.forward.choices import best_option
+from lifestage.forward.moves import Group, Mover, stream
+from lifestage.forward.site import Site, points_at, take
+from lifestage.kernels import Points
+from lifestage.kernels.interface import NO_ACTION
+from lifestage.problem import CONTINUATION, Inputs, Step, Values
+from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.faults import nan_error
+
+# The subjects who enter the simulation at each (period, name), with their states.
+Starts = Mapping[tuple[int, str], Group]
+
+
+class Block(NamedTuple):
+    """The subjects who are in one regime or stage in one period.
+
+    Attributes:
+        period: When.
+        name: Where.
+        subjects: Their numbers, in no particular order.
+        n_arrivals: How many of them, at the front, are not just staying in a terminal regime.
+        values: The value of each one's choice, without taste shocks.
+        points: Their states and actions: int32 codes or float64.
+    """
+
+    period: int
+    name: str
+    subjects: np.ndarray
+    n_arrivals: int
+    values: np.ndarray
+    points: Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    """Runs subjects forward.
+
+    Attributes:
+        engine: The Problem and its kernels.
+        inputs: Parameters, grids and ages.
+        values: The solution, already checked to have the right shapes.
+        seed: Keys every draw.
+        on_fault: Handles failed checks, NaN values and infeasible starts. None skips them.
+        batch_size: The most subjects that a kernel gets at once, or 0 for no limit.
+    """
+
+    engine: Engine
+    inputs: Inputs
+    values: Values
+    seed: int
+    on_fault: FaultHandler | None
+    batch_size: int = 0
+
+    def run(self, starts: Starts, on_period: Callable[[int], None] | None = None) -> list[Block]:
+        """Return the panel, in the order in which a subject passes through it."""
+        periods = self.engine.problem.periods
+        arriving = defaultdict(list, {key: [group] for key, group in starts.items()})
+        staying: dict[str, Group] = {}
+        blocks = []
+        for period, active in enumerate(periods):
+            for name, phases in active.items():
+                groups = arriving.pop((period, name), [])
+                n_arrivals = sum(len(group.subjects) for group in groups)
+                if name in staying:
+                    groups.append(staying.pop(name))
+                if not groups:
+                    continue
+                group = _merged(groups)
+                n_starting = len(starts[period, name].subjects) if (period, name) in starts else 0
+                values, acting = self._decide(phases.decide, period, group, n_starting)
+                subjects = group.subjects
+                blocks.append(Block(period, name, subjects, n_arrivals, values, _narrow(acting)))
+                if _is_terminal(phases.move):
+                    staying[name] = group
+                elif phases.move.targets or period + 1 < len(periods):
+                    site = self.move_site(period, name)
+                    self._check(site, acting)
+                    for target, moved in Mover(site, self.seed).move(acting):
+                        arriving[period + target.lag, target.name].append(moved)
+            if on_period is not None:
+                on_period(period)
+        return blocks
+
+    def move_site(self, period: int, name: str) -> Site:
+        """Return the phase of a Step that gives what is realised."""
+        step = self.engine.problem.periods[period][name].move
+        return Site(self.engine, step, period, self.inputs[period][name], self.batch_size)
+
+    def _decide(
+        self, step: Step, period: int, group: Group, n_starting: int
+    ) -> tuple[np.ndarray, Group]:
+        """Return the subjects' values, and the group with their actions added."""
+        given = inputs_with_values(step, period, self.inputs, self.values)
+        site = Site(self.engine, step, period, given, self.batch_size)
+        choice = site.choose(group.points, len(group.subjects))
+        noise = None
+        if step.taste_scale is not None:
+            noise = np.empty_like(choice.values)
+            for option in range(choice.values.shape[1]):
+                name = stream(step, f"<taste {option}>")
+                noise[:, option] = draws.gumbel(self.seed, group.subjects, period, name)
+            noise *= given[step.taste_scale]
+        values, index = best_option(choice, noise)
+        if self.on_fault is not None:
+            if (undefined := np.isnan(values)).any():
+                self.on_fault(_nan_error(site, group, group.first(undefined)))
+            if (stuck := (index[:n_starting] == NO_ACTION) & ~undefined[:n_starting]).any():
+                self.on_fault(_stuck_error(site, group, stuck))
+        actions = points_at(step.actions, given, np.maximum(index, 0))
+        return values, Group(group.subjects, {**group.points, **actions})
+
+    def _check(self, site: Site, group: Group) -> None:
+        """Verify the Step's checks at the subjects' own states and actions."""
+        if self.on_fault is None:
+            return
+        checks = site.step.checks
+        holds = site.evaluate([check.holds for check in checks], group.points, len(group.subjects))
+        for check in checks:
+            if not holds[check.holds].all():
+                row = group.first(holds[check.holds] == 0)
+                shown = site.evaluate(check.shown, take(group.points, [row]), 1)
+                self.on_fault(
+                    check.error(group.place(site, row), *(shown[name][0] for name in check.shown))
+                )
+
+
+def _is_terminal(step: Step) -> bool:
+    # A Step that expects a future but has no active target is stranded, not terminal.
+    return not step.targets and CONTINUATION not in step.upstream([step.objective])
+
+
+def _merged(groups: Sequence[Group]) -> Group:
+    if len(groups) == 1:
+        return groups[0]
+    return Group(
+        np.concatenate([group.subjects for group in groups]),
+        {name: np.concatenate([g.points[name] for g in groups]) for name in groups[0].points},
+    )
+
+
+def _narrow(group: Group) -> Points:
+    return {
+        name: column.astype(np.int32) if column.dtype.kind == "i" else column
+        for name, column in group.points.items()
+    }
+
+
+def _nan_error(site: Site, group: Group, row: int) -> InvalidValueFunctionError:
+    state = {axis.name: group.points[axis.name][row] for axis in site.step.states}
+    error = nan_error(site.step, site.age, site.inputs, state)
+    subject = int(group.subjects[row])
+    return InvalidValueFunctionError(
+        f"Cannot simulate subject {subject}. {error}",
+        diagnostics={**(error.diagnostics or {}), "subject": subject},
+    )
+
+
+def _stuck_error(site: Site, group: Group, stuck: np.ndarray) -> InvalidInitialConditionsError:
+    subjects = np.sort(group.subjects[: len(stuck)][stuck])
+    others = ""
+    if len(subjects) > 1:
+        listed = ", ".join(map(str, subjects[:10])) + (", ..." if len(subjects) > 10 else "")
+        others = f" {len(subjects)} subjects start with all actions infeasible there: {listed}."
+    return InvalidInitialConditionsError(
+        f"There is no feasible action {group.place(site, group.first(stuck))}.{others} "
+        "Change the initial conditions, extend the action grid or relax a constraint."
+    )

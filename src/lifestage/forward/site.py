@@ -1,0 +1,105 @@
+"""One Step in one period, asked about any number of points."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from lifestage.kernels import Choice, Points
+from lifestage.problem import Axis, Shock, Step, StepInputs
+from lifestage.solvers.engine import Engine
+from lifestage.spaces.interpolation import bracket, coordinate, mix
+
+
+@dataclass(frozen=True)
+class Site:
+    """A Step with its inputs.
+
+    Attributes:
+        engine: Holds the kernels.
+        step: One phase of a regime or stage.
+        period: When it is active.
+        inputs: Its inputs then. `choose` needs its targets' values among them.
+        batch_size: The most points that a kernel gets at once, or 0 for no limit.
+    """
+
+    engine: Engine
+    step: Step
+    period: int
+    inputs: StepInputs
+    batch_size: int = 0
+
+    @property
+    def age(self) -> float:
+        """The age in this period."""
+        return self.engine.problem.ages[self.period]
+
+    def choose(self, states: Points, count: int) -> Choice:
+        """Maximise Q at each state. Entries that are no states of the Step are left out."""
+        choose = self.engine.solver(self.step).choose
+        own = {axis.name: states[axis.name] for axis in self.step.states}
+        return _joined([choose(self.inputs, *batch) for batch in self._batches(own, count)])
+
+    def evaluate(self, symbols: Iterable[str], points: Points, count: int) -> dict[str, Any]:
+        """Return each symbol at each point, calling a kernel only for those to be computed."""
+        found: dict[str, Any] = {}
+        computed = []
+        for symbol in dict.fromkeys(symbols):
+            if symbol in points:
+                found[symbol] = points[symbol]
+            elif symbol in self.inputs:
+                value = self.inputs[symbol]
+                found[symbol] = np.broadcast_to(value, (count, *np.shape(value)))
+            else:
+                computed.append(symbol)
+        if computed:
+            evaluate, wanted = self.engine.kernels(self.step).evaluate, tuple(computed)
+            batches = self._batches(points, count)
+            found |= _joined([evaluate(wanted, self.inputs, *batch) for batch in batches])
+        return found
+
+    def weights(self, shocks: Sequence[Shock], points: Points, count: int) -> list[np.ndarray]:
+        """Return the weights of each shock's outcomes, with the shape (points, outcomes)."""
+        read = self.evaluate([shock.given or shock.weights for shock in shocks], points, count)
+        return [
+            read[shock.weights] if shock.given is None else self._rows(shock, read[shock.given])
+            for shock in shocks
+        ]
+
+    def _rows(self, shock: Shock, given: np.ndarray) -> np.ndarray:
+        matrix, axis = self.inputs[shock.weights], shock.axis
+        if axis.size == 1:
+            return np.ones((len(given), 1))
+        position = coordinate(np, axis.spacing, axis.nodes(self.inputs), given.astype(np.float64))
+        below, share = bracket(np, position, axis.size)
+        lower = below.astype(np.int64)
+        return mix(np, matrix[lower], matrix[lower + 1], share[:, None])
+
+    def _batches(self, points: Points, count: int) -> Iterator[tuple[Points, int]]:
+        size = self.batch_size or count
+        for start in range(0, count, size):
+            yield take(points, slice(start, start + size)), min(size, count - start)
+
+
+def take(points: Points, rows: Any) -> dict[str, Any]:
+    """Return the given rows of every column."""
+    return {name: column[rows] for name, column in points.items()}
+
+
+def points_at(axes: Sequence[Axis], inputs: StepInputs, index: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the grid points that have the given row-major indices."""
+    points = {}
+    for axis in reversed(axes):
+        rest = index // axis.size
+        own = index - rest * axis.size
+        points[axis.name] = own if axis.points is None else inputs[axis.points][own]
+        index = rest
+    return {axis.name: points[axis.name] for axis in axes}
+
+
+def _joined(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

@@ -1,0 +1,153 @@
+"""Solve or simulate a translated model, with its log level and snapshots."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from operator import index
+from typing import Any
+
+import numpy as np
+
+from lifestage.exceptions import InvalidParamsError, InvalidValueFunctionError
+from lifestage.forward.panel import Simulator
+from lifestage.forward.starts import read_starts
+from lifestage.problem import Inputs
+from lifestage.regimes.snapshots import Snapshots
+from lifestage.results.files import StrPath
+from lifestage.results.log import Log
+from lifestage.results.simulation import SimulationResult
+from lifestage.results.solution import Solution
+from lifestage.results.supplied import as_solution, checked_values
+from lifestage.solvers.backward import solve_backward
+from lifestage.solvers.engine import Engine
+
+
+@dataclass(frozen=True)
+class Run:
+    """A model with one set of parameters, in the engine's terms.
+
+    Attributes:
+        engine: The Problem and its kernels.
+        inputs: The parameters, grids and ages of each Step.
+        model: The model, which snapshots describe.
+        params: The parameters as the user gave them.
+        flat_params: The same as `[regime]["function__parameter"]`.
+        targets: `[regime][name]` is the symbol of a function or constraint in the regime's
+            `move` Step. Regimes are in declaration order.
+    """
+
+    engine: Engine
+    inputs: Inputs
+    model: Any
+    params: Any
+    flat_params: Mapping[str, Mapping[str, Any]]
+    targets: Mapping[str, Mapping[str, str]]
+
+
+def run_solve(
+    run: Run,
+    *,
+    log_level: str | None = None,
+    log_path: StrPath | None = None,
+    log_keep_n_latest: int = 3,
+) -> Solution:
+    """Solve by backward induction. The arguments are those of `Model.solve`."""
+    log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
+    ages = run.engine.problem.ages
+
+    def on_period(period: int, values: dict[str, np.ndarray]) -> None:
+        for name, array in values.items():
+            log.values(name, ages[period], array)
+        log.period_done("Solved", ages[period])
+
+    try:
+        values = solve_backward(run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period)
+    except InvalidValueFunctionError as error:
+        if error.partial_solution is not None:
+            error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
+            if snapshots is not None:
+                path = snapshots.save_solve(error.partial_solution)
+                error.add_note(f"The values so far are in the snapshot {path}.")
+        raise
+    log.done("Solved the model")
+    solution = Solution(values, run.engine, run.inputs)
+    found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
+    if snapshots is not None and (log_level == "debug" or found_nan):
+        snapshots.save_solve(solution)
+    return solution
+
+
+def run_simulate(
+    run: Run,
+    *,
+    initial_conditions: Any,
+    solution: Any = None,
+    log_level: str | None = None,
+    seed: int | None = None,
+    subject_batch_size: int = 0,
+    log_path: StrPath | None = None,
+    log_keep_n_latest: int = 3,
+    expected_subjects: int | None = None,
+) -> SimulationResult:
+    """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
+    problem = run.engine.problem
+    log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
+    seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
+    batch_size = _whole_number("subject_batch_size", subject_batch_size, least=0)
+    starts = read_starts(problem, initial_conditions, log.on_fault)
+    n_subjects = sum(len(group.subjects) for group in starts.values())
+    if expected_subjects not in (None, n_subjects):
+        log.warning(
+            f"The model was built with n_subjects={expected_subjects}, but {n_subjects} subjects "
+            "are simulated. The hint changes no result; drop it to silence this warning."
+        )
+    if solution is None:
+        solution = run_solve(
+            run, log_level=log_level, log_path=log_path, log_keep_n_latest=log_keep_n_latest
+        )
+        values = solution._values
+    else:
+        solution = as_solution(solution)
+        values = checked_values(problem, solution, min(starts)[0], log.on_fault)
+
+    log = Log(log_level)  # Its clock starts after the solve.
+    simulator = Simulator(
+        engine=run.engine,
+        inputs=run.inputs,
+        values=values,
+        seed=seed,
+        on_fault=log.on_fault,
+        batch_size=batch_size,
+    )
+    blocks = simulator.run(starts, lambda t: log.period_done("Simulated", problem.ages[t]))
+    log.done(f"Simulated {n_subjects} subjects with seed {seed}")
+    result = SimulationResult._of(
+        simulator,
+        blocks,
+        run.targets,
+        n_subjects=n_subjects,
+        solution=solution,
+        flat_params=run.flat_params,
+    )
+    if snapshots is not None and log_level == "debug":
+        snapshots.save_simulate(initial_conditions, result)
+    return result
+
+
+def _snapshots(run: Run, log_path: StrPath | None, keep: int) -> Snapshots | None:
+    if log_path is None:
+        return None
+    return Snapshots(
+        log_path, _whole_number("log_keep_n_latest", keep, least=1), run.model, run.params
+    )
+
+
+def _whole_number(name: str, value: Any, least: int | None = None) -> int:
+    try:
+        number = None if isinstance(value, bool) else index(value)
+    except TypeError:
+        number = None
+    if number is None or (least is not None and number < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise InvalidParamsError(f"{name} must be an integer{bound}, not {value!r}.")
+    return number

@@ -1,0 +1,1 @@
+"""Solutions and simulation results, and their files."""

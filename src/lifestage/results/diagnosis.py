@@ -1,0 +1,178 @@
+"""Find where a solution leans on the limits of its grids."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from lifestage.forward.choices import best_option
+from lifestage.forward.entries import show_ages
+from lifestage.forward.site import Site, points_at, take
+from lifestage.kernels import Points
+from lifestage.kernels.interface import NO_ACTION
+from lifestage.problem import Axis, Target
+from lifestage.results.grids import Grids
+from lifestage.solvers.faults import describe_place
+from lifestage.spaces.interpolation import SNAP_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One sign of trouble in one regime.
+
+    Attributes:
+        kind: "no_feasible_action", "nan_value", "action_at_edge" or "state_beyond_grid".
+        regime: Where it occurs.
+        variable: The action or next state concerned, if any.
+        side: "lower" or "upper", if it concerns an end of a grid.
+        ages: The ages at which it occurs.
+        share: The share of the regime's grid states, over all its ages, at which it occurs.
+        message: What happens, an example, and what to change.
+    """
+
+    kind: str
+    regime: str
+    variable: str | None
+    side: str | None
+    ages: tuple[float, ...]
+    share: float
+    message: str
+
+    def __str__(self) -> str:
+        """Return the message."""
+        return self.message
+
+
+class Diagnosis(tuple[Finding, ...]):
+    """The findings about a solution. It is empty, and false, if there are none."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        """List the findings."""
+        return "\n".join(f"- {finding}" for finding in self) or "No findings."
+
+
+def diagnose(sites: Iterable[Site]) -> Diagnosis:
+    """Go through the grid of each Step, following the optimal action one step ahead."""
+    tallies: dict[tuple[str, _Sign], _Tally] = {}
+    sizes: dict[str, int] = {}
+    for site in sites:
+        name = site.step.name
+        sizes[name] = sizes.get(name, 0) + prod(site.step.shape)
+        for states, count in Grids.of(site.step, site.inputs).blocks():
+            for sign, points, flagged, reach in _signs(site, states, count):
+                if flagged.any():
+                    tallies.setdefault((name, sign), _Tally()).add(site, points, flagged, reach)
+    return Diagnosis(_finding(name, sign, t, sizes[name]) for (name, sign), t in tallies.items())
+
+
+class _Sign(NamedTuple):
+    kind: str
+    variable: str | None = None
+    side: str | None = None
+    target: str | None = None
+
+
+# A sign, some points, which of them show it, and how far the variable gets at each.
+_Seen = tuple[_Sign, Points, np.ndarray, np.ndarray | None]
+
+
+@dataclass
+class _Tally:
+    count: int = 0
+    ages: dict[float, None] = field(default_factory=dict)
+    example: str = ""
+    reach: float = -np.inf
+
+    def add(
+        self, site: Site, points: Points, flagged: np.ndarray, reach: np.ndarray | None
+    ) -> None:
+        self.count += int(flagged.sum())
+        self.ages[site.age] = None
+        ranks = np.where(flagged, 0.0 if reach is None else reach, -np.inf)
+        if ranks.max() > self.reach:
+            self.reach = float(ranks.max())
+            self.example = describe_place(site.step, site.age, take(points, ranks.argmax()))
+
+
+def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
+    values, index = best_option(site.choose(states, count))
+    yield _Sign("nan_value"), states, np.isnan(values), None
+    yield _Sign("no_feasible_action"), states, (index == NO_ACTION) & ~np.isnan(values), None
+    # Where the value is not finite, the action is no optimum.
+    rows = np.flatnonzero(np.isfinite(values))
+    if not rows.size:
+        return
+    points = take(states, rows) | points_at(site.step.actions, site.inputs, index[rows])
+    for axis in _continuous(site.step.actions):
+        for side, edge in zip(("lower", "upper"), axis.nodes(site.inputs)[[0, -1]], strict=True):
+            yield _Sign("action_at_edge", axis.name, side), points, points[axis.name] == edge, None
+    for target in site.step.targets:
+        for axis in _continuous(target.states):
+            nodes = axis.nodes(site.inputs)
+            slack = SNAP_TOLERANCE * (nodes[-1] - nodes[0])
+            low, high = _range_reached(site, target, target.laws[axis.name], points, rows.size)
+            sign = _Sign("state_beyond_grid", axis.name, "lower", target.name)
+            yield sign, points, low < nodes[0] - slack, -low
+            yield sign._replace(side="upper"), points, high > nodes[-1] + slack, high
+
+
+def _continuous(axes: Iterable[Axis]) -> list[Axis]:
+    return [axis for axis in axes if not axis.is_discrete and axis.size > 1]
+
+
+def _range_reached(
+    site: Site, target: Target, law: str, points: Points, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and greatest value of `law` that has a chance, at each point."""
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    if any(shock.draw == law and shock.sampler for shock in target.shocks):
+        return low, high  # A process stays on its own nodes.
+    reached = np.ones(count, dtype=bool)
+    if target.probability is not None:
+        reached = site.evaluate([target.probability], points, count)[target.probability] > 0
+    read = site.step.upstream([law])
+    shocks = [shock for shock in target.shocks if shock.draw in read]
+    weights = site.weights(shocks, points, count)
+    for outcome in product(*(range(shock.axis.size) for shock in shocks)):
+        drawn, possible = dict(points), reached
+        for shock, weight, k in zip(shocks, weights, outcome, strict=True):
+            drawn[shock.draw] = np.full(count, shock.axis.nodes(site.inputs)[k])
+            possible = possible & (weight[:, k] > 0)
+        value = site.evaluate([law], drawn, count)[law]
+        np.minimum(low, value, out=low, where=possible)
+        np.maximum(high, value, out=high, where=possible)
+    return low, high
+
+
+def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
+    kind, variable, side, target = sign
+    reach = tally.reach if side == "upper" else -tally.reach
+    what, advice = {
+        "nan_value": (
+            "The value is NaN",
+            "Solve with the default log level to learn which function causes it.",
+        ),
+        "no_feasible_action": (
+            "No action is feasible",
+            "Extend the action grid, relax a constraint, or leave these states off the grid.",
+        ),
+        "action_at_edge": (
+            f"The best {variable!r} is on the {side} edge of its grid",
+            f"Unless that edge is a true limit, extend the {side} end of the grid of {variable!r}.",
+        ),
+        "state_beyond_grid": (
+            f"The next {variable!r} is beyond the {side} end of its grid in {target!r}",
+            f"It reaches {reach:g}, where V is extrapolated. Extend that grid if subjects go there.",
+        ),
+    }[kind]
+    share, ages = tally.count / size, tuple(tally.ages)
+    message = (
+        f"{what} at {100 * share:.3g}% of the grid states of {regime!r} (ages {show_ages(ages)}), "
+        f"for example {tally.example}. {advice}"
+    )
+    return Finding(kind, regime, variable, side, ages, share, message)

@@ -1,0 +1,129 @@
+"""Lay the blocks of a panel out as a DataFrame, sorted by subject and period."""
+
+from collections.abc import Mapping, Sequence
+from graphlib import TopologicalSorter
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifestage.forward.panel import Block
+from lifestage.problem import Axis
+from lifestage.results.grids import Grids
+
+_OWN_COLUMNS = ("subject_id", "period", "regime_name", "value", "age")
+
+
+def panel_frame(
+    blocks: Sequence[Block],
+    *,
+    regimes: Mapping[str, Grids],
+    ages: np.ndarray,
+    n_subjects: int,
+    variables: Sequence[str],
+    targets: Mapping[str, Sequence[np.ndarray | None]],
+    use_labels: bool,
+    repeat_terminal: bool,
+) -> pd.DataFrame:
+    """Return the panel as a long table.
+
+    Args:
+        blocks: The panel, in the order in which a subject passes through it.
+        regimes: The states and actions of each regime.
+        ages: The age in each period.
+        n_subjects: How many subjects there are.
+        variables: The states and actions, in the order of their columns.
+        targets: Further columns, with an entry for each block: None where it lacks them.
+        use_labels: Whether discrete variables become Categoricals.
+        repeat_terminal: Whether a subject has a row in each period of a terminal regime.
+    """
+    if taken := [name for name in [*variables, *targets] if name in _OWN_COLUMNS]:
+        raise ValueError(f"Rename {taken} in the model: the columns {_OWN_COLUMNS} are taken.")
+    rows = _Rows(blocks, n_subjects, repeat_terminal)
+    names = list(regimes)
+    # Scattering is the costly part, so scatter the block's number and look up the rest.
+    origin = rows.scatter(range(len(blocks)), np.int32)
+    regime_codes = np.array([names.index(b.name) for b in blocks], _code_type(len(names)))[origin]
+    periods = np.array([block.period for block in blocks], dtype=np.int32)
+    columns: dict[str, Any] = {
+        "subject_id": np.repeat(np.arange(n_subjects, dtype=np.int32), rows.per_subject),
+        "period": periods[origin],
+        "regime_name": pd.Categorical.from_codes(regime_codes, pd.Index(names), validate=False)
+        if use_labels
+        else pd.Index(names).take(regime_codes).array,
+        "value": rows.scatter([block.values for block in blocks], np.float64),
+    }
+    for name in variables:
+        axes = {r: a for r, g in regimes.items() for a in g.states + g.actions if a.name == name}
+        parts = [block.points.get(name) for block in blocks]
+        if name in targets:
+            # A function of one regime may be a state or an action of another.
+            parts = [p if t is None else t for p, t in zip(parts, targets[name], strict=True)]
+        if use_labels and name not in targets and all(axis.labels for axis in axes.values()):
+            columns[name] = _categorical(rows, blocks, axes, parts)
+        else:
+            columns[name] = rows.numbers(parts)
+    columns["age"] = ages[periods][origin]
+    columns |= {name: rows.numbers(parts) for name, parts in targets.items() if name not in columns}
+    return pd.DataFrame(columns, copy=False)
+
+
+class _Rows:
+    """The row of the table that each subject of each block goes to."""
+
+    def __init__(self, blocks: Sequence[Block], n_subjects: int, repeat_terminal: bool) -> None:
+        shown = [b.subjects if repeat_terminal else b.subjects[: b.n_arrivals] for b in blocks]
+        self.per_subject = np.bincount(np.concatenate(shown), minlength=n_subjects)
+        self.count = int(self.per_subject.sum())
+        following = np.cumsum(self.per_subject) - self.per_subject
+        self.rows = []
+        for subjects in shown:
+            self.rows.append(following[subjects])
+            following[subjects] = self.rows[-1] + 1
+
+    def scatter(self, parts: Any, dtype: Any, missing: Any = None) -> np.ndarray:
+        """Return a column from one array, number or None per block."""
+        column = np.empty(self.count, dtype)
+        for rows, part in zip(self.rows, parts, strict=True):
+            if isinstance(part, np.ndarray):
+                column[rows] = part[: len(rows)]
+            elif len(rows):
+                column[rows] = missing if part is None else part
+        return column
+
+    def numbers(self, parts: Sequence[np.ndarray | None]) -> np.ndarray:
+        """Return a column of the parts' own type, or of floats if NaN must fill a gap."""
+        if any(part is not None and part.ndim > 1 for part in parts):
+            lists = [p if p is None else np.fromiter(p.tolist(), object, len(p)) for p in parts]
+            return self.scatter(lists, object, np.nan)
+        used = [part for rows, part in zip(self.rows, parts, strict=True) if len(rows)]
+        dtype = np.result_type(*{np.float64 if part is None else part.dtype for part in used})
+        return self.scatter(parts, dtype, np.nan)
+
+
+def _categorical(
+    rows: _Rows, blocks: Sequence[Block], axes: Mapping[str, Axis], parts: Sequence[Any]
+) -> Any:
+    ordered = all(axis.ordered for axis in axes.values())
+    labels = _joint_labels([axis.labels or () for axis in axes.values()], ordered=ordered)
+    position, dtype = {label: code for code, label in enumerate(labels)}, _code_type(len(labels))
+    recode = {r: np.array([position[x] for x in a.labels or ()], dtype) for r, a in axes.items()}
+    codes = [p if p is None else recode[b.name][p] for b, p in zip(blocks, parts, strict=True)]
+    column = rows.scatter(codes, dtype, -1)
+    return pd.Categorical.from_codes(column, pd.Index(labels), ordered, validate=False)
+
+
+def _joint_labels(label_sets: Sequence[Sequence[str]], *, ordered: bool) -> list[str]:
+    """Return all labels: in the order that every regime agrees on, or else as first met."""
+    earlier: dict[str, list[str]] = {label: [] for labels in label_sets for label in labels}
+    if not ordered:
+        return list(earlier)
+    for labels in label_sets:
+        for lower, higher in pairwise(labels):
+            earlier[higher].append(lower)
+    return list(TopologicalSorter(earlier).static_order())
+
+
+def _code_type(n_labels: int) -> np.dtype:
+    return np.min_scalar_type(-n_labels - 1)

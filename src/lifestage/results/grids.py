@@ -1,0 +1,89 @@
+"""The states and actions of a regime in one period, as plain data that outlives the model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from lifestage.forward.site import points_at
+from lifestage.kernels import Points
+from lifestage.problem import Axis, Step, StepInputs
+
+# The grid is visited in blocks, so that memory does not grow with its size.
+BLOCK_SIZE = 2**16
+
+
+@dataclass(frozen=True)
+class Grids:
+    """Axes, and the inputs that hold their nodes."""
+
+    states: tuple[Axis, ...]
+    actions: tuple[Axis, ...]
+    inputs: StepInputs
+
+    @classmethod
+    def of(cls, step: Step, inputs: StepInputs) -> "Grids":
+        """Return the grids of `step`."""
+        return cls(step.states, step.actions, inputs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value array."""
+        return tuple(axis.size for axis in self.states)
+
+    def blocks(self) -> Iterator[tuple[Points, int]]:
+        """Yield the grid of states in row-major order, as points and their number."""
+        size = prod(self.shape)
+        for start in range(0, size, BLOCK_SIZE):
+            index = np.arange(start, min(start + BLOCK_SIZE, size))
+            yield points_at(self.states, self.inputs, index), len(index)
+
+    def locate(self, states: Points, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each state's row-major index, and whether it is on the grid.
+
+        A value is on a node if it is within `tolerance` times the largest node's size.
+        """
+        index, on_grid = np.zeros(count, dtype=np.int64), np.ones(count, dtype=bool)
+        for axis in self.states:
+            nodes, values = axis.nodes(self.inputs), states[axis.name]
+            nearest = np.searchsorted((nodes[1:] + nodes[:-1]) / 2, values)
+            on_grid &= np.abs(nodes[nearest] - values) <= tolerance * np.abs(nodes).max()
+            index = index * axis.size + nearest
+        return index, on_grid
+
+    def to_tree(self) -> dict[str, Any]:
+        """Return what a file holds of the grids."""
+        return {"states": self._axes_tree(self.states), "actions": self._axes_tree(self.actions)}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> "Grids":
+        """Reverse `to_tree`."""
+        both = {**tree["states"], **tree["actions"]}
+        nodes = {name: axis["nodes"] for name, axis in both.items()}
+        return cls(_read_axes(tree["states"]), _read_axes(tree["actions"]), nodes)
+
+    def _axes_tree(self, axes: Sequence[Axis]) -> dict[str, Any]:
+        return {
+            axis.name: {
+                "size": axis.size,
+                "nodes": None if axis.points is None else self.inputs[axis.points],
+                "labels": axis.labels,
+                "ordered": axis.ordered,
+            }
+            for axis in axes
+        }
+
+
+def _read_axes(tree: Mapping[str, Any]) -> tuple[Axis, ...]:
+    return tuple(
+        Axis(
+            name,
+            axis["size"],
+            points=None if axis["nodes"] is None else name,
+            labels=axis["labels"],
+            ordered=axis["ordered"],
+        )
+        for name, axis in tree.items()
+    )

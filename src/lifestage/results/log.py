@@ -1,0 +1,89 @@
+"""What a log level means: which checks run, what a failure does, and what is reported."""
+
+import logging
+import sys
+from time import perf_counter
+
+import numpy as np
+
+from lifestage.exceptions import InvalidParamsError
+from lifestage.forward.entries import show_ages
+from lifestage.solvers.backward import FaultHandler
+from lifestage.spaces.spelling import did_you_mean
+
+LOG_LEVELS = ("off", "warning", "progress", "debug")
+
+_logger = logging.getLogger("lifestage")
+if _logger.level == logging.NOTSET:
+    _logger.setLevel(logging.DEBUG)  # Each call's `log_level` decides what is sent to it.
+
+
+class Log:
+    """The reports of one solve or simulation.
+
+    Attributes:
+        level: One of `LOG_LEVELS`, or None to be quiet and raise.
+        faults: The failed checks so far.
+    """
+
+    def __init__(self, level: str | None) -> None:
+        if level is not None and not (isinstance(level, str) and level in LOG_LEVELS):
+            raise InvalidParamsError(
+                f"log_level={level!r} is unknown. Choose one of {LOG_LEVELS}, or leave it out."
+                f"{did_you_mean(str(level).lower(), LOG_LEVELS)}"
+            )
+        self.level = level
+        self.faults: list[Exception] = []
+        self._started = self._lap = perf_counter()
+
+    @property
+    def on_fault(self) -> FaultHandler | None:
+        """What raises or logs a failed check, or None if checks are skipped."""
+        return None if self.level == "off" else self._fault
+
+    def warning(self, message: str) -> None:
+        """Log a warning, unless logging is off."""
+        if self.level != "off":
+            _emit(logging.WARNING, message)
+
+    def period_done(self, verb: str, age: float) -> None:
+        """Log the time since the last period."""
+        if self.level in ("progress", "debug"):
+            before, self._lap = self._lap, perf_counter()
+            _emit(logging.INFO, f"{verb} age {show_ages([age])} in {self._lap - before:.3f} s")
+
+    def done(self, what: str) -> None:
+        """Log the total time."""
+        if self.level in ("progress", "debug"):
+            _emit(logging.INFO, f"{what} in {perf_counter() - self._started:.3f} s")
+
+    def values(self, regime: str, age: float, values: np.ndarray) -> None:
+        """Warn of infinite values, and log statistics when debugging."""
+        if self.level in (None, "off"):
+            return
+        place = f"regime {regime!r} at age {show_ages([age])}"
+        if infinite := np.count_nonzero(np.isinf(values)):
+            self.warning(
+                f"V is infinite at {infinite} of {values.size} states in {place}. Minus infinity "
+                "marks states with no feasible action; Solution.diagnose() shows where they are."
+            )
+        if self.level == "debug":
+            with np.errstate(invalid="ignore"):
+                summary = (
+                    f"min={values.min():.6g}, mean={values.mean():.6g}, max={values.max():.6g}"
+                )
+            _emit(logging.DEBUG, f"V in {place}: {summary}")
+
+    def _fault(self, error: Exception) -> None:
+        self.faults.append(error)
+        if self.level in (None, "debug"):
+            raise error
+        self.warning(f"{type(error).__name__}: {error}")
+
+
+def _emit(level: int, message: str) -> None:
+    if _logger.hasHandlers():
+        _logger.log(level, message)
+    elif _logger.isEnabledFor(level):
+        # Python's fallback shows warnings only, yet progress was asked for.
+        print(message, file=sys.stderr)

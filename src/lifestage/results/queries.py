@@ -1,0 +1,96 @@
+"""Check the regime, ages and states at which a solution is asked for something."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
+from lifestage.forward.site import take
+from lifestage.kernels import Points
+from lifestage.problem import Axis
+from lifestage.results.grids import Grids
+from lifestage.spaces.spelling import did_you_mean
+
+# `grids[regime][period]`, for the periods in which the regime is active.
+GridsByRegime = Mapping[str, Mapping[int, Grids]]
+
+
+class Query(NamedTuple):
+    """Valid ages and states of one regime, broadcast and flattened."""
+
+    regime: str
+    grids: Grids
+    shape: tuple[int, ...]
+    periods: np.ndarray
+    states: Points
+
+    def by_period(self) -> Iterator[tuple[int, np.ndarray, Points]]:
+        """Yield each period that is asked for, with its rows and their states."""
+        for period in np.unique(self.periods):
+            rows = np.flatnonzero(self.periods == period)
+            yield int(period), rows, take(self.states, rows)
+
+
+def read_regime(grids: GridsByRegime, regime: str | None) -> str:
+    """Return `regime` if it is known, or for None the only regime that has a choice."""
+    if regime is None:
+        choosing = [name for name in grids if any(g.actions for g in grids[name].values())]
+        if len(candidates := choosing or list(grids)) > 1:
+            raise ValueError(f"Name the regime: it could be any of {candidates}.")
+        return candidates[0]
+    if not isinstance(regime, str) or regime not in grids:
+        raise ValueError(
+            f"The solution has no regime {regime!r}. Choose one of {list(grids)}."
+            f"{did_you_mean(str(regime), grids)}"
+        )
+    return regime
+
+
+def read_query(
+    grids: GridsByRegime, ages: Sequence[float], regime: str, age: Any, states: Mapping[str, Any]
+) -> Query:
+    """Return the query for `states` at `age`, which defaults to the regime's first."""
+    active = list(grids[regime])
+    first = grids[regime][active[0]]
+    _check_names(regime, first.states, states)
+    given = {name: np.asarray(value) for name, value in states.items()}
+    given["age"] = np.asarray(ages[active[0]] if age is None else age)
+    try:
+        shape = np.broadcast_shapes(*(value.shape for value in given.values()))
+    except ValueError:
+        shapes = {name: value.shape for name, value in given.items()}
+        raise ValueError(f"The shapes {shapes} do not broadcast against each other.") from None
+
+    def spread(name: str, values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values.reshape(given[name].shape), shape).reshape(prod(shape))
+
+    periods, wrong = read_ages(ages, given["age"].ravel())
+    if (wrong := wrong | ~np.isin(periods, active)).any():
+        raise ValueError(
+            f"Regime {regime!r} is not active at age={show_entry(given['age'].flat[wrong.argmax()])}"
+            f". Give one of its ages: {show_ages([ages[period] for period in active])}."
+        )
+    points = {}
+    for axis in first.states:
+        values, wrong = read_entries(axis, given[axis.name].ravel())
+        if wrong.any():
+            entry = given[axis.name].flat[wrong.argmax()]
+            raise ValueError(
+                f"{axis.name}={show_entry(entry)} is not valid in regime {regime!r}. "
+                f"{advise(axis, entry)}"
+            )
+        points[axis.name] = spread(axis.name, values)
+    return Query(regime, first, shape, spread("age", periods), points)
+
+
+def _check_names(regime: str, axes: Sequence[Axis], states: Mapping[str, Any]) -> None:
+    names = [axis.name for axis in axes]
+    if unknown := [name for name in states if name not in names]:
+        raise ValueError(
+            f"Values and choices in regime {regime!r} depend on the states {names}, not on "
+            f"{unknown}.{did_you_mean(unknown[0], names)}"
+        )
+    if missing := [name for name in names if name not in states]:
+        raise ValueError(f"Regime {regime!r} also needs the states {missing}. Give them by name.")

@@ -1,0 +1,296 @@
+"""The values of a solved model, and the choices that follow from them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from math import prod
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lifestage.forward.choices import best_option, expected_maximum, option_probabilities
+from lifestage.forward.site import Site, points_at, take
+from lifestage.kernels import Choice, Points
+from lifestage.problem import Inputs, Values
+from lifestage.results.diagnosis import Diagnosis, diagnose
+from lifestage.results.files import StrPath, read_tree, reading, write_tree
+from lifestage.results.grids import Grids
+from lifestage.results.queries import Query, read_query, read_regime
+from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.faults import nan_error
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# In a policy on the grid, the action index where the value is NaN.
+_UNDEFINED = -1
+# Without the model there is no off-grid answer, so forgive rounding in a node.
+_NODE_TOLERANCE = 1e-12
+
+
+class Solution(Mapping[int, Mapping[str, jax.Array]]):
+    """The read-only mapping `[period][regime] -> V`, which also answers questions at any state.
+
+    In `value`, `policy` and `choice_probabilities`, `regime` may be left out where only one
+    has a choice, and `age` defaults to the regime's first. States are numbers, labels or codes.
+    The age and the states may be arrays, which broadcast.
+    """
+
+    def __init__(self, values: Values, engine: Engine | None = None, inputs: Inputs = ()) -> None:
+        self._values = values
+        self._engine = engine
+        self._inputs = inputs
+        self._ages: Sequence[float] = () if engine is None else engine.problem.ages
+        self._saved_policies: dict[tuple[int, str], np.ndarray] = {}
+        self._as_jax: dict[int, dict[str, jax.Array]] = {}
+
+    def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
+        """Return the value array of each regime that is active in `period`."""
+        if period not in self._as_jax:
+            # On a CPU, `device_put` shares the memory of an aligned array; `jnp.asarray` copies.
+            self._as_jax[period] = {
+                name: jax.device_put(array) for name, array in self._values[period].items()
+            }
+        return MappingProxyType(self._as_jax[period])
+
+    def __iter__(self) -> Iterator[int]:
+        """Iterate over the periods."""
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        """Return the number of periods."""
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        """Show the periods, and the regimes with their shapes."""
+        shapes = {name: v.shape for active in self._values.values() for name, v in active.items()}
+        return f"Solution(n_periods={len(self)}, regimes={shapes})"
+
+    def value(self, regime: str | None = None, *, age: Any = None, **states: Any) -> np.ndarray:
+        """Return V: the array's entry on the grid, and the maximum of Q off it.
+
+        Under taste shocks, the log-sum over the discrete actions replaces the maximum.
+        """
+        query = self._query(regime, age, states)
+        result = np.empty(len(query.periods))
+        for period, rows, points in query.by_period():
+            index, on_grid = self._locate(query, period, points, len(rows))
+            result[rows] = self._values[period][query.regime].reshape(-1)[index]
+            if (off := np.flatnonzero(~on_grid)).size:
+                site = self._site(period, query.regime, "solve")
+                values = _choose(site, take(points, off), off.size).values
+                scale = site.step.taste_scale
+                result[rows[off]] = (
+                    values[:, 0] if scale is None else expected_maximum(values, site.inputs[scale])
+                )
+        return result.reshape(query.shape)[()]
+
+    def policy(
+        self, regime: str | None = None, *, age: Any = None, **states: Any
+    ) -> dict[str, np.ndarray]:
+        """Return the choice of a simulated subject, with discrete actions as codes.
+
+        Under taste shocks it is the most likely choice. Where no action is feasible it is the
+        first on the grid, and `value` is minus infinity.
+        """
+        query = self._query(regime, age, states)
+        result = _empty_actions(query.grids, (len(query.periods),))
+        for period, rows, points in query.by_period():
+            if self._engine is None:
+                nodes, _ = self._locate(query, period, points, len(rows))
+                index = self._grid_policy(period, query.regime).reshape(-1)[nodes]
+            else:
+                site = self._site(period, query.regime, "decide")
+                index = best_option(_choose(site, points, len(rows)))[1].clip(min=0)
+            for name, column in _actions(self._grids[query.regime][period], index).items():
+                result[name][rows] = column
+        return {name: column.reshape(query.shape)[()] for name, column in result.items()}
+
+    def choice_probabilities(
+        self, regime: str | None = None, *, age: Any = None, **states: Any
+    ) -> "xr.DataArray":
+        """Return the chance of each combination of discrete actions under taste shocks.
+
+        The axes are those of the broadcast states, then one labelled axis per discrete action.
+        The chances are NaN where no action has a finite value.
+        """
+        from lifestage.results.labelled import probability_array
+
+        self._model("choice_probabilities")
+        query = self._query(regime, age, states)
+        step = self._site(min(self._grids[query.regime]), query.regime, "decide").step
+        if step.taste_scale is None:
+            raise ValueError(
+                f"Regime {query.regime!r} has no taste shocks, so its choice is certain. Use "
+                "policy(), or give the regime taste_shocks=ExtremeValueTasteShocks()."
+            )
+        options = [axis.size for axis in step.smoothed_actions]
+        chances = np.empty((len(query.periods), prod(options)))
+        for period, rows, points in query.by_period():
+            site = self._site(period, query.regime, "decide")
+            values = _choose(site, points, len(rows)).values
+            chances[rows] = option_probabilities(values, site.inputs[step.taste_scale])
+        return probability_array(chances.reshape(*query.shape, *options), step.smoothed_actions)
+
+    def to_xarray(self, regime: str | None = None) -> "xr.Dataset":
+        """Return `value` and each action's policy over the regime's ages and grid of states.
+
+        Discrete states have their labels as coordinates. Discrete actions are codes, with the
+        labels in the attribute `labels`.
+        """
+        from lifestage.results.labelled import regime_dataset
+
+        regime = read_regime(self._grids, regime)
+        periods, grids = list(self._grids[regime]), list(self._grids[regime].values())
+        if any(axis.name == "value" for axis in grids[0].states + grids[0].actions):
+            raise ValueError(f"Rename the variable 'value' of regime {regime!r}: V has that name.")
+        values = np.stack([self._values[period][regime] for period in periods])
+        policies = _empty_actions(grids[0], values.shape)
+        for k, period in enumerate(periods):
+            for name, array in _actions(grids[k], self._grid_policy(period, regime)).items():
+                policies[name][k] = array
+        ages = age_array(self._ages)[periods]
+        return regime_dataset(regime, ages, grids, {"value": values, **policies})
+
+    def diagnose(self) -> Diagnosis:
+        """Return signs that the grids are too narrow, each with where and what to change.
+
+        It looks for states with no feasible action, optima on an edge of a continuous action's
+        grid, and next states beyond a grid. Print the result, or iterate over its findings.
+        """
+        self._model("diagnose()")
+        return diagnose(
+            self._site(period, regime, "solve")
+            for regime, active in self._grids.items()
+            for period in active
+        )
+
+    def save(self, path: StrPath) -> Path:
+        """Write the values, grids and policies to one HDF5 file, atomically; return its path."""
+        write_tree(Path(path), "solution", self._to_tree(policies=True))
+        return Path(path)
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Solution":
+        """Read a file from `save`, `save_solution` or PyLCM.
+
+        The result has no model, so it answers only at grid points.
+        """
+        tree = read_tree(Path(path), "solution")
+        with reading(Path(path), "solution"):
+            return cls._from_tree(tree)
+
+    @cached_property
+    def _grids(self) -> dict[str, dict[int, Grids]]:
+        """`[regime][period]`. Loading sets it where the file has grids."""
+        grids: dict[str, dict[int, Grids]] = {}
+        for period, active in enumerate(self._model("A lookup by age and state").problem.periods):
+            for name, phases in active.items():
+                grids.setdefault(name, {})[period] = Grids.of(
+                    phases.solve, self._inputs[period][name]
+                )
+        return grids
+
+    def _model(self, purpose: str) -> Engine:
+        if self._engine is None:
+            raise ValueError(
+                f"{purpose} needs the model, which a loaded solution lacks. Solve the model "
+                "again. A file from Solution.save holds values and policies at grid points, and "
+                "any loaded solution serves as the solution in simulate()."
+            )
+        return self._engine
+
+    def _site(self, period: int, regime: str, phase: str) -> Site:
+        engine = self._model("A policy that was not saved")
+        step = getattr(engine.problem.periods[period][regime], phase)
+        given = inputs_with_values(step, period, self._inputs, self._values)
+        return Site(engine, step, period, given)
+
+    def _query(self, regime: str | None, age: Any, states: Mapping[str, Any]) -> Query:
+        return read_query(self._grids, self._ages, read_regime(self._grids, regime), age, states)
+
+    def _locate(
+        self, query: Query, period: int, points: Points, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        tolerance = _NODE_TOLERANCE if self._engine is None else 0.0
+        index, on_grid = self._grids[query.regime][period].locate(points, count, tolerance)
+        if not on_grid.all():
+            state = ", ".join(f"{k}={v[on_grid.argmin()]:g}" for k, v in points.items())
+            self._model(f"The state {state} is off the grid, so it")
+        return index, on_grid
+
+    def _grid_policy(self, period: int, regime: str) -> np.ndarray:
+        """Return the row-major index of the chosen action at each grid state."""
+        grids = self._grids[regime][period]
+        if not grids.actions:
+            return np.zeros(grids.shape, dtype=np.int8)
+        if (period, regime) in self._saved_policies:
+            return self._saved_policies[period, regime]
+        site = self._site(period, regime, "decide")
+        dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
+        parts = []
+        for points, count in grids.blocks():
+            values, index = best_option(site.choose(points, count))
+            parts.append(np.where(np.isnan(values), _UNDEFINED, index.clip(min=0)).astype(dtype))
+        return np.concatenate(parts).reshape(grids.shape)
+
+    def _to_tree(self, *, policies: bool) -> dict[int, Any]:
+        """Return what a file holds. Policies cost about as much as solving, so they are optional."""
+        tree: dict[int, Any] = {}
+        for period, active in self._values.items():
+            tree[period] = {name: {"V_arr": array} for name, array in active.items()}
+            for name, entry in tree[period].items() if self._ages else ():
+                entry |= {"age": float(self._ages[period]), **self._grids[name][period].to_tree()}
+                if (period, name) in self._saved_policies or (policies and self._engine):
+                    entry["policy"] = self._grid_policy(period, name)
+        return tree
+
+    @classmethod
+    def _from_tree(cls, tree: Mapping[int, Any]) -> "Solution":
+        periods = sorted(tree)
+        solution = cls({t: {name: x["V_arr"] for name, x in tree[t].items()} for t in periods})
+        grids: dict[str, dict[int, Grids]] = {}
+        ages: list[float] = []
+        for period in periods:
+            # Nothing can be asked about a period without regimes, so any age in order will do.
+            ages.append(ages[-1] if ages else -1.0)
+            for name, entry in tree[period].items():
+                if "states" in entry:
+                    ages[-1] = entry["age"]
+                    grids.setdefault(name, {})[period] = Grids.from_tree(entry)
+                if "policy" in entry:
+                    solution._saved_policies[period, name] = entry["policy"]
+        if grids:
+            solution._grids, solution._ages = grids, ages
+        return solution
+
+
+def age_array(ages: Sequence[float]) -> np.ndarray:
+    """Return the ages as int32 if all are whole, and else as floats."""
+    values = np.asarray(ages, dtype=np.float64)
+    return values.astype(np.int32) if (values == np.floor(values)).all() else values
+
+
+def _choose(site: Site, states: Points, count: int) -> Choice:
+    """Maximise Q, and raise rather than return an arbitrary action where it is NaN."""
+    choice = site.choose(states, count)
+    if (undefined := np.isnan(choice.values).any(axis=1)).any():
+        raise nan_error(site.step, site.age, site.inputs, take(states, undefined.argmax()))
+    return choice
+
+
+def _empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    return {a.name: np.empty(shape, np.int32 if a.is_discrete else float) for a in grids.actions}
+
+
+def _actions(grids: Grids, index: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the actions with the given indices: NaN or the code -1 where there is none."""
+    actions = points_at(grids.actions, grids.inputs, index.astype(np.int64).clip(min=0))
+    return {
+        axis.name: np.where(
+            index == _UNDEFINED, -1 if axis.is_discrete else np.nan, actions[axis.name]
+        )
+        for axis in grids.actions
+    }

@@ -1,0 +1,77 @@
+"""Check a solution that a user supplies to a simulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lifestage.exceptions import InvalidSimulationInputError, InvalidValueFunctionError
+from lifestage.problem import Problem, Values
+from lifestage.results.solution import Solution
+from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.faults import describe_place
+
+
+def as_solution(given: Any) -> Solution:
+    """Return any mapping `[period][regime] -> V` as a Solution."""
+    if isinstance(given, Solution):
+        return given
+    form = "A solution maps each period to a mapping from regime names to arrays, as solve() gives"
+    if not isinstance(given, Mapping):
+        raise InvalidSimulationInputError(f"{form}; this is a {type(given).__name__}.")
+    values: dict[int, dict[str, np.ndarray]] = {}
+    for period, active in given.items():
+        if not isinstance(period, int | np.integer) or not isinstance(active, Mapping):
+            raise InvalidSimulationInputError(
+                f"{form}; this maps {period!r} to a {type(active).__name__}."
+            )
+        values[int(period)] = {name: np.asarray(array) for name, array in active.items()}
+        for name, array in values[int(period)].items():
+            if not isinstance(name, str) or array.dtype.kind not in "biuf":
+                raise InvalidSimulationInputError(
+                    f"{form}; in period {period}, this maps {name!r} to {active[name]!r:.60}."
+                )
+    return Solution(values)
+
+
+def checked_values(
+    problem: Problem, solution: Solution, first_period: int, on_fault: FaultHandler | None
+) -> Values:
+    """Return the arrays that a simulation from `first_period` reads, as float64.
+
+    Shapes are checked whatever `on_fault` is, since native code trusts them.
+    """
+    given = solution._values
+    values: dict[int, dict[str, np.ndarray]] = {}
+    holds_nan = None
+    for period, active in enumerate(problem.periods):
+        values[period] = {}
+        for name in (name for name in active if name in given.get(period, ())):
+            step, array = active[name].solve, given[period][name]
+            place = describe_place(step, problem.ages[period], {})
+            if array.shape != step.shape:
+                raise InvalidValueFunctionError(
+                    f"The supplied values {place} have the shape {array.shape}, "
+                    f"but its states {[axis.name for axis in step.states]} need {step.shape}. "
+                    "Solve this model again, or pass None to have it solved."
+                )
+            values[period][name] = np.asarray(array, dtype=np.float64, order="C")
+            if on_fault is not None and np.isnan(array.max()):
+                holds_nan = place
+    for period in range(first_period, len(problem.periods)):
+        for phases in problem.periods[period].values():
+            for target in phases.decide.targets:
+                if target.name not in values[period + target.lag]:
+                    raise InvalidSimulationInputError(
+                        f"The supplied solution lacks the values of regime {target.name!r} in "
+                        f"period {period + target.lag}, which choices in {phases.decide.name!r} "
+                        "need. Pass all that solve() returned, or None to have the model solved."
+                    )
+    if on_fault is not None and holds_nan is not None:
+        on_fault(
+            InvalidValueFunctionError(
+                f"The supplied values hold NaN {holds_nan}. Solve with the default log level to "
+                "learn which function causes it."
+            )
+        )
+    return values
