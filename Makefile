@@ -1,0 +1,41 @@
+# Each target first installs what it needs into a virtual environment of its own.
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for name in python3 python python3.14 python3.13 python3.12 python3.11; do \
+	$$name $(IS_RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/.has-base
+	$(BIN)/lifestage demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -n 2
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy src
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python benchmarks/run.py
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--editable '.$(if $(filter-out base,$*),[$*])'
+	@touch $@
+
+# Debian ships Python without ensurepip. There, the system's pip seeds the environment.
+$(BIN)/pip:
+	@$(PYTHON) $(IS_RECENT) 2>/dev/null || { \
+		echo "lifestage needs Python 3.11 or later, but '$(PYTHON) --version' says:" \
+			"$$($(PYTHON) --version 2>&1)" >&2; \
+		echo "Install a newer one, or name it: make $(MAKECMDGOALS) PYTHON=/path/to/python" >&2; \
+		exit 1; }
+	@echo "Creating $(VENV)"
+	@if $(PYTHON) -c 'import ensurepip' 2>/dev/null; then $(PYTHON) -m venv $(VENV); else \
+		$(PYTHON) -m venv --without-pip $(VENV) && \
+		$(PYTHON) -m pip --python $(BIN)/python install --quiet pip; fi
