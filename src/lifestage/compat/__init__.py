@@ -1,0 +1,5 @@
+"""Older spellings, and import aliases for scripts written for other packages."""
+
+from lifestage.compat.aliases import install
+
+__all__ = ["install"]
