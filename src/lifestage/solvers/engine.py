@@ -3,8 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Backend, Kernels
+from lifestage.kernels.planned import PlannedBackend
+from lifestage.kernels.reference import ReferenceBackend
+from lifestage.kernels.xla import XlaProgram
 from lifestage.problem import Inputs, Problem, Step, Values
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import SolverBuildContext, SolverKernels
@@ -22,7 +27,7 @@ class Engine:
 
     def __init__(self, problem: Problem, backend: str | None = None) -> None:
         self.problem = problem
-        self.backend_name = backend or "reference"
+        self.backend_name = "reference" if backend is None else backend
         self.backend = _make_backend(self.backend_name)
         self._kernels: dict[Step, Kernels] = {}
         self._solvers: dict[Step, SolverKernels] = {}
@@ -53,9 +58,18 @@ def inputs_with_values(
     return {**inputs[period][step.name], **ahead}
 
 
-def _make_backend(name: str) -> Backend:
-    if name == "reference":
-        from lifestage.kernels.reference import ReferenceBackend
+def _default_backend() -> str:
+    return "native" if jax.default_backend() == "cpu" else "xla"
 
+
+def _make_backend(name: str) -> Backend:
+    # Imported on demand, since LLVM takes a while to load.
+    if name == "native":
+        from lifestage.kernels.native.program import NativeProgram
+
+        return PlannedBackend(NativeProgram)
+    if name == "xla":
+        return PlannedBackend(XlaProgram)
+    if name == "reference":
         return ReferenceBackend()
     raise InvalidParamsError(f"backend={name!r} is unknown. Choose one of {BACKENDS}.")

@@ -18,7 +18,9 @@ from lifestage.problem import CONTINUATION, Check, Step, StepInputs, Values
 Point = Mapping[str, Any]
 
 
-def check_error(check: Check, step: Step, age: float, inputs: StepInputs, point: Point) -> Exception:
+def check_error(
+    check: Check, step: Step, age: float, inputs: StepInputs, point: Point
+) -> Exception:
     """Return the error of a check that fails at `point`."""
     shown = ReferenceBackend().kernels(step).evaluate(check.shown, inputs, _columns(point), 1)
     return check.error(describe_place(step, age, point), *(shown[name][0] for name in check.shown))

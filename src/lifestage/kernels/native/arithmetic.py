@@ -1,0 +1,107 @@
+"""The elementwise operations of `planner.ops`, in LLVM IR."""
+
+from collections.abc import Callable
+from math import inf
+
+
+from lifestage.kernels.native.builder import Builder, Value
+from lifestage.kernels.native.vector_math import vector_exp, vector_log, vector_pow
+from lifestage.planner.expr import Node
+
+_PLAIN = {op: op for op in ("add", "sub", "mul", "div", "rem", "and", "or", "xor", "shl")}
+_PLAIN["shr"] = "lshr"
+
+
+def compute(b: Builder, node: Node, args: list[Value]) -> Value:
+    """Return the value of an elementwise node, given those of its operands."""
+    op = node.op
+    if op in _PLAIN:
+        return b.binary(_PLAIN[op], *args)
+    if op in ("lt", "le", "eq", "ne"):
+        return b.test(op, *args)
+    if op in ("sqrt", "floor", "ceil", "rint"):
+        return b.intrinsic(op, *args)
+    if op in ("exp", "log", "pow", "math"):
+        return _transcendental(b, node.attr or op, args)
+    if op in ("max", "min"):
+        return _extreme(b, node, *args)
+    return _OTHERS[op](b, node, *args)
+
+
+def exp(b: Builder, x: Value) -> Value:
+    """Return e to the power x."""
+    return _transcendental(b, "exp", [x])
+
+
+def log(b: Builder, x: Value) -> Value:
+    """Return the natural logarithm."""
+    return _transcendental(b, "log", [x])
+
+
+def _transcendental(b: Builder, name: str, args: list[Value]) -> Value:
+    lanes = max(arg.lanes for arg in args)
+    if lanes > 1 and name == "pow":
+        return vector_pow(b, *args)
+    if lanes > 1 and name in ("exp", "log"):
+        return (vector_exp if name == "exp" else vector_log)(b, args[0])
+    scalar = Value("", "f")
+    return b.pack([b.call(name, [b.lane(arg, k) for arg in args], scalar) for k in range(lanes)])
+
+
+def _extreme(b: Builder, node: Node, x: Value, y: Value) -> Value:
+    if node.kind == "i":
+        return b.intrinsic(f"s{node.op}", x, y)
+    takes_y = b.test("lt", x, y) if node.op == "max" else b.test("lt", y, x)
+    other = node.args[1]
+    if other.op != "const" or other.attr != other.attr:
+        takes_y = b.binary("or", takes_y, b.test("ne", y, y))
+    return b.select(takes_y, y, x)
+
+
+def _absolute(b: Builder, node: Node, x: Value) -> Value:
+    return b.intrinsic("fabs", x) if node.kind == "f" else b.intrinsic("smax", x, b.neg(x))
+
+
+def _to_float(b: Builder, node: Node, x: Value) -> Value:
+    return b.cast("sitofp", b.cast("trunc", x, "i32") if _is_small(node.args[0]) else x, "f")
+
+
+def _to_integer(b: Builder, node: Node, x: Value) -> Value:
+    if _is_small(node):
+        return b.cast("sext", b.cast("fptosi", x, "i32"), "i")
+    return b.cast("fptosi", x, "i")
+
+
+def _is_small(node: Node) -> bool:
+    """Return whether 32 bits hold an integer. Before AVX-512, only those convert as vectors."""
+    return node.bounds is not None and max(map(abs, node.bounds)) < 2**31
+
+
+def _weigh(b: Builder, weight: Value, value: Value) -> Value:
+    keeps_infinity = b.binary("and", b.test("eq", value, -inf), b.test("lt", weight, 0.0))
+    product = b.select(keeps_infinity, value, b.mul(weight, value))
+    return b.select(b.test("eq", weight, 0.0), 0.0, product)
+
+
+def _mix(b: Builder, _: Node, lower: Value, upper: Value, weight: Value) -> Value:
+    rest = b.sub(1.0, weight)
+    plain = b.intrinsic("fmuladd", rest, lower, b.mul(weight, upper))
+    # The rules for infinities change only results that come out as NaN or plus infinity.
+    return b.when(
+        b.across("or", b.test("uge", plain, inf)),
+        lambda: [b.add(_weigh(b, rest, lower), _weigh(b, weight, upper))],
+        [plain],
+    )[0]
+
+
+_OTHERS: dict[str, Callable[..., Value]] = {
+    "neg": lambda b, _, x: b.neg(x),
+    "not": lambda b, _, x: b.binary("xor", x, True if x.kind == "b" else -1),
+    "select": lambda b, _, *args: b.select(*args),
+    "single": lambda b, _, x: b.cast("fpext", b.cast("fptrunc", x, "f32"), "f"),
+    "weigh": lambda b, _, *args: _weigh(b, *args),
+    "abs": _absolute,
+    "float": _to_float,
+    "int": _to_integer,
+    "mix": _mix,
+}

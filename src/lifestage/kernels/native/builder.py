@@ -1,0 +1,273 @@
+"""A small builder of portable LLVM IR, in which scalars and vectors mix freely."""
+
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+# Floats, integers, booleans, 32-bit floats and integers, bytes and pointers.
+_TYPES = {
+    "f": "double",
+    "i": "i64",
+    "b": "i1",
+    "f32": "float",
+    "i32": "i32",
+    "i8": "i8",
+    "p": "ptr",
+}
+_SUFFIXES = {"f": "f64", "i": "i64", "b": "i1"}
+_ARITHMETIC = {"add": "add", "sub": "sub", "mul": "mul", "div": "sdiv", "rem": "srem"}
+_INTEGER_TESTS = {"lt": "slt", "le": "sle", "eq": "eq", "ne": "ne"}
+_FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+@dataclass(frozen=True)
+class Value:
+    """A register or a literal, with `lanes` entries; one lane is a scalar."""
+
+    name: str
+    kind: str
+    lanes: int = 1
+
+    @property
+    def type(self) -> str:
+        """Its LLVM type."""
+        scalar = _TYPES[self.kind]
+        return scalar if self.lanes == 1 else f"<{self.lanes} x {scalar}>"
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+Operand = Value | bool | int | float
+
+
+def literal(number: Operand) -> Value:
+    """Return a Python number as a scalar."""
+    if isinstance(number, Value):
+        return number
+    if isinstance(number, bool):
+        return Value("true" if number else "false", "b")
+    if isinstance(number, int):
+        return Value(str(number), "i")
+    return Value("0x" + struct.pack(">d", number).hex().upper(), "f")
+
+
+class Builder:
+    """Writes the body of one function. No operation carries a fast-math flag."""
+
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+        self._stack_slots: list[str] = []
+        self._declarations: dict[str, None] = {}
+        self._block = "entry"
+        self._count = 0
+
+    def module(self, name: str, argument: Value) -> str:
+        """Return the module of the function written so far."""
+        return "\n".join(
+            [
+                f"define void @{name}({argument}) nounwind #0 {{",
+                "entry:",
+                *self._stack_slots,
+                *self._lines,
+                "ret void",
+                "}",
+                *self._declarations,
+                'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }',
+            ]
+        )
+
+    def emit(self, instruction: str, kind: str, lanes: int = 1) -> Value:
+        """Append an instruction, and return its result."""
+        result = Value(f"%{self._fresh()}", kind, lanes)
+        self._lines.append(f"{result.name} = {instruction}")
+        return result
+
+    def widen(self, operand: Operand, lanes: int) -> Value:
+        """Return a value with `lanes` entries, repeating a scalar."""
+        value = literal(operand)
+        if value.lanes == lanes:
+            return value
+        if not value.name.startswith("%"):
+            return Value(f"splat ({value})", value.kind, lanes)
+        empty = Value("poison", value.kind, lanes)
+        first = self.emit(f"insertelement {empty}, {value}, i32 0", value.kind, lanes)
+        return self.shuffle(first, empty, [0] * lanes)
+
+    def binary(self, op: str, left: Operand, right: Operand) -> Value:
+        """Return an arithmetic or bitwise operation."""
+        x, y = self._alike(left, right)
+        instruction = f"f{op}" if x.kind == "f" else _ARITHMETIC.get(op, op)
+        return self.emit(f"{instruction} {x}, {y.name}", x.kind, x.lanes)
+
+    def add(self, left: Operand, right: Operand) -> Value:
+        """Return the sum."""
+        return self.binary("add", left, right)
+
+    def sub(self, left: Operand, right: Operand) -> Value:
+        """Return the difference."""
+        return self.binary("sub", left, right)
+
+    def mul(self, left: Operand, right: Operand) -> Value:
+        """Return the product."""
+        return self.binary("mul", left, right)
+
+    def neg(self, value: Value) -> Value:
+        """Return the negative."""
+        if value.kind == "f":
+            return self.emit(f"fneg {value}", "f", value.lanes)
+        return self.sub(0, value)
+
+    def test(self, op: str, left: Operand, right: Operand) -> Value:
+        """Return "lt", "le", "eq" or "ne" as Python has them, or one of LLVM's float tests."""
+        x, y = self._alike(left, right)
+        how = f"fcmp {_FLOAT_TESTS.get(op, op)}" if x.kind == "f" else f"icmp {_INTEGER_TESTS[op]}"
+        return self.emit(f"{how} {x}, {y.name}", "b", x.lanes)
+
+    def select(self, condition: Value, if_true: Operand, if_false: Operand) -> Value:
+        """Return one of two values, lane by lane."""
+        if condition.name == "true":
+            return literal(if_true)
+        # A scalar condition is widened too, since LLVM would otherwise branch on it.
+        which, x, y = self._alike(condition, if_true, if_false)
+        return self.emit(f"select {which}, {x}, {y}", x.kind, x.lanes)
+
+    def cast(self, how: str, value: Value, kind: str) -> Value:
+        """Return a conversion, such as "sitofp"."""
+        return self.emit(f"{how} {value} to {Value('', kind, value.lanes).type}", kind, value.lanes)
+
+    def intrinsic(self, name: str, *operands: Operand) -> Value:
+        """Return an elementwise LLVM intrinsic, such as "floor"."""
+        values = self._alike(*operands)
+        return self.call(f"llvm.{name}.{_suffix(values[0])}", values, values[0])
+
+    def across(self, how: str, value: Value) -> Value:
+        """Return the "or", "fmax", "smin" or "smax" of all lanes."""
+        if value.lanes == 1:
+            return value
+        name = f"llvm.vector.reduce.{how}.{_suffix(value)}"
+        return self.call(name, [value], Value("", value.kind))
+
+    def call(self, name: str, values: Sequence[Value], like: Value) -> Value:
+        """Call a function whose result has the type of `like`."""
+        types = ", ".join(value.type for value in values)
+        self._declarations[f"declare {like.type} @{name}({types}) nounwind"] = None
+        arguments = ", ".join(map(str, values))
+        return self.emit(f"call {like.type} @{name}({arguments})", like.kind, like.lanes)
+
+    def lane(self, value: Value, k: int) -> Value:
+        """Return one lane."""
+        if value.lanes == 1:
+            return value
+        return self.emit(f"extractelement {value}, i32 {k}", value.kind)
+
+    def pack(self, scalars: Sequence[Value]) -> Value:
+        """Return the vector of the scalars."""
+        if len(scalars) == 1:
+            return scalars[0]
+        vector = Value("poison", scalars[0].kind, len(scalars))
+        for k, scalar in enumerate(scalars):
+            insertion = f"insertelement {vector}, {scalar}, i32 {k}"
+            vector = self.emit(insertion, vector.kind, vector.lanes)
+        return vector
+
+    def shuffle(self, first: Value, second: Value, order: Sequence[int]) -> Value:
+        """Return the given lanes of two vectors laid end to end."""
+        mask = f"<{len(order)} x i32> <{', '.join(f'i32 {k}' for k in order)}>"
+        return self.emit(f"shufflevector {first}, {second}, {mask}", first.kind, len(order))
+
+    def address(self, base: Value, kind: str, offset: Operand) -> Value:
+        """Return the address `offset` entries of `kind` after `base`."""
+        return self.emit(f"getelementptr {_TYPES[kind]}, {base}, {literal(offset)}", "p")
+
+    def load(self, address: Value, kind: str, lanes: int = 1, *, volatile: bool = False) -> Value:
+        """Return consecutive entries, which need no alignment."""
+        how = "load volatile" if volatile else "load"
+        return self.emit(f"{how} {Value('', kind, lanes).type}, {address}, align 1", kind, lanes)
+
+    def store(self, address: Value, value: Value) -> None:
+        """Write consecutive entries."""
+        self._lines.append(f"store {value}, {address}, align 1")
+
+    def stack_slot(self, like: Value) -> Value:
+        """Return the address of room on the stack for a value."""
+        slot = Value(f"%{self._fresh()}", "p")
+        self._stack_slots.append(f"{slot.name} = alloca {like.type}")
+        return slot
+
+    def when(
+        self, condition: Value, then: Callable[[], Sequence[Operand]], otherwise: Sequence[Value]
+    ) -> list[Value]:
+        """Return `then()` if the scalar `condition` holds, and else skip its code."""
+        before, inside, after = self._block, self._fresh(), self._fresh()
+        self._lines.append(f"br {condition}, label %{inside}, label %{after}")
+        self._begin(inside)
+        results = [self.widen(new, old.lanes) for new, old in zip(then(), otherwise, strict=True)]
+        last = self._block
+        self._lines.append(f"br label %{after}")
+        self._begin(after)
+        return [
+            self.emit(_phi((new, last), (old, before)), old.kind, old.lanes)
+            for new, old in zip(results, otherwise, strict=True)
+        ]
+
+    def repeat(
+        self,
+        initial: Sequence[Value],
+        goes_on: Callable[[list[Value]], Value],
+        advance: Callable[[list[Value]], Sequence[Operand]],
+    ) -> list[Value]:
+        """Update the values with `advance` for as long as `goes_on`, and return them."""
+
+        def loop() -> list[Value]:
+            before, top, after = self._block, self._fresh(), self._fresh()
+            self._lines.append(f"br label %{top}")
+            self._begin(top)
+            first_line = len(self._lines)
+            current = [self.emit("", value.kind, value.lanes) for value in initial]
+            following = [
+                self.widen(new, old.lanes)
+                for new, old in zip(advance(current), initial, strict=True)
+            ]
+            self._lines.append(f"br {goes_on(following)}, label %{top}, label %{after}")
+            for k, (old, new) in enumerate(zip(initial, following, strict=True)):
+                self._lines[first_line + k] += _phi((old, before), (new, self._block))
+            self._begin(after)
+            return following
+
+        return self.when(goes_on(list(initial)), loop, initial)
+
+    def count(
+        self,
+        span: tuple[Operand, Operand, int],
+        initial: Sequence[Value],
+        body: Callable[[Value, list[Value]], Sequence[Operand]],
+    ) -> list[Value]:
+        """Update the values with `body` at each position of a (start, stop, step) range."""
+        start, stop, step = span
+        return self.repeat(
+            [*initial, literal(start)],
+            lambda values: self.test("lt", values[-1], stop),
+            lambda values: [*body(values[-1], values[:-1]), self.add(values[-1], step)],
+        )[:-1]
+
+    def _alike(self, *operands: Any) -> list[Value]:
+        lanes = max(literal(operand).lanes for operand in operands)
+        return [self.widen(operand, lanes) for operand in operands]
+
+    def _begin(self, block: str) -> None:
+        self._lines.append(f"{block}:")
+        self._block = block
+
+    def _fresh(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+
+def _phi(*cases: tuple[Value, str]) -> str:
+    return f"phi {cases[0][0].type} " + ", ".join(f"[{v.name}, %{block}]" for v, block in cases)
+
+
+def _suffix(value: Value) -> str:
+    return ("" if value.lanes == 1 else f"v{value.lanes}") + _SUFFIXES[value.kind]

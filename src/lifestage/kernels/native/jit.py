@@ -1,0 +1,126 @@
+"""Turn LLVM IR into a callable, through a cache in memory and one on disk."""
+
+import ctypes
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from lifestage.kernels.native.codegen import ENTRY_POINT
+
+# Part of every key, so that entries in another format are never looked for.
+_CACHE_FORMAT = "lifestage object code 1"
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_DIGEST_BYTES = 32
+
+_lock = threading.Lock()
+_loaded: dict[str, Callable[[int], None]] = {}
+
+
+def load(text: str) -> Callable[[int], None]:
+    """Return the function in the module `text`. Calling it releases the interpreter lock."""
+    key = hashlib.sha256(f"{_CACHE_FORMAT}\n{_host()}\n{text}".encode()).hexdigest()
+    with _lock:
+        if key not in _loaded:
+            name = f"{ENTRY_POINT}_{key}"
+            code = _read_cached(key)
+            if code is None:
+                code = compile_module(text.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
+                _write_cached(key, code)
+            linker = _linker()
+            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+            linker.finalize_object()
+            _loaded[key] = _SIGNATURE(linker.get_function_address(name))
+        return _loaded[key]
+
+
+def compile_module(text: str) -> bytes:
+    """Return object code. The IR is already hoisted and vectorised, so no IR pass is run."""
+    module = llvm.parse_assembly(text)
+    module.triple = _machine().triple
+    module.data_layout = str(_machine().target_data)
+    module.verify()
+    return _machine().emit_object(module)
+
+
+def vector_width() -> int:
+    """Return the number of floats to process at once on this processor."""
+    return 8 if "+avx512f" in _host()[2] else 4
+
+
+@cache
+def _host() -> tuple[str, str, str, Any]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not tell; the processor's name then implies them.
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info
+
+
+def _new_machine() -> Any:
+    triple, processor, features, _ = _host()
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=processor, features=features, opt=2, codemodel="jitdefault", jit=True
+    )
+
+
+_machine = cache(_new_machine)
+
+
+@cache
+def _linker() -> Any:
+    # The linker owns its machine, and finds `exp` and the like among the process's symbols.
+    linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
+    if not llvm.address_of_symbol("erfc"):
+        from ctypes.util import find_library
+
+        llvm.load_library_permanently(find_library("m") or "ucrtbase")
+    return linker
+
+
+def _cache_path(key: str) -> Path | None:
+    folder = os.environ.get("LIFESTAGE_CACHE_DIR")
+    if folder is None:
+        variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+        with suppress(RuntimeError):  # No home directory.
+            folder = str(Path(os.environ.get(variable) or Path.home() / ".cache") / "lifestage")
+    return Path(folder) / f"{key}.o" if folder else None
+
+
+def _read_cached(key: str) -> bytes | None:
+    """Return the entry, unless it is missing or damaged."""
+    path = _cache_path(key)
+    try:
+        content = path.read_bytes() if path else b""
+    except OSError:
+        return None
+    code = content[_DIGEST_BYTES:]
+    return code if content[:_DIGEST_BYTES] == _digest(key, code) else None
+
+
+def _write_cached(key: str, code: bytes) -> None:
+    """Store the entry in one step. If that fails, the next process just compiles again."""
+    path = _cache_path(key)
+    if path is None:
+        return
+    draft = path.with_suffix(f".{os.urandom(8).hex()}")
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft.write_bytes(_digest(key, code) + code)
+        draft.replace(path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _digest(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()

@@ -1,0 +1,130 @@
+"""Choose which dimension of each nest runs across the vector lanes, and lay tables out to suit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil, prod
+
+from lifestage.planner.cost import op_cost, placements
+from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table
+from lifestage.planner.plan import Nest, Plan
+
+# The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
+_ACROSS_LANES = 15
+_PER_SCATTERED_LANE = 1.5
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """The dimension that is taken `width` positions at a time; None in a scalar nest.
+
+    The last group of positions overlaps the one before, so that no lane is ever out of bounds.
+    """
+
+    dim: Dim | None = None
+    width: int = 1
+
+    def trips(self, dim: Dim) -> int:
+        """Return the number of iterations of a loop."""
+        return ceil(dim.size / self.width) if dim == self.dim else dim.size
+
+    def vary(self, node: Node) -> bool:
+        """Return whether `node` differs between lanes."""
+        return self.dim in node.dims
+
+    def are_consecutive(self, position: Node) -> bool:
+        """Return whether the lanes of `position` rise by one."""
+        if position.op == "add":
+            varying = [arg for arg in position.args if self.vary(arg)]
+            return len(varying) == 1 and self.are_consecutive(varying[0])
+        return position.op == "index" and position.attr == self.dim
+
+
+class Layout:
+    """The lanes of each nest, and the order in memory of each buffer.
+
+    Readers choose first, so a table is laid out for the loop that reads it most.
+    """
+
+    def __init__(self, plan: Plan, width: int) -> None:
+        self.lanes: dict[Nest, Lanes] = {}
+        self.work: dict[Nest, float] = {}
+        self._results = set(plan.results)
+        self._fastest: dict[Buffer, int] = {}
+        for nest in reversed(plan.nests):
+            placed = list(placements(nest.bodies, nest.loops))
+            options = [Lanes()]
+            for dim in dict.fromkeys(
+                [*nest.loops, *(n.attr for n in nest.nodes if n.op == "best")]
+            ):
+                options.append(Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1))))
+            costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
+            lanes = min(reversed(options), key=costs.__getitem__)
+            self.lanes[nest] = lanes if lanes.width > 1 else Lanes()
+            self.work[nest] = costs[lanes]
+            self._claim(nest, placed, lanes)
+
+    def strides(self, buffer: Buffer) -> tuple[int, ...]:
+        """Return the distance in entries between neighbours along each axis."""
+        rank = len(buffer.shape)
+        is_free = self._is_free(buffer)
+        fastest = self._fastest.get(buffer, rank - 1) if is_free else rank - 1
+        strides, size = [0] * rank, 1
+        for axis in sorted(range(rank), key=lambda axis: (axis != fastest, -axis)):
+            # Rows that lie a multiple of 4 kB apart would compete for one set of the cache.
+            size += 8 if is_free and size % 512 == 0 else 0
+            strides[axis] = size
+            size *= buffer.shape[axis]
+        return tuple(strides)
+
+    def _is_free(self, buffer: Buffer) -> bool:
+        return isinstance(buffer, Table) and buffer not in self._results
+
+    def _claim(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> None:
+        """Fix the fastest axis of the tables that the nest reads and fills, if still open."""
+        for node, around in sorted(placed, key=lambda pair: -prod(dim.size for dim in pair[1])):
+            if node.op == "load" and (
+                axes := [k for k, i in enumerate(node.args) if lanes.vary(i)]
+            ):
+                # Of several, the one that changes in the innermost loop.
+                moving = [k for k in axes if around[-1] in node.args[k].dims]
+                self._fastest.setdefault(node.attr, (moving or axes)[-1])
+        for table in nest.tables:
+            if lanes.dim in table.dims:
+                self._fastest.setdefault(table, table.dims.index(lanes.dim))
+
+    def _cost(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> float:
+        """Return the nest's instructions, roughly."""
+        scattered = _PER_SCATTERED_LANE * lanes.width
+        cost = 0.0
+        for node, around in placed:
+            each: float = op_cost(node)
+            if node.op in REDUCTIONS:
+                each *= lanes.trips(node.attr)
+                each += _ACROSS_LANES if node.attr == lanes.dim else 0
+            elif lanes.vary(node) and node.op == "load":
+                positions = {k: i for k, i in enumerate(node.args) if lanes.vary(i)}
+                each = 1 if self._is_contiguous(node.attr, positions, lanes) else scattered
+            elif lanes.vary(node) and (node.op == "math" or (node.kind, node.op) in _SCALAR_ONLY):
+                each *= lanes.width
+            cost += each * prod(map(lanes.trips, around))
+        for table in nest.tables:
+            axis = table.dims.index(lanes.dim) if lanes.dim in table.dims else None
+            is_plain = axis is None or self._can_be_fastest(table, axis)
+            cost += (1 if is_plain else scattered) * prod(map(lanes.trips, nest.loops))
+        # Subjects differ in their feasible ranges, and all lanes wait for the longest.
+        has_ranges = any(node.op == "best" and lanes.vary(node.args[1]) for node in nest.nodes)
+        return cost * (1.5 if lanes.dim == SUBJECTS and has_ranges else 1)
+
+    def _is_contiguous(self, buffer: Buffer, positions: Mapping[int, Node], lanes: Lanes) -> bool:
+        return len(positions) == 1 and all(
+            lanes.are_consecutive(position) and self._can_be_fastest(buffer, axis)
+            for axis, position in positions.items()
+        )
+
+    def _can_be_fastest(self, buffer: Buffer, axis: int) -> bool:
+        if self._is_free(buffer):
+            return self._fastest.get(buffer, axis) == axis
+        return prod(buffer.shape[axis + 1 :]) == 1
+
+
+_SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})

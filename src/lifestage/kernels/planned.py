@@ -1,0 +1,156 @@
+"""What the native and XLA back ends share: a plan for each operation, compiled on first use."""
+
+from collections.abc import Callable, Hashable, Sequence
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+
+from lifestage.kernels.interface import NO_ACTION, Choice, Points
+from lifestage.planner.cost import Budget
+from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table
+from lifestage.planner.plan import Plan
+from lifestage.planner.planning import Planner, PointKinds
+from lifestage.problem import Check, Step, StepInputs
+from lifestage.problem.calling import wide_dtype
+
+# A compiled plan: from inputs, points and their number to the plan's results.
+Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
+
+
+class PlannedBackend:
+    """A back end that runs the planner's loop nests.
+
+    Args:
+        compile_plan: Makes a program of a plan.
+        budget: The planner's thresholds.
+    """
+
+    def __init__(
+        self, compile_plan: Callable[[Plan], Program], budget: Budget | None = None
+    ) -> None:
+        self.compile_plan = compile_plan
+        self.planner = Planner(budget)
+
+    def kernels(self, step: Step) -> "PlannedKernels":
+        """Return the kernels of `step`."""
+        return PlannedKernels(step, self)
+
+
+class PlannedKernels:
+    """The operations on one Step."""
+
+    def __init__(self, step: Step, backend: PlannedBackend) -> None:
+        self.step = step
+        self.backend = backend
+        self._programs: dict[Hashable, Program] = {}
+
+    def values(self, inputs: StepInputs) -> np.ndarray:
+        """Return V on the grid of states."""
+        return self._run(Planner.values, inputs)[0]
+
+    def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        """Maximise Q over the action grid."""
+        values, actions = (
+            result.reshape(count, -1) for result in self._run(Planner.choice, inputs, states, count)
+        )
+        # If Q is minus infinity throughout, all feasible actions tie, whatever its finite terms.
+        tied = (values == -np.inf) & (actions != NO_ACTION)
+        if tied.any():
+            rows = np.flatnonzero(tied.any(axis=1))
+            some = {name: column[rows] for name, column in states.items()}
+            first = self._run(Planner.first_feasible, inputs, some, len(rows))[0]
+            actions[tied] = first.reshape(len(rows), -1)[tied[rows]]
+        return Choice(values, actions)
+
+    def evaluate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> dict[str, np.ndarray]:
+        """Return each symbol at each point."""
+        results = self._run(Planner.symbols, inputs, points, count, tuple(symbols))
+        return dict(zip(symbols, results, strict=True))
+
+    def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
+        """Return each failed check, with its first failing grid point."""
+        if not self.step.checks:
+            return []
+        failed = []
+        for check, found in zip(
+            self.step.checks, self._run(Planner.violations, inputs), strict=True
+        ):
+            if found.max() >= 0:
+                axes = self.step.variables_read(check.holds)
+                index = np.unravel_index(found[found >= 0].min(), [axis.size for axis in axes])
+                failed.append((check, {a.name: int(i) for a, i in zip(axes, index, strict=True)}))
+        return failed
+
+    def _run(
+        self,
+        purpose: Callable[..., Plan],
+        inputs: StepInputs,
+        points: Points | None = None,
+        count: int = 0,
+        *details: Hashable,
+    ) -> list[np.ndarray]:
+        kinds = () if points is None else (_kinds(points),)
+        key = (purpose, _signature(inputs), *(frozenset(k.items()) for k in kinds), *details)
+        program = self._programs.get(key)
+        if program is None:
+            plan = purpose(self.backend.planner, self.step, inputs, *kinds, *details)
+            program = self._programs[key] = self.backend.compile_plan(plan)
+        return program(inputs, points or {}, count)
+
+
+def array_of(buffer: Buffer, inputs: StepInputs, points: Points) -> np.ndarray:
+    """Return the contents of an input or a constant, contiguous and of the planned type."""
+    if isinstance(buffer, Constant):
+        return buffer.array
+    assert isinstance(buffer, Input)
+    value = (points if buffer.per_subject else inputs)[buffer.symbol]
+    if not isinstance(value, np.ndarray | np.generic):
+        value = jax.tree.leaves(value)[buffer.leaf]
+    array = np.asarray(value, DTYPES[buffer.kind], order="C")
+    # Native code trusts the shape, and would read past the end of a smaller array.
+    if not buffer.per_subject and array.shape != buffer.shape:
+        raise ValueError(f"{buffer.symbol} has the shape {array.shape}, not {buffer.shape}.")
+    return array
+
+
+def has_subjects(buffer: Buffer) -> bool:
+    """Return whether the first axis of a buffer runs over subjects."""
+    if isinstance(buffer, Table):
+        return SUBJECTS in buffer.dims
+    return isinstance(buffer, Input) and buffer.per_subject
+
+
+def padded(array: np.ndarray, rows: int) -> np.ndarray:
+    """Return `array` with `rows` rows, repeating the last one."""
+    if len(array) == rows:
+        return array
+    return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array that starts on a cache line, which JAX can also adopt without a copy."""
+    memory = np.empty(prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory.data, -memory.__array_interface__["data"][0] % 64)
+
+
+def _kinds(points: Points) -> PointKinds:
+    return {name: wide_dtype(column.dtype).kind for name, column in points.items()}  # type: ignore[misc]
+
+
+def _signature(inputs: StepInputs) -> Hashable:
+    """Return all that a plan depends on."""
+    return tuple(
+        (symbol, value.shape, value.dtype)
+        if isinstance(value, np.ndarray | np.generic)
+        else (symbol, _structure(value))
+        for symbol, value in inputs.items()
+    )
+
+
+def _structure(value: Any) -> Hashable:
+    leaves, tree = jax.tree.flatten(value)
+    return tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)

@@ -1,0 +1,221 @@
+"""The XLA back end: a plan's loop nests as JAX array code, evaluated in bounded blocks."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import ceil, prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lifestage.kernels.interface import Points
+from lifestage.kernels.planned import array_of, has_subjects, padded
+from lifestage.planner.expr import DTYPES, REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, volume
+from lifestage.planner.ops import NO_KEY
+from lifestage.planner.plan import Nest, Plan
+from lifestage.planner.tracing import Foreign
+from lifestage.problem import StepInputs
+from lifestage.spaces.interpolation import mix, weigh
+
+# The most entries that an intermediate array has, unless one state's actions are more.
+BLOCK_ENTRIES = 2**19
+
+# XLA's simplifier reassociates sums, and turns divisions into multiplications.
+_AS_WRITTEN = {"xla_disable_hlo_passes": "algsimp"}
+
+_ELEMENTWISE: dict[str, Callable[..., Array]] = {
+    **{
+        op: getattr(lax, op)
+        for op in "add sub mul div rem neg abs max min sqrt floor ceil exp log pow".split()
+    },
+    **{op: getattr(lax, op) for op in ("lt", "le", "eq", "ne")},
+    **{op: getattr(lax, f"bitwise_{op}") for op in ("and", "or", "xor", "not")},
+    "shl": lax.shift_left,
+    "shr": lax.shift_right_logical,
+    "rint": jnp.rint,
+    "select": jnp.where,
+    "branch": jnp.where,
+    "float": lambda x: x.astype(jnp.float64),
+    "int": lambda x: x.astype(jnp.int64),
+    "single": lambda x: x.astype(jnp.float32).astype(jnp.float64),
+    "weigh": lambda *args: weigh(jnp, *args),
+    "mix": lambda *args: mix(jnp, *args),
+}
+
+
+class XlaProgram:
+    """A plan compiled by XLA."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.given = _outside_buffers(plan.nests)
+        self.compiled = compile_nests(plan.nests, plan.results)
+
+    def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
+        """Return the plan's results, for `count` subjects if it runs over them."""
+        arrays = {buffer: array_of(buffer, inputs, points) for buffer in self.given}
+        if not count:
+            return [np.array(result) for result in self.compiled(arrays)]
+        blocks = []
+        for start in range(0, count, SUBJECTS.size):
+            block = {
+                buffer: padded(array[start : start + SUBJECTS.size], SUBJECTS.size)
+                for buffer, array in arrays.items()
+                if has_subjects(buffer)
+            }
+            blocks.append(self.compiled(arrays | block))
+        return [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+
+
+def compile_nests(
+    nests: Sequence[Nest], results: Sequence[Table]
+) -> Callable[[Mapping[Buffer, Any]], list[Array]]:
+    """Return the function from the buffers that `nests` do not fill themselves to `results`."""
+    given = _outside_buffers(nests)
+
+    def run(arrays: list[Array], one: Array) -> list[Array]:
+        buffers = dict(zip(given, arrays, strict=True))
+        for nest in nests:
+            buffers.update(zip(nest.tables, _fill(nest, buffers, one), strict=True))
+        return [buffers[table] for table in results]
+
+    compiled = jax.jit(run, compiler_options=_AS_WRITTEN)
+    return lambda arrays: compiled([arrays[buffer] for buffer in given], np.float64(1.0))
+
+
+def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
+    filled = {table for nest in nests for table in nest.tables}
+    return list(dict.fromkeys(b for nest in nests for b in nest.reads if b not in filled))
+
+
+def _fill(nest: Nest, buffers: Mapping[Buffer, Array], one: Array) -> list[Array]:
+    """Return the nest's tables. Its outermost loops are flattened and taken a block at a time."""
+
+    def entries_per_point(outer: Sequence[Dim]) -> int:
+        scopes = [{*nest.loops}, *(node.dims for node in nest.nodes)]
+        return max(volume(scope - {*outer}) for scope in scopes)
+
+    depth = 0
+    while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
+        depth += 1
+    outer, inner = nest.loops[:depth], nest.loops[depth:]
+    n_blocks = ceil(volume(outer) / max(1, BLOCK_ENTRIES // entries_per_point(outer)))
+    size = ceil(volume(outer) / n_blocks)
+    # Axis 0 is the block; each other dimension, summed ones too, has an axis to itself.
+    reduced = [node.attr for node in nest.nodes if node.op in REDUCTIONS]
+    axes = {dim: k for k, dim in enumerate(dict.fromkeys([*inner, *reduced]), start=1)}
+    rank = len(axes) + 1
+
+    def along(axis: int, values: Array) -> Array:
+        return values.reshape([-1 if k == axis else 1 for k in range(rank)])
+
+    def block(start: Array) -> list[Array]:
+        flat = jnp.minimum(start + jnp.arange(size), volume(outer) - 1)
+        positions = {dim: along(axis, jnp.arange(dim.size)) for dim, axis in axes.items()}
+        for k, dim in enumerate(outer):
+            positions[dim] = along(0, lax.rem(lax.div(flat, volume(outer[k + 1 :])), dim.size))
+        values = _Evaluation(buffers, positions, axes, one).of(nest)
+        shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
+        return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
+
+    starts = jnp.arange(n_blocks) * size
+    blocks = lax.map(block, starts) if n_blocks > 1 else block(starts[0])
+    return [
+        values.reshape(-1, volume(inner))[: volume(outer)]
+        .reshape([dim.size for dim in nest.loops])
+        .transpose([nest.loops.index(dim) for dim in table.dims])
+        for table, values in zip(nest.tables, blocks, strict=True)
+    ]
+
+
+class _Evaluation:
+    """The nodes of a nest on one block, as arrays that broadcast against one another."""
+
+    def __init__(
+        self,
+        buffers: Mapping[Buffer, Array],
+        positions: Mapping[Dim, Array],
+        axes: Mapping[Dim, int],
+        one: Array,
+    ) -> None:
+        self.buffers = buffers
+        self.positions = positions
+        self.axes = axes
+        self.unit_shape = (1,) * (len(axes) + 1)
+        self.one = one
+        self.known: dict[Node, Any] = {}
+        self.by_products: dict[tuple[str, Node], Array] = {}
+
+    def of(self, nest: Nest) -> list[Array]:
+        for node in nest.nodes:
+            self.known[node] = self._compute(node, [self.known[arg] for arg in node.args])
+        return [self.known[body] for body in nest.bodies]
+
+    def _compute(self, node: Node, args: list[Any]) -> Any:
+        op = node.op
+        if op == "mul" and node.kind == "f":
+            # XLA fuses a product into the sum that follows. Let that product be an exact one.
+            return args[0] * args[1] * self.one
+        if op in _ELEMENTWISE:
+            return _ELEMENTWISE[op](*args)
+        if op == "math":
+            return getattr(lax, "rem" if node.attr == "fmod" else node.attr)(*args)
+        if op == "const":
+            return np.full(self.unit_shape, node.attr, DTYPES[node.kind])
+        if op == "index":
+            return self.positions[node.attr]
+        if op == "load":
+            array = self.buffers[node.attr]
+            if not args:
+                return array.reshape(self.unit_shape)
+            return array.at[tuple(args)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if op in ("key", "found"):
+            return self.by_products[op, node.args[0]]
+        if op == "call":
+            return self._call(node.attr, args)
+        if op == "item":
+            results, position = args[0][node.attr], args[1]
+            entries = jnp.take_along_axis(results, position[..., None], axis=-1)
+            return entries[..., 0].astype(DTYPES[node.kind])
+        return self._reduce(node, args)
+
+    def _reduce(self, node: Node, args: list[Array]) -> Array:
+        over: dict[str, Any] = {"axis": self.axes[node.attr], "keepdims": True}
+        *args, _ = jnp.broadcast_arrays(*args[:4], self.positions[node.attr])
+        if node.op == "sum":
+            return args[0].sum(**over)
+        if node.op == "logsum":
+            top = _maximum(args[0], over)
+            total = jnp.exp(args[0] - top).sum(**over)
+            return jnp.where(jnp.isinf(top), top, top + jnp.log(total))
+        value, allowed, exists, key = args
+        feasible = allowed & exists
+        q = jnp.where(feasible, value, -jnp.inf)
+        best = _maximum(q, over)
+        self.by_products["found", node] = feasible.any(**over)
+        self.by_products["key", node] = jnp.where(feasible & (q == best), key, NO_KEY).min(**over)
+        return best
+
+    def _call(self, foreign: Foreign, args: list[Array]) -> list[Array]:
+        """Return each result, with its entries flattened along a further last axis."""
+        shape = jnp.broadcast_shapes(self.unit_shape, *(arg.shape for arg in args))
+
+        def at_point(entries: list[Array]) -> list[Array]:
+            remaining = iter(entries)
+            operands = [
+                jnp.array([next(remaining) for _ in range(prod(size))], dtype).reshape(size)
+                if buffer is None
+                else self.buffers[buffer].astype(dtype)
+                for size, dtype, buffer in foreign.operands
+            ]
+            return [jnp.ravel(result) for result in foreign.run(*operands)]
+
+        columns = [jnp.broadcast_to(arg, shape).ravel() for arg in args]
+        results = jax.vmap(at_point, axis_size=prod(shape))(columns)
+        return [result.reshape(*shape, -1) for result in results]
+
+
+def _maximum(values: Array, over: dict[str, Any]) -> Array:
+    # Some of XLA's vectorised maxima drop NaN.
+    return jnp.where(jnp.isnan(values).any(**over), jnp.nan, values.max(**over))

@@ -1,0 +1,149 @@
+"""Rewrite 4: maximise one action at a time (variable elimination).
+
+If Q is a sum of terms, the maximum over an action needs only the terms and constraints that
+contain it, and so runs on their dimensions alone. Its result is one more term.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+from math import inf
+from typing import NamedTuple
+
+from lifestage.planner import ops
+from lifestage.planner.expr import Dim, Node, dims_of, names, volume
+from lifestage.planner.plan import ELIMINATION
+from lifestage.planner.ranges import feasible_span
+from lifestage.planner.workspace import Workspace
+
+# With more actions than this, the order is chosen greedily.
+_MAX_ORDERED_EXHAUSTIVELY = 5
+
+
+class Maximum(NamedTuple):
+    """A maximum over some actions.
+
+    Attributes:
+        value: The maximum, or minus infinity.
+        found: Whether any of those actions is feasible. Without it, a NaN in a term that is
+            added later would count although no action could reach it.
+        key: The actions' part of the row-major index of the first maximum.
+    """
+
+    value: Node
+    found: Node = ops.TRUE
+    key: Node = ops.const(0)
+
+
+def maximise(
+    space: Workspace, objective: Node, constraints: Sequence[Node], strides: Mapping[Dim, int]
+) -> Maximum:
+    """Maximise `objective` over the dimensions in `strides`, subject to `constraints`.
+
+    The key adds up each position times its stride, so strides of zero ask for none.
+    """
+    actions = frozenset(dim for dim in strides if dim.size > 1)
+    conditions = [part for constraint in constraints for part in _conjuncts(constraint)]
+    terms = [objective]
+    cost, order = _best_order(terms, conditions, actions)
+    pieces = _terms(objective, actions)
+    split_cost, split_order = _best_order(pieces, conditions, actions)
+    if split_cost < 0.8 * cost:
+        terms, order = pieces, split_order
+    elif actions:
+        _note_refusal(space, pieces, conditions)
+    is_split = len(terms) > 1
+
+    factors = [Maximum(term) for term in terms]
+    for action in order:
+        inside = [factor for factor in factors if action in dims_of(factor)]
+        limits = [condition for condition in conditions if action in condition.dims]
+        value, exists, key = _add(inside)
+        key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
+        span = feasible_span(space, action, limits)
+        best = Maximum(*ops.best(action, value, _all(limits), exists, key, span))
+        space.credit(best, f"the maximum over {action.name}")
+        if is_split:
+            where = names(best.value.dims) or "nothing else"
+            space.note(ELIMINATION, f"{action.name}, for each {where}", applied=True)
+        factors = [factor for factor in factors if factor not in inside] + [best]
+        conditions = [condition for condition in conditions if condition not in limits]
+
+    value, exists, key = _add(factors)
+    if len(factors) > 1:
+        value = ops.select(exists, value, -inf)
+    allowed = _all(conditions)
+    return Maximum(ops.apply("branch", allowed, value, -inf), ops.every([allowed, exists]), key)
+
+
+def _add(factors: list[Maximum]) -> Maximum:
+    # Small terms first, so that their partial sums can leave the inner loops.
+    ordered = sorted(factors, key=lambda factor: volume(factor.value.dims))
+    return Maximum(
+        ops.total(factor.value for factor in ordered),
+        ops.every(factor.found for factor in ordered),
+        ops.total((factor.key for factor in ordered), 0),
+    )
+
+
+def _all(conditions: list[Node]) -> Node:
+    return ops.every(sorted(conditions, key=lambda condition: volume(condition.dims)))
+
+
+def _conjuncts(condition: Node) -> list[Node]:
+    if condition.op == "and":
+        return [part for arg in condition.args for part in _conjuncts(arg)]
+    return [condition]
+
+
+def _terms(node: Node, actions: frozenset[Dim]) -> list[Node]:
+    """Return terms whose sum is `node`, each with fewer dimensions; else `node` as written."""
+    if not node.dims & actions:
+        return [node]
+    args, terms = node.args, [node]
+    if node.op == "add":
+        terms = _terms(args[0], actions) + _terms(args[1], actions)
+    elif node.op in ("sub", "neg"):
+        kept = _terms(args[0], actions) if node.op == "sub" else []
+        terms = kept + [ops.apply("neg", term) for term in _terms(args[-1], actions)]
+    elif node.op in ("mul", "div") and not args[1].dims & actions:
+        terms = [ops.apply(node.op, term, args[1]) for term in _terms(args[0], actions)]
+    elif node.op == "mul" and not args[0].dims & actions:
+        terms = [ops.apply("mul", args[0], term) for term in _terms(args[1], actions)]
+    return [node] if any(term.dims == node.dims for term in terms) else terms
+
+
+def _best_order(
+    terms: list[Node], conditions: list[Node], actions: frozenset[Dim]
+) -> tuple[int, tuple[Dim, ...]]:
+    """Return the order of elimination that visits the fewest points, and their number."""
+    scopes = [node.dims for node in terms + conditions]
+    # Among equals, the last action runs innermost: usually it is continuous, and the longest.
+    candidates = sorted(actions, reverse=True)
+    if len(actions) <= _MAX_ORDERED_EXHAUSTIVELY:
+        order = min(permutations(candidates), key=lambda order: _points_visited(scopes, order))
+    else:
+        order = ()
+        while candidates:
+            chosen = min(candidates, key=lambda dim: _points_visited(scopes, (*order, dim)))
+            candidates.remove(chosen)
+            order = (*order, chosen)
+    return _points_visited(scopes, order) + volume(dims_of(terms + conditions) - actions), order
+
+
+def _points_visited(scopes: list[frozenset[Dim]], order: Sequence[Dim]) -> int:
+    visited = 0
+    for action in order:
+        joint = frozenset([action]).union(*(scope for scope in scopes if action in scope))
+        visited += volume(joint)
+        scopes = [scope for scope in scopes if action not in scope] + [joint - {action}]
+    return visited
+
+
+def _note_refusal(space: Workspace, terms: list[Node], conditions: list[Node]) -> None:
+    widest = max(terms + conditions, key=lambda node: volume(node.dims))
+    # Blame the innermost function that has all these dimensions, not the sum around it.
+    while wide := [arg for arg in widest.args if arg.dims == widest.dims]:
+        widest = wide[0]
+    origin = space.origins.get(widest, "Q")
+    detail = f"{origin!r} has a term that depends on {names(widest.dims) or 'nothing'} at once"
+    space.note(ELIMINATION, detail, applied=False)

@@ -1,0 +1,155 @@
+"""Scalar expressions over named dimensions: the form in which the planner works.
+
+Every node knows the dimensions that it depends on, and equal expressions are one object. Nodes
+are made by `planner.ops`, which also lists the operations.
+"""
+
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, Literal
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+# Float, integer or boolean, as in `numpy.dtype.kind`. Numbers have 64 bits.
+Kind = Literal["f", "i", "b"]
+DTYPES: dict[str, np.dtype] = {"f": np.dtype("f8"), "i": np.dtype("i8"), "b": np.dtype("?")}
+
+# Operations that run over a dimension, which is their `attr`.
+REDUCTIONS = frozenset({"sum", "best", "logsum"})
+
+# Further results of a "best" node, which is their argument.
+BY_PRODUCTS = frozenset({"key", "found"})
+
+
+@dataclass(frozen=True, order=True)
+class Dim:
+    """A dimension to loop over. Sorting gives the default order of loops, outermost first."""
+
+    rank: tuple[int, ...]
+    name: str
+    size: int
+
+
+# The points of a simulation, taken a block at a time. The plan is made for a full block,
+# however many there are, so that a subject's result cannot depend on the others.
+SUBJECTS = Dim((0,), "subject", 2048)
+
+
+class Node:
+    """One scalar value at each combination of its dimensions.
+
+    Attributes:
+        op: The operation.
+        args: Its operands.
+        attr: Whatever else defines it: a constant's value, a dimension, a buffer.
+        kind: The type of the result.
+        dims: The dimensions that it varies with.
+        bounds: For an integer, its least and greatest possible values, if known.
+    """
+
+    __slots__ = ("__weakref__", "args", "attr", "bounds", "dims", "kind", "op")
+    op: str
+    args: tuple["Node", ...]
+    attr: Any
+    kind: Kind
+    dims: frozenset[Dim]
+    bounds: tuple[int, int] | None
+
+    def __repr__(self) -> str:
+        return f"<{self.op} over {names(self.dims) or 'nothing'}>"
+
+
+@dataclass(frozen=True)
+class Input:
+    """An array that is supplied at run time: one leaf of the pytree under a symbol."""
+
+    symbol: str
+    leaf: int
+    shape: tuple[int, ...]
+    kind: Kind
+    per_subject: bool = False
+    rising: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """An array that a model function closes over."""
+
+    array: np.ndarray = field(repr=False)
+    shape: tuple[int, ...]
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class Table:
+    """The values of `source` at every combination of `dims`, computed by the plan."""
+
+    source: Node
+    dims: tuple[Dim, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each dimension."""
+        return tuple(dim.size for dim in self.dims)
+
+    @property
+    def kind(self) -> Kind:
+        """The type of the entries."""
+        return self.source.kind
+
+
+Buffer = Input | Constant | Table
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+
+
+def intern(
+    op: str, args: tuple[Node, ...], attr: Any, kind: Kind, bounds: tuple[int, int] | None = None
+) -> Node:
+    """Return the one node with this definition."""
+    # By repr, NaN equals itself and 0.0 differs from -0.0.
+    key = (op, args, repr(attr) if op == "const" else attr)
+    node = _NODES.get(key)
+    if node is None:
+        node = Node()
+        node.op, node.args, node.attr, node.kind, node.bounds = op, args, attr, kind, bounds
+        node.dims = frozenset([attr]) if op == "index" else dims_of(args)
+        if op in REDUCTIONS:
+            node.dims -= {attr}
+        node = _NODES.setdefault(key, node)
+    return node
+
+
+def walk(
+    roots: Iterable[Node],
+    known: Container[Node] = (),
+    operands: Callable[[Node], Sequence[Node]] = lambda node: node.args,
+) -> list[Node]:
+    """Return the nodes under `roots`, each after its operands, stopping at those in `known`."""
+    order: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order[node] = None
+        elif node not in order and node not in known:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(operands(node)))
+    return list(order)
+
+
+def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:
+    """Return the dimensions that any of the nodes varies with."""
+    return frozenset().union(*(node.dims for node in nodes))
+
+
+def volume(dims: Iterable[Dim]) -> int:
+    """Return the number of combinations of the dimensions."""
+    return prod(dim.size for dim in dims)
+
+
+def names(dims: Iterable[Dim]) -> str:
+    """Return the dimensions as words, such as "income x wealth"."""
+    return " x ".join(dim.name for dim in sorted(dims))

@@ -1,0 +1,123 @@
+"""Rewrite 1: evaluate each value on its own dimensions only.
+
+Within a loop nest, a value moves out to the innermost loop that it depends on. Where loops that
+it does not depend on still surround it, it gets a table of its own, if that is small and pays.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from lifestage.planner import ops
+from lifestage.planner.cost import LOOKUP, enclosing, op_cost, operations, own_cost
+from lifestage.planner.expr import (
+    BY_PRODUCTS,
+    REDUCTIONS,
+    Dim,
+    Node,
+    Table,
+    names,
+    volume,
+    walk,
+)
+from lifestage.planner.plan import HOIST, Nest
+from lifestage.planner.workspace import Workspace
+
+
+def schedule(space: Workspace, results: Sequence[Table]) -> tuple[Nest, ...]:
+    """Return loop nests that fill `results`, each after those whose tables it reads."""
+    scheduler = _Scheduler(space)
+    scheduler.fill(results)
+    return tuple(scheduler.nests)
+
+
+class _Scheduler:
+    def __init__(self, space: Workspace) -> None:
+        self.space = space
+        self.nests: list[Nest] = []
+        self.filled: set[Table] = set()
+
+    def fill(self, tables: Iterable[Table]) -> None:
+        """Schedule the tables, those on the same dimensions in one nest, to share work."""
+        groups: dict[tuple[Dim, ...], list[Table]] = {}
+        for table in dict.fromkeys(tables):
+            groups.setdefault(table.dims, []).append(table)
+        for dims in sorted(groups, key=volume):
+            if group := [table for table in groups[dims] if table not in self.filled]:
+                self._fill_together(group, dims)
+
+    def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> None:
+        sources = [table.source for table in tables]
+        nodes = walk(sources)
+        loops = self._loop_order(nodes, dims)
+        hoisted = self._worth_tables(sources, loops)
+        hoisted |= {n for n in nodes if n.op in BY_PRODUCTS and n.args[0] in hoisted}
+        bodies = ops.replace(sources, {node: ops.tabulate(node) for node in hoisted})
+        self.fill(n.attr for n in walk(bodies) if n.op == "load" and isinstance(n.attr, Table))
+
+        # One of the tables may have been filled by now, for the sake of another.
+        pending = {t: body for t, body in zip(tables, bodies, strict=True) if t not in self.filled}
+        if pending:
+            label = ", ".join(dict.fromkeys(self._label(table.source) for table in pending))
+            cost = operations(pending.values(), loops) + volume(loops) * len(pending)
+            self.nests.append(Nest(loops, tuple(pending), tuple(pending.values()), label, cost))
+            self.filled.update(pending)
+
+    def _loop_order(self, nodes: list[Node], dims: tuple[Dim, ...]) -> tuple[Dim, ...]:
+        """Put innermost the loops that the least work too large for a table depends on."""
+        large = [node for node in nodes if not self.space.fits(node.dims)]
+        outer, inner = list(dims), []
+        while outer:
+
+            def repeated(dim: Dim) -> float:
+                spared = [node for node in large if dim not in node.dims]
+                work = sum(op_cost(node) * volume(node.dims - set(dims)) for node in spared)
+                return work * (1 - 1 / dim.size)
+
+            inner.append(max(reversed(outer), key=repeated))
+            outer.remove(inner[-1])
+            large = [node for node in large if inner[-1] not in node.dims]
+        return tuple(reversed(inner))
+
+    def _worth_tables(self, roots: list[Node], loops: tuple[Dim, ...]) -> set[Node]:
+        """Return the outermost nodes under `roots` that are better looked up."""
+        hoisted: set[Node] = set()
+        seen = set()
+        stack = [(root, loops) for root in reversed(roots)]
+        while stack:
+            node, around = stack.pop()
+            around = enclosing(node, around)
+            if (node, around) in seen or node in hoisted:
+                continue
+            seen.add((node, around))
+            is_own_nest = node in roots and node.dims == set(loops)
+            if not is_own_nest and self._is_worth_a_table(node, around):
+                hoisted.add(node)
+            else:
+                inside = (*around, node.attr) if node.op in REDUCTIONS else around
+                stack.extend((arg, inside) for arg in reversed(node.args))
+        return hoisted
+
+    def _is_worth_a_table(self, node: Node, around: tuple[Dim, ...]) -> bool:
+        space = self.space
+        if node.op in ("const", "index", "call", *BY_PRODUCTS):
+            return False
+        if node.op == "item":  # Only XLA can run it, so the rest of the nest stays native.
+            return space.fits(node.dims)
+        entries, evaluations = volume(node.dims), volume(around)
+        if node.op != "best" and Table(node, tuple(sorted(node.dims))) in self.filled:
+            return True
+        if evaluations == entries:
+            return False
+        cost = own_cost(node)
+        saved = (cost - LOOKUP) * evaluations - (cost + LOOKUP) * entries
+        if saved <= space.budget.nest_overhead:
+            return False
+        what = f"{self._label(node)}, once for each {names(node.dims)}"
+        if space.fits(node.dims):
+            space.note(HOIST, what, applied=True)
+        elif cost > 20:
+            space.note(HOIST, f"{what}, would need {entries:,} entries", applied=False)
+        return space.fits(node.dims)
+
+    def _label(self, node: Node) -> str:
+        origins = self.space.origins
+        return next((origins[n] for n in reversed(walk([node])) if n in origins), "Q")

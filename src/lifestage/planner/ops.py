@@ -1,0 +1,274 @@
+"""The scalar operations, and constructors that simplify as they build.
+
+No simplification changes a floating-point result.
+
+| Operations | Meaning |
+|---|---|
+| const, index, load | a number; a dimension's position; an entry of a buffer, always in bounds |
+| add sub mul div rem neg abs max min | as in XLA: integers divide towards zero, NaN spreads |
+| sqrt floor ceil rint exp log pow, math | on floats; `math` is the C function named by `attr` |
+| lt le eq ne, and or xor not, shl shr | comparisons; logical or bitwise; shifts |
+| float, int, single | to float; to an integer known to be within `attr`; round to float32 |
+| select, branch | `args[1] if args[0] else args[2]`; `branch` may skip computing `args[1]` |
+| weigh, mix | as in `spaces.interpolation` |
+| sum, logsum | the sum over a dimension; the log of the sum of exponentials |
+| best, key, found | see `best` |
+| call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from lifestage.planner.expr import (
+    Buffer,
+    Constant,
+    Dim,
+    Kind,
+    Node,
+    Table,
+    intern,
+    walk,
+)
+
+Operand = Node | bool | int | float
+
+# The key of a "best" node that found nothing. Sums of a few such keys do not overflow.
+NO_KEY = 2**56
+
+_COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in _COMPARISONS},
+    **{"and": operator.and_, "or": operator.or_, "not": np.invert},
+    **{"max": np.maximum, "min": np.minimum, "float": float},
+}
+
+
+def const(value: Operand) -> Node:
+    """Return a number as a node."""
+    if isinstance(value, Node):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return intern("const", (), bool(value), "b")
+    if isinstance(value, int | np.integer):
+        return intern("const", (), int(value), "i", (int(value), int(value)))
+    return intern("const", (), float(value), "f")
+
+
+TRUE, FALSE = const(True), const(False)
+
+
+def index(dim: Dim) -> Node:
+    """Return the position along `dim`."""
+    return const(0) if dim.size == 1 else intern("index", (), dim, "i", (0, dim.size - 1))
+
+
+def load(buffer: Buffer, indices: Sequence[Node]) -> Node:
+    """Return an entry of `buffer`. The indices must be in bounds, whatever the inputs."""
+    bounds = buffer.source.bounds if isinstance(buffer, Table) else None
+    if isinstance(buffer, Constant):
+        if all(i.op == "const" for i in indices):
+            return const(buffer.array[tuple(i.attr for i in indices)])
+        if buffer.kind == "i":
+            bounds = int(buffer.array.min()), int(buffer.array.max())
+    return intern("load", tuple(indices), buffer, buffer.kind, bounds)
+
+
+def tabulate(node: Node) -> Node:
+    """Return `node` as a look-up in a table on its own dimensions."""
+    dims = tuple(sorted(node.dims))
+    return load(Table(node, dims), [index(dim) for dim in dims])
+
+
+def apply(op: str, *operands: Operand, attr: Any = None) -> Node:
+    """Return the elementwise operation `op` on operands of matching kinds."""
+    args = tuple(map(const, operands))
+    kind: Kind = "b" if op in _COMPARISONS else args[-1].kind
+    kind = "f" if op == "float" else "i" if op == "int" else kind
+    if op in _FOLDS and all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            return const(_FOLDS[op](*(np.asarray(arg.attr)[()] for arg in args)))
+    simpler = _simplify(op, args)
+    if simpler is not None:
+        return simpler
+    bounds = _bounds(op, args, attr) if kind == "i" else None
+    if bounds is not None and bounds[0] == bounds[1]:
+        return const(bounds[0])
+    return intern(op, args, attr, kind, bounds)
+
+
+def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
+    """Return `if_true if condition else if_false`."""
+    return apply("select", condition, if_true, if_false)
+
+
+def convert(node: Node, kind: Kind) -> Node:
+    """Return `node` as another kind. Floats are cut towards zero, and NaN gives zero."""
+    if node.kind == kind:
+        return node
+    if kind == "b":
+        return apply("ne", node, 0.0 if node.kind == "f" else 0)
+    if node.kind == "b":
+        return select(node, 1.0, 0.0) if kind == "f" else select(node, 1, 0)
+    if kind == "f":
+        return apply("float", node)
+    if node.op == "float":
+        return node.args[0]
+    safe = clip(select(apply("eq", node, node), node, 0.0), -(2.0**62), 2.0**62)
+    return apply("int", safe, attr=(-(2**62), 2**62))
+
+
+def clip(node: Node, low: Operand, high: Operand) -> Node:
+    """Return `node` limited to a range."""
+    return apply("min", apply("max", node, low), high)
+
+
+def total(nodes: Iterable[Node], zero: Operand = 0.0) -> Node:
+    """Return the sum from left to right."""
+    terms = list(nodes)
+    return reduce(lambda a, b: apply("add", a, b), terms) if terms else const(zero)
+
+
+def every(nodes: Iterable[Node]) -> Node:
+    """Return whether all hold."""
+    return reduce(lambda a, b: apply("and", a, b), nodes, TRUE)
+
+
+def some(nodes: Iterable[Node]) -> Node:
+    """Return whether any holds."""
+    return reduce(lambda a, b: apply("or", a, b), nodes, FALSE)
+
+
+def last_where(holds: Callable[[Node], Node], size: int) -> Node:
+    """Return the last position below `size` that passes a test, or 0, by bisection.
+
+    The positions that pass must come first.
+    """
+    found = const(0)
+    while size > 1:
+        half = size // 2
+        probe = apply("add", found, half)
+        found = select(holds(probe), probe, found)
+        size -= half
+    return found
+
+
+def over(op: str, dim: Dim, body: Node) -> Node:
+    """Return the "sum" or "logsum" of `body` over `dim`."""
+    return body if dim.size == 1 else intern(op, (body,), dim, "f")
+
+
+def best(
+    dim: Dim, value: Node, allowed: Node, exists: Node, key: Node, span: tuple[Node, Node]
+) -> tuple[Node, Node, Node]:
+    """Maximise `value` over the positions along `dim` where `allowed` and `exists` hold.
+
+    Args:
+        dim: The dimension to run over.
+        value: What to maximise.
+        allowed: Tested first, so that the other operands can be skipped.
+        exists: A further condition, which is as costly as `value`.
+        key: An integer to report from the maximum. Among ties, the least wins.
+        span: A start and a stop, outside which `allowed` is known to be false.
+
+    Returns:
+        The maximum, which is NaN if any candidate is and minus infinity if there is none;
+        whether there is a candidate; and the key.
+    """
+    node = intern("best", (value, allowed, exists, key, *span), dim, "f")
+    found = TRUE if allowed is TRUE and exists is TRUE else intern("found", (node,), None, "b")
+    return node, found, key if key.op == "const" else intern("key", (node,), None, "i")
+
+
+def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Return `roots` with some nodes under them replaced. Tables' sources stay as they are."""
+    new = dict(replacements)
+    for node in walk(roots, known=replacements):
+        args = tuple(new[arg] for arg in node.args)
+        if args == node.args:
+            new[node] = node
+        elif node.op == "load":
+            new[node] = load(node.attr, args)
+        elif node.op in ("sum", "logsum", "best", "key", "found", "call", "item"):
+            new[node] = intern(node.op, args, node.attr, node.kind)
+        else:
+            new[node] = apply(node.op, *args, attr=node.attr)
+    return [new[root] for root in roots]
+
+
+def at(node: Node, dim: Dim, position: Node) -> Node:
+    """Return `node` at a given position along `dim`."""
+    return replace([node], {index(dim): position})[0] if dim in node.dims else node
+
+
+def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
+    first, last = args[0], args[-1]
+    if op in ("select", "branch"):
+        if first.op == "const" or args[1] is last:
+            return last if first is FALSE else args[1]
+        return first if (args[1], last) == (TRUE, FALSE) else None
+    if op in ("and", "or") and first.kind == "b":
+        neutral = TRUE if op == "and" else FALSE
+        for one, other in (args, args[::-1]):
+            if one.op == "const":
+                return other if one is neutral else one
+        return first if first is last else None
+    if op in ("mul", "weigh") and first.op == "const" and first.attr == 1:
+        return last
+    if op in ("mul", "div", "pow") and last.op == "const" and last.attr == 1:
+        return first
+    if op == "pow" and last.op == "const" and last.attr in (2, -1):
+        return apply("mul", first, first) if last.attr == 2 else apply("div", 1.0, first)
+    if first.kind == "i" and len(args) == 2:
+        return _simplify_integers(op, first, last)
+    return None
+
+
+def _simplify_integers(op: str, left: Node, right: Node) -> Node | None:
+    if op in ("add", "sub") and right.bounds == (0, 0):
+        return left
+    if op == "add" and left.bounds == (0, 0):
+        return right
+    if left.bounds is None or right.bounds is None:
+        return None
+    below, above = left.bounds[1] < right.bounds[0], left.bounds[0] > right.bounds[1]
+    at_most, at_least = left.bounds[1] <= right.bounds[0], left.bounds[0] >= right.bounds[1]
+    outcomes = {
+        "lt": (below, TRUE, at_least, FALSE),
+        "le": (at_most, TRUE, above, FALSE),
+        "eq": (left is right, TRUE, below or above, FALSE),
+        "ne": (left is right, FALSE, below or above, TRUE),
+        "max": (at_most, right, at_least, left),
+        "min": (at_most, left, at_least, right),
+    }
+    if op not in outcomes:
+        return None
+    case, result, other_case, other_result = outcomes[op]
+    return result if case else other_result if other_case else None
+
+
+def _bounds(op: str, args: tuple[Node, ...], attr: Any) -> tuple[int, int] | None:
+    """Return the range of an integer operation, which lets clamps and range checks fall away."""
+    if op == "int":
+        return attr
+    operands = args[1:] if op in ("select", "branch") else args
+    ranges = [arg.bounds or (-(2**63), 2**63 - 1) for arg in operands]
+    if op in ("select", "branch"):
+        ends = [*ranges[0], *ranges[1]]
+    elif op in ("add", "sub", "mul", "max", "min"):
+        combine = {"max": max, "min": min}.get(op, _FOLDS[op])
+        ends = [combine(a, b) for a in ranges[0] for b in ranges[1]]
+    elif op == "and" and ranges[1][0] >= 0:
+        ends = [0, ranges[1][1]]
+    elif op == "div" and ranges[0][0] >= 0 and ranges[1][0] > 0:
+        ends = [ranges[0][0] // ranges[1][1], ranges[0][1] // ranges[1][0]]
+    elif op == "rem" and ranges[0][0] >= 0 and ranges[1][0] > 0:
+        is_known = all(low == high for low, high in ranges)
+        ends = [ranges[0][0] % ranges[1][0]] if is_known else [0, ranges[1][1] - 1]
+    else:
+        return None
+    return (min(ends), max(ends)) if -(2**63) <= min(ends) and max(ends) < 2**63 else None

@@ -1,0 +1,160 @@
+"""A plan for each thing that a back end does with a Step."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from math import prod
+
+from lifestage.planner import ops
+from lifestage.planner.cost import Budget
+from lifestage.planner.elimination import Maximum, maximise
+from lifestage.planner.expectation import continuation
+from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table
+from lifestage.planner.hoisting import schedule
+from lifestage.planner.plan import Plan
+from lifestage.planner.tracing import Tracer
+from lifestage.planner.workspace import ENTRY, Workspace
+from lifestage.problem import Step, StepInputs
+
+# The kind of each symbol that is given per subject.
+PointKinds = Mapping[str, Kind]
+
+# Arrays inside model functions are resolved recursively, through every unrolled loop.
+_RECURSION_LIMIT = 10_000
+
+
+class Planner:
+    """Plans the Steps of one Problem. Plans depend on the inputs' shapes and types alone."""
+
+    def __init__(self, budget: Budget | None = None) -> None:
+        self.budget = budget or Budget()
+        self.tracer = Tracer()
+
+    def values(self, step: Step, inputs: StepInputs) -> Plan:
+        """Plan V on the grid of states."""
+
+        def results(space: Workspace) -> list[Table]:
+            value = _maximise(space, _objective(space), with_keys=False).value
+            if step.taste_scale is not None:
+                scale = space.scalar(step.taste_scale, "f")
+                value = ops.apply("div", value, scale)
+                for axis in reversed(step.smoothed_actions):
+                    value = ops.over("logsum", space.dims[axis.name], value)
+                value = ops.apply("mul", scale, value)
+                space.credit([value], "the log-sum over the discrete actions")
+            return [Table(value, tuple(space.dims[axis.name] for axis in step.states))]
+
+        return self._plan(step, inputs, {}, results)
+
+    def choice(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
+        """Plan each subject's maximum of Q and its action, for each action with taste shocks."""
+
+        def results(space: Workspace) -> list[Table]:
+            best = _maximise(space, _objective(space), with_keys=True)
+            return [_per_option(space, best.value), _action(space, best)]
+
+        return self._plan(step, inputs, states, results)
+
+    def first_feasible(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
+        """Plan each subject's first feasible action, for each action with taste shocks."""
+
+        def results(space: Workspace) -> list[Table]:
+            return [_action(space, _maximise(space, ops.const(0.0), with_keys=True))]
+
+        return self._plan(step, inputs, states, results)
+
+    def symbols(
+        self, step: Step, inputs: StepInputs, points: PointKinds, symbols: Sequence[str]
+    ) -> Plan:
+        """Plan the value of each symbol for each subject."""
+
+        def results(space: Workspace) -> list[Table]:
+            tables = []
+            for symbol in symbols:
+                array = space.value(symbol)
+                dims = [Dim((ENTRY, k), "entry", size) for k, size in enumerate(array.shape)]
+                tables.append(Table(array.at(*map(ops.index, dims)), (SUBJECTS, *dims)))
+            return tables
+
+        return self._plan(step, inputs, points, results)
+
+    def violations(self, step: Step, inputs: StepInputs) -> Plan:
+        """Plan, for each check, row-major indices of failing grid points, or else -1.
+
+        There is one index for each position along the first variable that the check reads.
+        """
+
+        def results(space: Workspace) -> list[Table]:
+            tables = []
+            for check in step.checks:
+                dims = [space.dims[axis.name] for axis in step.variables_read(check.holds)]
+                strides = _strides(dims)
+                fails = ops.apply("not", space.scalar(check.holds, "b"))
+                first = maximise(space, ops.const(0.0), [fails], {d: strides[d] for d in dims[1:]})
+                tables.append(Table(_flat_index(first, strides, dims[:1]), tuple(dims[:1])))
+            return tables
+
+        return self._plan(step, inputs, {}, results)
+
+    def _plan(
+        self,
+        step: Step,
+        inputs: StepInputs,
+        points: PointKinds,
+        results: Callable[[Workspace], list[Table]],
+    ) -> Plan:
+        with _deep_recursion():
+            space = Workspace(step, inputs, self.tracer, self.budget, points)
+            tables = tuple(results(space))
+            return Plan(schedule(space, tables), tables, tuple(space.notes))
+
+
+def _objective(space: Workspace) -> Node:
+    step = space.step
+    if step.targets:
+        space.set_continuation(continuation(space))
+    return space.scalar(step.objective, "f")
+
+
+def _maximise(space: Workspace, objective: Node, *, with_keys: bool) -> Maximum:
+    """Maximise over the actions that have no taste shocks."""
+    step = space.step
+    strides = _strides([space.dims[axis.name] for axis in step.actions])
+    for axis in step.smoothed_actions:
+        del strides[space.dims[axis.name]]
+    constraints = [space.scalar(symbol, "b") for symbol in step.constraints]
+    return maximise(
+        space, objective, constraints, strides if with_keys else dict.fromkeys(strides, 0)
+    )
+
+
+def _action(space: Workspace, best: Maximum) -> Table:
+    strides = _strides([space.dims[axis.name] for axis in space.step.actions])
+    options = [space.dims[axis.name] for axis in space.step.smoothed_actions]
+    return _per_option(space, _flat_index(best, strides, options))
+
+
+def _per_option(space: Workspace, node: Node) -> Table:
+    return Table(node, (SUBJECTS, *(space.dims[a.name] for a in space.step.smoothed_actions)))
+
+
+def _flat_index(best: Maximum, strides: Mapping[Dim, int], rest: Sequence[Dim]) -> Node:
+    """Return the row-major index of a maximum, over its own dimensions and `rest`, or -1."""
+    key = ops.total([best.key, *(ops.apply("mul", ops.index(d), strides[d]) for d in rest)])
+    # Where Q is NaN no action wins, and the key is out of range.
+    size = prod(dim.size for dim in strides)
+    return ops.select(best.found, ops.select(ops.apply("lt", key, size), key, 0), -1)
+
+
+def _strides(dims: Sequence[Dim]) -> dict[Dim, int]:
+    return {dim: prod(later.size for later in dims[k + 1 :]) for k, dim in enumerate(dims)}
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, _RECURSION_LIMIT))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(before)

@@ -1,0 +1,93 @@
+"""Skip infeasible ranges: where a constraint is monotone in an action, bisect for its border.
+
+Rounding keeps the order of sums and products, so the range holds for the constraint exactly as
+it is written. Other constraints are tested action by action, ahead of the rest of Q.
+"""
+
+from math import copysign
+
+from lifestage.planner import ops
+from lifestage.planner.expr import Dim, Input, Node, walk
+from lifestage.planner.plan import RANGES
+from lifestage.planner.workspace import Workspace
+
+# Directions are 1, -1, 0 for constant, this for monotone one way or the other, and None.
+_EITHER = 2
+
+
+def feasible_span(space: Workspace, action: Dim, conditions: list[Node]) -> tuple[Node, Node]:
+    """Return a start and a stop along `action`, outside which some condition fails."""
+    start, stop = ops.const(0), ops.const(action.size)
+    for condition in conditions:
+        name = space.origins.get(condition, "a constraint")
+        if action.size < space.budget.shortest_range:
+            reason = f"{action.name} has too few points to bisect for {name!r}"
+        elif _direction(condition, action) is None:
+            reason = f"{name!r} is not provably monotone in {action.name}"
+        else:
+            first, last = _span(condition, action)
+            start, stop = ops.apply("max", start, first), ops.apply("min", stop, last)
+            space.note(RANGES, f"{name!r} bounds {action.name}", applied=True)
+            continue
+        space.note(RANGES, f"{reason}; it is tested first at each point", applied=False)
+    space.credit([start, stop], f"the feasible range of {action.name}")
+    return start, stop
+
+
+def _span(condition: Node, action: Dim) -> tuple[Node, Node]:
+    at_first, at_last = (ops.at(condition, action, ops.const(k)) for k in (0, action.size - 1))
+
+    def is_like_first(position: Node) -> Node:
+        return ops.apply("not", ops.apply("xor", ops.at(condition, action, position), at_first))
+
+    border = ops.apply("add", ops.last_where(is_like_first, action.size), 1)
+    stop = ops.select(at_last, action.size, ops.select(at_first, border, 0))
+    return ops.select(at_first, 0, border), stop
+
+
+def _direction(root: Node, action: Dim) -> int | None:
+    """Return how `root` moves as the position along `action` rises."""
+    found: dict[Node, int | None] = {}
+    for node in walk([root]):
+        ways = [found[arg] for arg in node.args]
+        if action not in node.dims:
+            found[node] = 0
+        else:
+            found[node] = None if None in ways else _follow(node, [way or 0 for way in ways])
+    return found[root]
+
+
+def _follow(node: Node, ways: list[int]) -> int | None:
+    """Return the direction of `node`, given those of its operands."""
+    if node.op == "index":
+        return 1
+    if node.op == "load":
+        return ways[0] if isinstance(node.attr, Input) and node.attr.rising else None
+    if node.op in ("float", "single", "floor", "ceil", "rint"):
+        return ways[0]
+    if node.op in ("neg", "not"):
+        return _flip(ways[0])
+    if node.op in ("add", "max", "min"):
+        return _agree(*ways)
+    if node.op == "sub":
+        return _agree(ways[0], _flip(ways[1]))
+    if node.op in ("lt", "le"):
+        return _agree(_flip(ways[0]), ways[1])
+    if node.op == "select" and ways[0] == 0:
+        return ways[1] if ways[1] == ways[2] else _EITHER
+    if (node.op in ("mul", "div") and ways[1] == 0) or (node.op == "mul" and ways[0] == 0):
+        way, factor = (ways[0], node.args[1]) if ways[1] == 0 else (ways[1], node.args[0])
+        if factor.op != "const":
+            return _EITHER
+        return way if copysign(1, factor.attr) > 0 else _flip(way)
+    return None
+
+
+def _flip(way: int) -> int:
+    return way if way == _EITHER else -way
+
+
+def _agree(one: int, other: int) -> int | None:
+    if 0 in (one, other):
+        return one + other
+    return one if one == other != _EITHER else None

@@ -1,0 +1,225 @@
+"""Trace model functions with JAX, and write the traces in scalar operations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+
+from lifestage.planner import ops
+from lifestage.planner.arrays import (
+    MAX_UNROLLED,
+    Array,
+    Index,
+    NoScalarFormError,
+    entry_rule,
+    flat_index,
+    part_rules,
+    pick,
+)
+from lifestage.planner.elementwise import narrow, scalar_rule
+from lifestage.planner.expr import Buffer, Constant, DTYPES, Kind, Node, intern
+from lifestage.problem import Function
+from lifestage.problem.calling import call, wide_dtype
+
+# Primitives that only wrap another trace.
+_WRAPPERS = frozenset(
+    "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
+)
+_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 f4 f8".split()))
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """A JAX operation that has no scalar form, and that only XLA can run.
+
+    Attributes:
+        name: The primitive.
+        function: The label of the model function that uses it.
+        run: Computes its results from whole operands.
+        operands: The shape and type of each operand, and its buffer if it is a whole one.
+            The entries of the others are, in order, the arguments of the "call" node.
+    """
+
+    name: str
+    function: str
+    run: Callable[..., Sequence[Any]]
+    operands: tuple[tuple[tuple[int, ...], Any, Buffer | None], ...]
+
+
+class Tracer:
+    """Traces each function once for each set of argument types."""
+
+    def __init__(self) -> None:
+        self._traces: dict[Any, tuple[Function, _Trace]] = {}
+
+    def apply(self, function: Function, arguments: Mapping[str, Any]) -> Any:
+        """Return `function` of pytrees of symbolic arrays, as such a pytree."""
+        leaves, tree = jax.tree.flatten(dict(arguments))
+        key = (id(function.func), tree, tuple((leaf.shape, leaf.kind) for leaf in leaves))
+        if key not in self._traces:
+            # A fresh lambda, since JAX would reuse its trace of a function whose globals changed.
+            jaxpr, result = jax.make_jaxpr(
+                lambda *flat: call(function, tree.unflatten(flat)), return_shape=True
+            )(*(jax.ShapeDtypeStruct(leaf.shape, DTYPES[leaf.kind]) for leaf in leaves))
+            self._traces[key] = function, _Trace(jaxpr, jax.tree.structure(result), function.label)
+        return self._traces[key][1].apply(leaves)
+
+
+class _Trace:
+    """One traced function."""
+
+    def __init__(self, jaxpr: ClosedJaxpr, result_tree: Any, label: str) -> None:
+        self.jaxpr = jaxpr
+        self.result_tree = result_tree
+        self.label = label
+        # Kept so that applying the function twice to the same arguments gives the same nodes.
+        self.constants: dict[int, Array] = {}
+        self.foreign: dict[Any, Foreign] = {}
+
+    def apply(self, args: list[Array]) -> Any:
+        jaxpr = self.jaxpr
+        odd = _first_odd_primitive(jaxpr.jaxpr)
+        if odd is None:
+            results = self._evaluate(jaxpr, args)
+        else:
+            run = jaxpr_as_fun(jaxpr)
+            results = self._foreign(odd, jaxpr, run, args, jaxpr.in_avals, jaxpr.out_avals)
+        return self.result_tree.unflatten(results)
+
+    def _evaluate(self, closed: Any, args: Sequence[Array]) -> list[Array]:
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        values = dict(zip(jaxpr.invars, args, strict=True))
+        values.update(zip(jaxpr.constvars, map(self._constant, consts), strict=True))
+
+        def read(variable: Any) -> Array:
+            if isinstance(variable, Literal):
+                return self._constant(variable.val, variable.aval.dtype)
+            return values[variable]
+
+        for eqn in jaxpr.eqns:
+            if not eqn.outvars:
+                continue  # Only a side effect, such as `jax.debug.print`.
+            operands = [read(variable) for variable in eqn.invars]
+            try:
+                results = self._lower(eqn, operands)
+            except NoScalarFormError:
+                avals = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
+                run = partial(_bind, eqn)
+                results = self._foreign(eqn.primitive.name, eqn, run, operands, *avals)
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _lower(self, eqn: Any, args: list[Array]) -> list[Array]:
+        name, params = eqn.primitive.name, eqn.params
+        avals = [variable.aval for variable in eqn.outvars]
+        if name in _WRAPPERS:
+            return self._evaluate(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name == "cond":
+            branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
+            return [_choose(args[0].at(), cases) for cases in zip(*branches, strict=True)]
+        if name == "scan":
+            return self._scan(params, args, avals)
+        if name in ("split", "unstack"):
+            rules = part_rules(name, params, args[0])
+            return [_array(aval, rule) for aval, rule in zip(avals, rules, strict=True)]
+        on_entries = scalar_rule(name, params, [variable.aval.dtype for variable in eqn.invars])
+        if on_entries is not None:
+            return [_array(avals[0], lambda i: on_entries(*(_entry(a, i) for a in args)))]
+        rule = entry_rule(name, params, args, avals[0].shape)
+        if rule is None:
+            raise NoScalarFormError
+        return [_array(avals[0], rule)]
+
+    def _scan(self, params: dict[str, Any], args: list[Array], avals: list[Any]) -> list[Array]:
+        """Unroll a loop of fixed length, such as the bisection inside `jnp.searchsorted`."""
+        if "num_consts" not in params or not 0 < params["length"] <= MAX_UNROLLED:
+            raise NoScalarFormError
+        n_fixed, n_carried = params["num_consts"], params["num_carry"]
+        fixed, carried = args[:n_fixed], args[n_fixed : n_fixed + n_carried]
+        emitted = {}
+        for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
+            rows = [_row(array, k) for array in args[n_fixed + n_carried :]]
+            results = self._evaluate(params["jaxpr"], [*fixed, *carried, *rows])
+            carried, emitted[k] = results[:n_carried], results[n_carried:]
+        columns = zip(*(emitted[k] for k in sorted(emitted)), strict=True)
+        return carried + [
+            _array(aval, entry_rule("stack", {"axis": 0}, list(column), aval.shape))
+            for aval, column in zip(avals[n_carried:], columns, strict=True)
+        ]
+
+    def _foreign(
+        self, name: str, source: Any, run: Any, args: list[Array], takes: Any, gives: Any
+    ) -> list[Array]:
+        buffers = tuple(arg.buffer if arg.shape else None for arg in args)
+        operands = tuple(
+            (aval.shape, aval.dtype, buffer) for aval, buffer in zip(takes, buffers, strict=True)
+        )
+        foreign = self.foreign.setdefault(
+            (id(source), buffers), Foreign(name, self.label, run, operands)
+        )
+        loose = [arg for arg, buffer in zip(args, buffers, strict=True) if buffer is None]
+        node = intern("call", tuple(e for arg in loose for e in arg.entries()), foreign, "f")
+
+        def item(k: int, index: Index) -> Node:
+            position = flat_index(index, gives[k].shape)
+            return intern("item", (node, position), k, _kind(gives[k].dtype))
+
+        return [Array(a.shape, _kind(a.dtype), partial(item, k)) for k, a in enumerate(gives)]
+
+    def _constant(self, value: Any, dtype: Any = None) -> Array:
+        if id(value) not in self.constants:
+            array = np.asarray(value, dtype)
+            array = np.array(array, dtype=wide_dtype(array.dtype), order="C")
+            if not array.shape:
+                return Array.scalar(ops.const(array[()]))
+            self.constants[id(value)] = Array.of(Constant(array, array.shape, _kind(array.dtype)))
+        return self.constants[id(value)]
+
+
+def _array(aval: Any, rule: Callable[[Index], Node]) -> Array:
+    array = Array(aval.shape, _kind(aval.dtype), lambda i: narrow(rule(i), np.dtype(aval.dtype)))
+    if prod(aval.shape) == 1:
+        array.entries()  # Built now, so that a long chain of scalars does not recurse later.
+    return array
+
+
+def _entry(array: Array, index: Index) -> Node:
+    """Return the entry of an operand that broadcasts against the result."""
+    return array.at(*(0 if n == 1 else i for n, i in zip(array.shape, index, strict=False)))
+
+
+def _row(array: Array, k: int) -> Array:
+    return Array(array.shape[1:], array.kind, lambda i: array.at(k, *i))
+
+
+def _choose(which: Node, cases: Sequence[Array]) -> Array:
+    return Array(
+        cases[0].shape, cases[0].kind, lambda i: pick(which, [partial(c.at, *i) for c in cases])
+    )
+
+
+def _bind(eqn: Any, *args: Any) -> Sequence[Any]:
+    """Run one equation of a trace."""
+    results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _first_odd_primitive(jaxpr: Any) -> str | None:
+    """Return a primitive that makes a type that nodes cannot hold, such as a random key."""
+    for eqn in jaxpr.eqns:
+        for variable in (*eqn.invars, *eqn.outvars):
+            if getattr(variable.aval, "dtype", None) not in _DTYPES:
+                return eqn.primitive.name
+        for inner in jaxprs_in_params(eqn.params):
+            if (name := _first_odd_primitive(inner)) is not None:
+                return name
+    return None
+
+
+def _kind(dtype: Any) -> Kind:
+    return wide_dtype(dtype).kind  # type: ignore[return-value]

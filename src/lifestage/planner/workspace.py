@@ -1,0 +1,130 @@
+"""The state of one planning run: a Step's symbols as nodes, and the notes made so far."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from lifestage.planner import ops
+from lifestage.planner.arrays import Array
+from lifestage.planner.cost import Budget
+from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, volume, walk
+from lifestage.planner.plan import Note
+from lifestage.planner.tracing import Tracer
+from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs
+from lifestage.problem.calling import wide_dtype
+
+# The first part of a dimension's rank. Subjects come before all of these.
+STATE, NEXT_STATE, ACTION, ENTRY = 1, 2, 3, 4
+
+
+class Workspace:
+    """A Step's symbols as symbolic arrays, built on demand.
+
+    Args:
+        step: The Step.
+        inputs: Its inputs, of which only the shapes and types matter.
+        tracer: Traces its functions.
+        budget: The planner's thresholds.
+        points: The kind of each symbol that is given per subject. States and actions that are
+            not among them range over their grids.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        inputs: StepInputs,
+        tracer: Tracer,
+        budget: Budget,
+        points: Mapping[str, Kind],
+    ) -> None:
+        self.step = step
+        self.inputs = inputs
+        self.tracer = tracer
+        self.budget = budget
+        self.limit = budget.limit(int(np.prod(step.shape)))
+        self.notes: dict[Note, None] = {}
+        self.origins: dict[Node, str] = {}
+        self.dims: dict[str, Dim] = {}
+        self.known: dict[str, Any] = {}
+        for group, axes in ((STATE, step.states), (ACTION, step.actions)):
+            for position, axis in enumerate(axes):
+                dim = self.dims[axis.name] = Dim((group, position), axis.name, axis.size)
+                self.known[axis.name] = Array.scalar(self.outcome(axis, dim))
+        for symbol, kind in points.items():
+            column = Input(symbol, 0, (SUBJECTS.size,), kind, per_subject=True)
+            self.known[symbol] = Array.scalar(ops.load(column, [ops.index(SUBJECTS)]))
+
+    def value(self, symbol: str, draws: dict[str, Any] | None = None) -> Any:
+        """Return `symbol` as a pytree of arrays.
+
+        `draws` holds a target's draws, and gains whatever is computed from them.
+        """
+        if draws and symbol in draws:
+            return draws[symbol]
+        if symbol in self.known:
+            return self.known[symbol]
+        if symbol in self.step.functions:
+            function = self.step.functions[symbol]
+            result = self.call(function, draws)
+            if draws and not draws.keys().isdisjoint(function.args.values()):
+                draws[symbol] = result
+                return result
+        else:
+            leaves, tree = jax.tree.flatten(self.inputs[symbol])
+            result = tree.unflatten(
+                Array.of(Input(symbol, k, np.shape(leaf), _kind(leaf)))
+                for k, leaf in enumerate(leaves)
+            )
+        self.known[symbol] = result
+        return result
+
+    def scalar(self, symbol: str, kind: Kind, draws: dict[str, Any] | None = None) -> Node:
+        """Return a symbol that is one number."""
+        return ops.convert(self.value(symbol, draws).at(), kind)
+
+    def call(self, function: Function, draws: dict[str, Any] | None = None, **extra: Any) -> Any:
+        """Apply `function` to its arguments, and remember which nodes come from it."""
+        arguments = {key: self.value(symbol, draws) for key, symbol in function.args.items()}
+        result = self.tracer.apply(function, arguments | extra)
+        for leaf in jax.tree.leaves(result):
+            if not leaf.shape:
+                self.credit([leaf.at()], function.label)
+        return result
+
+    def set_continuation(self, node: Node) -> None:
+        """Define the continuation value."""
+        self.known[CONTINUATION] = Array.scalar(node)
+
+    def outcome(self, axis: Axis, dim: Dim) -> Node:
+        """Return the code or the node of `axis` at each position along `dim`."""
+        if axis.points is None:
+            return ops.index(dim)
+        return self.nodes(axis).at(ops.index(dim))
+
+    def nodes(self, axis: Axis) -> Array:
+        """Return the nodes of a continuous axis."""
+        assert axis.points is not None
+        return Array.of(Input(axis.points, 0, (axis.size,), "f", rising=True))
+
+    def fits(self, dims: Iterable[Dim]) -> bool:
+        """Return whether a table on `dims` is small enough to keep."""
+        return volume(dims) <= self.limit
+
+    def credit(self, nodes: Iterable[Node], label: str) -> None:
+        """Attribute to `label` the nodes, and those under them, that have no origin yet."""
+        self.origins.update(dict.fromkeys(walk(nodes, known=self.origins), label))
+
+    def label(self, symbol: str) -> str:
+        """Return the user's name for a symbol."""
+        function = self.step.functions.get(symbol)
+        return symbol if function is None else function.label
+
+    def note(self, rewrite: str, detail: str, *, applied: bool) -> None:
+        """Record a rewrite that was applied or refused."""
+        self.notes[Note(rewrite, applied, detail)] = None
+
+
+def _kind(leaf: Any) -> Kind:
+    return wide_dtype(np.result_type(leaf)).kind  # type: ignore[return-value]

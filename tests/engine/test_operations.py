@@ -1,0 +1,166 @@
+"""JAX operations inside model functions give JAX's own results on the planned back ends."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+import pytest
+from jax import lax
+
+from lifestage.kernels.native.program import NativeProgram
+from lifestage.kernels.planned import PlannedBackend
+from lifestage.kernels.reference import ReferenceBackend
+from lifestage.kernels.xla import XlaProgram
+from lifestage.problem import Function, Step
+
+TABLE = jnp.asarray(np.random.default_rng(0).normal(size=(3, 4)))
+KNOTS = jnp.array([-1.0, 0.0, 0.5, 2.0, 3.0])
+INPUTS = {"t": np.asarray(TABLE) * 2}
+POINTS = {
+    "x": np.repeat([-2.5, -1.0, -0.0, 0.25, 0.5, 1.5, 2.0, 7.3], 7),
+    "i": np.tile([-5, -1, 0, 1, 2, 3, 6], 8),
+}
+
+LOWERED = {
+    "arithmetic": lambda x, i, t: (x + i) * (x - 1) / 3 - abs(-x) + x**3 + (x + 9) ** -2,
+    "powers": lambda x, i, t: jnp.array([x**i, abs(x) ** 0.3, 2.0**x, i ** abs(i), jnp.square(x)]),
+    "integers": lambda x, i, t: jnp.array([i // 2, i % 3, 7 // i, -7 % i, abs(i), jnp.sign(i)]),
+    "bits": lambda x, i, t: jnp.array([i & 3, i | 4, i ^ 1, ~i, abs(i) << 2]),
+    "floor division": lambda x, i, t: jnp.array([x // 0.4, x % 0.4, jnp.sign(x)]),
+    "rounding": lambda x, i, t: jnp.array([jnp.round(x), jnp.floor(x), jnp.ceil(x), lax.round(x)]),
+    "casts": lambda x, i, t: x.astype(int) + (x > 0) * i + x.astype(bool) + (i > 0).astype(float),
+    "float32": lambda x, i, t: i.astype(jnp.int32) / 4 + x.astype(jnp.float32),
+    "logic": lambda x, i, t: ((x > 0) & ~(i == 1)) | ((x <= -1) ^ (i != 0)) | ((x > 0) == (i > 0)),
+    "extremes": lambda x, i, t: jnp.array(
+        [jnp.maximum(jnp.sqrt(x), i), jnp.minimum(1.0, jnp.log(x)), jnp.clip(x, 0, 1)]
+    ),
+    "special": lambda x, i, t: jnp.array(
+        [jnp.tanh(x), jnp.log1p(x), jnp.expm1(x), jnp.cos(x), jnp.arctan2(x, i + 0.5), lax.rsqrt(x)]
+    ),
+    "probabilities": lambda x, i, t: jnp.array(
+        [jax.nn.sigmoid(x), jax.scipy.stats.norm.cdf(x), jnp.logaddexp(x, i), jax.nn.relu(x)]
+    ),
+    "softmax": lambda x, i, t: jax.nn.softmax(x * t[1]) + special.logsumexp(x * t[0]),
+    "select": lambda x, i, t: jnp.select([i == 0, i > 1, x > 0], [x, 2 * x, 3.0], -1.0),
+    "finite": lambda x, i, t: jnp.nan_to_num(jnp.log(x), neginf=-9) + jnp.isfinite(1 / x),
+    "look-ups": lambda x, i, t: t[i, 1] + TABLE[2, i] + t[i][i] + jnp.exp(t).T[i, i],
+    "rows": lambda x, i, t: t[i, ::-1][1:] + t[:, i] + t[0, ::2].sum(),
+    "take": lambda x, i, t: jnp.take(t[0], i) + t[jnp.array([0, 2]), i],
+    "reshape": lambda x, i, t: t.reshape(2, 6)[1, i] + t.ravel()[i] + t[None, :, None][0, i, 0, 1],
+    "concatenate": lambda x, i, t: jnp.concatenate([t[0], jnp.array([x]), KNOTS])[i],
+    "pad and split": lambda x, i, t: jnp.split(jnp.pad(t[0] * x, (1, 3)), 2)[1] + jnp.diff(KNOTS),
+    "updates": lambda x, i, t: jnp.zeros(4).at[i].set(x).at[1:3].add(2.0).at[0].mul(3.0),
+    "update slice": lambda x, i, t: lax.dynamic_update_slice(t[0], jnp.array([x, 1.0]), (i,)),
+    "one hot": lambda x, i, t: jax.nn.one_hot(i, 4) + jnp.eye(4)[i] + jnp.arange(4),
+    "products": lambda x, i, t: (t @ (x * t[0])) + jnp.einsum("ab,ab->a", t, TABLE) + t[0] @ t[1],
+    "reductions": lambda x, i, t: jnp.array(
+        [(t * x).max(), t.min(axis=0)[i], t.prod(), (t > x).any(), (t < x).all(), t.mean()]
+    ),
+    "argmax": lambda x, i, t: jnp.argmax(t[0] * jnp.sqrt(x)) + 10 * jnp.argmin(t[1] > x),
+    "cumulative": lambda x, i, t: jnp.cumsum(t[0] * x)[i] + jnp.cumprod(t, axis=1)[1, i],
+    "interp": lambda x, i, t: jnp.interp(x, KNOTS, KNOTS**2),
+    "searchsorted": lambda x, i, t: jnp.array(
+        [
+            jnp.searchsorted(KNOTS, x),
+            jnp.searchsorted(KNOTS, x, side="right"),
+            jnp.digitize(x, KNOTS),
+        ]
+    ),
+    "polynomial": lambda x, i, t: jnp.polyval(t[0], x),
+    "conditions": lambda x, i, t: (
+        lax.cond(x > 0, jnp.sqrt, jnp.exp, x) + lax.switch(i, [jnp.sin, jnp.cos, jnp.abs], x)
+    ),
+    "fixed loop": lambda x, i, t: lax.fori_loop(0, 5, lambda k, y: y / 2 + k, x),
+    "derivative": lambda x, i, t: jax.grad(lambda y: y**3 + jnp.exp(y) * y)(x),
+}
+FOREIGN = {
+    "lgamma": lambda x, i, t: special.gammaln(abs(x) + 1) + x,
+    "sort": lambda x, i, t: jnp.sort(jnp.array([x, i, 0.5]))[i] + jnp.sort(t[0])[i],
+    "while": lambda x, i, t: lax.while_loop(lambda y: y < 10, lambda y: y + 1.5, x),
+    "lu": lambda x, i, t: jax.scipy.linalg.lu_factor(t[:, :3] + x)[0][i],
+    "random_seed": lambda x, i, t: jax.random.uniform(jax.random.key(i)) + x,
+}
+
+
+def step_of(functions):
+    args = {"x": "x", "i": "i", "t": "t"}
+    functions = {name: Function(name, func, args) for name, func in functions.items()}
+    return Step("test", (), (), functions, objective="")
+
+
+def evaluate(backend, functions, points=POINTS):
+    kernels = backend.kernels(step_of(functions))
+    return kernels.evaluate(list(functions), INPUTS, points, len(points["x"]))
+
+
+def foreign_operations(functions):
+    planner = PlannedBackend(NativeProgram).planner
+    plan = planner.symbols(step_of(functions), INPUTS, {"x": "f", "i": "i"}, list(functions))
+    return {call.name for nest in plan.nests for call in nest.foreign}
+
+
+@pytest.mark.parametrize("name", LOWERED | FOREIGN)
+def test_operation_matches_jax(name):
+    functions = {name: (LOWERED | FOREIGN)[name]}
+    expected = evaluate(ReferenceBackend(), functions)[name]
+    for program in (NativeProgram, XlaProgram):
+        result = evaluate(PlannedBackend(program), functions)[name]
+        assert result.dtype == expected.dtype
+        np.testing.assert_allclose(result, expected, rtol=1e-13, atol=1e-15)
+    assert (
+        (name in foreign_operations(functions))
+        if name in FOREIGN
+        else not foreign_operations(functions)
+    )
+
+
+@pytest.mark.parametrize(
+    "backend", [ReferenceBackend(), PlannedBackend(NativeProgram), PlannedBackend(XlaProgram)]
+)
+def test_arithmetic_is_evaluated_as_written(backend):
+    formulas = {
+        "fused": lambda x, i, t: x * 1.03 - x,
+        "reciprocal": lambda x, i, t: x / 3.0 + x / t[0, 0],
+        "reassociated": lambda x, i, t: (x + 0.1) + 0.2,
+    }
+    x = np.random.default_rng(1).uniform(size=500)
+    results = evaluate(backend, formulas, {"x": x, "i": np.zeros(500, int)})
+    for name, formula in formulas.items():
+        np.testing.assert_array_equal(results[name], formula(x, 0, INPUTS["t"]))
+
+
+EDGES = np.array(
+    [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, 5e-324, 1e-310, 1e308, -1e308]
+    + [709.7, 709.8, -745.0, -746.0, 2.0**53, np.inf, -np.inf, np.nan]
+)
+
+
+def on_vectors(func, x, y, width):
+    step = Step("test", (), (), {"f": Function("f", func, {"x": "x", "y": "y"})}, objective="")
+    kernels = PlannedBackend(lambda plan: NativeProgram(plan, width)).kernels(step)
+    return kernels.evaluate(["f"], {}, {"x": x, "y": y}, len(x))["f"]
+
+
+@pytest.mark.parametrize("width", [2, 4, 8])
+@pytest.mark.parametrize("name", ["exp", "log", "power"])
+def test_vector_math_is_within_two_units_of_numpy(name, width):
+    rng = np.random.default_rng(2)
+    wide, near_one = np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.normal(size=5000) * 1e-6
+    x = np.concatenate([rng.uniform(-745, 709, 5000), rng.uniform(0, 4, 20000), wide, near_one])
+    y = rng.uniform(-20, 20, x.size)
+    x, y = np.append(x, np.repeat(EDGES, EDGES.size)), np.append(y, np.tile(EDGES, EDGES.size))
+    arity = 2 if name == "power" else 1
+    result = on_vectors(lambda x, y: getattr(jnp, name)(*(x, y)[:arity]), x, y, width)
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(*(x, y)[:arity])
+    is_finite = np.isfinite(expected)
+    np.testing.assert_array_equal(result[~is_finite], expected[~is_finite])
+    np.testing.assert_array_max_ulp(result[is_finite], expected[is_finite], maxulp=2)
+
+
+def test_vector_powers_that_are_representable_are_exact():
+    base = np.arange(1.0, 301.0)
+    x = np.concatenate([base, base, base**2, base**4, -base, 2.0 ** (base - 150)])
+    y = np.repeat([2.0, 5.0, 0.5, 0.75, 3.0, -2.0], base.size)
+    exact = [base**2, base**5, base, base**3, -(base**3), 4.0 ** (150 - base)]
+    np.testing.assert_array_equal(on_vectors(lambda x, y: x**y, x, y, None), np.concatenate(exact))
