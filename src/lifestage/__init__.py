@@ -2,4 +2,111 @@
 
 import jax
 
+from lifestage import exceptions as exceptions
+from lifestage import params as params
+from lifestage import typing as typing
+from lifestage.ages import AgeGrid
+from lifestage.certainty_equivalent import (
+    CertaintyEquivalent,
+    LinearExpectation,
+    PowerMean,
+    QuasiArithmeticMean,
+)
+from lifestage.condition import Condition, implies, ref
+from lifestage.grids import (
+    ContinuousGrid,
+    DiscreteGrid,
+    Grid,
+    IrregSpacedGrid,
+    LinSpacedGrid,
+    LogSpacedGrid,
+    PiecewiseGridSegment,
+    PiecewiseLinSpacedGrid,
+    PiecewiseLogSpacedGrid,
+    UniformContinuousGrid,
+    categorical,
+)
+from lifestage.koopmans_aggregation import CESAggregator, KoopmansAggregator, LinearAggregator
+from lifestage.model import Model
+from lifestage.persistence import (
+    SimulateSnapshot,
+    SolveSnapshot,
+    load_snapshot,
+    load_solution,
+    save_solution,
+)
+from lifestage.phased import Phased
+from lifestage.processes import (
+    LogNormalIIDProcess,
+    NormalIIDProcess,
+    NormalMixtureIIDProcess,
+    RouwenhorstAR1Process,
+    TauchenAR1Process,
+    TauchenNormalMixtureAR1Process,
+    UniformIIDProcess,
+)
+from lifestage.regime import Regime
+from lifestage.result import SimulationResult
+from lifestage.results.solution import Solution
+from lifestage.solvers import GridSearch
+from lifestage.taste_shocks import ExtremeValueTasteShocks
+from lifestage.transition import (
+    AgeSpecializedFunction,
+    AgeSpecializedGrid,
+    MarkovTransition,
+    fixed_transition,
+)
+
+__version__ = "0.1.0"
+
+# No module above makes a JAX array on import, so this is early enough.
 jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "AgeGrid",
+    "AgeSpecializedFunction",
+    "AgeSpecializedGrid",
+    "CESAggregator",
+    "CertaintyEquivalent",
+    "Condition",
+    "ContinuousGrid",
+    "DiscreteGrid",
+    "ExtremeValueTasteShocks",
+    "Grid",
+    "GridSearch",
+    "IrregSpacedGrid",
+    "KoopmansAggregator",
+    "LinSpacedGrid",
+    "LinearAggregator",
+    "LinearExpectation",
+    "LogNormalIIDProcess",
+    "LogSpacedGrid",
+    "MarkovTransition",
+    "Model",
+    "NormalIIDProcess",
+    "NormalMixtureIIDProcess",
+    "Phased",
+    "PiecewiseGridSegment",
+    "PiecewiseLinSpacedGrid",
+    "PiecewiseLogSpacedGrid",
+    "PowerMean",
+    "QuasiArithmeticMean",
+    "Regime",
+    "RouwenhorstAR1Process",
+    "SimulateSnapshot",
+    "SimulationResult",
+    "Solution",
+    "SolveSnapshot",
+    "TauchenAR1Process",
+    "TauchenNormalMixtureAR1Process",
+    "UniformContinuousGrid",
+    "UniformIIDProcess",
+    "__version__",
+    "categorical",
+    "fixed_transition",
+    "implies",
+    "load_snapshot",
+    "load_solution",
+    "ref",
+    "save_solution",
+]

@@ -1,0 +1,158 @@
+"""Constraints written as comparisons: `ref("consumption") <= ref("wealth")`."""
+
+import inspect
+import keyword
+import operator
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.exceptions import RegimeInitializationError
+from lifestage.regimes.declarations import is_function
+from lifestage.regimes.mistakes import shown
+from lifestage.regimes.signatures import arguments_of
+from lifestage.spaces.arguments import as_scalar
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "&": jnp.logical_and,
+    "|": jnp.logical_or,
+    "~": jnp.logical_not,
+}
+
+
+def ref(name: str) -> "_Reference":
+    """Refer to a state, action, function or parameter. Comparing it gives a `Condition`."""
+    if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+        raise RegimeInitializationError(
+            f"ref takes the name of a state, action, function or parameter, not {shown(name)}."
+        )
+    return _Reference(name)
+
+
+def implies(premise: "Condition", consequent: "Condition") -> "Condition":
+    """Return the condition that `consequent` holds wherever `premise` does."""
+    return ~_condition(premise) | consequent
+
+
+class Condition:
+    """A constraint: a function of the names that it refers to, true where it holds.
+
+    Make one by comparing a `ref` or with `from_callable`, and combine them with `&`, `|`, `~`.
+    """
+
+    def __init__(self, _operation: str | Callable[..., Any], *_operands: Any) -> None:
+        self._operation, self._operands = _operation, _operands
+        self._callables: list[Callable[..., Any]] = []
+        self._required: dict[str, bool] = {}
+        if callable(_operation):
+            self._callables.append(_operation)
+            arguments = arguments_of(_operation)
+            self._required = {name: not entry.has_default for name, entry in arguments.items()}
+        for operand in _operands:
+            if isinstance(operand, _Reference):
+                self._required[operand._name] = True
+            elif isinstance(operand, Condition):
+                self._callables += operand._callables
+                for name, required in operand._required.items():
+                    self._required[name] = required or self._required.get(name, False)
+        make = inspect.Parameter
+        self.__signature__ = inspect.Signature(
+            [
+                make(name, make.KEYWORD_ONLY, default=make.empty if required else None)
+                for name, required in self._required.items()
+            ]
+        )
+
+    @classmethod
+    def from_callable(cls, func: Callable[..., Any]) -> "Condition":
+        """Return the condition that `func` is true. Its arguments resolve by name."""
+        if not is_function(func):
+            raise RegimeInitializationError(
+                f"Condition.from_callable takes a function, not {shown(func)}."
+            )
+        return cls(func)
+
+    def __call__(self, **values: Any) -> Any:
+        """Return whether the condition holds, given a value for each of its names."""
+        self.__signature__.bind(**values)
+        return self._evaluate(values)
+
+    def __and__(self, other: "Condition") -> "Condition":
+        return Condition("&", self, _condition(other))
+
+    def __or__(self, other: "Condition") -> "Condition":
+        return Condition("|", self, _condition(other))
+
+    def __invert__(self) -> "Condition":
+        return Condition("~", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            f"The condition {self!r} has no truth value yet. Write &, | and ~ for `and`, `or` "
+            "and `not`, and (a < b) & (b < c) for a < b < c."
+        )
+
+    def __repr__(self) -> str:
+        if callable(self._operation):
+            return getattr(self._operation, "__name__", repr(self._operation))
+        if self._operation == "~":
+            return f"~{self._operands[0]!r}"
+        return f"({self._operands[0]!r} {self._operation} {self._operands[1]!r})"
+
+    def _evaluate(self, values: Mapping[str, Any]) -> Any:
+        if callable(self._operation):
+            return self._operation(**{key: values[key] for key in self._required if key in values})
+        operands = (
+            operand._evaluate(values) if isinstance(operand, Condition | _Reference) else operand
+            for operand in self._operands
+        )
+        return _OPERATIONS[self._operation](*operands)
+
+
+def _comparison(symbol: str) -> Callable[[Any, Any], Any]:
+    def compare(self: "_Reference", other: Any) -> Condition:
+        if not isinstance(other, _Reference):
+            number = as_scalar(other)
+            if not isinstance(number, Real) or np.isnan(float(number)):
+                raise TypeError(
+                    f"{self!r} can be compared with a number, a category's code or another ref, "
+                    f"not with {shown(other)}."
+                )
+            other = number if isinstance(number, int) else float(number)
+        return Condition(symbol, self, other)
+
+    return compare
+
+
+class _Reference:
+    __array_ufunc__ = None  # With a NumPy scalar on the left, the comparison still comes here.
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __repr__(self) -> str:
+        return f"ref({self._name!r})"
+
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    __eq__, __ne__ = map(_comparison, ("==", "!="))
+
+    def _evaluate(self, values: Mapping[str, Any]) -> Any:
+        return values[self._name]
+
+
+def _condition(value: Any) -> Condition:
+    if not isinstance(value, Condition):
+        raise TypeError(
+            f"Only conditions combine, and {shown(value)} is none. Put brackets round each "
+            "comparison, and wrap a function in Condition.from_callable."
+        )
+    return value

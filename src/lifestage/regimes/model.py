@@ -1,0 +1,368 @@
+"""A model: regimes over ages, checked and translated once, then solved for any parameters."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any
+
+from lifestage.exceptions import (
+    GridInitializationError,
+    InvalidParamsError,
+    ModelInitializationError,
+)
+from lifestage.regimes.boundaries import boundary_faults, order_faults
+from lifestage.regimes.description import describe
+from lifestage.regimes.forms import SLOTS, malformed
+from lifestage.regimes.merging import merged_regime, outline_regimes
+from lifestage.regimes.mistakes import Fault, Mistakes, listed, shown
+from lifestage.regimes.parameters import Parameters
+from lifestage.regimes.preferences import CertaintyEquivalent
+from lifestage.regimes.probabilities import no_next_period_error
+from lifestage.regimes.reachability import PhaseReachability, Reachability
+from lifestage.regimes.regime import Regime, Respellable, copy_levels
+from lifestage.regimes.running import Run, run_simulate, run_solve
+from lifestage.regimes.translation import Translation
+from lifestage.regimes.validation import regime_faults
+from lifestage.results.files import StrPath
+from lifestage.results.simulation import SimulationResult
+from lifestage.solvers.engine import BACKENDS, Engine
+from lifestage.solvers.faults import describe_place
+from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.categories import DiscreteGrid
+from lifestage.spaces.spelling import did_you_mean
+
+_NONE: Mapping[str, Any] = MappingProxyType({})
+
+
+class Model(Respellable):
+    """Regimes over a finite life. Building one reports all the mistakes that it can find.
+
+    Args:
+        regimes: The regimes by name. At least one is terminal and one is not.
+        ages: The age in each period.
+        regime_id_class: A `@categorical` class whose fields are the names of the regimes.
+        description: Free text.
+        enable_jit: If false, use the plain reference back end unless a call names another.
+        fixed_params: Values, at any level, for parameters that no call may then pass.
+        derived_categoricals: Merged into every regime.
+        functions: Merged into every regime.
+        constraints: Merged into every regime.
+        states: Merged into every regime, and pruned from those that do not need them.
+        state_transitions: Merged into every non-terminal regime.
+        actions: Merged and pruned like `states`.
+        koopmans_aggregator: For every non-terminal regime; by default `LinearAggregator()`.
+        certainty_equivalent: For every non-terminal regime; by default `LinearExpectation()`.
+        n_subjects: How many subjects you expect to simulate. Another number only warns.
+    """
+
+    def __init__(
+        self,
+        *,
+        regimes: Mapping[str, Regime],
+        ages: AgeGrid,
+        regime_id_class: type,
+        description: str = "",
+        enable_jit: bool = True,
+        fixed_params: Mapping[str, Any] = _NONE,
+        derived_categoricals: Mapping[str, Any] = _NONE,
+        functions: Mapping[str, Any] = _NONE,
+        constraints: Mapping[str, Any] = _NONE,
+        states: Mapping[str, Any] = _NONE,
+        state_transitions: Mapping[str, Any] = _NONE,
+        actions: Mapping[str, Any] = _NONE,
+        koopmans_aggregator: Any = None,
+        certainty_equivalent: CertaintyEquivalent | None = None,
+        n_subjects: int | None = None,
+    ) -> None:
+        shared = {
+            "states": states,
+            "state_transitions": state_transitions,
+            "actions": actions,
+            "functions": functions,
+            "constraints": constraints,
+            "derived_categoricals": derived_categoricals,
+            "koopmans_aggregator": koopmans_aggregator,
+            "certainty_equivalent": certainty_equivalent,
+            "description": description,
+        }
+        mistakes = Mistakes()
+        for fault in _argument_faults(regimes, ages, shared, enable_jit, fixed_params, n_subjects):
+            mistakes.add(*fault)
+        mistakes.raise_if_any()
+
+        for message in _roster_faults(regimes, ages, regime_id_class):
+            mistakes.add(ModelInitializationError, message)
+        outlines = outline_regimes(regimes, copy_levels(shared, dict), ages, mistakes)
+        for name, outline in outlines.items():
+            for faults in (regime_faults, boundary_faults):
+                for kind, message in faults(outline, outlines):
+                    mistakes.add(kind, f"In regime {name!r}, {message}")
+        for fault in order_faults(outlines):
+            mistakes.add(*fault)
+        mistakes.raise_if_any()
+
+        names = DiscreteGrid(regime_id_class).categories
+        self._ages, self._description, self._enable_jit = ages, description, enable_jit
+        self._fixed_params, self._n_subjects = copy_levels(fixed_params, dict), n_subjects
+        self._outlines = outlines
+        self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
+        self._parameters = Parameters(outlines, names, ages, fixed_params)
+        self._translation = Translation(outlines, names, ages, self._parameters.fixed)
+        self._engines: dict[str | None, Engine] = {}
+
+    def __repr__(self) -> str:
+        return f"<Model of the regimes {listed(self._outlines)} over {self._ages!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_engines": {}}  # A copy picks a back end on its own machine.
+
+    @property
+    def ages(self) -> AgeGrid:
+        """The age in each period."""
+        return self._ages
+
+    @property
+    def n_periods(self) -> int:
+        """The number of ages."""
+        return self._ages.n_periods
+
+    @property
+    def description(self) -> str:
+        """Free text."""
+        return self._description
+
+    @property
+    def enable_jit(self) -> bool:
+        """Whether calls use a compiled back end by default."""
+        return self._enable_jit
+
+    @property
+    def fixed_params(self) -> Mapping[str, Any]:
+        """The parameters that were fixed when the model was built."""
+        return copy_levels(self._fixed_params, MappingProxyType)
+
+    @property
+    def n_subjects(self) -> int | None:
+        """The expected number of subjects in a simulation."""
+        return self._n_subjects
+
+    @property
+    def regime_names_to_ids(self) -> Mapping[str, int]:
+        """The id of each regime, in the order of the ids."""
+        return MappingProxyType({x: at for at, x in enumerate(self._translation.problem.names)})
+
+    @property
+    def user_regimes(self) -> Mapping[str, Regime]:
+        """The regimes after merging and pruning, each with its aggregator."""
+        return MappingProxyType(self._user_regimes)
+
+    @property
+    def pruned_variables(self) -> Mapping[str, frozenset[str]]:
+        """The model-level states and actions that each regime does not need."""
+        return MappingProxyType({x: frozenset(o.pruned) for x, o in self._outlines.items()})
+
+    @property
+    def reachability(self) -> Reachability:
+        """Which regime can follow which in each period, as `.solution` and `.simulation`."""
+        graph = PhaseReachability(self._translation.problem)
+        return Reachability(solution=graph, simulation=graph)
+
+    def get_params_template(self) -> dict[str, Any]:
+        """Return fresh dicts `[regime][function][parameter]`, with annotations for values."""
+        return self._parameters.template()
+
+    def describe(self) -> str:
+        """Return a text that lists the regimes, their grids and the parameters still needed."""
+        return describe(self._description, self._outlines, self._ages, self._parameters)
+
+    def explain(
+        self, *, params: Mapping[str, Any] | None = None, backend: str | None = None
+    ) -> Any:
+        """Return the plan by which the model is solved, which prints as text.
+
+        Args:
+            params: Only their types and shapes matter. If None, those are guessed.
+            backend: As in `solve`.
+        """
+        from lifestage.solvers.explain import explain
+
+        engine, inputs = self._engine(backend), self._translation.inputs
+        if params is not None:
+            return explain(engine, inputs(self._parameters.bind(params)))
+        for as_probabilities in (True, False):
+            guesses = self._parameters.placeholders(as_probabilities=as_probabilities)
+            try:
+                return explain(engine, inputs(guesses))
+            except Exception as error:
+                if not self._parameters.free:
+                    raise
+                failure = error
+        failure.add_note("The parameters' shapes were guessed. Pass `params` to use the real ones.")
+        raise failure
+
+    def solve(
+        self,
+        *,
+        params: Mapping[str, Any] = _NONE,
+        log_level: str | None = None,
+        max_compilation_workers: int | None = None,
+        log_path: StrPath | None = None,
+        log_keep_n_latest: int = 3,
+        return_simulation_policy: bool = False,
+        backend: str | None = None,
+    ) -> Any:
+        """Solve by backward induction, and return the `Solution`: `[period][regime]` is V.
+
+        Args:
+            params: Each parameter, at the level of the model, a regime, a function or a target.
+            log_level: "off" skips the checks of probabilities and values, "warning" logs their
+                failures, "progress" adds timings and "debug" raises. None is quiet and raises.
+            max_compilation_workers: A cap on compiling threads, of which there is only one.
+            log_path: A directory for snapshots, written at "debug" or when V holds NaN.
+            log_keep_n_latest: How many snapshots to keep.
+            return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
+                regimes whose solver leaves a policy for simulation. Grid search leaves none.
+            backend: "native", "xla" or "reference", instead of the automatic choice.
+        """
+        run = self._run(params, backend, log_level, max_compilation_workers)
+        solution = run_solve(
+            run, log_level=log_level, log_path=log_path, log_keep_n_latest=log_keep_n_latest
+        )
+        return (solution, {t: {} for t in solution}) if return_simulation_policy else solution
+
+    def simulate(
+        self,
+        *,
+        params: Mapping[str, Any] = _NONE,
+        initial_conditions: Any,
+        period_to_regime_to_V_arr: Any = None,
+        log_level: str | None = None,
+        seed: int | None = None,
+        subject_batch_size: int = 0,
+        log_path: StrPath | None = None,
+        log_keep_n_latest: int = 3,
+        max_compilation_workers: int | None = None,
+        backend: str | None = None,
+    ) -> SimulationResult:
+        """Simulate a panel of subjects who follow the solution.
+
+        Args:
+            params: As in `solve`.
+            initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
+                or a DataFrame with `regime_name`, `age` and the states as labels.
+            period_to_regime_to_V_arr: A solution. If None, the model is solved first.
+            log_level: As in `solve`.
+            seed: Keys the random draws. If None, one is picked at random.
+            subject_batch_size: How many subjects to work on at once; 0 means all.
+            log_path: As in `solve`.
+            log_keep_n_latest: As in `solve`.
+            max_compilation_workers: As in `solve`.
+            backend: As in `solve`.
+        """
+        return run_simulate(
+            self._run(params, backend, log_level, max_compilation_workers),
+            initial_conditions=initial_conditions,
+            solution=period_to_regime_to_V_arr,
+            log_level=log_level,
+            seed=seed,
+            subject_batch_size=subject_batch_size,
+            log_path=log_path,
+            log_keep_n_latest=log_keep_n_latest,
+            expected_subjects=self._n_subjects,
+        )
+
+    def _run(self, params: Any, backend: str | None, log_level: Any, workers: Any) -> Run:
+        if workers is not None and not (_is_integer(workers) and workers > 0):
+            raise InvalidParamsError(
+                f"max_compilation_workers must be a positive integer or None, not {workers!r}."
+            )
+        translation, problem = self._translation, self._translation.problem
+        # The Step has this check too, but comes to it only after other regimes are solved.
+        for name, phases in problem.periods[-1].items():
+            if log_level in (None, "debug") and not self._user_regimes[name].terminal:
+                raise no_next_period_error(describe_place(phases.solve, problem.ages[-1], {}))
+        values = self._parameters.bind(params)
+        return Run(
+            engine=self._engine(backend),
+            inputs=translation.inputs(values),
+            model=self,
+            params=params,
+            flat_params=self._parameters.flat(values),
+            targets=translation.reported,
+        )
+
+    def _engine(self, backend: str | None) -> Engine:
+        if backend is not None and backend not in BACKENDS:
+            raise InvalidParamsError(
+                f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
+                f"{BACKENDS}, or leave it out."
+            )
+        if backend is None and not self._enable_jit:
+            backend = "reference"
+        if backend not in self._engines:
+            engine = Engine(self._translation.problem, backend)
+            self._engines[backend] = self._engines.setdefault(engine.backend_name, engine)
+        return self._engines[backend]
+
+
+def _argument_faults(
+    regimes: Any, ages: Any, shared: Mapping[str, Any], jit: Any, fixed: Any, n_subjects: Any
+) -> Iterator[Fault]:
+    """Yield the arguments of the wrong type, with which nothing more can be checked."""
+    expected = [
+        ("regimes", regimes, isinstance(regimes, Mapping), "a dict of Regimes by name"),
+        ("ages", ages, isinstance(ages, AgeGrid), "an AgeGrid"),
+        ("enable_jit", jit, isinstance(jit, bool), "True or False"),
+        ("fixed_params", fixed, isinstance(fixed, Mapping), "a dict"),
+        ("n_subjects", n_subjects, n_subjects is None or _is_integer(n_subjects), "an integer"),
+    ]
+    for name, regime in regimes.items() if isinstance(regimes, Mapping) else ():
+        expected.append((f"regimes[{name!r}]", regime, isinstance(regime, Regime), "a Regime"))
+        expected.append(("regimes", name, isinstance(name, str), "keyed by names"))
+    for name, value, fits, kind in expected:
+        if not fits:
+            yield Fault(ModelInitializationError, f"`{name}` must be {kind}, not {shown(value)}.")
+    if _is_integer(n_subjects) and n_subjects <= 0:
+        yield Fault(
+            (ValueError, ModelInitializationError),
+            f"`n_subjects` must be positive or None, not {n_subjects}.",
+        )
+    for message in malformed(shared):
+        yield Fault(ModelInitializationError, f"In the model, {message[0].lower()}{message[1:]}")
+    for slot in SLOTS:
+        for name, entry in shared[slot].items() if isinstance(shared[slot], Mapping) else ():
+            if entry is None:
+                yield Fault(
+                    ModelInitializationError,
+                    f"In the model, `{slot}[{name!r}]` is None, but only a regime can mask an "
+                    "entry. Remove it.",
+                )
+
+
+def _roster_faults(regimes: Mapping[str, Regime], ages: AgeGrid, id_class: Any) -> Iterator[str]:
+    """Yield what is wrong with the ages, the set of regimes or their ids."""
+    if ages.n_periods < 2:
+        yield f"A model needs at least 2 periods, but {ages!r} has one. Add an age."
+    if not any(regime.terminal for regime in regimes.values()):
+        yield f"No regime is terminal among {listed(regimes)}. Add one with transition=None."
+    if all(regime.terminal for regime in regimes.values()):
+        yield f"There is no non-terminal regime among {listed(regimes)}. Give one a `transition`."
+    for name in regimes:
+        if "__" in name:
+            yield f"The regime {name!r} has '__' in its name, which is a separator. Rename it."
+    try:
+        fields = DiscreteGrid(id_class).categories
+    except GridInitializationError as error:
+        yield f"`regime_id_class` does not give the regimes' ids. {error}"
+        return
+    if set(fields) != set(regimes):
+        unmatched = [name for name in fields if name not in regimes]
+        hints = (did_you_mean(name, unmatched) for name in regimes if name not in fields)
+        yield (
+            f"The fields of `regime_id_class` are {listed(fields)}, but the regimes are "
+            f"{listed(regimes)}.{''.join(hints)} Make the two sets of names equal."
+        )
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

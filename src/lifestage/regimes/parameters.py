@@ -1,0 +1,291 @@
+"""Find each function's parameters in `params`, at whichever of the four levels they are given."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lifestage.exceptions import InvalidNameError, InvalidParamsError
+from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.outline import Outline, Rule
+from lifestage.regimes.series import Consumer
+from lifestage.regimes.signatures import NO_ANNOTATION
+from lifestage.regimes.values import UnfitValueError, converted, has_series
+from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.grids import Grid, nodes_of
+from lifestage.spaces.processes import Process
+from lifestage.spaces.spelling import did_you_mean
+
+Path = tuple[Any, ...]
+
+_AGGREGATOR_KEYS = ("H", "koopmans_aggregator")
+# Admissible arguments of any process, for a plan made without parameters.
+_PLACEHOLDERS = {"rho": 0.5, "p1": 0.5, "start": 0.0}
+
+
+def symbol_of(*path: str | None) -> str:
+    """Return the input that holds the parameter at `[regime][target][function][name]`."""
+    return ".".join(filter(None, path))
+
+
+def grid_arguments(grid: Grid) -> tuple[str, ...]:
+    """Return the parameters that a grid or process takes at run time."""
+    if isinstance(grid, Process):
+        return grid.params_to_pass_at_runtime
+    return ("points",) if nodes_of(grid) is None else ()
+
+
+@dataclass(eq=False)
+class Slot:
+    """One parameter of one function, grid or set of taste shocks.
+
+    Attributes:
+        path: Its place in the template: regime, target if any, key, name.
+        annotation: What the template shows.
+        rules: The variants of the function that take it.
+        grid: The grid or process that takes it.
+        required: Whether some variant has no default for it.
+    """
+
+    path: Path
+    annotation: str
+    rules: list[Rule] = field(default_factory=list)
+    grid: Grid | None = None
+    required: bool = True
+
+    def __post_init__(self) -> None:
+        self.symbol = symbol_of(*self.path)
+
+    def levels(self) -> Iterator[Path]:
+        """Yield each place in `params` that can give it a value."""
+        regime, *target, key, name = self.path
+        yield from ((name,), (regime, name))
+        for alias in _AGGREGATOR_KEYS if key in _AGGREGATOR_KEYS else (key,):
+            yield regime, alias, name
+        if target:
+            yield self.path
+
+
+class Parameters:
+    """The parameters of a model.
+
+    Attributes:
+        fixed: The values from `fixed_params`, by symbol.
+        free: The slots that `params` fills.
+    """
+
+    def __init__(
+        self,
+        outlines: Mapping[str, Outline],
+        names: tuple[str, ...],
+        ages: AgeGrid,
+        fixed_params: Any,
+    ) -> None:
+        self._outlines, self._ages = outlines, ages
+        self._by_id = {name: outlines[name] for name in names}
+        self._slots = [slot for outline in outlines.values() for slot in _slots(outline, True)]
+        # What is pruned or ignored needs no parameters, but one dict may serve several models.
+        idle = [slot for outline in outlines.values() for slot in _slots(outline, False)]
+        self._served: dict[Path, list[Slot]] = {path: [] for x in idle for path in x.levels()}
+        for slot in self._slots:
+            for path in slot.levels():
+                self._served.setdefault(path, []).append(slot)
+        self.fixed: dict[str, Any] = {}
+        mistakes = Mistakes()
+        self.fixed = self._read(fixed_params, "fixed_params", mistakes)
+        mistakes.raise_if_any()
+        self.free = [slot for slot in self._slots if slot.symbol not in self.fixed]
+
+    def template(self) -> dict[str, Any]:
+        """Return fresh nested dicts with an annotation for each free parameter."""
+        template: dict[str, Any] = {name: {} for name in self._outlines}
+        for name, outline in () if self.fixed else self._outlines.items():
+            for rule in outline.live:
+                _branch(template, (name, rule.target, rule.key))
+            if outline.aggregator_key != "H" or outline.certainty_equivalent is not None:
+                _branch(template, (name, "certainty_equivalent"))
+        for slot in self.free:
+            _branch(template, slot.path[:-1])[slot.path[-1]] = slot.annotation
+        return template
+
+    def bind(self, params: Any) -> dict[str, Any]:
+        """Return every parameter's value by symbol; None stands for the function's own default."""
+        mistakes = Mistakes()
+        values = self.fixed | self._read(params, "params", mistakes)
+        missing: dict[str, list[Slot]] = {}
+        for slot in self.free:
+            if slot.symbol not in values:
+                values[slot.symbol] = None
+                if slot.required:
+                    missing.setdefault(slot.path[-1], []).append(slot)
+        for name, slots in missing.items():
+            mistakes.add(InvalidParamsError, self._missing(name, slots))
+        mistakes.raise_if_any()
+        return values
+
+    def placeholders(self, *, as_probabilities: bool) -> dict[str, Any]:
+        """Return values of a plausible type and shape by symbol; see `Consumer.likely_shape`."""
+        values = dict(self.fixed)
+        for slot in self.free:
+            name = slot.path[-1]
+            if not slot.required:
+                values[slot.symbol] = None
+            elif isinstance(slot.grid, Process):
+                values[slot.symbol] = np.float64(_PLACEHOLDERS.get(name, 1.0))
+            elif slot.grid is not None:
+                values[slot.symbol] = 1.0 + np.arange(slot.grid.n_points)  # type: ignore[attr-defined]
+            else:
+                is_int = slot.annotation == "int" or "Int" in slot.annotation
+                shape = self._consumer(slot).likely_shape(as_probabilities=as_probabilities)
+                values[slot.symbol] = np.ones(shape, np.int64 if is_int else np.float64)[()]
+        return values
+
+    def flat(self, values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """Return the given values as `[regime]["function__name"]`, a law's once per target."""
+        flat: dict[str, dict[str, Any]] = {name: {} for name in self._outlines}
+        for slot in self._slots:
+            if (value := values[slot.symbol]) is None:
+                continue
+            regime, *rest = slot.path
+            prefixes = [""]
+            if slot.rules and (law := slot.rules[0]).role == "law" and law.target is None:
+                targets = self._outlines[regime].reachable
+                prefixes = [f"{to}__" for to in targets if law.state in self._outlines[to].states]
+            if getattr(value, "dtype", None) == np.int64:
+                value = value.astype(np.int32)
+            for prefix in prefixes or [""]:
+                flat[regime][prefix + "__".join(rest)] = value
+        return flat
+
+    def _read(self, params: Any, what: str, mistakes: Mistakes) -> dict[str, Any]:
+        if not isinstance(params, Mapping):
+            raise InvalidParamsError(
+                f"`{what}` must be a dict, not {shown(params)}. `model.get_params_template()` "
+                "shows its layout."
+            )
+        values: dict[str, Any] = {}
+        origins: dict[Slot, Path] = {}
+        for path, given in _entries(params, ()):
+            where = what + _brackets(path)
+            if path not in self._served:
+                named = (InvalidNameError,) if any("__" in str(key) for key in path) else ()
+                mistakes.add((InvalidParamsError, *named), self._unknown(what, path))
+                continue
+            slots = [slot for slot in self._served[path] if slot.symbol not in self.fixed]
+            if self._served[path] and not slots:
+                mistakes.add(
+                    InvalidParamsError,
+                    f"{where} is already set by the model's `fixed_params`. Leave it out, or "
+                    "build the model without fixing it.",
+                )
+            value, depends_on_slot = None, has_series(given)
+            for slot in slots:
+                if origins.setdefault(slot, path) != path:
+                    mistakes.add(
+                        InvalidNameError,
+                        f"The parameter {path[-1]!r} is given at two levels, {where} and "
+                        f"{what}{_brackets(origins[slot])}. One level never overrides another: "
+                        "keep one, or give it separately to each function.",
+                    )
+                try:
+                    if value is None or depends_on_slot:
+                        is_points = slot.grid is not None and isinstance(given, list | tuple)
+                        consumer = self._consumer(slot) if depends_on_slot else None
+                        value = converted(np.array(given) if is_points else given, consumer)
+                    values[slot.symbol] = _checked(slot, value, given)
+                except UnfitValueError as error:
+                    values[slot.symbol] = None
+                    mistakes.add(error.kind, f"{where}{error}")
+        return values
+
+    def _consumer(self, slot: Slot) -> Consumer:
+        regime, *_, name = slot.path
+        return Consumer(self._by_id, self._ages, self._outlines[regime], slot.rules, name)
+
+    def _missing(self, name: str, slots: list[Slot]) -> str:
+        outline = self._outlines[slots[0].path[0]]
+        known = [*outline.variables, *outline.slots["functions"], "age", "period", "E_next_V"]
+        hint = did_you_mean(name, known) if slots[0].rules else ""
+        return (
+            f"The parameter {name!r} is missing for "
+            f"{', '.join(_brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
+            f"level above, such as params[{name!r}]."
+            + hint.replace("Did you mean", "Or should the argument be")
+        )
+
+    def _unknown(self, what: str, path: Path) -> str:
+        """Return why nothing takes the entry at `path`, and what was probably meant."""
+        start = f"{what}{_brackets(path)} is unknown."
+        for depth, key in enumerate(path):
+            level = [known for known in self._served if known[:depth] == path[:depth]]
+            below = [known for known in level if known[depth : depth + 1] == (key,)]
+            if not below:
+                break
+            if depth + 1 < len(path) and below == [path[: depth + 1]]:
+                return (
+                    f"{what}{_brackets(below[0])} is a parameter, but a dict counts as a level. "
+                    "Wrap it in lifestage.params.as_leaf(...), and read it as `.data`."
+                )
+        else:
+            return (
+                f"{start} It is a level: give a dict of {listed(sorted({k[-1] for k in below}))}."
+            )
+        homes = [_brackets(slot.path[:-1]) for slot in self._slots if slot.path[-1] == path[-1]]
+        options = {known[depth] for known in level if len(known) > depth}
+        hint = did_you_mean(key, sorted(options)) if key not in self._outlines else ""
+        if homes:
+            return f"{start}{hint} The parameter {path[-1]!r} belongs to {', '.join(homes)}."
+        if "__" in str(key):
+            return f"{start} Nest dicts instead of joining names with '__'."
+        return f"{start}{hint} No function takes it; `model.get_params_template()` lists what does."
+
+
+def _slots(outline: Outline, live: bool) -> list[Slot]:
+    """Return the slots of a regime that are in use, or the others."""
+    slots: dict[Path, Slot] = {}
+    for rule in outline.live if live else set(outline.rules) - set(outline.live):
+        for name in rule.parameters:
+            path = tuple(filter(None, (outline.name, rule.target, rule.key, name)))
+            slot = slots.setdefault(path, Slot(path, NO_ANNOTATION, required=False))
+            slot.rules.append(rule)
+            slot.required |= not rule.arguments[name].has_default
+            if slot.annotation == NO_ANNOTATION:
+                slot.annotation = rule.arguments[name].annotation
+    found = list(slots.values())
+    for key, grid in (outline.variables if live else outline.pruned).items():
+        annotation = "float" if isinstance(grid, Process) else "Float1D"
+        found += [Slot((outline.name, key, x), annotation, grid=grid) for x in grid_arguments(grid)]
+    if live and outline.regime.taste_shocks is not None:
+        found.append(Slot((outline.name, "taste_shocks", "scale"), "float"))
+    return sorted(found, key=lambda slot: slot.path[-1])
+
+
+def _checked(slot: Slot, value: Any, given: Any) -> Any:
+    """Return `value` unless it cannot be the scale of taste shocks that `slot` stands for."""
+    if slot.rules or slot.grid is not None:
+        return value
+    if isinstance(value, np.int64 | np.float64) and 0 < value < np.inf:
+        return np.float64(value)
+    raise UnfitValueError(
+        f" is {shown(given)}, but the scale of taste shocks must be one positive, finite number. "
+        "For a plain maximum, remove `taste_shocks` from the regime."
+    )
+
+
+def _entries(params: Mapping[Any, Any], path: Path) -> Iterator[tuple[Path, Any]]:
+    for key, value in params.items():
+        if isinstance(value, Mapping):
+            yield from _entries(value, (*path, key))
+        else:
+            yield (*path, key), value
+
+
+def _branch(tree: dict[str, Any], path: Path) -> dict[str, Any]:
+    for key in filter(None, path):
+        tree = tree.setdefault(key, {})
+    return tree
+
+
+def _brackets(path: Path) -> str:
+    return "".join(f"[{key!r}]" for key in path)

@@ -1,0 +1,174 @@
+"""How the present and an uncertain future combine: Q = aggregator(utility, CE).
+
+The certainty equivalent CE stands for the lottery over next period's regimes and states.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.exceptions import RegimeInitializationError
+from lifestage.regimes.declarations import is_function
+from lifestage.regimes.mistakes import shown
+from lifestage.regimes.signatures import arguments_of
+from lifestage.spaces.interpolation import weigh
+
+# Closer to zero, x ** exponent is so near 1 that a mean of such powers loses its digits.
+_NEARLY_GEOMETRIC = 1e-4
+
+
+def default_H(utility: float, E_next_V: float, discount_factor: float) -> Any:
+    """Return utility plus the discounted future, of which a discount factor of 0 leaves none."""
+    return utility + jnp.where(discount_factor == 0, 0.0, discount_factor * E_next_V)
+
+
+class KoopmansAggregator(ABC):
+    """Combines `utility` and `CE` into the value of a choice. Further arguments resolve by name."""
+
+    @abstractmethod
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the value of a choice."""
+
+
+@dataclass(frozen=True)
+class LinearAggregator(KoopmansAggregator):
+    """Time-additive preferences."""
+
+    def __call__(self, utility: float, CE: float, discount_factor: float) -> Any:
+        """Return utility + discount_factor * CE."""
+        return default_H(utility, CE, discount_factor)
+
+
+@dataclass(frozen=True)
+class CESAggregator(KoopmansAggregator):
+    """A constant elasticity of substitution over time. With `PowerMean`, this is Epstein-Zin."""
+
+    def __call__(
+        self,
+        utility: float,
+        CE: float,
+        discount_factor: float,
+        intertemporal_elasticity_of_substitution: float,
+    ) -> Any:
+        """Return ((1 - β) u^ρ + β CE^ρ)^(1/ρ) with ρ = 1 - 1/elasticity, geometric at ρ = 0."""
+        rho = 1.0 - jnp.divide(1.0, intertemporal_elasticity_of_substitution)
+        now = weigh(jnp, 1.0 - discount_factor, _to_power(utility, rho))
+        return _from_power(now + weigh(jnp, discount_factor, _to_power(CE, rho)), rho)
+
+
+class CertaintyEquivalent(ABC):
+    """Reduces a lottery to one value. Subclass it for any rule that is no quasi-arithmetic mean."""
+
+    @property
+    def param_names(self) -> frozenset[str]:
+        """The names of its parameters, which sit under `[regime]["certainty_equivalent"]`."""
+        return frozenset()
+
+    @abstractmethod
+    def aggregate(self, values: Any, weights: Any, params: Mapping[str, Any]) -> Any:
+        """Return the certainty equivalent of `values` with probabilities `weights`.
+
+        Both hold the outcomes along their last axis.
+        """
+
+
+@dataclass(frozen=True)
+class LinearExpectation(CertaintyEquivalent):
+    """The expected value."""
+
+    def aggregate(self, values: Any, weights: Any, params: Mapping[str, Any]) -> Any:
+        """Return the weighted sum over the last axis."""
+        return _expectation(values, weights)
+
+
+@dataclass(frozen=True)
+class QuasiArithmeticMean(CertaintyEquivalent):
+    """inverse(E[transform(V)]). Both functions take `value`; other arguments are parameters."""
+
+    transform: Callable[..., Any]
+    inverse: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        for name, func in (("transform", self.transform), ("inverse", self.inverse)):
+            if not (is_function(func) and "value" in arguments_of(func)):
+                raise RegimeInitializationError(
+                    f"`{name}` of QuasiArithmeticMean must be a function with an argument named "
+                    f"`value`, such as `lambda value: jnp.log(value)`, not {shown(func)}."
+                )
+
+    @property
+    def param_names(self) -> frozenset[str]:
+        """The arguments of the two functions, other than `value`."""
+        return frozenset({*arguments_of(self.transform), *arguments_of(self.inverse)} - {"value"})
+
+    def aggregate(self, values: Any, weights: Any, params: Mapping[str, Any]) -> Any:
+        """Return the mean over the last axis."""
+
+        def apply(func: Callable[..., Any], value: Any) -> Any:
+            given = {name: params[name] for name in arguments_of(func) if name in params}
+            return func(**given, value=value)
+
+        terms = apply(self.transform, jnp.asarray(values))
+        return apply(self.inverse, _expectation(terms, weights))
+
+
+class PowerMean(QuasiArithmeticMean):
+    """E[V^(1 - risk_aversion)]^(1 / (1 - risk_aversion)) for positive V, geometric at 1."""
+
+    def __init__(self) -> None:
+        super().__init__(_power_transform, _power_inverse)
+
+    def __repr__(self) -> str:
+        return "PowerMean()"
+
+
+def is_linear(rule: CertaintyEquivalent | None) -> bool:
+    """Return whether `rule` is the plain expectation."""
+    return rule is None or type(rule).aggregate is LinearExpectation.aggregate
+
+
+def is_mean(rule: CertaintyEquivalent | None) -> bool:
+    """Return whether the `transform` and `inverse` of `rule` say all there is to it."""
+    return rule is not None and type(rule).aggregate is QuasiArithmeticMean.aggregate
+
+
+def _expectation(values: Any, weights: Any) -> Any:
+    return weigh(jnp, jnp.asarray(weights), jnp.asarray(values)).sum(axis=-1)
+
+
+def _power_transform(value: float, risk_aversion: float) -> Any:
+    return _to_power(value, 1.0 - risk_aversion)
+
+
+def _power_inverse(value: float, risk_aversion: float) -> Any:
+    return _from_power(value, 1.0 - risk_aversion)
+
+
+def _to_power(value: Any, exponent: Any) -> Any:
+    """Return value ** exponent or, near exponent 0, the series of (that - 1) / exponent.
+
+    Minus infinity, the mark of an infeasible state, stays. A zero, which takes the whole mean
+    to zero unless the exponent is positive, gives plus infinity. An overflow gives NaN.
+    """
+    log = jnp.log(value)
+    z = exponent * log
+    series = log * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120)))))
+    is_near = jnp.abs(exponent) < _NEARLY_GEOMETRIC
+    power = jnp.where(is_near, jnp.where(value == 0, np.inf, series), jnp.exp(z))
+    power = jnp.where((power == np.inf) & (value > 0), np.nan, power)
+    return jnp.where((exponent == 1) | (value == -np.inf), value, power)
+
+
+def _from_power(mean: Any, exponent: Any) -> Any:
+    """Invert `_to_power`. A mean that has underflowed gives NaN."""
+    is_near = jnp.abs(exponent) < _NEARLY_GEOMETRIC
+    z = exponent * mean
+    series = mean * (1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z * (1 / 5)))))
+    far = jnp.log(mean) / jnp.where(is_near, 1.0, exponent)
+    far = jnp.where((mean < 1e-300) & (exponent < 0), np.nan, far)
+    value = jnp.exp(jnp.where(is_near, jnp.where(mean == np.inf, -np.inf, series), far))
+    return jnp.where((exponent == 1) | (mean == -np.inf), mean, value)

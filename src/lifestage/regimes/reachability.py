@@ -1,0 +1,41 @@
+"""Which regime can follow which, period by period."""
+
+from dataclasses import dataclass
+
+from lifestage.problem import Problem
+from lifestage.spaces.spelling import did_you_mean
+
+
+class PhaseReachability:
+    """The edges from each regime to the reachable regimes that are active one period later."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def targets(self, period: int, source: str) -> tuple[str, ...]:
+        """Return the sorted targets of `source` in `period`; none if it is inactive then."""
+        periods = self._problem.periods
+        if not 0 <= period < len(periods):
+            raise IndexError(f"Period {period} is outside the periods 0 to {len(periods) - 1}.")
+        phases = periods[period].get(self._known(source))
+        return tuple(sorted(target.name for target in phases.solve.targets)) if phases else ()
+
+    def has_edge(self, period: int, source: str, target: str) -> bool:
+        """Return whether `target` can follow `source` of `period`."""
+        return self._known(target) in self.targets(period, source)
+
+    def _known(self, name: str) -> str:
+        names = self._problem.names
+        if name not in names:
+            raise ValueError(
+                f"{name!r} is not among the regimes {names}.{did_you_mean(name, names)}"
+            )
+        return name
+
+
+@dataclass(frozen=True)
+class Reachability:
+    """The regime graph of each phase. Both sides of a Phased transition name the same targets."""
+
+    solution: PhaseReachability
+    simulation: PhaseReachability

@@ -1,0 +1,5 @@
+"""Shocks to the values of discrete actions."""
+
+from lifestage.regimes.declarations import ExtremeValueTasteShocks
+
+__all__ = ["ExtremeValueTasteShocks"]
