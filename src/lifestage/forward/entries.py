@@ -32,7 +32,8 @@ def read_ages(ages: Sequence[float], entries: np.ndarray) -> tuple[np.ndarray, n
 def advise(axis: Axis, entry: Any, *, codes: bool = True) -> str:
     """Return a sentence on what to give in place of the invalid `entry`."""
     if not axis.is_discrete:
-        return "Give a finite number."
+        is_text = isinstance(entry, str)
+        return "Give numbers throughout, not text." if is_text else "Give a finite number."
     options = [f"a label among {_abridged([repr(x) for x in axis.labels])}"] if axis.labels else []
     if codes or not options:
         options.append(f"a code from 0 to {axis.size - 1}")

@@ -14,7 +14,7 @@ from lifestage.forward.moves import Group, Mover, stream
 from lifestage.forward.site import Site, points_at, take
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
-from lifestage.problem import CONTINUATION, Inputs, Step, Values
+from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.engine import Engine, inputs_with_values
 from lifestage.solvers.faults import nan_error
@@ -82,13 +82,16 @@ class Simulator:
                 values, acting = self._decide(phases.decide, period, group, n_starting)
                 subjects = group.subjects
                 blocks.append(Block(period, name, subjects, n_arrivals, values, _narrow(acting)))
-                if _is_terminal(phases.move):
-                    staying[name] = group
-                elif phases.move.targets or period + 1 < len(periods):
-                    site = self.move_site(period, name)
-                    self._check(site, acting)
+                site = self.move_site(period, name)
+                if phases.move.targets:
+                    _check(site, acting, self.on_fault)
                     for target, moved in Mover(site, self.seed).move(acting):
                         arriving[period + target.lag, target.name].append(moved)
+                elif period + 1 < len(periods):
+                    # A regime whose targets are all inactive is not terminal, but only its
+                    # checks tell. Skipping them would end its subjects' lives unnoticed.
+                    _check(site, acting, _raise)
+                    staying[name] = group
             if on_period is not None:
                 on_period(period)
         return blocks
@@ -121,24 +124,22 @@ class Simulator:
         actions = points_at(step.actions, given, np.maximum(index, 0))
         return values, Group(group.subjects, {**group.points, **actions})
 
-    def _check(self, site: Site, group: Group) -> None:
-        """Verify the Step's checks at the subjects' own states and actions."""
-        if self.on_fault is None:
-            return
-        checks = site.step.checks
-        holds = site.evaluate([check.holds for check in checks], group.points, len(group.subjects))
-        for check in checks:
-            if not holds[check.holds].all():
-                row = group.first(holds[check.holds] == 0)
-                shown = site.evaluate(check.shown, take(group.points, [row]), 1)
-                self.on_fault(
-                    check.error(group.place(site, row), *(shown[name][0] for name in check.shown))
-                )
+
+def _check(site: Site, group: Group, on_fault: FaultHandler | None) -> None:
+    """Verify the Step's checks at the subjects' own states and actions."""
+    if on_fault is None:
+        return
+    checks = site.step.checks
+    holds = site.evaluate([check.holds for check in checks], group.points, len(group.subjects))
+    for check in checks:
+        if not holds[check.holds].all():
+            row = group.first(holds[check.holds] == 0)
+            shown = site.evaluate(check.shown, take(group.points, [row]), 1)
+            on_fault(check.error(group.place(site, row), *(shown[x][0] for x in check.shown)))
 
 
-def _is_terminal(step: Step) -> bool:
-    # A Step that expects a future but has no active target is stranded, not terminal.
-    return not step.targets and CONTINUATION not in step.upstream([step.objective])
+def _raise(error: Exception) -> None:
+    raise error
 
 
 def _merged(groups: Sequence[Group]) -> Group:

@@ -108,7 +108,7 @@ def run_simulate(
         values = solution._values
     else:
         solution = as_solution(solution)
-        values = checked_values(problem, solution, min(starts)[0], log.on_fault)
+        values = checked_values(problem, solution, min(starts)[0], log)
 
     log = Log(log_level)  # Its clock starts after the solve.
     simulator = Simulator(

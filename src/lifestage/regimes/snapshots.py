@@ -13,8 +13,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.simulation import SimulationResult
@@ -119,7 +117,7 @@ class Snapshots:
         return self._save("simulate", solution, initial_conditions=initial_conditions, result=tree)
 
     def _save(self, call: str, solution: Solution, **more: Any) -> Path:
-        from lifestage import __version__
+        from importlib.metadata import version
 
         tree = {
             "call": call,
@@ -127,7 +125,7 @@ class Snapshots:
             "params": self.params,
             _VALUES: solution._to_tree(policies=False),
             "platform": f"{platform.machine()}-{platform.system()}, Python "
-            f"{platform.python_version()}, JAX {jax.__version__}, lifestage {__version__}",
+            f"{platform.python_version()}, JAX {version('jax')}, lifestage {version('lifestage')}",
             **more,
         }
         draft = self.directory / f".{call}_snapshot.{secrets.token_hex(4)}.tmp"

@@ -167,7 +167,7 @@ def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
         ),
         "state_beyond_grid": (
             f"The next {variable!r} is beyond the {side} end of its grid in {target!r}",
-            f"It reaches {reach:g}, where V is extrapolated. Extend that grid if subjects go there.",
+            f"It reaches {reach:g}, where V is extrapolated. Extend the grid if subjects go there.",
         ),
     }[kind]
     share, ages = tally.count / size, tuple(tally.ages)

@@ -4,6 +4,7 @@ Each array is a dataset at the path of its keys. The root's attributes hold the 
 the format version and the rest of the tree as JSON. Reading runs no code from the file.
 """
 
+import io
 import json
 import os
 import secrets
@@ -27,14 +28,18 @@ def write_tree(path: Path, kind: str, tree: Mapping[Any, Any]) -> None:
 
     arrays: dict[int, tuple[Any, str]] = {}
     contents = json.dumps(_encode(tree, "", arrays))
-    # Release 1.10 of HDF5's layout has checksums on all metadata.
-    with replacing(path) as file, h5py.File(file, "w", libver=("v110", "v110")) as root:
+    # HDF5 crashes the process when a write fails, as on a full disk, so it writes to memory.
+    # Release 1.10 of its layout has checksums on all metadata.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as root:
         root.attrs["format"] = np.bytes_(f"lifestage {kind}")
         root.attrs["format_version"] = FORMAT_VERSION
         root.attrs["contents"] = np.bytes_(contents)
         for value, where in arrays.values():
             array = np.asarray(value)
             root.create_dataset(where, data=array, fletcher32=bool(array.ndim and array.size))
+    with replacing(path) as file:
+        file.write(image.getbuffer())
 
 
 def read_tree(path: Path, kind: str, *, skip: Collection[str] = ()) -> dict[Any, Any]:
@@ -86,7 +91,7 @@ def replacing(path: Path) -> Iterator[Any]:
     path = path.resolve()  # Write through a symbolic link, not over it.
     draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("x+b") as file:
+        with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

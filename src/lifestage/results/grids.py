@@ -48,7 +48,10 @@ class Grids:
         index, on_grid = np.zeros(count, dtype=np.int64), np.ones(count, dtype=bool)
         for axis in self.states:
             nodes, values = axis.nodes(self.inputs), states[axis.name]
-            nearest = np.searchsorted((nodes[1:] + nodes[:-1]) / 2, values)
+            # No midpoints: at a break of a piecewise grid, two nodes are adjacent floats.
+            above = np.searchsorted(nodes, values).clip(max=axis.size - 1)
+            below = (above - 1).clip(min=0)
+            nearest = np.where(values - nodes[below] < nodes[above] - values, below, above)
             on_grid &= np.abs(nodes[nearest] - values) <= tolerance * np.abs(nodes).max()
             index = index * axis.size + nearest
         return index, on_grid

@@ -68,9 +68,10 @@ def read_query(
 
     periods, wrong = read_ages(ages, given["age"].ravel())
     if (wrong := wrong | ~np.isin(periods, active)).any():
+        entry = given["age"].flat[wrong.argmax()]
         raise ValueError(
-            f"Regime {regime!r} is not active at age={show_entry(given['age'].flat[wrong.argmax()])}"
-            f". Give one of its ages: {show_ages([ages[period] for period in active])}."
+            f"Regime {regime!r} is not active at age={show_entry(entry)}. "
+            f"Give one of its ages: {show_ages([ages[period] for period in active])}."
         )
     points = {}
     for axis in first.states:

@@ -229,7 +229,7 @@ class SimulationResult:
             if unsaved := [name for name in names if name not in self._saved_targets]:
                 raise InvalidAdditionalTargetsError(
                     f"The targets {unsaved} need the model, which a loaded result lacks. It holds "
-                    f"{list(self._saved_targets)}. Save it again with df_additional_targets={names}."
+                    f"{list(self._saved_targets)}. Save again with df_additional_targets={names}."
                 )
             return {name: self._saved_targets[name] for name in names}
         by_block = [self._evaluate(self._simulator, block, names) for block in self._blocks]

@@ -237,7 +237,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         return np.concatenate(parts).reshape(grids.shape)
 
     def _to_tree(self, *, policies: bool) -> dict[int, Any]:
-        """Return what a file holds. Policies cost about as much as solving, so they are optional."""
+        """Return what a file holds. Policies are optional, since they cost another solve."""
         tree: dict[int, Any] = {}
         for period, active in self._values.items():
             tree[period] = {name: {"V_arr": array} for name, array in active.items()}

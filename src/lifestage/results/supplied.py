@@ -7,8 +7,8 @@ import numpy as np
 
 from lifestage.exceptions import InvalidSimulationInputError, InvalidValueFunctionError
 from lifestage.problem import Problem, Values
+from lifestage.results.log import Log
 from lifestage.results.solution import Solution
-from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.faults import describe_place
 
 
@@ -34,14 +34,12 @@ def as_solution(given: Any) -> Solution:
     return Solution(values)
 
 
-def checked_values(
-    problem: Problem, solution: Solution, first_period: int, on_fault: FaultHandler | None
-) -> Values:
+def checked_values(problem: Problem, solution: Solution, first_period: int, log: Log) -> Values:
     """Return the arrays that a simulation from `first_period` reads, as float64.
 
-    Shapes are checked whatever `on_fault` is, since native code trusts them.
+    Shapes are checked at every log level, since native code trusts them.
     """
-    given = solution._values
+    given, on_fault = solution._values, log.on_fault
     values: dict[int, dict[str, np.ndarray]] = {}
     holds_nan = None
     for period, active in enumerate(problem.periods):
@@ -67,6 +65,11 @@ def checked_values(
                         f"period {period + target.lag}, which choices in {phases.decide.name!r} "
                         "need. Pass all that solve() returned, or None to have the model solved."
                     )
+    if extra := [(name, t) for t in given for name in given[t] if name not in values.get(t, ())]:
+        log.warning(
+            f"The supplied solution has values for {extra[0][0]!r} in period {extra[0][1]}, which "
+            "the model lacks. Check that it was solved for this model."
+        )
     if on_fault is not None and holds_nan is not None:
         on_fault(
             InvalidValueFunctionError(
