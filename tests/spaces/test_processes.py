@@ -164,7 +164,10 @@ def test_a_changed_argument_changes_the_nodes():
 
 def test_risk_can_be_switched_off():
     iid = NormalIIDProcess(n_points=3, **EVEN, mu=2, sigma=0, n_std=2)
-    assert_chain(iid, [2, 2, 2], bins(stats.norm.cdf, np.array([-2, 0, 2])))
+    assert_chain(iid, [2, 2, 2], [0, 1, 0])
+    for mu in (0.0, 2.0, np.nextafter(2, 0), -1.0):
+        nodes = iid.compute_gridpoints(mu=mu)
+        assert nodes[0] < nodes[1] == mu < nodes[2]
     assert_chain(RouwenhorstAR1Process(n_points=1, rho=0.5, sigma=0, mu=1), [2], 1.0)
     tiny, unit = (
         TauchenAR1Process(n_points=5, **EVEN, rho=0.9, sigma=sigma, mu=1, n_std=2)

@@ -1,6 +1,7 @@
 """The arithmetic that turns a continuous distribution into nodes and probabilities."""
 
 import math
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
@@ -33,6 +34,16 @@ def hermite_rule(n_points: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the Gauss-Hermite nodes and weights of the standard normal distribution."""
     nodes, weights = np.polynomial.hermite.hermgauss(n_points)
     return math.sqrt(2) * nodes, weights / math.sqrt(math.pi)
+
+
+def point_mass(value: float, n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights that put all mass on `value`, which is the middle node.
+
+    Nodes must differ to be told apart, so the others lie a few floats away.
+    """
+    offsets = np.arange(n_points) - n_points // 2
+    step = max(2 * math.ulp(value), sys.float_info.min)
+    return value + step * offsets, (offsets == 0).astype(np.float64)
 
 
 def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np.ndarray:

@@ -26,6 +26,7 @@ from lifestage.spaces.discretisation import (
     even_nodes,
     hermite_rule,
     moments,
+    point_mass,
     rouwenhorst_matrix,
 )
 from lifestage.spaces.grids import ContinuousGrid, read_only
@@ -148,7 +149,7 @@ class Process(ContinuousGrid):
 
 
 class IIDProcess(Process):
-    """A shock that is drawn afresh in each period. Without risk, all its nodes are equal."""
+    """A shock that is drawn afresh in each period."""
 
 
 class AR1Process(Process):
@@ -320,9 +321,7 @@ class TauchenNormalMixtureAR1Process(AR1Process):
 
 
 def discretise(process: Process, /, **runtime_args: Any) -> Chain:
-    """Return the nodes and the square transition matrix, both read-only.
-
-    The nodes rise strictly, except that those of an i.i.d. shock without risk are equal.
+    """Return the strictly rising nodes and the square transition matrix, both read-only.
 
     Raises:
         GridInitializationError: If an argument is missing, unknown or makes no sense.
@@ -357,14 +356,16 @@ def _discretise(process: Process, items: tuple[tuple[str, float], ...]) -> Chain
     n, args = process.n_points, dict(items)
     with np.errstate(all="ignore"):
         nodes, rows = process._chain(args)
+        # An AR(1) cannot do this: it extrapolates rows to today's value, wherever that lies.
+        if isinstance(process, IIDProcess) and nodes[0] == nodes[-1]:
+            nodes, rows = point_mass(nodes[0], n)
     matrix = np.broadcast_to(rows, (n, n)).copy()
     what = f"{type(process).__name__} with n_points={n} and {args}"
     if not (np.isfinite(nodes).all() and np.abs(matrix.sum(axis=1) - 1).max() < 1e-9):
         raise GridInitializationError(
             f"{what} overflows floating point. Use fewer points or smaller arguments."
         )
-    # Only an AR(1) has to locate today's value among its nodes.
-    if isinstance(process, AR1Process) and not (nodes[1:] > nodes[:-1]).all():
+    if not (nodes[1:] > nodes[:-1]).all():
         raise GridInitializationError(
             f"{what} has no spread, so its nodes coincide. To switch the risk off, set "
             "n_points=1 as well, or use a small standard deviation such as 1e-8."
