@@ -63,16 +63,14 @@ def status_after_work(job, survival):
     return jnp.array([survival * (job == Job.work), survival * (job == Job.retire), 1 - survival])
 
 
-def status_in_retirement(survival):
-    """Return the same probabilities for a retiree."""
-    return jnp.array([0.0, survival, 1 - survival])
-
-
 # Points crowd near zero, where the value function bends most.
 assets = ls.IrregSpacedGrid(points=30 * np.linspace(0, 1, 200) ** 2)
 
 retired = ls.Regime(
-    transition=ls.MarkovTransition(status_in_retirement),
+    transition={
+        "retired": ls.MarkovTransition(lambda survival: survival),
+        "dead": ls.MarkovTransition(lambda survival: 1 - survival),
+    },
     states={"wealth": assets},
     actions={"saving": assets},
     state_transitions={"wealth": lambda saving: saving},
