@@ -18,7 +18,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
