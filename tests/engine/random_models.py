@@ -237,7 +237,7 @@ class _Maker:
         if self.shock is not None and self.chance(0.3):
             terms.append((["shock"], lambda v: jnp.abs(v["shock"])))
         # The terminal regime has no draws, so a law that reads one is not for it.
-        plain = total(terms)
+        plain = total(list(terms))
         if self.shock is not None and self.chance(0.35):
             terms.append((["next_shock"], lambda v: jnp.abs(v["next_shock"])))
         elif self.has_type and self.chance(0.25):

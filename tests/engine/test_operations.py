@@ -129,10 +129,8 @@ def test_arithmetic_is_evaluated_as_written(backend):
         np.testing.assert_array_equal(results[name], formula(x, 0, INPUTS["t"]))
 
 
-EDGES = np.array(
-    [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, 5e-324, 1e-310, 1e308, -1e308]
-    + [709.7, 709.8, -745.0, -746.0, 2.0**53, np.inf, -np.inf, np.nan]
-)
+SIZES = [0.0, 0.5, 1.0, 2.0, 3.0, 5e-324, 1e-310, 1e308, 709.7, 709.8, 745.0, 746.0, 2.0**53]
+EDGES = np.array([sign * size for size in [*SIZES, np.inf, np.nan] for sign in (1, -1)])
 
 
 def on_vectors(func, x, y, width):

@@ -9,11 +9,10 @@ import numpy as np
 
 from lifestage.kernels.interface import NO_ACTION, Choice, Points
 from lifestage.planner.cost import Budget
-from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table
+from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table, kind_of
 from lifestage.planner.plan import Plan
-from lifestage.planner.planning import Planner, PointKinds
+from lifestage.planner.planning import Planner
 from lifestage.problem import Check, Step, StepInputs
-from lifestage.problem.calling import wide_dtype
 
 # A compiled plan: from inputs, points and their number to the plan's results.
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
@@ -93,7 +92,7 @@ class PlannedKernels:
         count: int = 0,
         *details: Hashable,
     ) -> list[np.ndarray]:
-        kinds = () if points is None else (_kinds(points),)
+        kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
         key = (purpose, _signature(inputs), *(frozenset(k.items()) for k in kinds), *details)
         program = self._programs.get(key)
         if program is None:
@@ -135,10 +134,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an array that starts on a cache line, which JAX can also adopt without a copy."""
     memory = np.empty(prod(shape) * dtype.itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, memory.data, -memory.__array_interface__["data"][0] % 64)
-
-
-def _kinds(points: Points) -> PointKinds:
-    return {name: wide_dtype(column.dtype).kind for name, column in points.items()}  # type: ignore[misc]
 
 
 def _signature(inputs: StepInputs) -> Hashable:

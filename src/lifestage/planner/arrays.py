@@ -206,7 +206,7 @@ def _stack(args: list[Array], params: dict[str, Any], _: Any) -> Any:
     axis = params["axis"]
     return lambda i: pick(
         i[axis],
-        [lambda a=a: a.at(*i[:axis], *i[axis + 1 :]) for a in args],  # type: ignore[misc]
+        [lambda a=a: a.at(*i[:axis], *i[axis + 1 :]) for a in args],
     )
 
 
@@ -276,7 +276,7 @@ def _dot(args: list[Array], params: dict[str, Any], _: Any) -> Any:
         free = iter(i[len(batched[0]) :])
         factors = []
         for array, its_summed, its_batched in zip(args, summed, batched, strict=True):
-            bound = dict(zip((*its_summed, *its_batched), (*k, *i), strict=False))
+            bound: dict[int, Any] = dict(zip((*its_summed, *its_batched), (*k, *i), strict=False))
             index = [bound[a] if a in bound else next(free) for a in range(len(array.shape))]
             factors.append(ops.convert(array.at(*index), kind))
         return ops.apply("mul", *factors)
@@ -308,7 +308,7 @@ def _cumulative(op: str, source: Array, axis: int, backwards: bool) -> Any:
         positions = range(size - 1, last - 1, -1) if backwards else range(last + 1)
         return _fold(op, [source.at(*_put(i, axis, ops.const(k))) for k in positions])
 
-    return lambda i: pick(i[axis], [lambda k=k: upto(i, k) for k in range(size)])  # type: ignore[misc]
+    return lambda i: pick(i[axis], [lambda k=k: upto(i, k) for k in range(size)])
 
 
 def _arg_extreme(is_max: bool, source: Array, axis: int) -> Any:

@@ -6,10 +6,23 @@ from dataclasses import dataclass
 from lifestage.planner.expr import REDUCTIONS, Dim, Node, volume
 
 _COSTS = {
-    **{"const": 0, "index": 0, "key": 0, "found": 0},
-    **{"div": 4, "rem": 4, "sqrt": 6, "weigh": 3, "mix": 6},
-    **{"exp": 20, "log": 25, "pow": 70, "math": 150, "call": 400},
-    **{"sum": 1, "best": 3, "logsum": 28},
+    "const": 0,
+    "index": 0,
+    "key": 0,
+    "found": 0,
+    "div": 4,
+    "rem": 4,
+    "sqrt": 6,
+    "weigh": 3,
+    "mix": 6,
+    "exp": 20,
+    "log": 25,
+    "pow": 70,
+    "math": 150,
+    "call": 400,
+    "sum": 1,
+    "best": 3,
+    "logsum": 28,
 }
 LOOKUP = 2
 

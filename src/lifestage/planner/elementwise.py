@@ -7,7 +7,7 @@ import numpy as np
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import pick
-from lifestage.planner.expr import Node
+from lifestage.planner.expr import Node, kind_of
 
 # Functions that the C library and `jax.lax` both have, under one name.
 MATH_FUNCTIONS = frozenset(
@@ -38,7 +38,7 @@ def scalar_rule(name: str, params: dict[str, Any], dtypes: list[np.dtype]) -> An
 
 def narrow(node: Node, dtype: np.dtype) -> Node:
     """Return `node` as JAX would hold it in `dtype`. Signed integers are kept wide."""
-    node = ops.convert(node, "i" if dtype.kind == "u" else dtype.kind)  # type: ignore[arg-type]
+    node = ops.convert(node, kind_of(dtype))
     if dtype == np.float32:
         return ops.apply("single", node)
     largest = 256**dtype.itemsize - 1
@@ -104,7 +104,7 @@ def _sign(x: Node) -> Node:
 def _select(which: Node, *cases: Node) -> Node:
     if which.kind == "b":
         return ops.select(which, cases[-1], cases[0])
-    return pick(which, [lambda case=case: case for case in cases])  # type: ignore[misc]
+    return pick(which, [lambda case=case: case for case in cases])
 
 
 def _sorts_before(x: Node, y: Node) -> Node:

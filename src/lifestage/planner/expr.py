@@ -7,10 +7,12 @@ are made by `planner.ops`, which also lists the operations.
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, Literal
+from typing import Any, Literal, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
+
+from lifestage.problem.calling import wide_dtype
 
 # Float, integer or boolean, as in `numpy.dtype.kind`. Numbers have 64 bits.
 Kind = Literal["f", "i", "b"]
@@ -143,6 +145,11 @@ def walk(
 def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:
     """Return the dimensions that any of the nodes varies with."""
     return frozenset().union(*(node.dims for node in nodes))
+
+
+def kind_of(value: Any) -> Kind:
+    """Return the kind that holds a number, an array or a dtype."""
+    return cast(Kind, wide_dtype(np.result_type(value)).kind)
 
 
 def volume(dims: Iterable[Dim]) -> int:

@@ -11,6 +11,7 @@ from lifestage.planner.cost import LOOKUP, enclosing, op_cost, operations, own_c
 from lifestage.planner.expr import (
     BY_PRODUCTS,
     REDUCTIONS,
+    SUBJECTS,
     Dim,
     Node,
     Table,
@@ -64,18 +65,19 @@ class _Scheduler:
     def _loop_order(self, nodes: list[Node], dims: tuple[Dim, ...]) -> tuple[Dim, ...]:
         """Put innermost the loops that the least work too large for a table depends on."""
         large = [node for node in nodes if not self.space.fits(node.dims)]
-        outer, inner = list(dims), []
+        # Subjects stay outermost, so that a back end can stop short of a full block.
+        outer = [dim for dim in dims if dim != SUBJECTS]
+        inner: list[Dim] = []
+
+        def repeated(dim: Dim) -> float:
+            spared = [node for node in large if node.dims.isdisjoint([*inner, dim])]
+            work = sum(op_cost(node) * volume(node.dims - set(dims)) for node in spared)
+            return work * (1 - 1 / dim.size)
+
         while outer:
-
-            def repeated(dim: Dim) -> float:
-                spared = [node for node in large if dim not in node.dims]
-                work = sum(op_cost(node) * volume(node.dims - set(dims)) for node in spared)
-                return work * (1 - 1 / dim.size)
-
             inner.append(max(reversed(outer), key=repeated))
             outer.remove(inner[-1])
-            large = [node for node in large if inner[-1] not in node.dims]
-        return tuple(reversed(inner))
+        return (*(dim for dim in dims if dim == SUBJECTS), *reversed(inner))
 
     def _worth_tables(self, roots: list[Node], loops: tuple[Dim, ...]) -> set[Node]:
         """Return the outermost nodes under `roots` that are better looked up."""

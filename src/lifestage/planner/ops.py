@@ -43,8 +43,12 @@ _COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
     **{name: getattr(operator, name) for name in _COMPARISONS},
-    **{"and": operator.and_, "or": operator.or_, "not": np.invert},
-    **{"max": np.maximum, "min": np.minimum, "float": float},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": np.invert,
+    "max": np.maximum,
+    "min": np.minimum,
+    "float": float,
 }
 
 
@@ -271,4 +275,4 @@ def _bounds(op: str, args: tuple[Node, ...], attr: Any) -> tuple[int, int] | Non
         ends = [ranges[0][0] % ranges[1][0]] if is_known else [0, ranges[1][1] - 1]
     else:
         return None
-    return (min(ends), max(ends)) if -(2**63) <= min(ends) and max(ends) < 2**63 else None
+    return (min(ends), max(ends)) if min(ends) >= -(2**63) and max(ends) < 2**63 else None

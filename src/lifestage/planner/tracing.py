@@ -22,7 +22,7 @@ from lifestage.planner.arrays import (
     pick,
 )
 from lifestage.planner.elementwise import narrow, scalar_rule
-from lifestage.planner.expr import Buffer, Constant, DTYPES, Kind, Node, intern
+from lifestage.planner.expr import DTYPES, Buffer, Constant, Node, intern, kind_of
 from lifestage.problem import Function
 from lifestage.problem.calling import call, wide_dtype
 
@@ -64,7 +64,7 @@ class Tracer:
         if key not in self._traces:
             # A fresh lambda, since JAX would reuse its trace of a function whose globals changed.
             jaxpr, result = jax.make_jaxpr(
-                lambda *flat: call(function, tree.unflatten(flat)), return_shape=True
+                lambda *flat: call(function, jax.tree.unflatten(tree, flat)), return_shape=True
             )(*(jax.ShapeDtypeStruct(leaf.shape, DTYPES[leaf.kind]) for leaf in leaves))
             self._traces[key] = function, _Trace(jaxpr, jax.tree.structure(result), function.label)
         return self._traces[key][1].apply(leaves)
@@ -92,13 +92,14 @@ class _Trace:
         return self.result_tree.unflatten(results)
 
     def _evaluate(self, closed: Any, args: Sequence[Array]) -> list[Array]:
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
+        consts = getattr(closed, "consts", ())
         values = dict(zip(jaxpr.invars, args, strict=True))
         values.update(zip(jaxpr.constvars, map(self._constant, consts), strict=True))
 
         def read(variable: Any) -> Array:
             if isinstance(variable, Literal):
-                return self._constant(variable.val, variable.aval.dtype)
+                return self._constant(variable.val, getattr(variable.aval, "dtype", None))
             return values[variable]
 
         for eqn in jaxpr.eqns:
@@ -167,22 +168,22 @@ class _Trace:
 
         def item(k: int, index: Index) -> Node:
             position = flat_index(index, gives[k].shape)
-            return intern("item", (node, position), k, _kind(gives[k].dtype))
+            return intern("item", (node, position), k, kind_of(gives[k].dtype))
 
-        return [Array(a.shape, _kind(a.dtype), partial(item, k)) for k, a in enumerate(gives)]
+        return [Array(a.shape, kind_of(a.dtype), partial(item, k)) for k, a in enumerate(gives)]
 
     def _constant(self, value: Any, dtype: Any = None) -> Array:
         if id(value) not in self.constants:
             array = np.asarray(value, dtype)
             array = np.array(array, dtype=wide_dtype(array.dtype), order="C")
             if not array.shape:
-                return Array.scalar(ops.const(array[()]))
-            self.constants[id(value)] = Array.of(Constant(array, array.shape, _kind(array.dtype)))
+                return Array.scalar(ops.const(array.item()))
+            self.constants[id(value)] = Array.of(Constant(array, array.shape, kind_of(array.dtype)))
         return self.constants[id(value)]
 
 
 def _array(aval: Any, rule: Callable[[Index], Node]) -> Array:
-    array = Array(aval.shape, _kind(aval.dtype), lambda i: narrow(rule(i), np.dtype(aval.dtype)))
+    array = Array(aval.shape, kind_of(aval.dtype), lambda i: narrow(rule(i), np.dtype(aval.dtype)))
     if prod(aval.shape) == 1:
         array.entries()  # Built now, so that a long chain of scalars does not recurse later.
     return array
@@ -219,7 +220,3 @@ def _first_odd_primitive(jaxpr: Any) -> str | None:
             if (name := _first_odd_primitive(inner)) is not None:
                 return name
     return None
-
-
-def _kind(dtype: Any) -> Kind:
-    return wide_dtype(dtype).kind  # type: ignore[return-value]

@@ -9,11 +9,10 @@ import numpy as np
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import Budget
-from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, volume, walk
+from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, kind_of, volume, walk
 from lifestage.planner.plan import Note
 from lifestage.planner.tracing import Tracer
 from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs
-from lifestage.problem.calling import wide_dtype
 
 # The first part of a dimension's rank. Subjects come before all of these.
 STATE, NEXT_STATE, ACTION, ENTRY = 1, 2, 3, 4
@@ -73,9 +72,9 @@ class Workspace:
                 return result
         else:
             leaves, tree = jax.tree.flatten(self.inputs[symbol])
-            result = tree.unflatten(
-                Array.of(Input(symbol, k, np.shape(leaf), _kind(leaf)))
-                for k, leaf in enumerate(leaves)
+            result = jax.tree.unflatten(
+                tree,
+                [Array.of(Input(symbol, k, np.shape(x), kind_of(x))) for k, x in enumerate(leaves)],
             )
         self.known[symbol] = result
         return result
@@ -124,7 +123,3 @@ class Workspace:
     def note(self, rewrite: str, detail: str, *, applied: bool) -> None:
         """Record a rewrite that was applied or refused."""
         self.notes[Note(rewrite, applied, detail)] = None
-
-
-def _kind(leaf: Any) -> Kind:
-    return wide_dtype(np.result_type(leaf)).kind  # type: ignore[return-value]

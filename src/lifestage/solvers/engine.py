@@ -27,7 +27,7 @@ class Engine:
 
     def __init__(self, problem: Problem, backend: str | None = None) -> None:
         self.problem = problem
-        self.backend_name = "reference" if backend is None else backend
+        self.backend_name = _default_backend() if backend is None else backend
         self.backend = _make_backend(self.backend_name)
         self._kernels: dict[Step, Kernels] = {}
         self._solvers: dict[Step, SolverKernels] = {}

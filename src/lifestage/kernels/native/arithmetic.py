@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from math import inf
 
-
 from lifestage.kernels.native.builder import Builder, Value
 from lifestage.kernels.native.vector_math import vector_exp, vector_log, vector_pow
 from lifestage.planner.expr import Node

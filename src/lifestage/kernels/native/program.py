@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,7 @@ class NativeProgram:
         """Return the plan's results, for `count` subjects if it runs over them."""
         rows = ceil(count / _SUBJECT_MULTIPLE) * _SUBJECT_MULTIPLE
         arrays: dict[Buffer, np.ndarray] = {}
+        buffer: Buffer
         for buffer in self.given:
             array = array_of(buffer, inputs, points)
             arrays[buffer] = padded(array, rows) if has_subjects(buffer) else array
@@ -76,8 +78,8 @@ class NativeProgram:
         scratch = _scratch_of(self.scratch_bytes)
         base = _address(scratch)
         addresses = np.empty(len(self.slot), np.int64)
-        for table, offset in self.offsets.items():
-            addresses[self.slot[table]] = base + offset
+        for buffer, offset in self.offsets.items():
+            addresses[self.slot[buffer]] = base + offset
         for buffer, array in arrays.items():
             if not is_passed_by_value(buffer):
                 addresses[self.slot[buffer]] = _address(array)
@@ -97,7 +99,7 @@ class NativeProgram:
                 self._run(nest, addresses, (arrays | block, scratch), share, threads)
         return [arrays[t][:count] if has_subjects(t) else arrays[t] for t in self.plan.results]
 
-    def _compile(self, nest: Nest) -> "_NativeNest | Callable[..., list[np.ndarray]]":
+    def _compile(self, nest: Nest) -> "_NativeNest | Callable[..., list[Any]]":
         if nest.foreign:
             from lifestage.kernels.xla import compile_nests
 

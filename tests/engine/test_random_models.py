@@ -1,0 +1,106 @@
+"""The planned back ends agree with the plain formula on seeded random models."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import pytest
+from random_models import random_case
+
+from lifestage.kernels.native import jit
+from lifestage.kernels.reference import Scope
+from lifestage.planner import plan, planning
+from lifestage.planner.cost import Budget
+from lifestage.solvers.engine import inputs_with_values
+
+SEEDS = range(32)
+
+# The models are tiny, so the thresholds vary to make the planner act as it would on large ones.
+BUDGETS = [
+    Budget(nest_overhead=0, shortest_range=2),
+    Budget(nest_overhead=0, shortest_range=2, table_entries=60, entries_per_state=1),
+    Budget(),
+]
+
+
+def set_thresholds(monkeypatch, seed):
+    monkeypatch.setattr(planning, "Budget", lambda: BUDGETS[seed % 3])
+    monkeypatch.setattr(jit, "vector_width", lambda: [8, 4, 8, 2, 8][seed % 5])
+    monkeypatch.setattr("lifestage.kernels.xla.BLOCK_ENTRIES", [2**19, 2**12][seed // 2 % 2])
+
+
+def solve_and_simulate(case, backend):
+    run = {"params": case.params, "log_level": "off", "backend": backend}
+    solution = case.model.solve(**run)
+    result = case.model.simulate(
+        initial_conditions=case.initial_conditions,
+        period_to_regime_to_V_arr=solution,
+        seed=1,
+        **run,
+    )
+    return solution, result.to_dataframe(use_labels=False)
+
+
+def reference_q(solution, row):
+    """Return the plain formula's Q at the states and actions of one simulated row."""
+    engine, period = solution._engine, int(row["period"])
+    step = engine.problem.periods[period][row["regime_name"]].decide
+    point = {
+        axis.name: np.array([row[axis.name]], int if axis.is_discrete else float)
+        for axis in step.states + step.actions
+    }
+    inputs = inputs_with_values(step, period, solution._inputs, solution._values)
+    scope = Scope(engine.kernels(step), inputs, point, 1)
+    return scope[step.objective][0] if scope.feasible()[0] else np.nan
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_back_ends_agree_with_the_reference(seed, monkeypatch):
+    set_thresholds(monkeypatch, seed)
+    case = random_case(seed)
+    expected, expected_panel = solve_and_simulate(case, "reference")
+    assert_close = partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11, equal_nan=False)
+    assert np.isfinite(expected[0]["first"]).any() or np.isfinite(expected[2]["first"]).any()
+
+    for backend in ("native", "xla"):
+        solution, panel = solve_and_simulate(case, backend)
+        for period, by_regime in expected.items():
+            for regime, values in by_regime.items():
+                assert_close(solution[period][regime], values)
+
+        actions = [name for name in ("amount", "effort", "invest") if name in panel]
+        for subject, expected_path in expected_panel.groupby("subject_id"):
+            path = panel[panel["subject_id"] == subject]
+            for (_, row), (_, wanted) in zip(path.iterrows(), expected_path.iterrows(), strict=False):
+                assert row["regime_name"] == wanted["regime_name"]
+                assert_close(row["value"], wanted["value"])
+                if not row[actions].equals(wanted[actions]):
+                    # Only a near tie may turn. The subject's later rows then differ rightly.
+                    assert not case.is_exact or (row["period"] > 0 and "shock" in panel)
+                    assert np.isfinite(wanted["value"])
+                    assert reference_q(expected, row) == pytest.approx(wanted["value"], abs=1e-12)
+                    break
+
+
+def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch):
+    outcomes = defaultdict(set)
+    for seed in SEEDS:
+        set_thresholds(monkeypatch, seed)
+        case = random_case(seed)
+        applied = False
+        for line in map(str.strip, str(case.model.explain(params=case.params)).splitlines()):
+            applied = {"Applied:": True, "Not applied:": False}.get(line, applied)
+            if line.startswith("- "):
+                outcomes[line[2:].split(":")[0]].add(applied)
+    rewrites = [plan.HOIST, plan.EXPECTATION, plan.MERGE, plan.INTERPOLATION, plan.ELIMINATION]
+    assert outcomes == {rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES]}
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_order_of_declaration_changes_no_value(seed):
+    cases = [random_case(seed), random_case(seed, shuffle=seed)]
+    one, other = (case.model.solve(params=case.params, log_level="off") for case in cases)
+    for regime in one[0]:
+        values = one.to_xarray(regime)["value"]
+        shuffled = other.to_xarray(regime)["value"].transpose(*values.dims)
+        np.testing.assert_allclose(shuffled, values, rtol=1e-11, atol=1e-11, equal_nan=False)
