@@ -138,6 +138,8 @@ def aged_grid(make):
 
 
 INCOMPLETE = {
+    "'start', `active` fails at age 0": lambda: two(start(active=lambda: True)),
+    "`active` fails at age 0: it returns None": lambda: two(start(active=lambda age: None)),
     "'start', `functions` has no 'utility'.*'utilty'": lambda: two(
         ls.Regime(transition=to("end"), functions={"utilty": f})
     ),
@@ -361,9 +363,10 @@ def test_bad_regime_probabilities(transition, message):
         (lambda x: 1.0, "a scalar.*2 probabilities"),
     ],
 )
-def test_bad_state_probabilities(func, message):
+@pytest.mark.parametrize("last", [needs_x(D), end()])
+def test_bad_state_probabilities(func, message, last):
     with pytest.raises(InvalidStateTransitionProbabilitiesError, match=f"'next_x'.*{message}"):
-        first_values(two(with_x(D, Markov(func)), needs_x(D)))
+        first_values(two(with_x(D, Markov(func)), last))
 
 
 def test_probabilities_within_tolerance_pass_and_only_state_weights_are_normalised():

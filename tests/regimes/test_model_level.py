@@ -276,7 +276,9 @@ def test_functions_and_constraints_are_columns_of_a_panel():
         "transition": "MarkovTransition fixed_transition AgeSpecializedFunction AgeSpecializedGrid",
         "taste_shocks": "ExtremeValueTasteShocks",
         "koopmans_aggregation": "KoopmansAggregator LinearAggregator CESAggregator",
-        "certainty_equivalent": "CertaintyEquivalent LinearExpectation PowerMean QuasiArithmeticMean",
+        "certainty_equivalent": (
+            "CertaintyEquivalent LinearExpectation PowerMean QuasiArithmeticMean"
+        ),
         "condition": "Condition ref implies",
         "solvers": "GridSearch",
     }.items(),

@@ -461,3 +461,12 @@ BY_HEALTH = series({"poor": 1, "fine": 2}, "health")
 def test_a_series_that_does_not_fit(utility, table, message):
     with pytest.raises(ValueError, match=rf"\['table'\].*'utility' of regime 'start'.*{message}"):
         first_values(table_model(utility), table=table)
+
+
+def test_a_series_in_a_leaf_that_the_model_cannot_label_is_taken_in_order():
+    def utility(tax, health):
+        return tax.data["rates"][health] + tax.data["floors"][0]
+
+    rates, floors = series({"b": 1, "a": 2}, "bracket"), series({61: 10, 60: 20}, "age")
+    tax = as_leaf({"rates": rates, "floors": floors})
+    assert first_values(table_model(utility), tax=tax).tolist() == [22, 24]

@@ -145,3 +145,19 @@ def test_values_are_read_on_next_periods_grid(law):
     assert solution[2]["end"].tolist() == [0, 9, 36]
     np.testing.assert_allclose(solution[1]["start"], [0, 6, 18])  # At 0, 2, 4 among 0, 3, 6.
     np.testing.assert_allclose(solution[0]["start"], [0, 3, 6])  # At 0, 1, 2 among 0, 2, 4.
+
+
+def test_a_pruned_grid_is_not_built_for_the_ages_of_that_regime():
+    tops = {0: 2.0}
+    model = two(
+        start(lambda x: x),
+        states={"x": ls.AgeSpecializedGrid(lambda age: lin(0, tops[age], 2), lambda age: age)},
+        state_transitions={"x": ls.fixed_transition("x")},
+    )
+    assert first_values(model).tolist() == [0, 2]
+
+
+def test_a_helper_whose_simulated_variant_reads_a_pruned_state_is_no_column():
+    functions = {"pay": ls.Phased(solve=lambda: 1.0, simulate=lambda x: x), "net": lambda pay: pay}
+    model = two(start(functions=functions), states={"x": lin(0, 1, 2)})
+    assert list(panel(model, NO_DISCOUNT, "all").columns[-2:]) == ["age", "utility"]

@@ -44,10 +44,7 @@ class MarkovTransition:
                 f"MarkovTransition wraps a function that returns probabilities, not "
                 f"{shown(self.func)}. Phased and dicts of targets go outside it."
             )
-
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        return self.func
+        self.__dict__["__wrapped__"] = self.func  # For `inspect.signature`.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Return the probabilities."""

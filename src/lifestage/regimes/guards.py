@@ -98,7 +98,7 @@ class Guard:
                 error.add_note(f"{self._subject} raised this.")
                 raise
             raise FunctionDispatchError(
-                f"{self._subject} cannot be compiled{_place(error)} Its arguments are traced "
+                f"{self._subject} cannot be compiled{_place(error)}Its arguments are traced "
                 f"values, which stand for all grid points at once. {advice}"
             ) from None
         return self._checked(result)
@@ -175,7 +175,6 @@ def _place(error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)] or frames[:1]
     if not own:
-        return "."
-    return f" at {own[-1].filename}, line {own[-1].lineno}" + (
-        f":\n    {own[-1].line}\n" if own[-1].line else "."
-    )
+        return ". "
+    code = f":\n    {own[-1].line}\n" if own[-1].line else ". "
+    return f" at {own[-1].filename}, line {own[-1].lineno}{code}"

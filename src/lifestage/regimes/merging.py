@@ -37,11 +37,12 @@ def outline_regimes(
     unwrapper = Unwrapper(ages, state_names, mistakes)
     for outline in outlines.values():
         unwrapper.fill(outline)
-    if len(mistakes) > known:
-        mistakes.raise_if_any()
     _prune(outlines)
     for outline in outlines.values():
+        unwrapper.build_grids(outline)
         outline.live = _live_rules(outline, outlines)
+    if len(mistakes) > known:
+        mistakes.raise_if_any()
     return outlines
 
 
@@ -105,9 +106,6 @@ def _merged(
             inherited = {key: inherited[key] for key in keys if key not in masked}
         slots[slot] = {key: x for key, x in {**inherited, **own}.items() if x is not None}
 
-    periods = ages.get_periods_where(regime.active)
-    if regime.active is at_every_age and not regime.terminal:
-        periods = periods[:-1]
     transition = next(iter(sides(regime.transition).values()))
     named = transition if isinstance(transition, Mapping) else () if regime.terminal else regimes
     return Outline(
@@ -117,9 +115,25 @@ def _merged(
         inherited=frozenset(
             {*slots["states"], *slots["actions"]} - {*regime.states, *regime.actions}
         ),
-        periods=periods,
+        periods=_active_periods(name, regime, ages),
         reachable=tuple(target for target in regimes if target in named),
     )
+
+
+def _active_periods(name: str, regime: Regime, ages: AgeGrid) -> tuple[int, ...]:
+    def is_active(age: float) -> bool:
+        try:
+            if (answer := regime.active(age)) is None:
+                raise TypeError("it returns None")
+            return bool(answer)
+        except (TypeError, ValueError) as error:
+            raise RegimeInitializationError(
+                f"In regime {name!r}, `active` fails at age {age:g}: {error}. It takes the age and "
+                "returns True or False, as in `lambda age: age < 65`."
+            ) from error
+
+    periods = ages.get_periods_where(is_active)
+    return periods[:-1] if regime.active is at_every_age and not regime.terminal else periods
 
 
 def _set_preferences(

@@ -116,13 +116,18 @@ class Outline:
     actions: dict[str, Grid] = field(default_factory=dict)
     aged_grids: dict[str, dict[int, Grid]] = field(default_factory=dict)
     rules: list[Rule] = field(default_factory=list)
-    pruned: dict[str, Grid] = field(default_factory=dict)
+    pruned: dict[str, Any] = field(default_factory=dict)
     live: list[Rule] = field(default_factory=list)
 
     @property
     def variables(self) -> dict[str, Grid]:
         """The states and actions."""
         return self.states | self.actions
+
+    @property
+    def pruned_grids(self) -> dict[str, Grid]:
+        """The grids of the pruned variables. An age-specialised one is never built."""
+        return {name: grid for name, grid in self.pruned.items() if isinstance(grid, Grid)}
 
     @property
     def carried(self) -> list[str]:

@@ -253,7 +253,7 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
             if slot.annotation == NO_ANNOTATION:
                 slot.annotation = rule.arguments[name].annotation
     found = list(slots.values())
-    for key, grid in (outline.variables if live else outline.pruned).items():
+    for key, grid in (outline.variables if live else outline.pruned_grids).items():
         annotation = "float" if isinstance(grid, Process) else "Float1D"
         found += [Slot((outline.name, key, x), annotation, grid=grid) for x in grid_arguments(grid)]
     if live and outline.regime.taste_shocks is not None:

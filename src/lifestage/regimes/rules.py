@@ -40,18 +40,22 @@ class Unwrapper:
         self._built: dict[tuple[int, Any], Any] = {}
 
     def fill(self, outline: Outline) -> None:
-        """Set the `states`, `actions`, `aged_grids` and `rules` of `outline`."""
+        """Set the `states`, `actions` and `rules` of `outline`."""
         outline.actions = dict(outline.slots["actions"])
         for name, entry in outline.slots["states"].items():
-            if isinstance(entry, AgeSpecializedGrid):
-                grids = outline.aged_grids[name] = self._aged_grids(outline, name, entry)
-                entry = next(iter(grids.values()), None)
             outline.states[name] = entry.simulate if isinstance(entry, Phased) else entry
         outline.rules = [
             rule
             for key, role, entry in _entries(outline)
             for rule in self._rules(outline, key, role, entry)
         ]
+
+    def build_grids(self, outline: Outline) -> None:
+        """Build the age-specialised grids of the states that have survived pruning."""
+        for name in outline.states:
+            if isinstance(entry := outline.slots["states"][name], AgeSpecializedGrid):
+                grids = outline.aged_grids[name] = self._aged_grids(outline, name, entry)
+                outline.states[name] = next(iter(grids.values()), outline.states[name])
 
     def _rules(self, outline: Outline, key: str, role: Role, entry: Any) -> Iterator[Rule]:
         for side, variant in sides(entry).items():

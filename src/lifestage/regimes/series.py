@@ -40,7 +40,7 @@ class Consumer:
         except (TypeError, ValueError):
             raise self._unfit(f"holds {series.dtype} values. Give it numbers.") from None
         found = list(series.index.names)
-        if route and found == [None]:
+        if route and not self._is_labelled(found, route):
             return values
         names = self._subscript(route)
         outcome = [self.rules[0].key] if self._is_motion and self.rules[0].key in found else []
@@ -83,6 +83,15 @@ class Consumer:
     @property
     def _is_motion(self) -> bool:
         return bool(self.rules) and self.rules[0].role in ("law", "transition")
+
+    def _is_labelled(self, levels: Sequence[Any], route: Route) -> bool:
+        """Whether a Series in a leaf and its subscript both use the model's names."""
+        with suppress(UnfitValueError):
+            names = [*levels, *(self._subscript(route) or ())]
+            return "period" not in levels and all(
+                name in ("age", "period") or self._labels(str(name)) for name in names
+            )
+        return False
 
     def _subscript(self, route: Route) -> tuple[str, ...] | None:
         """Return the names in the function's one subscript of the value at `route`, if any."""

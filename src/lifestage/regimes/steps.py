@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,11 +34,13 @@ class Context:
 
     Attributes:
         names: The regimes, by id.
+        outlines: The regimes, by name.
         axes: Their grids.
         guards: One guard per function and use, so that each is traced once.
     """
 
     names: tuple[str, ...]
+    outlines: Mapping[str, Outline]
     axes: Axes
     guards: dict[tuple[Any, ...], Guard] = field(default_factory=dict)
 
@@ -82,8 +85,7 @@ class StepBuilder:
         outline, regime = self.outline, self.outline.regime
         # These come first, so that their symbols are the same in every period.
         for rule in self._rules("function", "constraint"):
-            chained = next_reads(outline.upstream([rule], self.phase))
-            if all(outline.is_certain(name, self.phase) for _, name in chained):
+            if self._is_computable(rule):
                 self.reported[rule.key] = self._apply(rule, None)
         targets: tuple[Target, ...] = ()
         objective = self.reported["utility"]
@@ -91,6 +93,7 @@ class StepBuilder:
             chances = self._chances()
             targets = tuple(self._target(to, chances[to.name]) for to in self.targets or ())
             objective = self._apply(self._rules("aggregator")[0], None)
+            self._check_idle_laws()
         scale = symbol_of(outline.name, "taste_shocks", "scale")
         return Step(
             name=outline.name,
@@ -182,10 +185,24 @@ class StepBuilder:
     def _markov_draw(self, law: Rule, target: Outline) -> str:
         owner = target if law.state in target.states else self.outline
         axis = self.context.axes.axis(owner, law.state, 0)
-        weights = self._apply(law, target, Returns("probabilities", axis.labels or ()))
-        error = partial(probabilities.state_error, law.title, axis.labels or ())
-        self._check(weights, probabilities.is_distribution(), error)
+        weights = self._checked_weights(law, target, axis.labels or ())
         return self._draw(Shock(law.key, axis, weights), target)
+
+    def _checked_weights(self, law: Rule, target: Outline | None, labels: tuple[str, ...]) -> str:
+        weights = self._apply(law, target, Returns("probabilities", labels))
+        error = partial(probabilities.state_error, law.title, labels)
+        self._check(weights, probabilities.is_distribution(), error)
+        return weights
+
+    def _check_idle_laws(self) -> None:
+        """Check the Markov laws that no target ever needs, whose faults would go unseen."""
+        outline = self.outline
+        ahead = [to for to in self.context.outlines.values() if outline.precedes(to)]
+        for law in self._rules("law"):
+            is_idle = law.target is None and not any(law.state in to.states for to in ahead)
+            labels = outline.labels(law.state)
+            if law.stochastic and is_idle and labels and self._is_computable(law):
+                self._checked_weights(law, None, labels)
 
     def _draw(self, shock: Shock, target: Outline) -> str:
         draw = self._name(f"drawn {shock.draw}", shock.axis, shock.weights)
@@ -249,13 +266,21 @@ class StepBuilder:
         """Return the one symbol of a definition: its label, numbered if that is taken."""
         key = label, *definition
         if key not in self._symbols:
-            symbol = f"{label} #{len(self._symbols)}" if label in self._taken else label
+            numbered = (f"{label} #{n}" if n > 1 else label for n in count(1))
+            symbol = next(symbol for symbol in numbered if symbol not in self._taken)
             self._taken.add(symbol)
             self._symbols[key] = symbol
         return self._symbols[key]
 
     def _rules(self, *roles: str) -> list[Rule]:
         return [rule for rule in self.outline.live if rule.role in roles and self._is_current(rule)]
+
+    def _is_computable(self, rule: Rule) -> bool:
+        """Whether `rule` has a value that depends on no target and no draw."""
+        outline = self.outline
+        rules = outline.upstream([rule], self.phase)
+        is_certain = all(outline.is_certain(name, self.phase) for _, name in next_reads(rules))
+        return is_certain and all(other in outline.live for other in rules)
 
     def _is_current(self, rule: Rule) -> bool:
         return rule.holds_in(self.phase) and (rule.periods is None or self.period in rule.periods)

@@ -39,7 +39,7 @@ class Translation:
         self._by_period: list[dict[str, dict[str, Any]]] = [{} for _ in range(ages.n_periods)]
         numbers = tuple(map(ages.period_to_age, range(ages.n_periods)))
         periods: tuple[dict[str, Phases], ...] = tuple({} for _ in numbers)
-        context = Context(names, self._axes)
+        context = Context(names, outlines, self._axes)
         for name, outline in outlines.items():
             shared: dict[tuple[Any, ...], Phases] = {}
             for period in outline.periods:

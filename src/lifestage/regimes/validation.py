@@ -28,8 +28,8 @@ def regime_faults(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator
     if "utility" in outline.slots["functions"]:
         yield from _unused(outline, outlines)
     else:
-        hint = did_you_mean("utility", outline.slots["functions"]).replace("Did you mean", "Is it")
-        yield Fault(RegimeInitializationError, f"`functions` has no 'utility'. Add one.{hint}")
+        hint = _as_typo(did_you_mean("utility", outline.slots["functions"]))
+        yield Fault(RegimeInitializationError, f"`functions` has no 'utility'.{hint} Add one.")
     for message in conflicts(surviving_slots(outline), terminal=outline.regime.terminal):
         yield Fault(RegimeInitializationError, message[0].lower() + message[1:])
     yield from _names(outline, outlines)
@@ -146,7 +146,7 @@ def _options(outline: Outline) -> Iterator[Fault]:
                 f"the state {name!r} has distributed=True, which holds for a whole model. "
                 "Declare it in Model(states=...).",
             )
-    for name, grid in outline.pruned.items():
+    for name, grid in outline.pruned_grids.items():
         if grid.distributed and not outline.regime.terminal:
             yield Fault(
                 ModelInitializationError,
@@ -186,6 +186,7 @@ def _cycles(outline: Outline) -> Iterator[Fault]:
 
 
 def _dependencies(outline: Outline, phase: Phase) -> Iterator[Fault]:
+    blamed: set[Rule] = set()
     for root in outline.roots(phase):
         if root not in outline.live:
             continue
@@ -199,7 +200,8 @@ def _dependencies(outline: Outline, phase: Phase) -> Iterator[Fault]:
                     "that state has one deterministic law for all targets. Constrain today's "
                     "states and actions instead.",
                 )
-            elif root.role != "constraint":
+            elif root.role != "constraint" and rule not in blamed:
+                blamed.add(rule)
                 yield Fault(
                     InvalidNameError,
                     f"{root.title} reads {name!r}{through}, which only laws and constraints can "
@@ -274,10 +276,15 @@ def _unused(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator[Fault
     for name in outline.variables:
         if name not in outline.inherited and used.isdisjoint((name, NEXT + name)):
             parameters = [parameter for rule in outline.live for parameter in rule.parameters]
-            hint = did_you_mean(name, parameters).replace("Did you mean", "Is it misspelt as")
+            hint = _as_typo(did_you_mean(name, parameters))
             yield Fault(
                 ModelInitializationError,
                 f"the {'state' if name in outline.states else 'action'} {name!r} is never used: "
                 f"no utility, constraint or transition depends on it.{hint} Use it, remove it, or "
                 "declare it in the Model, which keeps it wherever it is needed.",
             )
+
+
+def _as_typo(hint: str) -> str:
+    """Turn a suggestion round, for when the name that it offers is the misspelt one."""
+    return hint.replace("Did you mean", "Is it misspelt as")
