@@ -1,13 +1,13 @@
 """Seeded random models that mix every feature that the planner treats differently."""
 
-from dataclasses import dataclass, make_dataclass
+from dataclasses import dataclass
 from inspect import Parameter, Signature
 
 import jax.numpy as jnp
 import numpy as np
+from small_models import categories, labelled
 
 import lifestage as ls
-from lifestage.typing import ScalarInt
 
 LAST_AGE = 3
 
@@ -18,11 +18,6 @@ class Case:
     params: dict
     initial_conditions: dict
     is_exact: bool  # Every number is a small multiple of a power of two, so ties are exact.
-
-
-def categories(name, size):
-    fields = [(f"{name}_{k}", ScalarInt) for k in range(size)]
-    return ls.categorical(ordered=False)(make_dataclass(name, fields))
 
 
 def function(names, body):
@@ -133,9 +128,7 @@ class _Maker:
         model = ls.Model(
             regimes={name: regimes[name] for name in self.order},
             ages=ls.AgeGrid(start=0, stop=LAST_AGE, step="Y"),
-            regime_id_class=ls.categorical(ordered=False)(
-                make_dataclass("Id", [(name, ScalarInt) for name in self.order])
-            ),
+            regime_id_class=labelled(self.order),
             **self.model_preferences(params),
         )
         return Case(model, params, self.subjects(), self.is_exact)

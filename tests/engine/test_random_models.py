@@ -71,7 +71,9 @@ def test_back_ends_agree_with_the_reference(seed, monkeypatch):
         actions = [name for name in ("amount", "effort", "invest") if name in panel]
         for subject, expected_path in expected_panel.groupby("subject_id"):
             path = panel[panel["subject_id"] == subject]
-            for (_, row), (_, wanted) in zip(path.iterrows(), expected_path.iterrows(), strict=False):
+            for (_, row), (_, wanted) in zip(
+                path.iterrows(), expected_path.iterrows(), strict=False
+            ):
                 assert row["regime_name"] == wanted["regime_name"]
                 assert_close(row["value"], wanted["value"])
                 if not row[actions].equals(wanted[actions]):

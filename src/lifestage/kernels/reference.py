@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lifestage.kernels.as_written import jit_as_written
 from lifestage.kernels.interface import NO_ACTION, Choice, Points
 from lifestage.problem import (
     CONTINUATION,
@@ -28,8 +29,6 @@ from lifestage.problem import (
 from lifestage.problem.calling import call
 from lifestage.spaces.interpolation import bracket, coordinate, mix, weigh
 
-# Left alone, XLA fuses multiply-adds and turns divisions into multiplications, even op by op.
-_AS_WRITTEN = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
 _POINTS_PER_CALL = 2048
 _POINTS_IN_MEMORY = 2**17
 
@@ -55,7 +54,7 @@ class ReferenceBackend:
                 in_axes=(None, 0),
                 axis_size=_POINTS_PER_CALL,
             )
-            self._mapped[key] = function, jax.jit(mapped, compiler_options=_AS_WRITTEN)
+            self._mapped[key] = function, jit_as_written(mapped, optimise=False)
         pieces = []
         for start in range(0, count, _POINTS_PER_CALL):
             rows = np.arange(start, start + _POINTS_PER_CALL).clip(max=count - 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lifestage.kernels.as_written import jit_as_written
 from lifestage.kernels.interface import Points
 from lifestage.kernels.planned import array_of, has_subjects, padded
 from lifestage.planner.expr import DTYPES, REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, volume
@@ -21,8 +22,8 @@ from lifestage.spaces.interpolation import mix, weigh
 # The most entries that an intermediate array has, unless one state's actions are more.
 BLOCK_ENTRIES = 2**19
 
-# XLA's simplifier reassociates sums, and turns divisions into multiplications.
-_AS_WRITTEN = {"xla_disable_hlo_passes": "algsimp"}
+# Subjects are taken at most this many at a time, so that a few of them cost little.
+_SUBJECTS_AT_ONCE = 128
 
 _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     **{
@@ -56,7 +57,7 @@ class XlaProgram:
         """Return the plan's results, for `count` subjects if it runs over them."""
         arrays = {buffer: array_of(buffer, inputs, points) for buffer in self.given}
         if not count:
-            return [np.array(result) for result in self.compiled(arrays)]
+            return [np.array(result) for result in self.compiled(arrays, 0)]
         blocks = []
         for start in range(0, count, SUBJECTS.size):
             block = {
@@ -64,24 +65,27 @@ class XlaProgram:
                 for buffer, array in arrays.items()
                 if has_subjects(buffer)
             }
-            blocks.append(self.compiled(arrays | block))
+            blocks.append(self.compiled(arrays | block, min(count - start, SUBJECTS.size)))
         return [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
 
 
 def compile_nests(
     nests: Sequence[Nest], results: Sequence[Table]
-) -> Callable[[Mapping[Buffer, Any]], list[Array]]:
-    """Return the function from the buffers that `nests` do not fill themselves to `results`."""
+) -> Callable[[Mapping[Buffer, Any], int], list[Array]]:
+    """Return the function that computes `results`.
+
+    It takes the buffers that `nests` do not fill themselves, and the number of subjects.
+    """
     given = _outside_buffers(nests)
 
-    def run(arrays: list[Array], one: Array) -> list[Array]:
+    def run(arrays: list[Array], n_subjects: Array, one: Array) -> list[Array]:
         buffers = dict(zip(given, arrays, strict=True))
         for nest in nests:
-            buffers.update(zip(nest.tables, _fill(nest, buffers, one), strict=True))
+            buffers.update(zip(nest.tables, _fill(nest, buffers, n_subjects, one), strict=True))
         return [buffers[table] for table in results]
 
-    compiled = jax.jit(run, compiler_options=_AS_WRITTEN)
-    return lambda arrays: compiled([arrays[buffer] for buffer in given], np.float64(1.0))
+    compiled = jit_as_written(run, optimise=True)
+    return lambda arrays, n: compiled([arrays[buffer] for buffer in given], n, np.float64(1.0))
 
 
 def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
@@ -89,18 +93,22 @@ def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
     return list(dict.fromkeys(b for nest in nests for b in nest.reads if b not in filled))
 
 
-def _fill(nest: Nest, buffers: Mapping[Buffer, Array], one: Array) -> list[Array]:
+def _fill(
+    nest: Nest, buffers: Mapping[Buffer, Array], n_subjects: Array, one: Array
+) -> list[Array]:
     """Return the nest's tables. Its outermost loops are flattened and taken a block at a time."""
 
     def entries_per_point(outer: Sequence[Dim]) -> int:
         scopes = [{*nest.loops}, *(node.dims for node in nest.nodes)]
         return max(volume(scope - {*outer}) for scope in scopes)
 
-    depth = 0
+    per_subject = SUBJECTS in nest.loops
+    depth = int(per_subject)
     while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
         depth += 1
     outer, inner = nest.loops[:depth], nest.loops[depth:]
     n_blocks = ceil(volume(outer) / max(1, BLOCK_ENTRIES // entries_per_point(outer)))
+    n_blocks = max(n_blocks, SUBJECTS.size // _SUBJECTS_AT_ONCE if per_subject else 1)
     size = ceil(volume(outer) / n_blocks)
     # Axis 0 is the block; each other dimension, summed ones too, has an axis to itself.
     reduced = [node.attr for node in nest.nodes if node.op in REDUCTIONS]
@@ -119,8 +127,15 @@ def _fill(nest: Nest, buffers: Mapping[Buffer, Array], one: Array) -> list[Array
         shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
         return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
 
-    starts = jnp.arange(n_blocks) * size
-    blocks = lax.map(block, starts) if n_blocks > 1 else block(starts[0])
+    def store(k: Array, tables: list[Array]) -> list[Array]:
+        return [table.at[k].set(new) for table, new in zip(tables, block(k * size), strict=True)]
+
+    if n_blocks == 1:
+        blocks = block(jnp.zeros((), int))
+    else:
+        needed = -(-n_subjects * volume(outer[1:]) // size) if per_subject else n_blocks
+        empty = [jnp.zeros((n_blocks, size, volume(inner)), DTYPES[t.kind]) for t in nest.tables]
+        blocks = lax.fori_loop(0, needed, store, empty)
     return [
         values.reshape(-1, volume(inner))[: volume(outer)]
         .reshape([dim.size for dim in nest.loops])

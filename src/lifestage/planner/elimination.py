@@ -61,7 +61,8 @@ def maximise(
         key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
         span = feasible_span(space, action, limits)
         best = Maximum(*ops.best(action, value, _all(limits), exists, key, span))
-        space.credit(best, f"the maximum over {action.name}")
+        for node in best:
+            space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:
             where = names(best.value.dims) or "nothing else"
             space.note(ELIMINATION, f"{action.name}, for each {where}", applied=True)

@@ -54,9 +54,9 @@ def continuation(space: Workspace) -> Node:
         moves = _ordered(branch.values.dims, branch.moves)
         groups.setdefault(moves[-1] if moves else None, []).append(replace(branch, moves=moves))
     parts = [part for group in groups.values() for part in _add_up(space, group)]
-    if len(groups) > 1:
-        lists = "; ".join(", ".join(branch.name for branch in group) for group in groups.values())
-        space.note(MERGE, f"these differ in their grids or laws: {lists}", applied=False)
+    lists = [", ".join(branch.name for branch in group) for last, group in groups.items() if last]
+    if len(lists) > 1:
+        space.note(MERGE, f"these differ in their grids or laws: {'; '.join(lists)}", applied=False)
     result = ops.total(sorted(parts, key=lambda part: volume(part.dims)))
     space.credit([result], _LABEL)
     if isinstance(rule, Mean):

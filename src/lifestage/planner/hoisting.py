@@ -83,22 +83,23 @@ class _Scheduler:
         """Return the outermost nodes under `roots` that are better looked up."""
         hoisted: set[Node] = set()
         seen = set()
-        stack = [(root, loops) for root in reversed(roots)]
+        stack: list[tuple[Node, tuple[Dim, ...], Node | None]]
+        stack = [(root, loops, None) for root in reversed(roots)]
         while stack:
-            node, around = stack.pop()
+            node, around, user = stack.pop()
             around = enclosing(node, around)
             if (node, around) in seen or node in hoisted:
                 continue
             seen.add((node, around))
             is_own_nest = node in roots and node.dims == set(loops)
-            if not is_own_nest and self._is_worth_a_table(node, around):
+            if not is_own_nest and self._is_worth_a_table(node, around, user):
                 hoisted.add(node)
             else:
                 inside = (*around, node.attr) if node.op in REDUCTIONS else around
-                stack.extend((arg, inside) for arg in reversed(node.args))
+                stack.extend((arg, inside, node) for arg in reversed(node.args))
         return hoisted
 
-    def _is_worth_a_table(self, node: Node, around: tuple[Dim, ...]) -> bool:
+    def _is_worth_a_table(self, node: Node, around: tuple[Dim, ...], user: Node | None) -> bool:
         space = self.space
         if node.op in ("const", "index", "call", *BY_PRODUCTS):
             return False
@@ -107,7 +108,9 @@ class _Scheduler:
         entries, evaluations = volume(node.dims), volume(around)
         if node.op != "best" and Table(node, tuple(sorted(node.dims))) in self.filled:
             return True
-        if evaluations == entries:
+        # If the whole was not worth a table, neither is a part on the same dimensions.
+        is_part = user and user.dims == node.dims and user.op not in (*REDUCTIONS, *BY_PRODUCTS)
+        if evaluations == entries or is_part:
             return False
         cost = own_cost(node)
         saved = (cost - LOOKUP) * evaluations - (cost + LOOKUP) * entries
@@ -121,5 +124,8 @@ class _Scheduler:
         return space.fits(node.dims)
 
     def _label(self, node: Node) -> str:
+        """Return the functions that the outermost attributed nodes come from."""
         origins = self.space.origins
-        return next((origins[n] for n in reversed(walk([node])) if n in origins), "Q")
+        outermost = walk([node], operands=lambda n: () if n in origins else n.args)
+        found = [origins[n] for n in outermost if n in origins]
+        return " + ".join(dict.fromkeys(found)) or "a variable"

@@ -13,6 +13,7 @@ from typing import Literal
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.expr import Dim, Node, dims_of
+from lifestage.planner.plan import INTERPOLATION
 from lifestage.planner.symbolic import locate
 from lifestage.planner.workspace import ENTRY, NEXT_STATE, Workspace
 from lifestage.problem import Axis, Mean, Shock, Target
@@ -82,16 +83,19 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
     """
     draws, outcome_dims = {}, {}
     for shock in target.shocks:
-        dim = outcome_dims[shock.draw] = _next_dim(space, shock.axis, "draw")
+        dim = outcome_dims[shock.draw] = _next_dim(space, shock.axis, is_draw=True)
         draws[shock.draw] = Array.scalar(space.outcome(shock.axis, dim))
 
     moves, indices = [], []
     for axis in target.states:
         law = target.laws[axis.name]
-        dim = _next_dim(space, axis, "next")
+        dim = _next_dim(space, axis, is_draw=False)
         move = _read(space, axis, dim, space.value(law, draws).at(), space.label(law))
         if isinstance(move, Move):
             moves.append(move)
+        elif law not in outcome_dims:
+            detail = f"{dim.name} lands on its grid in {target.name}, and is a plain index"
+            space.note(INTERPOLATION, detail, applied=True)
         indices.append(ops.index(dim) if isinstance(move, Move) else move)
 
     read_by_laws = dims_of(arg for move in moves for arg in move.args)
@@ -112,10 +116,11 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
     return Branch(target.name, chance, space.value(target.values).at(*indices), tuple(moves))
 
 
-def _next_dim(space: Workspace, axis: Axis, role: str) -> Dim:
+def _next_dim(space: Workspace, axis: Axis, *, is_draw: bool) -> Dim:
     """Return a dimension that all targets with such a variable share."""
     known = [state.name for target in space.step.targets for state in target.states]
-    return Dim((NEXT_STATE, [*known, axis.name].index(axis.name)), f"{role} {axis.name}", axis.size)
+    rank = (NEXT_STATE, [*known, axis.name].index(axis.name), is_draw)
+    return Dim(rank, f"next {axis.name}", axis.size)
 
 
 def _read(space: Workspace, axis: Axis, dim: Dim, value: Node, function: str) -> Move | Node:

@@ -41,7 +41,7 @@ class Planner:
                 for axis in reversed(step.smoothed_actions):
                     value = ops.over("logsum", space.dims[axis.name], value)
                 value = ops.apply("mul", scale, value)
-                space.credit([value], "the log-sum over the discrete actions")
+                space.origins[value] = "the log-sum over the discrete actions"
             return [Table(value, tuple(space.dims[axis.name] for axis in step.states))]
 
         return self._plan(step, inputs, {}, results)

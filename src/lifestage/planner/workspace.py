@@ -113,7 +113,8 @@ class Workspace:
 
     def credit(self, nodes: Iterable[Node], label: str) -> None:
         """Attribute to `label` the nodes, and those under them, that have no origin yet."""
-        self.origins.update(dict.fromkeys(walk(nodes, known=self.origins), label))
+        new = walk(nodes, known=self.origins)
+        self.origins.update({node: label for node in new if node.op not in ("const", "index")})
 
     def label(self, symbol: str) -> str:
         """Return the user's name for a symbol."""

@@ -86,10 +86,13 @@ def _mix(b: Builder, _: Node, lower: Value, upper: Value, weight: Value) -> Valu
     rest = b.sub(1.0, weight)
     plain = b.intrinsic("fmuladd", rest, lower, b.mul(weight, upper))
     # The rules for infinities change only results that come out as NaN or plus infinity.
+    is_odd = b.test("uge", plain, inf)
     return b.when(
-        b.across("or", b.test("uge", plain, inf)),
-        lambda: [b.add(_weigh(b, rest, lower), _weigh(b, weight, upper))],
+        b.across("or", is_odd),
+        # The other lanes keep their rounding, or a subject would depend on its neighbours.
+        lambda: [b.select(is_odd, b.add(_weigh(b, rest, lower), _weigh(b, weight, upper)), plain)],
         [plain],
+        is_likely=False,
     )[0]
 
 

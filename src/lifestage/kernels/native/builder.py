@@ -1,6 +1,7 @@
 """A small builder of portable LLVM IR, in which scalars and vectors mix freely."""
 
 import struct
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -62,6 +63,9 @@ class Builder:
         self._declarations: dict[str, None] = {}
         self._block = "entry"
         self._count = 0
+        self._defined_at: dict[str, int] = {}
+        self._widened: dict[tuple[str, int], Value] = {}
+        self._inserted: dict[int, list[str]] = defaultdict(list)
 
     def module(self, name: str, argument: Value) -> str:
         """Return the module of the function written so far."""
@@ -70,7 +74,7 @@ class Builder:
                 f"define void @{name}({argument}) nounwind #0 {{",
                 "entry:",
                 *self._stack_slots,
-                *self._lines,
+                *(x for k, line in enumerate(self._lines) for x in (line, *self._inserted[k])),
                 "ret void",
                 "}",
                 *self._declarations,
@@ -81,6 +85,7 @@ class Builder:
     def emit(self, instruction: str, kind: str, lanes: int = 1) -> Value:
         """Append an instruction, and return its result."""
         result = Value(f"%{self._fresh()}", kind, lanes)
+        self._defined_at[result.name] = len(self._lines)
         self._lines.append(f"{result.name} = {instruction}")
         return result
 
@@ -91,9 +96,15 @@ class Builder:
             return value
         if not value.name.startswith("%"):
             return Value(f"splat ({value})", value.kind, lanes)
-        empty = Value("poison", value.kind, lanes)
-        first = self.emit(f"insertelement {empty}, {value}, i32 0", value.kind, lanes)
-        return self.shuffle(first, empty, [0] * lanes)
+        if (value.name, lanes) not in self._widened:
+            # Right where the scalar is made, so that it is not repeated inside a loop.
+            first, result = (Value(f"%{self._fresh()}", value.kind, lanes) for _ in range(2))
+            self._inserted[self._defined_at[value.name]] += [
+                f"{first.name} = insertelement {first.type} poison, {value}, i32 0",
+                f"{result.name} = shufflevector {first}, {first}, <{lanes} x i32> zeroinitializer",
+            ]
+            self._widened[value.name, lanes] = result
+        return self._widened[value.name, lanes]
 
     def binary(self, op: str, left: Operand, right: Operand) -> Value:
         """Return an arithmetic or bitwise operation."""
@@ -197,20 +208,25 @@ class Builder:
         return slot
 
     def when(
-        self, condition: Value, then: Callable[[], Sequence[Operand]], otherwise: Sequence[Value]
+        self,
+        condition: Value,
+        then: Callable[[], Sequence[Operand]],
+        otherwise: Sequence[Value],
+        *,
+        is_likely: bool = True,
     ) -> list[Value]:
         """Return `then()` if the scalar `condition` holds, and else skip its code."""
         before, inside, after = self._block, self._fresh(), self._fresh()
-        self._lines.append(f"br {condition}, label %{inside}, label %{after}")
+        odds = "i32 20, i32 1" if is_likely else "i32 1, i32 1000"
+        weights = f'!prof !{{!"branch_weights", {odds}}}'
+        self._lines.append(f"br {condition}, label %{inside}, label %{after}, {weights}")
         self._begin(inside)
         results = [self.widen(new, old.lanes) for new, old in zip(then(), otherwise, strict=True)]
         last = self._block
         self._lines.append(f"br label %{after}")
         self._begin(after)
-        return [
-            self.emit(_phi((new, last), (old, before)), old.kind, old.lanes)
-            for new, old in zip(results, otherwise, strict=True)
-        ]
+        cases = zip(results, otherwise, strict=True)
+        return self._phis([_phi((new, last), (old, before)) for new, old in cases], otherwise)
 
     def repeat(
         self,
@@ -225,7 +241,7 @@ class Builder:
             self._lines.append(f"br label %{top}")
             self._begin(top)
             first_line = len(self._lines)
-            current = [self.emit("", value.kind, value.lanes) for value in initial]
+            current = self._phis([""] * len(initial), initial)
             following = [
                 self.widen(new, old.lanes)
                 for new, old in zip(advance(current), initial, strict=True)
@@ -255,6 +271,14 @@ class Builder:
     def _alike(self, *operands: Any) -> list[Value]:
         lanes = max(literal(operand).lanes for operand in operands)
         return [self.widen(operand, lanes) for operand in operands]
+
+    def _phis(self, instructions: Sequence[str], like: Sequence[Value]) -> list[Value]:
+        """Append phi instructions, between which nothing else may be inserted."""
+        values = [
+            self.emit(text, v.kind, v.lanes) for text, v in zip(instructions, like, strict=True)
+        ]
+        self._defined_at.update({value.name: len(self._lines) - 1 for value in values})
+        return values
 
     def _begin(self, block: str) -> None:
         self._lines.append(f"{block}:")

@@ -25,8 +25,8 @@ HEADER_SLOTS = 3
 # Outer loops are split into tasks until there are this many, or each would be this small.
 _ENOUGH_TASKS = 512
 _SMALLEST_TASK = 500
-# Code that costs less than this is run, not jumped over.
-_WORTH_SKIPPING = 12
+# Code that costs no more than this is run, not jumped over.
+_CHEAP = 12
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class _Writer:
             self.nest.tables, self.nest.bodies, self.targets, strict=True
         ):
             value = self._value(body)
-            row, offsets = self._row(table, place), self._value(place.by_lane)
+            row, offsets = self._locate(table, place)
             memory.write(self.b, row, offsets, value, is_contiguous=place.is_contiguous)
         return []
 
@@ -186,7 +186,7 @@ class _Writer:
             return self.slots[node.attr]
         lower, upper = self.pairs.get(node, (node, None))
         place = self.places[lower]
-        row, offsets = self._row(node.attr, place), self.known[place.by_lane]
+        row, offsets = self._locate(node.attr, place)
         if upper is None:
             return memory.read(self.b, row, node.kind, offsets, is_contiguous=place.is_contiguous)
         self.known[lower], self.known[upper] = memory.read_pairs(self.b, row, offsets)
@@ -195,11 +195,13 @@ class _Writer:
     def _branch(self, node: Node) -> Value:
         condition, value, default = node.args
         holds, otherwise = self._value(condition), self._value(default)
+        initial = [self.b.widen(otherwise, self._width(node))]
+        if not self._is_worth_skipping(value):
+            return self.b.select(holds, self._value(value), otherwise)
+        if holds.lanes == 1:
+            return self._if_any(holds, lambda: [self._value(value)], initial)[0]
         return self._if_any(
-            holds,
-            [value],
-            lambda: [self.b.select(holds, self._value(value), otherwise)],
-            [self.b.widen(otherwise, self._width(node))],
+            holds, lambda: [self.b.select(holds, self._value(value), otherwise)], initial
         )[0]
 
     def _sum(self, node: Node) -> Value:
@@ -245,9 +247,9 @@ class _Writer:
             return [b.select(is_better, q, best), any_nan, found, best_key]
 
         def visit(carried: list[Value]) -> Sequence[Value]:
-            if allowed is ops.TRUE:
+            if allowed is ops.TRUE or not self._is_worth_skipping(value):
                 return update(carried)
-            return self._if_any(self._value(allowed), [value], lambda: update(carried), carried)
+            return self._if_any(self._value(allowed), lambda: update(carried), carried)
 
         span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
         lanes = self.lanes.width if dim == self.lanes.dim else self._width(node)
@@ -260,20 +262,14 @@ class _Writer:
         self.known[found_node], self.known[key_node] = found, best_key
         return b.select(any_nan, nan, best)
 
+    def _is_worth_skipping(self, node: Node) -> bool:
+        pending = walk([node], self.known)
+        return any(n.op in REDUCTIONS for n in pending) or sum(map(op_cost, pending)) > _CHEAP
+
     def _if_any(
-        self,
-        condition: Value,
-        needed: Sequence[Node],
-        then: Callable[[], Sequence[Value]],
-        otherwise: Sequence[Value],
+        self, condition: Value, then: Callable[[], Sequence[Value]], otherwise: Sequence[Value]
     ) -> Sequence[Value]:
-        """Return `then()`, jumping over it where that pays and no lane meets `condition`."""
-        pending = walk(needed, self.known)
-        if (
-            sum(_WORTH_SKIPPING if n.op in REDUCTIONS else op_cost(n) for n in pending)
-            < _WORTH_SKIPPING
-        ):
-            return then()
+        """Return `then()`, or jump over it if no lane meets `condition`."""
         with self._scope():
             return self.b.when(self.b.across("or", condition), then, otherwise)
 
@@ -306,9 +302,12 @@ class _Writer:
     def _place(self, buffer: Buffer, positions: Sequence[Node]) -> memory.Place:
         return memory.place_of(positions, self.layout.strides(buffer), self.lanes, self.nest.loops)
 
-    def _row(self, buffer: Buffer, place: memory.Place) -> Value:
-        kind = memory.stored_kind(buffer.kind)
-        return self.b.address(self.slots[buffer], kind, self._value(place.shared))
+    def _locate(self, buffer: Buffer, place: memory.Place) -> tuple[Value, Value]:
+        """Return the address that the lanes share, and each one's offset from it."""
+        kind, offsets = memory.stored_kind(buffer.kind), self._value(place.by_lane)
+        if not place.is_contiguous and prod(buffer.shape) < 2**30:
+            offsets = self.b.cast("trunc", offsets, "i32")
+        return self.b.address(self.slots[buffer], kind, self._value(place.shared)), offsets
 
     def _step(self, dim: Dim) -> int:
         return self.lanes.width if dim == self.lanes.dim else 1

@@ -11,6 +11,10 @@ from lifestage.planner.plan import Nest, Plan
 # The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
 _ACROSS_LANES = 15
 _PER_SCATTERED_LANE = 1.5
+# Operations that run lane by lane.
+_SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
+# Below this many instructions, the longer code would take more time to compile than it saves.
+_WORTH_DOUBLING = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,15 @@ class Layout:
         self._fastest: dict[Buffer, int] = {}
         for nest in reversed(plan.nests):
             placed = list(placements(nest.bodies, nest.loops))
-            options = [Lanes()]
-            for dim in dict.fromkeys(
-                [*nest.loops, *(n.attr for n in nest.nodes if n.op == "best")]
-            ):
-                options.append(Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1))))
+            dims = [*nest.loops, *(node.attr for node in nest.nodes if node.op == "best")]
+            options = [Lanes()] + [
+                Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
+                for dim in dict.fromkeys(dims)
+                if dim.size > 1
+            ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
             lanes = min(reversed(options), key=costs.__getitem__)
-            self.lanes[nest] = lanes if lanes.width > 1 else Lanes()
+            self.lanes[nest] = _doubled(lanes) if costs[lanes] > _WORTH_DOUBLING else lanes
             self.work[nest] = costs[lanes]
             self._claim(nest, placed, lanes)
 
@@ -127,4 +132,9 @@ class Layout:
         return prod(buffer.shape[axis + 1 :]) == 1
 
 
-_SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
+def _doubled(lanes: Lanes) -> Lanes:
+    """Take two registers at a time where few lanes go to waste: each hides the other's latency."""
+    double = Lanes(lanes.dim, 2 * lanes.width)
+    if lanes.dim is None or lanes.dim.size < double.width:
+        return lanes
+    return double if 2 * double.trips(lanes.dim) <= 1.1 * lanes.trips(lanes.dim) else lanes

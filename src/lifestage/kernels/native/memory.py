@@ -82,7 +82,8 @@ def _spill(b: Builder, offsets: Value) -> list[Value]:
         return [offsets]
     slot = b.stack_slot(offsets)
     b.store(slot, offsets)
-    return [b.load(b.address(slot, "i", k), "i", volatile=True) for k in range(offsets.lanes)]
+    kind, lanes = offsets.kind, range(offsets.lanes)
+    return [b.load(b.address(slot, kind, k), kind, volatile=True) for k in lanes]
 
 
 def _join(b: Builder, vectors: list[Value]) -> Value:
