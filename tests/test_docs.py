@@ -22,8 +22,7 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p).strip()], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path):
-    # A process of its own keeps import aliases and logging set-up away from other tests, and
-    # a real file lets lifestage read the source of a function that takes a Series.
+    # A process of its own keeps import aliases and logging set-up away from other tests.
     script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
     script.write_text(code_of(page), encoding="utf-8")
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)

@@ -2,6 +2,7 @@
 
 import jax
 
+from lifestage import compat as compat
 from lifestage import exceptions as exceptions
 from lifestage import params as params
 from lifestage import typing as typing
@@ -19,7 +20,9 @@ from lifestage.grids import (
     Grid,
     IrregSpacedGrid,
     LinSpacedGrid,
+    LinspaceGrid,
     LogSpacedGrid,
+    LogspaceGrid,
     PiecewiseGridSegment,
     PiecewiseLinSpacedGrid,
     PiecewiseLogSpacedGrid,
@@ -79,8 +82,10 @@ __all__ = [
     "LinSpacedGrid",
     "LinearAggregator",
     "LinearExpectation",
+    "LinspaceGrid",
     "LogNormalIIDProcess",
     "LogSpacedGrid",
+    "LogspaceGrid",
     "MarkovTransition",
     "Model",
     "NormalIIDProcess",

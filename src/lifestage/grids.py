@@ -13,13 +13,19 @@ from lifestage.spaces.grids import (
     UniformContinuousGrid,
 )
 
+# Their names in the older spellings.
+LinspaceGrid = LinSpacedGrid
+LogspaceGrid = LogSpacedGrid
+
 __all__ = [
     "ContinuousGrid",
     "DiscreteGrid",
     "Grid",
     "IrregSpacedGrid",
     "LinSpacedGrid",
+    "LinspaceGrid",
     "LogSpacedGrid",
+    "LogspaceGrid",
     "PiecewiseGridSegment",
     "PiecewiseLinSpacedGrid",
     "PiecewiseLogSpacedGrid",

@@ -147,3 +147,24 @@ def test_a_constraint_holds_exactly_where_numpy_says(backend, slope):
     np.testing.assert_array_equal(
         values[0]["now"], np.where(feasible, slope * a, -np.inf).max(axis=1)
     )
+
+
+def test_an_irregular_grid_is_read_rightly_where_it_is_crowded_and_where_it_is_not(backend):
+    nodes = np.concatenate([np.geomspace(1e-6, 0.01, 12), np.linspace(0.5, 9, 18), [9.001, 10]])
+    heights = np.random.default_rng(0).normal(size=nodes.size)
+    places = np.concatenate([nodes, np.geomspace(1e-6, 10, 1500), np.linspace(1e-6, 10, 1500)])
+    model = two_periods(
+        states={"x": ls.IrregSpacedGrid(points=nodes)},
+        laws={"x": lambda x: x * 1.0 + 0.0},
+        actions={"a": ls.LinSpacedGrid(start=0, stop=1, n_points=2)},
+        utility=lambda a, x: 0 * a * x,
+        later=lambda x: jnp.interp(x, jnp.asarray(nodes), jnp.asarray(heights)),
+    )
+    solution = model.solve(params={"discount_factor": 1.0}, backend=backend)
+    beyond = heights[-1] + (heights[-1] - heights[-2]) / 0.999
+    np.testing.assert_allclose(
+        solution.value("now", x=[*places, 11.0]),
+        [*np.interp(places, nodes, heights), beyond],
+        rtol=0,
+        atol=1e-9,  # Coordinates snap to a node within 1e-10.
+    )

@@ -17,8 +17,10 @@ FOUND = {
     ],
     "retirement": ["merge targets: working, retired are added up"],
     "health": [
-        "maximise one action at a time: hours, for each "
-        "health x school x productivity x wealth x saving",
+        (
+            "maximise one action at a time: hours, for each "
+            "health x school x productivity x wealth x saving"
+        ),
         "next wealth lands on its grid in alive, and is a plain index",
     ],
     "housing": [
@@ -26,8 +28,10 @@ FOUND = {
         "hoist: utility, once for each consumption x new_house",
     ],
     "career": [
-        "the sum over next home_luck in active, on "
-        "next shop_years x next office_years x next degree\n",
+        (
+            "the sum over next home_luck in active, on "
+            "next shop_years x next office_years x next degree\n"
+        ),
         "log-sum over choice (4)",
     ],
 }

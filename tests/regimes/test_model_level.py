@@ -4,6 +4,7 @@ import copy
 import importlib
 import pickle
 
+import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -178,7 +179,6 @@ RICH = {"discount_factor": 0.9, "rho": 0.5, "points": [1.0, 2.0, 3.0]}
 
 
 def test_a_model_survives_deepcopy_and_cloudpickle_after_a_solve():
-    cloudpickle = pytest.importorskip("cloudpickle")
     model = rich_model()
     expected = first_values(model, **RICH)
     for twin in (copy.deepcopy(model), pickle.loads(cloudpickle.dumps(model))):

@@ -36,7 +36,6 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "shr": lax.shift_right_logical,
     "rint": jnp.rint,
     "select": jnp.where,
-    "branch": jnp.where,
     "float": lambda x: x.astype(jnp.float64),
     "int": lambda x: x.astype(jnp.int64),
     "single": lambda x: x.astype(jnp.float32).astype(jnp.float64),

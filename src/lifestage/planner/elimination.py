@@ -73,7 +73,7 @@ def maximise(
     if len(factors) > 1:
         value = ops.select(exists, value, -inf)
     allowed = _all(conditions)
-    return Maximum(ops.apply("branch", allowed, value, -inf), ops.every([allowed, exists]), key)
+    return Maximum(ops.select(allowed, value, -inf), ops.every([allowed, exists]), key)
 
 
 def _add(factors: list[Maximum]) -> Maximum:

@@ -80,12 +80,11 @@ def _add_up(space: Workspace, group: list[Branch]) -> list[Node]:
             space.note(MERGE, f"{who} are added up, then read once", applied=True)
         # A law may be undefined on the way to a target that cannot come.
         possible = ops.some(ops.apply("ne", branch.probability, 0.0) for branch in group)
-        return [ops.apply("branch", possible, _build(space, merged, who), 0.0)]
+        return [ops.select(possible, _build(space, merged, who), 0.0)]
     if len(group) > 1 and longest:
         space.note(MERGE, f"a table of {who} would cost more than it saves", applied=False)
     return [
-        ops.apply(
-            "branch",
+        ops.select(
             ops.apply("ne", branch.probability, 0.0),
             ops.apply("weigh", branch.probability, _build(space, route, branch.name)),
             0.0,

@@ -9,7 +9,7 @@ No simplification changes a floating-point result.
 | sqrt floor ceil rint exp log pow, math | on floats; `math` is the C function named by `attr` |
 | lt le eq ne, and or xor not, shl shr | comparisons; logical or bitwise; shifts |
 | float, int, single | to float; to an integer known to be within `attr`; round to float32 |
-| select, branch | `args[1] if args[0] else args[2]`; `branch` may skip computing `args[1]` |
+| select | `args[1] if args[0] else args[2]`; the other side may or may not be computed |
 | weigh, mix | as in `spaces.interpolation` |
 | sum, logsum | the sum over a dimension; the log of the sum of exponentials |
 | best, key, found | see `best` |
@@ -211,7 +211,7 @@ def at(node: Node, dim: Dim, position: Node) -> Node:
 
 def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
     first, last = args[0], args[-1]
-    if op in ("select", "branch"):
+    if op == "select":
         if first.op == "const" or args[1] is last:
             return last if first is FALSE else args[1]
         return first if (args[1], last) == (TRUE, FALSE) else None
@@ -259,9 +259,9 @@ def _bounds(op: str, args: tuple[Node, ...], attr: Any) -> tuple[int, int] | Non
     """Return the range of an integer operation, which lets clamps and range checks fall away."""
     if op == "int":
         return attr
-    operands = args[1:] if op in ("select", "branch") else args
+    operands = args[1:] if op == "select" else args
     ranges = [arg.bounds or (-(2**63), 2**63 - 1) for arg in operands]
-    if op in ("select", "branch"):
+    if op == "select":
         ends = [*ranges[0], *ranges[1]]
     elif op in ("add", "sub", "mul", "max", "min"):
         combine = {"max": max, "min": min}.get(op, _FOLDS[op])

@@ -19,8 +19,7 @@ from lifestage.problem import Step, StepInputs
 # The kind of each symbol that is given per subject.
 PointKinds = Mapping[str, Kind]
 
-# Arrays inside model functions are resolved recursively, through every unrolled loop.
-_RECURSION_LIMIT = 10_000
+_RECURSION_LIMIT = 50_000
 
 
 class Planner:
@@ -103,7 +102,7 @@ class Planner:
         points: PointKinds,
         results: Callable[[Workspace], list[Table]],
     ) -> Plan:
-        with _deep_recursion():
+        with deep_recursion():
             space = Workspace(step, inputs, self.tracer, self.budget, points)
             tables = tuple(results(space))
             return Plan(schedule(space, tables), tables, tuple(space.notes))
@@ -151,7 +150,8 @@ def _strides(dims: Sequence[Dim]) -> dict[Dim, int]:
 
 
 @contextmanager
-def _deep_recursion() -> Iterator[None]:
+def deep_recursion() -> Iterator[None]:
+    """Allow recursion as deep as an unrolled loop in a model function needs."""
     before = sys.getrecursionlimit()
     sys.setrecursionlimit(max(before, _RECURSION_LIMIT))
     try:

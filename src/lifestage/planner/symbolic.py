@@ -6,8 +6,13 @@ from typing import Any
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
-from lifestage.planner.expr import Node
+from lifestage.planner.expr import Dim, Node, volume
+from lifestage.planner.workspace import ENTRY
 from lifestage.spaces.interpolation import Spacing, bracket, coordinate
+
+# An irregular grid gets a table of even buckets, if it is searched this often for each of them.
+_BUCKETS_PER_NODE = 8
+_USES_PER_BUCKET = 8
 
 
 def locate(spacing: Spacing, nodes: Array, value: Node) -> tuple[Node, Node]:
@@ -59,14 +64,35 @@ def _promoted(*operands: Any) -> list[Node]:
     return [ops.convert(node, "f") for node in nodes] if is_float else nodes
 
 
-def _count_at_most(nodes: _Vector, value: _Scalar, *, side: str) -> _Scalar:
+def _searchsorted(nodes: _Vector, value: _Scalar, *, side: str) -> _Scalar:
+    """Return the number of nodes that are at most `value`."""
     assert side == "right"
+    array, size = nodes.array, len(nodes)
+    bisected = _count(lambda k: ops.apply("le", array.at(k), value.node), size)
+    buckets = Dim((ENTRY,), "bucket", _BUCKETS_PER_NODE * size)
+    if size <= _BUCKETS_PER_NODE or volume(value.node.dims) < _USES_PER_BUCKET * buckets.size:
+        return _Scalar(bisected)
 
-    def is_passed(position: ops.Operand) -> Node:
-        return ops.apply("le", nodes.array.at(position), value.node)
+    def bucket(x: Node) -> Node:
+        position = (_Scalar(x) - nodes[0]) * (buckets.size / (nodes[size - 1] - nodes[0]))
+        position = _XP.clip(_XP.where(position > 0.0, position, 0.0), 0.0, buckets.size - 1.0)
+        return ops.apply("int", position.node, attr=(0, buckets.size - 1))
 
-    last = ops.last_where(is_passed, len(nodes))
-    return _Scalar(ops.apply("add", last, ops.convert(is_passed(0), "i")))
+    # Even buckets replace most of the search. `bucket` never falls, even with rounding, so only
+    # the nodes in the value's own bucket need comparing. Where those are several, bisect.
+    this = ops.index(buckets)
+    earlier = _count(lambda k: ops.apply("lt", bucket(array.at(k)), this), size)
+    second = array.at(ops.apply("min", ops.apply("add", earlier, 1), size - 1))
+    is_crowded = ops.apply("le", bucket(second), this)
+    entry = ops.at(ops.tabulate(ops.select(is_crowded, -1, earlier)), buckets, bucket(value.node))
+    is_passed = ops.apply("le", array.at(ops.clip(entry, 0, size - 1)), value.node)
+    counted = ops.apply("add", entry, ops.convert(is_passed, "i"))
+    return _Scalar(ops.select(ops.apply("lt", entry, 0), bisected, counted))
+
+
+def _count(holds: Callable[[Node], Node], size: int) -> Node:
+    """Return how many positions pass a test that only the first few pass."""
+    return ops.apply("add", ops.last_where(holds, size), ops.convert(holds(ops.const(0)), "i"))
 
 
 _XP = SimpleNamespace(
@@ -74,5 +100,5 @@ _XP = SimpleNamespace(
     isnan=lambda x: _operator("ne")(x, x),
     where=lambda condition, *cases: _Scalar(ops.select(condition.node, *_promoted(*cases))),
     clip=lambda *operands: _Scalar(ops.clip(*_promoted(*operands))),
-    searchsorted=_count_at_most,
+    searchsorted=_searchsorted,
 )

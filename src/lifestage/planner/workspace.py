@@ -9,7 +9,7 @@ import numpy as np
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import Budget
-from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, kind_of, volume, walk
+from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, Table, kind_of, volume, walk
 from lifestage.planner.plan import Note
 from lifestage.planner.tracing import Tracer
 from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs
@@ -113,7 +113,7 @@ class Workspace:
 
     def credit(self, nodes: Iterable[Node], label: str) -> None:
         """Attribute to `label` the nodes, and those under them, that have no origin yet."""
-        new = walk(nodes, known=self.origins)
+        new = walk(nodes, known=self.origins, operands=_made_from)
         self.origins.update({node: label for node in new if node.op not in ("const", "index")})
 
     def label(self, symbol: str) -> str:
@@ -124,3 +124,7 @@ class Workspace:
     def note(self, rewrite: str, detail: str, *, applied: bool) -> None:
         """Record a rewrite that was applied or refused."""
         self.notes[Note(rewrite, applied, detail)] = None
+
+
+def _made_from(node: Node) -> tuple[Node, ...]:
+    return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args

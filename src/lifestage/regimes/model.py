@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 from lifestage.exceptions import (
     GridInitializationError,
@@ -55,6 +55,9 @@ class Model(Respellable):
         n_subjects: How many subjects you expect to simulate. Another number only warns.
     """
 
+    # The older spellings have no ids and no terminal regime: life stops after the last period.
+    _is_older: ClassVar[bool] = False
+
     def __init__(
         self,
         *,
@@ -90,24 +93,27 @@ class Model(Respellable):
             mistakes.add(*fault)
         mistakes.raise_if_any()
 
-        for message in _roster_faults(regimes, ages, regime_id_class):
+        older = self._is_older
+        for message in () if older else _roster_faults(regimes, ages, regime_id_class):
             mistakes.add(ModelInitializationError, message)
         outlines = outline_regimes(regimes, copy_levels(shared, dict), ages, mistakes)
         for name, outline in outlines.items():
-            for faults in (regime_faults, boundary_faults):
-                for kind, message in faults(outline, outlines):
-                    mistakes.add(kind, f"In regime {name!r}, {message}")
+            own = regime_faults(outline, outlines, strict=not older)
+            for kind, message in (*own, *boundary_faults(outline, outlines)):
+                mistakes.add(kind, f"In regime {name!r}, {message}")
         for fault in order_faults(outlines):
             mistakes.add(*fault)
         mistakes.raise_if_any()
 
-        names = DiscreteGrid(regime_id_class).categories
+        names = tuple(regimes) if older else DiscreteGrid(regime_id_class).categories
         self._ages, self._description, self._enable_jit = ages, description, enable_jit
         self._fixed_params, self._n_subjects = copy_levels(fixed_params, dict), n_subjects
         self._outlines = outlines
         self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
         self._parameters = Parameters(outlines, names, ages, fixed_params)
-        self._translation = Translation(outlines, names, ages, self._parameters.fixed)
+        self._translation = Translation(
+            outlines, names, ages, self._parameters.fixed, stops_at_last_age=older
+        )
         self._engines: dict[str | None, Engine] = {}
 
     def __repr__(self) -> str:
@@ -278,7 +284,7 @@ class Model(Respellable):
             )
         translation, problem = self._translation, self._translation.problem
         # The Step has this check too, but comes to it only after other regimes are solved.
-        for name, phases in problem.periods[-1].items():
+        for name, phases in () if self._is_older else problem.periods[-1].items():
             if log_level in (None, "debug") and not self._user_regimes[name].terminal:
                 raise no_next_period_error(describe_place(phases.solve, problem.ages[-1], {}))
         values = self._parameters.bind(params)

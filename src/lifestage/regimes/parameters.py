@@ -36,6 +36,20 @@ def grid_arguments(grid: Grid) -> tuple[str, ...]:
     return ("points",) if nodes_of(grid) is None else ()
 
 
+def entries_of(params: Mapping[Any, Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Yield each value in nested dicts, with the keys that lead to it."""
+    for key, value in params.items():
+        if isinstance(value, Mapping):
+            yield from entries_of(value, (*path, key))
+        else:
+            yield (*path, key), value
+
+
+def brackets(path: Path) -> str:
+    """Return words such as "['alive']['utility']"."""
+    return "".join(f"[{key!r}]" for key in path)
+
+
 @dataclass(eq=False)
 class Slot:
     """One parameter of one function, grid or set of taste shocks.
@@ -166,8 +180,8 @@ class Parameters:
             )
         values: dict[str, Any] = {}
         origins: dict[Slot, Path] = {}
-        for path, given in _entries(params, ()):
-            where = what + _brackets(path)
+        for path, given in entries_of(params):
+            where = what + brackets(path)
             if path not in self._served:
                 named = (InvalidNameError,) if any("__" in str(key) for key in path) else ()
                 mistakes.add((InvalidParamsError, *named), self._unknown(what, path))
@@ -185,7 +199,7 @@ class Parameters:
                     mistakes.add(
                         InvalidNameError,
                         f"The parameter {path[-1]!r} is given at two levels, {where} and "
-                        f"{what}{_brackets(origins[slot])}. One level never overrides another: "
+                        f"{what}{brackets(origins[slot])}. One level never overrides another: "
                         "keep one, or give it separately to each function.",
                     )
                 try:
@@ -209,14 +223,14 @@ class Parameters:
         hint = did_you_mean(name, known) if slots[0].rules else ""
         return (
             f"The parameter {name!r} is missing for "
-            f"{', '.join(_brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
+            f"{', '.join(brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
             f"level above, such as params[{name!r}]."
             + hint.replace("Did you mean", "Or should the argument be")
         )
 
     def _unknown(self, what: str, path: Path) -> str:
         """Return why nothing takes the entry at `path`, and what was probably meant."""
-        start = f"{what}{_brackets(path)} is unknown."
+        start = f"{what}{brackets(path)} is unknown."
         for depth, key in enumerate(path):
             level = [known for known in self._served if known[:depth] == path[:depth]]
             below = [known for known in level if known[depth : depth + 1] == (key,)]
@@ -224,14 +238,14 @@ class Parameters:
                 break
             if depth + 1 < len(path) and below == [path[: depth + 1]]:
                 return (
-                    f"{what}{_brackets(below[0])} is a parameter, but a dict counts as a level. "
+                    f"{what}{brackets(below[0])} is a parameter, but a dict counts as a level. "
                     "Wrap it in lifestage.params.as_leaf(...), and read it as `.data`."
                 )
         else:
             return (
                 f"{start} It is a level: give a dict of {listed(sorted({k[-1] for k in below}))}."
             )
-        homes = [_brackets(slot.path[:-1]) for slot in self._slots if slot.path[-1] == path[-1]]
+        homes = [brackets(slot.path[:-1]) for slot in self._slots if slot.path[-1] == path[-1]]
         options = {known[depth] for known in level if len(known) > depth}
         hint = did_you_mean(key, sorted(options)) if key not in self._outlines else ""
         if homes:
@@ -273,19 +287,7 @@ def _checked(slot: Slot, value: Any, given: Any) -> Any:
     )
 
 
-def _entries(params: Mapping[Any, Any], path: Path) -> Iterator[tuple[Path, Any]]:
-    for key, value in params.items():
-        if isinstance(value, Mapping):
-            yield from _entries(value, (*path, key))
-        else:
-            yield (*path, key), value
-
-
 def _branch(tree: dict[str, Any], path: Path) -> dict[str, Any]:
     for key in filter(None, path):
         tree = tree.setdefault(key, {})
     return tree
-
-
-def _brackets(path: Path) -> str:
-    return "".join(f"[{key!r}]" for key in path)

@@ -36,12 +36,14 @@ class Context:
         names: The regimes, by id.
         outlines: The regimes, by name.
         axes: Their grids.
+        stops_at_last_age: Whether every regime is terminal in the last period.
         guards: One guard per function and use, so that each is traced once.
     """
 
     names: tuple[str, ...]
     outlines: Mapping[str, Outline]
     axes: Axes
+    stops_at_last_age: bool
     guards: dict[tuple[Any, ...], Guard] = field(default_factory=dict)
 
 
@@ -89,7 +91,7 @@ class StepBuilder:
                 self.reported[rule.key] = self._apply(rule, None)
         targets: tuple[Target, ...] = ()
         objective = self.reported["utility"]
-        if not regime.terminal:
+        if not (regime.terminal or (self.targets is None and self.context.stops_at_last_age)):
             chances = self._chances()
             targets = tuple(self._target(to, chances[to.name]) for to in self.targets or ())
             objective = self._apply(self._rules("aggregator")[0], None)

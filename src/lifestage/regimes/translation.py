@@ -20,6 +20,7 @@ class Translation:
         names: The regimes, by id.
         ages: The model's ages.
         fixed: The values of the fixed parameters, by symbol.
+        stops_at_last_age: Whether every regime is terminal in the last period.
 
     Attributes:
         problem: The Steps over time. Periods and phases of equal structure share a Step.
@@ -32,6 +33,8 @@ class Translation:
         names: tuple[str, ...],
         ages: AgeGrid,
         fixed: Mapping[str, Any],
+        *,
+        stops_at_last_age: bool = False,
     ) -> None:
         self._axes = Axes(outlines, fixed)
         self.reported: dict[str, dict[str, str]] = {name: {} for name in outlines}
@@ -39,7 +42,7 @@ class Translation:
         self._by_period: list[dict[str, dict[str, Any]]] = [{} for _ in range(ages.n_periods)]
         numbers = tuple(map(ages.period_to_age, range(ages.n_periods)))
         periods: tuple[dict[str, Phases], ...] = tuple({} for _ in numbers)
-        context = Context(names, outlines, self._axes)
+        context = Context(names, outlines, self._axes, stops_at_last_age)
         for name, outline in outlines.items():
             shared: dict[tuple[Any, ...], Phases] = {}
             for period in outline.periods:

@@ -23,16 +23,21 @@ from lifestage.spaces.spelling import did_you_mean
 _RESERVED = ("age", "period", "regime", "regime_id", "regime_name", "subject_id")
 
 
-def regime_faults(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator[Fault]:
-    """Yield the mistakes of one regime. The messages follow the words "In regime 'x', "."""
+def regime_faults(
+    outline: Outline, outlines: Mapping[str, Outline], *, strict: bool
+) -> Iterator[Fault]:
+    """Yield the mistakes of one regime. The messages follow the words "In regime 'x', ".
+
+    Unless `strict`, a variable may be unused, and a function or parameter named like a regime.
+    """
     if "utility" in outline.slots["functions"]:
-        yield from _unused(outline, outlines)
+        yield from _unused(outline, outlines) if strict else ()
     else:
         hint = _as_typo(did_you_mean("utility", outline.slots["functions"]))
         yield Fault(RegimeInitializationError, f"`functions` has no 'utility'.{hint} Add one.")
     for message in conflicts(surviving_slots(outline), terminal=outline.regime.terminal):
         yield Fault(RegimeInitializationError, message[0].lower() + message[1:])
-    yield from _names(outline, outlines)
+    yield from _names(outline, list(outlines) if strict else [])
     yield from _laws(outline, outlines)
     yield from _options(outline)
     yield from _cycles(outline)
@@ -43,7 +48,7 @@ def regime_faults(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator
         yield from _subscripts(outline, rule)
 
 
-def _names(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator[Fault]:
+def _names(outline: Outline, regime_names: list[str]) -> Iterator[Fault]:
     slots = surviving_slots(outline)
     runtime = [name for name, grid in outline.variables.items() if nodes_of(grid) is None]
     nouns: dict[str, str] = {}
@@ -75,7 +80,7 @@ def _names(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator[Fault]
             "to that slot.",
         )
     parameters = {name for rule in outline.live for name in rule.parameters}
-    for name in outlines:
+    for name in regime_names:
         if name in keys or name in parameters:
             noun = "parameter" if name in parameters else "function or grid"
             yield Fault(

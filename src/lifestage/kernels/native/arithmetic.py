@@ -99,7 +99,6 @@ def _mix(b: Builder, _: Node, lower: Value, upper: Value, weight: Value) -> Valu
 _OTHERS: dict[str, Callable[..., Value]] = {
     "neg": lambda b, _, x: b.neg(x),
     "not": lambda b, _, x: b.binary("xor", x, True if x.kind == "b" else -1),
-    "select": lambda b, _, *args: b.select(*args),
     "single": lambda b, _, x: b.cast("fpext", b.cast("fptrunc", x, "f32"), "f"),
     "weigh": lambda b, _, *args: _weigh(b, *args),
     "abs": _absolute,

@@ -5,8 +5,8 @@ of tasks, how many to take at a time, and then each buffer's address, or a scala
 A task is one combination of the outermost loops.
 """
 
-from collections import ChainMap
-from collections.abc import Callable, Iterator, Sequence
+from collections import ChainMap, Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, nan, prod
@@ -16,8 +16,19 @@ from lifestage.kernels.native.builder import Builder, Operand, Value, literal
 from lifestage.kernels.native.layout import Layout
 from lifestage.planner import ops
 from lifestage.planner.cost import op_cost
-from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Buffer, Dim, Input, Node, intern, walk
+from lifestage.planner.expr import (
+    DTYPES,
+    REDUCTIONS,
+    SUBJECTS,
+    Buffer,
+    Dim,
+    Input,
+    Node,
+    intern,
+    walk,
+)
 from lifestage.planner.plan import Nest
+from lifestage.planner.planning import deep_recursion
 
 ENTRY_POINT = "nest"
 HEADER_SLOTS = 3
@@ -26,7 +37,7 @@ HEADER_SLOTS = 3
 _ENOUGH_TASKS = 512
 _SMALLEST_TASK = 500
 # Code that costs no more than this is run, not jumped over.
-_CHEAP = 12
+_CHEAP = 16
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,13 @@ class Code:
 
 def generate(nest: Nest, layout: Layout) -> Code:
     """Return the code of `nest`. It holds no name, address or parameter value."""
-    return _Writer(nest, layout).code()
+    with deep_recursion():
+        return _Writer(nest, layout).code()
+
+
+def is_passed_by_value(buffer: Buffer) -> bool:
+    """Return whether a buffer's slot holds its one entry, in place of an address."""
+    return isinstance(buffer, Input) and not buffer.shape
 
 
 class _Writer:
@@ -58,13 +75,14 @@ class _Writer:
         self.slots: dict[Buffer, Value] = {}
         self.known: ChainMap[Node, Value] = ChainMap()
         self.open_loops: frozenset[Dim] = frozenset()
-        self.used = set(nest.nodes)
         self.places = {
             node: self._place(node.attr, node.args) for node in nest.nodes if node.op == "load"
         }
         self.targets = [self._place(t, [ops.index(dim) for dim in t.dims]) for t in nest.tables]
         self.roots = [*nest.bodies, *(node for place in self.targets for node in place[:2])]
         self.pairs = self._neighbouring_loads()
+        everything = walk(self.roots, operands=self._operands)
+        self.uses = Counter([*self.roots, *(x for n in everything for x in self._operands(n))])
 
     def code(self) -> Code:
         b, nest, slots = self.b, self.nest, Value("%slots", "p")
@@ -165,7 +183,9 @@ class _Writer:
 
     def _value(self, root: Node) -> Value:
         def eager_operands(node: Node) -> Sequence[Node]:
-            return () if node.op in (*REDUCTIONS, "branch") else self._operands(node)
+            if node.op == "select":
+                return node.args[:1]
+            return () if node.op in REDUCTIONS else self._operands(node)
 
         for node in walk([root], self.known, eager_operands):
             if node not in self.known:
@@ -177,7 +197,7 @@ class _Writer:
             return literal(node.attr)
         if node.op == "load":
             return self._load(node)
-        if node.op in ("best", "sum", "logsum", "branch"):
+        if node.op in ("best", "sum", "logsum", "select"):
             return getattr(self, f"_{node.op}")(node)
         return arithmetic.compute(self.b, node, [self.known[arg] for arg in node.args])
 
@@ -192,17 +212,36 @@ class _Writer:
         self.known[lower], self.known[upper] = memory.read_pairs(self.b, row, offsets)
         return self.known[node]
 
-    def _branch(self, node: Node) -> Value:
-        condition, value, default = node.args
-        holds, otherwise = self._value(condition), self._value(default)
-        initial = [self.b.widen(otherwise, self._width(node))]
-        if not self._is_worth_skipping(value):
-            return self.b.select(holds, self._value(value), otherwise)
-        if holds.lanes == 1:
-            return self._if_any(holds, lambda: [self._value(value)], initial)[0]
-        return self._if_any(
-            holds, lambda: [self.b.select(holds, self._value(value), otherwise)], initial
-        )[0]
+    def _select(self, node: Node) -> Value:
+        holds = self._value(node.args[0])
+        fails = self.b.binary("xor", holds, True)
+        return self.b.select(
+            holds, self._side(holds, node.args[1]), self._side(fails, node.args[2])
+        )
+
+    def _side(self, needed: Value, node: Node) -> Value:
+        """Return one side of a select, jumping over the work that only it needs, if that pays."""
+        own = self._needed_only_for(node)
+        if not _is_costly(own):
+            return self._value(node)
+        for shared in (arg for part in own for arg in self._operands(part) if arg not in own):
+            if shared.dims <= self.open_loops:
+                self._value(shared)
+        unused = self.b.widen(DTYPES[node.kind].type().item(), self._width(node))
+        return self._if_any(needed, lambda: [self._value(node)], [unused])[0]
+
+    def _needed_only_for(self, root: Node) -> dict[Node, None]:
+        """Return the pending nodes that no one would need, if one use of `root` went away."""
+        own: dict[Node, None] = {}
+        released: Counter[Node] = Counter()
+        stack = [root]
+        while stack:
+            node = stack.pop()
+            released[node] += 1
+            if released[node] == self.uses[node] and node not in self.known:
+                own[node] = None
+                stack.extend(self._operands(node))
+        return own
 
     def _sum(self, node: Node) -> Value:
         def add(total: list[Value]) -> list[Value]:
@@ -237,17 +276,17 @@ class _Writer:
             feasible = b.binary("and", self._value(allowed), self._value(exists))
             q = b.select(feasible, self._value(value), -inf)
             is_better = b.test("lt", best, q)
-            if key_node in self.used:
+            if key_node in self.uses:
                 is_earlier = b.binary("and", feasible, b.test("lt", self._value(key), best_key))
                 wins = b.binary("or", is_better, b.binary("and", b.test("eq", q, best), is_earlier))
                 best_key = b.select(wins, self._value(key), best_key)
-            if found_node in self.used:
+            if found_node in self.uses:
                 found = b.binary("or", found, feasible)
             any_nan = b.binary("or", any_nan, b.test("ne", q, q))
             return [b.select(is_better, q, best), any_nan, found, best_key]
 
         def visit(carried: list[Value]) -> Sequence[Value]:
-            if allowed is ops.TRUE or not self._is_worth_skipping(value):
+            if allowed is ops.TRUE or not _is_costly(walk([value], self.known)):
                 return update(carried)
             return self._if_any(self._value(allowed), lambda: update(carried), carried)
 
@@ -261,10 +300,6 @@ class _Writer:
             best, any_nan, found = top, b.across("or", any_nan), b.across("or", found)
         self.known[found_node], self.known[key_node] = found, best_key
         return b.select(any_nan, nan, best)
-
-    def _is_worth_skipping(self, node: Node) -> bool:
-        pending = walk([node], self.known)
-        return any(n.op in REDUCTIONS for n in pending) or sum(map(op_cost, pending)) > _CHEAP
 
     def _if_any(
         self, condition: Value, then: Callable[[], Sequence[Value]], otherwise: Sequence[Value]
@@ -316,6 +351,5 @@ class _Writer:
         return self.lanes.width if self.lanes.vary(node) else 1
 
 
-def is_passed_by_value(buffer: Buffer) -> bool:
-    """Return whether a buffer's slot holds its one entry, in place of an address."""
-    return isinstance(buffer, Input) and not buffer.shape
+def _is_costly(nodes: Collection[Node]) -> bool:
+    return any(node.op in REDUCTIONS for node in nodes) or sum(map(op_cost, nodes)) > _CHEAP

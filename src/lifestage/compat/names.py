@@ -1,0 +1,70 @@
+"""Hide the names that today's spelling reserves, and restore them in what a user reads."""
+
+import inspect
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from lifestage.exceptions import PyLCMError
+from lifestage.regimes.signatures import arguments_of
+
+_MARK = "respelled_"
+
+
+def hide(name: str) -> str:
+    """Return a stand-in for `name` that today's spelling does not reserve."""
+    return _MARK + name
+
+
+def restore(text: str) -> str:
+    """Undo `hide` throughout a text."""
+    return text.replace(_MARK, "")
+
+
+def inner(name: str) -> str:
+    """Return the name of a state or action in the translated model."""
+    return hide(name) if name in ("age", "regime", "regime_id") else name
+
+
+def signature_of(names: Collection[str], optional: Collection[str] = ()) -> inspect.Signature:
+    """Return the signature of a function of these keywords."""
+    make = inspect.Parameter
+    return inspect.Signature(
+        [make(x, make.KEYWORD_ONLY, default=None if x in optional else make.empty) for x in names]
+    )
+
+
+class Renamed:
+    """A user's function, which takes some of its arguments under other names."""
+
+    def __init__(self, func: Callable[..., Any], names: Mapping[str, str]) -> None:
+        self.__wrapped__ = func
+        self.arguments = arguments_of(func)
+        self.own_names = {names.get(name, name): name for name in self.arguments}
+        optional = [x for x, own in self.own_names.items() if self.arguments[own].has_default]
+        self.__signature__ = signature_of(self.own_names, optional)
+
+    def __call__(self, **arguments: Any) -> Any:
+        """Return the function's result."""
+        given = {own: arguments[x] for x, own in self.own_names.items() if x in arguments}
+        positional = [given.pop(x) for x in list(given) if self.arguments[x].positional_only]
+        return self.__wrapped__(*positional, **given)
+
+
+@contextmanager
+def reworded(reword: Callable[[str], str]) -> Iterator[None]:
+    """Apply `reword` to what lifestage says in any error that the block raises."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, PyLCMError):
+            error.args = tuple(reword(x) if isinstance(x, str) else x for x in error.args)
+        if hasattr(error, "__notes__"):
+            error.__notes__ = [reword(note) for note in error.__notes__]
+        raise
+
+
+def in_periods(text: str) -> str:
+    """Speak of periods, not ages: an older model may have an `age` of its own."""
+    return re.sub(r"\bat age (?=\d)", "in period ", text)
