@@ -1,25 +1,41 @@
 """What a subject does, given the best action for each combination of discrete choices."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from lifestage.forward.site import points_at
 from lifestage.kernels import Choice
 from lifestage.kernels.interface import NO_ACTION
+from lifestage.problem import Axis, StepInputs
 
 
-def best_option(choice: Choice, noise: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the value without noise and the action index of the best option at each point.
+def best_option(choice: Choice, noise: np.ndarray | None = None) -> Choice:
+    """Return the best option at each point, with its value before the noise, as vectors.
 
     The index is `NO_ACTION` where nothing is feasible. A NaN value wins, so that it shows.
     """
-    if choice.values.shape[1] == 1:
-        return choice.values[:, 0], choice.actions[:, 0].astype(np.int64, copy=False)
-    option = (choice.values if noise is None else choice.values + noise).argmax(axis=1)
-    rows = np.arange(len(option))
-    values = choice.values[rows, option]
-    # Among options that are all worth minus infinity, a feasible one goes first.
-    hopeless = np.flatnonzero(values == -np.inf)
-    option[hopeless] = (choice.actions[hopeless] != NO_ACTION).argmax(axis=1)
-    return values, choice.actions[rows, option].astype(np.int64, copy=False)
+    picked: Any = slice(None), 0
+    if choice.values.shape[1] > 1:
+        option = (choice.values if noise is None else choice.values + noise).argmax(axis=1)
+        picked = np.arange(len(option)), option
+        # Among options that are all worth minus infinity, a feasible one goes first.
+        hopeless = np.flatnonzero(choice.values[picked] == -np.inf)
+        option[hopeless] = (choice.actions[hopeless] != NO_ACTION).argmax(axis=1)
+    return Choice(
+        choice.values[picked],
+        choice.actions[picked].astype(np.int64, copy=False),
+        {name: column[picked] for name, column in choice.continuous.items()},
+    )
+
+
+def actions_of(axes: Sequence[Axis], inputs: StepInputs, best: Choice) -> dict[str, np.ndarray]:
+    """Return each action of `best_option`'s result; where there is none, the first on the grid."""
+    actions = points_at(axes, inputs, best.actions.clip(min=0))
+    for name, column in best.continuous.items():
+        actions[name] = np.where(best.actions == NO_ACTION, actions[name], column)
+    return actions
 
 
 def expected_maximum(values: np.ndarray, scale: float) -> np.ndarray:

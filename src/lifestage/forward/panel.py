@@ -9,15 +9,16 @@ import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import draws
-from lifestage.forward.choices import best_option
+from lifestage.forward.choices import actions_of, best_option
 from lifestage.forward.moves import Group, Mover, stream
-from lifestage.forward.site import Site, points_at, take
+from lifestage.forward.site import Site, take
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.backward import FaultHandler
-from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
+from lifestage.solvers.interface import Marginals
 
 # The subjects who enter the simulation at each (period, name), with their states.
 Starts = Mapping[tuple[int, str], Group]
@@ -51,6 +52,7 @@ class Simulator:
         engine: The Problem and its kernels.
         inputs: Parameters, grids and ages.
         values: The solution, already checked to have the right shapes.
+        marginals: What its solvers left beside the values.
         seed: Keys every draw.
         on_fault: Handles failed checks, NaN values and infeasible starts. None skips them.
         batch_size: The most subjects that a kernel gets at once, or 0 for no limit.
@@ -59,6 +61,7 @@ class Simulator:
     engine: Engine
     inputs: Inputs
     values: Values
+    marginals: Marginals
     seed: int
     on_fault: FaultHandler | None
     batch_size: int = 0
@@ -105,7 +108,7 @@ class Simulator:
         self, step: Step, period: int, group: Group, n_starting: int
     ) -> tuple[np.ndarray, Group]:
         """Return the subjects' values, and the group with their actions added."""
-        given = inputs_with_values(step, period, self.inputs, self.values)
+        given = self.engine.given(step, period, self.inputs, self.values, self.marginals)
         site = Site(self.engine, step, period, given, self.batch_size)
         choice = site.choose(group.points, len(group.subjects))
         noise = None
@@ -115,13 +118,14 @@ class Simulator:
                 name = stream(step, f"<taste {option}>")
                 noise[:, option] = draws.gumbel(self.seed, group.subjects, period, name)
             noise *= given[step.taste_scale]
-        values, index = best_option(choice, noise)
+        best = best_option(choice, noise)
+        values, index = best.values, best.actions
         if self.on_fault is not None:
             if (undefined := np.isnan(values)).any():
                 self.on_fault(_nan_error(site, group, group.first(undefined)))
             if (stuck := (index[:n_starting] == NO_ACTION) & ~undefined[:n_starting]).any():
                 self.on_fault(_stuck_error(site, group, stuck))
-        actions = points_at(step.actions, given, np.maximum(index, 0))
+        actions = actions_of(step.actions, given, best)
         return values, Group(group.subjects, {**group.points, **actions})
 
 

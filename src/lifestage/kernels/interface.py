@@ -1,6 +1,7 @@
 """What a back end can do with a Step."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,17 +17,20 @@ NO_ACTION = -1
 class Choice(NamedTuple):
     """The best action at each point, for each combination of the actions with taste shocks.
 
-    Both arrays have the shape (points, combinations), the combinations in row-major order.
+    All arrays have the shape (points, combinations), the combinations in row-major order.
     Without taste shocks there is one.
 
     Attributes:
         values: The maximum of Q; minus infinity if no action is feasible.
         actions: The row-major index over all actions of the first feasible maximum, or
             `NO_ACTION`.
+        continuous: The actions that a solver chose between grid points, by name. These replace
+            the values that the index gives.
     """
 
     values: np.ndarray
     actions: np.ndarray
+    continuous: Points = MappingProxyType({})
 
 
 class Kernels(Protocol):
@@ -42,6 +46,15 @@ class Kernels(Protocol):
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
     ) -> dict[str, np.ndarray]:
         """Return each symbol at `count` points, along the first axis."""
+
+    def tabulate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> list[np.ndarray]:
+        """Return scalar symbols that read no action, on the grid of the states not in `points`.
+
+        An axis may have the size 1 where a symbol does not vary. If there are `points`, they
+        run along a further first axis.
+        """
 
     def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
         """Return each failed check, with a failing grid point as an index per variable read."""

@@ -70,6 +70,12 @@ class PlannedKernels:
         results = self._run(Planner.symbols, inputs, points, count, tuple(symbols))
         return dict(zip(symbols, results, strict=True))
 
+    def tabulate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> list[np.ndarray]:
+        """Return each symbol on the grid of the states that are not given."""
+        return self._run(Planner.tables, inputs, points, count if points else 0, tuple(symbols))
+
     def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
         """Return each failed check, with its first failing grid point."""
         if not self.step.checks:

@@ -108,6 +108,17 @@ class ReferenceKernels:
         scope = Scope(self, inputs, points, count)
         return {symbol: scope[symbol] for symbol in symbols}
 
+    def tabulate(
+        self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
+    ) -> list[np.ndarray]:
+        """Return each symbol on the grid of the states that are not given."""
+        free = [axis for axis in self.step.states if axis.name not in points]
+        shape, rows = [axis.size for axis in free], count if points else 1
+        grid = {name: np.repeat(column, prod(shape)) for name, column in points.items()}
+        grid |= {name: np.tile(column, rows) for name, column in mesh(free, inputs).items()}
+        scope = Scope(self, inputs, grid, rows * prod(shape))
+        return [scope[symbol].reshape([count, *shape] if points else shape) for symbol in symbols]
+
     def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
         """Return each failed check, with its first failing grid point."""
         failed = []
@@ -217,10 +228,17 @@ class Scope:
             [(lower, 1 - share)] + ([(upper, share)] if share.any() else [])
             for lower, upper, share in cells
         ]
+        if reader := target.reader:
+            along = [axis.name for axis in target.states].index(reader.state)
+            corners[along] = [(cells[along][0], np.ones(self.count))]
         total = np.zeros(self.count)
         for corner in product(*corners):
             weight = prod((weight for _, weight in corner), start=np.ones(self.count))
-            value = self.inputs[target.values][tuple(index for index, _ in corner)]
+            index = tuple(position for position, _ in corner)
+            if reader:
+                value = self._apply(reader.function, index=index, share=cells[along][2])
+            else:
+                value = self.inputs[target.values][index]
             total = total + weigh(np, weight, value)
         return total
 

@@ -35,6 +35,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "shl": lax.shift_left,
     "shr": lax.shift_right_logical,
     "rint": jnp.rint,
+    "rough_log": lax.log,
     "select": jnp.where,
     "float": lambda x: x.astype(jnp.float64),
     "int": lambda x: x.astype(jnp.int64),

@@ -15,6 +15,7 @@ _COSTS = {
     "sqrt": 6,
     "weigh": 3,
     "mix": 6,
+    "rough_log": 10,
     "exp": 20,
     "log": 25,
     "pow": 70,

@@ -10,7 +10,7 @@ from itertools import product
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array, pick
-from lifestage.planner.cost import LOOKUP
+from lifestage.planner.cost import LOOKUP, own_cost
 from lifestage.planner.expr import SUBJECTS, Dim, Node, names, volume
 from lifestage.planner.lottery import Branch, Move, branch_of
 from lifestage.planner.plan import EXPECTATION, INTERPOLATION, MERGE
@@ -116,7 +116,7 @@ def _merged(space: Workspace, group: list[Branch], shared: tuple[Move, ...]) -> 
 
 
 def _origin(values: Node) -> _Route:
-    return _Route(values, (), values.dims, 0, LOOKUP)
+    return _Route(values, (), values.dims, 0, LOOKUP if values.op == "load" else own_cost(values))
 
 
 def _ordered(dims: frozenset[Dim], moves: Sequence[Move]) -> tuple[Move, ...]:

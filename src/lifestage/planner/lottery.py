@@ -86,17 +86,29 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
         dim = outcome_dims[shock.draw] = _next_dim(space, shock.axis, is_draw=True)
         draws[shock.draw] = Array.scalar(space.outcome(shock.axis, dim))
 
-    moves, indices = [], []
+    moves, indices, share = [], [], ops.const(0.0)
     for axis in target.states:
         law = target.laws[axis.name]
         dim = _next_dim(space, axis, is_draw=False)
         move = _read(space, axis, dim, space.value(law, draws).at(), space.label(law))
+        is_for_reader = target.reader is not None and target.reader.state == axis.name
+        if is_for_reader and isinstance(move, Move) and move.kind == "mix":
+            indices.append(move.args[0])
+            share = move.args[1]
+            continue
         if isinstance(move, Move):
             moves.append(move)
         elif law not in outcome_dims:
             detail = f"{dim.name} lands on its grid in {target.name}, and is a plain index"
             space.note(INTERPOLATION, detail, applied=True)
         indices.append(ops.index(dim) if isinstance(move, Move) else move)
+
+    if target.reader is None:
+        values = space.value(target.values).at(*indices)
+    else:
+        index = tuple(map(Array.scalar, indices))
+        read = space.call(target.reader.function, draws, index=index, share=Array.scalar(share))
+        values = read.at()
 
     read_by_laws = dims_of(arg for move in moves for arg in move.args)
     for shock in target.shocks:
@@ -113,7 +125,7 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
         moves.append(Move("transform", None, reads, rule.transform.label, transform))
 
     chance = ops.const(1.0) if target.probability is None else space.scalar(target.probability, "f")
-    return Branch(target.name, chance, space.value(target.values).at(*indices), tuple(moves))
+    return Branch(target.name, chance, values, tuple(moves))
 
 
 def _next_dim(space: Workspace, axis: Axis, *, is_draw: bool) -> Dim:

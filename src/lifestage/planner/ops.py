@@ -7,6 +7,7 @@ No simplification changes a floating-point result.
 | const, index, load | a number; a dimension's position; an entry of a buffer, always in bounds |
 | add sub mul div rem neg abs max min | as in XLA: integers divide towards zero, NaN spreads |
 | sqrt floor ceil rint exp log pow, math | on floats; `math` is the C function named by `attr` |
+| rough_log | a quick guess at the logarithm, on which no result may depend |
 | lt le eq ne, and or xor not, shl shr | comparisons; logical or bitwise; shifts |
 | float, int, single | to float; to an integer known to be within `attr`; round to float32 |
 | select | `args[1] if args[0] else args[2]`; the other side may or may not be computed |

@@ -77,6 +77,22 @@ class Planner:
 
         return self._plan(step, inputs, points, results)
 
+    def tables(
+        self, step: Step, inputs: StepInputs, points: PointKinds, symbols: Sequence[str]
+    ) -> Plan:
+        """Plan scalar symbols over any subjects and the other states, on the axes they need."""
+
+        def results(space: Workspace) -> list[Table]:
+            free = [space.dims[axis.name] for axis in step.states if axis.name not in points]
+            tables = []
+            for symbol in symbols:
+                node = space.value(symbol).at()
+                dims = [dim if dim in node.dims else Dim(dim.rank, dim.name, 1) for dim in free]
+                tables.append(Table(node, (SUBJECTS, *dims) if points else tuple(dims)))
+            return tables
+
+        return self._plan(step, inputs, points, results)
+
     def violations(self, step: Step, inputs: StepInputs) -> Plan:
         """Plan, for each check, row-major indices of failing grid points, or else -1.
 
@@ -103,16 +119,13 @@ class Planner:
         results: Callable[[Workspace], list[Table]],
     ) -> Plan:
         with deep_recursion():
-            space = Workspace(step, inputs, self.tracer, self.budget, points)
+            space = Workspace(step, inputs, self.tracer, self.budget, points, continuation)
             tables = tuple(results(space))
             return Plan(schedule(space, tables), tables, tuple(space.notes))
 
 
 def _objective(space: Workspace) -> Node:
-    step = space.step
-    if step.targets:
-        space.set_continuation(continuation(space))
-    return space.scalar(step.objective, "f")
+    return space.scalar(space.step.objective, "f")
 
 
 def _maximise(space: Workspace, objective: Node, *, with_keys: bool) -> Maximum:

@@ -21,9 +21,12 @@ def locate(spacing: Spacing, nodes: Array, value: Node) -> tuple[Node, Node]:
     On a grid of one node, that is node 0, and a weight of zero unless `value` is NaN.
     """
     size = nodes.shape[0]
-    position = coordinate(_XP, spacing, _Vector(nodes), _Scalar(ops.convert(value, "f")))
+    vector, point = _Vector(nodes), _Scalar(ops.convert(value, "f"))
+    position = coordinate(_XP, spacing, vector, point)
     if size == 1:
         return ops.const(0), position.node
+    if spacing.kind == "log" and len(spacing.segments) <= 1:
+        position = _guessed(vector, point, otherwise=position)
     below, share = bracket(_XP, position, size)
     return ops.apply("int", below.node, attr=(0, size - 2)), share.node
 
@@ -62,6 +65,21 @@ def _promoted(*operands: Any) -> list[Node]:
     nodes = [x.node if isinstance(x, _Scalar) else ops.const(x) for x in operands]
     is_float = any(node.kind == "f" for node in nodes)
     return [ops.convert(node, "f") for node in nodes] if is_float else nodes
+
+
+def _guessed(nodes: _Vector, value: _Scalar, *, otherwise: _Scalar) -> _Scalar:
+    """Return the coordinate on a logarithmic grid from a guess at its cell, where that is right.
+
+    This spares an exact logarithm and an exponential, except near nodes and beyond the grid.
+    """
+    last = len(nodes) - 1
+    per_step = float(last) / _XP.log(nodes[last] / nodes[0])
+    guess = (_operator("rough_log")(value) - _XP.log(nodes[0])) * per_step
+    cell = _XP.floor(_XP.where(guess > 0.0, guess, 0.0))
+    cell = _XP.where(cell < last - 1.0, cell, last - 1.0)
+    below = _Scalar(ops.apply("int", cell.node, attr=(0, last - 1)))
+    share = (value - nodes[below]) / (nodes[below + 1] - nodes[below])
+    return _XP.where(_XP.abs(share - 0.5) <= 0.5, cell + share, otherwise)
 
 
 def _searchsorted(nodes: _Vector, value: _Scalar, *, side: str) -> _Scalar:

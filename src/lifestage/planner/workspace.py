@@ -1,6 +1,6 @@
 """The state of one planning run: a Step's symbols as nodes, and the notes made so far."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -28,6 +28,7 @@ class Workspace:
         budget: The planner's thresholds.
         points: The kind of each symbol that is given per subject. States and actions that are
             not among them range over their grids.
+        continuation: Plans the continuation value, when something first reads it.
     """
 
     def __init__(
@@ -37,7 +38,9 @@ class Workspace:
         tracer: Tracer,
         budget: Budget,
         points: Mapping[str, Kind],
+        continuation: Callable[["Workspace"], Node],
     ) -> None:
+        self._continuation = continuation
         self.step = step
         self.inputs = inputs
         self.tracer = tracer
@@ -64,7 +67,9 @@ class Workspace:
             return draws[symbol]
         if symbol in self.known:
             return self.known[symbol]
-        if symbol in self.step.functions:
+        if symbol == CONTINUATION:
+            result = Array.scalar(self._continuation(self))
+        elif symbol in self.step.functions:
             function = self.step.functions[symbol]
             result = self.call(function, draws)
             if draws and not draws.keys().isdisjoint(function.args.values()):
@@ -91,10 +96,6 @@ class Workspace:
             if not leaf.shape:
                 self.credit([leaf.at()], function.label)
         return result
-
-    def set_continuation(self, node: Node) -> None:
-        """Define the continuation value."""
-        self.known[CONTINUATION] = Array.scalar(node)
 
     def outcome(self, axis: Axis, dim: Dim) -> Node:
         """Return the code or the node of `axis` at each position along `dim`."""

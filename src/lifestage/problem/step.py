@@ -96,6 +96,20 @@ class Shock:
 
 
 @dataclass(frozen=True, eq=False)
+class Reader:
+    """Another way than linear interpolation to read a target along one continuous state.
+
+    Besides its `args`, which may read the draws, the function takes `index`, a tuple with a
+    position for each of the target's states, and `share`. Along `state` the position is that of
+    the node below the next value, and `share` is the weight on the node above. On a node,
+    `share` is 0 or 1, and with 0 there may be no node above.
+    """
+
+    state: str
+    function: Function
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     """A Step that may come next.
 
@@ -107,6 +121,7 @@ class Target:
         shocks: What is drawn on the way. Laws may read the draws; weights may not.
         probability: The symbol for the chance of going there, or None for certainty.
         lag: How many periods later it comes: 1, or 0 for a later Step of the same period.
+        reader: What gives its values, if they are not simply interpolated.
     """
 
     name: str
@@ -115,6 +130,7 @@ class Target:
     shocks: tuple[Shock, ...] = ()
     probability: str | None = None
     lag: int = 1
+    reader: Reader | None = None
 
     @property
     def values(self) -> str:

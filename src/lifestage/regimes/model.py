@@ -1,6 +1,7 @@
 """A model: regimes over ages, checked and translated once, then solved for any parameters."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from numbers import Integral
 from types import MappingProxyType
 from typing import Any, ClassVar
@@ -27,6 +28,7 @@ from lifestage.results.files import StrPath
 from lifestage.results.simulation import SimulationResult
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.faults import describe_place
+from lifestage.solvers.grid_search import GridSearch
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.spelling import did_you_mean
@@ -227,14 +229,24 @@ class Model(Respellable):
             log_path: A directory for snapshots, written at "debug" or when V holds NaN.
             log_keep_n_latest: How many snapshots to keep.
             return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
-                regimes whose solver leaves a policy for simulation. Grid search leaves none.
+                regimes that grid search does not solve. Each policy is `Solution.policy` there.
             backend: "native", "xla" or "reference", instead of the automatic choice.
         """
         run = self._run(params, backend, log_level, max_compilation_workers)
         solution = run_solve(
             run, log_level=log_level, log_path=log_path, log_keep_n_latest=log_keep_n_latest
         )
-        return (solution, {t: {} for t in solution}) if return_simulation_policy else solution
+        if not return_simulation_policy:
+            return solution
+        problem = self._translation.problem
+        return solution, {
+            period: {
+                name: partial(solution.policy, name, age=problem.ages[period])
+                for name, phases in active.items()
+                if not isinstance(phases.solve.solver, GridSearch)
+            }
+            for period, active in enumerate(problem.periods)
+        }
 
     def simulate(
         self,

@@ -61,7 +61,9 @@ def run_solve(
         log.period_done("Solved", ages[period])
 
     try:
-        values = solve_backward(run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period)
+        values, marginals = solve_backward(
+            run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period
+        )
     except InvalidValueFunctionError as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -70,7 +72,7 @@ def run_solve(
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
     log.done("Solved the model")
-    solution = Solution(values, run.engine, run.inputs)
+    solution = Solution(values, run.engine, run.inputs, marginals)
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)
@@ -115,6 +117,7 @@ def run_simulate(
         engine=run.engine,
         inputs=run.inputs,
         values=values,
+        marginals=solution._marginals,
         seed=seed,
         on_fault=log.on_fault,
         batch_size=batch_size,

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifestage.forward.choices import best_option
+from lifestage.forward.choices import actions_of, best_option
 from lifestage.forward.entries import show_ages
-from lifestage.forward.site import Site, points_at, take
+from lifestage.forward.site import Site, take
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Target
@@ -100,14 +100,15 @@ class _Tally:
 
 
 def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
-    values, index = best_option(site.choose(states, count))
+    best = best_option(site.choose(states, count))
+    values, index = best.values, best.actions
     yield _Sign("nan_value"), states, np.isnan(values), None
     yield _Sign("no_feasible_action"), states, (index == NO_ACTION) & ~np.isnan(values), None
     # Where the value is not finite, the action is no optimum.
     rows = np.flatnonzero(np.isfinite(values))
     if not rows.size:
         return
-    points = take(states, rows) | points_at(site.step.actions, site.inputs, index[rows])
+    points = take({**states, **actions_of(site.step.actions, site.inputs, best)}, rows)
     for axis in _continuous(site.step.actions):
         for side, edge in zip(("lower", "upper"), axis.nodes(site.inputs)[[0, -1]], strict=True):
             yield _Sign("action_at_edge", axis.name, side), points, points[axis.name] == edge, None

@@ -1,16 +1,21 @@
 """The values of a solved model, and the choices that follow from them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lifestage.forward.choices import best_option, expected_maximum, option_probabilities
+from lifestage.forward.choices import (
+    actions_of,
+    best_option,
+    expected_maximum,
+    option_probabilities,
+)
 from lifestage.forward.site import Site, points_at, take
 from lifestage.kernels import Choice, Points
 from lifestage.problem import Inputs, Values
@@ -18,8 +23,9 @@ from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
 from lifestage.results.queries import Query, read_query, read_regime
-from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
+from lifestage.solvers.interface import Marginal, Marginals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,6 +36,13 @@ _UNDEFINED = -1
 _NODE_TOLERANCE = 1e-12
 
 
+class _Policy(NamedTuple):
+    """The choice at each grid state: its row-major index, and any actions between grid points."""
+
+    position: np.ndarray
+    continuous: Points
+
+
 class Solution(Mapping[int, Mapping[str, jax.Array]]):
     """The read-only mapping `[period][regime] -> V`, which also answers questions at any state.
 
@@ -38,12 +51,19 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     The age and the states may be arrays, which broadcast.
     """
 
-    def __init__(self, values: Values, engine: Engine | None = None, inputs: Inputs = ()) -> None:
+    def __init__(
+        self,
+        values: Values,
+        engine: Engine | None = None,
+        inputs: Inputs = (),
+        marginals: Marginals | None = None,
+    ) -> None:
         self._values = values
+        self._marginals = dict(marginals or {})
         self._engine = engine
         self._inputs = inputs
         self._ages: Sequence[float] = () if engine is None else engine.problem.ages
-        self._saved_policies: dict[tuple[int, str], np.ndarray] = {}
+        self._saved_policies: dict[tuple[int, str], _Policy] = {}
         self._as_jax: dict[int, dict[str, jax.Array]] = {}
 
     def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
@@ -98,13 +118,16 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         query = self._query(regime, age, states)
         result = _empty_actions(query.grids, (len(query.periods),))
         for period, rows, points in query.by_period():
+            grids = self._grids[query.regime][period]
             if self._engine is None:
                 nodes, _ = self._locate(query, period, points, len(rows))
-                index = self._grid_policy(period, query.regime).reshape(-1)[nodes]
+                saved = self._grid_policy(period, query.regime)
+                actions = _actions(grids, jax.tree.map(partial(np.take, indices=nodes), saved))
             else:
                 site = self._site(period, query.regime, "decide")
-                index = best_option(_choose(site, points, len(rows)))[1].clip(min=0)
-            for name, column in _actions(self._grids[query.regime][period], index).items():
+                best = best_option(_choose(site, points, len(rows)))
+                actions = actions_of(grids.actions, grids.inputs, best)
+            for name, column in actions.items():
                 result[name][rows] = column
         return {name: column.reshape(query.shape)[()] for name, column in result.items()}
 
@@ -205,7 +228,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     def _site(self, period: int, regime: str, phase: str) -> Site:
         engine = self._model("A policy that was not saved")
         step = getattr(engine.problem.periods[period][regime], phase)
-        given = inputs_with_values(step, period, self._inputs, self._values)
+        given = engine.given(step, period, self._inputs, self._values, self._marginals)
         return Site(engine, step, period, given)
 
     def _query(self, regime: str | None, age: Any, states: Mapping[str, Any]) -> Query:
@@ -221,20 +244,22 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             self._model(f"The state {state} is off the grid, so it")
         return index, on_grid
 
-    def _grid_policy(self, period: int, regime: str) -> np.ndarray:
-        """Return the row-major index of the chosen action at each grid state."""
+    def _grid_policy(self, period: int, regime: str) -> _Policy:
+        """Return the choice at each grid state."""
         grids = self._grids[regime][period]
         if not grids.actions:
-            return np.zeros(grids.shape, dtype=np.int8)
+            return _Policy(np.zeros(grids.shape, dtype=np.int8), {})
         if (period, regime) in self._saved_policies:
             return self._saved_policies[period, regime]
         site = self._site(period, regime, "decide")
         dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
         parts = []
         for points, count in grids.blocks():
-            values, index = best_option(site.choose(points, count))
-            parts.append(np.where(np.isnan(values), _UNDEFINED, index.clip(min=0)).astype(dtype))
-        return np.concatenate(parts).reshape(grids.shape)
+            best = best_option(site.choose(points, count))
+            index = np.where(np.isnan(best.values), _UNDEFINED, best.actions.clip(min=0))
+            actions = actions_of(grids.actions, grids.inputs, best) if best.continuous else {}
+            parts.append(_Policy(index.astype(dtype), {x: actions[x] for x in best.continuous}))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces).reshape(grids.shape), *parts)
 
     def _to_tree(self, *, policies: bool) -> dict[int, Any]:
         """Return what a file holds. Policies are optional, since they cost another solve."""
@@ -244,7 +269,10 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             for name, entry in tree[period].items() if self._ages else ():
                 entry |= {"age": float(self._ages[period]), **self._grids[name][period].to_tree()}
                 if (period, name) in self._saved_policies or (policies and self._engine):
-                    entry["policy"] = self._grid_policy(period, name)
+                    entry["policy"], continuous = self._grid_policy(period, name)
+                    entry |= {"continuous": dict(continuous)} if continuous else {}
+                if (period, name) in self._marginals:
+                    entry["marginal"] = self._marginals[period, name]._asdict()
         return tree
 
     @classmethod
@@ -261,7 +289,10 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
                     ages[-1] = entry["age"]
                     grids.setdefault(name, {})[period] = Grids.from_tree(entry)
                 if "policy" in entry:
-                    solution._saved_policies[period, name] = entry["policy"]
+                    saved = _Policy(entry["policy"], entry.get("continuous", {}))
+                    solution._saved_policies[period, name] = saved
+                if "marginal" in entry:
+                    solution._marginals[period, name] = Marginal(**entry["marginal"])
         if grids:
             solution._grids, solution._ages = grids, ages
         return solution
@@ -285,9 +316,10 @@ def _empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray
     return {a.name: np.empty(shape, np.int32 if a.is_discrete else float) for a in grids.actions}
 
 
-def _actions(grids: Grids, index: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the actions with the given indices: NaN or the code -1 where there is none."""
-    actions = points_at(grids.actions, grids.inputs, index.astype(np.int64).clip(min=0))
+def _actions(grids: Grids, policy: _Policy) -> dict[str, np.ndarray]:
+    """Return the actions of a policy: NaN or the code -1 where there is none."""
+    index = policy.position.astype(np.int64)
+    actions = {**points_at(grids.actions, grids.inputs, index.clip(min=0)), **policy.continuous}
     return {
         axis.name: np.where(
             index == _UNDEFINED, -1 if axis.is_discrete else np.nan, actions[axis.name]

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from lifestage.problem import Inputs, Values
-from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_error, nan_error
+from lifestage.solvers.interface import Marginal, Marginals
 
 # Receives each failed check. It raises the error, or logs it and lets the work go on.
 FaultHandler = Callable[[Exception], None]
@@ -18,7 +19,7 @@ def solve_backward(
     *,
     on_fault: FaultHandler | None,
     on_period: Callable[[int, dict[str, np.ndarray]], None] | None = None,
-) -> Values:
+) -> tuple[Values, Marginals]:
     """Solve every Step, from the last period to the first.
 
     Args:
@@ -29,13 +30,14 @@ def solve_backward(
     """
     problem = engine.problem
     values: dict[int, dict[str, np.ndarray]] = {}
+    marginals: dict[tuple[int, str], Marginal] = {}
     nan_reported = False
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}
         for name in reversed(list(active)):
             step = active[name].solve
-            given = inputs_with_values(step, period, inputs, values)
+            given = engine.given(step, period, inputs, values, marginals)
             if on_fault is not None:
                 for check, index in engine.kernels(step).violations(given):
                     point = {
@@ -43,7 +45,9 @@ def solve_backward(
                         for axis in step.variables_read(check.holds)
                     }
                     on_fault(check_error(check, step, age, given, point))
-            solved[name] = engine.solver(step).values(given)
+            solved[name], marginal = engine.solve(step, given)
+            if marginal is not None:
+                marginals[period, name] = marginal
             solved[name].flags.writeable = False
             # Only the first NaN is news: those in earlier periods mostly follow from it.
             if on_fault is not None and not nan_reported and np.isnan(solved[name].max()):
@@ -57,4 +61,4 @@ def solve_backward(
         values[period] = {name: solved[name] for name in active}
         if on_period is not None:
             on_period(period, values[period])
-    return dict(sorted(values.items()))
+    return dict(sorted(values.items())), marginals

@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Backend, Kernels
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
 from lifestage.kernels.xla import XlaProgram
-from lifestage.problem import Inputs, Problem, Step, Values
+from lifestage.problem import Inputs, Problem, Step, StepInputs, Values
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.interface import SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import Marginal, Marginals, SolverBuildContext, SolverKernels
 
 BACKENDS = ("native", "xla", "reference")
 
@@ -45,9 +46,24 @@ class Engine:
     def solver(self, step: Step) -> SolverKernels:
         """Return the kernels of the solution method of `step`."""
         if step not in self._solvers:
-            context = SolverBuildContext(step=step, kernels=self.kernels(step))
+            context = SolverBuildContext(
+                step=step, kernels=self.kernels(step), kernels_of=self.kernels, problem=self.problem
+            )
             self._solvers[step] = (step.solver or GridSearch()).build(context)
         return self._solvers[step]
+
+    def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
+        """Return V on the grid of states, and its marginal if the solver leaves one."""
+        solver = self.solver(step)
+        if solver.values_and_marginal is None:
+            return solver.values(given), None
+        return solver.values_and_marginal(given)
+
+    def given(
+        self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
+    ) -> StepInputs:
+        """Return the inputs of `step` in `period`, with what its solver reads of its targets."""
+        return inputs_with_values(step, period, inputs, values)
 
 
 def inputs_with_values(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf
 
 from lifestage.kernels.native.builder import Builder, Value
-from lifestage.kernels.native.vector_math import vector_exp, vector_log, vector_pow
+from lifestage.kernels.native.vector_math import rough_log, vector_exp, vector_log, vector_pow
 from lifestage.planner.expr import Node
 
 _PLAIN = {op: op for op in ("add", "sub", "mul", "div", "rem", "and", "or", "xor", "shl")}
@@ -101,6 +101,7 @@ _OTHERS: dict[str, Callable[..., Value]] = {
     "not": lambda b, _, x: b.binary("xor", x, True if x.kind == "b" else -1),
     "single": lambda b, _, x: b.cast("fpext", b.cast("fptrunc", x, "f32"), "f"),
     "weigh": lambda b, _, *args: _weigh(b, *args),
+    "rough_log": lambda b, _, x: rough_log(b, x),
     "abs": _absolute,
     "float": _to_float,
     "int": _to_integer,

@@ -20,6 +20,8 @@ _SMALLEST_NORMAL = 2.0**-1022
 # (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2, and (2 atanh(s) - 2 s) / s^3 in powers of s^2.
 _EXP_SERIES = [1 / factorial(k) for k in range(2, 14)]
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(1, 12)]
+# The Chebyshev fit of log on [1, 2].
+_ROUGH_LOG_SERIES = [-1.93675974, 3.5140873, -2.44002976, 1.11609003, -0.28382685, 0.030449]
 
 
 def vector_exp(b: Builder, x: Value) -> Value:
@@ -40,6 +42,15 @@ def vector_log(b: Builder, x: Value) -> Value:
     tail = _fma(b, s, _fma(b, z, _polynomial(b, z, _ATANH_SERIES[:10]), b.neg(f)), f)
     result = _fma(b, exponent, _LOG2_HIGH, _fma(b, exponent, _LOG2_LOW, tail))
     return _with_limits(b, x, result)
+
+
+def rough_log(b: Builder, x: Value) -> Value:
+    """Return the logarithm of a positive, normal x to about 1e-5, and anything for another."""
+    bits = b.cast("bitcast", x, "i")
+    mantissa = b.cast("bitcast", b.binary("or", b.binary("and", bits, 2**52 - 1), _bits(1.0)), "f")
+    shifted = b.cast("bitcast", b.add(b.binary("lshr", bits, 52), _bits(_ROUNDER)), "f")
+    exponent = b.sub(shifted, _ROUNDER + 1023)
+    return _fma(b, exponent, log(2), _polynomial(b, mantissa, _ROUGH_LOG_SERIES))
 
 
 def vector_pow(b: Builder, x: Value, y: Value) -> Value:
