@@ -15,10 +15,10 @@ from lifestage.exceptions import (
     InvalidValueFunctionError,
 )
 from lifestage.forward import draws
-from lifestage.forward.site import Site, take
 from lifestage.kernels import Points
 from lifestage.problem import Axis, Function, Step, Target
 from lifestage.solvers.faults import describe_place
+from lifestage.solvers.site import Site, take
 
 
 class Group(NamedTuple):
@@ -40,7 +40,7 @@ class Group(NamedTuple):
 
     def place(self, site: Site, row: int) -> str:
         """Return words such as "for subject 3 in regime 'alive' at age 30, wealth=2"."""
-        axes = site.step.states + site.step.actions
+        axes = site.step.observed + site.step.actions
         point = {a.name: self.points[a.name][row] for a in axes if a.name in self.points}
         return f"for subject {self.subjects[row]} {describe_place(site.step, site.age, point)}"
 
@@ -116,6 +116,13 @@ class Mover:
         for shock in target.shocks:
             name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
             variates = draws.uniform(*key, name)
+            if shock.sampler is not None and shock.components:
+                # Joint shocks of other components are independent, whatever names they share.
+                name += f"({', '.join(sorted(shock.components))})"
+                normal = np.stack([draws.normal(*key, f"{name}/{x}") for x in shock.components], 1)
+                columns = self._sample(shock.sampler, group, variates, normal).T.copy()
+                drawn.update(zip(shock.components.values(), columns, strict=True))
+                continue
             if shock.sampler is not None:
                 normal = draws.normal(*key, name)
                 drawn[shock.draw] = self._sample(shock.sampler, group, variates, normal)

@@ -9,16 +9,16 @@ import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import draws
-from lifestage.forward.choices import actions_of, best_option
 from lifestage.forward.moves import Group, Mover, stream
-from lifestage.forward.site import Site, take
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
+from lifestage.solvers.site import Site, take
 
 # The subjects who enter the simulation at each (period, name), with their states.
 Starts = Mapping[tuple[int, str], Group]

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifestage.forward.choices import actions_of, best_option
 from lifestage.forward.entries import show_ages
-from lifestage.forward.site import Site, take
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Target
 from lifestage.results.grids import Grids
+from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.faults import describe_place
+from lifestage.solvers.site import Site, take
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
-from lifestage.forward.site import take
 from lifestage.kernels import Points
 from lifestage.problem import Axis
 from lifestage.results.grids import Grids
+from lifestage.solvers.site import take
 from lifestage.spaces.spelling import did_you_mean
 
 # `grids[regime][period]`, for the periods in which the regime is active.

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from lifestage.forward.choices import (
-    actions_of,
-    best_option,
-    expected_maximum,
-    option_probabilities,
-)
-from lifestage.forward.site import Site, points_at, take
 from lifestage.kernels import Choice, Points
 from lifestage.problem import Inputs, Values
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
 from lifestage.results.queries import Query, read_query, read_regime
+from lifestage.solvers.choices import (
+    actions_of,
+    best_option,
+    expected_maximum,
+    option_probabilities,
+)
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginal, Marginals
+from lifestage.solvers.site import Site, points_at, take
 
 if TYPE_CHECKING:
     import xarray as xr

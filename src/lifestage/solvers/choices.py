@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.forward.site import points_at
 from lifestage.kernels import Choice
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, StepInputs
+from lifestage.solvers.site import points_at
 
 
 def best_option(choice: Choice, noise: np.ndarray | None = None) -> Choice:
