@@ -6,7 +6,7 @@ from lifestage import compat as compat
 from lifestage import exceptions as exceptions
 from lifestage import params as params
 from lifestage import typing as typing
-from lifestage.ages import AgeGrid
+from lifestage.ages import AgeGrid, InfiniteHorizon
 from lifestage.certainty_equivalent import (
     CertaintyEquivalent,
     LinearExpectation,
@@ -77,6 +77,7 @@ __all__ = [
     "ExtremeValueTasteShocks",
     "Grid",
     "GridSearch",
+    "InfiniteHorizon",
     "IrregSpacedGrid",
     "KoopmansAggregator",
     "LinSpacedGrid",

@@ -1,5 +1,5 @@
 """The ages of a life cycle."""
 
-from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 
-__all__ = ["AgeGrid"]
+__all__ = ["AgeGrid", "InfiniteHorizon"]

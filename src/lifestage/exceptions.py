@@ -60,6 +60,29 @@ class InvalidValueFunctionError(PyLCMError):
         self.diagnostics = diagnostics
 
 
+class ConvergenceError(PyLCMError):
+    """The iterations of an infinite horizon did not reach a fixed point.
+
+    Attributes:
+        residual: The largest change of a value in the last iteration.
+        n_iterations: How many iterations there were.
+        partial_solution: The last iterate, which `solve` takes as `initial_values`.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        residual: float = float("nan"),
+        n_iterations: int = 0,
+        partial_solution: Mapping[int, Mapping[str, Any]] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.residual = residual
+        self.n_iterations = n_iterations
+        self.partial_solution = partial_solution
+
+
 class InvalidInitialConditionsError(PyLCMError):
     """The subjects of a simulation cannot start as given."""
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.problem.step import Step
+from lifestage.problem.step import Step, Target
+from lifestage.spaces.ages import InfiniteHorizon
 
 # The run-time inputs of one Step in one period, by symbol. Each is a NumPy scalar or array of
 # float64, int64 or bool, or a JAX pytree of them. Only a new shape or type compiles new code.
@@ -43,8 +44,14 @@ class Problem:
         names: Every regime or stage; its position is its id.
         ages: The age in each period.
         periods: What is active in each period. A Step comes before its targets of lag 0.
+        horizon: If given, the Problem is stationary: its one period, 0, follows itself.
     """
 
     names: tuple[str, ...]
     ages: tuple[float, ...]
     periods: tuple[Mapping[str, Phases], ...]
+    horizon: InfiniteHorizon | None = None
+
+    def arrival(self, period: int, target: Target) -> int:
+        """Return the period that holds the values of a target of a Step in `period`."""
+        return 0 if self.horizon else period + target.lag

@@ -7,8 +7,10 @@ from lifestage.forward.entries import show_ages
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters
-from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.grids import size_of
+
+Ages = AgeGrid | InfiniteHorizon
 
 
 class Text(str):
@@ -19,11 +21,12 @@ class Text(str):
 
 
 def describe(
-    description: str, outlines: Mapping[str, Outline], ages: AgeGrid, parameters: Parameters
+    description: str, outlines: Mapping[str, Outline], ages: Ages, parameters: Parameters
 ) -> Text:
     """Return the description of a model."""
     lines = [description] if description else []
-    lines.append(f"{len(outlines)} regimes over {ages.n_periods} periods: {ages!r}")
+    span = f"{ages.n_periods} periods" if isinstance(ages, AgeGrid) else "an infinite horizon"
+    lines.append(f"{len(outlines)} regime{'s' * (len(outlines) > 1)} over {span}: {ages!r}")
     for outline in outlines.values():
         lines += ["", *_regime(outline, outlines, ages)]
     users: dict[str, list[str]] = {}
@@ -37,10 +40,12 @@ def describe(
     return Text("\n".join(lines))
 
 
-def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: AgeGrid) -> Iterator[str]:
+def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> Iterator[str]:
     regime, carried = outline.regime, outline.carried
-    active = [ages.period_to_age(period) for period in outline.periods]
-    when = f"active at ages {show_ages(active)}" if active else "never active"
+    when = "always active"
+    if isinstance(ages, AgeGrid):
+        active = [ages.period_to_age(period) for period in outline.periods]
+        when = f"active at ages {show_ages(active)}" if active else "never active"
     ahead = ", ".join(name for name, target in outlines.items() if outline.precedes(target))
     fate = "terminal" if regime.terminal else f"leads to {ahead or 'nothing'}"
     yield f"Regime {outline.name!r}: {when}; {fate}"

@@ -22,6 +22,7 @@ from lifestage.regimes.probabilities import no_next_period_error
 from lifestage.regimes.reachability import PhaseReachability, Reachability
 from lifestage.regimes.regime import Regime, Respellable, copy_levels
 from lifestage.regimes.running import Run, run_simulate, run_solve
+from lifestage.regimes.stationary import TWO_PERIODS, age_faults, ever_active
 from lifestage.regimes.translation import Translation
 from lifestage.regimes.validation import regime_faults
 from lifestage.results.files import StrPath
@@ -29,7 +30,7 @@ from lifestage.results.simulation import SimulationResult
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.spelling import did_you_mean
 
@@ -37,11 +38,11 @@ _NONE: Mapping[str, Any] = MappingProxyType({})
 
 
 class Model(Respellable):
-    """Regimes over a finite life. Building one reports all the mistakes that it can find.
+    """Regimes over time. Building one reports all the mistakes that it can find.
 
     Args:
-        regimes: The regimes by name. At least one is terminal and one is not.
-        ages: The age in each period.
+        regimes: The regimes by name. At least one is not terminal; with an AgeGrid, one is.
+        ages: The age in each period, or an `InfiniteHorizon`.
         regime_id_class: A `@categorical` class whose fields are the names of the regimes.
         description: Free text.
         enable_jit: If false, use the plain reference back end unless a call names another.
@@ -64,7 +65,7 @@ class Model(Respellable):
         self,
         *,
         regimes: Mapping[str, Regime],
-        ages: AgeGrid,
+        ages: AgeGrid | InfiniteHorizon,
         regime_id_class: type,
         description: str = "",
         enable_jit: bool = True,
@@ -98,8 +99,13 @@ class Model(Respellable):
         older = self._is_older
         for message in () if older else _roster_faults(regimes, ages, regime_id_class):
             mistakes.add(ModelInitializationError, message)
-        outlines = outline_regimes(regimes, copy_levels(shared, dict), ages, mistakes)
+        horizon, grid = (None, ages) if isinstance(ages, AgeGrid) else (ages, TWO_PERIODS)
+        timed = ever_active(regimes) if horizon else regimes
+        outlines = outline_regimes(timed, copy_levels(shared, dict), grid, mistakes)
         for name, outline in outlines.items():
+            outline.regime = regimes[name]
+            for message in age_faults(outline) if horizon else ():
+                mistakes.add(ModelInitializationError, f"In regime {name!r}, {message}")
             own = regime_faults(outline, outlines, strict=not older)
             for kind, message in (*own, *boundary_faults(outline, outlines)):
                 mistakes.add(kind, f"In regime {name!r}, {message}")
@@ -112,9 +118,9 @@ class Model(Respellable):
         self._fixed_params, self._n_subjects = copy_levels(fixed_params, dict), n_subjects
         self._outlines = outlines
         self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
-        self._parameters = Parameters(outlines, names, ages, fixed_params)
+        self._parameters = Parameters(outlines, names, grid, fixed_params)
         self._translation = Translation(
-            outlines, names, ages, self._parameters.fixed, stops_at_last_age=older
+            outlines, names, grid, self._parameters.fixed, stops_at_last_age=older, horizon=horizon
         )
         self._engines: dict[str | None, Engine] = {}
 
@@ -125,14 +131,14 @@ class Model(Respellable):
         return vars(self) | {"_engines": {}}  # A copy picks a back end on its own machine.
 
     @property
-    def ages(self) -> AgeGrid:
-        """The age in each period."""
+    def ages(self) -> AgeGrid | InfiniteHorizon:
+        """The age in each period, or the infinite horizon."""
         return self._ages
 
     @property
     def n_periods(self) -> int:
-        """The number of ages."""
-        return self._ages.n_periods
+        """The number of ages, which is 1 under an infinite horizon."""
+        return len(self._translation.problem.periods)
 
     @property
     def description(self) -> str:
@@ -218,8 +224,9 @@ class Model(Respellable):
         log_keep_n_latest: int = 3,
         return_simulation_policy: bool = False,
         backend: str | None = None,
+        initial_values: Any = None,
     ) -> Any:
-        """Solve by backward induction, and return the `Solution`: `[period][regime]` is V.
+        """Solve the model, and return the `Solution`: `[period][regime]` is V.
 
         Args:
             params: Each parameter, at the level of the model, a regime, a function or a target.
@@ -231,10 +238,15 @@ class Model(Respellable):
             return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
                 regimes that grid search does not solve. Each policy is `Solution.policy` there.
             backend: "native", "xla" or "reference", instead of the automatic choice.
+            initial_values: Under an infinite horizon, a solution from which to start.
         """
         run = self._run(params, backend, log_level, max_compilation_workers)
         solution = run_solve(
-            run, log_level=log_level, log_path=log_path, log_keep_n_latest=log_keep_n_latest
+            run,
+            log_level=log_level,
+            log_path=log_path,
+            log_keep_n_latest=log_keep_n_latest,
+            initial_values=initial_values,
         )
         if not return_simulation_policy:
             return solution
@@ -261,6 +273,7 @@ class Model(Respellable):
         log_keep_n_latest: int = 3,
         max_compilation_workers: int | None = None,
         backend: str | None = None,
+        n_periods: int | None = None,
     ) -> SimulationResult:
         """Simulate a panel of subjects who follow the solution.
 
@@ -276,6 +289,7 @@ class Model(Respellable):
             log_keep_n_latest: As in `solve`.
             max_compilation_workers: As in `solve`.
             backend: As in `solve`.
+            n_periods: Under an infinite horizon, how many periods to simulate.
         """
         return run_simulate(
             self._run(params, backend, log_level, max_compilation_workers),
@@ -287,6 +301,7 @@ class Model(Respellable):
             log_path=log_path,
             log_keep_n_latest=log_keep_n_latest,
             expected_subjects=self._n_subjects,
+            n_periods=n_periods,
         )
 
     def _run(self, params: Any, backend: str | None, log_level: Any, workers: Any) -> Run:
@@ -296,7 +311,7 @@ class Model(Respellable):
             )
         translation, problem = self._translation, self._translation.problem
         # The Step has this check too, but comes to it only after other regimes are solved.
-        for name, phases in () if self._is_older else problem.periods[-1].items():
+        for name, phases in () if self._is_older or problem.horizon else problem.periods[-1].items():
             if log_level in (None, "debug") and not self._user_regimes[name].terminal:
                 raise no_next_period_error(describe_place(phases.solve, problem.ages[-1], {}))
         values = self._parameters.bind(params)
@@ -329,7 +344,7 @@ def _argument_faults(
     """Yield the arguments of the wrong type, with which nothing more can be checked."""
     expected = [
         ("regimes", regimes, isinstance(regimes, Mapping), "a dict of Regimes by name"),
-        ("ages", ages, isinstance(ages, AgeGrid), "an AgeGrid"),
+        ("ages", ages, isinstance(ages, AgeGrid | InfiniteHorizon), "an AgeGrid or InfiniteHorizon"),
         ("enable_jit", jit, isinstance(jit, bool), "True or False"),
         ("fixed_params", fixed, isinstance(fixed, Mapping), "a dict"),
         ("n_subjects", n_subjects, n_subjects is None or _is_integer(n_subjects), "an integer"),
@@ -357,11 +372,12 @@ def _argument_faults(
                 )
 
 
-def _roster_faults(regimes: Mapping[str, Regime], ages: AgeGrid, id_class: Any) -> Iterator[str]:
+def _roster_faults(regimes: Mapping[str, Regime], ages: Any, id_class: Any) -> Iterator[str]:
     """Yield what is wrong with the ages, the set of regimes or their ids."""
-    if ages.n_periods < 2:
+    is_finite = isinstance(ages, AgeGrid)
+    if is_finite and ages.n_periods < 2:
         yield f"A model needs at least 2 periods, but {ages!r} has one. Add an age."
-    if not any(regime.terminal for regime in regimes.values()):
+    if is_finite and not any(regime.terminal for regime in regimes.values()):
         yield f"No regime is terminal among {listed(regimes)}. Add one with transition=None."
     if all(regime.terminal for regime in regimes.values()):
         yield f"There is no non-terminal regime among {listed(regimes)}. Give one a `transition`."

@@ -2,13 +2,14 @@
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from operator import index
 from typing import Any
 
 import numpy as np
 
-from lifestage.exceptions import InvalidParamsError, InvalidValueFunctionError
+from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidValueFunctionError
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts
 from lifestage.problem import Inputs
@@ -17,9 +18,10 @@ from lifestage.results.files import StrPath
 from lifestage.results.log import Log
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution
-from lifestage.results.supplied import as_solution, checked_values
+from lifestage.results.supplied import as_solution, checked_values, starting_values
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
+from lifestage.solvers.fixed_point import solve_stationary
 
 
 @dataclass(frozen=True)
@@ -50,21 +52,21 @@ def run_solve(
     log_level: str | None = None,
     log_path: StrPath | None = None,
     log_keep_n_latest: int = 3,
+    initial_values: Any = None,
 ) -> Solution:
-    """Solve by backward induction. The arguments are those of `Model.solve`."""
+    """Solve by backward induction, or to a fixed point. The arguments are `Model.solve`'s."""
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
-    ages = run.engine.problem.ages
-
-    def on_period(period: int, values: dict[str, np.ndarray]) -> None:
-        for name, array in values.items():
-            log.values(name, ages[period], array)
-        log.period_done("Solved", ages[period])
-
-    try:
-        values, marginals = solve_backward(
-            run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period
+    if initial_values is not None and not run.engine.problem.horizon:
+        raise InvalidParamsError(
+            "initial_values is for an InfiniteHorizon: backward induction needs no start. "
+            "Leave it out."
         )
-    except InvalidValueFunctionError as error:
+    try:
+        if run.engine.problem.horizon:
+            solution = _stationary(run, log, initial_values)
+        else:
+            solution = _backward(run, log)
+    except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
             if snapshots is not None:
@@ -72,7 +74,6 @@ def run_solve(
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
     log.done("Solved the model")
-    solution = Solution(values, run.engine, run.inputs, marginals)
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)
@@ -90,9 +91,11 @@ def run_simulate(
     log_path: StrPath | None = None,
     log_keep_n_latest: int = 3,
     expected_subjects: int | None = None,
+    n_periods: int | None = None,
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
-    problem = run.engine.problem
+    engine, inputs = _over_time(run, n_periods)
+    problem = engine.problem
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
     seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
     batch_size = _whole_number("subject_batch_size", subject_batch_size, least=0)
@@ -110,12 +113,12 @@ def run_simulate(
         values = solution._values
     else:
         solution = as_solution(solution)
-        values = checked_values(problem, solution, min(starts)[0], log)
+        values = checked_values(run.engine.problem, solution, min(starts)[0], log)
 
     log = Log(log_level)  # Its clock starts after the solve.
     simulator = Simulator(
-        engine=run.engine,
-        inputs=run.inputs,
+        engine=engine,
+        inputs=inputs,
         values=values,
         marginals=solution._marginals,
         seed=seed,
@@ -135,6 +138,51 @@ def run_simulate(
     if snapshots is not None and log_level == "debug":
         snapshots.save_simulate(initial_conditions, result)
     return result
+
+
+def _backward(run: Run, log: Log) -> Solution:
+    ages = run.engine.problem.ages
+
+    def on_period(period: int, values: dict[str, np.ndarray]) -> None:
+        for name, array in values.items():
+            log.values(name, ages[period], array)
+        log.period_done("Solved", ages[period])
+
+    values, marginals = solve_backward(
+        run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period
+    )
+    return Solution(values, run.engine, run.inputs, marginals)
+
+
+def _stationary(run: Run, log: Log, initial_values: Any) -> Solution:
+    start = None if initial_values is None else starting_values(run.engine.problem, initial_values)
+    (values, marginals), n_iterations, residual = solve_stationary(
+        run.engine, run.inputs, on_fault=log.on_fault, start=start, on_progress=log.done
+    )
+    for name, array in values.items():
+        log.values(name, 0, array)
+    return Solution({0: values}, run.engine, run.inputs, marginals, (n_iterations, residual))
+
+
+def _over_time(run: Run, n_periods: int | None) -> tuple[Engine, Inputs]:
+    """Return the engine and the inputs, with a stationary period repeated `n_periods` times."""
+    problem = run.engine.problem
+    if not problem.horizon:
+        if n_periods is not None:
+            raise InvalidParamsError(
+                "n_periods is for an InfiniteHorizon: this model's ages say when life ends. "
+                "Leave it out."
+            )
+        return run.engine, run.inputs
+    if n_periods is None:
+        raise InvalidParamsError(
+            "The horizon is infinite, so say how long to simulate, as in n_periods=100."
+        )
+    count = _whole_number("n_periods", n_periods, least=1)
+    engine = copy(run.engine)
+    vars(engine).update(vars(run.engine))  # It shares the compiled kernels.
+    engine.problem = replace(problem, ages=tuple(range(count)), periods=problem.periods * count)
+    return engine, [run.inputs[0]] * count
 
 
 def _snapshots(run: Run, log_path: StrPath | None, keep: int) -> Snapshots | None:

@@ -9,7 +9,7 @@ from lifestage.problem import Inputs, Phases, Problem, Step
 from lifestage.regimes.axes import Axes
 from lifestage.regimes.outline import Outline, Phase
 from lifestage.regimes.steps import Context, StepBuilder
-from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 
 
 class Translation:
@@ -21,6 +21,7 @@ class Translation:
         ages: The model's ages.
         fixed: The values of the fixed parameters, by symbol.
         stops_at_last_age: Whether every regime is terminal in the last period.
+        horizon: If given, only the first period is laid out, and it follows itself.
 
     Attributes:
         problem: The Steps over time. Periods and phases of equal structure share a Step.
@@ -35,17 +36,18 @@ class Translation:
         fixed: Mapping[str, Any],
         *,
         stops_at_last_age: bool = False,
+        horizon: InfiniteHorizon | None = None,
     ) -> None:
         self._axes = Axes(outlines, fixed)
         self.reported: dict[str, dict[str, str]] = {name: {} for name in outlines}
         self._reads: dict[str, set[str]] = {name: set() for name in outlines}
-        self._by_period: list[dict[str, dict[str, Any]]] = [{} for _ in range(ages.n_periods)]
-        numbers = tuple(map(ages.period_to_age, range(ages.n_periods)))
+        numbers = tuple(map(ages.period_to_age, range(1 if horizon else ages.n_periods)))
+        self._by_period: list[dict[str, dict[str, Any]]] = [{} for _ in numbers]
         periods: tuple[dict[str, Phases], ...] = tuple({} for _ in numbers)
         context = Context(names, outlines, self._axes, stops_at_last_age)
         for name, outline in outlines.items():
             shared: dict[tuple[Any, ...], Phases] = {}
-            for period in outline.periods:
+            for period in outline.periods[: len(numbers)]:
                 reachable = map(outlines.__getitem__, outline.reachable)
                 targets = [target for target in reachable if period + 1 in target.periods]
                 is_last = period + 1 == ages.n_periods and not outline.regime.terminal
@@ -60,7 +62,7 @@ class Translation:
                 for target in targets:
                     own |= self._axes.aged(target, period + 1, ahead=True)
                 self._by_period[period][name] = own
-        self.problem = Problem(names, numbers, periods)
+        self.problem = Problem(names, numbers, periods, horizon)
 
     def inputs(self, values: Mapping[str, Any]) -> Inputs:
         """Return the inputs of every Step, given the value of each parameter by symbol."""

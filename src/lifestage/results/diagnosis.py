@@ -28,7 +28,7 @@ class Finding:
         regime: Where it occurs.
         variable: The action or next state concerned, if any.
         side: "lower" or "upper", if it concerns an end of a grid.
-        ages: The ages at which it occurs.
+        ages: The ages at which it occurs; none under an infinite horizon.
         share: The share of the regime's grid states, over all its ages, at which it occurs.
         message: What happens, an example, and what to change.
     """
@@ -92,7 +92,8 @@ class _Tally:
         self, site: Site, points: Points, flagged: np.ndarray, reach: np.ndarray | None
     ) -> None:
         self.count += int(flagged.sum())
-        self.ages[site.age] = None
+        if site.age is not None:
+            self.ages[site.age] = None
         ranks = np.where(flagged, 0.0 if reach is None else reach, -np.inf)
         if ranks.max() > self.reach:
             self.reach = float(ranks.max())
@@ -172,8 +173,9 @@ def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
         ),
     }[kind]
     share, ages = tally.count / size, tuple(tally.ages)
+    when = f" (ages {show_ages(ages)})" if ages else ""
     message = (
-        f"{what} at {100 * share:.3g}% of the grid states of {regime!r} (ages {show_ages(ages)}), "
+        f"{what} at {100 * share:.3g}% of the grid states of {regime!r}{when}, "
         f"for example {tally.example}. {advice}"
     )
     return Finding(kind, regime, variable, side, ages, share, message)

@@ -57,7 +57,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         engine: Engine | None = None,
         inputs: Inputs = (),
         marginals: Marginals | None = None,
+        convergence: tuple[int, float] | None = None,
     ) -> None:
+        self._convergence = convergence
         self._values = values
         self._marginals = dict(marginals or {})
         self._engine = engine
@@ -87,6 +89,16 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         """Show the periods, and the regimes with their shapes."""
         shapes = {name: v.shape for active in self._values.values() for name, v in active.items()}
         return f"Solution(n_periods={len(self)}, regimes={shapes})"
+
+    @property
+    def n_iterations(self) -> int | None:
+        """How often the Bellman operator was applied; None unless the horizon is infinite."""
+        return self._convergence[0] if self._convergence else None
+
+    @property
+    def residual(self) -> float | None:
+        """The largest change of a value in the last iteration, or None as above."""
+        return self._convergence[1] if self._convergence else None
 
     def value(self, regime: str | None = None, *, age: Any = None, **states: Any) -> np.ndarray:
         """Return V: the array's entry on the grid, and the maximum of Q off it.
@@ -161,7 +173,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         """Return `value` and each action's policy over the regime's ages and grid of states.
 
         Discrete states have their labels as coordinates. Discrete actions are codes, with the
-        labels in the attribute `labels`.
+        labels in the attribute `labels`. Under an infinite horizon there is no dimension `age`.
         """
         from lifestage.results.labelled import regime_dataset
 
@@ -175,7 +187,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             for name, array in _actions(grids[k], self._grid_policy(period, regime)).items():
                 policies[name][k] = array
         ages = age_array(self._ages)[periods]
-        return regime_dataset(regime, ages, grids, {"value": values, **policies})
+        dataset = regime_dataset(regime, ages, grids, {"value": values, **policies})
+        return dataset.squeeze("age", drop=True) if self._convergence else dataset
 
     def diagnose(self) -> Diagnosis:
         """Return signs that the grids are too narrow, each with where and what to change.
@@ -273,6 +286,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
                     entry |= {"continuous": dict(continuous)} if continuous else {}
                 if (period, name) in self._marginals:
                     entry["marginal"] = self._marginals[period, name]._asdict()
+                if self._convergence:
+                    entry["convergence"] = self._convergence
         return tree
 
     @classmethod
@@ -288,6 +303,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
                 if "states" in entry:
                     ages[-1] = entry["age"]
                     grids.setdefault(name, {})[period] = Grids.from_tree(entry)
+                solution._convergence = entry.get("convergence")
                 if "policy" in entry:
                     saved = _Policy(entry["policy"], entry.get("continuous", {}))
                     solution._saved_policies[period, name] = saved

@@ -1,15 +1,20 @@
-"""Check a solution that a user supplies to a simulation."""
+"""Check a solution that a user supplies to a simulation, or as the start of iterations."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lifestage.exceptions import InvalidSimulationInputError, InvalidValueFunctionError
+from lifestage.exceptions import (
+    InvalidParamsError,
+    InvalidSimulationInputError,
+    InvalidValueFunctionError,
+)
 from lifestage.problem import Problem, Values
 from lifestage.results.log import Log
 from lifestage.results.solution import Solution
 from lifestage.solvers.faults import describe_place
+from lifestage.solvers.fixed_point import Iterate
 
 
 def as_solution(given: Any) -> Solution:
@@ -34,6 +39,36 @@ def as_solution(given: Any) -> Solution:
     return Solution(values)
 
 
+def starting_values(problem: Problem, given: Any) -> Iterate:
+    """Return finite copies of period 0 of a solution, from which to iterate.
+
+    Minus infinity sustains itself, even at a state that new parameters make feasible. It is
+    replaced by the least finite value, and comes back where it belongs.
+    """
+    try:
+        solution = as_solution(given)
+    except InvalidSimulationInputError as error:
+        raise InvalidParamsError(f"initial_values is no solution. {error}") from None
+    arrays = solution._values.get(0, {})
+    found = {name: array.shape for name, array in arrays.items()}
+    needed = {name: phases.solve.shape for name, phases in problem.periods[0].items()}
+    if found != needed:
+        raise InvalidParamsError(
+            f"initial_values must hold arrays of the shapes {needed} in period 0, but holds "
+            f"{found}. Pass a solution on the same grids, or leave it out."
+        )
+    start = Iterate({}, {})
+    for name in needed:
+        array = start.values[name] = np.array(arrays[name], dtype=np.float64, order="C")
+        if np.isnan(array).any():
+            raise InvalidParamsError(f"initial_values holds NaN in regime {name!r}. Give numbers.")
+        if not (finite := np.isfinite(array)).all():
+            array[~finite] = array[finite].min() if finite.any() else 1.0
+        elif (0, name) in solution._marginals:
+            start.marginals[0, name] = solution._marginals[0, name]
+    return start
+
+
 def checked_values(problem: Problem, solution: Solution, first_period: int, log: Log) -> Values:
     """Return the arrays that a simulation from `first_period` reads, as float64.
 
@@ -46,7 +81,7 @@ def checked_values(problem: Problem, solution: Solution, first_period: int, log:
         values[period] = {}
         for name in (name for name in active if name in given.get(period, ())):
             step, array = active[name].solve, given[period][name]
-            place = describe_place(step, problem.ages[period], {})
+            place = describe_place(step, None if problem.horizon else problem.ages[period], {})
             if array.shape != step.shape:
                 raise InvalidValueFunctionError(
                     f"The supplied values {place} have the shape {array.shape}, "
@@ -56,13 +91,13 @@ def checked_values(problem: Problem, solution: Solution, first_period: int, log:
             values[period][name] = np.asarray(array, dtype=np.float64, order="C")
             if on_fault is not None and np.isnan(array.max()):
                 holds_nan = place
-    for period in range(first_period, len(problem.periods)):
+    for period in range(0 if problem.horizon else first_period, len(problem.periods)):
         for phases in problem.periods[period].values():
             for target in phases.decide.targets:
-                if target.name not in values[period + target.lag]:
+                if target.name not in values[later := problem.arrival(period, target)]:
                     raise InvalidSimulationInputError(
                         f"The supplied solution lacks the values of regime {target.name!r} in "
-                        f"period {period + target.lag}, which choices in {phases.decide.name!r} "
+                        f"period {later}, which choices in {phases.decide.name!r} "
                         "need. Pass all that solve() returned, or None to have the model solved."
                     )
     if extra := [(name, t) for t in given for name in given[t] if name not in values.get(t, ())]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lifestage.problem import Inputs, Values
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.faults import check_error, nan_error
+from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Marginal, Marginals
 
 # Receives each failed check. It raises the error, or logs it and lets the work go on.
@@ -31,7 +31,7 @@ def solve_backward(
     problem = engine.problem
     values: dict[int, dict[str, np.ndarray]] = {}
     marginals: dict[tuple[int, str], Marginal] = {}
-    nan_reported = False
+    on_nan = on_fault
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}
@@ -39,25 +39,16 @@ def solve_backward(
             step = active[name].solve
             given = engine.given(step, period, inputs, values, marginals)
             if on_fault is not None:
-                for check, index in engine.kernels(step).violations(given):
-                    point = {
-                        axis.name: axis.nodes(given)[index[axis.name]]
-                        for axis in step.variables_read(check.holds)
-                    }
-                    on_fault(check_error(check, step, age, given, point))
+                for error in check_errors(engine, step, age, given):
+                    on_fault(error)
             solved[name], marginal = engine.solve(step, given)
             if marginal is not None:
                 marginals[period, name] = marginal
             solved[name].flags.writeable = False
             # Only the first NaN is news: those in earlier periods mostly follow from it.
-            if on_fault is not None and not nan_reported and np.isnan(solved[name].max()):
-                nan_reported = True
-                first = np.unravel_index(np.isnan(solved[name]).argmax(), step.shape)
-                state = {
-                    axis.name: axis.nodes(given)[k]
-                    for axis, k in zip(step.states, first, strict=True)
-                }
-                on_fault(nan_error(step, age, given, state, partial_solution=values))
+            if on_nan and (nan := first_nan_error(step, age, given, solved[name], values)):
+                on_nan(nan)
+                on_nan = None
         values[period] = {name: solved[name] for name in active}
         if on_period is not None:
             on_period(period, values[period])

@@ -63,14 +63,14 @@ class Engine:
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
     ) -> StepInputs:
         """Return the inputs of `step` in `period`, with what its solver reads of its targets."""
-        return inputs_with_values(step, period, inputs, values)
+        return inputs_with_values(self.problem, step, period, inputs, values)
 
 
 def inputs_with_values(
-    step: Step, period: int, inputs: Inputs, values: Values
+    problem: Problem, step: Step, period: int, inputs: Inputs, values: Values
 ) -> Mapping[str, Any]:
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
-    ahead = {target.values: values[period + target.lag][target.name] for target in step.targets}
+    ahead = {t.values: values[problem.arrival(period, t)][t.name] for t in step.targets}
     return {**inputs[period][step.name], **ahead}
 
 

@@ -34,7 +34,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             f"  states: {_axes(step.states)}; actions: {_axes(step.actions)}",
         ]
         if isinstance(engine.backend, PlannedBackend):
-            given = inputs_with_values(step, periods[0], inputs, values)
+            given = inputs_with_values(problem, step, periods[0], inputs, values)
             plan = engine.backend.planner.values(step, given)
             is_native = engine.backend_name == "native"
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]

@@ -4,7 +4,7 @@ The fast kernels only notice that something is wrong. The reference back end the
 that one state again, function by function.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,23 +12,37 @@ import numpy as np
 
 from lifestage.exceptions import InvalidValueFunctionError
 from lifestage.kernels.reference import Outcome, ReferenceBackend, Scope
-from lifestage.problem import CONTINUATION, Check, Step, StepInputs, Values
+from lifestage.problem import CONTINUATION, Step, StepInputs, Values
+from lifestage.solvers.engine import Engine
 
 # One value for each of some states and actions.
 Point = Mapping[str, Any]
 
 
-def check_error(
-    check: Check, step: Step, age: float, inputs: StepInputs, point: Point
-) -> Exception:
-    """Return the error of a check that fails at `point`."""
-    shown = ReferenceBackend().kernels(step).evaluate(check.shown, inputs, _columns(point), 1)
-    return check.error(describe_place(step, age, point), *(shown[name][0] for name in check.shown))
+def check_errors(
+    engine: Engine, step: Step, age: float | None, inputs: StepInputs
+) -> Iterator[Exception]:
+    """Yield the error of each check that fails somewhere on the grid."""
+    for check, index in engine.kernels(step).violations(inputs):
+        point = {a.name: a.nodes(inputs)[index[a.name]] for a in step.variables_read(check.holds)}
+        shown = ReferenceBackend().kernels(step).evaluate(check.shown, inputs, _columns(point), 1)
+        yield check.error(describe_place(step, age, point), *(shown[x][0] for x in check.shown))
+
+
+def first_nan_error(
+    step: Step, age: float | None, inputs: StepInputs, array: np.ndarray, so_far: Values
+) -> InvalidValueFunctionError | None:
+    """Return the error for the first NaN in the Step's value array, if it has one."""
+    if not np.isnan(array.max()):
+        return None
+    first = np.unravel_index(np.isnan(array).argmax(), step.shape)
+    state = {axis.name: axis.nodes(inputs)[k] for axis, k in zip(step.states, first, strict=True)}
+    return nan_error(step, age, inputs, state, partial_solution=so_far)
 
 
 def nan_error(
     step: Step,
-    age: float,
+    age: float | None,
     inputs: StepInputs,
     state: Point,
     *,
@@ -60,10 +74,10 @@ def nan_error(
     )
 
 
-def describe_place(step: Step, age: float, point: Point) -> str:
+def describe_place(step: Step, age: float | None, point: Point) -> str:
     """Return words such as "in regime 'alive' at age 30, wealth=2, health=poor"."""
     axes = {axis.name: axis for axis in step.states + step.actions}
-    parts = [f"in regime {step.name!r} at age {float(age):g}"]
+    parts = [f"in regime {step.name!r}" + ("" if age is None else f" at age {float(age):g}")]
     for name, value in point.items():
         labels = axes[name].labels if name in axes else None
         parts.append(f"{name}={labels[int(value)] if labels else _show(value)}")

@@ -32,9 +32,10 @@ class Site:
     batch_size: int = 0
 
     @property
-    def age(self) -> float:
-        """The age in this period."""
-        return self.engine.problem.ages[self.period]
+    def age(self) -> float | None:
+        """The age in this period, or None under an infinite horizon."""
+        problem = self.engine.problem
+        return None if problem.horizon else problem.ages[self.period]
 
     def choose(self, states: Points, count: int) -> Choice:
         """Maximise Q at each state. Entries that are no states of the Step are left out."""

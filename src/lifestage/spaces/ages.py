@@ -1,4 +1,4 @@
-"""The ages of a life cycle, one per period."""
+"""The ages of a life cycle, one per period, and the infinite horizon that has none."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_scalar
+from lifestage.spaces.arguments import as_count, as_float, as_scalar
+from lifestage.spaces.spelling import did_you_mean
 
 _PERIODS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
+_METHODS = ("value_iteration", "policy_iteration", "newton")
 
 # Monthly ages are no exact floats, so an age that a user computed may be off by rounding.
 _AGE_TOLERANCE = 1e-9
@@ -122,6 +124,37 @@ class AgeGrid:
     @cached_property
     def _numbers(self) -> tuple[int | float, ...]:
         return tuple(map(int if self.is_integer else float, self.exact_values))
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfiniteHorizon:
+    """Time without end, in which all periods are alike. It takes the place of an `AgeGrid`.
+
+    Attributes:
+        tolerance: How far the values may be from the fixed point. It is absolute, but relative
+            to the typical value if that is below 1 in size.
+        max_iterations: How often to apply the Bellman operator before giving up.
+        method: "value_iteration", "policy_iteration" or "newton", or None for the fastest that
+            applies. The last two are one method: it evaluates the current choices exactly.
+    """
+
+    tolerance: float = 1e-8
+    max_iterations: int = 100_000
+    method: str | None = None
+
+    def __post_init__(self) -> None:
+        tolerance = as_float(self.tolerance, "`tolerance` of InfiniteHorizon")
+        most = as_count(self.max_iterations, "`max_iterations` of InfiniteHorizon", least=1)
+        if tolerance <= 0:
+            raise GridInitializationError(
+                f"`tolerance` of InfiniteHorizon must be positive, not {tolerance:g}."
+            )
+        if self.method is not None and self.method not in _METHODS:
+            raise GridInitializationError(
+                f"`method` of InfiniteHorizon must be one of {_METHODS} or None, not "
+                f"{self.method!r}.{did_you_mean(str(self.method), _METHODS)}"
+            )
+        self.__dict__.update(tolerance=tolerance, max_iterations=most)
 
 
 def _age_range(
