@@ -37,10 +37,13 @@ class Kernels(Protocol):
     """The operations on one Step. A point's result never depends on the other points."""
 
     def values(self, inputs: StepInputs) -> np.ndarray:
-        """Return V on the grid of states."""
+        """Return V on the grid of states, averaged over any integrated shocks."""
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
-        """Maximise Q over the action grid at `count` states, which may lie off their grids."""
+        """Maximise Q over the action grid at `count` states, which may lie off their grids.
+
+        Here and below, the points include each integrated shock that is read.
+        """
 
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int

@@ -12,7 +12,7 @@ from lifestage.planner.cost import Budget
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table, kind_of
 from lifestage.planner.plan import Plan
 from lifestage.planner.planning import Planner
-from lifestage.problem import Check, Step, StepInputs
+from lifestage.problem import Check, Step, StepInputs, grid_positions
 
 # A compiled plan: from inputs, points and their number to the plan's results.
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
@@ -86,8 +86,7 @@ class PlannedKernels:
         ):
             if found.max() >= 0:
                 axes = self.step.variables_read(check.holds)
-                index = np.unravel_index(found[found >= 0].min(), [axis.size for axis in axes])
-                failed.append((check, {a.name: int(i) for a, i in zip(axes, index, strict=True)}))
+                failed.append((check, grid_positions(axes, found[found >= 0].min())))
         return failed
 
     def _run(

@@ -25,6 +25,8 @@ from lifestage.problem import (
     Step,
     StepInputs,
     Target,
+    grid_positions,
+    grid_shape,
 )
 from lifestage.problem.calling import call
 from lifestage.spaces.interpolation import bracket, coordinate, mix, weigh
@@ -73,14 +75,8 @@ class ReferenceKernels:
     def values(self, inputs: StepInputs) -> np.ndarray:
         """Return V on the grid of states."""
         step = self.step
-        best = self.choose(inputs, mesh(step.states, inputs), prod(step.shape)).values
-        top = best.max(axis=1)
-        if step.taste_scale is not None:
-            scale = inputs[step.taste_scale]
-            with np.errstate(invalid="ignore"):
-                total = np.exp((best - top[:, None]) / scale).sum(axis=1)
-            top = np.where(np.isinf(top), top, top + scale * np.log(total))
-        return top.reshape(step.shape)
+        states = mesh(step.states, inputs)
+        return mean_value(step, self.choose, inputs, states, prod(step.shape)).reshape(step.shape)
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Maximise Q over the action grid."""
@@ -113,10 +109,8 @@ class ReferenceKernels:
     ) -> list[np.ndarray]:
         """Return each symbol on the grid of the states that are not given."""
         free = [axis for axis in self.step.states if axis.name not in points]
-        shape, rows = [axis.size for axis in free], count if points else 1
-        grid = {name: np.repeat(column, prod(shape)) for name, column in points.items()}
-        grid |= {name: np.tile(column, rows) for name, column in mesh(free, inputs).items()}
-        scope = Scope(self, inputs, grid, rows * prod(shape))
+        shape = [axis.size for axis in free]
+        scope = Scope(self, inputs, *crossed(points, count if points else 1, free, inputs))
         return [scope[symbol].reshape([count, *shape] if points else shape) for symbol in symbols]
 
     def violations(self, inputs: StepInputs) -> list[tuple[Check, dict[str, int]]]:
@@ -124,20 +118,18 @@ class ReferenceKernels:
         failed = []
         for check in self.step.checks:
             axes = self.step.variables_read(check.holds)
-            shape = [axis.size for axis in axes]
-            holds = Scope(self, inputs, mesh(axes, inputs), prod(shape))[check.holds]
+            holds = Scope(self, inputs, mesh(axes, inputs), prod(grid_shape(axes)))[check.holds]
             if not holds.all():
-                index = np.unravel_index(holds.argmin(), shape)
-                failed.append((check, {a.name: int(i) for a, i in zip(axes, index, strict=True)}))
+                failed.append((check, grid_positions(axes, holds.argmin())))
         return failed
 
     def all_actions(self, inputs: StepInputs, states: Points, count: int) -> "Scope":
-        """Return the scope of every pair of a state and a grid action, actions running fastest."""
-        n_actions = prod(axis.size for axis in self.step.actions)
-        points = {name: np.repeat(column, n_actions) for name, column in states.items()}
-        for name, column in mesh(self.step.actions, inputs).items():
-            points[name] = np.tile(column, count)
-        return Scope(self, inputs, points, count * n_actions)
+        """Return the scope of every pair of a state and a grid action, actions running fastest.
+
+        Integrated shocks that are not given run over their nodes.
+        """
+        axes = [axis for axis in self.step.integrated if axis.name not in states]
+        return Scope(self, inputs, *crossed(states, count, [*axes, *self.step.actions], inputs))
 
 
 class Outcome(NamedTuple):
@@ -217,7 +209,7 @@ class Scope:
             weights = self[shock.weights]
         else:
             matrix = self.inputs[shock.weights]
-            lower, upper, share = self._locate(shock.axis, self[shock.given])
+            lower, upper, share = self._locate(shock.row_axis, self[shock.given])
             weights = mix(np, matrix[lower], matrix[upper], share[:, None])
         return weights / weights.sum(axis=1, keepdims=True)
 
@@ -266,5 +258,44 @@ class Scope:
 
 def mesh(axes: Sequence[Axis], inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Return every combination of the axes' outcomes, in row-major order."""
-    columns = np.meshgrid(*(axis.nodes(inputs) for axis in axes), indexing="ij")
-    return {axis.name: column.ravel() for axis, column in zip(axes, columns, strict=True)}
+    positions = grid_positions(axes, np.arange(prod(grid_shape(axes))))
+    return {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
+
+
+def crossed(
+    points: Points, count: int, axes: Sequence[Axis], inputs: StepInputs
+) -> tuple[Points, int]:
+    """Return each point with each outcome of the axes, those running fastest, and their number."""
+    size = prod(grid_shape(axes))
+    pairs = {name: np.repeat(column, size) for name, column in points.items()}
+    pairs |= {name: np.tile(column, count) for name, column in mesh(axes, inputs).items()}
+    return pairs, count * size
+
+
+def mean_value(
+    step: Step,
+    choose: Callable[[StepInputs, Points, int], Choice],
+    inputs: StepInputs,
+    states: Points,
+    count: int,
+) -> np.ndarray:
+    """Return V at each state: the best Q, averaged over the integrated shocks that are not given.
+
+    Under taste shocks, the log-sum over the discrete actions replaces their maximum.
+    """
+    unknown = [integral for integral in step.integrals if integral.axes[0].name not in states]
+    axes, weights = [axis for integral in unknown for axis in integral.axes], np.ones(1)
+    for integral in unknown:
+        weights = np.outer(weights, inputs[integral.weights]).ravel()
+    block, means = max(1, _POINTS_IN_MEMORY // len(weights)), []
+    for start in range(0, count, block):
+        part = {name: column[start : start + block] for name, column in states.items()}
+        best = choose(inputs, *crossed(part, min(block, count - start), axes, inputs)).values
+        top = best.max(axis=1)
+        with np.errstate(invalid="ignore"):
+            if step.taste_scale is not None:
+                scale = inputs[step.taste_scale]
+                total = np.exp((best - top[:, None]) / scale).sum(axis=1)
+                top = np.where(np.isinf(top), top, top + scale * np.log(total))
+            means.append(weigh(np, weights, top.reshape(-1, len(weights))).sum(axis=1))
+    return np.concatenate(means)

@@ -164,7 +164,7 @@ def _sum(space: Workspace, shock: Shock, dim: Dim, mix_rows_last: bool) -> list[
     weights, function = space.value(shock.weights), space.label(shock.weights)
     row_dim = Dim(dim.rank, f"node of {shock.axis.name}", dim.size)
     given = None if shock.given is None else space.value(shock.given).at()
-    row = None if given is None else _read(space, shock.axis, row_dim, given, str(shock.given))
+    row = None if given is None else _read(space, shock.row_axis, row_dim, given, str(shock.given))
     later: list[Move] = []
 
     def weight(outcome: Node) -> Node:

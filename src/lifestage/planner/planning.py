@@ -14,7 +14,7 @@ from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import Plan
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import ENTRY, Workspace
-from lifestage.problem import Step, StepInputs
+from lifestage.problem import Integral, Step, StepInputs
 
 # The kind of each symbol that is given per subject.
 PointKinds = Mapping[str, Kind]
@@ -41,6 +41,8 @@ class Planner:
                     value = ops.over("logsum", space.dims[axis.name], value)
                 value = ops.apply("mul", scale, value)
                 space.origins[value] = "the log-sum over the discrete actions"
+            for integral in reversed(step.integrals):
+                value = _integrate(space, integral, value)
             return [Table(value, tuple(space.dims[axis.name] for axis in step.states))]
 
         return self._plan(step, inputs, {}, results)
@@ -102,7 +104,8 @@ class Planner:
         def results(space: Workspace) -> list[Table]:
             tables = []
             for check in step.checks:
-                dims = [space.dims[axis.name] for axis in step.variables_read(check.holds)]
+                axes = step.variables_read(check.holds)
+                dims = list(dict.fromkeys(space.dims[axis.name] for axis in axes))
                 strides = _strides(dims)
                 fails = ops.apply("not", space.scalar(check.holds, "b"))
                 first = maximise(space, ops.const(0.0), [fails], {d: strides[d] for d in dims[1:]})
@@ -138,6 +141,18 @@ def _maximise(space: Workspace, objective: Node, *, with_keys: bool) -> Maximum:
     return maximise(
         space, objective, constraints, strides if with_keys else dict.fromkeys(strides, 0)
     )
+
+
+def _integrate(space: Workspace, integral: Integral, value: Node) -> Node:
+    """Return the mean of `value` over a shock. Hoisting keeps what is free of it out of the sum."""
+    dim = space.dims[integral.axes[0].name]
+    if dim not in value.dims:
+        return value
+    weight = space.value(integral.weights).at(ops.index(dim))
+    mean = ops.over("sum", dim, ops.apply("weigh", weight, value))
+    space.origins[mean] = f"the mean over {dim.name}"
+    space.note("integrate", f"V has no axis for {dim.name}", applied=True)
+    return mean
 
 
 def _action(space: Workspace, best: Maximum) -> Table:

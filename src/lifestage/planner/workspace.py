@@ -1,6 +1,7 @@
 """The state of one planning run: a Step's symbols as nodes, and the notes made so far."""
 
 from collections.abc import Callable, Iterable, Mapping
+from math import prod
 from typing import Any
 
 import jax
@@ -26,8 +27,8 @@ class Workspace:
         inputs: Its inputs, of which only the shapes and types matter.
         tracer: Traces its functions.
         budget: The planner's thresholds.
-        points: The kind of each symbol that is given per subject. States and actions that are
-            not among them range over their grids.
+        points: The kind of each symbol that is given per subject. States, integrated shocks
+            and actions that are not among them range over their grids.
         continuation: Plans the continuation value, when something first reads it.
     """
 
@@ -45,14 +46,16 @@ class Workspace:
         self.inputs = inputs
         self.tracer = tracer
         self.budget = budget
-        self.limit = budget.limit(int(np.prod(step.shape)))
+        self.limit = budget.limit(prod(step.shape))
         self.notes: dict[Note, None] = {}
         self.origins: dict[Node, str] = {}
         self.dims: dict[str, Dim] = {}
         self.known: dict[str, Any] = {}
-        for group, axes in ((STATE, step.states), (ACTION, step.actions)):
-            for position, axis in enumerate(axes):
-                dim = self.dims[axis.name] = Dim((group, position), axis.name, axis.size)
+        for group, axes in ((STATE, step.observed), (ACTION, step.actions)):
+            loops = [axis.dimension for axis in axes]
+            for axis in axes:
+                rank = group, loops.index(axis.dimension)
+                dim = self.dims[axis.name] = Dim(rank, axis.dimension, axis.size)
                 self.known[axis.name] = Array.scalar(self.outcome(axis, dim))
         for symbol, kind in points.items():
             column = Input(symbol, 0, (SUBJECTS.size,), kind, per_subject=True)
@@ -106,7 +109,7 @@ class Workspace:
     def nodes(self, axis: Axis) -> Array:
         """Return the nodes of a continuous axis."""
         assert axis.points is not None
-        return Array.of(Input(axis.points, 0, (axis.size,), "f", rising=True))
+        return Array.of(Input(axis.points, 0, (axis.size,), "f", rising=axis.joint is None))
 
     def fits(self, dims: Iterable[Dim]) -> bool:
         """Return whether a table on `dims` is small enough to keep."""

@@ -6,12 +6,15 @@ from lifestage.problem.step import (
     Axis,
     Check,
     Function,
+    Integral,
     LotteryRule,
     Mean,
     Reader,
     Shock,
     Step,
     Target,
+    grid_positions,
+    grid_shape,
 )
 
 __all__ = [
@@ -20,6 +23,7 @@ __all__ = [
     "Check",
     "Function",
     "Inputs",
+    "Integral",
     "LotteryRule",
     "Mean",
     "Phases",
@@ -30,4 +34,6 @@ __all__ = [
     "StepInputs",
     "Target",
     "Values",
+    "grid_positions",
+    "grid_shape",
 ]

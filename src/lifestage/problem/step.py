@@ -3,15 +3,16 @@
     V(x) = reduce over feasible a of  objective(x, a, E)
     E    = sum over targets r and their shocks z of  p_r * w_rz * V_r(law_r(x, a, z))
 
-`reduce` is a maximum or, under taste shocks, a log-sum over the discrete actions.
+`reduce` is a maximum or, under taste shocks, a log-sum over the discrete actions. Shocks that
+are seen before the choice may be *integrated*: V is then the mean over them, and has no such axis.
 
-Everything is wired by *symbols*, which are strings. A symbol is a state, an action, a shock's
-draw, `CONTINUATION` (E above), a key of `Step.functions`, or else a run-time input: a parameter,
+Everything is wired by *symbols*, which are strings. A symbol is a state, an action, a shock,
+`CONTINUATION` (E above), a key of `Step.functions`, or else a run-time input: a parameter,
 the age, a grid's nodes, a transition matrix, a target's values. A Step holds no number that may
 change between periods or solves, so it compiles once.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,8 @@ class Axis:
         spacing: How to locate a value among the nodes.
         labels: The names of the codes.
         ordered: Whether the labels have an order.
+        joint: For a component of a joint shock, that shock. The components take their k-th
+            nodes together, and those need not rise.
     """
 
     name: str
@@ -43,6 +46,12 @@ class Axis:
     spacing: Spacing = Spacing("irregular")
     labels: tuple[str, ...] | None = None
     ordered: bool = False
+    joint: str | None = None
+
+    @property
+    def dimension(self) -> str:
+        """The name of the loop that runs over the outcomes."""
+        return self.joint or self.name
 
     @property
     def is_discrete(self) -> bool:
@@ -86,6 +95,10 @@ class Shock:
         sampler: Draws from the continuous distribution in a simulation, where there is one.
             It is called with NumPy arrays: its `args`, which are states or inputs, and the
             independent standard variates `uniform` and `normal`.
+        rows: The nodes that the matrix's rows belong to, if they are not the outcomes.
+        components: For a joint shock, whose draw is the number of a node, the symbol that looks
+            up each component, by name. A simulation sets these symbols instead of the draw:
+            `normal` and the sampler's result have a column for each.
     """
 
     draw: str
@@ -93,6 +106,26 @@ class Shock:
     weights: str
     given: str | None = None
     sampler: Function | None = None
+    rows: Axis | None = None
+    components: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def row_axis(self) -> Axis:
+        """The nodes among which `given` is located."""
+        return self.rows or self.axis
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """A shock that is seen before the choice, and over which V is averaged.
+
+    Attributes:
+        axes: Its components, which functions read as they do states. They share a dimension.
+        weights: The input that holds the chance of each node. The chances sum to 1.
+    """
+
+    axes: tuple[Axis, ...]
+    weights: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +226,7 @@ class Step:
         taste_scale: The input that holds the scale of extreme-value taste shocks.
         checks: Conditions to verify before the Step is solved.
         solver: The solution method, or None for grid search.
+        integrals: The independent shocks that V is averaged over. A choice depends on them.
     """
 
     name: str
@@ -206,6 +240,17 @@ class Step:
     taste_scale: str | None = None
     checks: tuple[Check, ...] = ()
     solver: Any = field(default=None, repr=False)
+    integrals: tuple[Integral, ...] = ()
+
+    @property
+    def integrated(self) -> tuple[Axis, ...]:
+        """The components of all integrated shocks."""
+        return tuple(axis for integral in self.integrals for axis in integral.axes)
+
+    @property
+    def observed(self) -> tuple[Axis, ...]:
+        """All that a choice depends on: the states, then the integrated shocks."""
+        return self.states + self.integrated
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -235,6 +280,19 @@ class Step:
         return list(found)
 
     def variables_read(self, symbol: str) -> tuple[Axis, ...]:
-        """Return the states and actions that `symbol` depends on."""
+        """Return the states, integrated shocks and actions that `symbol` depends on."""
         read = self.upstream([symbol])
-        return tuple(axis for axis in self.states + self.actions if axis.name in read)
+        return tuple(axis for axis in self.observed + self.actions if axis.name in read)
+
+
+def grid_shape(axes: Iterable[Axis]) -> tuple[int, ...]:
+    """Return the shape of the grid that the axes span. A joint shock counts once."""
+    return tuple({axis.dimension: axis.size for axis in axes}.values())
+
+
+def grid_positions(axes: Sequence[Axis], index: Any) -> dict[str, Any]:
+    """Return the position along each axis, by name, of the grid points of a row-major index."""
+    dimensions = dict.fromkeys(axis.dimension for axis in axes)
+    positions = np.unravel_index(index, grid_shape(axes)) if axes else ()
+    along = dict(zip(dimensions, positions, strict=True))
+    return {axis.name: along[axis.dimension] for axis in axes}
