@@ -266,3 +266,20 @@ def test_bad_arguments_of_simulate(model):
     words = "Did you mean 'income'"
     fails(errors.InvalidAdditionalTargetsError, words, *arguments, additional_targets=["incom"])
     fails(errors.InvalidParamsError, "debug_mode", *arguments, debug_mode="off")
+
+
+def test_a_misspelt_constraint_draws_a_warning(caplog):
+    functions = {"utility": lambda c: c, "budget_constraints": lambda c: c <= 1}
+    single(actions={"c": WHOLE}, functions=functions)
+    assert "'budget_constraints' constrains nothing" in caplog.text
+
+
+def test_a_short_table_is_named_in_the_users_spelling(caplog):
+    functions = {"utility": lambda x: x, "next_x": lambda _period, pay: pay[_period]}
+    first_values(single(3, states={"x": WHOLE}, functions=functions), pay=jnp.ones(1))
+    assert "'pay' of the function 'next_x' is subscripted by '_period'" in caplog.text
+
+
+def test_a_missing_stand_in_is_pointed_out():
+    model = Model(regimes=[WORK, RETIREMENT.replace(functions=FUNCTIONS)])
+    fails(errors.InvalidParamsError, "in 'work', but not in 'retirement'", model.solve, PARAMS)

@@ -5,6 +5,7 @@ import pickle
 import cloudpickle
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from older_models import (
     CONSUMPTION,
@@ -270,7 +271,7 @@ def test_a_constraint_may_read_a_law_that_the_mapping_replaces():
         (lambda x: {"x": x / 2}, [0, 0.5, 1, 1.5, 2]),
         (lambda x: {"next_x": x / 2}, [0, 0.5, 1, 1.5, 2]),
         (lambda x: x / 2, [0, 0.5, 1, 1.5, 2]),
-        (dict, [1, 2, 3, 4, 5]),
+        (lambda x: {}, [1, 2, 3, 4, 5]),
         (lambda: 3, [3] * 5),
         (lambda next_x, double, _period: next_x + double + _period, [1, 4, 7, 10, 13]),
     ],
@@ -335,3 +336,9 @@ def test_random_states_cross_to_the_next_regime():
     ]
     assert frames[0].loc[1]["x"].tolist() == frames[0].loc[1]["health"].tolist()
     assert (frames[0].equals(frames[1]), frames[0].equals(frames[2])) == (True, False)
+
+
+def test_a_series_is_aligned_by_the_older_name_of_the_period():
+    model = single(functions={"utility": lambda _period, pay: pay[_period]})
+    pay = pd.Series({1: 10.0, 0: 1.0}).rename_axis("age")
+    assert first_values(model, beta=0.5, pay=pay) == 6

@@ -50,7 +50,7 @@ def test_no_table_grows_with_states_times_actions():
     solution = model.solve(params=params)
     engine = solution._engine
     step = engine.problem.periods[0]["owner"].solve
-    inputs = inputs_with_values(step, 0, solution._inputs, solution._values)
+    inputs = inputs_with_values(engine.problem, step, 0, solution._inputs, solution._values)
     plan = engine.backend.planner.values(step, inputs)
     assert max(volume(nest.loops) for nest in plan.nests) == 100 * 20 * 20
 

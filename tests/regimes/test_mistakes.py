@@ -153,6 +153,15 @@ INCOMPLETE = {
     ),
     "law for 'xx', but no regime.*'x'": lambda: two(with_x(state_transitions={"xx": f})),
     "'x' is in both `states` and `actions`": lambda: two(with_x(actions={"x": X})),
+    "'p' is in both `states` and `actions`": lambda: two(
+        with_x(states={"p": CARRIED}, state_transitions={"p": f}, actions={"p": X})
+    ),
+    "'p' is in both `states` and `constraints`": lambda: two(
+        with_x(states={"p": CARRIED}, state_transitions={"p": f}, constraints={"p": f})
+    ),
+    r"`active` fails at age 0: it returns range\(0, 1\)": lambda: two(
+        start(active=lambda age: range(1))
+    ),
     "'x' is in both `states` and `functions`": lambda: two(with_x(functions={"x": lambda: 1})),
     "action 'x' has distributed": lambda: two(
         start(f, actions={"x": discrete("a", distributed=True)})
@@ -438,3 +447,52 @@ def test_a_functions_own_error_keeps_its_class_and_gains_its_place():
     with pytest.raises(KeyError) as caught:
         first_values(two(start(lambda: {}["wage"])))
     assert "In regime 'start', the function 'utility' raised this." in caught.value.__notes__
+
+
+def test_a_float_as_an_index_gets_advice():
+    with pytest.raises(TypeError) as caught:
+        first_values(two(with_x(utility=lambda x, table: table[x])), table=np.ones(2))
+    assert "'utility' raised this. An index is `period`" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize("backend", ["native", "xla", "reference"])
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_derived_categorical_out_of_range_is_reported_not_clamped(backend, terminal):
+    slots = {
+        "functions": {"bracket": lambda x, slope: (slope * x).astype(int)},
+        "derived_categoricals": {"bracket": D},
+    }
+
+    def tax(bracket, rates):
+        return rates[bracket]
+
+    regimes = start(state_transitions={"x": lambda: 1.0}), end(tax, states={"x": X}, **slots)
+    model = two(*regimes) if terminal else two(with_x(utility=tax, **slots))
+    params = {"discount_factor": 1.0, "rates": np.array([3.0, 5.0])}
+    assert model.solve(params=params | {"slope": 1.0}, backend=backend)[0]["start"].max() == 5
+    with pytest.raises(FunctionDispatchError, match=r"'bracket' .*x=1 is 2, but .*1: 'b'"):
+        model.solve(params=params | {"slope": 2.0}, backend=backend)
+
+
+def test_a_derived_categorical_may_leave_its_range_at_an_infeasible_action():
+    first = start(
+        lambda g: 1.0 * g,
+        actions={"a": lin(0, 2, 3)},
+        functions={"g": lambda a: a.astype(int)},
+        constraints={"limit": lambda a: a < 2},
+        derived_categoricals={"g": D},
+    )
+    assert first_values(two(first)) == 1
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda: ls.ref("x") + 1 > 0, "Do the arithmetic in an entry of `functions`"),
+        (lambda: 2 * ls.ref("x"), "can only be compared"),
+        (lambda: ls.ref("works") and ls.ref("x") > 0, r"ref\('works'\) has no truth value"),
+    ],
+)
+def test_a_reference_can_only_be_compared(misuse, message):
+    with pytest.raises(TypeError, match=message):
+        misuse()

@@ -470,3 +470,30 @@ def test_a_series_in_a_leaf_that_the_model_cannot_label_is_taken_in_order():
     rates, floors = series({"b": 1, "a": 2}, "bracket"), series({61: 10, 60: 20}, "age")
     tax = as_leaf({"rates": rates, "floors": floors})
     assert first_values(table_model(utility), tax=tax).tolist() == [22, 24]
+
+
+def test_a_default_keeps_its_place_among_positional_only_arguments():
+    def digits(tens=1.0, ones=2.0, /):
+        return 10 * tens + ones
+
+    def is_large(tens=1.0, ones=2.0, /):
+        return digits(tens, ones) == 15
+
+    first = start(digits, constraints={"large": ls.Condition.from_callable(is_large)})
+    assert first_values(two(first), ones=5.0) == 15
+
+
+def test_runtime_points_may_be_any_sequence_of_numbers():
+    model = two(start(lambda a: a, actions={"a": ls.IrregSpacedGrid(n_points=2)}))
+    assert first_values(model, points=range(2, 4)) == 3
+    assert first_values(model, points=[0, Fraction(1, 4)]) == 0.25
+    with pytest.raises(InvalidParamsError, match=r"\['points'\] is .*numbers only"):
+        first_values(model, points=[1.0, [3.0, 4.0]])
+
+
+def test_a_missing_parameter_that_another_regime_declares_is_pointed_out():
+    model = two(
+        start(lambda hours: hours, actions={"hours": lin(0, 1, 2)}), end(lambda hours: hours)
+    )
+    with pytest.raises(InvalidParamsError, match="function in 'start', but not in 'end'"):
+        first_values(model)

@@ -1,13 +1,15 @@
 """Hide the names that today's spelling reserves, and restore them in what a user reads."""
 
 import inspect
+import logging
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from lifestage.exceptions import PyLCMError
-from lifestage.regimes.signatures import arguments_of
+from lifestage.regimes.mistakes import messages_of, report
+from lifestage.regimes.signatures import arguments_of, call_by_name
 
 _MARK = "respelled_"
 
@@ -48,21 +50,32 @@ class Renamed:
     def __call__(self, **arguments: Any) -> Any:
         """Return the function's result."""
         given = {own: arguments[x] for x, own in self.own_names.items() if x in arguments}
-        positional = [given.pop(x) for x in list(given) if self.arguments[x].positional_only]
-        return self.__wrapped__(*positional, **given)
+        return call_by_name(self.__wrapped__, self.arguments, given)
 
 
 @contextmanager
 def reworded(reword: Callable[[str], str]) -> Iterator[None]:
-    """Apply `reword` to what lifestage says in any error that the block raises."""
+    """Apply `reword` to what lifestage says in any error that the block raises.
+
+    One mistake of the user can be several in the translation, which then read the same.
+    """
+
+    def restore_log(record: logging.LogRecord) -> bool:
+        record.msg = restore(str(record.msg))
+        return True
+
+    logger = logging.getLogger("lifestage")
+    logger.addFilter(restore_log)
     try:
         yield
     except Exception as error:
         if isinstance(error, PyLCMError):
-            error.args = tuple(reword(x) if isinstance(x, str) else x for x in error.args)
+            error.args = (report(map(reword, messages_of(str(error)))),)
         if hasattr(error, "__notes__"):
             error.__notes__ = [reword(note) for note in error.__notes__]
         raise
+    finally:
+        logger.removeFilter(restore_log)
 
 
 def in_periods(text: str) -> str:

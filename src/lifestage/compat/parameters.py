@@ -8,7 +8,7 @@ from lifestage.compat.names import restore
 from lifestage.compat.translation import Translator
 from lifestage.exceptions import InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
-from lifestage.regimes.parameters import Path, Slot, brackets, entries_of
+from lifestage.regimes.parameters import Path, Slot, brackets, entries_of, lacking_hint
 from lifestage.spaces.spelling import did_you_mean
 
 _DISCOUNT = ("beta", "discount_factor")
@@ -97,7 +97,9 @@ class Layout:
         fault = "is missing" if set(given).isdisjoint(self._places[slot]) else "is still NaN"
         hint = ""
         if slot.rules and not _is_discount(slot):
-            hint = did_you_mean(place[-1], [*self._translators[slot.path[0]].names, "_period"])
+            names = {regime: each.names for regime, each in self._translators.items()}
+            hint = lacking_hint(place[-1], slot.path[0], names)
+            hint = hint or did_you_mean(place[-1], [*names[slot.path[0]], "_period"])
         return f"{_title(slot)} {fault}. Give it as params{brackets(place)}." + hint.replace(
             "Did you mean", "Or should the argument be"
         )

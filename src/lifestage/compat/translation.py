@@ -18,7 +18,7 @@ from lifestage.exceptions import (
     ModelInitializationError,
     RegimeInitializationError,
 )
-from lifestage.regimes.declarations import MarkovTransition
+from lifestage.regimes.declarations import Identity, MarkovTransition
 from lifestage.regimes.mistakes import Mistakes
 from lifestage.regimes.outline import NEXT
 from lifestage.regimes.preferences import default_H
@@ -77,7 +77,7 @@ class Translator:
                 functions[self.names[name]] = self._renamed(func)
         functions |= {mapping.key: mapping for mapping in self.mappings.values()}
         if "_period" not in self.names and any(x == "_period" for _, x in self._arguments()):
-            functions["_period"] = _period
+            functions["_period"] = Identity("period")
         # Hidden, so that a state or function named `beta` does not become the discount factor.
         discounted = Renamed(_discounted, {"beta": hide("beta")})
         functions.setdefault("H", discounted if self._targets else _undiscounted)
@@ -204,10 +204,6 @@ class Translator:
 
     def _refuse(self, message: str) -> None:
         self._mistakes.add(RegimeInitializationError, f"In regime {self.source.name!r}, {message}")
-
-
-def _period(period: Any) -> Any:
-    return period
 
 
 def _discounted(utility: Any, E_next_V: Any, beta: float) -> Any:

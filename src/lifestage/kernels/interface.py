@@ -1,7 +1,6 @@
 """What a back end can do with a Step."""
 
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -30,7 +29,7 @@ class Choice(NamedTuple):
 
     values: np.ndarray
     actions: np.ndarray
-    continuous: Points = MappingProxyType({})
+    continuous: Points
 
 
 class Kernels(Protocol):

@@ -61,7 +61,7 @@ class PlannedKernels:
             some = {name: column[rows] for name, column in states.items()}
             first = self._run(Planner.first_feasible, inputs, some, len(rows))[0]
             actions[tied] = first.reshape(len(rows), -1)[tied[rows]]
-        return Choice(values, actions)
+        return Choice(values, actions, {})
 
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int

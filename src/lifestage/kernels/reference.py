@@ -95,7 +95,7 @@ class ReferenceKernels:
             first += np.arange(n_options) * q.shape[2]
             values.append(best)
             actions.append(np.where(feasible.any(axis=2), first, NO_ACTION))
-        return Choice(np.concatenate(values), np.concatenate(actions))
+        return Choice(np.concatenate(values), np.concatenate(actions), {})
 
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int

@@ -240,7 +240,8 @@ def _gather(args: list[Array], params: dict[str, Any], shape: tuple[int, ...]) -
 def _scatter(combine: str | None, args: list[Array], params: dict[str, Any]) -> Any:
     """Return the rule of `x.at[...].set`, `.add` and so on, which drop what is out of bounds."""
     (source, indices, updates), numbers = args, params["dimension_numbers"]
-    if numbers.operand_batching_dims or params["mode"].name == "CLIP":
+    is_apply = combine is None and params["update_jaxpr"] is not None  # `x.at[...].apply(f)`
+    if is_apply or numbers.operand_batching_dims or params["mode"].name == "CLIP":
         return None
     _check_unrolled(prod(updates.shape))
     rank = len(source.shape)
@@ -348,6 +349,8 @@ def _clamped_starts(starts: list[Array], whole: Sequence[int], part: Sequence[in
 
 def _overlay(patch: Array, index: Index, starts: list[Node], background: Node) -> Node:
     """Return the entry of `patch`, laid down at `starts`, where it covers `index`."""
+    if 0 in patch.shape:
+        return background
     local = [ops.apply("sub", i, start) for i, start in zip(index, starts, strict=True)]
     clamped = [ops.clip(i, 0, n - 1) for i, n in zip(local, patch.shape, strict=True)]
     covered = ops.every(ops.apply("eq", a, b) for a, b in zip(local, clamped, strict=True))

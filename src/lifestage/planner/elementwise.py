@@ -37,14 +37,15 @@ def scalar_rule(name: str, params: dict[str, Any], dtypes: list[np.dtype]) -> An
 
 
 def narrow(node: Node, dtype: np.dtype) -> Node:
-    """Return `node` as JAX would hold it in `dtype`. Signed integers are kept wide."""
-    node = ops.convert(node, kind_of(dtype))
-    if dtype == np.float32:
-        return ops.apply("single", node)
-    largest = 256**dtype.itemsize - 1
-    if dtype.kind == "u" and not (node.bounds and 0 <= node.bounds[0] <= node.bounds[1] <= largest):
-        return ops.apply("and", node, largest)
-    return node
+    """Return `node` as JAX would hold it in `dtype`: floats saturate, and integers wrap."""
+    if dtype.kind not in "iu":
+        node = ops.convert(node, kind_of(dtype))
+        return ops.apply("single", node) if dtype == np.float32 else node
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    node = ops.truncate(node, low, high) if node.kind == "f" else ops.convert(node, "i")
+    if dtype == np.int64 or (node.bounds and low <= node.bounds[0] and node.bounds[1] <= high):
+        return node
+    return ops.apply("add", ops.apply("and", ops.apply("sub", node, low), high - low), low)
 
 
 def _compare(op: str, swap: bool = False) -> Callable[[Node, Node], Node]:

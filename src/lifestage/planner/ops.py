@@ -112,19 +112,24 @@ def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
 
 
 def convert(node: Node, kind: Kind) -> Node:
-    """Return `node` as another kind. Floats are cut towards zero, and NaN gives zero."""
+    """Return `node` as another kind."""
     if node.kind == kind:
         return node
     if kind == "b":
         return apply("ne", node, 0.0 if node.kind == "f" else 0)
     if node.kind == "b":
         return select(node, 1.0, 0.0) if kind == "f" else select(node, 1, 0)
-    if kind == "f":
-        return apply("float", node)
-    if node.op == "float":
-        return node.args[0]
-    safe = clip(select(apply("eq", node, node), node, 0.0), -(2.0**62), 2.0**62)
-    return apply("int", safe, attr=(-(2**62), 2**62))
+    return apply("float", node) if kind == "f" else truncate(node, -(2**63), 2**63 - 1)
+
+
+def truncate(node: Node, low: int, high: int) -> Node:
+    """Return a float cut towards zero and limited to a range. NaN gives zero."""
+    if node.op == "float" and (ends := node.args[0].bounds) and max(map(abs, ends)) <= 2**53:
+        return clip(node.args[0], low, high)
+    top = min(high, 2**63 - 1024)  # The greatest float that 64 bits hold.
+    safe = clip(select(apply("eq", node, node), node, 0.0), float(low), float(top))
+    whole = apply("int", safe, attr=(low, top))
+    return whole if top == high else select(apply("lt", float(top), node), high, whole)
 
 
 def clip(node: Node, low: Operand, high: Operand) -> Node:

@@ -13,7 +13,7 @@ import numpy as np
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import is_function
 from lifestage.regimes.mistakes import shown
-from lifestage.regimes.signatures import arguments_of
+from lifestage.regimes.signatures import arguments_of, call_by_name
 from lifestage.spaces.arguments import as_scalar
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -110,7 +110,8 @@ class Condition:
 
     def _evaluate(self, values: Mapping[str, Any]) -> Any:
         if callable(self._operation):
-            return self._operation(**{key: values[key] for key in self._required if key in values})
+            given = {key: values[key] for key in self._required if key in values}
+            return call_by_name(self._operation, arguments_of(self._operation), given)
         operands = (
             operand._evaluate(values) if isinstance(operand, Condition | _Reference) else operand
             for operand in self._operands
@@ -144,6 +145,18 @@ class _Reference:
 
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     __eq__, __ne__ = map(_comparison, ("==", "!="))
+
+    def __add__(self, other: Any = None) -> Any:
+        raise TypeError(
+            f"{self!r} can only be compared. Do the arithmetic in an entry of `functions`, and "
+            "refer to that."
+        )
+
+    __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __add__
+    __truediv__ = __rtruediv__ = __pow__ = __neg__ = __add__
+
+    def __bool__(self) -> bool:
+        raise TypeError(f"{self!r} has no truth value. Compare it, as in {self!r} == 1.")
 
     def _evaluate(self, values: Mapping[str, Any]) -> Any:
         return values[self._name]

@@ -21,6 +21,7 @@ from lifestage.exceptions import (
 )
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import Rule
+from lifestage.regimes.signatures import call_by_name
 
 # The subclasses come before their base, ConcretizationTypeError.
 _ADVICE = {
@@ -47,6 +48,10 @@ _ADVICE = {
     ),
 }
 _AS_KEY = "A dict's key must be known. Put the entries in an array: jnp.asarray([...])[code]."
+_AS_INDEX = (
+    " An index is `period`, a variable with a DiscreteGrid, or a function that ends in "
+    ".astype(int). To read a table at a continuous value, use jnp.interp."
+)
 _LIBRARIES = (
     *(str(Path(str(module.__file__)).parent) for module in (jax, np)),
     sysconfig.get_path("stdlib"),
@@ -83,9 +88,8 @@ class Guard:
         """Return the function's result in the type that the engine expects."""
         declared = self.rule.arguments
         given = {name: arguments[name] for name in declared if arguments[name] is not None}
-        positional = [given.pop(name) for name in list(given) if declared[name].positional_only]
         try:
-            result = self.rule.func(*positional, **given)
+            result = call_by_name(self.rule.func, declared, given)
         except Exception as error:
             advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), None)
             if (
@@ -95,7 +99,8 @@ class Guard:
             ):
                 advice = _AS_KEY
             if advice is None:
-                error.add_note(f"{self._subject} raised this.")
+                hint = _AS_INDEX if "Indexer must have integer" in str(error) else ""
+                error.add_note(f"{self._subject} raised this.{hint}")
                 raise
             raise FunctionDispatchError(
                 f"{self._subject} cannot be compiled{_place(error)}Its arguments are traced "

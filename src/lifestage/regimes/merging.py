@@ -5,12 +5,14 @@ from typing import Any
 
 from lifestage.exceptions import ModelInitializationError, RegimeInitializationError
 from lifestage.regimes.declarations import sides
+from lifestage.regimes.doubts import idle_constraints
 from lifestage.regimes.forms import SLOTS
-from lifestage.regimes.mistakes import Mistakes, listed
+from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.regimes.outline import NEXT, Outline, Rule, names_read, next_reads
 from lifestage.regimes.preferences import LinearAggregator, default_H
 from lifestage.regimes.regime import Regime, at_every_age, copy_levels
 from lifestage.regimes.rules import Unwrapper
+from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.processes import AR1Process
 from lifestage.spaces.spelling import did_you_mean
@@ -43,6 +45,8 @@ def outline_regimes(
         outline.live = _live_rules(outline, outlines)
     if len(mistakes) > known:
         mistakes.raise_if_any()
+    for doubt in dict.fromkeys(x for each in outlines.values() for x in idle_constraints(each)):
+        Log(None).warning(doubt)
     return outlines
 
 
@@ -123,10 +127,11 @@ def _merged(
 def _active_periods(name: str, regime: Regime, ages: AgeGrid) -> tuple[int, ...]:
     def is_active(age: float) -> bool:
         try:
-            if (answer := regime.active(age)) is None:
-                raise TypeError("it returns None")
+            answer = regime.active(age)
+            if answer is None or isinstance(answer, range | list | tuple | set) or callable(answer):
+                raise TypeError(f"it returns {shown(answer)}")
             return bool(answer)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, LookupError) as error:
             raise RegimeInitializationError(
                 f"In regime {name!r}, `active` fails at age {age:g}: {error}. It takes the age and "
                 "returns True or False, as in `lambda age: age < 65`."

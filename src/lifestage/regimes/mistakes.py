@@ -1,5 +1,6 @@
 """Collect mistakes, so that one error can report them all."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -30,12 +31,23 @@ class Mistakes:
         """Raise one error that lists every mistake and is caught by the class of each."""
         if not self._found:
             return
-        messages = list(self._found)
-        if len(messages) > 1:
-            numbered = (f"{number}. {text}" for number, text in enumerate(messages, start=1))
-            messages = [f"Found {len(messages)} mistakes.", *numbered]
         kinds = dict.fromkeys(kind for kinds in self._found.values() for kind in kinds)
-        raise _error(tuple(kinds), "\n".join(messages))
+        raise _error(tuple(kinds), report(self._found))
+
+
+def report(messages: Iterable[str]) -> str:
+    """Return the one message, or a numbered list of the distinct ones."""
+    lines = list(dict.fromkeys(messages))
+    if len(lines) == 1:
+        return lines[0]
+    numbered = (f"{number}. {text}" for number, text in enumerate(lines, start=1))
+    return "\n".join([f"Found {len(lines)} mistakes.", *numbered])
+
+
+def messages_of(text: str) -> list[str]:
+    """Undo `report`."""
+    is_list = re.match(r"Found \d+ mistakes\.\n", text)
+    return re.split(r"\n\d+\. ", text)[1:] if is_list else [text]
 
 
 def listed(names: Iterable[Any]) -> str:

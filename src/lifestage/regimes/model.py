@@ -314,7 +314,7 @@ class Model(Respellable):
         for name, phases in () if self._is_older or problem.horizon else problem.periods[-1].items():
             if log_level in (None, "debug") and not self._user_regimes[name].terminal:
                 raise no_next_period_error(describe_place(phases.solve, problem.ages[-1], {}))
-        values = self._parameters.bind(params)
+        values = self._parameters.bind(params, log_level)
         return Run(
             engine=self._engine(backend),
             inputs=translation.inputs(values),

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from lifestage.regimes.declarations import Identity, Phased
 from lifestage.regimes.regime import Regime
-from lifestage.regimes.signatures import Argument
+from lifestage.regimes.signatures import Access, Argument, accesses
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid
 from lifestage.spaces.processes import Process
@@ -53,6 +53,11 @@ class Rule:
     def parameters(self) -> list[str]:
         """The arguments that come from `params`."""
         return [name for name in self.arguments if name not in self.reads + self.supplied]
+
+    @cached_property
+    def accesses(self) -> dict[str, list[tuple[Access, ...]]]:
+        """How its code reads into each parameter."""
+        return {name: accesses(self.func, name) for name in self.parameters}
 
     @property
     def state(self) -> str:
@@ -188,6 +193,13 @@ class Outline:
                 seen.update(new)
                 found += new
         return found
+
+    def derived_states(self, phase: Phase) -> Iterator[tuple[str, DiscreteGrid]]:
+        """Yield the derived categoricals that read no action, and so hold whatever is feasible."""
+        for name, grid in self.slots["derived_categoricals"].items():
+            rules = self.upstream(self.defining(name, phase), phase)
+            if rules and self.actions.keys().isdisjoint(names_read(rules)):
+                yield name, grid
 
     def is_certain(self, name: str, phase: Phase, target: str | None = None) -> bool:
         """Whether a deterministic law gives `next_<state>`; without `target`, a bare one."""

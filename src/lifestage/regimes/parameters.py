@@ -1,6 +1,6 @@
 """Find each function's parameters in `params`, at whichever of the four levels they are given."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,8 @@ from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.regimes.outline import Outline, Rule
 from lifestage.regimes.series import Consumer
 from lifestage.regimes.signatures import NO_ANNOTATION
-from lifestage.regimes.values import UnfitValueError, converted, has_series
+from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
+from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.processes import Process
@@ -48,6 +49,17 @@ def entries_of(params: Mapping[Any, Any], path: Path = ()) -> Iterator[tuple[Pat
 def brackets(path: Path) -> str:
     """Return words such as "['alive']['utility']"."""
     return "".join(f"[{key!r}]" for key in path)
+
+
+def lacking_hint(name: str, regime: str, declared: Mapping[str, Collection[str]]) -> str:
+    """Return advice for a missing parameter that other regimes declare as something else."""
+    owners = [other for other, names in declared.items() if other != regime and name in names]
+    if not owners or name in declared[regime]:
+        return ""
+    return (
+        f" It is a state, action or function in {listed(owners)}, but not in {regime!r}. If that "
+        "is meant, declare it there too; a function such as `lambda: 0` can stand in."
+    )
 
 
 @dataclass(eq=False)
@@ -106,8 +118,9 @@ class Parameters:
             for path in slot.levels():
                 self._served.setdefault(path, []).append(slot)
         self.fixed: dict[str, Any] = {}
+        self._warnings: set[str] = set()
         mistakes = Mistakes()
-        self.fixed = self._read(fixed_params, "fixed_params", mistakes)
+        self.fixed = self._read(fixed_params, "fixed_params", mistakes, None)
         mistakes.raise_if_any()
         self.free = [slot for slot in self._slots if slot.symbol not in self.fixed]
 
@@ -123,10 +136,10 @@ class Parameters:
             _branch(template, slot.path[:-1])[slot.path[-1]] = slot.annotation
         return template
 
-    def bind(self, params: Any) -> dict[str, Any]:
+    def bind(self, params: Any, log_level: str | None = "off") -> dict[str, Any]:
         """Return every parameter's value by symbol; None stands for the function's own default."""
         mistakes = Mistakes()
-        values = self.fixed | self._read(params, "params", mistakes)
+        values = self.fixed | self._read(params, "params", mistakes, log_level)
         missing: dict[str, list[Slot]] = {}
         for slot in self.free:
             if slot.symbol not in values:
@@ -172,7 +185,9 @@ class Parameters:
                 flat[regime][prefix + "__".join(rest)] = value
         return flat
 
-    def _read(self, params: Any, what: str, mistakes: Mistakes) -> dict[str, Any]:
+    def _read(
+        self, params: Any, what: str, mistakes: Mistakes, log_level: str | None
+    ) -> dict[str, Any]:
         if not isinstance(params, Mapping):
             raise InvalidParamsError(
                 f"`{what}` must be a dict, not {shown(params)}. `model.get_params_template()` "
@@ -202,31 +217,44 @@ class Parameters:
                         f"{what}{brackets(origins[slot])}. One level never overrides another: "
                         "keep one, or give it separately to each function.",
                     )
+                consumer = self._consumer(slot, log_level)
                 try:
                     if value is None or depends_on_slot:
-                        is_points = slot.grid is not None and isinstance(given, list | tuple)
-                        consumer = self._consumer(slot) if depends_on_slot else None
-                        value = converted(np.array(given) if is_points else given, consumer)
+                        is_points = slot.grid is not None and isinstance(given, Sequence)
+                        value = converted(as_points(given) if is_points else given, consumer)
                     values[slot.symbol] = _checked(slot, value, given)
+                    if log_level != "off" and not isinstance(value, np.generic):
+                        consumer.check_lengths(value)
                 except UnfitValueError as error:
                     values[slot.symbol] = None
                     mistakes.add(error.kind, f"{where}{error}")
         return values
 
-    def _consumer(self, slot: Slot) -> Consumer:
+    def _consumer(self, slot: Slot, log_level: str | None = "off") -> Consumer:
+        def warn(message: str) -> None:
+            # Once per model, since an estimation solves it many times.
+            if log_level != "off" and message not in self._warnings:
+                self._warnings.add(message)
+                Log(log_level).warning(message)
+
         regime, *_, name = slot.path
-        return Consumer(self._by_id, self._ages, self._outlines[regime], slot.rules, name)
+        return Consumer(self._by_id, self._ages, self._outlines[regime], slot.rules, name, warn)
 
     def _missing(self, name: str, slots: list[Slot]) -> str:
         outline = self._outlines[slots[0].path[0]]
         known = [*outline.variables, *outline.slots["functions"], "age", "period", "E_next_V"]
         hint = did_you_mean(name, known) if slots[0].rules else ""
+        if slots[0].rules:
+            hint = lacking_hint(name, outline.name, self._names_by_regime()) or hint
         return (
             f"The parameter {name!r} is missing for "
             f"{', '.join(brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
             f"level above, such as params[{name!r}]."
             + hint.replace("Did you mean", "Or should the argument be")
         )
+
+    def _names_by_regime(self) -> dict[str, list[str]]:
+        return {x: [*o.variables, *o.slots["functions"]] for x, o in self._outlines.items()}
 
     def _unknown(self, what: str, path: Path) -> str:
         """Return why nothing takes the entry at `path`, and what was probably meant."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import (
+    FunctionDispatchError,
     InvalidRegimeTransitionProbabilitiesError,
     InvalidStateTransitionProbabilitiesError,
 )
@@ -83,6 +84,14 @@ def state_error(title: str, labels: Sequence[str], place: str, outcome: Any) -> 
     )
 
 
+def code_error(name: str, labels: Sequence[str], place: str, outcome: Any) -> Exception:
+    """Return the error for a derived categorical whose value is none of its codes."""
+    return FunctionDispatchError(
+        f"The derived categorical {name!r} {place} is {outcome}, but its codes are "
+        f"{dict(enumerate(labels))}. Keep it among them with jnp.clip, or add categories."
+    )
+
+
 def no_next_period_error(place: str) -> Exception:
     """Return the error for a non-terminal regime in the last period."""
     return InvalidRegimeTransitionProbabilitiesError(
@@ -124,4 +133,4 @@ def _is_among(ids: tuple[int, ...], outcome: Any) -> Any:
     found: Any = False
     for regime_id in ids:
         found = (outcome == regime_id) | found
-    return found
+    return jnp.all(found) if np.ndim(found) else found

@@ -1,15 +1,17 @@
 """Turn a labelled pandas Series into the array that a function subscripts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from lifestage.regimes.declarations import Identity
+from lifestage.regimes.doubts import short_axes
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import NEXT, Outline, Rule
-from lifestage.regimes.signatures import Access, accesses
+from lifestage.regimes.signatures import Access
 from lifestage.regimes.values import BAD_VALUE, Route, UnfitValueError
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.spelling import did_you_mean
@@ -25,6 +27,7 @@ class Consumer:
         outline: The function's regime.
         rules: Its variants. A grid has none.
         name: The parameter.
+        warn: Takes a doubt about a value.
     """
 
     outlines: Mapping[str, Outline]
@@ -32,6 +35,7 @@ class Consumer:
     outline: Outline
     rules: Sequence[Rule]
     name: str
+    warn: Callable[[str], None]
 
     def __call__(self, series: Any, route: Route) -> np.ndarray:
         """Return the array of `series`, which lies at `route` inside the parameter."""
@@ -41,12 +45,12 @@ class Consumer:
             raise self._unfit(f"holds {series.dtype} values. Give it numbers.") from None
         found = list(series.index.names)
         if route and not self._is_labelled(found, route):
-            return values
+            return self._in_order(series.index, values)
         names = self._subscript(route)
         outcome = [self.rules[0].key] if self._is_motion and self.rules[0].key in found else []
         levels = ["age" if name == "period" else name for name in names or ()] + outcome
         if names is None and (not outcome or found != outcome):
-            return values
+            return self._in_order(series.index, values)
         for name in names or ():
             if name != "period" and self._labels(name) is None:
                 advice = "Write `period`." if name == "age" else "Use `derived_categoricals`."
@@ -80,6 +84,49 @@ class Consumer:
             return tuple(self._size("age" if x == "period" else x) or 1 for x in names)
         return (1,)
 
+    def check_lengths(self, value: Any) -> None:
+        """Warn where a function's subscript runs past the end of `value`, which JAX clamps."""
+        for rule in self.rules:
+            for chain in rule.accesses[self.name]:
+                names = [name for kind, step in chain if kind == "names" for name in step]
+                reach = {name: self._reach(name, rule) for name in names}
+                for name, size in short_axes(value, chain, reach):
+                    self.warn(
+                        f"{self._subject} is subscripted by {name!r}, which goes up to "
+                        f"{reach[name] - 1}, but that axis has {size} entries. Beyond them, JAX "
+                        "reads the last one. Lengthen the axis, or check the order of the axes."
+                    )
+
+    @property
+    def _subject(self) -> str:
+        return f"In regime {self.outline.name!r}, {self.name!r} of {self.rules[0].title}"
+
+    def _in_order(self, index: Any, values: np.ndarray) -> np.ndarray:
+        """Return `values`, with a warning if their labels say that they are out of order."""
+        level = str(index.name)
+        if self.rules and (level == "age" or self._labels(level)):
+            with suppress(UnfitValueError):
+                if (self._positions(index, level) != np.arange(len(index))).any():
+                    self.warn(
+                        f"{self._subject} is a Series whose entries are not in the model's order "
+                        f"of {level!r}. They are taken as they come, since the function does not "
+                        "subscript the Series itself by bare argument names. Do so, or reindex it."
+                    )
+        return values
+
+    def _reach(self, name: str, rule: Rule) -> int:
+        """Return how long an axis must be for the subscript `name`; 0 if that is unknown."""
+        name = self._plain(name)
+        if name in ("period", "age") and name not in self.outline.slots["functions"]:
+            last = max(rule.periods or self.outline.periods, default=0)
+            return 1 + (last if name == "period" else int(self.ages.period_to_age(last)))
+        return len(self._labels(name) or ()) if name in rule.reads else 0
+
+    def _plain(self, name: str) -> str:
+        """Return what `name` stands for, if it is only another name."""
+        entry = self.outline.slots["functions"].get(name)
+        return entry.state if isinstance(entry, Identity) else name
+
     @property
     def _is_motion(self) -> bool:
         return bool(self.rules) and self.rules[0].role in ("law", "transition")
@@ -97,7 +144,7 @@ class Consumer:
         """Return the names in the function's one subscript of the value at `route`, if any."""
         found: set[Access] = set()
         for rule in self.rules:
-            chains = [x for x in accesses(rule.func, self.name) if x[: len(route)] == route]
+            chains = [x for x in rule.accesses[self.name] if x[: len(route)] == route]
             steps = [chain[len(route)] for chain in chains if len(chain) > len(route)]
             subscripts = [step for step in steps if step.kind != "attribute"]
             found.update(subscripts)
@@ -114,7 +161,7 @@ class Consumer:
                 f"has a computed subscript. Use bare argument names, as in {self.name}[period, "
                 "health], and compute an index in a function of its own; or pass an array."
             )
-        return names
+        return tuple(map(self._plain, names))
 
     def _positions(self, index: Any, level: str) -> np.ndarray:
         """Return where each entry lies along a level's axis; -1 for an age off the grid."""

@@ -7,7 +7,7 @@ import dis
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import CodeType
 from typing import Any, NamedTuple
@@ -19,8 +19,13 @@ class Argument(NamedTuple):
     """One named argument of a function."""
 
     annotation: str
-    has_default: bool
-    positional_only: bool = False
+    default: Any
+    positional_only: bool
+
+    @property
+    def has_default(self) -> bool:
+        """Whether it may be left out."""
+        return self.default is not inspect.Parameter.empty
 
 
 class Access(NamedTuple):
@@ -52,12 +57,20 @@ def arguments_of(func: Callable[..., Any]) -> dict[str, Argument]:
     return {
         name: Argument(
             _annotation(entry.annotation),
-            entry.default is not entry.empty,
+            entry.default,
             entry.kind is entry.POSITIONAL_ONLY,
         )
         for name, entry in parameters.items()
         if name not in bound and entry.kind not in (entry.VAR_POSITIONAL, entry.VAR_KEYWORD)
     }
+
+
+def call_by_name(
+    func: Callable[..., Any], declared: Mapping[str, Argument], given: Mapping[str, Any]
+) -> Any:
+    """Call `func` with values by name, even if it takes some of them by position only."""
+    first = {x: given.get(x, y.default) for x, y in declared.items() if y.positional_only}
+    return func(*first.values(), **{x: value for x, value in given.items() if x not in first})
 
 
 def accesses(func: Callable[..., Any], name: str) -> list[tuple[Access, ...]]:

@@ -89,6 +89,10 @@ class StepBuilder:
         for rule in self._rules("function", "constraint"):
             if self._is_computable(rule):
                 self.reported[rule.key] = self._apply(rule, None)
+        for name, grid in outline.derived_states(self.phase):
+            if name in self.reported:
+                error = partial(probabilities.code_error, name, grid.categories)
+                self._check(self.reported[name], probabilities.is_among(grid.codes), error)
         targets: tuple[Target, ...] = ()
         objective = self.reported["utility"]
         if not (regime.terminal or (self.targets is None and self.context.stops_at_last_age)):

@@ -54,7 +54,8 @@ def _names(outline: Outline, regime_names: list[str]) -> Iterator[Fault]:
     nouns: dict[str, str] = {}
     for slot in ("states", "actions", "functions", "constraints"):
         for name in slots[slot]:
-            if name in nouns and name not in outline.carried:
+            # `conflicts` reports a carried state that is named like a function.
+            if name in nouns and (name not in outline.carried or slot != "functions"):
                 clashes = (InvalidNameError,) if name in runtime else ()
                 yield Fault(
                     (*clashes, RegimeInitializationError),

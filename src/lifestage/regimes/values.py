@@ -1,7 +1,7 @@
 """Turn a parameter's value into what the engine takes: 64-bit NumPy values, or leaves of them."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from lifestage.params import MappingLeaf, SequenceLeaf, UserMappingLeaf, UserSeq
 from lifestage.problem.calling import wide_dtype
 from lifestage.regimes.mistakes import Kind, shown
 from lifestage.regimes.signatures import Access
+from lifestage.spaces.arguments import as_scalar
 
 # The steps from a parameter to a value inside it, as a function's code takes them.
 Route = tuple[Access, ...]
@@ -32,13 +33,13 @@ class UnfitValueError(Exception):
 
 
 def converted(
-    value: Any, read_series: Callable[[Any, Route], np.ndarray] | None, route: Route = ()
+    value: Any, read_series: Callable[[Any, Route], np.ndarray], route: Route = ()
 ) -> Any:
     """Return a copy of `value` that the user's later changes cannot reach.
 
     Args:
         value: A number, array, Series or leaf; inside a leaf, also a dict, list or tuple.
-        read_series: Makes the array of a Series that lies at a route. Needed if there is one.
+        read_series: Makes the array of a Series that lies at a route.
         route: Where `value` lies inside the parameter.
 
     Raises:
@@ -53,7 +54,7 @@ def converted(
         entries = value.items() if isinstance(value, Mapping) else enumerate(value)
         parts = {k: converted(x, read_series, (*route, Access("key", k))) for k, x in entries}
         return parts if isinstance(value, Mapping) else tuple(parts.values())
-    if read_series is not None and _is_series(value):
+    if _is_series(value):
         return read_series(value, route)
 
     inside = "".join(f".{step}" if kind == "attribute" else f"[{step!r}]" for kind, step in route)
@@ -77,6 +78,13 @@ def converted(
     return np.array(array, wide_dtype(array.dtype), order="C")[()]
 
 
+def as_points(values: Sequence[Any]) -> np.ndarray:
+    """Return a sequence of numbers as an array."""
+    if not all(isinstance(as_scalar(value), Real) for value in values):
+        raise UnfitValueError(f" is {shown(values)}, but a grid takes numbers only.")
+    return np.array(values, dtype=np.float64)
+
+
 def has_series(value: Any) -> bool:
     """Return whether `value` is a Series or a leaf that holds one."""
     if isinstance(value, UserMappingLeaf | UserSequenceLeaf):
@@ -94,5 +102,7 @@ def _is_series(value: Any) -> bool:
 def _advice(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "Give a NumPy array, or wrap it in lifestage.params.as_leaf(...)."
+    if hasattr(value, "columns"):
+        return "Give a Series, with a named index level for each subscript: see DataFrame.stack."
     filled = " Is it still the template's annotation?" if isinstance(value, str) else ""
     return f"A parameter is a bool, a number, an array, a pandas Series or a leaf.{filled}"

@@ -1,7 +1,7 @@
 """The elementwise operations of `planner.ops`, in LLVM IR."""
 
 from collections.abc import Callable
-from math import inf
+from math import copysign, inf, isnan, nan
 
 from lifestage.kernels.native.builder import Builder, Value
 from lifestage.kernels.native.vector_math import rough_log, vector_exp, vector_log, vector_pow
@@ -50,11 +50,13 @@ def _transcendental(b: Builder, name: str, args: list[Value]) -> Value:
 def _extreme(b: Builder, node: Node, x: Value, y: Value) -> Value:
     if node.kind == "i":
         return b.intrinsic(f"s{node.op}", x, y)
-    takes_y = b.test("lt", x, y) if node.op == "max" else b.test("lt", y, x)
-    other = node.args[1]
-    if other.op != "const" or other.attr != other.attr:
-        takes_y = b.binary("or", takes_y, b.test("ne", y, y))
-    return b.select(takes_y, y, x)
+    limit = node.args[1].attr if node.args[1].op == "const" else nan
+    if isnan(limit):
+        return b.intrinsic(f"{node.op}imum", x, y)
+    # A constant needs only one test. -0 is less than 0, which shows in a negative power.
+    wins_ties = limit == 0 and (copysign(1, limit) > 0) == (node.op == "max")
+    sides = (x, y) if node.op == "max" else (y, x)
+    return b.select(b.test("le" if wins_ties else "lt", *sides), y, x)
 
 
 def _absolute(b: Builder, node: Node, x: Value) -> Value:
