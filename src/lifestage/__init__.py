@@ -41,6 +41,7 @@ from lifestage.persistence import (
 from lifestage.phased import Phased
 from lifestage.processes import (
     LogNormalIIDProcess,
+    MultivariateNormalIIDProcess,
     NormalIIDProcess,
     NormalMixtureIIDProcess,
     RouwenhorstAR1Process,
@@ -89,6 +90,7 @@ __all__ = [
     "LogspaceGrid",
     "MarkovTransition",
     "Model",
+    "MultivariateNormalIIDProcess",
     "NormalIIDProcess",
     "NormalMixtureIIDProcess",
     "Phased",

@@ -1,5 +1,6 @@
 """Shock processes: states that move at random by their own law."""
 
+from lifestage.spaces.joint import MultivariateNormalIIDProcess
 from lifestage.spaces.processes import (
     LogNormalIIDProcess,
     NormalIIDProcess,
@@ -12,6 +13,7 @@ from lifestage.spaces.processes import (
 
 __all__ = [
     "LogNormalIIDProcess",
+    "MultivariateNormalIIDProcess",
     "NormalIIDProcess",
     "NormalMixtureIIDProcess",
     "RouwenhorstAR1Process",

@@ -3,9 +3,9 @@
 Whatever would make a path meaningless raises here at every log level.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lifestage.exceptions import (
 )
 from lifestage.forward import draws
 from lifestage.kernels import Points
-from lifestage.problem import Axis, Function, Step, Target
+from lifestage.problem import Axis, Shock, Step, Target
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.site import Site, take
 
@@ -82,6 +82,19 @@ class Mover:
             }
             yield target, Group(part.subjects, states)
 
+    def sample(self, shock: Shock, name: str, group: Group) -> dict[str, np.ndarray]:
+        """Return draws from a shock's continuous distribution, by symbol, on the stream `name`."""
+        assert shock.sampler is not None
+        key, known = self._key(group), {**self.site.inputs, **group.points}
+        arguments = {keyword: known[symbol] for keyword, symbol in shock.sampler.args.items()}
+        if shock.components:
+            normal = np.stack([draws.normal(*key, f"{name}/{x}") for x in shock.components], 1)
+        else:
+            normal = draws.normal(*key, name)
+        drawn = shock.sampler.func(uniform=draws.uniform(*key, name), normal=normal, **arguments)
+        columns = np.asarray(drawn, np.float64).reshape(len(normal), -1).T.copy()
+        return dict(zip(shock.components.values() or [shock.draw], columns, strict=True))
+
     def _split(self, group: Group) -> Iterator[tuple[Target, Group]]:
         step, count = self.site.step, len(group.subjects)
         symbols = [t.probability for t in step.targets if t.probability is not None]
@@ -115,17 +128,8 @@ class Mover:
         drawn = {}
         for shock in target.shocks:
             name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
-            variates = draws.uniform(*key, name)
-            if shock.sampler is not None and shock.components:
-                # Joint shocks of other components are independent, whatever names they share.
-                name += f"({', '.join(sorted(shock.components))})"
-                normal = np.stack([draws.normal(*key, f"{name}/{x}") for x in shock.components], 1)
-                columns = self._sample(shock.sampler, group, variates, normal).T.copy()
-                drawn.update(zip(shock.components.values(), columns, strict=True))
-                continue
             if shock.sampler is not None:
-                normal = draws.normal(*key, name)
-                drawn[shock.draw] = self._sample(shock.sampler, group, variates, normal)
+                drawn |= self.sample(shock, name, group)
                 continue
             if (row := _undrawable(weights[shock].T, group)) is not None:
                 raise InvalidStateTransitionProbabilitiesError(
@@ -133,16 +137,9 @@ class Mover:
                     f"{self._labels(shock.weights)} gives the probabilities "
                     f"{weights[shock][row].tolist()}. Make them finite and sum to 1."
                 )
-            outcome = draws.pick(weights[shock].T, variates)
+            outcome = draws.pick(weights[shock].T, draws.uniform(*key, name))
             drawn[shock.draw] = shock.axis.nodes(site.inputs)[outcome]
         return drawn
-
-    def _sample(
-        self, sampler: Function, group: Group, uniform: np.ndarray, normal: np.ndarray
-    ) -> np.ndarray:
-        known: Mapping[str, Any] = {**self.site.inputs, **group.points}
-        arguments = {keyword: known[symbol] for keyword, symbol in sampler.args.items()}
-        return np.asarray(sampler.func(uniform=uniform, normal=normal, **arguments), np.float64)
 
     def _checked(self, target: Target, axis: Axis, values: np.ndarray, group: Group) -> np.ndarray:
         """Return the next values of a state as codes or floats, or raise."""

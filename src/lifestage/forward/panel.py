@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,7 @@ class Simulator:
     def run(self, starts: Starts, on_period: Callable[[int], None] | None = None) -> list[Block]:
         """Return the panel, in the order in which a subject passes through it."""
         periods = self.engine.problem.periods
-        arriving = defaultdict(list, {key: [group] for key, group in starts.items()})
+        arriving = defaultdict(list, {key: [self._complete(*key, x)] for key, x in starts.items()})
         staying: dict[str, Group] = {}
         blocks = []
         for period, active in enumerate(periods):
@@ -103,6 +103,15 @@ class Simulator:
         """Return the phase of a Step that gives what is realised."""
         step = self.engine.problem.periods[period][name].move
         return Site(self.engine, step, period, self.inputs[period][name], self.batch_size)
+
+    def _complete(self, period: int, name: str, group: Group) -> Group:
+        """Return starting subjects with the shocks that they lack, as if they had just arrived."""
+        phases, points = self.engine.problem.periods[period][name], dict(group.points)
+        mover = Mover(replace(self.move_site(period, name), period=period - 1), self.seed)
+        for shock in phases.fresh:
+            if shock.draw not in points:
+                points |= mover.sample(shock, shock.axis.dimension, group)
+        return Group(group.subjects, {axis.name: points[axis.name] for axis in phases.move.states})
 
     def _decide(
         self, step: Step, period: int, group: Group, n_starting: int
@@ -163,7 +172,7 @@ def _narrow(group: Group) -> Points:
 
 
 def _nan_error(site: Site, group: Group, row: int) -> InvalidValueFunctionError:
-    state = {axis.name: group.points[axis.name][row] for axis in site.step.states}
+    state = {axis.name: group.points[axis.name][row] for axis in site.step.observed}
     error = nan_error(site.step, site.age, site.inputs, state)
     subject = int(group.subjects[row])
     return InvalidValueFunctionError(

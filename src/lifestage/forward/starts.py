@@ -42,7 +42,10 @@ def read_starts(problem: Problem, initial_conditions: Any, on_fault: FaultHandle
         name = problem.names[regime]
         if name not in problem.periods[period]:
             raise _inactive_error(problem, name, period, subjects[0])
-        axes = problem.periods[period][name].move.states
+        phases = problem.periods[period][name]
+        shocks = ([*shock.components] or [shock.draw] for shock in phases.fresh)
+        drawn = {x for names in shocks if table.columns.keys().isdisjoint(names) for x in names}
+        axes = [axis for axis in phases.move.states if axis.name not in drawn]
         table.require([axis.name for axis in axes], f"which regime {name!r} has as states")
         starts[period, name] = Group(subjects, {a.name: table.column(a, subjects) for a in axes})
         used.update(axis.name for axis in axes)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.problem.step import Step, Target
+from lifestage.problem.step import Shock, Step, Target
 from lifestage.spaces.ages import InfiniteHorizon
 
 # The run-time inputs of one Step in one period, by symbol. Each is a NumPy scalar or array of
@@ -29,11 +29,14 @@ class Phases:
         decide: Gives a simulated subject's choice. It has the axes of `solve`.
         move: Gives the realised regime and next states, and whatever is reported beside them.
             It is only evaluated point by point, and may carry states that the others lack.
+        fresh: Shocks among the states of `move` that are drawn for a subject who starts here
+            without them.
     """
 
     solve: Step
     decide: Step
     move: Step
+    fresh: tuple[Shock, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ from itertools import pairwise
 from lifestage.exceptions import InvalidNameError, ModelInitializationError
 from lifestage.regimes.declarations import sides
 from lifestage.regimes.mistakes import Fault, listed
-from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
+from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
 from lifestage.spaces.categories import DiscreteGrid
+from lifestage.spaces.joint import drawn_with
 from lifestage.spaces.processes import IIDProcess
 from lifestage.spaces.spelling import did_you_mean
 
@@ -24,6 +25,7 @@ def boundary_faults(source: Outline, outlines: Mapping[str, Outline]) -> Iterato
         for target in targets:
             yield from _unsupplied(source, target, phase)
             yield from _chains(source, target, phase)
+            yield from _integrated(source, target, phase)
     for law in source.live:
         if law.role == "law":
             served = [t for t in targets if law.target in (None, t.name) and law.state in t.states]
@@ -132,6 +134,28 @@ def _chains(source: Outline, target: Outline, phase: Phase) -> Iterator[Fault]:
                     f"the probabilities of {law.title} depend on {name!r}, which is itself drawn "
                     "at random. Draws are independent: join the two states into one.",
                 )
+
+
+def _integrated(source: Outline, target: Outline, phase: Phase) -> Iterator[Fault]:
+    """Yield what a mean over the target's shocks, taken in advance, would get wrong."""
+    to = target.name
+    for name in target.integrated:
+        if laws := source.laws([name], phase, to):
+            yield Fault(
+                ModelInitializationError,
+                f"{laws[0].title} sets {name!r}, but V of {to!r} is the mean over that shock. "
+                "Remove the law, or give the shock an axis with integrate=False.",
+            )
+    drawn = names_read(source.upstream(source.laws(target.states, phase, to), phase, to))
+    seen = names_read(target.live) if target.integrated else set()
+    for name in (name for name in target.integrated if NEXT + name in drawn):
+        if both := [x for x in drawn_with(name, target.states[name]) if x in seen]:
+            yield Fault(
+                ModelInitializationError,
+                f"a law reads {NEXT + name!r} on the way to {to!r}, whose functions read "
+                f"{both[0]!r}. V there is the mean over that shock, so the link between the two "
+                "would be lost. Read it in one place only, or store it in a state by a law.",
+            )
 
 
 def _categories(source: Outline, law: Rule, served: list[Outline]) -> Iterator[Fault]:

@@ -41,7 +41,7 @@ def describe(
 
 
 def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> Iterator[str]:
-    regime, carried = outline.regime, outline.carried
+    regime, off_grid = outline.regime, outline.off_grid
     when = "always active"
     if isinstance(ages, AgeGrid):
         active = [ages.period_to_age(period) for period in outline.periods]
@@ -52,7 +52,7 @@ def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> It
     if regime.description:
         yield f"  {regime.description}"
     for title, grids in (("States", outline.states), ("Actions", outline.actions)):
-        count = prod(size_of(grid) for name, grid in grids.items() if name not in carried)
+        count = prod(size_of(grid) for name, grid in grids.items() if name not in off_grid)
         yield (
             f"  {title} ({count:,} grid point{'s' * (count > 1)}):" if grids else f"  {title}: none"
         )

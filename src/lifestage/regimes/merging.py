@@ -14,6 +14,7 @@ from lifestage.regimes.regime import Regime, at_every_age, copy_levels
 from lifestage.regimes.rules import Unwrapper
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.joint import components
 from lifestage.spaces.processes import AR1Process
 from lifestage.spaces.spelling import did_you_mean
 
@@ -110,15 +111,25 @@ def _merged(
             inherited = {key: inherited[key] for key in keys if key not in masked}
         slots[slot] = {key: x for key, x in {**inherited, **own}.items() if x is not None}
 
+    declared, slots["states"], inherited_states = slots["states"], {}, set()
+    for key, entry in declared.items():
+        for state, grid in components(key, entry).items():
+            if state in slots["states"] or (state != key and state in declared):
+                mistakes.add(
+                    RegimeInitializationError,
+                    f"In regime {name!r}, the state {state!r} is declared twice, once among the "
+                    "`names` of a joint shock. Rename one of the two.",
+                )
+            slots["states"][state] = grid
+            inherited_states |= set() if key in regime.states else {state}
+
     transition = next(iter(sides(regime.transition).values()))
     named = transition if isinstance(transition, Mapping) else () if regime.terminal else regimes
     return Outline(
         name=name,
         regime=regime,
         slots=slots,
-        inherited=frozenset(
-            {*slots["states"], *slots["actions"]} - {*regime.states, *regime.actions}
-        ),
+        inherited=frozenset(inherited_states | slots["actions"].keys() - regime.actions.keys()),
         periods=_active_periods(name, regime, ages),
         reachable=tuple(target for target in regimes if target in named),
     )

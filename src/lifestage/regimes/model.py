@@ -311,7 +311,9 @@ class Model(Respellable):
             )
         translation, problem = self._translation, self._translation.problem
         # The Step has this check too, but comes to it only after other regimes are solved.
-        for name, phases in () if self._is_older or problem.horizon else problem.periods[-1].items():
+        for name, phases in (
+            () if self._is_older or problem.horizon else problem.periods[-1].items()
+        ):
             if log_level in (None, "debug") and not self._user_regimes[name].terminal:
                 raise no_next_period_error(describe_place(phases.solve, problem.ages[-1], {}))
         values = self._parameters.bind(params, log_level)
@@ -344,7 +346,12 @@ def _argument_faults(
     """Yield the arguments of the wrong type, with which nothing more can be checked."""
     expected = [
         ("regimes", regimes, isinstance(regimes, Mapping), "a dict of Regimes by name"),
-        ("ages", ages, isinstance(ages, AgeGrid | InfiniteHorizon), "an AgeGrid or InfiniteHorizon"),
+        (
+            "ages",
+            ages,
+            isinstance(ages, AgeGrid | InfiniteHorizon),
+            "an AgeGrid or InfiniteHorizon",
+        ),
         ("enable_jit", jit, isinstance(jit, bool), "True or False"),
         ("fixed_params", fixed, isinstance(fixed, Mapping), "a dict"),
         ("n_subjects", n_subjects, n_subjects is None or _is_integer(n_subjects), "an integer"),

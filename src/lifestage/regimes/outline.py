@@ -139,6 +139,16 @@ class Outline:
         """The states that exist only in a simulation."""
         return [name for name in self.states if isinstance(self.slots["states"][name], Phased)]
 
+    @property
+    def integrated(self) -> list[str]:
+        """The shocks that V is averaged over."""
+        return [name for name, grid in self.states.items() if getattr(grid, "integrate", False)]
+
+    @property
+    def off_grid(self) -> list[str]:
+        """The states for which V has no axis."""
+        return self.carried + self.integrated
+
     @cached_property
     def phases(self) -> tuple[Phase, ...]:
         """The phases that may differ in their rules."""

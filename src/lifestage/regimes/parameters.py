@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.exceptions import InvalidNameError, InvalidParamsError
+from lifestage.exceptions import GridInitializationError, InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.regimes.outline import Outline, Rule
 from lifestage.regimes.series import Consumer
@@ -14,7 +14,9 @@ from lifestage.regimes.signatures import NO_ANNOTATION
 from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
+from lifestage.spaces.joint import key_of
 from lifestage.spaces.processes import Process
 from lifestage.spaces.spelling import did_you_mean
 
@@ -160,6 +162,8 @@ class Parameters:
                 values[slot.symbol] = None
             elif isinstance(slot.grid, Process):
                 values[slot.symbol] = np.float64(_PLACEHOLDERS.get(name, 1.0))
+                if name == "covariance":
+                    values[slot.symbol] = np.eye(*slot.grid._shape_of(name))
             elif slot.grid is not None:
                 values[slot.symbol] = 1.0 + np.arange(slot.grid.n_points)  # type: ignore[attr-defined]
             else:
@@ -179,6 +183,8 @@ class Parameters:
             if slot.rules and (law := slot.rules[0]).role == "law" and law.target is None:
                 targets = self._outlines[regime].reachable
                 prefixes = [f"{to}__" for to in targets if law.state in self._outlines[to].states]
+            if isinstance(value, ByAge):
+                value = value.table(self._ages, slot.symbol)
             if getattr(value, "dtype", None) == np.int64:
                 value = value.astype(np.int32)
             for prefix in prefixes or [""]:
@@ -219,6 +225,9 @@ class Parameters:
                     )
                 consumer = self._consumer(slot, log_level)
                 try:
+                    if isinstance(slot.grid, Process) and is_pandas(given, "Series"):
+                        values[slot.symbol] = _by_age(slot.grid, path[-1], given)
+                        continue
                     if value is None or depends_on_slot:
                         is_points = slot.grid is not None and isinstance(given, Sequence)
                         value = converted(as_points(given) if is_points else given, consumer)
@@ -294,13 +303,22 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
             slot.required |= not rule.arguments[name].has_default
             if slot.annotation == NO_ANNOTATION:
                 slot.annotation = rule.arguments[name].annotation
+    for variable, grid in (outline.variables if live else outline.pruned_grids).items():
+        for name in grid_arguments(grid):
+            rank = len(grid._shape_of(name)) if isinstance(grid, Process) else 1
+            path = outline.name, key_of(variable, grid), name
+            slots[path] = Slot(path, f"Float{rank}D" if rank else "float", grid=grid)
     found = list(slots.values())
-    for key, grid in (outline.variables if live else outline.pruned_grids).items():
-        annotation = "float" if isinstance(grid, Process) else "Float1D"
-        found += [Slot((outline.name, key, x), annotation, grid=grid) for x in grid_arguments(grid)]
     if live and outline.regime.taste_shocks is not None:
         found.append(Slot((outline.name, "taste_shocks", "scale"), "float"))
     return sorted(found, key=lambda slot: slot.path[-1])
+
+
+def _by_age(process: Process, name: str, series: Any) -> ByAge:
+    try:
+        return process._checked({name: series})[name]
+    except GridInitializationError as error:
+        raise UnfitValueError(f": {error}") from None
 
 
 def _checked(slot: Slot, value: Any, given: Any) -> Any:

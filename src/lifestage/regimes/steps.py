@@ -26,6 +26,7 @@ from lifestage.regimes.guards import Guard, Returns
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
+from lifestage.spaces.joint import drawn_with
 
 
 @dataclass
@@ -75,6 +76,7 @@ class StepBuilder:
         self._states = self._state_axes(outline, period, ahead=False)
         self._actions = context.axes.actions(outline)
         self._variables = {axis.name for axis in self._states + self._actions}
+        self._variables.update(outline.integrated)
         self._functions: dict[str, Function] = {}
         self._symbols: dict[tuple[Any, ...], str] = {}
         self._taken = {*self._variables, "age", "period"}
@@ -101,6 +103,9 @@ class StepBuilder:
             objective = self._apply(self._rules("aggregator")[0], None)
             self._check_idle_laws()
         scale = symbol_of(outline.name, "taste_shocks", "scale")
+        read = {symbol for each in self._functions.values() for symbol in each.args.values()}
+        read.update(law for target in targets for law in target.laws.values())
+        integrals = () if self.phase == "move" else self.context.axes.integrals(outline)
         return Step(
             name=outline.name,
             states=self._states,
@@ -113,6 +118,7 @@ class StepBuilder:
             taste_scale=None if regime.taste_shocks is None else scale,
             checks=tuple(self._checks.values()),
             solver=regime.solver,
+            integrals=tuple(x for x in integrals if any(axis.name in read for axis in x.axes)),
         )
 
     def _chances(self) -> dict[str, str]:
@@ -146,7 +152,7 @@ class StepBuilder:
         laws = {}
         for axis in axes:
             law = self._symbol(NEXT + axis.name, target)
-            is_entry = target.has_process(axis.name) and law not in shocks
+            is_entry = target.has_process(axis.name) and law not in shocks and not axis.joint
             if is_entry and self.phase != "move":
                 args = {"value": law, "nodes": str(axis.points)}
                 label = f"{NEXT}{axis.name}, which must lie within the nodes of its process"
@@ -184,9 +190,26 @@ class StepBuilder:
         state, axes = name.removeprefix(NEXT), self.context.axes
         owner = drawn_from(self.outline, target, state)
         assert owner is not None
-        axis, sampler = axes.axis(owner, state, 0), axes.sampler(owner, state)
-        shock = Shock(name, axis, axes.weights(owner, state), sampler.args.get("current"), sampler)
-        return self._draw(shock, target)
+        axis, sampler = (
+            axes.axis(owner, state, 0, ahead=True),
+            axes.sampler(owner, state, ahead=True),
+        )
+        weights, given = axes.weights(owner, state, ahead=True), sampler.args.get("current")
+        if axis.joint is None:
+            rows = axes.axis(owner, state, 0) if given else None
+            return self._draw(Shock(name, axis, weights, given, sampler, rows), target)
+        # One draw picks a node, and each component is looked up there.
+        names = drawn_with(state, owner.states[state])
+        kept = [axes.axis(owner, x, 0, ahead=True) for x in names if x in owner.states]
+        weights = axes.weights(owner, kept[0].name, ahead=True)
+        shock = Shock(NEXT + axis.joint, Axis(axis.joint, axis.size), weights, sampler=sampler)
+        draw = self._draw(shock, target)
+        components = {x: f"unread {x}" for x in names} | {
+            x.name: self._define(NEXT + x.name, _node, {"nodes": str(x.points), "number": draw})
+            for x in kept
+        }
+        self._shocks[target.name][draw] = replace(shock, draw=draw, components=components)
+        return components[state]
 
     def _markov_draw(self, law: Rule, target: Outline) -> str:
         owner = target if law.state in target.states else self.outline
@@ -292,9 +315,13 @@ class StepBuilder:
         return rule.holds_in(self.phase) and (rule.periods is None or self.period in rule.periods)
 
     def _state_axes(self, outline: Outline, period: int, *, ahead: bool) -> tuple[Axis, ...]:
-        axes, carried = self.context.axes, outline.carried if self.phase == "move" else ()
-        extra = tuple(axes.axis(outline, name, period) for name in carried)
+        axes, names = self.context.axes, outline.off_grid if self.phase == "move" else ()
+        extra = tuple(axes.axis(outline, name, period, ahead=ahead) for name in names)
         return axes.states(outline, period, ahead=ahead) + extra
+
+
+def _node(nodes: Any, number: Any) -> Any:
+    return nodes[number]
 
 
 def _within_nodes(value: Any, nodes: Any) -> Any:

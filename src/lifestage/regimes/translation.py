@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.problem import Inputs, Phases, Problem, Step
+from lifestage.problem import Inputs, Phases, Problem, Shock, Step
 from lifestage.regimes.axes import Axes
 from lifestage.regimes.outline import Outline, Phase
 from lifestage.regimes.steps import Context, StepBuilder
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
+from lifestage.spaces.joint import drawn_with
 
 
 class Translation:
@@ -38,7 +39,7 @@ class Translation:
         stops_at_last_age: bool = False,
         horizon: InfiniteHorizon | None = None,
     ) -> None:
-        self._axes = Axes(outlines, fixed)
+        self._axes = Axes(outlines, fixed, horizon or ages)
         self.reported: dict[str, dict[str, str]] = {name: {} for name in outlines}
         self._reads: dict[str, set[str]] = {name: set() for name in outlines}
         numbers = tuple(map(ages.period_to_age, range(1 if horizon else ages.n_periods)))
@@ -66,15 +67,22 @@ class Translation:
 
     def inputs(self, values: Mapping[str, Any]) -> Inputs:
         """Return the inputs of every Step, given the value of each parameter by symbol."""
-        known = {**self._axes.static, **self._axes.runtime(values), **values}
+        derived, by_period = self._axes.runtime(values)
+        known = {**self._axes.static, **derived, **values}
         lasting = {
             name: {symbol: value for symbol, value in known.items() if symbol in reads}
             for name, reads in self._reads.items()
         }
-        return [
+        inputs = [
             {name: lasting[name] | own for name, own in active.items()}
             for active in self._by_period
         ]
+        for symbol, column in by_period.items():
+            for active, value in zip(inputs, column, strict=True):
+                for name in active:
+                    if symbol in self._reads[name]:
+                        active[name][symbol] = value
+        return inputs
 
     def _structure(self, outline: Outline, period: int, targets: list[Outline]) -> Iterator[Any]:
         """Yield all that can make a regime's Steps differ between periods."""
@@ -86,8 +94,8 @@ class Translation:
         self, context: Context, outline: Outline, period: int, targets: list[Outline] | None
     ) -> Phases:
         steps: dict[tuple[Any, ...], tuple[Step, dict[str, str]]] = {}
-        # Carried states have axes only in the phase that moves subjects.
-        moves_apart = any(regime.carried for regime in [outline, *(targets or ())])
+        # Carried and integrated states have axes only in the phase that moves subjects.
+        moves_apart = any(regime.off_grid for regime in [outline, *(targets or ())])
 
         def step(phase: Phase) -> Step:
             key = *(rule.holds_in(phase) for rule in outline.live), moves_apart and phase == "move"
@@ -99,7 +107,17 @@ class Translation:
                 self.reported[outline.name] = steps[key][1]
             return steps[key][0]
 
-        return Phases(step("solve"), step("decide"), step("move"))
+        fresh = tuple(self._fresh_shocks(outline))
+        return Phases(step("solve"), step("decide"), step("move"), fresh)
+
+    def _fresh_shocks(self, outline: Outline) -> Iterator[Shock]:
+        for integral in self._axes.integrals(outline):
+            first = integral.axes[0]
+            sampler = self._axes.sampler(outline, first.name)
+            self._reads[outline.name].update(sampler.args.values())
+            names = drawn_with(first.name, outline.states[first.name]) if first.joint else ()
+            own = {name: name for name in names}
+            yield Shock(first.name, first, integral.weights, sampler=sampler, components=own)
 
 
 def _symbols_read(step: Step) -> Iterator[Any]:
@@ -107,9 +125,11 @@ def _symbols_read(step: Step) -> Iterator[Any]:
     functions = [*step.functions.values(), *(shock.sampler for shock in shocks if shock.sampler)]
     if step.certainty_equivalent is not None:
         functions += vars(step.certainty_equivalent).values()
-    axes = [*step.states, *step.actions, *(shock.axis for shock in shocks)]
+    axes = [*step.states, *step.actions, *step.integrated]
+    axes += [axis for shock in shocks for axis in (shock.axis, shock.row_axis)]
     axes += [axis for target in step.targets for axis in target.states]
     yield from (symbol for function in functions for symbol in function.args.values())
     yield from (axis.points for axis in axes)
     yield from (shock.weights for shock in shocks)
+    yield from (integral.weights for integral in step.integrals)
     yield step.taste_scale

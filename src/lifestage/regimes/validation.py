@@ -16,6 +16,7 @@ from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, ne
 from lifestage.regimes.preferences import is_linear
 from lifestage.regimes.signatures import subscripts
 from lifestage.spaces.grids import nodes_of
+from lifestage.spaces.joint import key_of
 from lifestage.spaces.processes import AR1Process
 from lifestage.spaces.spelling import did_you_mean
 
@@ -50,7 +51,7 @@ def regime_faults(
 
 def _names(outline: Outline, regime_names: list[str]) -> Iterator[Fault]:
     slots = surviving_slots(outline)
-    runtime = [name for name, grid in outline.variables.items() if nodes_of(grid) is None]
+    runtime = [key_of(x, grid) for x, grid in outline.variables.items() if nodes_of(grid) is None]
     nouns: dict[str, str] = {}
     for slot in ("states", "actions", "functions", "constraints"):
         for name in slots[slot]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import product
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +61,9 @@ def diagnose(sites: Iterable[Site]) -> Diagnosis:
     sizes: dict[str, int] = {}
     for site in sites:
         name = site.step.name
-        sizes[name] = sizes.get(name, 0) + prod(site.step.shape)
-        for states, count in Grids.of(site.step, site.inputs).blocks():
+        blocks = Grids.of(site.step, site.inputs).blocks()
+        for states, count in (x for block in blocks for x in _with_shocks(site, *block)):
+            sizes[name] = sizes.get(name, 0) + count
             for sign, points, flagged, reach in _signs(site, states, count):
                 if flagged.any():
                     tallies.setdefault((name, sign), _Tally()).add(site, points, flagged, reach)
@@ -98,6 +98,14 @@ class _Tally:
         if ranks.max() > self.reach:
             self.reach = float(ranks.max())
             self.example = describe_place(site.step, site.age, take(points, ranks.argmax()))
+
+
+def _with_shocks(site: Site, states: Points, count: int) -> Iterator[tuple[Points, int]]:
+    """Yield the states with the integrated shocks at a few of their nodes, first to last."""
+    axes = site.step.integrated
+    for share in np.linspace(0, 1, min(5, max((axis.size for axis in axes), default=1))):
+        nodes = {a.name: a.nodes(site.inputs)[round(share * (a.size - 1))] for a in axes}
+        yield {**states, **{name: np.full(count, x) for name, x in nodes.items()}}, count
 
 
 def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:

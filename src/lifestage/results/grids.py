@@ -17,16 +17,17 @@ BLOCK_SIZE = 2**16
 
 @dataclass(frozen=True)
 class Grids:
-    """Axes, and the inputs that hold their nodes."""
+    """Axes, and the inputs that hold their nodes. Files hold no integrated shocks."""
 
     states: tuple[Axis, ...]
     actions: tuple[Axis, ...]
     inputs: StepInputs
+    integrated: tuple[Axis, ...] = ()
 
     @classmethod
     def of(cls, step: Step, inputs: StepInputs) -> "Grids":
         """Return the grids of `step`."""
-        return cls(step.states, step.actions, inputs)
+        return cls(step.states, step.actions, inputs, step.integrated)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -49,12 +49,24 @@ def read_regime(grids: GridsByRegime, regime: str | None) -> str:
 
 
 def read_query(
-    grids: GridsByRegime, ages: Sequence[float], regime: str, age: Any, states: Mapping[str, Any]
+    grids: GridsByRegime,
+    ages: Sequence[float],
+    regime: str,
+    age: Any,
+    states: Mapping[str, Any],
+    *,
+    needs_shocks: bool,
 ) -> Query:
-    """Return the query for `states` at `age`, which defaults to the regime's first."""
+    """Return the query for `states` at `age`, which defaults to the regime's first.
+
+    Unless it `needs_shocks`, it may leave out an integrated shock, with all its components.
+    """
     active = list(grids[regime])
     first = grids[regime][active[0]]
-    _check_names(regime, first.states, states)
+    shocks = {a.name: a for each in grids[regime].values() for a in each.integrated}.values()
+    named = {axis.dimension for axis in shocks if needs_shocks or axis.name in states}
+    axes = first.states + tuple(axis for axis in shocks if axis.dimension in named)
+    _check_names(regime, axes, states)
     given = {name: np.asarray(value) for name, value in states.items()}
     given["age"] = np.asarray(ages[active[0]] if age is None else age)
     try:
@@ -74,7 +86,7 @@ def read_query(
             f"Give one of its ages: {show_ages([ages[period] for period in active])}."
         )
     points = {}
-    for axis in first.states:
+    for axis in axes:
         values, wrong = read_entries(axis, given[axis.name].ravel())
         if wrong.any():
             entry = given[axis.name].flat[wrong.argmax()]

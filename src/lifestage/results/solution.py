@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from lifestage.kernels import Choice, Points
-from lifestage.problem import Inputs, Values
+from lifestage.kernels.reference import mean_value
+from lifestage.problem import Inputs, StepInputs, Values
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
@@ -19,7 +20,6 @@ from lifestage.results.queries import Query, read_query, read_regime
 from lifestage.solvers.choices import (
     actions_of,
     best_option,
-    expected_maximum,
     option_probabilities,
 )
 from lifestage.solvers.engine import Engine
@@ -103,20 +103,17 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     def value(self, regime: str | None = None, *, age: Any = None, **states: Any) -> np.ndarray:
         """Return V: the array's entry on the grid, and the maximum of Q off it.
 
-        Under taste shocks, the log-sum over the discrete actions replaces the maximum.
+        Under taste shocks, the log-sum over the discrete actions replaces the maximum. V is the
+        mean over each integrated shock that is not given.
         """
-        query = self._query(regime, age, states)
+        query = self._query(regime, age, states, needs_shocks=False)
         result = np.empty(len(query.periods))
         for period, rows, points in query.by_period():
             index, on_grid = self._locate(query, period, points, len(rows))
             result[rows] = self._values[period][query.regime].reshape(-1)[index]
-            if (off := np.flatnonzero(~on_grid)).size:
+            if (off := np.flatnonzero(~on_grid | (len(points) > len(query.grids.states)))).size:
                 site = self._site(period, query.regime, "solve")
-                values = _choose(site, take(points, off), off.size).values
-                scale = site.step.taste_scale
-                result[rows[off]] = (
-                    values[:, 0] if scale is None else expected_maximum(values, site.inputs[scale])
-                )
+                result[rows[off]] = _value(site, take(points, off), off.size)
         return result.reshape(query.shape)[()]
 
     def policy(
@@ -174,6 +171,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
         Discrete states have their labels as coordinates. Discrete actions are codes, with the
         labels in the attribute `labels`. Under an infinite horizon there is no dimension `age`.
+        A policy that depends on an integrated shock has no place on the grid, and is left out.
         """
         from lifestage.results.labelled import regime_dataset
 
@@ -182,8 +180,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         if any(axis.name == "value" for axis in grids[0].states + grids[0].actions):
             raise ValueError(f"Rename the variable 'value' of regime {regime!r}: V has that name.")
         values = np.stack([self._values[period][regime] for period in periods])
-        policies = _empty_actions(grids[0], values.shape)
-        for k, period in enumerate(periods):
+        has_policy = all(self._has_grid_policy(period, regime) for period in periods)
+        policies = _empty_actions(grids[0], values.shape) if has_policy else {}
+        for k, period in enumerate(periods if has_policy else ()):
             for name, array in _actions(grids[k], self._grid_policy(period, regime)).items():
                 policies[name][k] = array
         ages = age_array(self._ages)[periods]
@@ -244,8 +243,11 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         given = engine.given(step, period, self._inputs, self._values, self._marginals)
         return Site(engine, step, period, given)
 
-    def _query(self, regime: str | None, age: Any, states: Mapping[str, Any]) -> Query:
-        return read_query(self._grids, self._ages, read_regime(self._grids, regime), age, states)
+    def _query(
+        self, regime: str | None, age: Any, states: Mapping[str, Any], *, needs_shocks: bool = True
+    ) -> Query:
+        regime = read_regime(self._grids, regime)
+        return read_query(self._grids, self._ages, regime, age, states, needs_shocks=needs_shocks)
 
     def _locate(
         self, query: Query, period: int, points: Points, count: int
@@ -256,6 +258,11 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             state = ", ".join(f"{k}={v[on_grid.argmin()]:g}" for k, v in points.items())
             self._model(f"The state {state} is off the grid, so it")
         return index, on_grid
+
+    def _has_grid_policy(self, period: int, regime: str) -> bool:
+        if self._engine is None:
+            return (period, regime) in self._saved_policies
+        return not self._engine.problem.periods[period][regime].decide.integrals
 
     def _grid_policy(self, period: int, regime: str) -> _Policy:
         """Return the choice at each grid state."""
@@ -281,7 +288,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             tree[period] = {name: {"V_arr": array} for name, array in active.items()}
             for name, entry in tree[period].items() if self._ages else ():
                 entry |= {"age": float(self._ages[period]), **self._grids[name][period].to_tree()}
-                if (period, name) in self._saved_policies or (policies and self._engine):
+                if (policies or not self._engine) and self._has_grid_policy(period, name):
                     entry["policy"], continuous = self._grid_policy(period, name)
                     entry |= {"continuous": dict(continuous)} if continuous else {}
                 if (period, name) in self._marginals:
@@ -326,6 +333,13 @@ def _choose(site: Site, states: Points, count: int) -> Choice:
     if (undefined := np.isnan(choice.values).any(axis=1)).any():
         raise nan_error(site.step, site.age, site.inputs, take(states, undefined.argmax()))
     return choice
+
+
+def _value(site: Site, states: Points, count: int) -> np.ndarray:
+    def choose(_: StepInputs, points: Points, size: int) -> Choice:
+        return _choose(site, points, size)
+
+    return mean_value(site.step, choose, site.inputs, states, count)
 
 
 def _empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -53,7 +53,7 @@ def nan_error(
     rows = np.flatnonzero(scope.feasible() & np.isnan(scope[step.objective]))
     action = {}
     if rows.size:
-        action = {axis.name: scope[axis.name][rows[0]] for axis in step.actions}
+        action = {axis.name: scope[axis.name][rows[0]] for axis in step.integrated + step.actions}
         at_fault = Scope(scope.kernels, inputs, _columns({**state, **action}), 1)
         with np.errstate(all="ignore"):
             culprit, cause = _blame(at_fault, step.objective)
@@ -76,7 +76,7 @@ def nan_error(
 
 def describe_place(step: Step, age: float | None, point: Point) -> str:
     """Return words such as "in regime 'alive' at age 30, wealth=2, health=poor"."""
-    axes = {axis.name: axis for axis in step.states + step.actions}
+    axes = {axis.name: axis for axis in step.observed + step.actions}
     parts = [f"in regime {step.name!r}" + ("" if age is None else f" at age {float(age):g}")]
     for name, value in point.items():
         labels = axes[name].labels if name in axes else None

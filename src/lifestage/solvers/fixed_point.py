@@ -49,4 +49,6 @@ def solve_stationary(engine, inputs, *, on_fault, start=None, on_progress=None):
             )
         if residual <= horizon.tolerance:
             return now, n, residual
-    raise ConvergenceError("No convergence.", residual=residual, n_iterations=n, partial_solution={0: now.values})
+    raise ConvergenceError(
+        "No convergence.", residual=residual, n_iterations=n, partial_solution={0: now.values}
+    )

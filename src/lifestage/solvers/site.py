@@ -40,7 +40,7 @@ class Site:
     def choose(self, states: Points, count: int) -> Choice:
         """Maximise Q at each state. Entries that are no states of the Step are left out."""
         choose = self.engine.solver(self.step).choose
-        own = {axis.name: states[axis.name] for axis in self.step.states}
+        own = {axis.name: states[axis.name] for axis in self.step.observed}
         return _joined([choose(self.inputs, *batch) for batch in self._batches(own, count)])
 
     def evaluate(self, symbols: Iterable[str], points: Points, count: int) -> dict[str, Any]:
@@ -70,7 +70,7 @@ class Site:
         ]
 
     def _rows(self, shock: Shock, given: np.ndarray) -> np.ndarray:
-        matrix, axis = self.inputs[shock.weights], shock.axis
+        matrix, axis = self.inputs[shock.weights], shock.row_axis
         if axis.size == 1:
             return np.ones((len(given), 1))
         position = coordinate(np, axis.spacing, axis.nodes(self.inputs), given.astype(np.float64))

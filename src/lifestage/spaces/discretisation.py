@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,29 @@ def hermite_rule(n_points: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the Gauss-Hermite nodes and weights of the standard normal distribution."""
     nodes, weights = np.polynomial.hermite.hermgauss(n_points)
     return math.sqrt(2) * nodes, weights / math.sqrt(math.pi)
+
+
+def product_rule(n_points: int, n_components: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss-Hermite rule of independent standard normals, with a row for each node."""
+    nodes, weights = hermite_rule(n_points)
+    positions = np.indices((n_points,) * n_components).reshape(n_components, -1)
+    return nodes[positions.T], reduce(np.kron, [weights] * n_components)
+
+
+@lru_cache(maxsize=8)
+def sobol_rule(n_points: int, n_components: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return scrambled Sobol points for independent standard normals, and their equal weights.
+
+    The points are shifted and scaled to have a mean of exactly 0 and the identity as covariance.
+    """
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    # Each point stands for a cell of width 2**-30. Its middle is never 0, which has no quantile.
+    nodes = ndtri(qmc.Sobol(n_components, bits=30, seed=seed).random(n_points) + 2.0**-31)
+    nodes -= nodes.mean(axis=0)
+    values, vectors = np.linalg.eigh(nodes.T @ nodes / n_points)
+    return nodes @ (vectors / np.sqrt(values)) @ vectors.T, np.full(n_points, 1 / n_points)
 
 
 def point_mass(value: float, n_points: int) -> tuple[np.ndarray, np.ndarray]:

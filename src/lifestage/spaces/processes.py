@@ -10,9 +10,9 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ import numpy as np
 
 from lifestage.exceptions import GridInitializationError
 from lifestage.spaces.arguments import as_count, as_flag, as_float
+from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.discretisation import (
     Normal,
     bins,
@@ -32,12 +33,11 @@ from lifestage.spaces.discretisation import (
 from lifestage.spaces.grids import ContinuousGrid, read_only
 from lifestage.spaces.spelling import did_you_mean
 
-Arguments = Mapping[str, float]
+Arguments = Mapping[str, Any]
 Chain = tuple[np.ndarray, np.ndarray]
 
-_SETTINGS = ("batch_size", "distributed", "n_points", "gauss_hermite")
+_SETTINGS = "batch_size distributed n_points gauss_hermite integrate names nodes seed".split()
 _RANGES = {
-    "rho": (lambda x: abs(x) < 1, "lie strictly between -1 and 1, for a stationary process"),
     "p1": (lambda x: 0 <= x <= 1, "be a probability, from 0 to 1"),
     "n_std": (lambda x: x > 0, "be positive"),
     **dict.fromkeys(
@@ -46,11 +46,20 @@ _RANGES = {
 }
 
 
+class Spread(NamedTuple):
+    """The distribution of an AR(1) at one age, and its nodes' distances from the mean."""
+
+    mean: float
+    std: float
+    gaps: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Process(ContinuousGrid):
     """A state that moves at random by its own law.
 
-    An argument left at None is the parameter `[regime][state][argument]`.
+    An argument left at None is the parameter `[regime][state][argument]`. Here or there, it may
+    be a pandas Series by age: the entry for an age governs the draw that is seen at that age.
 
     Attributes:
         n_points: The number of nodes. A single node lies at the centre.
@@ -62,11 +71,11 @@ class Process(ContinuousGrid):
         super().__post_init__()
         self._set(n_points=as_count(self.n_points, self._what("n_points"), least=1))
         self._set(**self._checked(self.params))
-        if self.is_fully_specified:
+        if self._is_constant:
             self._known_nodes()
 
     @property
-    def params(self) -> Mapping[str, float]:
+    def params(self) -> Arguments:
         """The arguments of the distribution that were given."""
         values = {name: getattr(self, name) for name in self._argument_names}
         return MappingProxyType({name: x for name, x in values.items() if x is not None})
@@ -89,19 +98,19 @@ class Process(ContinuousGrid):
         """Return the nodes, which are NaN while arguments are missing."""
         if self.is_fully_specified:
             return self.compute_gridpoints()
-        return jnp.asarray(np.full(self.n_points, np.nan))
+        return jnp.asarray(np.full(self._node_shape, np.nan))
 
     def get_transition_probs(self) -> jax.Array:
         """Return the transition matrix, which is NaN while arguments are missing."""
         if self.is_fully_specified:
             return self.compute_transition_probs()
-        return jnp.asarray(np.full((self.n_points, self.n_points), np.nan))
+        return jnp.asarray(np.full(self._node_shape[:1] * 2, np.nan))
 
-    def compute_gridpoints(self, **args: float) -> jax.Array:
+    def compute_gridpoints(self, **args: Any) -> jax.Array:
         """Return the nodes, with `args` added to the process's own arguments or replacing them."""
         return jnp.asarray(discretise(self, **args)[0])
 
-    def compute_transition_probs(self, **args: float) -> jax.Array:
+    def compute_transition_probs(self, **args: Any) -> jax.Array:
         """Return the transition matrix, with `args` as in `compute_gridpoints`."""
         return jnp.asarray(discretise(self, **args)[1])
 
@@ -114,28 +123,53 @@ class Process(ContinuousGrid):
         """Return the draw, or the innovation of an AR(1), for standard variates."""
 
     def _make_nodes(self) -> np.ndarray | None:
-        return discretise(self)[0] if self.is_fully_specified else None
+        return discretise(self)[0] if self._is_constant else None
+
+    @property
+    def _is_constant(self) -> bool:
+        varies = any(isinstance(value, ByAge) for value in self.params.values())
+        return self.is_fully_specified and not varies
+
+    @property
+    def _node_shape(self) -> tuple[int, ...]:
+        return (self.n_points,)
+
+    def _shape_of(self, argument: str) -> tuple[int, ...]:
+        return ()
 
     @cached_property
     def _argument_names(self) -> tuple[str, ...]:
-        unused = ("n_std",) if getattr(self, "gauss_hermite", False) else ()
+        unused = ["n_std"] if getattr(self, "gauss_hermite", False) else []
         return tuple(entry.name for entry in fields(self) if entry.name not in _SETTINGS + unused)
 
-    def _checked(self, args: Mapping[str, Any]) -> dict[str, float]:
-        checked = {name: as_float(value, self._what(name)) for name, value in args.items()}
-        for name, value in checked.items():
-            if name in _RANGES and not _RANGES[name][0](value):
-                raise GridInitializationError(
-                    f"{self._what(name)} must {_RANGES[name][1]}, but is {value}."
-                )
-        if checked.get("start", -math.inf) >= checked.get("stop", math.inf):
+    def _read(self, argument: str, value: Any, what: str) -> Any:
+        """Return one value of an argument, checked and hashable."""
+        number = as_float(value, what)
+        if argument in _RANGES and not _RANGES[argument][0](number):
+            raise GridInitializationError(f"{what} must {_RANGES[argument][1]}, but is {number}.")
+        return number
+
+    def _checked(self, args: Arguments, *, stationary: bool = True) -> dict[str, Any]:
+        checked = dict(args)
+        for name, value in args.items():
+            if is_pandas(value, "Series"):
+                checked[name] = ByAge.of(value, self._what(name), partial(self._read, name))
+            elif not isinstance(value, ByAge):
+                checked[name] = self._read(name, value, self._what(name))
+        numbers = {name: value for name, value in checked.items() if isinstance(value, float)}
+        if stationary and abs(numbers.get("rho", 0)) >= 1:
+            raise GridInitializationError(
+                f"{self._what('rho')} must lie strictly between -1 and 1, for a stationary "
+                f"process, but is {numbers['rho']}. In a Series by age, only the first entry must."
+            )
+        if numbers.get("start", -math.inf) >= numbers.get("stop", math.inf):
             raise GridInitializationError(
                 f"{type(self).__name__} must start below where it stops, but "
                 f"start={checked['start']} and stop={checked['stop']}."
             )
         return checked
 
-    def _completed(self, args: Mapping[str, Any]) -> dict[str, float]:
+    def _completed(self, args: Arguments, *, stationary: bool = True) -> dict[str, Any]:
         names = self._argument_names
         for name in args:
             if name not in names:
@@ -145,15 +179,61 @@ class Process(ContinuousGrid):
                 )
         if missing := [name for name in self.params_to_pass_at_runtime if name not in args]:
             raise GridInitializationError(f"{self!r} still needs values for {missing}.")
-        return self._checked({**self.params, **args})
+        checked = self._checked({**self.params, **args}, stationary=stationary)
+        if varying := [name for name, value in checked.items() if isinstance(value, ByAge)]:
+            raise GridInitializationError(
+                f"{self!r} has other nodes at each age. Pass one value for each of {varying} to "
+                "compute_gridpoints(), or read the nodes from a solution's to_xarray()."
+            )
+        return checked
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class IIDProcess(Process):
-    """A shock that is drawn afresh in each period."""
+    """A shock that is drawn afresh in each period.
+
+    Attributes:
+        integrate: Whether V is the mean over the shock, and so has no axis for it.
+    """
+
+    integrate: bool = False
+
+    def __post_init__(self) -> None:
+        self._set(integrate=as_flag(self.integrate, self._what("integrate")))
+        super().__post_init__()
+        if self.integrate and self.batch_size:
+            raise GridInitializationError(
+                f"An integrated {type(self).__name__} has no axis to batch. Drop `batch_size`."
+            )
 
 
 class AR1Process(Process):
     """A persistent shock, y' = mu + rho * y + e."""
+
+    def _chain(self, args: Arguments) -> Chain:
+        return self._following(args, None)[0]
+
+    def _following(self, args: Arguments, before: Spread | None) -> tuple[Chain, Spread]:
+        """Return the chain that leads on from `before`, or the stationary one, and where to."""
+        rho, innovation = args["rho"], _innovation(args)
+        drift, noise = moments(innovation)
+        if before is None:
+            mean, std = (args["mu"] + drift) / (1 - rho), noise / math.sqrt((1 - rho) * (1 + rho))
+        else:
+            mean, std = args["mu"] + drift + rho * before.mean, math.hypot(rho * before.std, noise)
+        now = Spread(mean, std, std * self._scores(args))
+        return (mean + now.gaps, self._matrix(args, before or now, now)), now
+
+    def _scores(self, args: Arguments) -> np.ndarray:
+        """Return the nodes in standard deviations from the mean."""
+        return args["n_std"] * even_nodes(self.n_points)
+
+    def _matrix(self, args: Arguments, before: Spread, now: Spread) -> np.ndarray:
+        innovation = _innovation(args)
+        return bins(now.gaps, args["rho"] * before.gaps - moments(innovation)[0], innovation)
+
+    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        return args["sigma"] * normal if "sigma" in args else _mixture_draw(args, uniform, normal)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -252,7 +332,10 @@ class NormalMixtureIIDProcess(IIDProcess):
     sigma2: float | None = None
 
     def _chain(self, args: Arguments) -> Chain:
-        return _mixture_chain(self.n_points, {**args, "mu": 0.0, "rho": 0.0})
+        mixture = _innovation(args)
+        mean, std = moments(mixture)
+        gaps = args["n_std"] * std * even_nodes(self.n_points)
+        return mean + gaps, bins(gaps, np.array([-mean]), mixture)
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
         return _mixture_draw(args, uniform, normal)
@@ -271,14 +354,6 @@ class TauchenAR1Process(_Gaussian, AR1Process):
     mu: float | None = None
     n_std: float | None = None
 
-    def _chain(self, args: Arguments) -> Chain:
-        mean, std = _stationary(args, 0.0, args["sigma"])
-        gaps = std * self._scores(args)
-        return mean + gaps, bins(gaps, args["rho"] * gaps, [Normal(1.0, 0.0, args["sigma"])])
-
-    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return args["sigma"] * normal
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RouwenhorstAR1Process(AR1Process):
@@ -288,13 +363,12 @@ class RouwenhorstAR1Process(AR1Process):
     sigma: float | None = None
     mu: float | None = None
 
-    def _chain(self, args: Arguments) -> Chain:
-        n = self.n_points
-        mean, std = _stationary(args, 0.0, args["sigma"])
-        return mean + math.sqrt(n - 1) * std * even_nodes(n), rouwenhorst_matrix(n, args["rho"])
+    def _scores(self, args: Arguments) -> np.ndarray:
+        return math.sqrt(self.n_points - 1) * even_nodes(self.n_points)
 
-    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return args["sigma"] * normal
+    def _matrix(self, args: Arguments, before: Spread, now: Spread) -> np.ndarray:
+        correlation = args["rho"] * (before.std / now.std) if now.std else 0.0
+        return rouwenhorst_matrix(self.n_points, min(max(correlation, -1.0), 1.0))  # Rounding.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -313,20 +387,29 @@ class TauchenNormalMixtureAR1Process(AR1Process):
     mu2: float | None = None
     sigma2: float | None = None
 
-    def _chain(self, args: Arguments) -> Chain:
-        return _mixture_chain(self.n_points, args)
-
-    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return _mixture_draw(args, uniform, normal)
-
 
 def discretise(process: Process, /, **runtime_args: Any) -> Chain:
-    """Return the strictly rising nodes and the square transition matrix, both read-only.
+    """Return the nodes and the square transition matrix, both read-only.
+
+    The nodes rise strictly, unless they are the rows of a joint shock.
 
     Raises:
         GridInitializationError: If an argument is missing, unknown or makes no sense.
     """
     return _discretise(process, tuple(process._completed(runtime_args).items()))
+
+
+def discretise_after(
+    process: AR1Process, before: Spread | None, args: Arguments
+) -> tuple[Chain, Spread]:
+    """Return one age's nodes, the matrix from those of the age `before`, and this age's spread.
+
+    With no age before, the process starts from its stationary distribution.
+    """
+    args = process._completed(args, stationary=before is None)
+    with np.errstate(all="ignore"):
+        chain, now = process._following(args, before)
+    return _verified(process, args, *chain), now
 
 
 def sample(
@@ -341,7 +424,7 @@ def sample(
         current: This period's values, which only an AR(1) reads.
         **runtime_args: The arguments that the process lacks.
     """
-    args = process._completed(runtime_args)
+    args = process._completed(runtime_args, stationary=False)
     draw = process._draw(args, np.asarray(uniform), np.asarray(normal))
     if not isinstance(process, AR1Process):
         return draw
@@ -352,42 +435,39 @@ def sample(
 
 # An estimation loop mostly changes other parameters, and regimes share processes.
 @lru_cache(maxsize=16)
-def _discretise(process: Process, items: tuple[tuple[str, float], ...]) -> Chain:
-    n, args = process.n_points, dict(items)
+def _discretise(process: Process, items: tuple[tuple[str, Any], ...]) -> Chain:
+    args = dict(items)
     with np.errstate(all="ignore"):
         nodes, rows = process._chain(args)
         # An AR(1) cannot do this: it extrapolates rows to today's value, wherever that lies.
-        if isinstance(process, IIDProcess) and nodes[0] == nodes[-1]:
-            nodes, rows = point_mass(nodes[0], n)
-    matrix = np.broadcast_to(rows, (n, n)).copy()
+        if isinstance(process, IIDProcess) and nodes.ndim == 1 and nodes[0] == nodes[-1]:
+            nodes, rows = point_mass(nodes[0], len(nodes))
+    return _verified(process, args, nodes, rows)
+
+
+def _verified(process: Process, args: Arguments, nodes: np.ndarray, rows: np.ndarray) -> Chain:
+    n = process.n_points
     what = f"{type(process).__name__} with n_points={n} and {args}"
-    if not (np.isfinite(nodes).all() and np.abs(matrix.sum(axis=1) - 1).max() < 1e-9):
+    if not (np.isfinite(nodes).all() and np.abs(rows.sum(axis=-1) - 1).max() < 1e-9):
         raise GridInitializationError(
             f"{what} overflows floating point. Use fewer points or smaller arguments."
         )
-    if not (nodes[1:] > nodes[:-1]).all():
+    if nodes.ndim == 1 and not (nodes[1:] > nodes[:-1]).all():
         raise GridInitializationError(
             f"{what} has no spread, so its nodes coincide. To switch the risk off, set "
             "n_points=1 as well, or use a small standard deviation such as 1e-8."
         )
-    return read_only(nodes), read_only(matrix)
+    # A view, since an integrated shock may have too many nodes for a square array.
+    return read_only(nodes), np.broadcast_to(rows, (len(nodes), len(nodes)))
 
 
-def _stationary(args: Arguments, mean: float, std: float) -> tuple[float, float]:
-    """Return the mean and standard deviation of an AR(1), given those of its innovation."""
-    rho = args["rho"]
-    return (args["mu"] + mean) / (1 - rho), std / math.sqrt((1 - rho) * (1 + rho))
-
-
-def _mixture_chain(n_points: int, args: Arguments) -> Chain:
-    mixture = [
+def _innovation(args: Arguments) -> list[Normal]:
+    if "sigma" in args:
+        return [Normal(1.0, 0.0, args["sigma"])]
+    return [
         Normal(args["p1"], args["mu1"], args["sigma1"]),
         Normal(1 - args["p1"], args["mu2"], args["sigma2"]),
     ]
-    drift, spread = moments(mixture)
-    mean, std = _stationary(args, drift, spread)
-    gaps = args["n_std"] * std * even_nodes(n_points)
-    return mean + gaps, bins(gaps, args["rho"] * gaps - drift, mixture)
 
 
 def _mixture_draw(args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
