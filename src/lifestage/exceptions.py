@@ -24,6 +24,10 @@ class RegimeInitializationError(ModelInitializationError):
     """A regime is declared wrongly or is incomplete."""
 
 
+class SolverError(RegimeInitializationError):
+    """A solution method has bad arguments, or the model does not meet its conditions."""
+
+
 class InvalidNameError(PyLCMError):
     """A name is reserved, ambiguous or used in the wrong place."""
 

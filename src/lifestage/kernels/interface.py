@@ -44,6 +44,9 @@ class Kernels(Protocol):
         Here and below, the points include each integrated shock that is read.
         """
 
+    def choose_on_grid(self, inputs: StepInputs) -> Choice:
+        """Maximise Q at every grid point of the states and integrated shocks, row by row."""
+
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
     ) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from lifestage.planner.cost import Budget
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table, kind_of
 from lifestage.planner.plan import Plan
 from lifestage.planner.planning import Planner
-from lifestage.problem import Check, Step, StepInputs, grid_positions
+from lifestage.problem import Check, Step, StepInputs, grid_positions, grid_shape
 
 # A compiled plan: from inputs, points and their number to the plan's results.
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
@@ -51,9 +51,8 @@ class PlannedKernels:
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Maximise Q over the action grid."""
-        values, actions = (
-            result.reshape(count, -1) for result in self._run(Planner.choice, inputs, states, count)
-        )
+        results = self._run(Planner.choice, inputs, states, count)
+        values, actions = (result.reshape(count, -1) for result in results)
         # If Q is minus infinity throughout, all feasible actions tie, whatever its finite terms.
         tied = (values == -np.inf) & (actions != NO_ACTION)
         if tied.any():
@@ -61,6 +60,12 @@ class PlannedKernels:
             some = {name: column[rows] for name, column in states.items()}
             first = self._run(Planner.first_feasible, inputs, some, len(rows))[0]
             actions[tied] = first.reshape(len(rows), -1)[tied[rows]]
+        return Choice(values, actions, {})
+
+    def choose_on_grid(self, inputs: StepInputs) -> Choice:
+        """Maximise Q at every grid point. Where Q is minus infinity, any action may come."""
+        count = prod(grid_shape(self.step.observed))
+        values, actions = (x.reshape(count, -1) for x in self._run(Planner.grid_choice, inputs))
         return Choice(values, actions, {})
 
     def evaluate(

@@ -19,6 +19,7 @@ from lifestage.problem import (
     Axis,
     Check,
     Function,
+    Integral,
     LotteryRule,
     Mean,
     Shock,
@@ -97,6 +98,10 @@ class ReferenceKernels:
             actions.append(np.where(feasible.any(axis=2), first, NO_ACTION))
         return Choice(np.concatenate(values), np.concatenate(actions), {})
 
+    def choose_on_grid(self, inputs: StepInputs) -> Choice:
+        """Maximise Q at every grid point."""
+        return self.choose(inputs, *crossed({}, 1, self.step.observed, inputs))
+
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
     ) -> dict[str, np.ndarray]:
@@ -109,7 +114,7 @@ class ReferenceKernels:
     ) -> list[np.ndarray]:
         """Return each symbol on the grid of the states that are not given."""
         free = [axis for axis in self.step.states if axis.name not in points]
-        shape = [axis.size for axis in free]
+        shape = grid_shape(free)
         scope = Scope(self, inputs, *crossed(points, count if points else 1, free, inputs))
         return [scope[symbol].reshape([count, *shape] if points else shape) for symbol in symbols]
 
@@ -209,13 +214,13 @@ class Scope:
             weights = self[shock.weights]
         else:
             matrix = self.inputs[shock.weights]
-            lower, upper, share = self._locate(shock.row_axis, self[shock.given])
+            lower, upper, share = locate(shock.row_axis, self.inputs, self[shock.given])
             weights = mix(np, matrix[lower], matrix[upper], share[:, None])
         return weights / weights.sum(axis=1, keepdims=True)
 
     def _read(self, target: Target) -> np.ndarray:
         """Return the target's value at the next states, weighing each corner of their cell."""
-        cells = [self._locate(axis, self[target.laws[axis.name]]) for axis in target.states]
+        cells = [locate(axis, self.inputs, self[target.laws[axis.name]]) for axis in target.states]
         corners = [
             [(lower, 1 - share)] + ([(upper, share)] if share.any() else [])
             for lower, upper, share in cells
@@ -233,18 +238,6 @@ class Scope:
                 value = self.inputs[target.values][index]
             total = total + weigh(np, weight, value)
         return total
-
-    def _locate(self, axis: Axis, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the two nodes around `value` and the upper one's weight, NaN for a bad code."""
-        if axis.is_discrete:
-            valid = np.isin(value, np.arange(axis.size))
-            code = np.where(valid, value, 0).astype(np.int64)
-            return code, code, np.where(valid, 0.0, np.nan)
-        position = coordinate(np, axis.spacing, axis.nodes(self.inputs), value.astype(np.float64))
-        if axis.size == 1:
-            return np.zeros(self.count, np.int64), np.zeros(self.count, np.int64), position
-        below, share = bracket(np, position, axis.size)
-        return below.astype(np.int64), below.astype(np.int64) + 1, share
 
     def _apply(self, function: Function, **varying: Any) -> Any:
         fixed = {}
@@ -284,18 +277,56 @@ def mean_value(
     Under taste shocks, the log-sum over the discrete actions replaces their maximum.
     """
     unknown = [integral for integral in step.integrals if integral.axes[0].name not in states]
-    axes, weights = [axis for integral in unknown for axis in integral.axes], np.ones(1)
-    for integral in unknown:
-        weights = np.outer(weights, inputs[integral.weights]).ravel()
-    block, means = max(1, _POINTS_IN_MEMORY // len(weights)), []
+    axes = [axis for integral in unknown for axis in integral.axes]
+    block, means = max(1, _POINTS_IN_MEMORY // prod(grid_shape(axes))), []
     for start in range(0, count, block):
         part = {name: column[start : start + block] for name, column in states.items()}
         best = choose(inputs, *crossed(part, min(block, count - start), axes, inputs)).values
-        top = best.max(axis=1)
-        with np.errstate(invalid="ignore"):
-            if step.taste_scale is not None:
-                scale = inputs[step.taste_scale]
-                total = np.exp((best - top[:, None]) / scale).sum(axis=1)
-                top = np.where(np.isinf(top), top, top + scale * np.log(total))
-            means.append(weigh(np, weights, top.reshape(-1, len(weights))).sum(axis=1))
+        means.append(mean_of(step, inputs, best, unknown))
     return np.concatenate(means)
+
+
+def mean_of(
+    step: Step, inputs: StepInputs, best: np.ndarray, over: Sequence[Integral] | None = None
+) -> np.ndarray:
+    """Return V from the values of a `Choice` whose points run over integrated shocks fastest.
+
+    Args:
+        step: The Step.
+        inputs: Its inputs.
+        best: The values.
+        over: Those shocks; by default all.
+    """
+    top = best.max(axis=1)
+    with np.errstate(invalid="ignore"):
+        if step.taste_scale is not None:
+            scale = inputs[step.taste_scale]
+            total = np.exp((best - top[:, None]) / scale).sum(axis=1)
+            top = np.where(np.isinf(top), top, top + scale * np.log(total))
+        weights = integral_weights(step.integrals if over is None else over, inputs)
+        if len(weights) == 1:
+            return top
+        return weigh(np, weights, top.reshape(-1, len(weights))).sum(axis=1)
+
+
+def integral_weights(integrals: Sequence[Integral], inputs: StepInputs) -> np.ndarray:
+    """Return the chance of each combination of the shocks' nodes, in row-major order."""
+    weights = np.ones(1)
+    for integral in integrals:
+        weights = np.outer(weights, inputs[integral.weights]).ravel()
+    return weights
+
+
+def locate(
+    axis: Axis, inputs: StepInputs, value: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two nodes around `value` and the upper one's weight, NaN for a bad code."""
+    if axis.is_discrete:
+        valid = np.isin(value, np.arange(axis.size))
+        code = np.where(valid, value, 0).astype(np.int64)
+        return code, code, np.where(valid, 0.0, np.nan)
+    position = coordinate(np, axis.spacing, axis.nodes(inputs), value.astype(np.float64))
+    if axis.size == 1:
+        return np.zeros(value.shape, np.int64), np.zeros(value.shape, np.int64), position
+    below, share = bracket(np, position, axis.size)
+    return below.astype(np.int64), below.astype(np.int64) + 1, share

@@ -1,7 +1,7 @@
 """A plan for each thing that a back end does with a Step."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from math import prod
 
@@ -14,7 +14,7 @@ from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import Plan
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import ENTRY, Workspace
-from lifestage.problem import Integral, Step, StepInputs
+from lifestage.problem import Axis, Integral, Step, StepInputs
 
 # The kind of each symbol that is given per subject.
 PointKinds = Mapping[str, Kind]
@@ -56,6 +56,16 @@ class Planner:
 
         return self._plan(step, inputs, states, results)
 
+    def grid_choice(self, step: Step, inputs: StepInputs) -> Plan:
+        """Plan the same for each grid point of the states and integrated shocks."""
+
+        def results(space: Workspace) -> list[Table]:
+            best = _maximise(space, _objective(space), with_keys=True)
+            dims = _dims(space, step.observed + step.smoothed_actions)
+            return [Table(best.value, dims), Table(_action(space, best).source, dims)]
+
+        return self._plan(step, inputs, {}, results)
+
     def first_feasible(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
         """Plan each subject's first feasible action, for each action with taste shocks."""
 
@@ -85,7 +95,7 @@ class Planner:
         """Plan scalar symbols over any subjects and the other states, on the axes they need."""
 
         def results(space: Workspace) -> list[Table]:
-            free = [space.dims[axis.name] for axis in step.states if axis.name not in points]
+            free = _dims(space, (axis for axis in step.states if axis.name not in points))
             tables = []
             for symbol in symbols:
                 node = space.value(symbol).at()
@@ -104,8 +114,7 @@ class Planner:
         def results(space: Workspace) -> list[Table]:
             tables = []
             for check in step.checks:
-                axes = step.variables_read(check.holds)
-                dims = list(dict.fromkeys(space.dims[axis.name] for axis in axes))
+                dims = _dims(space, step.variables_read(check.holds))
                 strides = _strides(dims)
                 fails = ops.apply("not", space.scalar(check.holds, "b"))
                 first = maximise(space, ops.const(0.0), [fails], {d: strides[d] for d in dims[1:]})
@@ -125,6 +134,10 @@ class Planner:
             space = Workspace(step, inputs, self.tracer, self.budget, points, continuation)
             tables = tuple(results(space))
             return Plan(schedule(space, tables), tables, tuple(space.notes))
+
+
+def _dims(space: Workspace, axes: Iterable[Axis]) -> tuple[Dim, ...]:
+    return tuple(dict.fromkeys(space.dims[axis.name] for axis in axes))
 
 
 def _objective(space: Workspace) -> Node:

@@ -1,13 +1,15 @@
 """What a subject does, given the best action for each combination of discrete choices."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
+import jax
 import numpy as np
 
 from lifestage.kernels import Choice
 from lifestage.kernels.interface import NO_ACTION
-from lifestage.problem import Axis, StepInputs
+from lifestage.problem import Axis, Step, StepInputs
 from lifestage.solvers.site import points_at
 
 
@@ -38,12 +40,16 @@ def actions_of(axes: Sequence[Axis], inputs: StepInputs, best: Choice) -> dict[s
     return actions
 
 
-def expected_maximum(values: np.ndarray, scale: float) -> np.ndarray:
-    """Return the log-sum of the options' values, which lie along the last axis."""
-    top = values.max(axis=-1)
-    with np.errstate(invalid="ignore"):
-        total = np.exp((values - top[..., None]) / scale).sum(axis=-1)
-    return np.where(np.isinf(top), top, top + scale * np.log(total))
+def over_options(step: Step, each: Choice) -> Choice:
+    """Return the Choice of `step`, given the best for each combination of its discrete actions.
+
+    The arrays of `each` have the shape (points, combinations). Further alternatives without
+    taste shocks may run fastest among them.
+    """
+    count = len(each.values)
+    n_rows = count * prod(axis.size for axis in step.smoothed_actions)
+    best = best_option(jax.tree.map(lambda array: array.reshape(n_rows, -1), each))
+    return jax.tree.map(lambda array: array.reshape(count, -1), best)
 
 
 def option_probabilities(values: np.ndarray, scale: float) -> np.ndarray:

@@ -1,19 +1,19 @@
 """A Problem on a back end: the compiled code that every solve and simulation reuses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.kernels import Backend, Kernels
+from lifestage.kernels import Backend, Choice, Kernels
 from lifestage.kernels.planned import PlannedBackend
-from lifestage.kernels.reference import ReferenceBackend
+from lifestage.kernels.reference import ReferenceBackend, crossed
 from lifestage.kernels.xla import XlaProgram
 from lifestage.problem import Inputs, Problem, Step, StepInputs, Values
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.interface import Marginal, Marginals, SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import Ahead, Marginal, Marginals, SolverBuildContext, SolverKernels
 
 BACKENDS = ("native", "xla", "reference")
 
@@ -32,6 +32,7 @@ class Engine:
         self.backend = _make_backend(self.backend_name)
         self._kernels: dict[Step, Kernels] = {}
         self._solvers: dict[Step, SolverKernels] = {}
+        self._derived: dict[tuple[Step, Callable[[Step], Any]], Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Problem, str]]:
         # Machine code cannot be copied; the copy compiles again, or reads the disk cache.
@@ -63,7 +64,28 @@ class Engine:
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
     ) -> StepInputs:
         """Return the inputs of `step` in `period`, with what its solver reads of its targets."""
-        return inputs_with_values(self.problem, step, period, inputs, values)
+        given = inputs_with_values(self.problem, step, period, inputs, values)
+        if (more_inputs := self.solver(step).more_inputs) is None:
+            return given
+        ahead = {}
+        for target in step.targets:
+            later, name = self.problem.arrival(period, target), target.name
+            then = self.problem.periods[later][name].solve
+            ahead[target] = Ahead(then, inputs[later][name], marginals.get((later, name)))
+        return {**given, **more_inputs(given, ahead)}
+
+    def choose_on_grid(self, step: Step, given: StepInputs) -> Choice:
+        """Return the choice at each grid point of the states and integrated shocks."""
+        solver = self.solver(step)
+        if solver.choose_on_grid is None:
+            return solver.choose(given, *crossed({}, 1, step.observed, given))
+        return solver.choose_on_grid(given)
+
+    def derived(self, step: Step, make: Callable[[Step], Any]) -> Any:
+        """Return `make(step)`, made once so that its kernels compile once."""
+        if (step, make) not in self._derived:
+            self._derived[step, make] = make(step)
+        return self._derived[step, make]
 
 
 def inputs_with_values(

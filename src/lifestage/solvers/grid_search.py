@@ -1,14 +1,71 @@
-"""Grid search: the exact maximum over the action grid."""
+"""Grid search: the exact maximum over the action grid, and two methods that build on it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from lifestage.exceptions import SolverError
+from lifestage.kernels.reference import crossed, mean_of, mean_value
 from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
 
 
 @dataclass(frozen=True, kw_only=True)
 class GridSearch(Solver):
-    """Take the exact maximum over the action grid, assuming nothing about the model."""
+    """Take the exact maximum over the action grid, assuming nothing about the model.
+
+    Attributes:
+        refine: Go on from the best grid point, for each combination of the discrete actions, to
+            the best continuous actions near it. They stay within the ends of their grids.
+        monotone: Promise that a continuous action never falls as a state rises, whatever the
+            other states and the discrete actions, and search less. It is `{action: state}`, or
+            the state if there is one continuous action, or True if there is also one state.
+    """
+
+    refine: bool = False
+    monotone: bool | str | Mapping[str, str] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.refine, bool):
+            raise SolverError(f"`refine` of GridSearch must be True or False, not {self.refine!r}.")
+        if isinstance(self.monotone, Mapping) and len(self.monotone) == 1:
+            self.__dict__["monotone"] = dict(self.monotone)
+        elif not isinstance(self.monotone, bool | str):
+            raise SolverError(
+                "`monotone` of GridSearch must be True, the name of a state, or one pair such as "
+                f"{{'savings': 'wealth'}}, not {self.monotone!r}."
+            )
+
+    def __hash__(self) -> int:
+        return hash((self.refine, str(self.monotone)))
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
-        """Return the back end's own maximisation."""
-        return SolverKernels(values=context.kernels.values, choose=context.kernels.choose)
+        """Return the back end's own maximisation, or what builds on it."""
+        step, kernels = context.step, context.kernels
+        has_continuous = any(not axis.is_discrete for axis in step.actions)
+        if self.monotone is False and not (self.refine and has_continuous):
+            return SolverKernels(
+                values=kernels.values, choose=kernels.choose, choose_on_grid=kernels.choose_on_grid
+            )
+
+        from lifestage.solvers.monotone import MonotoneSearch
+        from lifestage.solvers.refinement import Refinement
+
+        refinement = Refinement(context) if self.refine else None
+        choose = refinement.choose if refinement else kernels.choose
+        words = ["continuous search around the best grid point"] * self.refine
+        if self.monotone is False:
+            return SolverKernels(
+                values=lambda inputs: mean_value(
+                    step, choose, inputs, *crossed({}, 1, step.states, inputs)
+                ).reshape(step.shape),
+                choose=choose,
+                description=words[0],
+            )
+        search = MonotoneSearch(context, self.monotone, refinement)
+        return SolverKernels(
+            values=lambda inputs: mean_of(step, inputs, search.choose(inputs).values).reshape(
+                step.shape
+            ),
+            choose=choose,
+            choose_on_grid=search.choose,
+            description=", then ".join([search.description, *words]),
+        )

@@ -30,6 +30,14 @@ class Marginal(NamedTuple):
 Marginals = Mapping[tuple[int, str], Marginal]
 
 
+class Ahead(NamedTuple):
+    """What a target offers besides its values: its Step, its inputs, and any marginal."""
+
+    step: Step
+    inputs: StepInputs
+    marginal: Marginal | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolverBuildContext:
     """What a solver is given for one Step.
@@ -55,14 +63,16 @@ class SolverKernels:
         values: Returns V on the grid of states.
         choose: Returns the best actions at a number of states, which may lie off their grids.
         values_and_marginal: Returns V with its derivative, if the method finds that too.
-        needs: The targets whose marginal values it reads, each with the state.
+        choose_on_grid: A faster way to `choose` at all grid points, if there is one.
+        more_inputs: Returns further inputs for the above, made from what the targets offer.
         description: A line on the method, for `explain()`.
     """
 
     values: Callable[[StepInputs], np.ndarray]
     choose: Callable[[StepInputs, Points, int], Choice]
     values_and_marginal: Callable[[StepInputs], tuple[np.ndarray, Marginal]] | None = None
-    needs: tuple[tuple[Target, str], ...] = ()
+    choose_on_grid: Callable[[StepInputs], Choice] | None = None
+    more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None
     description: str = ""
 
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from lifestage.kernels import Choice, Points
+from lifestage.kernels.reference import locate
 from lifestage.problem import Axis, Shock, Step, StepInputs
 from lifestage.solvers.engine import Engine
-from lifestage.spaces.interpolation import bracket, coordinate, mix
+from lifestage.spaces.interpolation import mix
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,8 @@ class Site:
 
     def _rows(self, shock: Shock, given: np.ndarray) -> np.ndarray:
         matrix, axis = self.inputs[shock.weights], shock.row_axis
-        if axis.size == 1:
-            return np.ones((len(given), 1))
-        position = coordinate(np, axis.spacing, axis.nodes(self.inputs), given.astype(np.float64))
-        below, share = bracket(np, position, axis.size)
-        lower = below.astype(np.int64)
-        return mix(np, matrix[lower], matrix[lower + 1], share[:, None])
+        lower, upper, share = locate(axis, self.inputs, given)
+        return mix(np, matrix[lower], matrix[upper], share[:, None]) if share.any() else matrix[lower]
 
     def _batches(self, points: Points, count: int) -> Iterator[tuple[Points, int]]:
         size = self.batch_size or count

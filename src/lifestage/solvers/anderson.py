@@ -1,0 +1,3 @@
+class Anderson:
+    def leap(self, before, now):
+        return None, now.marginals

@@ -1,0 +1,97 @@
+"""Build new functions and Steps from a Step's own, so that any back end can compile them."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lifestage.problem import Axis, Function, Step
+from lifestage.problem.calling import call
+
+# Returns a symbol under a JAX trace. A second argument sets some other symbols first.
+Lookup = Callable[..., Any]
+
+
+def derive(
+    step: Step,
+    label: str,
+    reads: Iterable[str],
+    body: Callable[[Lookup], Any],
+    sets: Collection[str] = (),
+) -> Function:
+    """Return a function that may call the Step's functions at arguments of its own.
+
+    Args:
+        step: Defines the symbols.
+        label: Names the function in plans.
+        reads: The symbols that `body` looks up.
+        body: Computes the result.
+        sets: Symbols that `body` sets in every lookup, and that the function so does not take.
+    """
+    leaves = [x for x in step.upstream(reads) if x not in step.functions and x not in sets]
+    args = {f"x{k}": symbol for k, symbol in enumerate(leaves)}
+
+    def func(**given: Any) -> Any:
+        def lookup(symbol: str, changes: Mapping[str, Any] | None = None) -> Any:
+            known = {args[key]: value for key, value in given.items()} | dict(changes or {})
+            for name in step.upstream([symbol]):
+                if name not in known:
+                    function = step.functions[name]
+                    known[name] = call(function, {k: known[x] for k, x in function.args.items()})
+            return known[symbol]
+
+        return body(lookup)
+
+    return Function(label, func, args)
+
+
+def derivatives(func: Callable[[Any], Any], at: Any, order: int) -> tuple[Any, ...]:
+    """Return a scalar function and its derivatives up to `order`, in forward mode."""
+    if order == 0:
+        return (jnp.asarray(func(at), float),)
+    at = jnp.asarray(at, float)
+    lower, higher = jax.jvp(lambda x: derivatives(func, x, order - 1), (at,), (jnp.ones(()),))
+    return (*lower, higher[-1])
+
+
+def slope_of(step: Step, symbol: str, along: str) -> Function:
+    """Return the derivative of a symbol with respect to another one that it reads."""
+
+    def body(at: Lookup) -> Any:
+        return derivatives(lambda x: at(symbol, {along: x}), at(along), 1)[1]
+
+    return derive(step, f"the slope of {label_of(step, symbol)}", [symbol, along], body)
+
+
+def parts(function: Function, symbols: Sequence[str]) -> dict[str, Function]:
+    """Return definitions that give each result of a function that returns a tuple a symbol."""
+    whole = " and ".join(symbols)
+    return {whole: function} | {
+        symbol: Function(function.label, _part(k), {"results": whole})
+        for k, symbol in enumerate(symbols)
+    }
+
+
+def extended(step: Step, functions: Mapping[str, Function], **changes: Any) -> Step:
+    """Return a Step with further or other functions. It has no checks and no solver."""
+    functions = {**step.functions, **functions}
+    return replace(step, **{"functions": functions, "checks": (), "solver": None, **changes})
+
+
+def given_actions(step: Step, axes: Sequence[Axis]) -> Step:
+    """Return the Step in which some actions are states. They include any with taste shocks."""
+    rest = tuple(axis for axis in step.actions if axis not in axes)
+    return extended(step, {}, states=(*step.states, *axes), actions=rest, taste_scale=None)
+
+
+def label_of(step: Step, symbol: str) -> str:
+    """Return the user's name for a symbol."""
+    return step.functions[symbol].label if symbol in step.functions else symbol
+
+
+@cache
+def _part(position: int) -> Callable[..., Any]:
+    return lambda results: results[position]
