@@ -14,6 +14,15 @@ from lifestage.certainty_equivalent import (
     QuasiArithmeticMean,
 )
 from lifestage.condition import Condition, implies, ref
+from lifestage.consumption_savings_regime import (
+    ConsumptionSavingsRegime,
+    LiquidMargin,
+    NestedConsumptionSavingsRegime,
+    NetOfAdjustmentCost,
+    OuterContinuousMargin,
+    outer_unchanged,
+    post_decision_lower_bound,
+)
 from lifestage.grids import (
     ContinuousGrid,
     DiscreteGrid,
@@ -52,7 +61,7 @@ from lifestage.processes import (
 from lifestage.regime import Regime
 from lifestage.result import SimulationResult
 from lifestage.results.solution import Solution
-from lifestage.solvers import GridSearch
+from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
 from lifestage.taste_shocks import ExtremeValueTasteShocks
 from lifestage.transition import (
     AgeSpecializedFunction,
@@ -67,12 +76,16 @@ __version__ = "0.1.0"
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "DCEGM",
+    "EGM",
+    "NEGM",
     "AgeGrid",
     "AgeSpecializedFunction",
     "AgeSpecializedGrid",
     "CESAggregator",
     "CertaintyEquivalent",
     "Condition",
+    "ConsumptionSavingsRegime",
     "ContinuousGrid",
     "DiscreteGrid",
     "ExtremeValueTasteShocks",
@@ -85,14 +98,18 @@ __all__ = [
     "LinearAggregator",
     "LinearExpectation",
     "LinspaceGrid",
+    "LiquidMargin",
     "LogNormalIIDProcess",
     "LogSpacedGrid",
     "LogspaceGrid",
     "MarkovTransition",
     "Model",
     "MultivariateNormalIIDProcess",
+    "NestedConsumptionSavingsRegime",
+    "NetOfAdjustmentCost",
     "NormalIIDProcess",
     "NormalMixtureIIDProcess",
+    "OuterContinuousMargin",
     "Phased",
     "PiecewiseGridSegment",
     "PiecewiseLinSpacedGrid",
@@ -115,6 +132,8 @@ __all__ = [
     "implies",
     "load_snapshot",
     "load_solution",
+    "outer_unchanged",
+    "post_decision_lower_bound",
     "ref",
     "save_solution",
 ]

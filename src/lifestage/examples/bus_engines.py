@@ -36,7 +36,9 @@ class Usage:
 
 def utility(mileage, decision, replacement_cost, maintenance_cost):
     """Return minus the cost of the month."""
-    return -jnp.where(decision == Decision.keep, 0.001 * maintenance_cost * mileage, replacement_cost)
+    return -jnp.where(
+        decision == Decision.keep, 0.001 * maintenance_cost * mileage, replacement_cost
+    )
 
 
 def next_mileage(mileage, decision, next_usage):

@@ -33,12 +33,18 @@ producing = ls.Regime(
     constraints={"eats": lambda consumption: consumption > 0},
 )
 
-model = ls.Model(
-    regimes={"producing": producing},
-    ages=ls.InfiniteHorizon(),
-    regime_id_class=Status,
-    description=__doc__,
-)
+
+def build(solver=None, method=None):
+    """Return the model, solved by grid search unless another solver is given."""
+    return ls.Model(
+        regimes={"producing": producing.replace(solver=solver or ls.GridSearch())},
+        ages=ls.InfiniteHorizon(method=method),
+        regime_id_class=Status,
+        description=__doc__,
+    )
+
+
+model = build()
 
 params = {
     "discount_factor": 0.96,

@@ -125,7 +125,7 @@ class Mover:
         weights = dict(
             zip(listed, site.weights(listed, group.points, len(group.subjects)), strict=True)
         )
-        drawn = {}
+        drawn: dict[str, np.ndarray] = {}
         for shock in target.shocks:
             name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
             if shock.sampler is not None:

@@ -110,7 +110,7 @@ class _Trace:
                 results = self._lower(eqn, operands)
             except NoScalarFormError:
                 avals = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
-                run = partial(_bind, eqn)
+                run = partial(bind, eqn)
                 results = self._foreign(eqn.primitive.name, eqn, run, operands, *avals)
             values.update(zip(eqn.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
@@ -204,7 +204,7 @@ def _choose(which: Node, cases: Sequence[Array]) -> Array:
     )
 
 
-def _bind(eqn: Any, *args: Any) -> Sequence[Any]:
+def bind(eqn: Any, *args: Any) -> Sequence[Any]:
     """Run one equation of a trace."""
     results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
     return results if eqn.primitive.multiple_results else [results]

@@ -3,6 +3,7 @@
 from lifestage.problem.graph import Inputs, Phases, Problem, StepInputs, Values
 from lifestage.problem.step import (
     CONTINUATION,
+    MARGINAL_VALUE,
     Axis,
     Check,
     Function,
@@ -19,6 +20,7 @@ from lifestage.problem.step import (
 
 __all__ = [
     "CONTINUATION",
+    "MARGINAL_VALUE",
     "Axis",
     "Check",
     "Function",

@@ -21,6 +21,8 @@ import numpy as np
 from lifestage.spaces.interpolation import Spacing
 
 CONTINUATION = "<continuation>"
+# The slope of the discounted continuation value in savings, which `Step.inverse_marginal` reads.
+MARGINAL_VALUE = "<marginal value>"
 
 
 @dataclass(frozen=True)
@@ -227,6 +229,8 @@ class Step:
         checks: Conditions to verify before the Step is solved.
         solver: The solution method, or None for grid search.
         integrals: The independent shocks that V is averaged over. A choice depends on them.
+        inverse_marginal: The symbol for the action whose marginal utility is `MARGINAL_VALUE`,
+            if the user has written it.
     """
 
     name: str
@@ -241,6 +245,7 @@ class Step:
     checks: tuple[Check, ...] = ()
     solver: Any = field(default=None, repr=False)
     integrals: tuple[Integral, ...] = ()
+    inverse_marginal: str | None = None
 
     @property
     def integrated(self) -> tuple[Axis, ...]:
@@ -263,6 +268,17 @@ class Step:
         if self.taste_scale is None:
             return ()
         return tuple(axis for axis in self.actions if axis.is_discrete)
+
+    @property
+    def chances(self) -> list[str]:
+        """The symbols on which the probabilities of targets and outcomes depend."""
+        weights = [x.given or x.weights for target in self.targets for x in target.shocks]
+        return [*(target.probability for target in self.targets if target.probability), *weights]
+
+    @property
+    def motion(self) -> list[str]:
+        """Those symbols, and the laws."""
+        return [*self.chances, *(law for target in self.targets for law in target.laws.values())]
 
     def upstream(self, symbols: Iterable[str]) -> list[str]:
         """Return `symbols` and all that they read, each after its own arguments."""

@@ -45,7 +45,7 @@ def short_axes(
         if shape is None and isinstance(value, np.ndarray):
             shape = value.shape
         if shape is not None and kind in ("names", "key"):
-            names = step if kind == "names" else (None,)
+            names = step if kind == "names" else ("",)
             if kind == "key" and type(step) is not int:
                 return
             axes = zip(names, shape, strict=False)

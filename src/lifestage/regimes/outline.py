@@ -20,6 +20,9 @@ Phase = Literal["solve", "decide", "move"]
 # The argument of a law for a state's next value is `next_<state>`; so is the law's own key.
 NEXT = "next_"
 
+# The entry of `functions` that only EGM calls.
+INVERSE_MARGINAL = "inverse_marginal_utility"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rule:

@@ -163,7 +163,7 @@ class Parameters:
             elif isinstance(slot.grid, Process):
                 values[slot.symbol] = np.float64(_PLACEHOLDERS.get(name, 1.0))
                 if name == "covariance":
-                    values[slot.symbol] = np.eye(*slot.grid._shape_of(name))
+                    values[slot.symbol] = np.eye(slot.grid._shape_of(name)[0])
             elif slot.grid is not None:
                 values[slot.symbol] = 1.0 + np.arange(slot.grid.n_points)  # type: ignore[attr-defined]
             else:

@@ -139,6 +139,14 @@ class Regime(Respellable):
                 found[name] = variant
         return MappingProxyType(found)
 
+    def _full_solver(self) -> Solver:
+        """Return the solver, with any roles that the regime names."""
+        return self.solver
+
+    def _named_variables(self) -> list[tuple[str, str]]:
+        """Return the slot and the name of each continuous variable that has a role."""
+        return []
+
 
 def copy_levels(value: Any, wrap: Callable[[dict[Any, Any]], Any]) -> Any:
     """Copy nested mappings, those inside Phased too, and apply `wrap` to each."""

@@ -16,7 +16,7 @@ from lifestage.regimes.declarations import (
     sides,
 )
 from lifestage.regimes.mistakes import Mistakes, shown
-from lifestage.regimes.outline import NEXT, Outline, Role, Rule
+from lifestage.regimes.outline import INVERSE_MARGINAL, NEXT, Outline, Role, Rule
 from lifestage.regimes.preferences import CertaintyEquivalent, is_linear, is_mean
 from lifestage.regimes.signatures import arguments_of
 from lifestage.spaces.ages import AgeGrid
@@ -97,6 +97,8 @@ class Unwrapper:
         supplied: tuple[str, ...] = ()
         if role == "aggregator":
             supplied = tuple(name for name in ("E_next_V", "CE") if name in arguments)[:1]
+        elif key == INVERSE_MARGINAL and "marginal_continuation" in arguments:
+            supplied = ("marginal_continuation",)
         functions = outline.slots["functions"].keys() - {key, "H"}
         known = {*outline.variables, *functions, "age", "period", *self.next_names}
         return tuple(name for name in arguments if name in known and name not in supplied), supplied

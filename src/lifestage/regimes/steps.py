@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from lifestage.problem import (
     CONTINUATION,
+    MARGINAL_VALUE,
     Axis,
     Check,
     Function,
@@ -88,8 +89,11 @@ class StepBuilder:
         """Return the Step."""
         outline, regime = self.outline, self.outline.regime
         # These come first, so that their symbols are the same in every period.
+        inverse = None
         for rule in self._rules("function", "constraint"):
-            if self._is_computable(rule):
+            if rule.supplied:
+                inverse = self._apply(rule, None)
+            elif self._is_computable(rule):
                 self.reported[rule.key] = self._apply(rule, None)
         for name, grid in outline.derived_states(self.phase):
             if name in self.reported:
@@ -117,7 +121,8 @@ class StepBuilder:
             certainty_equivalent=self._certainty_equivalent() if targets else None,
             taste_scale=None if regime.taste_shocks is None else scale,
             checks=tuple(self._checks.values()),
-            solver=regime.solver,
+            solver=regime._full_solver(),
+            inverse_marginal=inverse,
             integrals=tuple(x for x in integrals if any(axis.name in read for axis in x.axes)),
         )
 
@@ -245,6 +250,8 @@ class StepBuilder:
                 CONTINUATION if self.targets else self._define("E", probabilities.no_future, {})
             )
             args[rule.supplied[0] if rule.supplied else "<unread>"] = future
+        elif rule.supplied:
+            args[rule.supplied[0]] = MARGINAL_VALUE
         return self._define(
             rule.key, self._guard(rule, returns or self._returns(rule, target)), args
         )

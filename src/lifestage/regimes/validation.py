@@ -8,6 +8,7 @@ from lifestage.exceptions import (
     InvalidStateTransitionProbabilitiesError,
     ModelInitializationError,
     RegimeInitializationError,
+    SolverError,
 )
 from lifestage.regimes.forms import conflicts
 from lifestage.regimes.merging import surviving_slots
@@ -15,6 +16,7 @@ from lifestage.regimes.mistakes import Fault, listed
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
 from lifestage.regimes.preferences import is_linear
 from lifestage.regimes.signatures import subscripts
+from lifestage.solvers.egm import EGM, NEGM
 from lifestage.spaces.grids import nodes_of
 from lifestage.spaces.joint import key_of
 from lifestage.spaces.processes import AR1Process
@@ -160,6 +162,22 @@ def _options(outline: Outline) -> Iterator[Fault]:
                 f"the distributed variable {name!r} is pruned, since nothing reads it. Use it in "
                 "every non-terminal regime, or remove distributed=True.",
             )
+    for slot, name in outline.regime._named_variables():
+        continuous = [x for x in getattr(outline, slot) if not outline.labels(x)]
+        if name not in continuous:
+            yield Fault(
+                RegimeInitializationError,
+                f"a margin names {name!r}, but the continuous {slot} are {listed(continuous)}."
+                f"{did_you_mean(name, continuous)}",
+            )
+    if isinstance(outline.regime.solver, EGM | NEGM) and not is_linear(
+        outline.certainty_equivalent
+    ):
+        yield Fault(
+            SolverError,
+            f"{type(outline.regime.solver).__name__} cannot go with the nonlinear "
+            f"{outline.certainty_equivalent!r}. Use GridSearch(refine=True).",
+        )
     if outline.regime.taste_shocks is not None:
         if not any(map(outline.labels, outline.actions)):
             yield Fault(

@@ -14,7 +14,7 @@ from lifestage.problem import Problem, Values
 from lifestage.results.log import Log
 from lifestage.results.solution import Solution
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.fixed_point import Iterate
+from lifestage.solvers.interface import Iterate
 
 
 def as_solution(given: Any) -> Solution:

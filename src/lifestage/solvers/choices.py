@@ -47,6 +47,8 @@ def over_options(step: Step, each: Choice) -> Choice:
     taste shocks may run fastest among them.
     """
     count = len(each.values)
+    if each.values.shape[1] == prod(axis.size for axis in step.smoothed_actions):
+        return each
     n_rows = count * prod(axis.size for axis in step.smoothed_actions)
     best = best_option(jax.tree.map(lambda array: array.reshape(n_rows, -1), each))
     return jax.tree.map(lambda array: array.reshape(count, -1), best)

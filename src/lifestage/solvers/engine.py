@@ -13,7 +13,13 @@ from lifestage.kernels.reference import ReferenceBackend, crossed
 from lifestage.kernels.xla import XlaProgram
 from lifestage.problem import Inputs, Problem, Step, StepInputs, Values
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.interface import Ahead, Marginal, Marginals, SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import (
+    Ahead,
+    Marginal,
+    Marginals,
+    SolverBuildContext,
+    SolverKernels,
+)
 
 BACKENDS = ("native", "xla", "reference")
 
@@ -56,9 +62,9 @@ class Engine:
     def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its marginal if the solver leaves one."""
         solver = self.solver(step)
-        if solver.values_and_marginal is None:
+        if solver.endogenous is None:
             return solver.values(given), None
-        return solver.values_and_marginal(given)
+        return solver.endogenous.solve(given)[:2]
 
     def given(
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals

@@ -6,40 +6,28 @@ a sweep ever decides that the values have converged.
 """
 
 from collections.abc import Callable
-from math import inf
-from typing import NamedTuple
+from math import inf, prod
 
 import numpy as np
 
 from lifestage.exceptions import ConvergenceError, SolverError
 from lifestage.kernels.reference import mean_of
-from lifestage.problem import CONTINUATION, Inputs, Step
-from lifestage.solvers.anderson import Anderson
+from lifestage.problem import CONTINUATION, Inputs, Step, grid_shape
 from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
-from lifestage.solvers.interface import Marginal
-from lifestage.solvers.policy_evaluation import (
-    Linearisation,
-    Policy,
-    discounts,
-    has_room,
-    howard_steps,
-    is_linear,
-)
+from lifestage.solvers.interface import Iterate
+from lifestage.solvers.linear import Recursion
+from lifestage.solvers.newton import Newton, applies
+from lifestage.solvers.policy_evaluation import Policy, discounts, howard_steps
 from lifestage.solvers.site import Site
 
 _ROUNDING = 8 * np.finfo(float).eps
 _EXPLODED = 1e290
+# Beyond this, a list of all choices would dwarf the values in memory.
+_MOST_CHOICES = 2**23
 # How many iterations may pass without a smaller residual before leaps are given up.
 _PATIENCE = 100
-
-
-class Iterate(NamedTuple):
-    """The values of every Step, by name, and their marginals, by (0, name)."""
-
-    values: dict[str, np.ndarray]
-    marginals: dict[tuple[int, str], Marginal]
 
 
 def solve_stationary(
@@ -66,41 +54,36 @@ def solve_stationary(
     if on_fault is not None:
         sweeper.check(on_fault)
     first = before = start or sweeper.start()
-    progress, leaps, mixer = _Progress(horizon.tolerance), 0, Anderson()
-    system: Linearisation | None = None
+    progress, leaps = _Progress(horizon.tolerance), 0
+    newton = Newton(engine, sweeper.steps)
     for n in range(1, horizon.max_iterations + 1):
         now, policies, error = sweeper.sweep(before, with_policies=method in ("newton", "howard"))
         if error is not None and not leaps:
             raise error
-        is_done = error is None and progress.update(before, now, system.duration if system else None)
-        if is_done and (system is None or system.is_stable()):
+        is_done = error is None and progress.update(before, now, newton.recursion)
+        if is_done and (newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
         if leaps and (error or is_done or progress.stalled > _PATIENCE or progress.has_exploded):
             on_progress(f"Starting again with value iteration after {n} iterations")
-            before, method, leaps, system = first, "value_iteration", 0, None
+            before, method, leaps, newton.recursion = first, "value_iteration", 0, None
             progress = _Progress(horizon.tolerance)
             continue
         if progress.has_exploded:
             break
-        if n & (n - 1) == 0:
+        if n & (n - 1) == 0 or n < 32:
             on_progress(f"Iteration {n} has a residual of {progress.residual:.2g}")
-        values: dict[str, np.ndarray] | None = None
-        marginals = now.marginals
+        leap = None
         # While minus infinity still spreads, the choices are not worth evaluating.
         if progress.residual < inf and method == "newton":
-            system = Linearisation(engine, policies, now.values)
-            values = system.fixed_point()
+            leap = newton.leap(policies, now)
         elif progress.residual < inf and method == "howard":
-            values = howard_steps(engine, policies, now.values)
-        elif progress.residual < inf and method == "anderson":
-            values, marginals = mixer.leap(before, now)
-        if method != "value_iteration" and values is None and progress.stalled > _PATIENCE:
+            leap = howard_steps(engine, policies, now)
+        if leap is None and progress.stalled > _PATIENCE:
             method = "value_iteration"
-        leaps += values is not None
-        before = Iterate(values or now.values, marginals)
+        before, leaps = leap or now, leaps + (leap is not None)
     advice = (
         "The values explode or do not settle. Check that the future is discounted, and that next "
         "states stay near their grids."
@@ -122,23 +105,18 @@ class _Sweeper:
 
     def __init__(self, engine: Engine, inputs: Inputs) -> None:
         self.engine, self.inputs = engine, inputs
-        self.steps = [phases.solve for phases in reversed(engine.problem.periods[0].values())]
+        self.steps = [phases.solve for phases in engine.problem.periods[0].values()][::-1]
 
     def method(self, asked: str | None) -> str:
-        """Return how to leap: "newton", "howard", "anderson", or not at all."""
+        """Return how to leap: by "newton", by "howard", or not at all."""
         if asked == "value_iteration":
             return asked
-        solvers = {step.name: self.engine.solver(step) for step in self.steps}
-        if endogenous := [name for name, x in solvers.items() if x.values_and_marginal]:
-            method = "anderson"
-            reason = f"regime {endogenous[0]!r} is solved on an endogenous grid"
-        elif not has_room(self.steps):
-            method, reason = "value_iteration", "the model has too many states to list its choices"
-        elif not is_linear(self.steps):
-            method = "howard"
-            reason = "a certainty equivalent is nonlinear, or the transition matrix is too large"
-        else:
+        if applies(self.engine, self.steps):
             return "newton"
+        method, reason = "howard", "a certainty equivalent is nonlinear or the transitions too many"
+        choices = sum(prod(grid_shape(x.observed + x.smoothed_actions)) for x in self.steps)
+        if choices > _MOST_CHOICES or any(self.engine.solver(x).endogenous for x in self.steps):
+            method = "value_iteration"
         if asked is None or (asked, method) == ("policy_iteration", "howard"):
             return method
         raise SolverError(
@@ -173,12 +151,16 @@ class _Sweeper:
         now = Iterate(values, dict(before.marginals))
         for step in self.steps:
             given = engine.given(step, 0, self.inputs, {0: values}, now.marginals)
-            if with_policies:
-                policies.append(Policy(step, given, engine.choose_on_grid(step, given)))
-                array = mean_of(step, given, policies[-1].choice.values).reshape(step.shape)
-            else:
+            if not with_policies:
                 array, marginal = engine.solve(step, given)
-                now.marginals.update({(0, step.name): marginal} if marginal else {})
+            elif endogenous := engine.solver(step).endogenous:
+                array, marginal, lottery = endogenous.solve(given)
+                policies.append(Policy(step, given, dict(now.marginals), lottery()))
+            else:
+                choice, marginal = engine.choose_on_grid(step, given), None
+                policies.append(Policy(step, given, {}, choice))
+                array = mean_of(step, given, choice.values).reshape(step.shape)
+            now.marginals.update({(0, step.name): marginal} if marginal else {})
             values[step.name] = array
             if error := first_nan_error(step, None, given, array, {0: values}):
                 return now, policies, error
@@ -211,13 +193,13 @@ class _Progress:
         self._last: Iterate | None = None
         self._rate = 0.0
 
-    def update(self, before: Iterate, now: Iterate, duration: float | None) -> bool:
+    def update(self, before: Iterate, now: Iterate, system: Recursion | None) -> bool:
         """Return whether `now` is within the tolerance.
 
         Args:
             before: What the sweep read.
             now: What it gave.
-            duration: The factor from a residual to an error, if it is known.
+            system: The latest linear system, which knows the factor from a residual to an error.
         """
         previous, excess, typical = self.residual, 0.0, 0.0
         self.residual = 0.0
@@ -229,7 +211,9 @@ class _Progress:
                 beyond = change - _ROUNDING * np.abs(array)
                 excess = max(excess, np.fmax.reduce(beyond, axis=None, initial=0.0))
         self.has_exploded = _EXPLODED < self.residual < inf
-        self.stalled = 0 if self.residual < self._least or self.residual == inf else self.stalled + 1
+        self.stalled = (
+            0 if self.residual < self._least or self.residual == inf else self.stalled + 1
+        )
         self._least = min(self._least, self.residual)
         # After a leap, the ratio of residuals says nothing about the operator.
         if self._last and all(before.values[x] is y for x, y in self._last.values.items()):
@@ -241,6 +225,6 @@ class _Progress:
             sizes = np.abs(array[np.isfinite(array)])
             typical = max(typical, np.median(sizes) or sizes.max()) if sizes.size else typical
         tolerance = self.tolerance * min(1.0, typical or 1.0)
-        if duration is None or duration == inf:
+        if (duration := system.duration if system else inf) == inf:
             duration = 1 / (1 - min(self._rate or 1.0, 1 - 1e-9))
         return excess * duration <= tolerance or (excess <= tolerance and self.stalled >= 10)

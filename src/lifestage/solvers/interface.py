@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class Marginal(NamedTuple):
 
     Attributes:
         state: That state.
-        slopes: The derivative at each grid point.
+        slopes: The derivative at each grid point. An axis has the size 1 if V is constant on it.
         exponents: For each row along the state, which has the size 1 here, the k for which
             `slopes ** -k` is closest to a straight line; NaN where it is not known.
     """
@@ -25,9 +25,53 @@ class Marginal(NamedTuple):
     slopes: np.ndarray
     exponents: np.ndarray
 
+    def fits(self, state: str, values: np.ndarray) -> bool:
+        """Return whether it is a derivative along `state` of an array like `values`."""
+        sizes = zip(self.slopes.shape, values.shape, strict=False)
+        has_shape = self.slopes.ndim == values.ndim and all(own in (1, n) for own, n in sizes)
+        return self.state == state and has_shape
+
 
 # What solvers have left beside the values, by (period, name).
 Marginals = Mapping[tuple[int, str], Marginal]
+
+
+class Iterate(NamedTuple):
+    """The values of every Step, by name, and their marginals, by (0, name)."""
+
+    values: dict[str, np.ndarray]
+    marginals: dict[tuple[int, str], Marginal]
+
+
+class Lottery(NamedTuple):
+    """Choices between nodes of savings, as mixtures of those nodes.
+
+    The arrays have the axes of `Marginal.slopes`, then one for the parts of the mixture.
+
+    Attributes:
+        nodes: Positions among the points of `Endogenous.at_nodes`.
+        chances: The weight of each node's continuation value in V.
+        passed: The elasticity of V's slope in that of the node's continuation value.
+    """
+
+    nodes: np.ndarray
+    chances: np.ndarray
+    passed: np.ndarray
+
+
+class Endogenous(Protocol):
+    """What a method on an endogenous grid offers besides values and choices."""
+
+    n_points: int
+
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Lottery]]:
+        """Return V on the grid of states, its derivative, and what gives the choices there."""
+
+    def at_nodes(self, inputs: StepInputs) -> tuple[Step, Points, Mapping[Target, str]]:
+        """Return a Step, and `n_points` of its states and actions that lead to the nodes.
+
+        The last result has the symbol for the slope of each target's law in the action.
+        """
 
 
 class Ahead(NamedTuple):
@@ -62,7 +106,7 @@ class SolverKernels:
     Attributes:
         values: Returns V on the grid of states.
         choose: Returns the best actions at a number of states, which may lie off their grids.
-        values_and_marginal: Returns V with its derivative, if the method finds that too.
+        endogenous: The method, if it also finds the derivative of V.
         choose_on_grid: A faster way to `choose` at all grid points, if there is one.
         more_inputs: Returns further inputs for the above, made from what the targets offer.
         description: A line on the method, for `explain()`.
@@ -70,7 +114,7 @@ class SolverKernels:
 
     values: Callable[[StepInputs], np.ndarray]
     choose: Callable[[StepInputs, Points, int], Choice]
-    values_and_marginal: Callable[[StepInputs], tuple[np.ndarray, Marginal]] | None = None
+    endogenous: Endogenous | None = None
     choose_on_grid: Callable[[StepInputs], Choice] | None = None
     more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None
     description: str = ""

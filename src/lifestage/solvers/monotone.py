@@ -70,21 +70,30 @@ class MonotoneSearch:
             values[at], index[at] = self._search(inputs, take(points, at), least, most)
             actions = points_at(self._free.actions, inputs, index[at].clip(min=0))
             found = np.where(np.isfinite(values[at]), actions[self._action.name], np.nan)
-            chosen[now], pending[now], stride = found.reshape(-1, rows.shape[1]), False, stride // _PARTS
+            chosen[now], pending[now], stride = (
+                found.reshape(-1, rows.shape[1]),
+                False,
+                stride // _PARTS,
+            )
         self._verify(inputs, points, values)
         if self._refinement is not None:
-            return self._refinement.refine(inputs, points, Choice(values[:, None], index[:, None], {}))
+            return self._refinement.refine(
+                inputs, points, Choice(values[:, None], index[:, None], {})
+            )
         n_options = prod(axis.size for axis in self._options)
-        index = index.reshape(-1, n_options)
+        by_option = index.reshape(-1, n_options)
         first = np.arange(n_options) * prod(axis.size for axis in self._free.actions)
-        index = np.where(index == NO_ACTION, NO_ACTION, first + index)
-        return over_options(self._step, Choice(values.reshape(index.shape), index, {}))
+        whole = np.where(by_option == NO_ACTION, NO_ACTION, first + by_option)
+        return over_options(self._step, Choice(values.reshape(whole.shape), whole, {}))
 
     def _search(
         self, inputs: StepInputs, points: Points, least: np.ndarray, most: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         # Rounding can turn a near tie, and so put two bounds out of order.
-        low, high = np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
+        low, high = (
+            np.where(np.isnan(least), -np.inf, least),
+            np.where(np.isnan(most), np.inf, most),
+        )
         bounds = {_LEAST: np.minimum(low, high), _MOST: np.maximum(low, high)}
         values, index, _ = self._kernels.choose(inputs, {**points, **bounds}, len(least))
         return values[:, 0], index[:, 0]
@@ -129,7 +138,9 @@ def _pair(step: Step, promise: bool | str | Mapping[str, str]) -> tuple[Axis, Ax
             )
         return found[0]
 
-    return one("continuous action", action, actions), one("state", state, step.states if state else continuous)
+    return one("continuous action", action, actions), one(
+        "state", state, step.states if state else continuous
+    )
 
 
 def _ordered(low: Any, high: Any) -> Any:

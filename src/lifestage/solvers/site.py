@@ -73,7 +73,9 @@ class Site:
     def _rows(self, shock: Shock, given: np.ndarray) -> np.ndarray:
         matrix, axis = self.inputs[shock.weights], shock.row_axis
         lower, upper, share = locate(axis, self.inputs, given)
-        return mix(np, matrix[lower], matrix[upper], share[:, None]) if share.any() else matrix[lower]
+        return (
+            mix(np, matrix[lower], matrix[upper], share[:, None]) if share.any() else matrix[lower]
+        )
 
     def _batches(self, points: Points, count: int) -> Iterator[tuple[Points, int]]:
         size = self.batch_size or count

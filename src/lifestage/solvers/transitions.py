@@ -1,6 +1,9 @@
 """Where given states and actions lead: as a list of outcomes, or as weights on a target's grid."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +11,13 @@ from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, locate
 from lifestage.problem import Axis, Target
 from lifestage.solvers.site import Site
+from lifestage.spaces.interpolation import Spacing
 
 
 def outcomes(
-    site: Site, target: Target, points: Points, count: int
+    site: Site, target: Target, symbols: Iterable[str], points: Points, count: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the chance of each outcome on the way to `target`, and the next states by name.
+    """Return the chance of each outcome on the way to `target`, and symbols such as laws there.
 
     The arrays broadcast to an axis for the points, then one for each of the target's shocks.
     """
@@ -30,41 +34,87 @@ def outcomes(
         for k, weights in enumerate(site.weights(shocks, points, count)):
             weight = weight * spread(weights / weights.sum(axis=1, keepdims=True), count, [k])
 
-    states = {}
-    for axis in target.states:
-        law = target.laws[axis.name]
-        read = site.step.upstream([law])
+    found = {}
+    for symbol in symbols:
+        read = site.step.upstream([symbol])
         used = [k for k, shock in enumerate(shocks) if shock.draw in read]
-        if used and law == shocks[used[0]].draw:
-            states[axis.name] = spread(shocks[used[0]].axis.nodes(site.inputs), 1, used)
+        if used and symbol == shocks[used[0]].draw:
+            found[symbol] = spread(shocks[used[0]].axis.nodes(site.inputs), 1, used)
         else:
             draws = [Axis(shocks[k].draw, shocks[k].axis.size, shocks[k].axis.points) for k in used]
             drawn = crossed(points, count, draws, site.inputs) if used else (points, count)
-            states[axis.name] = spread(site.evaluate([law], *drawn)[law], count, used)
-    return np.where(chance == 0, 0.0, weight), states
+            found[symbol] = spread(site.evaluate([symbol], *drawn)[symbol], count, used)
+    return np.where(chance == 0, 0.0, weight), found
+
+
+class Entries(NamedTuple):
+    """Entries of a target's grid, with a row for each point that reads them.
+
+    Attributes:
+        indices: Their row-major positions.
+        weights: Their weights in the expectation.
+        stride: See `shares`.
+        shares: For a state that is set apart, the entries may be lower nodes. This is then the
+            share that goes to the node above, which lies `stride` positions on.
+        factors: The values of a symbol that was asked for.
+    """
+
+    indices: np.ndarray
+    weights: np.ndarray
+    stride: int
+    shares: np.ndarray | None
+    factors: np.ndarray | None
 
 
 def grid_weights(
-    site: Site, target: Target, points: Points, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return row-major indices into a target's values, and their weights in the expectation.
+    site: Site,
+    target: Target,
+    points: Points,
+    scale: np.ndarray,
+    axes: Sequence[Axis],
+    apart: str | None = None,
+    factor: str | None = None,
+) -> Entries:
+    """Return what each point reads of a target: at most `width(target)` entries.
 
-    Both have a row for each point, and at most `width(target)` columns.
+    Args:
+        site: The Step.
+        target: One of its targets.
+        points: States and actions.
+        scale: A factor for each point. Where it is zero, the laws may be undefined.
+        axes: The target's states that make up the grid.
+        apart: A state along which the caller interpolates, linearly even beyond the grid.
+        factor: A symbol to evaluate for each entry.
     """
-    weight, states = outcomes(site, target, points, count)
-    corners = [(np.zeros(1, np.int64), weight)]
-    for axis in target.states:
+    count = len(scale)
+    symbols = [*(target.laws[axis.name] for axis in axes), *filter(None, [factor])]
+    weight, found = outcomes(site, target, symbols, points, count)
+    weight = weight * scale.reshape(count, *[1] * len(target.shocks))
+    weight[scale == 0] = 0.0
+
+    def flat(parts: Iterable[np.ndarray]) -> np.ndarray:
+        columns = [np.broadcast_to(part, weight.shape).reshape(count, -1) for part in parts]
+        return columns[0] if len(columns) == 1 else np.hstack(columns)
+
+    corners, shares, stride = [(np.zeros(1, np.int64), weight)], None, 0
+    for axis in axes:
+        nodes = replace(axis, spacing=Spacing("irregular")) if axis.name == apart else axis
         with np.errstate(all="ignore"):
-            lower, upper, share = locate(axis, site.inputs, states[axis.name])
+            lower, upper, share = locate(nodes, site.inputs, found[target.laws[axis.name]])
         share = np.where(np.isfinite(share), share, 0.0)  # Such an outcome has no chance.
+        stride *= axis.size
         if ((share == 0) | (share == 1)).all():
             corners = [(at * axis.size + np.where(share, upper, lower), w) for at, w in corners]
+        elif axis.name == apart:
+            corners, shares, stride = [(at * axis.size + lower, w) for at, w in corners], share, 1
         else:
             sides = (lower, 1 - share), (upper, share)
             corners = [(at * axis.size + k, w * part) for at, w in corners for k, part in sides]
-    columns = [[np.broadcast_to(x, weight.shape).reshape(count, -1) for x in c] for c in corners]
-    indices, weights = map(np.hstack, zip(*columns, strict=True))
-    return indices, weights
+    indices, weights = map(flat, zip(*corners, strict=True))
+    extras = [
+        x if x is None else flat([x] * len(corners)) for x in (shares, found.get(str(factor)))
+    ]
+    return Entries(indices, weights, stride, *extras)
 
 
 def width(target: Target) -> int:

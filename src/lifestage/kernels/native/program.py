@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from ctypes import c_size_t
 from math import ceil
 from typing import NamedTuple
 
@@ -154,7 +155,8 @@ def _scratch_of(size: int) -> np.ndarray:
 
 
 def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
+    # NumPy's ABI puts the pointer first. Asking through `array.ctypes` takes ten times as long.
+    return c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def _bits(scalar: np.ndarray) -> int:

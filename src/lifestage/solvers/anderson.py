@@ -1,3 +1,0 @@
-class Anderson:
-    def leap(self, before, now):
-        return None, now.marginals

@@ -1,0 +1,204 @@
+"""Test the method's conditions on the model's own functions, at the parameters of a solve.
+
+Whether a function depends on the state and the action only through savings cannot be read from
+its arguments. So it is evaluated at pairs of points that have equal savings, and compared.
+"""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from lifestage.kernels import Kernels, Points
+from lifestage.problem import CONTINUATION, Step, StepInputs, grid_positions, grid_shape
+from lifestage.solvers.derived import extended, parts, slope_of
+from lifestage.solvers.endogenous.roles import (
+    CONSUMPTION,
+    HIGH,
+    LOW,
+    RESOURCES,
+    SIGN,
+    UTILITY,
+    WEIGHT,
+    Roles,
+)
+from lifestage.solvers.site import take
+
+_SLOPE = "<slope in the action>"
+_LOCAL = ("<local low>", "<local high>", "<local resources>")
+_N_POINTS = 512
+# Utility is followed along consumption at a few of the points.
+_N_LADDERS, _RUNGS = 8, np.geomspace(1e-3, 1.0, 128)
+
+
+class Conditions:
+    """The tests of one Step.
+
+    Attributes:
+        symbols: All that they evaluate.
+    """
+
+    def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels]) -> None:
+        self._roles = roles
+        step, action = roles.step, roles.action
+        functions = parts(roles.limits(at_action=True), _LOCAL)
+        functions[_SLOPE] = slope_of(step, step.objective, action.name)
+        self._kernels = kernels_of(extended(step, functions))
+        self._motion = [x for x in dict.fromkeys(step.motion) if roles.reads(x, roles.source)]
+        self._named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
+        self.symbols = [step.objective, RESOURCES, *self._motion, *self._named]
+
+    def verify(self, inputs: StepInputs) -> float:
+        """Raise unless the conditions hold, and return the value of the input `SIGN`."""
+        with np.errstate(all="ignore"):
+            points = self._sample(inputs)
+            slopes = self._at([_SLOPE], inputs, points)[0]
+            sign = 1.0 if np.nansum(np.sign(slopes)) >= 0 else -1.0
+            self._compare({**inputs, SIGN: np.float64(sign)}, points)
+        return sign
+
+    def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
+        """Return grid points that cover the source's nodes, with actions and draws."""
+        step, source = self._roles.step, self._roles.source
+        rng, count = np.random.default_rng(0), max(_N_POINTS, source.size)
+        axes = step.observed + step.actions
+        positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
+        positions[source.name] = np.arange(count) % source.size
+        points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
+        for shock in (shock for target in step.targets for shock in target.shocks):
+            points[shock.draw] = rng.choice(shock.axis.nodes(inputs), count)
+        return points | {CONTINUATION: np.zeros(count)}
+
+    def _compare(self, inputs: StepInputs, points: Points) -> None:
+        roles, step = self._roles, self._roles.step
+        action, source = roles.action.name, roles.source.name
+        middle = roles.source.nodes(inputs)[roles.source.size // 2]
+        moved = {**points, source: np.full(len(points[source]), middle)}
+        low, high, resources = self._at([LOW, HIGH, RESOURCES], inputs, points)
+        other_low, other_high, _ = self._at([LOW, HIGH, RESOURCES], inputs, moved)
+        self._require(
+            ~(resources >= 0) | np.isfinite(resources + other_high - other_low),
+            points,
+            f"no constraint gives {action!r} a finite upper limit",
+        )
+        self._require(~np.isnan(resources), points, f"the limits of {action!r} are NaN")
+        # Tiny resources would be lost in rounding at the other state.
+        rows = np.flatnonzero(resources > 1e-6 * np.abs([low, high, other_low, other_high]).max(0))
+        if not rows.size:
+            return
+        share = np.random.default_rng(1).uniform(0.01, 0.99, len(low))
+        chosen = low + share * resources
+        ends = [other_low + (chosen - low), other_high - (high - chosen)]
+        same_consumption, same_savings = ends if inputs[SIGN] > 0 else ends[::-1]
+        here = take({**points, action: chosen}, rows)
+        eating = take({**moved, action: same_consumption}, rows)
+        saving = take({**moved, action: same_savings}, rows)
+
+        *holds, local_low, local_high = self._at([*step.constraints, *_LOCAL[:2]], inputs, here)
+        scale = 1e-9 * (np.abs(low) + np.abs(high))[rows]
+        is_linear = _close(local_low, low[rows], scale) & _close(local_high, high[rows], scale)
+        for constraint, held in zip(step.constraints, holds, strict=True):
+            fault = f"the constraint {roles.label(constraint)} is not linear in {action!r}"
+            self._require(
+                held & (is_linear | (not roles.reads(constraint, roles.action))), here, fault
+            )
+
+        self._compare_objective(inputs, here, eating, resources[rows])
+        self._compare_motion(inputs, here, saving)
+        self._follow_utility(inputs, eating, resources[rows])
+
+    def _compare_objective(
+        self, inputs: StepInputs, here: Points, eating: Points, resources: np.ndarray
+    ) -> None:
+        roles, symbols = self._roles, [self._roles.step.objective, _SLOPE, WEIGHT]
+        action, source = roles.action.name, roles.source.name
+        level, slope, weight = self._at(symbols, inputs, here)
+        self._require(
+            np.isfinite(level),
+            here,
+            f"'utility' is not finite at every {action!r} that the constraints allow",
+        )
+        self._require(
+            _close(level, self._at(symbols, inputs, eating)[0], 1e-7 * np.abs(slope) * resources),
+            here,
+            f"'utility' depends on {source!r} and {action!r} otherwise than through consumption, "
+            "which is the action's distance from one of its limits",
+        )
+        others = {**eating, action: eating[action][::-1], CONTINUATION: 2.0 + resources}
+        self._require(
+            _close(weight, self._at(symbols, inputs, others)[2], 1e-12 * np.abs(weight)),
+            here,
+            f"{roles.label(symbols[0])} is not utility plus a multiple of the continuation value, "
+            f"with a factor that is free of {source!r} and {action!r}",
+        )
+
+    def _compare_motion(self, inputs: StepInputs, here: Points, saving: Points) -> None:
+        roles, symbols = self._roles, [*self._motion, *self._named]
+        action, source = roles.action.name, roles.source.name
+        if not symbols:
+            return
+        found = dict(zip(symbols, self._at(symbols, inputs, here), strict=True))
+        for symbol, other in zip(self._motion, self._at(symbols, inputs, saving), strict=False):
+            sizes = np.abs(other[np.isfinite(other)], dtype=float)
+            agree = _close(found[symbol], other, 1e-9 * sizes.max(initial=0.0))
+            self._require(
+                agree.reshape(len(agree), -1).all(axis=1),
+                here,
+                f"{roles.label(symbol)} depends on {source!r} and {action!r} otherwise than "
+                "through savings, which is the action's distance from its borrowing limit",
+            )
+        if len(self._named) == 2:
+            resources, savings = (found[name] for name in self._named)
+            self._require(
+                _close(resources - here[action], savings, 1e-9 * np.abs(resources)),
+                here,
+                f"{self._named[1]!r} is not {self._named[0]!r} minus {action!r}",
+            )
+
+    def _follow_utility(self, inputs: StepInputs, points: Points, resources: np.ndarray) -> None:
+        """Require that utility rises ever more slowly, with no jump."""
+        rows = np.argsort(resources)[
+            np.linspace(len(resources) // 2, -1 + len(resources), _N_LADDERS).astype(int)
+        ]
+        consumption = np.outer(resources[rows], _RUNGS)
+        ladders = take(points, np.repeat(rows, len(_RUNGS))) | {CONSUMPTION: consumption.ravel()}
+        level, slope = (
+            x.reshape(consumption.shape) for x in self._at(UTILITY[:2], inputs, ladders)
+        )
+        gain, step = np.diff(level), np.diff(consumption)
+        slack = 1e-7 * (np.abs(gain) + 1e-6 * np.abs(level[:, 1:]))
+        holds = (slope[:, 1:] * step - slack <= gain) & (gain <= slope[:, :-1] * step + slack)
+        holds &= (slope[:, 1:] >= 0) & ((slope[:, 1:] < slope[:, :-1]) | (slope[:, :-1] == 0))
+        holds[:, 0] &= slope[:, 0] > 0
+        if not holds.all():
+            raise self._roles.refuse(
+                "'utility' must be increasing, strictly concave and continuous in consumption, "
+                f"but is not at a consumption of {consumption[:, 1:][~holds][0]:g}"
+            )
+        ladders = {**points, CONSUMPTION: resources * np.linspace(0.99, 0.01, len(resources))}
+        slope, curvature = self._at(UTILITY[1:3], inputs, ladders)
+        self._require(
+            ((slope > 0) & (curvature < 0)) | (slope == 0),
+            points,
+            "'utility' is not increasing and strictly concave in consumption",
+        )
+
+    def _at(self, symbols: Any, inputs: StepInputs, points: Points) -> list[np.ndarray]:
+        count = len(points[CONTINUATION])
+        found = self._kernels.evaluate(list(dict.fromkeys(symbols)), inputs, points, count)
+        return [found[symbol] for symbol in symbols]
+
+    def _require(self, holds: Any, points: Points, fault: str) -> None:
+        if not holds.all():
+            step, row = self._roles.step, holds.argmin()
+            place = ", ".join(
+                f"{a.name}={points[a.name][row]:g}" for a in step.observed + step.actions
+            )
+            raise self._roles.refuse(f"{fault}, as at {place}")
+
+
+def _close(one: np.ndarray, other: np.ndarray, tolerance: Any) -> np.ndarray:
+    one, other = one.astype(float), other.astype(float)
+    is_near = np.abs(one - other) <= tolerance + 1e-13 * np.abs(one)
+    return is_near | (one == other) | (np.isnan(one) & np.isnan(other))

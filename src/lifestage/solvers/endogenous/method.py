@@ -1,0 +1,305 @@
+"""The endogenous grid method for one Step."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.kernels import Choice, Points
+from lifestage.kernels.interface import NO_ACTION
+from lifestage.kernels.reference import crossed, integral_weights, mean_of, mesh
+from lifestage.problem import Step, StepInputs, Target, grid_positions, grid_shape
+from lifestage.solvers.choices import option_probabilities, over_options
+from lifestage.solvers.derived import extended
+from lifestage.solvers.endogenous.conditions import Conditions
+from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuation
+from lifestage.solvers.endogenous.envelope import Curves, Split, upper_envelope
+from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Names, Roles
+from lifestage.solvers.endogenous.utility import Shape, Utility, safe_exponent
+from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
+
+_NODES_IN_MEMORY = 2**20
+
+
+class Setup(NamedTuple):
+    """All that does not depend on the future.
+
+    Attributes:
+        inputs: The sign and the savings nodes.
+        rows: Each combination of the other states and the options.
+        shape: Utility in those rows.
+        row: For each grid point and option, its row.
+        low: The least feasible action there.
+        high: The greatest.
+        resources: Their distance.
+        yields: Its slope in the source.
+    """
+
+    inputs: StepInputs
+    rows: Points
+    shape: Shape
+    row: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    resources: np.ndarray
+    yields: np.ndarray
+
+
+class EndogenousGrid:
+    """Solves one Step.
+
+    Args:
+        context: The Step and the back end.
+        names: What the user said about the roles.
+        savings: The rising nodes of savings, or None to have them chosen.
+    """
+
+    def __init__(
+        self, context: SolverBuildContext, names: Names, savings: np.ndarray | None
+    ) -> None:
+        step = self._step = context.step
+        roles = self.roles = Roles(step, names)
+        self._savings = savings
+        # If no law reads the source, the action is the savings, and its grid is made for them.
+        self._uses_action_grid = bool(roles.moved) and not any(
+            roles.reads(symbol, roles.source) for symbol in step.motion
+        )
+        self._n_nodes = max(100, ceil(1.5 * roles.source.size))
+        if savings is not None or self._uses_action_grid:
+            self._n_nodes = max(2, roles.action.size) if savings is None else len(savings)
+        self._conditions = Conditions(roles, context.kernels_of)
+        self._continuation = Continuation(roles, context, self._n_nodes)
+        self.utility = Utility(roles, context.kernels_of)
+
+        self._integrals = [x for x in step.integrals if x.axes[0] in roles.rows]
+        states = [axis for axis in roles.rows if axis in step.states]
+        self._states = (*states, roles.source)
+        # Results have an axis for each of those, then one of size 1 for each other state.
+        laid = [*self._states, *(axis for axis in step.states if axis not in self._states)]
+        self._order, self._idle = (
+            [*map(laid.index, step.states)],
+            [1] * (len(laid) - len(self._states)),
+        )
+        self._axes = (*self._states, *roles.rows[len(states) :], *roles.options)
+        self._budget = context.kernels_of(
+            extended(roles.step, {}, states=self._axes, actions=(), integrals=())
+        )
+        self._n_options = prod(axis.size for axis in roles.options)
+        self.n_points = prod(grid_shape(roles.rows)) * self._n_options * self._n_nodes
+        self._watched = [
+            *roles.step.upstream(
+                [*self._conditions.symbols, *filter(None, [step.inverse_marginal])]
+            ),
+            *(axis.points for axis in step.observed + step.actions),
+        ]
+        self._known: tuple[list[Any], Setup] | None = None
+
+    def kernels(self) -> SolverKernels:
+        """Return the solver's kernels."""
+        roles = self.roles
+        return SolverKernels(
+            values=lambda inputs: self.solve(inputs)[0],
+            choose=self.choose,
+            endogenous=self,
+            more_inputs=self._continuation.cells,
+            description=(
+                f"{roles.names.method}: the Euler equation gives {roles.action.name} at "
+                f"{self._n_nodes:,} amounts of savings, with resources from {roles.source.name}"
+            ),
+        )
+
+    def setup(self, inputs: StepInputs) -> Setup:
+        """Test the conditions and lay the problem out, unless nothing in them has changed."""
+        key = [inputs.get(str(symbol)) for symbol in self._watched]
+        known = self._known
+        if known is None or any(a is not b for a, b in zip(key, known[0], strict=True)):
+            known = self._known = key, self._set_up(inputs)
+        return known[1]
+
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Lottery]]:
+        """Return V on the grid of states, its slope in the source, and what gives the choices."""
+        setup = self.setup(inputs)
+        inputs = {**inputs, **setup.inputs}
+        split = self._split(inputs, setup, None, setup.row, setup.resources)
+        n_rows = prod(grid_shape(self._states[:-1]))
+        with np.errstate(all="ignore"):
+            values, slopes, at, chances = split.values, split.slopes * setup.yields, None, None
+            if self._n_options > 1 or self._integrals:
+                values, at, chances = self._weighed(inputs, values)
+                at_limit = (slopes.reshape(len(values), -1) == np.inf).any(axis=1)
+                slopes = np.einsum("ij->i", np.where(chances == 0, 0.0, chances * slopes[at]))
+                slopes = np.where(values == -np.inf, np.where(at_limit, np.inf, 0.0), slopes)
+        exponents = safe_exponent(setup.shape.exponent.reshape(n_rows, -1)[:, 0])
+        whole = np.empty(self._step.shape)
+        whole[...] = self._laid_out(values)
+        marginal = Marginal(self.roles.source.name, *map(self._laid_out, (slopes, exponents)))
+        return whole, marginal, partial(self._lottery, setup, split, slopes, at, chances)
+
+    def at_nodes(self, inputs: StepInputs) -> tuple[Step, Points, Mapping[Target, str]]:
+        """Return the Step, and the states and actions that lead to each row's nodes."""
+        roles, setup = self.roles, self.setup(inputs)
+        inputs, n_rows = {**inputs, **setup.inputs}, self.n_points // self._n_nodes
+        points = {
+            axis.name: np.full(n_rows, axis.nodes(inputs)[axis.size // 2])
+            for axis in self._step.observed
+        }
+        low, high, *_ = self.budget(inputs, points := points | dict(setup.rows), n_rows)
+        nodes = inputs[SAVINGS_NODES]
+        action = high[:, None] - nodes if inputs[SIGN] > 0 else low[:, None] + nodes
+        points = {name: np.repeat(column, len(nodes)) for name, column in points.items()}
+        return roles.step, points | {roles.action.name: action.ravel()}, roles.law_slopes
+
+    def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        """Return the best actions at states that may lie off their grids."""
+        roles, setup, n_options = self.roles, self.setup(inputs), self._n_options
+        inputs = {**inputs, **setup.inputs}
+        low, high, resources, _ = self.budget(
+            inputs, *crossed(states, count, roles.options, inputs)
+        )
+        option = np.tile(np.arange(n_options), count)
+        if all(axis.is_discrete for axis in roles.rows):
+            row = np.zeros(count, np.int64)
+            for axis in roles.rows:
+                row = row * axis.size + states[axis.name]
+            split = self._split(
+                inputs, setup, None, np.repeat(row, n_options) * n_options + option, resources
+            )
+        else:
+            columns = np.stack([states[axis.name] for axis in roles.rows], axis=1)
+            _, firsts, row = np.unique(columns, axis=0, return_index=True, return_inverse=True)
+            row, found = np.repeat(row.ravel(), n_options), np.empty((5, len(option)))
+            block = max(1, _NODES_IN_MEMORY // (n_options * self._n_nodes))
+            for start in range(0, len(firsts), block):
+                rows = {a.name: states[a.name][firsts[start : start + block]] for a in roles.rows}
+                at = np.flatnonzero((row >= start) & (row < start + block))
+                own = (row[at] - start) * n_options + option[at]
+                found[:, at] = self._split(inputs, setup, rows, own, resources[at])
+            split = Split(*found)
+        return self._pick(inputs, self._choice(inputs, split, low, high, resources), states)
+
+    def budget(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
+        """Return the action's limits, the resources and their slope in the source."""
+        points = {axis.name: points[axis.name] for axis in self._axes}
+        return [
+            *self._budget.evaluate([LOW, HIGH, RESOURCES, YIELD], inputs, points, count).values()
+        ]
+
+    def _set_up(self, inputs: StepInputs) -> Setup:
+        roles, shape = self.roles, grid_shape(self._axes)
+        own: dict[str, Any] = {SIGN: np.float64(self._conditions.verify(inputs))}
+        inputs = {**inputs, **own}
+        low, high, resources, yields = (
+            np.broadcast_to(table, shape).flatten()
+            for table in self._budget.tabulate([LOW, HIGH, RESOURCES, YIELD], inputs, {}, 0)
+        )
+        if np.isnan(resources).any():
+            raise roles.refuse(f"the limits of {roles.action.name!r} are NaN at some grid states")
+        feasible = resources > 0
+        positive = resources[feasible] if feasible.any() else np.ones(1)
+        own[SAVINGS_NODES] = self._nodes(inputs, positive.max(), low[feasible].min(initial=np.inf))
+        along = len(self._states) - 1
+        row_shape = (*shape[:along], 1, *shape[along + 1 :])
+        rows = mesh((*roles.rows, *roles.options), inputs)
+        row = np.broadcast_to(np.arange(prod(row_shape)).reshape(row_shape), shape).flatten()
+        utility = self.utility.shape(inputs, rows, prod(row_shape), float(np.median(positive)) / 2)
+        return Setup(own, rows, utility, row, low, high, resources, yields)
+
+    def _nodes(self, inputs: StepInputs, richest: float, lowest: float) -> np.ndarray:
+        """Return the amounts of savings, counted from the borrowing limit."""
+        if self._savings is not None:
+            return self._savings - self._savings[0]
+        grid = self.roles.action.nodes(inputs)
+        if self._uses_action_grid and len(grid) > 1 and lowest < grid[-1]:
+            return (grid - grid[0]) * ((grid[-1] - lowest) / (grid[-1] - grid[0]))
+        # They follow the state's grid, and crowd towards the limit, where consumption bends most.
+        grid = self.roles.source.nodes(inputs)
+        shares = np.linspace(0, 1, self._n_nodes) ** 1.5
+        nodes = np.interp(shares, np.linspace(0, 1, len(grid)), grid - grid[0])
+        return nodes * (richest / nodes[-1])
+
+    def _split(
+        self,
+        inputs: StepInputs,
+        setup: Setup,
+        states: Points | None,
+        row: np.ndarray,
+        resources: np.ndarray,
+    ) -> Split:
+        """Solve problems that lie in the rows of the grid, or in those of `states`."""
+        options = self.roles.options
+        rows, utility, shape = setup.rows, setup.shape, grid_shape((*self.roles.rows, *options))
+        if states is not None:
+            shape = (len(next(iter(states.values()))), *grid_shape(options))
+            rows, count = crossed(states, shape[0], options, inputs)
+            utility = self.utility.shape(inputs, rows, count, utility.typical)
+        level, slope = self._continuation.at(inputs, states or {}, shape)
+        solutions = self.utility.inverse(inputs, rows, utility, slope)
+        return upper_envelope(
+            Curves(inputs[SAVINGS_NODES], level, slope, *solutions),
+            row,
+            resources,
+            lambda row, consumption: self.utility.at(inputs, rows, row, consumption, 1),
+        )
+
+    def _choice(
+        self, inputs: StepInputs, split: Split, low: Any, high: Any, resources: np.ndarray
+    ) -> Choice:
+        """Return the best action for each combination of the options."""
+        roles, eaten, shape = self.roles, split.consumption, (-1, self._n_options)
+        # Counted from the limit that binds, so that the action lies exactly on it.
+        if inputs[SIGN] > 0:
+            action = np.where(eaten == resources, high, low + eaten)
+        else:
+            action = np.where(eaten == 0, high, low + (resources - eaten))
+        positions, index = grid_positions(roles.options, np.arange(self._n_options)), 0
+        for axis in self._step.actions:
+            index = index * axis.size + positions.get(axis.name, 0)
+        return Choice(
+            np.where(np.isnan(resources), np.nan, split.values).reshape(shape),
+            np.where((resources >= 0).reshape(shape), index, NO_ACTION),
+            {roles.action.name: action.reshape(shape)},
+        )
+
+    def _pick(self, inputs: StepInputs, each: Choice, states: Points) -> Choice:
+        return over_options(self._step, each)
+
+    def _weighed(self, inputs: StepInputs, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return V, and for each state the problems that count in it, with their chances."""
+        step, n_smooth = self._step, prod(axis.size for axis in self._step.smoothed_actions)
+        at = np.arange(0, len(values), self._n_options // n_smooth)
+        if len(at) < len(values):
+            at += values.reshape(len(at), -1).argmax(axis=1)
+        best, weights = values[at].reshape(-1, n_smooth), integral_weights(self._integrals, inputs)
+        chances = np.ones(best.shape)
+        if step.taste_scale is not None:
+            chances = np.nan_to_num(option_probabilities(best, inputs[step.taste_scale]))
+        chances = chances.reshape(-1, len(weights), n_smooth) * weights[:, None]
+        values = mean_of(step, inputs, best, self._integrals)
+        return values, at.reshape(len(values), -1), chances.reshape(len(values), -1)
+
+    def _lottery(
+        self, setup: Setup, split: Split, slopes: np.ndarray, at: Any, chances: Any
+    ) -> Lottery:
+        if at is None:
+            at, chances = np.arange(len(slopes))[:, None], 1.0
+        nodes, lower = setup.inputs[SAVINGS_NODES], np.minimum(split.nodes[at], self._n_nodes - 2)
+        with np.errstate(all="ignore"):
+            share = ((setup.resources - split.consumption)[at] - nodes[lower]) / np.diff(nodes)[
+                lower
+            ]
+            passed = chances * (split.slopes * setup.yields * split.saved)[at] / slopes[:, None]
+            share, within = np.nan_to_num(share), np.nan_to_num(share).clip(0, 1)
+            pairs = [
+                (lower := lower + setup.row[at] * self._n_nodes, lower + 1),
+                (chances * (1 - within), chances * within),
+                (passed * (1 - share), passed * share),
+            ]
+        return Lottery(*(self._laid_out(np.hstack(pair)) for pair in pairs))
+
+    def _laid_out(self, flat: np.ndarray) -> np.ndarray:
+        """Return an array on the Step's states, with the size 1 where it does not vary."""
+        rest, sizes = flat.shape[1:], [axis.size for axis in self._states[:-1]]
+        array = flat.reshape(*sizes, -1, *self._idle, *rest)
+        return array.transpose([*self._order, *range(len(self._order), array.ndim)])

@@ -1,0 +1,188 @@
+"""Find which variables of a Step play which part, and define what the method reads of them."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from lifestage.exceptions import SolverError
+from lifestage.problem import CONTINUATION, Axis, Function, Step, Target
+from lifestage.solvers.derived import (
+    Lookup,
+    derivatives,
+    derive,
+    extended,
+    label_of,
+    parts,
+    slope_of,
+)
+from lifestage.solvers.endogenous.limits import limits
+
+# An input: 1 if the action rises with consumption, and -1 if it rises with savings.
+SIGN = "<sign>"
+# The limits of the action. Resources are their distance, or -1 if nothing is feasible.
+LOW, HIGH, RESOURCES = "<low>", "<high>", "<resources>"
+# The slope of resources in the state, and the objective's weight on the continuation value.
+YIELD, WEIGHT = "<yield>", "<weight>"
+# The objective without the future, and its first three derivatives in consumption.
+CONSUMPTION = "<consumption>"
+UTILITY = ("<utility>", "<marginal utility>", "<curvature>", "<prudence>")
+
+
+class Names(NamedTuple):
+    """What the user said about the roles. None leaves it to be found.
+
+    Attributes:
+        method: The name of the solver, for messages.
+        state: The continuous state that resources come from.
+        action: The continuous action.
+        resources: The symbol that the action is spent from.
+        savings: The symbol for what is left.
+        floor: The least savings, if that is a limit besides the constraints.
+    """
+
+    method: str
+    state: str | None = None
+    action: str | None = None
+    resources: str | None = None
+    savings: str | None = None
+    floor: float | None = None
+
+
+class Roles:
+    """The parts of a consumption-saving problem.
+
+    Attributes:
+        step: The Step, with the symbols of this module.
+        action: The action that the Euler equation gives.
+        source: The state that matters only through resources.
+        options: The other actions.
+        moved: For each target that has one, the state that savings move.
+        law_slopes: The symbol for the slope of that state's law in the action.
+        rows: The other states and integrated shocks on which anything depends.
+    """
+
+    def __init__(self, step: Step, names: Names) -> None:
+        self.step, self.names = step, names
+        for name in filter(None, (names.resources, names.savings)):
+            if name not in [*step.functions, *(axis.name for axis in step.observed + step.actions)]:
+                raise self.refuse(f"{name!r} is neither a function nor a variable. Check the name")
+        if step.certainty_equivalent is not None:
+            raise self.refuse("the certainty equivalent is nonlinear")
+        self.action = self._action()
+        self.options = tuple(axis for axis in step.actions if axis is not self.action)
+        for symbol in step.chances:
+            if self.reads(symbol, self.action):
+                raise self.refuse(
+                    f"the probabilities from {self.label(symbol)} depend on {self.action.name!r}"
+                )
+        self.moved = {t: axis for t in step.targets if (axis := self._moved(t)) is not None}
+        self._bounding = [*step.constraints, *filter(None, [names.resources])]
+        self.source = self._source()
+        read = step.upstream([step.objective, *step.motion, *self._bounding])
+        used = {axis.dimension for axis in step.observed if axis.name in read}
+        self.rows = tuple(a for a in step.observed if a.dimension in used and a is not self.source)
+        self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES]))
+        self.law_slopes = {t: f"<slope towards {t.name}, {t.lag} ahead>" for t in self.moved}
+        self.step = extended(self.step, self._slopes())
+
+    def refuse(self, fault: str) -> SolverError:
+        """Return the error for a condition that fails."""
+        return SolverError(
+            f"{self.names.method} cannot solve regime {self.step.name!r}: {fault}. "
+            "GridSearch(refine=True) has no such conditions."
+        )
+
+    def label(self, symbol: str) -> str:
+        """Return the user's name for a symbol, in quotes."""
+        return repr(label_of(self.step, symbol))
+
+    def reads(self, symbol: str, axis: Axis) -> bool:
+        """Return whether a symbol depends on a variable."""
+        return axis.name in self.step.upstream([symbol])
+
+    def limits(self, *, at_action: bool = False) -> Function:
+        """Return the definition of the limits and the resources.
+
+        The constraints are taken as linear around zero, or around the action's own value.
+        """
+        step, names, action = self.step, self.names, self.action.name
+
+        def body(at: Lookup) -> tuple[Any, ...]:
+            around = at(action) if at_action else 0.0
+            low, high, allowed = limits(step, action, at, around, self.refuse)
+            if names.resources is not None:
+                most = at(names.resources, {action: around}) - (names.floor or 0.0)
+                keeps = high < (jnp.inf if names.floor is None else most)
+                high = jnp.where(keeps, high, most)
+            least = jnp.where(at(SIGN) > 0, 0.0, at(str(self.action.points))[0])
+            low = jnp.where(low == -jnp.inf, least, low)
+            return low, high, jnp.where(allowed, high - low, -1.0)
+
+        reads = [*self._bounding, SIGN, str(self.action.points), action]
+        return derive(step, "the budget", reads, body, sets=() if at_action else [action])
+
+    def at_reference(self) -> dict[str, Function]:
+        """Return a definition that fixes the source, so that u and W need no axis for it."""
+        return {self.source.name: Function("a state", _middle, {"nodes": str(self.source.points)})}
+
+    def _slopes(self) -> dict[str, Function]:
+        step, action = self.step, self.action.name
+
+        def utility(at: Lookup) -> tuple[Any, ...]:
+            def level(consumption: Any) -> Any:
+                chosen = jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
+                return at(step.objective, {action: chosen, CONTINUATION: 0.0})
+
+            return derivatives(level, at(CONSUMPTION), 3)
+
+        reads = [step.objective, LOW, HIGH, CONSUMPTION]
+        laws = {self.law_slopes[t]: t.laws[axis.name] for t, axis in self.moved.items()}
+        return {
+            **{symbol: slope_of(step, law, action) for symbol, law in laws.items()},
+            YIELD: slope_of(step, RESOURCES, self.source.name),
+            WEIGHT: slope_of(step, step.objective, CONTINUATION),
+            **parts(derive(step, "utility", reads, utility, [action, CONTINUATION]), UTILITY),
+        }
+
+    def _action(self) -> Axis:
+        continuous = [axis for axis in self.step.actions if not axis.is_discrete]
+        found = [axis for axis in continuous if self.names.action in (None, axis.name)]
+        if len(found) != 1:
+            wanted = "one continuous action" + f" {self.names.action!r}" * bool(self.names.action)
+            advice = ". NEGM takes two" * (len(continuous) == 2)
+            raise self.refuse(f"it needs {wanted}, but they are {_names(continuous)}{advice}")
+        return found[0]
+
+    def _moved(self, target: Target) -> Axis | None:
+        moved = [axis for axis in target.states if self.reads(target.laws[axis.name], self.action)]
+        if len(moved) > 1 or any(axis.is_discrete or axis.size < 2 for axis in moved):
+            laws = ", ".join(self.label(target.laws[axis.name]) for axis in moved)
+            raise self.refuse(
+                f"{self.action.name!r} may move one continuous state, but on the way to "
+                f"{target.name!r} it moves {_names(moved)}, through {laws}"
+            )
+        return moved[0] if moved else None
+
+    def _source(self) -> Axis:
+        step, name = self.step, self.names.state
+        bounding = [x for x in step.constraints if self.reads(x, self.action)]
+        read = step.upstream([*bounding, *filter(None, [self.names.resources])])
+        found = [a for a in step.states if a.name in read and not a.is_discrete and a.size > 1]
+        found = [axis for axis in found if name in (None, axis.name)]
+        if not found:
+            raise self.refuse(
+                f"no constraint limits {self.action.name!r} by "
+                f"{repr(name) if name else 'a continuous state'}. Add the budget, as in "
+                "`lambda consumption, wealth: consumption <= wealth`"
+            )
+        moved = [axis.name for axis in self.moved.values()]
+        return max(reversed(found), key=lambda axis: axis.name in moved)
+
+
+def _names(axes: Iterable[Axis]) -> list[str]:
+    return [axis.name for axis in axes]
+
+
+def _middle(nodes: Any) -> Any:
+    return nodes[len(nodes) // 2]

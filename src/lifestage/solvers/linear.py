@@ -1,0 +1,89 @@
+"""Solve x = b + A x, where the sparse A moves values back by one period."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# Up to this many unknowns, a dense factorisation is fastest.
+_SMALL = 256
+
+
+class Recursion:
+    """A sparse square matrix A.
+
+    Args:
+        blocks: Its rows in order, as pairs of columns and weights with the shape (rows, entries).
+            A column may occur twice in a row.
+    """
+
+    def __init__(self, blocks: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        self.columns, self.weights = (
+            np.concatenate([b[k].ravel() for b in blocks]) for k in (0, 1)
+        )
+        self.widths = np.concatenate([np.full(len(b[0]), b[0].shape[1]) for b in blocks])
+        self.size = len(self.widths)
+        self._largest_sum = max(block[1].sum(axis=1).max() for block in blocks)
+        self._factors: Any = None
+
+    @cached_property
+    def duration(self) -> float:
+        """The largest entry of x for b = 1, or a bound on it; infinity if the sum diverges."""
+        if self._largest_sum < 1 - 1e-12:
+            return 1 / (1 - self._largest_sum)
+        total = self.solve(np.ones(self.size)) if np.isfinite(self._largest_sum) else None
+        return np.inf if total is None or total.min() <= 0 or total.max() > 1e12 else total.max()
+
+    def solve(self, right: np.ndarray, tolerance: float = 1e-8) -> np.ndarray | None:
+        """Return x, up to a residual of `tolerance` times b's size; None if there is none."""
+        if not 0 < (scale := np.abs(right).max()) < np.inf:
+            return None if scale else right
+        found = None
+        if self.size > _SMALL and self._factors is None:
+            from lifestage.solvers.krylov import solve_iteratively
+
+            found = solve_iteratively(self._ends, self.columns, self.weights, right, tolerance)
+        if found is None:
+            found = self._solve_directly(right)
+        return found if found is not None and np.isfinite(found).all() else None
+
+    def is_stable(self) -> bool:
+        """Return whether errors die out. Negative weights can make a fixed point that repels."""
+        if self.weights.min(initial=0.0) >= 0:
+            return self.duration < np.inf
+        matrix, error, growth = self._sparse(), np.random.default_rng(0).random(self.size), 0.0
+        for step in range(200):
+            error = matrix @ error
+            if not (size := np.abs(error).max()):
+                return True
+            error /= size
+            growth += np.log(size) * (step >= 100)
+        return growth <= 0
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.widths)])
+
+    def _sparse(self) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((self.weights, self.columns, self._ends), shape=(self.size,) * 2)
+
+    def _solve_directly(self, right: np.ndarray) -> np.ndarray | None:
+        size = self.size
+        try:
+            if size <= _SMALL:
+                places = np.repeat(np.arange(size) * size, self.widths) + self.columns
+                dense = np.bincount(places, self.weights, size * size).reshape(size, size)
+                return np.linalg.solve(np.eye(size) - dense, right)
+            from scipy.sparse import eye_array, linalg
+
+            with warnings.catch_warnings(action="ignore"):
+                self._factors = self._factors or linalg.splu(
+                    (eye_array(size) - self._sparse()).tocsc()
+                )
+            return self._factors.solve(right)
+        except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
+            return None
