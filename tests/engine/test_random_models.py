@@ -49,7 +49,7 @@ def reference_q(solution, row):
         axis.name: np.array([row[axis.name]], int if axis.is_discrete else float)
         for axis in step.states + step.actions
     }
-    inputs = inputs_with_values(step, period, solution._inputs, solution._values)
+    inputs = inputs_with_values(engine.problem, step, period, solution._inputs, solution._values)
     scope = Scope(engine.kernels(step), inputs, point, 1)
     return scope[step.objective][0] if scope.feasible()[0] else np.nan
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from lifestage.problem import CONTINUATION, Axis, Function, Phases, Problem, Shock, Step, Target
-from lifestage.regimes.running import Run, run_simulate
+from lifestage.results.run import Run
+from lifestage.runs.running import run_simulate
 from lifestage.solvers.engine import Engine
 
 COIN = Axis("coin", 2)

@@ -1,16 +1,14 @@
 """A model: regimes over ages, checked and translated once, then solved for any parameters."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
-from numbers import Integral
 from types import MappingProxyType
 from typing import Any, ClassVar
 
 from lifestage.exceptions import (
     GridInitializationError,
-    InvalidParamsError,
     ModelInitializationError,
 )
+from lifestage.problem import Problem
 from lifestage.regimes.boundaries import boundary_faults, order_faults
 from lifestage.regimes.description import describe
 from lifestage.regimes.forms import SLOTS, malformed
@@ -21,15 +19,12 @@ from lifestage.regimes.preferences import CertaintyEquivalent
 from lifestage.regimes.probabilities import no_next_period_error
 from lifestage.regimes.reachability import PhaseReachability, Reachability
 from lifestage.regimes.regime import Regime, Respellable, copy_levels
-from lifestage.regimes.running import Run, run_simulate, run_solve
 from lifestage.regimes.stationary import TWO_PERIODS, age_faults, ever_active
 from lifestage.regimes.translation import Translation
 from lifestage.regimes.validation import regime_faults
-from lifestage.results.files import StrPath
-from lifestage.results.simulation import SimulationResult
-from lifestage.solvers.engine import BACKENDS, Engine
+from lifestage.results.run import Run
+from lifestage.runs.solvable import Solvable, is_integer
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.grid_search import GridSearch
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.spelling import did_you_mean
@@ -37,7 +32,7 @@ from lifestage.spaces.spelling import did_you_mean
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
 
-class Model(Respellable):
+class Model(Solvable, Respellable):
     """Regimes over time. Building one reports all the mistakes that it can find.
 
     Args:
@@ -122,13 +117,10 @@ class Model(Respellable):
         self._translation = Translation(
             outlines, names, grid, self._parameters.fixed, stops_at_last_age=older, horizon=horizon
         )
-        self._engines: dict[str | None, Engine] = {}
+        self._engines = {}
 
     def __repr__(self) -> str:
         return f"<Model of the regimes {listed(self._outlines)} over {self._ages!r}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_engines": {}}  # A copy picks a back end on its own machine.
 
     @property
     def ages(self) -> AgeGrid | InfiniteHorizon:
@@ -214,101 +206,11 @@ class Model(Respellable):
         failure.add_note("The parameters' shapes were guessed. Pass `params` to use the real ones.")
         raise failure
 
-    def solve(
-        self,
-        *,
-        params: Mapping[str, Any] = _NONE,
-        log_level: str | None = None,
-        max_compilation_workers: int | None = None,
-        log_path: StrPath | None = None,
-        log_keep_n_latest: int = 3,
-        return_simulation_policy: bool = False,
-        backend: str | None = None,
-        initial_values: Any = None,
-    ) -> Any:
-        """Solve the model, and return the `Solution`: `[period][regime]` is V.
+    @property
+    def _problem(self) -> Problem:
+        return self._translation.problem
 
-        Args:
-            params: Each parameter, at the level of the model, a regime, a function or a target.
-            log_level: "off" skips the checks of probabilities and values, "warning" logs their
-                failures, "progress" adds timings and "debug" raises. None is quiet and raises.
-            max_compilation_workers: A cap on compiling threads, of which there is only one.
-            log_path: A directory for snapshots, written at "debug" or when V holds NaN.
-            log_keep_n_latest: How many snapshots to keep.
-            return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
-                regimes that grid search does not solve. Each policy is `Solution.policy` there.
-            backend: "native", "xla" or "reference", instead of the automatic choice.
-            initial_values: Under an infinite horizon, a solution from which to start.
-        """
-        run = self._run(params, backend, log_level, max_compilation_workers)
-        solution = run_solve(
-            run,
-            log_level=log_level,
-            log_path=log_path,
-            log_keep_n_latest=log_keep_n_latest,
-            initial_values=initial_values,
-        )
-        if not return_simulation_policy:
-            return solution
-        problem = self._translation.problem
-        return solution, {
-            period: {
-                name: partial(solution.policy, name, age=problem.ages[period])
-                for name, phases in active.items()
-                if not isinstance(phases.solve.solver, GridSearch)
-            }
-            for period, active in enumerate(problem.periods)
-        }
-
-    def simulate(
-        self,
-        *,
-        params: Mapping[str, Any] = _NONE,
-        initial_conditions: Any,
-        period_to_regime_to_V_arr: Any = None,
-        log_level: str | None = None,
-        seed: int | None = None,
-        subject_batch_size: int = 0,
-        log_path: StrPath | None = None,
-        log_keep_n_latest: int = 3,
-        max_compilation_workers: int | None = None,
-        backend: str | None = None,
-        n_periods: int | None = None,
-    ) -> SimulationResult:
-        """Simulate a panel of subjects who follow the solution.
-
-        Args:
-            params: As in `solve`.
-            initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
-                or a DataFrame with `regime_name`, `age` and the states as labels.
-            period_to_regime_to_V_arr: A solution. If None, the model is solved first.
-            log_level: As in `solve`.
-            seed: Keys the random draws. If None, one is picked at random.
-            subject_batch_size: How many subjects to work on at once; 0 means all.
-            log_path: As in `solve`.
-            log_keep_n_latest: As in `solve`.
-            max_compilation_workers: As in `solve`.
-            backend: As in `solve`.
-            n_periods: Under an infinite horizon, how many periods to simulate.
-        """
-        return run_simulate(
-            self._run(params, backend, log_level, max_compilation_workers),
-            initial_conditions=initial_conditions,
-            solution=period_to_regime_to_V_arr,
-            log_level=log_level,
-            seed=seed,
-            subject_batch_size=subject_batch_size,
-            log_path=log_path,
-            log_keep_n_latest=log_keep_n_latest,
-            expected_subjects=self._n_subjects,
-            n_periods=n_periods,
-        )
-
-    def _run(self, params: Any, backend: str | None, log_level: Any, workers: Any) -> Run:
-        if workers is not None and not (_is_integer(workers) and workers > 0):
-            raise InvalidParamsError(
-                f"max_compilation_workers must be a positive integer or None, not {workers!r}."
-            )
+    def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         translation, problem = self._translation, self._translation.problem
         # The Step has this check too, but comes to it only after other regimes are solved.
         for name, phases in (
@@ -326,19 +228,6 @@ class Model(Respellable):
             targets=translation.reported,
         )
 
-    def _engine(self, backend: str | None) -> Engine:
-        if backend is not None and backend not in BACKENDS:
-            raise InvalidParamsError(
-                f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
-                f"{BACKENDS}, or leave it out."
-            )
-        if backend is None and not self._enable_jit:
-            backend = "reference"
-        if backend not in self._engines:
-            engine = Engine(self._translation.problem, backend)
-            self._engines[backend] = self._engines.setdefault(engine.backend_name, engine)
-        return self._engines[backend]
-
 
 def _argument_faults(
     regimes: Any, ages: Any, shared: Mapping[str, Any], jit: Any, fixed: Any, n_subjects: Any
@@ -354,7 +243,7 @@ def _argument_faults(
         ),
         ("enable_jit", jit, isinstance(jit, bool), "True or False"),
         ("fixed_params", fixed, isinstance(fixed, Mapping), "a dict"),
-        ("n_subjects", n_subjects, n_subjects is None or _is_integer(n_subjects), "an integer"),
+        ("n_subjects", n_subjects, n_subjects is None or is_integer(n_subjects), "an integer"),
     ]
     for name, regime in regimes.items() if isinstance(regimes, Mapping) else ():
         expected.append((f"regimes[{name!r}]", regime, isinstance(regime, Regime), "a Regime"))
@@ -362,7 +251,7 @@ def _argument_faults(
     for name, value, fits, kind in expected:
         if not fits:
             yield Fault(ModelInitializationError, f"`{name}` must be {kind}, not {shown(value)}.")
-    if _is_integer(n_subjects) and n_subjects <= 0:
+    if is_integer(n_subjects) and n_subjects <= 0:
         yield Fault(
             (ValueError, ModelInitializationError),
             f"`n_subjects` must be positive or None, not {n_subjects}.",
@@ -403,7 +292,3 @@ def _roster_faults(regimes: Mapping[str, Regime], ages: Any, id_class: Any) -> I
             f"The fields of `regime_id_class` are {listed(fields)}, but the regimes are "
             f"{listed(regimes)}.{''.join(hints)} Make the two sets of names equal."
         )
-
-
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -28,6 +28,7 @@ def cell_table(
 ) -> np.ndarray:
     """Return the cells, with the other states first. An axis has size 1 where nothing varies."""
     exponents: Any
+    slopes: Any
     if marginal is None:
         slopes, exponents = np.full(values.shape, np.nan), np.nan
     else:

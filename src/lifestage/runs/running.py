@@ -1,9 +1,8 @@
 """Solve or simulate a translated model, with its log level and snapshots."""
 
 import secrets
-from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import index
 from typing import Any
 
@@ -13,37 +12,16 @@ from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidVa
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts
 from lifestage.problem import Inputs
-from lifestage.regimes.snapshots import Snapshots
 from lifestage.results.files import StrPath
 from lifestage.results.log import Log
+from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
+from lifestage.results.snapshots import Snapshots
 from lifestage.results.solution import Solution
 from lifestage.results.supplied import as_solution, checked_values, starting_values
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
-
-
-@dataclass(frozen=True)
-class Run:
-    """A model with one set of parameters, in the engine's terms.
-
-    Attributes:
-        engine: The Problem and its kernels.
-        inputs: The parameters, grids and ages of each Step.
-        model: The model, which snapshots describe.
-        params: The parameters as the user gave them.
-        flat_params: The same as `[regime]["function__parameter"]`.
-        targets: `[regime][name]` is the symbol of a function or constraint in the regime's
-            `move` Step. Regimes are in declaration order.
-    """
-
-    engine: Engine
-    inputs: Inputs
-    model: Any
-    params: Any
-    flat_params: Mapping[str, Mapping[str, Any]]
-    targets: Mapping[str, Mapping[str, str]]
 
 
 def run_solve(

@@ -1,0 +1,30 @@
+"""What a front end hands over for one call: its Problem, with one set of parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lifestage.problem import Inputs
+from lifestage.solvers.engine import Engine
+
+
+@dataclass(frozen=True)
+class Run:
+    """A model with one set of parameters, in the engine's terms.
+
+    Attributes:
+        engine: The Problem and its kernels.
+        inputs: The parameters, grids and ages of each Step.
+        model: The model, which snapshots describe.
+        params: The parameters as the user gave them.
+        flat_params: The same as `[regime]["function__parameter"]`.
+        targets: `[regime][name]` is the symbol of a function or constraint in the regime's
+            `move` Step. Regimes are in declaration order.
+    """
+
+    engine: Engine
+    inputs: Inputs
+    model: Any
+    params: Any
+    flat_params: Mapping[str, Mapping[str, Any]]
+    targets: Mapping[str, Mapping[str, str]]

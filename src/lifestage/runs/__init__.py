@@ -1,0 +1,1 @@
+"""Solve, simulate and explain whatever a front end has translated."""

@@ -1,0 +1,156 @@
+"""The calls that the models of every front end share."""
+
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any
+
+from lifestage.exceptions import InvalidParamsError
+from lifestage.problem import Problem
+from lifestage.results.files import StrPath
+from lifestage.results.run import Run
+from lifestage.results.simulation import SimulationResult
+from lifestage.runs.running import run_simulate, run_solve
+from lifestage.solvers.engine import BACKENDS, Engine
+from lifestage.solvers.grid_search import GridSearch
+from lifestage.spaces.spelling import did_you_mean
+
+_NONE: Mapping[str, Any] = MappingProxyType({})
+
+
+class Solvable:
+    """A model that has been translated. A front end supplies `_problem` and `_run`."""
+
+    _engines: dict[str | None, Engine]
+    _enable_jit: bool = True
+    _n_subjects: int | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_engines": {}}  # A copy picks a back end on its own machine.
+
+    def solve(
+        self,
+        *,
+        params: Mapping[str, Any] = _NONE,
+        log_level: str | None = None,
+        max_compilation_workers: int | None = None,
+        log_path: StrPath | None = None,
+        log_keep_n_latest: int = 3,
+        return_simulation_policy: bool = False,
+        backend: str | None = None,
+        initial_values: Any = None,
+    ) -> Any:
+        """Solve the model, and return the `Solution`: `[period][regime]` is V.
+
+        Args:
+            params: Each parameter, at the level of the model, a regime, a function or a target.
+            log_level: "off" skips the checks of probabilities and values, "warning" logs their
+                failures, "progress" adds timings and "debug" raises. None is quiet and raises.
+            max_compilation_workers: A cap on compiling threads, of which there is only one.
+            log_path: A directory for snapshots, written at "debug" or when V holds NaN.
+            log_keep_n_latest: How many snapshots to keep.
+            return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
+                regimes that grid search does not solve. Each policy is `Solution.policy` there.
+            backend: "native", "xla" or "reference", instead of the automatic choice.
+            initial_values: Under an infinite horizon, a solution from which to start.
+        """
+        _check_workers(max_compilation_workers)
+        run = self._run(params, backend, log_level)
+        solution = run_solve(
+            run,
+            log_level=log_level,
+            log_path=log_path,
+            log_keep_n_latest=log_keep_n_latest,
+            initial_values=initial_values,
+        )
+        if not return_simulation_policy:
+            return solution
+        problem = self._problem
+        return solution, {
+            period: {
+                name: partial(solution.policy, name, age=problem.ages[period])
+                for name, phases in active.items()
+                if not isinstance(phases.solve.solver, GridSearch)
+            }
+            for period, active in enumerate(problem.periods)
+        }
+
+    def simulate(
+        self,
+        *,
+        params: Mapping[str, Any] = _NONE,
+        initial_conditions: Any,
+        period_to_regime_to_V_arr: Any = None,
+        log_level: str | None = None,
+        seed: int | None = None,
+        subject_batch_size: int = 0,
+        log_path: StrPath | None = None,
+        log_keep_n_latest: int = 3,
+        max_compilation_workers: int | None = None,
+        backend: str | None = None,
+        n_periods: int | None = None,
+    ) -> SimulationResult:
+        """Simulate a panel of subjects who follow the solution.
+
+        Args:
+            params: As in `solve`.
+            initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
+                or a DataFrame with `regime_name`, `age` and the states as labels.
+            period_to_regime_to_V_arr: A solution. If None, the model is solved first.
+            log_level: As in `solve`.
+            seed: Keys the random draws. If None, one is picked at random.
+            subject_batch_size: How many subjects to work on at once; 0 means all.
+            log_path: As in `solve`.
+            log_keep_n_latest: As in `solve`.
+            max_compilation_workers: As in `solve`.
+            backend: As in `solve`.
+            n_periods: Under an infinite horizon, how many periods to simulate.
+        """
+        _check_workers(max_compilation_workers)
+        return run_simulate(
+            self._run(params, backend, log_level),
+            initial_conditions=initial_conditions,
+            solution=period_to_regime_to_V_arr,
+            log_level=log_level,
+            seed=seed,
+            subject_batch_size=subject_batch_size,
+            log_path=log_path,
+            log_keep_n_latest=log_keep_n_latest,
+            expected_subjects=self._n_subjects,
+            n_periods=n_periods,
+        )
+
+    @property
+    def _problem(self) -> Problem:
+        """The Steps over time."""
+        raise NotImplementedError
+
+    def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
+        """Check the parameters, and return the inputs that they give."""
+        raise NotImplementedError
+
+    def _engine(self, backend: str | None) -> Engine:
+        if backend is not None and backend not in BACKENDS:
+            raise InvalidParamsError(
+                f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
+                f"{BACKENDS}, or leave it out."
+            )
+        if backend is None and not self._enable_jit:
+            backend = "reference"
+        if backend not in self._engines:
+            engine = Engine(self._problem, backend)
+            self._engines[backend] = self._engines.setdefault(engine.backend_name, engine)
+        return self._engines[backend]
+
+
+def is_integer(value: Any) -> bool:
+    """Return whether `value` is a whole number, and no bool."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _check_workers(workers: Any) -> None:
+    if workers is not None and not (is_integer(workers) and workers > 0):
+        raise InvalidParamsError(
+            f"max_compilation_workers must be a positive integer or None, not {workers!r}."
+        )
