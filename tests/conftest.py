@@ -1,4 +1,6 @@
+import os
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -10,3 +12,13 @@ def pytest_configure(config):
     patch.setenv("LIFESTAGE_CACHE_DIR", folder.name)
     config.add_cleanup(folder.cleanup)
     config.add_cleanup(patch.undo)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Return the folder of other projects' model files and data, which lies beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "stage-models").is_dir():
+        reason = f"{folder} is absent: it holds other projects' files, which do not ship with ours"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return folder
