@@ -226,8 +226,9 @@ class Scope:
             for lower, upper, share in cells
         ]
         if reader := target.reader:
-            along = [axis.name for axis in target.states].index(reader.state)
-            corners[along] = [(cells[along][0], np.ones(self.count))]
+            for state in (*reader.others, reader.state):
+                along = [axis.name for axis in target.states].index(state)
+                corners[along] = [(cells[along][0], np.ones(self.count))]
         total = np.zeros(self.count)
         for corner in product(*corners):
             weight = prod((weight for _, weight in corner), start=np.ones(self.count))

@@ -87,14 +87,14 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
         draws[shock.draw] = Array.scalar(space.outcome(shock.axis, dim))
 
     moves, indices, share = [], [], ops.const(0.0)
+    read_apart = () if target.reader is None else (target.reader.state, *target.reader.others)
     for axis in target.states:
         law = target.laws[axis.name]
         dim = _next_dim(space, axis, is_draw=False)
         move = _read(space, axis, dim, space.value(law, draws).at(), space.label(law))
-        is_for_reader = target.reader is not None and target.reader.state == axis.name
-        if is_for_reader and isinstance(move, Move) and move.kind == "mix":
+        if axis.name in read_apart and isinstance(move, Move) and move.kind == "mix":
             indices.append(move.args[0])
-            share = move.args[1]
+            share = move.args[1] if axis.name == read_apart[0] else share
             continue
         if isinstance(move, Move):
             moves.append(move)

@@ -1,6 +1,6 @@
 """What the front ends hand to the engine: a Problem made of Steps, as plain frozen data."""
 
-from lifestage.problem.graph import Inputs, Phases, Problem, StepInputs, Values
+from lifestage.problem.graph import ARRIVAL, Inputs, Phases, Problem, StepInputs, Values
 from lifestage.problem.step import (
     CONTINUATION,
     MARGINAL_VALUE,
@@ -19,6 +19,7 @@ from lifestage.problem.step import (
 )
 
 __all__ = [
+    "ARRIVAL",
     "CONTINUATION",
     "MARGINAL_VALUE",
     "Axis",

@@ -19,6 +19,9 @@ Inputs = Sequence[Mapping[str, StepInputs]]
 # `values[period][name]`, on the grid of that Step's states.
 Values = Mapping[int, Mapping[str, np.ndarray]]
 
+# Ends the name of a Step that only leads to a stage's choice. Results do not list such Steps.
+ARRIVAL = ".arvl"
+
 
 @dataclass(frozen=True, eq=False)
 class Phases:

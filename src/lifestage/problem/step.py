@@ -138,10 +138,19 @@ class Reader:
     position for each of the target's states, and `share`. Along `state` the position is that of
     the node below the next value, and `share` is the weight on the node above. On a node,
     `share` is 0 or 1, and with 0 there may be no node above.
+
+    Attributes:
+        state: That state.
+        function: Gives the value.
+        others: Further states along which `index` has the node below. The function finds their
+            shares itself.
+        table: An input that it reads, and what makes that from the values and the other inputs.
     """
 
     state: str
     function: Function
+    others: tuple[str, ...] = ()
+    table: tuple[str, Callable[[np.ndarray, Mapping[str, Any]], np.ndarray]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +180,13 @@ class Target:
     def values(self) -> str:
         """The input under which the engine supplies the target's value array."""
         return f"<values of {self.name}, {self.lag} ahead>"
+
+    def supplied(self, values: np.ndarray, inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """Return the inputs through which the Step reads the target's value array."""
+        if self.reader is None or self.reader.table is None:
+            return {self.values: values}
+        symbol, make = self.reader.table
+        return {self.values: values, symbol: make(values, inputs)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
 from lifestage.kernels import Points
-from lifestage.problem import Axis
+from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
 from lifestage.solvers.site import take
 from lifestage.spaces.spelling import did_you_mean
@@ -35,14 +35,15 @@ class Query(NamedTuple):
 
 def read_regime(grids: GridsByRegime, regime: str | None) -> str:
     """Return `regime` if it is known, or for None the only regime that has a choice."""
+    listed = [name for name in grids if not name.endswith(ARRIVAL)]
     if regime is None:
         choosing = [name for name in grids if any(g.actions for g in grids[name].values())]
-        if len(candidates := choosing or list(grids)) > 1:
+        if len(candidates := choosing or listed) > 1:
             raise ValueError(f"Name the regime: it could be any of {candidates}.")
         return candidates[0]
     if not isinstance(regime, str) or regime not in grids:
         raise ValueError(
-            f"The solution has no regime {regime!r}. Choose one of {list(grids)}."
+            f"The solution has no regime {regime!r}. Choose one of {listed}."
             f"{did_you_mean(str(regime), grids)}"
         )
     return regime

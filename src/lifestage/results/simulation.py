@@ -12,6 +12,7 @@ import numpy as np
 
 from lifestage.exceptions import InvalidAdditionalTargetsError
 from lifestage.forward.panel import Block, Simulator
+from lifestage.problem import ARRIVAL
 from lifestage.problem.calling import wide_dtype
 from lifestage.results.directory import read_directory, write_directory
 from lifestage.results.files import StrPath, reading
@@ -184,8 +185,8 @@ class SimulationResult:
             for name, phases in active.items():
                 grids[name][period] = Grids.of(phases.move, simulator.inputs[period][name])
         return cls(
-            blocks=blocks,
-            grids=grids,
+            blocks=[block for block in blocks if not block.name.endswith(ARRIVAL)],
+            grids={name: each for name, each in grids.items() if not name.endswith(ARRIVAL)},
             ages=problem.ages,
             symbols=symbols,
             simulator=simulator,

@@ -12,7 +12,7 @@ import numpy as np
 
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
-from lifestage.problem import Inputs, StepInputs, Values
+from lifestage.problem import ARRIVAL, Inputs, StepInputs, Values
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
@@ -73,7 +73,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         if period not in self._as_jax:
             # On a CPU, `device_put` shares the memory of an aligned array; `jnp.asarray` copies.
             self._as_jax[period] = {
-                name: jax.device_put(array) for name, array in self._values[period].items()
+                name: jax.device_put(array)
+                for name, array in self._values[period].items()
+                if not name.endswith(ARRIVAL)
             }
         return MappingProxyType(self._as_jax[period])
 
@@ -88,6 +90,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     def __repr__(self) -> str:
         """Show the periods, and the regimes with their shapes."""
         shapes = {name: v.shape for active in self._values.values() for name, v in active.items()}
+        shapes = {name: shape for name, shape in shapes.items() if not name.endswith(ARRIVAL)}
         return f"Solution(n_periods={len(self)}, regimes={shapes})"
 
     @property

@@ -98,8 +98,10 @@ def inputs_with_values(
     problem: Problem, step: Step, period: int, inputs: Inputs, values: Values
 ) -> Mapping[str, Any]:
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
-    ahead = {t.values: values[problem.arrival(period, t)][t.name] for t in step.targets}
-    return {**inputs[period][step.name], **ahead}
+    given = dict(inputs[period][step.name])
+    for target in step.targets:
+        given |= target.supplied(values[problem.arrival(period, target)][target.name], given)
+    return given
 
 
 def _default_backend() -> str:

@@ -5,7 +5,9 @@ targets. Value iteration repeats that. The other methods leap ahead between two 
 a sweep ever decides that the values have converged.
 """
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import inf, prod
 
 import numpy as np
@@ -21,6 +23,7 @@ from lifestage.solvers.linear import Recursion
 from lifestage.solvers.newton import Newton, applies
 from lifestage.solvers.policy_evaluation import Policy, discounts, howard_steps
 from lifestage.solvers.site import Site
+from lifestage.spaces.ages import InfiniteHorizon
 
 _ROUNDING = 8 * np.finfo(float).eps
 _EXPLODED = 1e290
@@ -28,6 +31,36 @@ _EXPLODED = 1e290
 _MOST_CHOICES = 2**23
 # How many iterations may pass without a smaller residual before leaps are given up.
 _PATIENCE = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatedIteration(InfiniteHorizon):
+    """An infinite horizon as a model file states it.
+
+    The tolerance bounds the last change of the values, and reaching `max_iterations` only warns.
+
+    Attributes:
+        damping: The weight that each iterate keeps on the one before.
+        linear_solve: Whether policy iteration may value a policy by a linear solve.
+    """
+
+    damping: float = 0.0
+    linear_solve: bool = True
+
+    def warn(self, residual: float) -> None:
+        """Say that the iterations have run out."""
+        warnings.warn(
+            f"The values have not converged after max_iter={self.max_iterations} iterations: the "
+            f"last one changed them by up to {residual:.3g}, and the tolerance is "
+            f"{self.tolerance:g}. Raise `max_iter`.",
+            stacklevel=2,
+        )
+
+    def damped(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Return the mixture of two iterates, or the new one where either is infinite."""
+        with np.errstate(invalid="ignore"):
+            mixed = self.damping * old + (1 - self.damping) * new
+        return np.where(np.isfinite(mixed), mixed, new)
 
 
 def solve_stationary(
@@ -51,6 +84,9 @@ def solve_stationary(
     assert horizon is not None
     sweeper = _Sweeper(engine, inputs)
     method = sweeper.method(horizon.method)
+    stated = horizon if isinstance(horizon, StatedIteration) else None
+    if stated and method == "newton" and not stated.linear_solve:
+        method = "howard"
     if on_fault is not None:
         sweeper.check(on_fault)
     first = before = start or sweeper.start()
@@ -61,6 +97,8 @@ def solve_stationary(
         if error is not None and not leaps:
             raise error
         is_done = error is None and progress.update(before, now, newton.recursion)
+        if stated and error is None:
+            is_done = progress.residual < stated.tolerance
         if is_done and (newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
@@ -83,7 +121,11 @@ def solve_stationary(
             leap = howard_steps(engine, policies, now)
         if leap is None and progress.stalled > _PATIENCE:
             method = "value_iteration"
-        before, leaps = leap or now, leaps + (leap is not None)
+        before, leaps = _damped(stated, before, leap or now), leaps + (leap is not None)
+    if stated and error is None and not progress.has_exploded:
+        stated.warn(progress.residual)
+        values, marginals = now if leaps else before
+        return Iterate(dict(reversed(values.items())), marginals), n, progress.residual
     advice = (
         "The values explode or do not settle. Check that the future is discounted, and that next "
         "states stay near their grids."
@@ -98,6 +140,16 @@ def solve_stationary(
         n_iterations=n,
         partial_solution={0: now.values},
     )
+
+
+def _damped(horizon: StatedIteration | None, old: Iterate, new: Iterate) -> Iterate:
+    if horizon is None or not horizon.damping:
+        return new
+    marginals = {}
+    for key, marginal in new.marginals.items():
+        slopes = old.marginals[key].slopes if key in old.marginals else np.zeros(())
+        marginals[key] = marginal._replace(slopes=horizon.damped(slopes, marginal.slopes))
+    return Iterate({x: horizon.damped(old.values[x], v) for x, v in new.values.items()}, marginals)
 
 
 class _Sweeper:

@@ -21,8 +21,8 @@ from lifestage.solvers.site import points_at, take
 
 _CENTRE, _REACH, _TRIAL = "<centre>", "<reach>", "<trial>"
 # The last action is tried at 15 points at once. The next round spans the best one's neighbours.
-_ZOOM = 8
-_OFFSETS = np.array([0, *(side * k for k in range(1, _ZOOM) for side in (-1, 1))]) / _ZOOM
+ZOOM = 8
+_OFFSETS = np.array([0, *(side * k for k in range(1, ZOOM) for side in (-1, 1))]) / ZOOM
 _ROUNDS = 17
 # Each trial of an earlier action costs a whole search of the later ones, so it stops sooner.
 _OUTER_PRECISION = 2.0**-40
@@ -31,8 +31,9 @@ _OUTER_PRECISION = 2.0**-40
 class Refinement:
     """The continuous choices of one Step, for each combination of its discrete actions."""
 
-    def __init__(self, context: SolverBuildContext) -> None:
+    def __init__(self, context: SolverBuildContext, rounds: int = _ROUNDS) -> None:
         step = self._step = context.step
+        self._rounds = rounds
         self._options = [axis for axis in step.actions if axis.is_discrete]
         self._actions = [axis for axis in step.actions if not axis.is_discrete]
         fixed = [[*self._options, *self._actions[:k]] for k in range(len(self._actions) + 1)]
@@ -97,12 +98,12 @@ class Refinement:
         low, high = axis.nodes(inputs)[[0, -1]]
         # A NaN between two nodes must show, though a later round may not meet it.
         undefined = np.zeros(len(centre), bool)
-        for _ in range(_ROUNDS):
+        for _ in range(self._rounds):
             trial = {**points, _CENTRE: centre, _REACH: reach}
             values, best, _ = self._lattice.choose(inputs, trial, len(centre))
             undefined |= np.isnan(values[:, 0])
             centre = (centre + reach * _OFFSETS[best[:, 0].clip(min=0)]).clip(low, high)
-            reach = reach / _ZOOM
+            reach = reach / ZOOM
         return np.where(undefined, np.nan, values[:, 0]), {axis.name: centre}
 
     def _walk(

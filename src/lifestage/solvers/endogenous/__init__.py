@@ -4,7 +4,7 @@ It solves a Step whose one continuous action splits resources M between consumpt
 a, where the objective is u(c) + W(a). Both c and a are counted from their least feasible values.
 
 `roles` finds the action and the state, `limits` reads M from the constraints, and `conditions`
-tests the rest. `continuation` gives W and its slope at fixed savings, reading the targets through
+tests the rest. `continuation` gives W and its slope at fixed savings, `reading` the targets through
 `cells`. `utility` inverts the Euler equation, `envelope` picks the best of its solutions, and
-`method` puts these together.
+`method` puts these together. `passing` carries slopes through the other stages of a period.
 """

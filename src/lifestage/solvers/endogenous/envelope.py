@@ -59,6 +59,7 @@ def upper_envelope(
     row: np.ndarray,
     resources: np.ndarray,
     utility: Callable[[np.ndarray, np.ndarray], list[np.ndarray]],
+    on_overlap: Callable[[], None] | None = None,
 ) -> Split:
     """Return the maximum of u(c) + W(resources - c).
 
@@ -67,9 +68,17 @@ def upper_envelope(
         row: The row of each problem.
         resources: The resources of each. If they are negative, the value is minus infinity.
         utility: Gives u and its slope, from rows and consumptions.
+        on_overlap: If given, segments are taken not to overlap. Where they do all the same, the
+            first one wins, and this is called.
     """
     pieces = _pieces(curves.savings, curves.level, curves.slope, curves.consumption)
     rows, places, chosen = _candidates(*pieces, curves.savings, curves.consumption, row, resources)
+    if on_overlap is not None:
+        segments = np.flatnonzero(places[:, 2] != _CORNER)
+        later = segments[1:][np.diff(places[segments, 0]) == 0]
+        if later.size:
+            on_overlap()
+            rows, places, chosen = (np.delete(x, later, axis=0) for x in (rows, places, chosen))
     level, slope = utility(rows, chosen) if len(rows) else (chosen, chosen)
     return Split(*_best(*curves, resources, rows, places, chosen, level, slope))
 

@@ -54,7 +54,12 @@ class EndogenousGrid:
         context: The Step and the back end.
         names: What the user said about the roles.
         savings: The rising nodes of savings, or None to have them chosen.
+
+    Attributes:
+        on_overlap: Set it to skip the upper envelope; see `upper_envelope`.
     """
+
+    on_overlap: Callable[[], None] | None = None
 
     def __init__(
         self, context: SolverBuildContext, names: Names, savings: np.ndarray | None
@@ -241,6 +246,7 @@ class EndogenousGrid:
             row,
             resources,
             lambda row, consumption: self.utility.at(inputs, rows, row, consumption, 1),
+            self.on_overlap,
         )
 
     def _choice(

@@ -83,7 +83,7 @@ class Roles:
         used = {axis.dimension for axis in step.observed if axis.name in read}
         self.rows = tuple(a for a in step.observed if a.dimension in used and a is not self.source)
         self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES]))
-        self.law_slopes = {t: f"<slope towards {t.name}, {t.lag} ahead>" for t in self.moved}
+        self.law_slopes = {t: f"<slope towards target {step.targets.index(t)}>" for t in self.moved}
         self.step = extended(self.step, self._slopes())
 
     def refuse(self, fault: str) -> SolverError:

@@ -1,0 +1,208 @@
+"""The endogenous grid method across the stages of a period.
+
+Between two choices of consumption lie Steps that only take expectations or make discrete choices.
+Each finds the slope of its V by the envelope theorem, from the slopes of its targets, and so
+passes marginal utility back to the Step that needs it.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.exceptions import SolverError
+from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, Target
+from lifestage.solvers.derived import Lookup, derivatives, derive, extended, slope_of
+from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.reading import ORDER, Reading
+from lifestage.solvers.endogenous.roles import SIGN, Names
+from lifestage.solvers.endogenous.utility import exponent_of
+from lifestage.solvers.interface import Ahead, Marginal, Solver, SolverBuildContext, SolverKernels
+from lifestage.spaces.interpolation import coordinate
+
+_VALUES, _CHOICES, _EXPONENT = "<own values>", "<own choices>", "<exponent>"
+_VALUE, _CHOICE, _SLOPE = "<own value>", "<own choice>", "<own slope>"
+
+
+@dataclass(frozen=True)
+class StageEGM(Solver):
+    """The endogenous grid method for one action. Any others take each of their nodes.
+
+    Attributes:
+        action: That action.
+        monotone: Skip the upper envelope, and warn if it was needed.
+    """
+
+    action: str
+    monotone: bool = False
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return the method's kernels, or say which of its conditions fails."""
+        step = context.step
+        read = step.upstream(x for x in step.constraints if self.action in step.upstream([x]))
+        sizes = {a.name: a.size for a in step.states if a.name in read and not a.is_discrete}
+        state = max(sizes, key=sizes.__getitem__, default=None)
+        method = EndogenousGrid(context, Names("EGM", state, self.action), None)
+        if self.monotone:
+            method.on_overlap = partial(
+                warnings.warn,
+                f"EGM in stage {step.name!r} has `monotone: true`, but its Euler equation "
+                "has several solutions, so choices may not be the best. Set `monotone: false`.",
+                stacklevel=1,
+            )
+        return method.kernels()
+
+
+@dataclass(frozen=True)
+class Passing(Solver):
+    """Take the maximum over the actions' nodes, and find the slope of V in `state` as well."""
+
+    state: str
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return the method's kernels."""
+        method = _Passage(context, self.state)
+        return SolverKernels(
+            values=lambda inputs: method.levels.values(inputs),
+            choose=method.levels.choose,
+            choose_on_grid=method.levels.choose_on_grid,
+            endogenous=method,
+            more_inputs=method.more_inputs,
+            description=f"passes on the slope in {self.state}",
+        )
+
+
+def passing_solvers(steps: Iterable[Step]) -> dict[Step, Passing]:
+    """Return a solver for each Step that has none, and from which `StageEGM` needs a slope."""
+    steps, found = list(steps), {}
+    asking = [(x, x.solver.action) for x in steps if isinstance(x.solver, StageEGM)]
+    while asking:
+        for target, axis in (_moved(*asking.pop()) or {}).items():
+            for step in steps:
+                is_open = step.name == target.name and step.solver is None and step not in found
+                if is_open and step.targets and _moved(step, axis.name) is not None:
+                    found[step] = Passing(axis.name)
+                    asking.append((step, axis.name))
+    return found
+
+
+def marginal_of(value: Callable[..., Any], axes: Mapping[str, np.ndarray], state: str) -> Marginal:
+    """Return the slope of a function on a grid, by differences that stay inside the grid."""
+    points = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    along, nodes = list(axes).index(state), axes[state]
+    reach = 1e-4 * np.gradient(points[state], axis=along)
+    low, high = ((points[state] + side * reach).clip(nodes[0], nodes[-1]) for side in (-1, 1))
+    with np.errstate(all="ignore"):
+        slopes = (value(**points | {state: high}) - value(**points | {state: low})) / (high - low)
+        second = np.gradient(slopes, nodes, axis=along)
+        exponents = exponent_of(slopes, second, np.gradient(second, nodes, axis=along))
+    return Marginal(state, slopes, _typical([exponents]).reshape([1] * slopes.ndim))
+
+
+class _Passage:
+    n_points = 0
+
+    def __init__(self, context: SolverBuildContext, state: str) -> None:
+        step, moved = context.step, _moved(context.step, state) or {}
+        self._step, self._state = step, state
+        slopes = {target: f"<slope towards target {k}>" for k, target in enumerate(moved)}
+        self._reading = reading = Reading(step, moved, slopes, context.kernels_of)
+        functions = {slopes[t]: slope_of(step, t.laws[a.name], state) for t, a in moved.items()}
+        functions |= reading.functions | {SIGN: _constant(-1.0), ORDER: _constant(0)}
+        self.levels = context.kernels_of(extended(step, functions, targets=reading.targets))
+
+        def slope(at: Lookup) -> Any:
+            def line(x: Any, future: float) -> Any:
+                return at(step.objective, {state: x, CONTINUATION: future})
+
+            reward, gain = derivatives(lambda x: line(x, 0.0), at(state), 1)
+            weight, growth = derivatives(
+                lambda x: derivatives(partial(line, x), 0.0, 1)[1], at(state), 1
+            )
+            # The continuation value is the targets' slope here; their level follows from V.
+            gain += jnp.where(growth == 0, 0.0, growth * (at(_VALUE) - reward) / weight)
+            return gain + jnp.where(weight == 0, 0.0, weight * at(CONTINUATION))
+
+        stride = 1
+        for axis in reversed(step.actions):
+            args = {"choice": _CHOICE} | ({"nodes": axis.points} if axis.points else {})
+            functions[axis.name] = Function(axis.name, partial(_action, stride, axis.size), args)
+            stride *= axis.size
+        functions |= {
+            ORDER: _constant(1),
+            _VALUE: _entry(_VALUES, step.states),
+            _CHOICE: _entry(_CHOICES, step.states),
+            _SLOPE: derive(step, "the slope", [step.objective, state, _VALUE, CONTINUATION], slope),
+        }
+        self._slopes = context.kernels_of(
+            extended(step, functions, actions=(), constraints=(), targets=reading.targets)
+        )
+
+    def more_inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
+        marginals = self._reading.marginals(given, ahead)
+        exponent = _typical(x.exponents for x in marginals.values() if x is not None)
+        return self._reading.tables(given, marginals) | {_EXPONENT: exponent}
+
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Any]]:
+        shape = self._step.shape
+        if self._step.actions:
+            best, index, _ = self.levels.choose_on_grid(inputs)
+            values = best.reshape(shape)
+            inputs = {**inputs, _CHOICES: index.reshape(shape).astype(np.int64).clip(min=0)}
+        else:
+            values = self.levels.values(inputs)
+        [slopes] = self._slopes.tabulate([_SLOPE], {**inputs, _VALUES: values}, {}, 0)
+        # At minus infinity, only an infinite slope means anything: the limit lies right there.
+        slopes = np.where((values == -np.inf) & (slopes != np.inf), 0.0, slopes)
+        exponents = inputs[_EXPONENT].reshape([1] * len(shape))
+        return values, Marginal(self._state, slopes, exponents), self.at_nodes
+
+    def at_nodes(self, inputs: Any = None) -> NoReturn:
+        raise SolverError(f"Policy iteration cannot pass slopes through {self._step.name!r}.")
+
+
+def _moved(step: Step, variable: str) -> dict[Target, Axis] | None:
+    """Return the state that `variable` moves in each target, or None if it does more than that."""
+    if variable in step.upstream(step.chances):
+        return None
+    moved: dict[Target, Axis] = {}
+    for target in step.targets:
+        axes = [a for a in target.states if variable in step.upstream([target.laws[a.name]])]
+        if len(axes) > 1 or any(axis.is_discrete or axis.size < 2 for axis in axes):
+            return None
+        moved.update((target, axis) for axis in axes)
+    return moved
+
+
+def _typical(exponents: Iterable[np.ndarray]) -> np.ndarray:
+    known = np.concatenate([[], *(x[np.isfinite(x)] for x in exponents)])
+    return np.asarray(np.median(known) if known.size else np.nan)
+
+
+def _constant(number: float) -> Function:
+    return Function("a constant", partial(jnp.asarray, number), {})
+
+
+def _entry(table: str, axes: tuple[Axis, ...]) -> Function:
+    """Return the definition of an input's entry at a grid state."""
+
+    def entry(table: Any, **given: Any) -> Any:
+        index = [given[f"x{k}"] for k in range(len(axes))]
+        for k, axis in enumerate(axes):
+            if not axis.is_discrete:
+                position = coordinate(jnp, axis.spacing, given[f"nodes{k}"], index[k])
+                index[k] = jnp.rint(position).astype(int)
+        return table[tuple(index)]
+
+    args = {f"x{k}": axis.name for k, axis in enumerate(axes)}
+    args |= {f"nodes{k}": axis.points for k, axis in enumerate(axes) if axis.points}
+    return Function("the solution", entry, {"table": table, **args})
+
+
+def _action(stride: int, size: int, choice: Any, nodes: Any = None) -> Any:
+    number = choice // stride % size
+    return number if nodes is None else nodes[number]

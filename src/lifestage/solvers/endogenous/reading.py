@@ -1,0 +1,158 @@
+"""Read a Step's targets so that the continuation value is their mean level, or their mean slope."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.kernels import Kernels
+from lifestage.problem import Axis, Function, Reader, Step, StepInputs, Target
+from lifestage.solvers.derived import Lookup, derivatives, derive, extended, label_of, parts
+from lifestage.solvers.endogenous.cells import cell_table, read_cell
+from lifestage.solvers.endogenous.roles import SIGN
+from lifestage.solvers.endogenous.utility import exponent_of
+from lifestage.solvers.interface import Ahead, Marginal
+from lifestage.spaces.interpolation import SNAP_TOLERANCE
+
+# One of two codes: 0 for the level, 1 for the slope.
+ORDER = "<order>"
+_DERIVATIVES = ("<value>", "<first derivative>", "<second derivative>", "<third derivative>")
+
+
+class Reading:
+    """The targets of a derived Step that has the symbols `ORDER` and `SIGN`.
+
+    Args:
+        step: The Step.
+        moved: For each target that has one, the state that some variable moves.
+        law_slopes: The symbol for the slope of that state's law in the variable.
+        kernels_of: Gives the operations on a Step.
+
+    Attributes:
+        targets: The targets, whose slope is in minus `SIGN` times that variable.
+        functions: The further definitions that they need.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        moved: Mapping[Target, Axis],
+        law_slopes: Mapping[Target, str],
+        kernels_of: Callable[[Step], Kernels],
+    ) -> None:
+        self._step, self._moved, self._law_slopes = step, moved, law_slopes
+        self._kernels_of = kernels_of
+        self._terminal: dict[tuple[Step, str], Step] = {}
+        self.functions: dict[str, Function] = {}
+        self.targets = tuple(map(self._target, step.targets))
+
+    def cells(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> dict[str, np.ndarray]:
+        """Return the inputs from which the targets' values and slopes are read."""
+        return self.tables(given, self.marginals(given, ahead))
+
+    def marginals(
+        self, given: StepInputs, ahead: Mapping[Target, Ahead]
+    ) -> dict[Target, Marginal | None]:
+        """Return the slope of each target along the state that is moved, where it is known."""
+        found = {}
+        for target, axis in self._moved.items():
+            step, inputs, marginal = ahead[target]
+            if marginal is None and not (step.actions or step.targets or step.integrals):
+                marginal = self._differentiated(step, inputs, axis.name)
+            elif marginal is not None and not marginal.fits(axis.name, given[target.values]):
+                marginal = None
+            found[target] = marginal
+        return found
+
+    def tables(
+        self, given: StepInputs, marginals: Mapping[Target, Marginal | None]
+    ) -> dict[str, np.ndarray]:
+        """Return the cells of the targets that have no reader of their own."""
+        return {
+            _cells(target, axis): cell_table(
+                given[target.values],
+                marginals[target],
+                axis.nodes(given),
+                target.states.index(axis),
+            )
+            for target, axis in self._moved.items()
+            if target.reader is None
+        }
+
+    def _target(self, target: Target) -> Target:
+        """Return the target as the derived Step reads it, and define what that takes."""
+        name = f"<savings in target {self._step.targets.index(target)}>"
+        if target not in self._moved:
+            args = {"order": ORDER} | ({"chance": target.probability} if target.probability else {})
+            self.functions[name] = Function("the chance", _level_only, args)
+            return replace(target, probability=name)
+        axis = self._moved[target]
+        law = target.laws[axis.name]
+        args = {"order": ORDER, "law_slope": self._law_slopes[target], "sign": SIGN}
+        if target.reader is not None:
+            own = target.reader.function
+            func = partial(_read_own, own.func, [key for key, x in own.args.items() if x == law])
+            read = Function(own.label, func, {**own.args, **args})
+            return replace(target, reader=replace(target.reader, function=read))
+        # The engine locates the nearest place on the grid, since a log grid has none for zero.
+        place = {"value": law, "nodes": str(axis.points)}
+        self.functions[name] = Function(label_of(self._step, law), _on_grid, place)
+        args |= {"cells": _cells(target, axis), **place}
+        read = Function(target.name, partial(_read, target.states.index(axis)), args)
+        laws = {**target.laws, axis.name: name}
+        return replace(target, laws=laws, reader=Reader(axis.name, read))
+
+    def _differentiated(self, step: Step, inputs: StepInputs, state: str) -> Marginal:
+        """Return the marginal of a Step whose value is only a formula."""
+
+        def body(at: Lookup) -> tuple[Any, ...]:
+            return derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
+
+        if (step, state) not in self._terminal:
+            function = derive(step, "utility", [step.objective, state], body)
+            self._terminal[step, state] = extended(step, parts(function, _DERIVATIVES))
+        kernels = self._kernels_of(self._terminal[step, state])
+        along = [axis.name for axis in step.states].index(state)
+        tables = kernels.tabulate(_DERIVATIVES[1:], inputs, {}, 0)
+        slopes, *higher = (np.broadcast_to(table, step.shape) for table in tables)
+        middle = [x.take([step.shape[along] // 2], along) for x in (slopes, *higher)]
+        return Marginal(state, slopes, exponent_of(*middle))
+
+
+def _cells(target: Target, axis: Axis) -> str:
+    return f"<cells of {target.name} along {axis.name}, {target.lag} ahead>"
+
+
+def _level_only(order: Any, chance: Any = 1.0) -> Any:
+    return jnp.where(order == 0, chance, 0.0)
+
+
+def _on_grid(value: Any, nodes: Any) -> Any:
+    return jnp.clip(value, nodes[0], nodes[-1])
+
+
+def _read(
+    along: int, *, index: Any, share: Any, cells: Any, value: Any, nodes: Any, **given: Any
+) -> Any:
+    """Return the target's value or its slope in savings, as `given["order"]` asks."""
+    below = (value - nodes[0]) * (1 / (nodes[1] - nodes[0]))
+    above = (value - nodes[-1]) * (1 / (nodes[-1] - nodes[-2]))
+    share = jnp.where(above > SNAP_TOLERANCE, share + above, share)
+    share = jnp.where(below < -SNAP_TOLERANCE, below, share)
+    level, slope = read_cell(cells, (*index[:along], *index[along + 1 :]), index[along], share)
+    return _by_order(level, slope, **given)
+
+
+def _read_own(
+    func: Callable[..., Any], keys: list[str], *, order: Any, law_slope: Any, sign: Any, **args: Any
+) -> Any:
+    """Return the same from a target's own reader, which takes the next state under `keys`."""
+    level, slope = derivatives(lambda x: func(**args | dict.fromkeys(keys, x)), args[keys[0]], 1)
+    return _by_order(level, slope, order, law_slope, sign)
+
+
+def _by_order(level: Any, slope: Any, order: Any, law_slope: Any, sign: Any) -> Any:
+    return jnp.where(order == 0, level, jnp.where(law_slope == 0, 0.0, -sign * law_slope * slope))

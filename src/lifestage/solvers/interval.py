@@ -1,0 +1,113 @@
+"""Search for actions that lie between limits which depend on the state.
+
+The candidates are even shares of the way from one limit to the other. So every state has as
+many, however narrow its range, and both limits are among them.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.kernels import Choice, Points
+from lifestage.kernels.interface import NO_ACTION
+from lifestage.kernels.reference import crossed, mean_value
+from lifestage.problem import Axis, Function, StepInputs
+from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.derived import extended
+from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
+from lifestage.solvers.refinement import ZOOM, Refinement
+from lifestage.spaces.interpolation import Spacing
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalSearch(Solver):
+    """Maximise over a Step's last actions between their limits, and over the others' nodes.
+
+    Attributes:
+        limits: The symbols of the least and the greatest value of each of those actions. The
+            size of its axis is the number of candidates.
+        refine: Go on from the best candidate to the best action near it.
+        exhaustive: If false, try every eighth candidate, and then those around the best.
+    """
+
+    limits: Mapping[str, tuple[str, str]]
+    refine: bool = True
+    exhaustive: bool = True
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return the method's kernels."""
+        step = context.step
+        skips = not self.exhaustive and (self.refine or len(self.limits) == 1)
+        functions, actions, shares = {}, [], {}
+        for axis in step.actions:
+            if axis.is_discrete:
+                actions.append(axis)
+            elif axis.name in self.limits:
+                name, points = f"<share of {axis.name}>", f"<shares of {axis.name}>"
+                stride = ZOOM if skips and axis is step.actions[-1] else 1
+                shares[points] = np.arange(0, axis.size - 1 + stride, stride) / (axis.size - 1)
+                actions.append(Axis(name, len(shares[points]), points, Spacing("linear")))
+                low, high = self.limits[axis.name]
+                args = {"share": name, "low": low, "high": high}
+                functions[axis.name] = Function(axis.name, _between, args)
+            else:
+                actions.append(Axis(f"<number of {axis.name}>", axis.size))
+                args = {"number": actions[-1].name, "nodes": str(axis.points)}
+                functions[axis.name] = Function(axis.name, _listed, args)
+        inner = extended(step, functions, actions=tuple(actions))
+        kernels = context.kernels_of(inner)
+        search = kernels.choose
+        if self.refine or skips:
+            within = replace(context, step=inner, kernels=kernels)
+            search = (Refinement(within) if self.refine else Refinement(within, 1)).choose
+        n_own, n_inner = (
+            prod(axis.size for axis in each[-len(self.limits) :])
+            for each in (step.actions, actions)
+        )
+
+        def choose(inputs: StepInputs, states: Points, count: int) -> Choice:
+            inputs = {**inputs, **shares}
+            choice = search(inputs, states, count)
+            points = {**states, **actions_of(actions, inputs, best_option(choice))}
+            found = kernels.evaluate(list(self.limits), inputs, points, count)
+            index = choice.actions.astype(np.int64)
+            index = np.where(index == NO_ACTION, NO_ACTION, index // n_inner * n_own)
+            return Choice(choice.values, index, {x: y[:, None] for x, y in found.items()})
+
+        def values(inputs: StepInputs) -> np.ndarray:
+            inputs = {**inputs, **shares}
+            if not (self.refine or skips):
+                return kernels.values(inputs)
+            states = crossed({}, 1, step.states, inputs)
+            return mean_value(inner, search, inputs, *states).reshape(step.shape)
+
+        counts = [f"{a.size:,} values of {a.name}" for a in step.actions if a.name in self.limits]
+        description = (
+            f"{'a coarse search among' if skips else 'a search through'} {' x '.join(counts)}, "
+            f"from limit to limit{', then between them' * self.refine}"
+        )
+        return SolverKernels(values=values, choose=choose, description=description)
+
+
+def last_feasible(holds: Callable[[Any], Any]) -> Any:
+    """Return, under a trace, the greatest positive number up to which `holds` is true, or zero."""
+    low = jnp.asarray(2.0**-64)
+    for power in (64, 32, 16, 8, 4, 2, 1):
+        low = jnp.where(holds(low * 2.0**power), low * 2.0**power, low)
+    width = low
+    for _ in range(52):
+        width = width / 2
+        low = jnp.where(holds(low + width), low + width, low)
+    return jnp.where(holds(low), low, 0.0)
+
+
+def _between(share: Any, low: Any, high: Any) -> Any:
+    return jnp.where(share >= 1, high, low + share * (high - low))
+
+
+def _listed(number: Any, nodes: Any) -> Any:
+    return nodes[number]
