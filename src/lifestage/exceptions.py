@@ -28,6 +28,14 @@ class SolverError(RegimeInitializationError):
     """A solution method has bad arguments, or the model does not meet its conditions."""
 
 
+class ModelFileError(ModelInitializationError, ValueError):
+    """A model file is malformed, or lacks something that is needed."""
+
+
+class ModelFileWarning(UserWarning):
+    """Parts of a model file have no effect, or not the one that they ask for."""
+
+
 class InvalidNameError(PyLCMError):
     """A name is reserved, ambiguous or used in the wrong place."""
 

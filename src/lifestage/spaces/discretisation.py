@@ -36,6 +36,30 @@ def hermite_rule(n_points: int) -> tuple[np.ndarray, np.ndarray]:
     return math.sqrt(2) * nodes, weights / math.sqrt(math.pi)
 
 
+def normal_rule(n_points: int, width: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights of the standard normal distribution.
+
+    They are even on [-width, width], each with the mass nearest to it, or else Gauss-Hermite.
+    """
+    if width is None:
+        return hermite_rule(n_points)
+    nodes = width * even_nodes(n_points)
+    return nodes, bins(nodes, np.zeros(1), [Normal(1.0, 0.0, 1.0)])[0]
+
+
+def legendre_rule(n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss-Legendre nodes and weights of the uniform distribution on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(n_points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def random_rule(n_points: int, seed: int, *, normal: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return sorted draws, standard normal or uniform on [0, 1), and their equal weights."""
+    generator = np.random.default_rng(seed)
+    draws = generator.standard_normal(n_points) if normal else generator.random(n_points)
+    return np.sort(draws), np.full(n_points, 1 / n_points)
+
+
 def product_rule(n_points: int, n_components: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the Gauss-Hermite rule of independent standard normals, with a row for each node."""
     nodes, weights = hermite_rule(n_points)
@@ -83,6 +107,26 @@ def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np
         upper = tails[:, :-1] - tails[:, 1:]
         matrix += weight * np.where(gaps[:, :-1] > 0, upper, below[:, 1:] - below[:, :-1])
     return matrix
+
+
+def stationary_distribution(matrix: np.ndarray) -> np.ndarray:
+    """Return probabilities that a transition matrix keeps. Of several, it is the most even."""
+    # The elimination of Grassmann, Taksar and Heyman subtracts nothing, so it stays accurate for
+    # a chain that hardly ever moves.
+    n, work = len(matrix), np.array(matrix, dtype=np.float64)
+    for k in range(n - 1, 0, -1):
+        leaving = work[k, :k].sum()
+        if leaving < 1e-290:
+            system = np.vstack([matrix.T - np.eye(n), np.ones(n)])
+            probs = np.maximum(np.linalg.lstsq(system, np.eye(n + 1)[n])[0], 0.0)
+            return probs / probs.sum()
+        work[:k, k] /= leaving
+        work[:k, :k] += np.outer(work[:k, k], work[k, :k])
+    probs = np.ones(n)
+    for k in range(1, n):
+        probs[k] = probs[:k] @ work[:k, k]
+        probs[: k + 1] /= probs[: k + 1].sum()
+    return probs
 
 
 def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:

@@ -151,6 +151,15 @@ class LogSpacedGrid(UniformContinuousGrid):
         return np.geomspace(self.start, self.stop, self.n_points)
 
 
+class ChebyshevGrid(UniformContinuousGrid):
+    """The `n_points` rising roots of a Chebyshev polynomial, between `start` and `stop`."""
+
+    def _make_nodes(self) -> np.ndarray:
+        # As a sine of symmetric angles, the middle root is exactly the centre.
+        angles = np.arange(1 - self.n_points, self.n_points, 2) * np.pi / (2 * self.n_points)
+        return (self.start + self.stop) / 2 + (self.stop - self.start) / 2 * np.sin(angles)
+
+
 @dataclass(frozen=True, repr=False)
 class IrregSpacedGrid(ContinuousGrid):
     """Any strictly rising points.

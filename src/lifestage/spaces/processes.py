@@ -27,6 +27,7 @@ from lifestage.spaces.discretisation import (
     even_nodes,
     hermite_rule,
     moments,
+    normal_rule,
     point_mass,
     rouwenhorst_matrix,
 )
@@ -287,11 +288,7 @@ class _GaussianIID(_Gaussian, IIDProcess):
     n_std: float | None = None
 
     def _chain(self, args: Arguments) -> Chain:
-        scores = self._scores(args)
-        if self.gauss_hermite:
-            weights = hermite_rule(self.n_points)[1]
-        else:
-            weights = bins(scores, np.zeros(1), [Normal(1.0, 0.0, 1.0)])
+        scores, weights = normal_rule(self.n_points, None if self.gauss_hermite else args["n_std"])
         return args["mu"] + args["sigma"] * scores, weights
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -1,0 +1,190 @@
+"""The models of a stage's movers and perches, which take their entries from the stage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.functions import inherit
+from lifestage.stages.methods import (
+    GLOBAL_KEYS,
+    INTEGRATION,
+    check_methods,
+)
+from lifestage.stages.notes import check_keys, note
+from lifestage.stages.references import reference_in
+from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.scope import Scope
+from lifestage.stages.state_space import perch_name
+from lifestage.stages.tree import Section, names_at, place_of, put, section_at, transfer
+
+_KEYS = """type source target path functions constraints shocks required_grids operator methods
+    parameters settings inherit_parameters inherit_settings""".split()
+_OPERATOR_KEYS = ("method", "type", "solution", "interp", *INTEGRATION.slots, *GLOBAL_KEYS)
+_ORDER = ("arvl", "dcsn", "cntn")
+
+
+def perch_models(stage: FunctionalProblem) -> dict[str, FunctionalProblem]:
+    """Return the model of each perch, by its short name."""
+    written = [perch_name(key) for key in stage.math.state_space]
+    ends = [name for name in written if name.startswith("cntn")] or ["cntn"]
+    perches = {
+        name: _part_of(stage, name, Section(place=stage.place)) for name in (*_ORDER[:2], *ends)
+    }
+    for name, perch in perches.items():
+        perch.take("state_space", [name])
+    return perches
+
+
+def mover_models(
+    config: Section, stage: FunctionalProblem, mentioned: set[str]
+) -> dict[str, FunctionalProblem]:
+    """Return the model of each mover in `config`, and of those that it implies."""
+    specs = section_at(config, "movers" if stage.nested else "substages")
+    ends = [name for name in stage.perches if name.startswith("cntn")]
+    standard = ["arvl_to_dcsn", *(f"dcsn_to_{end}" for end in ends), "cntn_to_dcsn", "dcsn_to_arvl"]
+    movers = {}
+    for key in specs:
+        name, spec = "_to_".join(map(perch_name, key.split("_to_"))), section_at(specs, key)
+        if name in movers:
+            raise place_of(specs, key).error(f"The mover {name} is here twice. Remove one.")
+        if name in standard or ("source" in spec and "target" in spec):
+            movers[name] = _mover(stage, name, spec, mentioned)
+        else:
+            note(place_of(specs, key), f"`{key}` is ignored.{did_you_mean(key, standard)}")
+    for name in standard:
+        implied = _mover(stage, name, Section(place=stage.place), mentioned)
+        # A mover that joins the same perches under another name is the standard one.
+        twins = [
+            key
+            for key, m in movers.items()
+            if (m.source, m.target) == (implied.source, implied.target)
+        ]
+        if name not in movers:
+            movers[name] = (
+                _mover(stage, name, section_at(specs, twins[0]), mentioned) if twins else implied
+            )
+    return movers
+
+
+def _part_of(stage: FunctionalProblem, name: str, spec: Section) -> FunctionalProblem:
+    model = FunctionalProblem(name=name, place=place_of(spec))
+    model.stage, model.nested = stage, stage.nested
+    return model
+
+
+def _mover(
+    stage: FunctionalProblem, name: str, spec: Section, mentioned: set[str]
+) -> FunctionalProblem:
+    check_keys(spec, _KEYS)
+    mover = _part_of(stage, name, spec)
+    mover.methods, mover.operator = (
+        _block_or_word(spec, "methods"),
+        _block_or_word(spec, "operator"),
+    )
+    check_methods(mover.methods, mentioned, ["method"])
+    check_keys(
+        mover.operator,
+        [*_OPERATOR_KEYS, *(["sim_method"] if _is_histogram(mover.operator) else [])],
+    )
+    mover.take("methods", None)
+    _wire(mover, stage, spec)
+    scope = Scope(stage)
+    for block in ("parameters", "settings"):
+        if isinstance(spec.get(block), Mapping):
+            setattr(mover, block, section_at(spec, block))
+            listed = None
+        else:
+            listed = _listed(spec, block, getattr(stage, block))
+        takes_all = scope.flag(spec, f"inherit_{block}", not listed)
+        mover.take(block, None if takes_all else listed or [])
+    for part in ("functions", "constraints", "shocks"):
+        if isinstance(spec.get(part), Mapping):
+            mover.math[part] = section_at(spec, part)
+            listed = list(mover.math[part])
+        else:
+            listed = _listed(spec, part, stage.math[part])
+        takes_all = part == "constraints" or not stage.nested
+        if part == "functions":
+            mover.listed = listed
+            if stage.nested:
+                inherit(mover.math.functions, stage.math.functions)
+        elif part == "shocks":
+            takes_all = takes_all and part not in spec and "arvl" in (mover.source, mover.target)
+        mover.take(part, None if takes_all else listed)
+    _share_shocks(mover, stage)
+    return mover
+
+
+def _share_shocks(mover: FunctionalProblem, stage: FunctionalProblem) -> None:
+    """Move shocks that are written in a mover to the stage, where perches and other movers look."""
+    shocks = mover.math.shocks
+    for name in [name for name in shocks if name not in stage.math.shocks]:
+        transfer(shocks, name, stage.math.shocks)
+        del shocks[name]
+
+
+def _wire(mover: FunctionalProblem, stage: FunctionalProblem, spec: Section) -> None:
+    first, _, second = str(mover.name).partition("_to_")
+    ends = [name for name in stage.perches if name.startswith("cntn")]
+    sources = _perches(spec, "source", stage) or [first]
+    if sources == ["cntn"]:
+        sources = ends
+    targets = _perches(spec, "target", stage) or [second]
+    if len(targets) > 1:
+        raise place_of(spec, "target").error("A mover has one target. Give each its own mover.")
+    mover.source, mover.target = sources if len(sources) > 1 else sources[0], targets[0]
+    is_forward = _ORDER.index(sources[0][:4]) < _ORDER.index(targets[0][:4])
+    mover.type = "forward" if is_forward else "backward"
+    if str(spec.get("type") or mover.type).lower() != mover.type:
+        text = (
+            f"`type: {spec['type']}` is ignored: from {sources[0]} to {targets[0]} is {mover.type}."
+        )
+        note(place_of(spec, "type"), text)
+    path = spec.get("path")
+    mover.path = str(path) if path is not None else targets[0].partition("_")[2] or None
+    needed = [*sources, *targets]
+    for entry in names_at(spec, "required_grids"):
+        perch, _, dimension = entry.partition(".")
+        space = stage.math.state_space.get(perch)
+        known = names_at(space, "dimensions") if isinstance(space, Section) else []
+        if perch_name(perch) not in (*stage.perches, "cntn") or (
+            dimension and dimension not in known
+        ):
+            note(place_of(spec, "required_grids"), f"The required grid `{entry}` does not exist.")
+        needed.append(perch_name(perch))
+    mover.take("state_space", needed)
+
+
+def _perches(spec: Section, key: str, stage: FunctionalProblem) -> list[str]:
+    names = [perch_name(name) for name in names_at(spec, key)]
+    for name in names:
+        if name not in (*stage.perches, "cntn"):
+            raise place_of(spec, key).error(
+                f"There is no perch `{name}`.{did_you_mean(name, stage.perches)} Use one of "
+                f"{', '.join(stage.perches)}."
+            )
+    return names
+
+
+def _listed(spec: Section, key: str, available: Section) -> list[str]:
+    """Return the names in a mover's list that the stage has."""
+    names = names_at(spec, key)
+    for name in names:
+        if name not in available:
+            text = f"`{name}` is listed, but is not among the {key}.{did_you_mean(name, available)}"
+            note(place_of(spec, key), text)
+    return [name for name in names if name in available]
+
+
+def _block_or_word(spec: Section, key: str) -> Section:
+    """Return a mapping. A lone word is its `method`."""
+    value: Any = spec.get(key)
+    if not reference_in(value, words=True):
+        return section_at(spec, key)
+    block = Section(place=place_of(spec, key))
+    put(block, "method", value, place_of(spec, key))
+    return block
+
+
+def _is_histogram(operator: Section) -> bool:
+    return str(operator.get("sim_method")).lower() == "histogram"

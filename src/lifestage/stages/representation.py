@@ -1,0 +1,239 @@
+"""FunctionalProblem: a model as it is written (`math`) and as numbers and callables (`num`)."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from lifestage.stages.compilations import DeadFunction, ModelFunction
+from lifestage.stages.methods import BUILT_IN_WORDS, OPTIMIZATION, note_old_spellings
+from lifestage.stages.notes import gathering
+from lifestage.stages.references import SCOPES, UndefinedNameError, same, substitute
+from lifestage.stages.scope import Scope
+from lifestage.stages.state_space import Perches, perch_name
+from lifestage.stages.tree import (
+    Place,
+    Section,
+    Source,
+    as_tree,
+    merge,
+    place_of,
+    section_at,
+    subset,
+    transfer,
+)
+
+PARTS = ("functions", "constraints", "state_space", "shocks")
+
+
+class _Block:
+    """An attribute that turns any mapping into a Section, and may have several names."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def __get__(self, model: Any, owner: Any = None) -> Any:
+        return self if model is None else vars(model)[f"_{self.key}"]
+
+    def __set__(self, model: Any, value: Any) -> None:
+        place = model.place._replace(line=None, keys=(self.key,))
+        if not isinstance(value, Section):
+            value = section_at(
+                Section({self.key: as_tree(value, place=place)}, place._replace(keys=())), self.key
+            )
+        if self.key in ("math", "num"):
+            for part in PARTS:
+                transferred = section_at(value, part)
+                if part == "state_space" and not isinstance(transferred, Perches):
+                    perches = Perches(place=place_of(transferred))
+                    for key in transferred:
+                        transfer(transferred, key, perches)
+                    transferred = perches
+                dict.__setitem__(value, part, transferred)
+        vars(model)[f"_{self.key}"] = value
+
+
+class FunctionalProblem:
+    """The model of a stage, a mover or a perch.
+
+    All blocks take plain dicts, and read by key or by attribute at any depth.
+
+    Attributes:
+        math: The `functions`, `constraints`, `state_space` and `shocks`, as written.
+        num: The same four as callables and arrays, once `compile_num` has run.
+        parameters: Economic values. Also called `params`, `param` and `parameters_dict`.
+        settings: Numerical values. Also called `settings_dict`.
+        methods: The choice of numerical methods.
+        operator: A mover's `operator`.
+        movers: A stage's model of each mover. Also called `substages`.
+        perches: A stage's model of each perch.
+        problem: The `problem:` block with the overlay's merged in, or None.
+        master: The master's contents, if there is one.
+        stage: For a mover or a perch, the model of its stage.
+        listed: The functions that the file gives a mover.
+        imposes: Whether the stage's `optimization` came from an overlay or from `compile_num`,
+            and so ranks above a mover's.
+    """
+
+    math, num = _Block("math"), _Block("num")
+    parameters = params = param = parameters_dict = _Block("parameters")
+    settings = settings_dict = _Block("settings")
+    methods = _Block("methods")
+    operator = _Block("operator")
+
+    def __init__(
+        self,
+        *,
+        name: str | None = None,
+        math: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        settings: Mapping[str, Any] | None = None,
+        methods: Mapping[str, Any] | None = None,
+        place: Place | None = None,
+    ) -> None:
+        self.name = name
+        self.place = place or Place(Source("the model"))
+        self.math, self.num, self.operator = math, None, None
+        self.parameters, self.settings, self.methods = parameters, settings, methods
+        self.method: str | None = None
+        self.kind = "sequential"
+        self.is_portable = True
+        self.nested = False
+        self.is_compiled = False
+        self.imposes = False
+        self.problem: Section | None = None
+        self.master = Section()
+        self.movers: dict[str, FunctionalProblem] = {}
+        self.perches: dict[str, FunctionalProblem] = {}
+        self.stage: FunctionalProblem | None = None
+        self.type: str | None = None
+        self.source: str | list[str] | None = None
+        self.target: str | None = None
+        self.path: str | None = None
+        self.listed: list[str] = []
+        self.comp: Any = None
+        # For each block or part, which of the stage's entries to take (None: all), and those taken.
+        self._wanted: dict[str, list[str] | None] = {}
+        self._taken: dict[str, dict[str, Any]] = {}
+
+    def __repr__(self) -> str:
+        return f"<{'compiled' if self.is_compiled else 'symbolic'} FunctionalProblem {self.name!r}>"
+
+    @property
+    def substages(self) -> dict[str, "FunctionalProblem"]:
+        """The model of each mover."""
+        return self.movers
+
+    def own(self, block: str) -> Section:
+        """Return a block or a part of `math`, less what was taken unchanged from the stage."""
+        section, taken = self._block(block), self._taken.get(block)
+        if not taken:
+            return section
+        return subset(
+            section, [k for k, v in section.items() if k not in taken or not same(v, taken[k])]
+        )
+
+    def take(self, block: str, keys: Iterable[str] | None) -> None:
+        """Follow the stage in some entries of a block or a part of `math`, or in all if None."""
+        self._wanted[block] = None if keys is None else list(keys)
+
+    def refresh(self) -> None:
+        """Substitute references anew, and hand a stage's entries down to its movers and perches."""
+        for part in PARTS:
+            section_at(self.math, part)
+        self.math = self.math
+        for block, taken in self._taken.items():
+            own = self.own(block)
+            for key in [key for key in taken if key not in own]:
+                self._block(block).pop(key, None)
+        self._taken = {}
+        note_old_spellings(self.methods)
+        names, tally = Scope(self).names, [0]
+        for block in (*SCOPES, *PARTS):
+            substitute(self._block(block), names, BUILT_IN_WORDS, tally)
+        substitute(self.operator, names, BUILT_IN_WORDS, tally)
+        for block, keys in self._wanted.items():
+            self._inherit(block, keys)
+        for model in (*self.movers.values(), *self.perches.values()):
+            model.refresh()
+
+    def _inherit(self, block: str, keys: list[str] | None) -> None:
+        assert self.stage is not None
+        source, target = self.stage._block(block), self._block(block)
+        if block == "state_space" and keys is not None:
+            keys = [key for key in source if perch_name(key) in keys]
+        taken = self._taken[block] = {}
+        for key in source if keys is None else keys:
+            if key in source and key not in target:
+                transfer(source, key, target)
+                taken[key] = source[key]
+
+    def _block(self, block: str) -> Section:
+        return self.math[block] if block in PARTS else getattr(self, block)
+
+
+@gathering()
+def compile_num(
+    problem: FunctionalProblem, methods: Mapping[str, Any] | None = None
+) -> FunctionalProblem:
+    """Fill `problem.num`, and that of its movers and perches, and return the problem.
+
+    Args:
+        problem: The model. It is read anew, so changes made since it was built take effect.
+        methods: Entries that first replace those of `problem.methods`.
+    """
+    if methods:
+        changes = as_tree(methods, "the methods given")
+        merge(problem.methods, changes)
+        impose(problem, changes)
+    problem.refresh()
+    scope = Scope(problem)
+    numbers = [(problem, _numbers(scope))]
+    parts = (*problem.movers.values(), *problem.perches.values())
+    numbers += [(part, _numbers(Scope(part, outer=scope))) for part in parts]
+    scope.optimisation()
+    for model, parts_of_num in numbers:
+        model.num.update(parts_of_num)
+        model.is_compiled = True
+    return problem
+
+
+def impose(stage: FunctionalProblem, methods: Section) -> None:
+    """Let the optimisation that `methods` names rank above the mover's, unless that enumerates."""
+    slot = next((slot for slot in OPTIMIZATION.slots if methods.get(slot) is not None), None)
+    if slot is None or stage.stage is not None:
+        return
+    before = Scope(stage).optimisation()
+    if before is None or before.name != "discrete_choice":
+        for key in {slot, *(key for key in OPTIMIZATION.slots if key in stage.methods)}:
+            stage.methods[key] = as_tree(methods[slot], place=place_of(methods, slot))
+        stage.imposes = True
+
+
+def _numbers(scope: Scope) -> dict[str, Section]:
+    math = scope.model.math
+    return {
+        "functions": _callables(scope, "functions"),
+        "constraints": _callables(scope, "constraints"),
+        "state_space": Perches({perch: scope.space(perch) for perch in math.state_space}),
+        "shocks": Section({name: scope.shock(name) for name in math.shocks}),
+    }
+
+
+def _callables(scope: Scope, part: str) -> Section:
+    callables, written = Section(), scope.model.math[part]
+    for name in written:
+        try:
+            if part == "constraints":
+                linked = scope.linked_constraint(name, None)
+            else:
+                definition = scope.library.definition(name)
+                scope.library.inputs_of(definition, place_of(written, name))  # Finds cycles.
+                linked = scope.library.link(definition, None)
+        except UndefinedNameError as error:
+            callables[name] = DeadFunction(error)
+            continue
+        method = scope.compilation(linked.definition, is_constraint=part == "constraints")
+        function = callables[name] = ModelFunction(linked, scope.constant, method)
+        for position, output in enumerate(function.outputs or ()):
+            if f"{name}_{output}" not in written:
+                callables[f"{name}_{output}"] = function.output(position)
+    return callables

@@ -1,0 +1,379 @@
+"""A model's numbers, worked out on demand from its description and some overriding values."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.expressions import parse
+from lifestage.stages.functions import Definition, Formula, Library, Linked, define
+from lifestage.stages.methods import (
+    COMPILATION,
+    GRIDS,
+    INTEGRATION,
+    INTERPOLATION,
+    OPTIMIZATION,
+    Family,
+    Method,
+    Slot,
+    choose,
+    options_of,
+)
+from lifestage.stages.notes import note
+from lifestage.stages.references import SCOPES, Found, Names
+from lifestage.stages.shocks import Shock, bound_names, make_shock
+from lifestage.stages.state_space import Dimension, Space, make_dimension, perch_name, recipe_at
+from lifestage.stages.tree import Place, Section, names_at, place_of, section_at, subset
+
+if TYPE_CHECKING:
+    from lifestage.stages.representation import FunctionalProblem
+
+MESH_KEYS = ("create_mesh", "no_mesh")
+_END_CONDITIONS = ("not-a-knot", "natural", "clamped")
+
+
+class Scope:
+    """What the names of a stage, a mover or a perch mean. It changes nothing in the model.
+
+    `value`, `number`, `count`, `flag` and `array` read one entry of any section, as in `Names`.
+
+    Args:
+        model: The description.
+        overrides: Values that replace parameters or settings, also behind references.
+        outer: The scope of the model's stage, if one is at hand.
+    """
+
+    def __init__(
+        self,
+        model: "FunctionalProblem",
+        overrides: Mapping[str, Any] | None = None,
+        outer: "Scope | None" = None,
+    ) -> None:
+        self.model = model
+        own = tuple(model.own(key) for key in SCOPES)
+        if model.stage is None:
+            self.stage = self
+            self.names = Names((_overridden(own, overrides) if overrides else own,), model.nested)
+        else:
+            self.stage = outer or Scope(model.stage, overrides)
+            self.names = Names((own, *self.stage.names.levels), model.nested)
+        self.value, self.number, self.count = self.names.value, self.names.number, self.names.count
+        self.flag, self.array = self.names.flag, self.names.array
+        self._spaces: dict[str, Space] = {}
+        self._shocks: dict[str, Shock] = {}
+        self._constants: dict[str, Any] = {}
+
+    def has(self, name: str) -> bool:
+        """Return whether `name` is a parameter or a setting."""
+        return name in self._holders
+
+    @property
+    def constant_names(self) -> list[str]:
+        """The parameters and settings."""
+        return list(self._holders)
+
+    def constant(self, name: str) -> Any:
+        """Return a parameter or a setting as float64, or as it is if JAX traces it."""
+        if name not in self._constants:
+            section, names = self._holders[name]
+            value = names.follow(section, name).value
+            if not isinstance(value, jax.core.Tracer):
+                value = names.array(section, name)
+                value.flags.writeable = False
+            self._constants[name] = value if isinstance(value, jax.core.Tracer) else value[()]
+        return self._constants[name]
+
+    def formula(self, text: Any, place: Place, variables: Collection[str] = ()) -> Formula:
+        """Return an expression in which `variables` hide parameters of the same name."""
+        found = self.names.resolve(Found(text, place, self.names), words=False)
+        if found.missing:
+            raise self.names.undefined(found)
+        name = found.trail[-1] if found.trail else ""
+        # A number behind a reference stays a parameter, so that changing it compiles nothing.
+        is_constant = self.has(name) and name not in variables and not isinstance(found.value, str)
+        results = parse(name if is_constant else found.value, place)
+        if len(results) > 1:
+            raise place.error("This must be one expression. Move the others to `functions`.")
+        definition = Definition("", (), results, False, Section(place=place))
+        return self.library.link(definition, variables).formulas()[results[0].name]
+
+    def function(self, name: str, variables: Collection[str] = ()) -> dict[str | None, Formula]:
+        """Return each output of a function by name. An unnamed one has the key None."""
+        if name not in self.library.holders:
+            raise self.model.place.error(
+                f"There is no function `{name}`.{did_you_mean(name, self.library.holders)} Define "
+                "it under `functions`."
+            )
+        definition = self.library.definition(name)
+        self.library.inputs_of(definition, place_of(definition.keys))  # Finds cycles.
+        return self.library.link(definition, variables).formulas()
+
+    def constraint(self, name: str, variables: Collection[str] = ()) -> Formula:
+        """Return a constraint of the model. One with several outputs holds where all do."""
+        return self.linked_constraint(name, variables).conjunction()
+
+    def linked_constraint(self, name: str, variables: Collection[str] | None) -> Linked:
+        """Return a constraint with all its outputs, each of which is true or false."""
+        definition = define(self._part("constraints", name), name, self.names)
+        linked = self.library.link(definition, variables)
+        for result, at in zip(definition.results, linked.program.outputs, strict=True):
+            if not linked.program.is_condition(at):
+                raise result.place.error(
+                    f"A constraint is a comparison, and {result.text!r} is none. Write one such "
+                    'as "c <= m", and join several with `and`.'
+                )
+        return linked
+
+    def space(self, perch: str) -> Space:
+        """Return the state space of a perch, by its long or its short name."""
+        stage, name = self.stage, perch_name(perch)
+        if name not in stage._spaces:
+            stage._spaces[name] = stage._make_space(name)
+        return stage._spaces[name]
+
+    def shock(self, name: str) -> Shock:
+        """Return the nodes and probabilities of a shock."""
+        holder = self._part("shocks", name)
+        scope = self.stage if holder is self.stage.model.math.shocks else self
+        if name not in scope._shocks:
+            spec = scope._mapping(holder, name)
+            movers = scope.stage._movers("dcsn_to_arvl", "arvl_to_dcsn", "cntn_to_dcsn")
+            shared = [s for mover in movers for s in mover._integration_choices()]
+            scope._shocks[name] = make_shock(name, spec, scope.names, [*shared, *scope._methods])
+        return scope._shocks[name]
+
+    def optimisation(self) -> Method | None:
+        """Return the method that solves the stage's choice, or None if the file names none."""
+        method = self._optimiser._chosen_optimisation
+        return self.options_for(method.name) if method.name else None
+
+    def options_for(self, name: str) -> Method:
+        """Return an optimisation method with the options that the file gives it."""
+        scope = self._optimiser
+        chosen, names = scope._chosen_optimisation, scope.names
+        method = chosen if chosen.name == name else Method(name, Section(), chosen.place)
+        own = [scope.model.operator, *names.levels[0][:2]] if scope is not scope.stage else []
+        # A mover's own `interp` is an option of EGM, whereas the stage's is that of the perches.
+        given = options_of(OPTIMIZATION, method, own, names)
+        options = Section(place=place_of(given))
+        for key in given:
+            if key == "interp":
+                options[key] = _interpolation([(given, key)], own, names)
+            elif key == "max_iter":
+                options[key] = names.count(given, key)
+            elif key == "upper_envelope":
+                found = names.follow(given, key)
+                options[key] = found.missing or str(found.value)
+            else:
+                options[key] = names.flag(given, key)
+            options._places[key] = place_of(given, key)
+        return method._replace(options=options)
+
+    def compilation(self, definition: Definition, *, is_constraint: bool = False) -> Method:
+        """Return how a function or a constraint is compiled."""
+        own = [definition.keys, section_at(definition.keys, "methods")]
+        keys = (
+            ("constraint_compilation", "compilation") if is_constraint else COMPILATION.slots[::-1]
+        )
+        slots = [(section, key) for section in (*own, *self._methods) for key in keys]
+        method = choose(COMPILATION, slots, self.names, fall_through=False)
+        method = method._replace(name=method.name or "eval")
+        given = options_of(COMPILATION, method, own, self.names)
+        for other in COMPILATION.keys:
+            for key in set(COMPILATION.keys_of(other)) & set(own[0]) - set(given):
+                note(place_of(own[0], key), f"`{key}` is ignored by {method.name}.")
+        return method._replace(options=Section({key: self.flag(given, key) for key in given}))
+
+    @cached_property
+    def library(self) -> Library:
+        """The functions that expressions may call: the model's, its stage's, then other movers'."""
+        stage = self.stage.model
+        models = (self.model, stage, *stage.movers.values())
+        spaces = stage.math.state_space
+        states = {
+            name for key in spaces for name in names_at(self._mapping(spaces, key), "dimensions")
+        }
+        return Library(
+            [model.own("functions") for model in models], self.names, self._holders, states
+        )
+
+    @cached_property
+    def _holders(self) -> dict[str, tuple[Section, Names]]:
+        holders = {}
+        for depth in reversed(range(len(self.names.levels))):
+            names = Names(self.names.levels[depth:], self.names.nested)
+            for section in self.names.levels[depth][1:]:
+                for key, value in section.items():
+                    if value is not None and not isinstance(value, Mapping):
+                        holders[key] = section, names
+        return holders
+
+    @cached_property
+    def _methods(self) -> list[Section]:
+        """The `methods` from here outwards: a mover's, the stage's own, then the master's."""
+        *inner, outer = (level[0] for level in self.names.levels)
+        master = place_of(self.stage.model.master).source
+        taken = [key for key in outer if place_of(outer, key).source is master]
+        return [
+            *inner,
+            subset(outer, [key for key in outer if key not in taken]),
+            subset(outer, taken),
+        ]
+
+    @cached_property
+    def _optimiser(self) -> "Scope":
+        if self.model.type == "backward" and self.model.target == "dcsn":
+            return self
+        return next(iter(self.stage._movers("cntn_to_dcsn")), self.stage)
+
+    @cached_property
+    def _chosen_optimisation(self) -> Method:
+        stage, (*inner, own, master) = self.stage.model, self._methods
+        slots = [(self.model.operator, key) for key in ("solution", "method", "type")]
+        slots += [(section, key) for section in inner for key in (*OPTIMIZATION.slots, "method")]
+        declared = Section({"method": stage.method}, stage.place)
+        outer = [
+            *_slots(OPTIMIZATION, [own]),
+            (declared, "method"),
+            *_slots(OPTIMIZATION, [master]),
+        ]
+        return choose(OPTIMIZATION, outer + slots if stage.imposes else slots + outer, self.names)
+
+    def _movers(self, *names: str) -> list["Scope"]:
+        movers = self.model.movers
+        return [Scope(movers[name], outer=self) for name in names if name in movers]
+
+    def _integration_choices(self) -> list[Section]:
+        """Return a mover's `methods` and `operator`, with a lone word in the slot that it fits."""
+        sections = [self.model.operator, self.names.levels[0][0]]
+        for section in list(sections):
+            for key in ("method", "type"):
+                if key in section:
+                    found = self.names.follow(section, key)
+                    word = INTEGRATION.named(found.missing or found.value)
+                    if word and not set(found.trail) & set(INTEGRATION.slots):
+                        sections.append(Section({"expectation": word}, found.place))
+        return sections
+
+    def _part(self, part: str, name: str) -> Section:
+        """Return the section of `math` that defines `name`, here or in the stage."""
+        own = self.model.own(part)
+        holder = own if name in own else self.stage.model.math[part]
+        if name not in holder:
+            raise self.model.place.error(
+                f"`{name}` is not among the {part}.{did_you_mean(name, holder)} Define it."
+            )
+        return holder
+
+    def _mapping(self, section: Section, key: str) -> Section:
+        """Return the mapping that an entry is or refers to."""
+        if section.get(key) is None or isinstance(section[key], Mapping):
+            return section_at(section, key)
+        return section_at(Section({key: self.value(section, key)}, place_of(section, key)), key)
+
+    def _make_space(self, perch: str) -> Space:
+        spaces = self.model.math.state_space
+        key = next((key for key in spaces if perch_name(key) == perch), perch)
+        spec = self._mapping(spaces, key)
+        names, dimensions = self.names.within(spec), names_at(spec, "dimensions")
+        if len(set(dimensions)) < len(dimensions):
+            raise place_of(spec, "dimensions").error("A dimension is listed twice. Remove one.")
+        own = [section_at(spec, "methods"), spec, section_at(spec, "settings")]
+        recipes = _recipes(spec, dimensions, names)
+        axes = {name: self._axis(name, recipes, own, len(dimensions), names) for name in dimensions}
+        for name in dimensions:
+            if axes[name] is None:
+                note(place_of(spec, "dimensions"), f"The dimension `{name}` has no grid.")
+        reader = {"dcsn": "dcsn_to_arvl", "arvl": ""}.get(perch, "cntn_to_dcsn")
+        around = [mover.names.levels[0][0] for mover in self._movers(reader)]
+        slots = _slots(INTERPOLATION, [*own, *around, *self._methods])
+        grid = spec["grid"] if isinstance(spec.get("grid"), Section) else Section()
+        switches = [(s, key) for s in (grid, *own, *self._methods) for key in MESH_KEYS if key in s]
+        return Space(
+            dimensions,
+            {name: axis for name, axis in axes.items() if axis is not None},
+            _interpolation(slots, [*own, *around], names),
+            place_of(spec),
+            has_mesh=not switches
+            or names.flag(*switches[0], True) == (switches[0][1] == "create_mesh"),
+        )
+
+    def _axis(
+        self, name: str, recipes: dict[str, Section], own: list[Section], n_axes: int, names: Names
+    ) -> Dimension | None:
+        default = _slots(GRIDS, [own[0], *self._methods])
+        settings = self.names.levels[0][1]
+        fallback = [] if settings.get("grid") is None else [recipe_at(settings, "grid", self.names)]
+        lone = subset(
+            own[2], [k for k in ("type", "min", "max", "points") if k in own[2] and n_axes == 1]
+        )
+        if name in recipes:
+            return make_dimension(name, recipes[name], [lone, *fallback], default, names)
+        shocks = self.model.math.shocks
+        for shock in shocks:
+            if name in (shock, *bound_names(shock, self._mapping(shocks, shock))):
+                drawn = self.shock(shock)
+                labels = drawn["labels"] and tuple(drawn["labels"])
+                nodes = np.array(drawn["values"])
+                return Dimension(
+                    name, nodes, place_of(shocks, shock), discrete=True, labels=labels, shock=shock
+                )
+        if lone.keys() - {"type"}:
+            return make_dimension(name, lone, fallback, default, names)
+        if fallback and set(fallback[0]) - {"type", "points", *MESH_KEYS}:
+            return make_dimension(
+                name, Section(place=place_of(fallback[0])), fallback, default, names
+            )
+        return None
+
+
+def _overridden(scopes: tuple[Section, ...], overrides: Mapping[str, Any]) -> tuple[Section, ...]:
+    methods, settings, parameters = scopes[0], *(subset(s, s) for s in scopes[1:])
+    for name, value in overrides.items():
+        for section in [s for s in (settings, parameters) if name in s] or [parameters]:
+            section[name] = value
+    return methods, settings, parameters
+
+
+def _slots(family: Family, sections: list[Section]) -> list[Slot]:
+    return [(section, key) for section in sections for key in family.slots]
+
+
+def _recipes(spec: Section, dimensions: list[str], names: Names) -> dict[str, Section]:
+    """Return the recipes that a perch gives its dimensions."""
+    if spec.get("grid") is None:
+        return {}
+    grid = recipe_at(spec, "grid", names)
+    keys = [key for key in grid if key not in MESH_KEYS or key in dimensions]
+    if (
+        len(dimensions) == 1
+        and dimensions[0] not in grid
+        and set(keys) & {"type", "min", "values", "stop"}
+    ):
+        return {dimensions[0]: subset(grid, keys)}
+    for key in keys:
+        if key not in (*dimensions, "description"):
+            near = did_you_mean(key, [*dimensions, *MESH_KEYS])
+            note(
+                place_of(grid, key), f"`{key}` is no dimension of its perch, and is ignored.{near}"
+            )
+    return {name: recipe_at(grid, name, names) for name in dimensions if grid.get(name) is not None}
+
+
+def _interpolation(slots: list[Slot], own: list[Section], names: Names) -> Method:
+    method = choose(INTERPOLATION, slots, names)
+    method = method._replace(name=method.name or "linear")
+    given = options_of(INTERPOLATION, method, own, names)
+    options = Section({"extrapolate": names.flag(given, "extrapolate", True)})
+    if method.name == "cubic":
+        options["bc_type"] = (
+            str(names.value(given, "bc_type", "not-a-knot")).lower().replace("_", "-")
+        )
+        if options["bc_type"] not in _END_CONDITIONS:
+            raise names.wrong(given, "bc_type", "one of " + ", ".join(_END_CONDITIONS))
+    elif own and "bc_type" in own[0]:
+        note(place_of(own[0], "bc_type"), f"`bc_type` is ignored by {method.name}.")
+    return method._replace(options=options)
