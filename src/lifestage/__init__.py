@@ -23,6 +23,7 @@ from lifestage.consumption_savings_regime import (
     outer_unchanged,
     post_decision_lower_bound,
 )
+from lifestage.forward.tables import read_data
 from lifestage.grids import (
     ContinuousGrid,
     DiscreteGrid,
@@ -60,6 +61,7 @@ from lifestage.processes import (
 )
 from lifestage.regime import Regime
 from lifestage.result import SimulationResult
+from lifestage.results.distribution import Distribution
 from lifestage.results.solution import Solution
 from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
 from lifestage.taste_shocks import ExtremeValueTasteShocks
@@ -88,6 +90,7 @@ __all__ = [
     "ConsumptionSavingsRegime",
     "ContinuousGrid",
     "DiscreteGrid",
+    "Distribution",
     "ExtremeValueTasteShocks",
     "Grid",
     "GridSearch",
@@ -134,6 +137,7 @@ __all__ = [
     "load_solution",
     "outer_unchanged",
     "post_decision_lower_bound",
+    "read_data",
     "ref",
     "save_solution",
 ]

@@ -99,6 +99,10 @@ class InvalidInitialConditionsError(PyLCMError):
     """The subjects of a simulation cannot start as given."""
 
 
+class InvalidDataError(PyLCMError, ValueError):
+    """A table of data cannot be read, or holds what the model does not allow."""
+
+
 class InvalidSimulationInputError(PyLCMError):
     """The solution given to a simulation lacks values that it needs."""
 

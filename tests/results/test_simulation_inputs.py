@@ -127,7 +127,7 @@ def test_subjects_who_cannot_be_placed_are_refused_at_every_log_level(start, wor
         (table().assign(regime_name="retird"), "'retird'.*Did you mean 'retired'"),
         (table().assign(health="poor"), "Subject 0 .*health='poor'.*'fair', 'good'"),
         (table().assign(health=["good", None, "fair"]), "Subject 1 .*health="),
-        (table().assign(health=1), "health=1. Give a label"),
+        (table().assign(health=1), "health=1 in row 0, column .health.. Give a label"),
         (table().assign(wealth=pd.array([1, None, 2], "Int64")), "Subject 1 .*wealth="),
         (pd.concat([table(), table().age], axis=1), "repeat the columns.*age"),
     ],

@@ -13,7 +13,7 @@ from lifestage.exceptions import (
     InvalidInitialConditionsError,
     InvalidSimulationInputError,
 )
-from lifestage.forward.starts import is_frame
+from lifestage.forward.tables import is_frame
 from lifestage.regimes.declarations import MarkovTransition
 from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.results.simulation import SimulationResult

@@ -99,6 +99,11 @@ class Simulator:
                 on_period(period)
         return blocks
 
+    def check_start(self, period: int, name: str, group: Group) -> None:
+        """Report starting subjects who have no feasible action."""
+        step = self.engine.problem.periods[period][name].decide
+        self._decide(step, period, self._complete(period, name, group), len(group.subjects))
+
     def move_site(self, period: int, name: str) -> Site:
         """Return the phase of a Step that gives what is realised."""
         step = self.engine.problem.periods[period][name].move

@@ -1,166 +1,129 @@
-"""Read initial conditions, given as a dict of arrays or as a DataFrame.
+"""Read initial conditions, given as a dict of arrays, a DataFrame or a file.
 
 A subject who cannot be placed in the model is an error at every log level: the alternative
 would be to drop that subject, or to let native code read outside an array.
 """
 
-import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lifestage.exceptions import InvalidInitialConditionsError
-from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
+from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError
+from lifestage.forward.entries import show_ages
 from lifestage.forward.moves import Group
 from lifestage.forward.panel import Starts
+from lifestage.forward.tables import Table, read_table
 from lifestage.problem import Axis, Problem
 from lifestage.solvers.backward import FaultHandler
 from lifestage.spaces.spelling import did_you_mean
 
 
-def read_starts(problem: Problem, initial_conditions: Any, on_fault: FaultHandler | None) -> Starts:
+class _InvalidTableError(InvalidInitialConditionsError, InvalidDataError):
+    """A DataFrame or a file of initial conditions is at fault, which is also a ValueError."""
+
+
+def starts_table(initial_conditions: Any) -> Table:
+    """Return initial conditions as a table with a row for each subject."""
+    is_mapping = isinstance(initial_conditions, Mapping)
+    error = InvalidInitialConditionsError if is_mapping else _InvalidTableError
+    table = read_table(initial_conditions, "The initial conditions", error)
+    table.row_is_subject = True
+    return table
+
+
+def read_starts(
+    problem: Problem,
+    initial_conditions: Any,
+    on_fault: FaultHandler | None,
+    *,
+    regime: str | None = None,
+    others: tuple[str, ...] = (),
+) -> Starts:
     """Return the subjects who start at each period and regime, numbered in row order.
 
     Args:
         problem: The regimes and their states.
-        initial_conditions: A mapping with `regime_id`, or a DataFrame with `regime_name`; both
-            with the states of the starting regimes, and with `age` unless all start at the first.
+        initial_conditions: A table with `regime_id` or `regime_name`, the states of the starting
+            regimes, and `age` unless all start at the first. Only a file may have more columns.
         on_fault: Handles unknown keys of a mapping. None skips that check.
+        regime: Where all start if the table does not say. For a file, the only possible one.
+        others: Further columns that the caller reads.
     """
-    table = _Table.read(initial_conditions)
-    everyone = np.arange(table.count)
-    regimes = table.column(
-        Axis(table.regime_key, len(problem.names), labels=problem.names), everyone
-    )
-    places = _periods(problem, table) * len(problem.names) + regimes
+    table = starts_table(initial_conditions)
+    keys = ["regime_id", "regime_name"] if table.is_mapping else ["regime_name", "regime_id"]
+    key = next((key for key in keys if key in table), keys[0])
+    regime = regime or (sole_regime(problem) if table.path else None)
+    if key in table or regime is None:
+        table.require([key], "which says where each subject starts")
+        regimes = table.column(Axis(key, len(problem.names), labels=problem.names))
+    else:
+        regimes = np.full(table.count, problem.names.index(regime))
+    periods = table.periods(problem.ages) if "age" in table else 0
+    places = periods * len(problem.names) + regimes
     order = np.argsort(places, kind="stable")
-    starts, used = {}, {"age", table.regime_key}
+    starts, used = {}, {"age", key, *others}
+    steps = {phases.move for active in problem.periods for phases in active.values()}
+    known = {(axis.name, axis.labels) for step in steps for axis in step.states}
     for subjects in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
-        period, regime = divmod(int(places[subjects[0]]), len(problem.names))
-        name = problem.names[regime]
+        period, at = divmod(int(places[subjects[0]]), len(problem.names))
+        name = problem.names[at]
         if name not in problem.periods[period]:
-            raise _inactive_error(problem, name, period, subjects[0])
-        phases = problem.periods[period][name]
+            raise _inactive_error(problem, name, period, subjects[0], table)
+        phases, states = problem.periods[period][name], {}
         shocks = ([*shock.components] or [shock.draw] for shock in phases.fresh)
-        drawn = {x for names in shocks if table.columns.keys().isdisjoint(names) for x in names}
+        drawn = {x for names in shocks if not any(name in table for name in names) for x in names}
         axes = [axis for axis in phases.move.states if axis.name not in drawn]
         table.require([axis.name for axis in axes], f"which regime {name!r} has as states")
-        starts[period, name] = Group(subjects, {a.name: table.column(a, subjects) for a in axes})
-        used.update(axis.name for axis in axes)
+        for axis in axes:
+            # Where codes differ between regimes, a table must spell them out.
+            differ = any(x == axis.name and labels != axis.labels for x, labels in known)
+            codes = table.is_mapping or not (differ and axis.labels)
+            states[axis.name] = table.column(axis, subjects, codes=codes)
+        starts[period, name] = Group(subjects, states)
+        used.update(states)
+    if table.is_mapping:
+        used.update(name for name, _ in known)
+    _check_unused(table, used, on_fault)
+    return starts
 
-    if not table.is_frame:
-        steps = {phases.move for active in problem.periods for phases in active.values()}
-        used.update(axis.name for step in steps for axis in step.states)
-    if unknown := [key for key in table.columns if key not in used]:
+
+def sole_regime(problem: Problem) -> str | None:
+    """Return the one Step that can be a subject's first, if the others are terminal or follow."""
+    active = problem.periods[0]
+    later = {t.name for phases in active.values() for t in phases.move.targets if t.lag == 0}
+    first = [name for name, phases in active.items() if phases.move.targets and name not in later]
+    return first[0] if len(first) == 1 else None
+
+
+def _check_unused(table: Table, used: set[str], on_fault: FaultHandler | None) -> None:
+    read = {*map(table.key, used), *table.from_index}
+    unknown = [key for key in table.columns if key not in read]
+    if table.path is not None:
+        absent = [name for name in used if name not in table]
+        for key in unknown:
+            if hint := did_you_mean(str(key), absent):
+                warnings.warn(f"{table.title} have {key!r}, which is not read.{hint}", stacklevel=1)
+    elif unknown:
         error = table.error(
             f"The initial conditions have the unknown {table.noun}s {unknown}. Remove them: "
             f"the known ones are {sorted(used)}.{did_you_mean(str(unknown[0]), used)}"
         )
-        if table.is_frame:
+        if not table.is_mapping:
             raise error
         if on_fault is not None:
             on_fault(error)
-    return starts
 
 
-def is_frame(value: Any) -> bool:
-    """Return whether `value` is a DataFrame, without importing pandas to find out."""
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
-
-
-@dataclass(frozen=True)
-class _Table:
-    """Equally long columns, and the words and errors that suit the form they came in."""
-
-    columns: Mapping[Any, np.ndarray]
-    count: int
-    is_frame: bool
-    regime_key: str
-    noun: str
-    error: Callable[[str], Exception]
-
-    @classmethod
-    def read(cls, given: Any) -> "_Table":
-        if is_frame(given):
-            if repeated := list(given.columns[given.columns.duplicated()]):
-                raise ValueError(f"The initial conditions repeat the columns {repeated}.")
-            columns = {key: given[key].to_numpy() for key in given.columns}
-            table = cls(columns, len(given), True, "regime_name", "column", ValueError)
-        elif isinstance(given, Mapping):
-            columns = {key: _vector(key, value) for key, value in given.items()}
-            lengths = {key: len(column) for key, column in columns.items()}
-            if len(set(lengths.values())) > 1:
-                raise InvalidInitialConditionsError(
-                    f"The initial conditions have unequal lengths: {lengths}. Give every array "
-                    "the same length, one entry per subject."
-                )
-            count = max(lengths.values(), default=0)
-            table = cls(columns, count, False, "regime_id", "key", InvalidInitialConditionsError)
-        else:
-            raise InvalidInitialConditionsError(
-                "initial_conditions must be a dict of arrays or a DataFrame, "
-                f"not {type(given).__name__}."
-            )
-        if table.count == 0:
-            raise table.error("The initial conditions are empty. Give at least one subject.")
-        table.require([table.regime_key], "which says where each subject starts")
-        return table
-
-    def require(self, keys: list[str], reason: str) -> None:
-        if missing := [key for key in keys if key not in self.columns]:
-            raise self.error(
-                f"The initial conditions are missing {', '.join(map(repr, missing))}, {reason}. "
-                f"Add or rename {self.noun}s: those given are {list(self.columns)}."
-            )
-
-    def column(self, axis: Axis, subjects: np.ndarray) -> np.ndarray:
-        entries = self.columns[axis.name][subjects]
-        values, wrong = read_entries(axis, entries)
-        if self.is_frame and axis.labels:
-            # Codes differ between regimes, so a table that mixes regimes must spell them out.
-            wrong |= np.array([not isinstance(entry, str) for entry in entries.tolist()])
-        if wrong.any():
-            entry = entries[wrong.argmax()]
-            raise self.error(
-                f"Subject {subjects[wrong.argmax()]} starts with the invalid "
-                f"{axis.name}={show_entry(entry)}. {advise(axis, entry, codes=not self.is_frame)}"
-            )
-        return values
-
-
-def _vector(key: Any, value: Any) -> np.ndarray:
-    try:
-        column = np.asarray(value)
-    except ValueError:
-        column = np.empty((0, 0))
-    if column.ndim != 1:
-        raise InvalidInitialConditionsError(
-            f"The initial condition {key!r} must be a one-dimensional array with one entry per "
-            f"subject, not {value!r:.60}."
-        )
-    return column
-
-
-def _periods(problem: Problem, table: _Table) -> np.ndarray:
-    if "age" not in table.columns:
-        return np.zeros(table.count, dtype=np.int64)
-    periods, wrong = read_ages(problem.ages, table.columns["age"])
-    if wrong.any():
-        subject = wrong.argmax()
-        raise InvalidInitialConditionsError(
-            f"Subject {subject} starts with the invalid "
-            f"age={show_entry(table.columns['age'][subject])}. "
-            f"Give one of the model's ages: {show_ages(problem.ages)}."
-        )
-    return periods
-
-
-def _inactive_error(problem: Problem, name: str, period: int, subject: int) -> Exception:
+def _inactive_error(
+    problem: Problem, name: str, period: int, subject: int, table: Table
+) -> Exception:
     ages = [age for age, now in zip(problem.ages, problem.periods, strict=True) if name in now]
-    return InvalidInitialConditionsError(
-        f"Subject {subject} starts in regime {name!r} at age {show_ages([problem.ages[period]])}, "
-        f"where it is not active. Start in one of {list(problem.periods[period])}, or at an age "
-        f"at which it is active: {show_ages(ages) or 'there is none'}."
+    place = "" if table.is_mapping else f", in {table.where(subject)},"
+    return table.error(
+        f"Subject {subject}{place} starts in regime {name!r} at age "
+        f"{show_ages([problem.ages[period]])}, where it is not active. Start in one of "
+        f"{list(problem.periods[period])}, or at an age at which it is active: "
+        f"{show_ages(ages) or 'there is none'}."
     )

@@ -1,5 +1,6 @@
 """Solve or simulate a translated model, with its log level and snapshots."""
 
+import os
 import secrets
 from copy import copy
 from dataclasses import replace
@@ -114,7 +115,8 @@ def run_simulate(
         flat_params=run.flat_params,
     )
     if snapshots is not None and log_level == "debug":
-        snapshots.save_simulate(initial_conditions, result)
+        is_path = isinstance(initial_conditions, os.PathLike)
+        snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
     return result
 
 

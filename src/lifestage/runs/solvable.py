@@ -8,9 +8,11 @@ from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
 from lifestage.problem import Problem
+from lifestage.results.distribution import Distribution
 from lifestage.results.files import StrPath
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
+from lifestage.runs.distributing import run_distribution
 from lifestage.runs.running import run_simulate, run_solve
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.grid_search import GridSearch
@@ -96,7 +98,7 @@ class Solvable:
         Args:
             params: As in `solve`.
             initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
-                or a DataFrame with `regime_name`, `age` and the states as labels.
+                or a DataFrame or file with `regime_name`, `age` and the states as labels.
             period_to_regime_to_V_arr: A solution. If None, the model is solved first.
             log_level: As in `solve`.
             seed: Keys the random draws. If None, one is picked at random.
@@ -119,6 +121,38 @@ class Solvable:
             log_keep_n_latest=log_keep_n_latest,
             expected_subjects=self._n_subjects,
             n_periods=n_periods,
+        )
+
+    def distribution(
+        self,
+        *,
+        params: Mapping[str, Any] = _NONE,
+        initial_conditions: Any = None,
+        weights: Any = None,
+        solution: Any = None,
+        initial_values: Any = None,
+        log_level: str | None = None,
+        backend: str | None = None,
+    ) -> Distribution:
+        """Move mass over the grids, with no sampling noise: by age, or to its stationary state.
+
+        Args:
+            params: As in `solve`.
+            initial_conditions: As in `simulate`. Under an infinite horizon they are the newborns
+                who replace the dead, and can be left out if nobody dies.
+            weights: The mass of each of their rows: an array, or the name of a column.
+            solution: The solution for `params`. If None, the model is solved first.
+            initial_values: As in `solve`.
+            log_level: As in `solve`. "off" also silences the warning about a grid's edge.
+            backend: As in `solve`.
+        """
+        return run_distribution(
+            self._run(params, backend, log_level),
+            initial_conditions=initial_conditions,
+            weights=weights,
+            solution=solution,
+            initial_values=initial_values,
+            log_level=log_level,
         )
 
     @property

@@ -11,18 +11,18 @@ import numpy as np
 
 from lifestage.solvers.compiled import compiled
 
-_MOST_STEPS = 150
-
 
 @compiled
-def solve_iteratively(ends: Any, columns: Any, weights: Any, right: Any, tolerance: float) -> Any:
+def solve_iteratively(
+    ends: Any, columns: Any, weights: Any, right: Any, tolerance: float, most_steps: int
+) -> Any:
     """Return x for the matrix in compressed rows, or None if the residual does not fall enough."""
     scale = np.abs(right).max()
     matrix, pivots = _without_diagonal(ends, columns, weights)
     residual = right / scale
     shadow, x, direction = residual.copy(), np.zeros(len(right)), residual.copy()
     product = _dot(shadow, residual)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         first, image = _step(matrix, pivots, direction)
         alpha = product / _dot(shadow, image)
         x += alpha * first

@@ -28,6 +28,15 @@ class Recursion:
         self._largest_sum = max(block[1].sum(axis=1).max() for block in blocks)
         self._factors: Any = None
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Recursion":
+        """Return the recursion of a SciPy matrix in compressed rows."""
+        self = cls.__new__(cls)
+        self.columns, self.weights = matrix.indices.astype(np.int64), matrix.data
+        self.widths, self.size = np.diff(matrix.indptr).astype(np.int64), matrix.shape[0]
+        self._largest_sum, self._factors = np.inf, None
+        return self
+
     @cached_property
     def duration(self) -> float:
         """The largest entry of x for b = 1, or a bound on it; infinity if the sum diverges."""
@@ -36,15 +45,21 @@ class Recursion:
         total = self.solve(np.ones(self.size)) if np.isfinite(self._largest_sum) else None
         return np.inf if total is None or total.min() <= 0 or total.max() > 1e12 else total.max()
 
-    def solve(self, right: np.ndarray, tolerance: float = 1e-8) -> np.ndarray | None:
-        """Return x, up to a residual of `tolerance` times b's size; None if there is none."""
+    def solve(
+        self, right: np.ndarray, tolerance: float = 1e-8, most_steps: int = 150
+    ) -> np.ndarray | None:
+        """Return x, up to a residual of `tolerance` times b's size; None if there is none.
+
+        After `most_steps` iterations it turns to a factorisation.
+        """
         if not 0 < (scale := np.abs(right).max()) < np.inf:
             return None if scale else right
         found = None
         if self.size > _SMALL and self._factors is None:
             from lifestage.solvers.krylov import solve_iteratively
 
-            found = solve_iteratively(self._ends, self.columns, self.weights, right, tolerance)
+            rows = self._ends, self.columns, self.weights
+            found = solve_iteratively(*rows, right, tolerance, most_steps)
         if found is None:
             found = self._solve_directly(right)
         return found if found is not None and np.isfinite(found).all() else None

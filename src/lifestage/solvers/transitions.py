@@ -9,7 +9,7 @@ import numpy as np
 
 from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, locate
-from lifestage.problem import Axis, Target
+from lifestage.problem import Axis, Shock, Target
 from lifestage.solvers.site import Site
 from lifestage.spaces.interpolation import Spacing
 
@@ -21,30 +21,32 @@ def outcomes(
 
     The arrays broadcast to an axis for the points, then one for each of the target's shocks.
     """
-    shocks = target.shocks
-
-    def spread(array: np.ndarray, rows: int, used: list[int]) -> np.ndarray:
-        return array.reshape(rows, *(x.axis.size if k in used else 1 for k, x in enumerate(shocks)))
-
-    chance = np.ones(count)
+    shocks, chance = target.shocks, np.ones(count)
     if target.probability is not None:
         chance = site.evaluate([target.probability], points, count)[target.probability]
-    chance = weight = spread(chance, count, [])
+    chance = weight = _spread(shocks, chance, count, [])
     with np.errstate(invalid="ignore", divide="ignore"):
         for k, weights in enumerate(site.weights(shocks, points, count)):
-            weight = weight * spread(weights / weights.sum(axis=1, keepdims=True), count, [k])
+            shares = weights / weights.sum(axis=1, keepdims=True)
+            weight = weight * _spread(shocks, shares, count, [k])
+    return np.where(chance == 0, 0.0, weight), at_outcomes(site, shocks, symbols, points, count)
 
+
+def at_outcomes(
+    site: Site, shocks: Sequence[Shock], symbols: Iterable[str], points: Points, count: int
+) -> dict[str, np.ndarray]:
+    """Return symbols that may read the draws of `shocks`, laid out as in `outcomes`."""
     found = {}
     for symbol in symbols:
         read = site.step.upstream([symbol])
         used = [k for k, shock in enumerate(shocks) if shock.draw in read]
         if used and symbol == shocks[used[0]].draw:
-            found[symbol] = spread(shocks[used[0]].axis.nodes(site.inputs), 1, used)
+            found[symbol] = _spread(shocks, shocks[used[0]].axis.nodes(site.inputs), 1, used)
         else:
             draws = [Axis(shocks[k].draw, shocks[k].axis.size, shocks[k].axis.points) for k in used]
             drawn = crossed(points, count, draws, site.inputs) if used else (points, count)
-            found[symbol] = spread(site.evaluate([symbol], *drawn)[symbol], count, used)
-    return np.where(chance == 0, 0.0, weight), found
+            found[symbol] = _spread(shocks, site.evaluate([symbol], *drawn)[symbol], count, used)
+    return found
 
 
 class Entries(NamedTuple):
@@ -122,3 +124,7 @@ def width(target: Target) -> int:
     draws = {shock.draw for shock in target.shocks}
     mixed = [a for a in target.states if not a.is_discrete and target.laws[a.name] not in draws]
     return prod(shock.axis.size for shock in target.shocks) * 2 ** len(mixed)
+
+
+def _spread(shocks: Sequence[Shock], array: np.ndarray, rows: int, used: list[int]) -> np.ndarray:
+    return array.reshape(rows, *(x.axis.size if k in used else 1 for k, x in enumerate(shocks)))
