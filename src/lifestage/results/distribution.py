@@ -11,7 +11,7 @@ from lifestage.forward.distribution import Cohort
 from lifestage.forward.entries import read_ages, show_ages, show_entry
 from lifestage.forward.routes import placed
 from lifestage.kernels.reference import mesh
-from lifestage.problem import Axis, Phases
+from lifestage.problem import ARRIVAL, Axis, Phases
 from lifestage.results.grids import Grids
 from lifestage.results.run import Run
 from lifestage.results.solution import Solution, age_array
@@ -33,7 +33,7 @@ class Distribution:
 
     def __repr__(self) -> str:
         span = "stationary" if self._problem.horizon else f"ages {show_ages(self._problem.ages)}"
-        return f"Distribution({span}, regimes={list(self._problem.names)})"
+        return f"Distribution({span}, regimes={self._regimes(None)})"
 
     @property
     def solution(self) -> Solution:
@@ -215,12 +215,12 @@ class Distribution:
     def _regimes(self, regime: Any) -> list[str]:
         known = self._problem.names
         if regime is None:
-            return list(known)
+            return [name for name in known if not name.endswith(ARRIVAL)]
         regimes = list(regime) if isinstance(regime, list | tuple) and regime else [regime]
         for name in regimes:
             if not isinstance(name, str) or name not in known:
                 raise ValueError(
-                    f"The model has no regime {name!r}. Choose among {list(known)}."
+                    f"The model has no regime {name!r}. Choose among {self._regimes(None)}."
                     f"{did_you_mean(str(name), known)}"
                 )
         return list(dict.fromkeys(regimes))
