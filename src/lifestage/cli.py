@@ -61,7 +61,7 @@ def run(
     script: Annotated[str, typer.Argument(metavar="SCRIPT.py", help="The script to run.")],
     args: Annotated[list[str] | None, typer.Argument(help="Passed on to the script.")] = None,
 ) -> None:
-    """Run a script written for PyLCM, with `lcm` standing for lifestage."""
+    """Run a script with `lcm`, `heptapod_b` and `dynx` standing for lifestage."""
     path = Path(script).absolute()
     try:
         code = compile(path.read_bytes(), path, "exec", dont_inherit=True)

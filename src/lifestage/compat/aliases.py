@@ -1,4 +1,4 @@
-"""Let `import lcm` give lifestage."""
+"""Let `import lcm`, `import heptapod_b` and `import dynx` give lifestage."""
 
 import sys
 from importlib import import_module
@@ -7,21 +7,28 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
+from lifestage.compat import stage_paths
+
 _ALIASES = {"lcm": "lifestage"}
 
 
 def install() -> None:
     """Make `lcm` and its submodules import as the very modules of lifestage.
 
-    This holds for the rest of the process, even if PyLCM is installed. Nothing is imported
-    until it is asked for, and a second call changes nothing.
+    The import paths of Heptapod-B and StageCraft (`heptapod_b`, `heptapod`, `dynx`, `stagecraft`
+    and `circuitcraft`) then give the objects of `lifestage.stages`.
+
+    This holds for the rest of the process, even if those packages are installed. Nothing is
+    imported until it is asked for, and a second call changes nothing.
 
     Raises:
-        ImportError: If another `lcm` has been imported already.
+        ImportError: If another package of such a name has been imported already.
     """
-    for alias, target in _ALIASES.items():
-        loaded = sys.modules.get(alias)
-        if loaded is not None and loaded is not sys.modules.get(target):
+    for alias in (*_ALIASES, *stage_paths.PACKAGES):
+        loaded, target = sys.modules.get(alias), _ALIASES.get(alias, "lifestage.stages")
+        if loaded not in (None, sys.modules.get(target)) and not isinstance(
+            loaded, stage_paths.Path
+        ):
             raise ImportError(
                 f"`{alias}` cannot stand for {target}, since {loaded!r} is imported already and "
                 f"the two would mix. Call lifestage.compat.install() before the first `import "
@@ -37,7 +44,7 @@ class _AliasImporter:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, dot, rest = name.partition(".")
         if package not in _ALIASES:
-            return None
+            return stage_paths.find_spec(name)
         real = find_spec(_ALIASES[package] + dot + rest)
         if real is None:
             return None

@@ -7,13 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from lifestage.stages.functions import define, inherit
-from lifestage.stages.methods import INTERPOLATION, check_methods, note_old_spellings
+from lifestage.stages.methods import (
+    INTERPOLATION,
+    MESH_KEYS,
+    OPTIMIZATION,
+    check_methods,
+    note_old_spellings,
+)
 from lifestage.stages.movers import mover_models, perch_models
-from lifestage.stages.notes import check_keys, gathering, note
+from lifestage.stages.notes import check_keys, drop_free_text, gathering, note
 from lifestage.stages.reading import config_of, file_at, is_master, load_config
 from lifestage.stages.references import SCOPES, Names, UndefinedNameError, reference_in, written
 from lifestage.stages.representation import PARTS, FunctionalProblem, impose
-from lifestage.stages.scope import MESH_KEYS, Scope
+from lifestage.stages.scope import Scope
 from lifestage.stages.state_space import PERCH_ALIASES, perch_name
 from lifestage.stages.tree import (
     Section,
@@ -82,6 +88,7 @@ def build_stages(
     _check_master(master, mentioned)
     check_methods(section_at(changes, "methods"), mentioned)
     known = {key for scope in SCOPES for key in section_at(master, scope)}
+    known.update(OPTIMIZATION.slots)  # `impose` hands these to the stages that they suit.
     beyond = Section(
         {s: subset(b := section_at(changes, s), [k for k in b if k not in known]) for s in SCOPES}
     )
@@ -128,7 +135,8 @@ def _stage(
     config: Section, master: Section, mentioned: set[str], changes: Section
 ) -> FunctionalProblem:
     stage = _nested(config) if "stage" in config else _flat(config)
-    stage.master = master
+    stage.master, methods = master, section_at(master, "methods")
+    stage.borrowed = {place_of(methods, key) for key in methods}
     check_methods(stage.methods, mentioned, MESH_KEYS)
     scopes = [getattr(stage, scope) for scope in SCOPES]
     if stage.nested:
@@ -144,6 +152,10 @@ def _stage(
             place = place_of(shared, name)
             put(stage.math.functions, name, as_tree(shared[name], place=place), place)
     _check_perches(stage, mentioned)
+    for shock in stage.math.shocks.copy().values():
+        if isinstance(shock, Section):
+            note_old_spellings(shock)
+            note_old_spellings(section_at(shock, "methods"))
     stage.perches = perch_models(stage)
     stage.movers = mover_models(config, stage, mentioned)
     for model in (stage, *stage.movers.values()):
@@ -177,8 +189,10 @@ def _nested(config: Section) -> FunctionalProblem:
 def _flat(config: Section) -> FunctionalProblem:
     check_keys(config, (*_FLAT_KEYS, "stage"))
     stage = _model(config, config, config.get("name"))
+    stage.reads_bare_words = False
     spaces, states = stage.math.state_space, section_at(config, "state")
     used = set()
+    drop_free_text(states)
     for key in spaces:
         if isinstance(spaces[key], list):
             put(
@@ -207,6 +221,8 @@ def _model(scopes: Section, parts: Section, name: Any) -> FunctionalProblem:
         place = place_of(parts, "constraints")
         named = Section({f"constraint_{at}": text for at, text in enumerate(texts, 1)}, place)
         put(parts, "constraints", named, place)
+    for part in PARTS:
+        drop_free_text(section_at(parts, part))
     path = place_of(scopes).source.path
     return FunctionalProblem(
         name=str(name) if name is not None else path.stem if path else "stage",
@@ -254,6 +270,7 @@ def _master(config: Section, given: Config | None) -> Section:
         _fill([_present(master, scope) for scope in SCOPES], outer, nested=True)
         functions = _present(_present(master, "math"), "functions")
         shared = section_at(section_at(outer, "math"), "functions")
+        drop_free_text(functions)
         inherit(functions, shared)
         for source, target in ((shared, functions), (outer, master)):
             for key in source:

@@ -14,7 +14,7 @@ from lifestage.stages.functions import Linked
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import note
 from lifestage.stages.operations import Operation, Program, apply, pruned
-from lifestage.stages.tree import Section, place_of
+from lifestage.stages.tree import place_of
 
 # It takes the program's variables in order, and returns its outputs.
 Kernel = Callable[..., Any]
@@ -77,6 +77,8 @@ class ModelFunction:
             results = self._run(values)
         except IndexError as error:
             raise self._place.error(f"In `{self.__name__}`, {error}. Correct the index.") from None
+        except RecursionError:
+            raise self._place.error("This is nested too deeply for SymPy. Use `eval`.") from None
         return self._packed([_spread(result, shape) for result in results])
 
     def output(self, position: int) -> "ModelFunction":
@@ -178,7 +180,7 @@ class ModelFunction:
         return results
 
     def _packed(self, results: list[Any]) -> Any:
-        return Section(zip(self.outputs, results, strict=True)) if self.outputs else results[0]
+        return dict(zip(self.outputs, results, strict=True)) if self.outputs else results[0]
 
     def _for_sympy(self) -> Program:
         self._check_values(self._values, self._program.names("constant"))

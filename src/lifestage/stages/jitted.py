@@ -51,23 +51,22 @@ def _source(program: Program) -> str:
         elif name == "index":
             position = "0.0"
             for value, size in zip(values, leaf[0], strict=True):
-                position = f"({position}) * {size} + position({value}, {size})"
-            text = f"entry(a{at}, {position})"
+                position = f"({position}) * {size} + _position({value}, {size})"
+            text = f"_entry(a{at}, {position})"
         else:
             text = f"np.{name}({', '.join(values)}) * 1.0"
         lines.append(f"v{at} = {text}")
     lines += [f"out[{row}, i] = v{at}" for row, at in enumerate(program.outputs)]
     header = f"def loop({', '.join(['out', 'numbers', *arrays['index'], *arrays['variable']])}):"
-    return "\n        ".join([f"{header}\n    for i in prange(out.shape[1]):", *lines])
+    return "\n        ".join([f"{header}\n    for i in numba.prange(out.shape[1]):", *lines])
 
 
 @lru_cache(maxsize=256)
 def _compiled(source: str, nopython: bool, parallel: bool, fastmath: bool) -> Any:
     module = compile(source, "<model function>", "exec")
     code = next(constant for constant in module.co_consts if isinstance(constant, CodeType))
-    names = {"np": np, "prange": numba.prange, "position": _position, "entry": _entry}
-    loop = FunctionType(code, {"__name__": __name__, **names})
-    mode: Any = {"nopython": True} if nopython else {"forceobj": True}
+    loop = FunctionType(code, globals())
+    mode: Any = {"nopython": True} if nopython else {"forceobj": True, "looplift": False}
     return numba.jit(parallel=parallel, fastmath=fastmath, error_model="numpy", **mode)(loop)
 
 

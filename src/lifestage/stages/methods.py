@@ -139,7 +139,14 @@ BUILT_IN_WORDS = frozenset(("fues", *TASKS, *(n for f in FAMILIES for n in (*f.k
 GLOBAL_KEYS = """points n_points width order n_samples extrapolate bc_type use_lambdify nopython
     parallel fastmath monotone brute_force grid_search newton max_iter upper_envelope""".split()
 
+MESH_KEYS = ("create_mesh", "no_mesh")
+
 _NAMING = ("method", "type", "name")
+
+
+def slots_in(family: Family, sections: Iterable[Section]) -> list[Slot]:
+    """Return the places in `sections` where a method of the family may be chosen, in order."""
+    return [(section, key) for section in sections for key in family.slots]
 
 
 def choose(
@@ -184,7 +191,8 @@ def options_of(
         and isinstance(block := names.follow(section, key, words=False).value, Section)
     ]
     everywhere = [
-        subset(s, [key for key in keys if key in GLOBAL_KEYS and key in s]) for s in shared
+        subset(s, [key for key in keys if key in GLOBAL_KEYS and _is_alive(s, key, names)])
+        for s in shared
     ]
     options = Section(place=place_of(own[0]) if own else method.place)
     for section in (*own, method.options, *blocks, *fallback, *everywhere):
@@ -231,6 +239,10 @@ def note_old_spellings(section: Section) -> None:
             note(place_of(section, key), text, DeprecationWarning)
 
 
+def _is_alive(section: Section, key: str, names: Names) -> bool:
+    return key in section and not reference_in(names.follow(section, key).value)
+
+
 def _read_slot(
     family: Family, section: Section, key: str, names: Names
 ) -> tuple[str | None, Section]:
@@ -248,7 +260,7 @@ def _read_slot(
     if key in (*_NAMING, "solution") and any(str(word).lower() in TASKS for word in words):
         return None, Section()
     word = found.missing or found.value
-    problem = f"{brief(word)} is no {family.job}.{did_you_mean(word, family.keys)}"
+    problem = f"{brief(word)} is no {family.job}.{did_you_mean(str(word), family.keys)}"
     if not family.is_exact:
         raise found.place.error(f"{problem} Use one of {', '.join(family.keys)}.")
     if not reference_in(found.value):  # A dead reference has had its warning.

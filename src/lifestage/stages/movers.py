@@ -10,7 +10,7 @@ from lifestage.stages.methods import (
     INTEGRATION,
     check_methods,
 )
-from lifestage.stages.notes import check_keys, note
+from lifestage.stages.notes import check_keys, drop_free_text, note
 from lifestage.stages.references import reference_in
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import Scope
@@ -40,6 +40,7 @@ def mover_models(
 ) -> dict[str, FunctionalProblem]:
     """Return the model of each mover in `config`, and of those that it implies."""
     specs = section_at(config, "movers" if stage.nested else "substages")
+    drop_free_text(specs)
     ends = [name for name in stage.perches if name.startswith("cntn")]
     standard = ["arvl_to_dcsn", *(f"dcsn_to_{end}" for end in ends), "cntn_to_dcsn", "dcsn_to_arvl"]
     movers = {}
@@ -69,6 +70,7 @@ def mover_models(
 def _part_of(stage: FunctionalProblem, name: str, spec: Section) -> FunctionalProblem:
     model = FunctionalProblem(name=name, place=place_of(spec))
     model.stage, model.nested = stage, stage.nested
+    model.reads_bare_words = stage.reads_bare_words
     return model
 
 
@@ -86,6 +88,7 @@ def _mover(
         mover.operator,
         [*_OPERATOR_KEYS, *(["sim_method"] if _is_histogram(mover.operator) else [])],
     )
+    mover.method = mover.operator.get("method", mover.methods.get("method"))
     mover.take("methods", None)
     _wire(mover, stage, spec)
     scope = Scope(stage)
@@ -100,6 +103,7 @@ def _mover(
     for part in ("functions", "constraints", "shocks"):
         if isinstance(spec.get(part), Mapping):
             mover.math[part] = section_at(spec, part)
+            drop_free_text(mover.math[part])
             listed = list(mover.math[part])
         else:
             listed = _listed(spec, part, stage.math[part])

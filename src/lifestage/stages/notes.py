@@ -59,6 +59,13 @@ def check_keys(section: Section, known: Collection[str]) -> None:
             note(place_of(section, key), f"`{key}` is ignored.{did_you_mean(key, known)}")
 
 
+def drop_free_text(collection: Section) -> None:
+    """Remove the description of a block whose other keys are the user's names."""
+    for key in FREE_TEXT:
+        if not isinstance(collection.get(key), Section):
+            collection.pop(key, None)
+
+
 def _warn(notes: _Notes) -> None:
     for category, by_text in notes.items():
         lines = [f"{text} ({_listed(places)})" for text, places in by_text.items()]

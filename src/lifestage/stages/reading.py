@@ -91,7 +91,7 @@ def file_at(section: Section, key: str, home: Path) -> Path:
     found = _named_file(section.get(key), home)
     if found is None:
         name = section.get(key)
-        near = did_you_mean(name, [file.name for file in _yaml_files(home)])
+        near = did_you_mean(str(name), [file.name for file in _yaml_files(home)])
         raise place_of(section, key).error(
             f"There is no file {name!r} in {home}.{near} Give its path from that folder."
         )
@@ -139,6 +139,8 @@ def _stage_files(master: Section, home: Path) -> dict[str, Path]:
             "This must be a list of stages. Write each as `- {file: work.yml, alias: WORK}`."
         )
     files: dict[str, Path] = {}
+    folder = home / "stages"
+    present = _yaml_files(folder)
     for entry in imports:
         check_keys(entry, ("file", "stage_name", "alias"))
         alias = str(
@@ -146,10 +148,18 @@ def _stage_files(master: Section, home: Path) -> dict[str, Path]:
         )
         if alias in files:
             raise place_of(entry, "alias").error(f"Two stages are called {alias!r}. Rename one.")
-        in_folder = find_file(home / "stages", alias)
-        in_folder = in_folder or _named_file(entry.get("file"), home / "stages")
-        files[alias] = in_folder or file_at(entry, "file", home)
-    for file in _yaml_files(home / "stages"):
+        namesakes = (file for file in present if _stem(file).lower() == alias.lower())
+        file = find_file(folder, alias) or next(namesakes, None)
+        file = (
+            file or _named_file(entry.get("file"), folder) or _named_file(entry.get("file"), home)
+        )
+        if file or not present:
+            files[alias] = file or file_at(entry, "file", home)
+        else:
+            note(
+                place_of(entry), f"The import `{alias}` is ignored: there is no stages/{alias}.yml."
+            )
+    for file in present:
         if file not in files.values():
             if imports:
                 note(

@@ -6,7 +6,7 @@ until it is changed itself.
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from reprlib import repr as brief
@@ -119,6 +119,14 @@ class Names:
             raise self.undefined(found)
         return _expanded(found, [0])
 
+    def mapping(self, section: Section, key: str) -> Section:
+        """Return the mapping that an entry is or refers to."""
+        if section.get(key) is None or isinstance(section[key], Mapping):
+            return section_at(section, key)
+        holder = Section(place=place_of(section))
+        put(holder, key, self.value(section, key), place_of(section, key))
+        return section_at(holder, key)
+
     def number(self, section: Section, key: str, default: Any = REQUIRED) -> Any:
         """Return an entry as a finite float."""
         if section.get(key) is None:
@@ -230,7 +238,7 @@ def written(section: Section, key: str) -> Any:
     return value
 
 
-def substitute(section: Section, names: Names, known: Any, tally: list[int]) -> None:
+def substitute(section: Section, names: Names, known: Container[str], tally: list[int]) -> None:
     """Replace the references in `section` by what they stand for, at any depth.
 
     One that leads nowhere stays, with a warning unless its name in lower case is `known`.
@@ -244,8 +252,8 @@ def substitute(section: Section, names: Names, known: Any, tally: list[int]) -> 
         if isinstance(raw, Mapping):
             inner = section_at(section, key)
             substitute(inner, names.within(inner), known, tally)
-        elif is_scope and isinstance(raw, str) and number_in(raw) is not None:
-            put(section, key, number_in(raw), place)
+        elif set(place.keys) & set(SCOPES) and not same(raw, typed := _with_numbers(raw)):
+            put(section, key, typed, place)
         elif _may_refer(raw):
             is_outward = is_scope and names.is_outward(section, key)
             found = names.resolve(Found([key] if is_outward else raw, place, names), words=False)
@@ -257,6 +265,14 @@ def substitute(section: Section, names: Names, known: Any, tally: list[int]) -> 
                 value = _expanded(found, tally)
                 put(section, key, as_tree(value, place=place), place)
                 section._written[key] = raw, value
+
+
+def _with_numbers(value: Any) -> Any:
+    """Turn text such as "1E-8", which other YAML readers leave in a dict, into numbers."""
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value] if _may_refer(value) else value
+    number = number_in(value) if isinstance(value, str) else None
+    return value if number is None else number
 
 
 def _may_refer(value: Any) -> bool:

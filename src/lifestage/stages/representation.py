@@ -67,6 +67,9 @@ class FunctionalProblem:
         perches: A stage's model of each perch.
         problem: The `problem:` block with the overlay's merged in, or None.
         master: The master's contents, if there is one.
+        borrowed: The places of the master's `methods`, which rank below the stage's.
+        nested: Whether the file is in the nested dialect.
+        reads_bare_words: Whether `points: n` looks up `n`, as everywhere but in a flat file.
         stage: For a mover or a perch, the model of its stage.
         listed: The functions that the file gives a mover.
         imposes: Whether the stage's `optimization` came from an overlay or from `compile_num`,
@@ -97,10 +100,12 @@ class FunctionalProblem:
         self.kind = "sequential"
         self.is_portable = True
         self.nested = False
+        self.reads_bare_words = True
         self.is_compiled = False
         self.imposes = False
         self.problem: Section | None = None
         self.master = Section()
+        self.borrowed: set[Place] = set()
         self.movers: dict[str, FunctionalProblem] = {}
         self.perches: dict[str, FunctionalProblem] = {}
         self.stage: FunctionalProblem | None = None
@@ -180,6 +185,12 @@ def compile_num(
         problem: The model. It is read anew, so changes made since it was built take effect.
         methods: Entries that first replace those of `problem.methods`.
     """
+    if problem.stage is None and not problem.perches:  # It was made by hand.
+        from lifestage.stages.movers import mover_models, perch_models
+
+        problem.refresh()
+        problem.perches = perch_models(problem)
+        problem.movers = mover_models(Section(), problem, set())
     if methods:
         changes = as_tree(methods, "the methods given")
         merge(problem.methods, changes)

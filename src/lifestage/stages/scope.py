@@ -5,34 +5,31 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.expressions import parse
 from lifestage.stages.functions import Definition, Formula, Library, Linked, define
 from lifestage.stages.methods import (
     COMPILATION,
-    GRIDS,
     INTEGRATION,
-    INTERPOLATION,
     OPTIMIZATION,
-    Family,
     Method,
-    Slot,
     choose,
     options_of,
+    slots_in,
 )
 from lifestage.stages.notes import note
+from lifestage.stages.perches import interpolation, make_space
 from lifestage.stages.references import SCOPES, Found, Names
-from lifestage.stages.shocks import Shock, bound_names, make_shock
-from lifestage.stages.state_space import Dimension, Space, make_dimension, perch_name, recipe_at
+from lifestage.stages.shocks import Shock, make_shock
+from lifestage.stages.state_space import Space, perch_name
 from lifestage.stages.tree import Place, Section, names_at, place_of, section_at, subset
 
 if TYPE_CHECKING:
     from lifestage.stages.representation import FunctionalProblem
 
-MESH_KEYS = ("create_mesh", "no_mesh")
-_END_CONDITIONS = ("not-a-knot", "natural", "clamped")
+
+_METHOD_KEYS = {"monotone", "brute_force", "grid_search", "newton", "max_iter"}
 
 
 class Scope:
@@ -56,10 +53,12 @@ class Scope:
         own = tuple(model.own(key) for key in SCOPES)
         if model.stage is None:
             self.stage = self
-            self.names = Names((_overridden(own, overrides) if overrides else own,), model.nested)
+            self.names = Names(
+                (_overridden(own, overrides) if overrides else own,), model.reads_bare_words
+            )
         else:
             self.stage = outer or Scope(model.stage, overrides)
-            self.names = Names((own, *self.stage.names.levels), model.nested)
+            self.names = Names((own, *self.stage.names.levels), model.reads_bare_words)
         self.value, self.number, self.count = self.names.value, self.names.number, self.names.count
         self.flag, self.array = self.names.flag, self.names.array
         self._spaces: dict[str, Space] = {}
@@ -131,7 +130,7 @@ class Scope:
         """Return the state space of a perch, by its long or its short name."""
         stage, name = self.stage, perch_name(perch)
         if name not in stage._spaces:
-            stage._spaces[name] = stage._make_space(name)
+            stage._spaces[name] = make_space(stage, name)
         return stage._spaces[name]
 
     def shock(self, name: str) -> Shock:
@@ -139,10 +138,12 @@ class Scope:
         holder = self._part("shocks", name)
         scope = self.stage if holder is self.stage.model.math.shocks else self
         if name not in scope._shocks:
-            spec = scope._mapping(holder, name)
-            movers = scope.stage._movers("dcsn_to_arvl", "arvl_to_dcsn", "cntn_to_dcsn")
+            spec = scope.names.mapping(holder, name)
+            movers = scope.stage.movers(
+                "dcsn_to_arvl", "arvl_to_dcsn", "cntn_to_dcsn", "dcsn_to_cntn"
+            )
             shared = [s for mover in movers for s in mover._integration_choices()]
-            scope._shocks[name] = make_shock(name, spec, scope.names, [*shared, *scope._methods])
+            scope._shocks[name] = make_shock(name, spec, scope.names, [*shared, *scope.methods])
         return scope._shocks[name]
 
     def optimisation(self) -> Method | None:
@@ -158,10 +159,13 @@ class Scope:
         own = [scope.model.operator, *names.levels[0][:2]] if scope is not scope.stage else []
         # A mover's own `interp` is an option of EGM, whereas the stage's is that of the perches.
         given = options_of(OPTIMIZATION, method, own, names)
+        for section in own[:2] if method is chosen else ():
+            for key in _METHOD_KEYS & section.keys() - given.keys():
+                note(place_of(section, key), f"`{key}` is ignored by {name}.")
         options = Section(place=place_of(given))
         for key in given:
             if key == "interp":
-                options[key] = _interpolation([(given, key)], own, names)
+                options[key] = interpolation([(given, key)], own, names)
             elif key == "max_iter":
                 options[key] = names.count(given, key)
             elif key == "upper_envelope":
@@ -178,7 +182,7 @@ class Scope:
         keys = (
             ("constraint_compilation", "compilation") if is_constraint else COMPILATION.slots[::-1]
         )
-        slots = [(section, key) for section in (*own, *self._methods) for key in keys]
+        slots = [(section, key) for section in (*own, *self.methods) for key in keys]
         method = choose(COMPILATION, slots, self.names, fall_through=False)
         method = method._replace(name=method.name or "eval")
         given = options_of(COMPILATION, method, own, self.names)
@@ -194,7 +198,9 @@ class Scope:
         models = (self.model, stage, *stage.movers.values())
         spaces = stage.math.state_space
         states = {
-            name for key in spaces for name in names_at(self._mapping(spaces, key), "dimensions")
+            name
+            for key in spaces
+            for name in names_at(self.names.mapping(spaces, key), "dimensions")
         }
         return Library(
             [model.own("functions") for model in models], self.names, self._holders, states
@@ -212,11 +218,11 @@ class Scope:
         return holders
 
     @cached_property
-    def _methods(self) -> list[Section]:
+    def methods(self) -> list[Section]:
         """The `methods` from here outwards: a mover's, the stage's own, then the master's."""
         *inner, outer = (level[0] for level in self.names.levels)
-        master = place_of(self.stage.model.master).source
-        taken = [key for key in outer if place_of(outer, key).source is master]
+        borrowed = self.stage.model.borrowed
+        taken = [key for key in outer if place_of(outer, key) in borrowed]
         return [
             *inner,
             subset(outer, [key for key in outer if key not in taken]),
@@ -227,22 +233,26 @@ class Scope:
     def _optimiser(self) -> "Scope":
         if self.model.type == "backward" and self.model.target == "dcsn":
             return self
-        return next(iter(self.stage._movers("cntn_to_dcsn")), self.stage)
+        return next(iter(self.stage.movers("cntn_to_dcsn")), self.stage)
 
     @cached_property
     def _chosen_optimisation(self) -> Method:
-        stage, (*inner, own, master) = self.stage.model, self._methods
+        stage, (*inner, own, master) = self.stage.model, self.methods
         slots = [(self.model.operator, key) for key in ("solution", "method", "type")]
         slots += [(section, key) for section in inner for key in (*OPTIMIZATION.slots, "method")]
+        slots += slots_in(OPTIMIZATION, [m.methods[0] for m in self.stage.movers("dcsn_to_cntn")])
         declared = Section({"method": stage.method}, stage.place)
         outer = [
-            *_slots(OPTIMIZATION, [own]),
+            *slots_in(OPTIMIZATION, [own]),
             (declared, "method"),
-            *_slots(OPTIMIZATION, [master]),
+            *slots_in(OPTIMIZATION, [master]),
         ]
-        return choose(OPTIMIZATION, outer + slots if stage.imposes else slots + outer, self.names)
+        chosen = choose(OPTIMIZATION, slots + outer, self.names)
+        imposed = choose(OPTIMIZATION, outer, self.names) if stage.imposes else chosen
+        return chosen if imposed.name == chosen.name and not imposed.options else imposed
 
-    def _movers(self, *names: str) -> list["Scope"]:
+    def movers(self, *names: str) -> list["Scope"]:
+        """Return the scopes of those movers that the stage has."""
         movers = self.model.movers
         return [Scope(movers[name], outer=self) for name in names if name in movers]
 
@@ -268,67 +278,6 @@ class Scope:
             )
         return holder
 
-    def _mapping(self, section: Section, key: str) -> Section:
-        """Return the mapping that an entry is or refers to."""
-        if section.get(key) is None or isinstance(section[key], Mapping):
-            return section_at(section, key)
-        return section_at(Section({key: self.value(section, key)}, place_of(section, key)), key)
-
-    def _make_space(self, perch: str) -> Space:
-        spaces = self.model.math.state_space
-        key = next((key for key in spaces if perch_name(key) == perch), perch)
-        spec = self._mapping(spaces, key)
-        names, dimensions = self.names.within(spec), names_at(spec, "dimensions")
-        if len(set(dimensions)) < len(dimensions):
-            raise place_of(spec, "dimensions").error("A dimension is listed twice. Remove one.")
-        own = [section_at(spec, "methods"), spec, section_at(spec, "settings")]
-        recipes = _recipes(spec, dimensions, names)
-        axes = {name: self._axis(name, recipes, own, len(dimensions), names) for name in dimensions}
-        for name in dimensions:
-            if axes[name] is None:
-                note(place_of(spec, "dimensions"), f"The dimension `{name}` has no grid.")
-        reader = {"dcsn": "dcsn_to_arvl", "arvl": ""}.get(perch, "cntn_to_dcsn")
-        around = [mover.names.levels[0][0] for mover in self._movers(reader)]
-        slots = _slots(INTERPOLATION, [*own, *around, *self._methods])
-        grid = spec["grid"] if isinstance(spec.get("grid"), Section) else Section()
-        switches = [(s, key) for s in (grid, *own, *self._methods) for key in MESH_KEYS if key in s]
-        return Space(
-            dimensions,
-            {name: axis for name, axis in axes.items() if axis is not None},
-            _interpolation(slots, [*own, *around], names),
-            place_of(spec),
-            has_mesh=not switches
-            or names.flag(*switches[0], True) == (switches[0][1] == "create_mesh"),
-        )
-
-    def _axis(
-        self, name: str, recipes: dict[str, Section], own: list[Section], n_axes: int, names: Names
-    ) -> Dimension | None:
-        default = _slots(GRIDS, [own[0], *self._methods])
-        settings = self.names.levels[0][1]
-        fallback = [] if settings.get("grid") is None else [recipe_at(settings, "grid", self.names)]
-        lone = subset(
-            own[2], [k for k in ("type", "min", "max", "points") if k in own[2] and n_axes == 1]
-        )
-        if name in recipes:
-            return make_dimension(name, recipes[name], [lone, *fallback], default, names)
-        shocks = self.model.math.shocks
-        for shock in shocks:
-            if name in (shock, *bound_names(shock, self._mapping(shocks, shock))):
-                drawn = self.shock(shock)
-                labels = drawn["labels"] and tuple(drawn["labels"])
-                nodes = np.array(drawn["values"])
-                return Dimension(
-                    name, nodes, place_of(shocks, shock), discrete=True, labels=labels, shock=shock
-                )
-        if lone.keys() - {"type"}:
-            return make_dimension(name, lone, fallback, default, names)
-        if fallback and set(fallback[0]) - {"type", "points", *MESH_KEYS}:
-            return make_dimension(
-                name, Section(place=place_of(fallback[0])), fallback, default, names
-            )
-        return None
-
 
 def _overridden(scopes: tuple[Section, ...], overrides: Mapping[str, Any]) -> tuple[Section, ...]:
     methods, settings, parameters = scopes[0], *(subset(s, s) for s in scopes[1:])
@@ -336,44 +285,3 @@ def _overridden(scopes: tuple[Section, ...], overrides: Mapping[str, Any]) -> tu
         for section in [s for s in (settings, parameters) if name in s] or [parameters]:
             section[name] = value
     return methods, settings, parameters
-
-
-def _slots(family: Family, sections: list[Section]) -> list[Slot]:
-    return [(section, key) for section in sections for key in family.slots]
-
-
-def _recipes(spec: Section, dimensions: list[str], names: Names) -> dict[str, Section]:
-    """Return the recipes that a perch gives its dimensions."""
-    if spec.get("grid") is None:
-        return {}
-    grid = recipe_at(spec, "grid", names)
-    keys = [key for key in grid if key not in MESH_KEYS or key in dimensions]
-    if (
-        len(dimensions) == 1
-        and dimensions[0] not in grid
-        and set(keys) & {"type", "min", "values", "stop"}
-    ):
-        return {dimensions[0]: subset(grid, keys)}
-    for key in keys:
-        if key not in (*dimensions, "description"):
-            near = did_you_mean(key, [*dimensions, *MESH_KEYS])
-            note(
-                place_of(grid, key), f"`{key}` is no dimension of its perch, and is ignored.{near}"
-            )
-    return {name: recipe_at(grid, name, names) for name in dimensions if grid.get(name) is not None}
-
-
-def _interpolation(slots: list[Slot], own: list[Section], names: Names) -> Method:
-    method = choose(INTERPOLATION, slots, names)
-    method = method._replace(name=method.name or "linear")
-    given = options_of(INTERPOLATION, method, own, names)
-    options = Section({"extrapolate": names.flag(given, "extrapolate", True)})
-    if method.name == "cubic":
-        options["bc_type"] = (
-            str(names.value(given, "bc_type", "not-a-knot")).lower().replace("_", "-")
-        )
-        if options["bc_type"] not in _END_CONDITIONS:
-            raise names.wrong(given, "bc_type", "one of " + ", ".join(_END_CONDITIONS))
-    elif own and "bc_type" in own[0]:
-        note(place_of(own[0], "bc_type"), f"`bc_type` is ignored by {method.name}.")
-    return method._replace(options=options)

@@ -23,17 +23,16 @@ from lifestage.stages.methods import (
     INTEGRATION,
     SHOCKS,
     Method,
-    Slot,
     check_options,
     choose,
-    note_old_spellings,
     options_of,
     require,
+    slots_in,
 )
 from lifestage.stages.notes import note
 from lifestage.stages.references import SCOPES, Names
 from lifestage.stages.state_space import MAX_POINTS, listed_values
-from lifestage.stages.tree import Section, names_at, place_of, section_at, transfer
+from lifestage.stages.tree import Section, names_at, place_of, section_at, subset, transfer
 
 # Gauss-Hermite weights underflow soon after the first, and a chain's matrix is square.
 MAX_ORDER = 300
@@ -98,17 +97,20 @@ def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) ->
     """Discretise a shock. `shared` holds the `methods` around it, nearest first."""
     names = names.within(spec)
     own = [spec, *(section_at(spec, key) for key in ("methods", "settings", "parameters"))]
-    note_old_spellings(spec)
     method = _distribution(name, own, shared, names)
     options = options_of(SHOCKS, method, own, names)
     kind = _refined(method, options, names)
-    rule = choose(INTEGRATION, _slots([*own[:3], *shared], INTEGRATION.slots), names)
+    rule = choose(INTEGRATION, slots_in(INTEGRATION, [*own, *shared]), names)
     rule = rule._replace(name=rule.name or "discretize")
+    # The shock's own `n_points` comes first, and that of its distribution before a global one.
+    size = subset(options, options.keys() & {"n_points"})
+    rule = rule._replace(options=options_of(INTEGRATION, rule, own, names, [size]))
+    if "n_points" in rule.options:
+        transfer(rule.options, "n_points", options)
     what = f"The {kind} shock `{name}`"
     result = Shock({"dimensions": bound_names(name, spec), "labels": None}, place_of(spec))
     if kind in ("normal", "lognormal", "uniform"):
         taken = [*INTEGRATION.keys_of(rule.name)]
-        rule = rule._replace(options=options_of(INTEGRATION, rule, own, names))
         if kind == "uniform":
             require(options, ("min", "max"), what, own)
             result["values"], result["probs"] = _uniform(name, options, rule, names)
@@ -135,13 +137,9 @@ def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) ->
     return result
 
 
-def _slots(sections: list[Section], keys: tuple[str, ...]) -> list[Slot]:
-    return [(section, key) for section in sections for key in keys]
-
-
 def _distribution(name: str, own: list[Section], shared: list[Section], names: Names) -> Method:
-    stated = choose(SHOCKS, [*_slots(own[:3], SHOCKS.slots), (own[0], "type")], names)
-    variant = choose(SHOCKS, _slots(own[:3], ("method",)), names)
+    stated = choose(SHOCKS, [*slots_in(SHOCKS, own), (own[0], "type")], names)
+    variant = choose(SHOCKS, [(section, "method") for section in own], names)
     if variant.name and stated.name in ("", "discretemarkov", variant.name):
         if stated.name == "discretemarkov" and variant.name == "manual":
             require(
@@ -155,7 +153,7 @@ def _distribution(name: str, own: list[Section], shared: list[Section], names: N
         return variant
     if variant.name:
         note(variant.place, f"`method: {variant.name}` is ignored by {stated.name}.")
-    method = stated if stated.name else choose(SHOCKS, _slots(shared, SHOCKS.slots), names)
+    method = stated if stated.name else choose(SHOCKS, slots_in(SHOCKS, shared), names)
     if method.name:
         return method
     for key, kind in _IMPLIED_BY.items():
@@ -178,7 +176,7 @@ def _refined(method: Method, options: Section, names: Names) -> str:
 
 
 def _check_keys(own: list[Section], kind: str, rule: str, taken: list[str]) -> None:
-    known = [*SHOCKS.keys_of(kind), *taken]
+    known = {*SHOCKS.keys_of(kind), *taken} - ({"n_points"} if "n_samples" in taken else set())
     for section in own[:2]:
         for key in set(section) & set(_INTEGRATION_KEYS) - set(known):
             note(place_of(section, key), f"`{key}` is ignored by {rule if taken else kind}.")
@@ -199,19 +197,10 @@ def _size(options: Section, rule: Method, names: Names, most: int) -> int:
     """Return the number of nodes that an integration method takes."""
     if rule.name == "montecarlo":
         return names.count(rule.options, "n_samples", _DEFAULT_N_SAMPLES, most=MAX_POINTS)
+    if "order" in rule.options:
+        return names.count(rule.options, "order", most=MAX_ORDER)
     most = MAX_ORDER if rule.name == "quadrature" else most
-    for key in ("order", "n_points"):
-        # The integration method's options include the shock's own, and rank above global values.
-        if key in rule.options and (key == "order" or not _is_block_option(options, key)):
-            return names.count(rule.options, key, most=most)
     return names.count(options, "n_points", _DEFAULT_N_POINTS, most=most)
-
-
-def _is_block_option(options: Section, key: str) -> bool:
-    return key in options and place_of(options, key).keys[-2:-1] not in (
-        ("settings",),
-        ("methods",),
-    )
 
 
 def _gaussian(name: str, kind: str, options: Section, rule: Method, names: Names) -> Rule:

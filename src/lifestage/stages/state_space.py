@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -249,6 +250,10 @@ def recipe_at(section: Section, key: str, names: Names) -> Section:
     recipe = Section(place=place_of(section, key))
     if GRIDS.named(found.missing or found.value):
         put(recipe, "type", found.missing or found.value, found.place)
+    elif isinstance(found.value, Real):
+        raise names.wrong(
+            section, key, "a list of nodes, or a recipe such as {min: 0, max: 1, points: 9}"
+        )
     else:
         transfer(section, key, recipe, "values")
     return recipe
@@ -281,8 +286,8 @@ def make_dimension(
         if implied and (keys is recipe or "type" not in keys):
             method = method._replace(name=implied)
         else:
-            slots = [*default, *((keys, "type") for keys in fallback)]
-            method = choose(GRIDS, slots if recipe else slots[::-1], names)
+            types = [(keys, "type") for keys in fallback]
+            method = choose(GRIDS, default + types if recipe else types + default, names)
     kind = method.name or "linspace"
     check_options(recipe, GRIDS, kind, ["type"])
     options = options_of(GRIDS, method._replace(name=kind), [recipe], names, fallback)
@@ -296,23 +301,20 @@ def make_dimension(
         nodes = _integers(options, names)
         return Dimension(name, nodes, place, Spacing("linear"), True, _labels(options, len(nodes)))
     require(options, () if "labels" in options else ("values",), what, [recipe])
-    nodes, labels = listed_values(options, names)
+    nodes, labels = listed_values(options, names, is_enum=kind == "enum")
     return Dimension(name, nodes, place, discrete=kind == "enum" or bool(labels), labels=labels)
 
 
-def listed_values(options: Section, names: Names) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def listed_values(
+    options: Section, names: Names, *, is_enum: bool = False
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """Return the `values` and `labels` of a grid or a shock. Words get the codes 0, 1, ..."""
     if "values" not in options:
         labels = _labels(options, None)
         return np.arange(len(labels or ())), labels
     found = names.follow(options, "values")
     items = found.value
-    if (
-        isinstance(items, list)
-        and items
-        and not found.missing
-        and all(_is_label(item, names) for item in items)
-    ):
+    if not found.missing and _are_labels(items, names, is_enum=is_enum):
         words = Section({"labels": items}, found.place)
         return np.arange(len(items)), _labels(options if "labels" in options else words, len(items))
     nodes = np.atleast_1d(names.array(options, "values"))
@@ -321,11 +323,14 @@ def listed_values(options: Section, names: Names) -> tuple[np.ndarray, tuple[str
     return nodes, _labels(options, len(nodes))
 
 
-def _is_label(item: Any, names: Names) -> bool:
-    if not isinstance(item, str) or number_in(item) is not None or reference_in(item):
+def _are_labels(items: Any, names: Names, *, is_enum: bool) -> bool:
+    """Return whether a list holds the names of categories, and not those of numbers."""
+    if not (isinstance(items, list) and items and all(isinstance(item, str) for item in items)):
         return False
-    found = names.look_up(item) if names.nested else None
-    return found is None
+    if any(number_in(item) is not None or reference_in(item) for item in items):
+        return False
+    defined = [names.look_up(item) is not None for item in items]
+    return not (all(defined) and names.nested) if is_enum else not any(defined)
 
 
 def _labels(options: Section, n_nodes: int | None) -> tuple[str, ...] | None:

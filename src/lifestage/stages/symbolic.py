@@ -58,13 +58,7 @@ def kernel(
         return sympy.lambdify(list(symbols.values()), outputs, modules="numpy")
 
     def substituted(output: Any, *point: float) -> float:
-        numbers = (sympy.Float(float(x), 17) for x in point)
-        result = output.xreplace(dict(zip(symbols.values(), numbers, strict=True)))
-        if result.has(sympy.zoo):  # SymPy gives a pole no sign, so NumPy must.
-            return float(
-                sympy.lambdify(list(symbols.values()), output, modules="numpy")(*np.array(point))
-            )
-        return _as_float(result)
+        return _substituted(output, dict(zip(symbols.values(), point, strict=True)))
 
     def evaluate(*arrays: Any) -> list[Any]:
         return [
@@ -73,6 +67,17 @@ def kernel(
         ]
 
     return evaluate
+
+
+def _substituted(expression: Any, point: dict[Any, float]) -> float:
+    """Evaluate from the leaves up, rounding each part, or a tower of powers would never end."""
+    if not expression.args:
+        return point[expression] if expression.is_Symbol else _as_float(expression)
+    args = [_substituted(arg, point) for arg in expression.args]
+    if expression.is_Pow and (args[0] == 0 or not np.isfinite(args).all()):
+        return np.power(*args)  # SymPy gives a pole no sign.
+    result = expression.func(*(sympy.Float(float(arg), 17) for arg in args))
+    return -np.inf if result is sympy.zoo else _as_float(result)  # Only a logarithm of 0 is left.
 
 
 @cache

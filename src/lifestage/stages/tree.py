@@ -14,7 +14,7 @@ from lifestage.exceptions import ModelFileError
 from lifestage.spaces.spelling import did_you_mean
 
 MAX_NESTING = 50
-MAX_ENTRIES = 500_000
+MAX_ENTRIES = 200_000
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
