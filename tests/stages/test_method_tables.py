@@ -254,6 +254,9 @@ def test_a_shock_takes_methods_from_its_mover_and_its_stage():
     ]
     movers = {"dcsn_to_arvl": {"methods": {"expectation": ["quadrature"]}}}
     assert len(shock(bare, substages=movers, methods={"quadrature": {"order": 4}}).values) == 4
+    blocks = {"tauchen": {"width": 1}, "discretemarkov": {"n_points": 2}}
+    for keys in ({}, {"method": "tauchen"}, {"shock_method": ["shock_method"]}):
+        assert shock({"rho": 0, "sigma": 1} | keys, methods=blocks).values.tolist() == [-1, 1]
     methods = {"discretize": {"n_points": 5}}
     assert len(shock(bare, methods=methods, settings={"n_points": 3}).values) == 5
     assert len(shock(bare | {"n_points": 2}, methods=methods).values) == 2

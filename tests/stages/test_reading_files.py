@@ -67,6 +67,7 @@ def test_anchors_are_copies_and_merges_yield_to_own_keys(tmp_path):
         ("2.0", "2\x07", "line 4.*control character"),
         ("[0.7, 1.3]", "[0.7, 1.3", "line 7.*not valid YAML.*from line 6"),
         ("settings:", "---\nsettings:", "line 8.*second YAML document"),
+        ("parameters:", "```yaml\nparameters:", "line 2.*code fence"),
         ("start: 0", "start:0", "line 22.*space after the colon"),
         ('"intérêt*a + y + n*on"', "max(a, y)", "line 29.*in quotes"),
         ("points: 5", "points: 2.5", "line 21, `state.a.grid.points`.*whole number"),

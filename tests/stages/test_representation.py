@@ -151,6 +151,18 @@ def test_functions_are_inherited_in_every_form():
     assert model.parameters == {"k": 3, "j": 10, "n": 3}
 
 
+def test_a_setting_can_choose_or_define_a_function():
+    stage = {
+        "method": ["optimization"],
+        "settings": {"which": "same", "text": "x + 1"},
+        "math": {"functions": {"a": ["which"], "b": "which", "c": "text", "d": "k"}},
+    }
+    with no_warnings():
+        model = compiled({"stage": stage}, master_config=MASTER)
+    assert [model.num.functions[name](x=2) for name in "abcd"] == [20, 20, 3, 2]
+    assert model.method == "EGM"
+
+
 def test_a_master_file_is_found_beside_its_stage(tmp_path):
     saved(tmp_path, "parameters: {k: 2, j: 5}", "base.yaml")
     saved(tmp_path, "master_file: base.yml\nparameters: {k: 3}", "master.yml")

@@ -17,7 +17,14 @@ from lifestage.stages.methods import (
 from lifestage.stages.movers import mover_models, perch_models
 from lifestage.stages.notes import check_keys, drop_free_text, gathering, note
 from lifestage.stages.reading import config_of, file_at, is_master, load_config
-from lifestage.stages.references import SCOPES, Names, UndefinedNameError, reference_in, written
+from lifestage.stages.references import (
+    SCOPES,
+    Found,
+    Names,
+    UndefinedNameError,
+    reference_in,
+    written,
+)
 from lifestage.stages.representation import PARTS, FunctionalProblem, impose
 from lifestage.stages.scope import Scope
 from lifestage.stages.state_space import PERCH_ALIASES, perch_name
@@ -144,9 +151,11 @@ def _stage(
         _fill(scopes, config, nested=True)
     _fill(scopes, master, nested=stage.nested)
     _override(scopes, changes)
+    names = Scope(stage).names
+    stage.method = names.resolve(Found(stage.method, stage.place, names), words=False).value
     shared = section_at(section_at(master, "math"), "functions")
     if stage.nested or shared:
-        inherit(stage.math.functions, shared)
+        inherit(stage.math.functions, shared, names)
     for name in shared:
         if name not in stage.math.functions:
             place = place_of(shared, name)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.exceptions import ModelFileError
 from lifestage.stages.operations import COMPARISONS, apply
-from lifestage.stages.tree import MAX_NESTING, Place
+from lifestage.stages.tree import MAX_NESTING, MINUS_SIGNS, Place
 
 MAX_CHARACTERS = 10_000
 
@@ -51,6 +51,7 @@ _ATTRIBUTES = "Attribute access is not allowed; only built-in functions may foll
 _HINTS = {
     ".": _ATTRIBUTES,
     "=": "To compare, write `==`; to name several results, separate them with `;`",
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", "Replace the curly quotes by straight ones"),
     "&": "Write `and`",
     "|": "Write `or`",
     "~": "Write `not`",
@@ -101,7 +102,7 @@ class _Parser:
     """Precedence climbing. Each method adds terms, and returns the position of its result."""
 
     def __init__(self, text: str, place: Place) -> None:
-        self.text = unicodedata.normalize("NFC", text).replace("\N{MINUS SIGN}", "-").strip()
+        self.text = unicodedata.normalize("NFC", text).translate(MINUS_SIGNS).strip()
         self.place = place
         self.tokens = _tokens(self.text)
         self.at = 0

@@ -11,7 +11,7 @@ from lifestage.stages.expressions import BUILT_INS, NUMBERS, Expression, Term, p
 from lifestage.stages.methods import COMPILATION
 from lifestage.stages.notes import FREE_TEXT, check_keys, note
 from lifestage.stages.operations import Operation, Program, pruned
-from lifestage.stages.references import Names, UndefinedNameError, reference_in
+from lifestage.stages.references import Found, Names, UndefinedNameError, reference_in
 from lifestage.stages.tree import (
     MAX_NESTING,
     Place,
@@ -130,13 +130,21 @@ def define(section: Section, name: str, names: Names) -> Definition:
     return Definition(name, inputs, results, "expr" not in keys or len(results) > 1, keys)
 
 
-def inherit(functions: Section, master: Section) -> None:
-    """Replace each function that names one of the `master`'s, or one beside it, by a copy."""
+def inherit(functions: Section, master: Section, names: Names | None = None) -> None:
+    """Replace each function that names one of the `master`'s, or one beside it, by a copy.
+
+    The name may also be that of an entry in `names`, which then names or defines the function.
+    """
     own = subset(functions, functions)
 
     def resolved(name: str, trail: tuple[str, ...]) -> Any:
         entry, place = own[name], place_of(own, name)
         parent = _parent_of(name, entry)
+        if names and parent not in master and parent not in own and names.look_up(parent):
+            found = names.resolve(Found([parent], place, names))
+            parent = found.missing or parent
+            if isinstance(found.value, Section) or _is_formula(found.value):
+                return [found.trail[0]] if isinstance(entry, str) else entry
         if parent in master:
             base = master[parent]
         elif parent in own and parent != name:
@@ -388,6 +396,10 @@ def _parent_of(name: str, entry: Any) -> str:
     if parent is True and isinstance(entry, Section):
         return name
     return reference_in(parent, words=True) or ""
+
+
+def _is_formula(value: Any) -> bool:
+    return isinstance(value, str) and not reference_in(value, words=True)
 
 
 def _dead(place: Place, name: str, missing: str) -> UndefinedNameError:

@@ -257,7 +257,8 @@ def _read_slot(
     words = (found.missing or found.value, *reversed(found.trail))
     if name := next(filter(None, map(family.named, words)), None):
         return name, Section()
-    if key in (*_NAMING, "solution") and any(str(word).lower() in TASKS for word in words):
+    names_task = key in (*_NAMING, "solution") and any(str(w).lower() in TASKS for w in words)
+    if names_task or found.missing in family.slots:
         return None, Section()
     word = found.missing or found.value
     problem = f"{brief(word)} is no {family.job}.{did_you_mean(str(word), family.keys)}"
@@ -272,10 +273,11 @@ def _read_block(
     family: Family, found: Found, tokens: list[str], names: Names
 ) -> tuple[str | None, Section]:
     block = found.value if isinstance(found.value, Section) else Section(found.value, found.place)
-    options = subset(block, [key for key in block if key not in (*_NAMING, *FREE_TEXT)])
+    options = subset(
+        block, [key for key in block if key not in (*_NAMING, *family.slots, *FREE_TEXT)]
+    )
     for key in (*_NAMING, *family.slots):
         if isinstance(found.names.follow(block, key).value if key in block else None, str | list):
-            options.pop(key, None)
             return _read_slot(family, block, key, found.names)[0], options
     if len(block) == 1 and (name := family.named(key := next(iter(block)))):
         return name, block[key] if isinstance(block[key], Section) else Section()

@@ -100,6 +100,12 @@ def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) ->
     method = _distribution(name, own, shared, names)
     options = options_of(SHOCKS, method, own, names)
     kind = _refined(method, options, names)
+    if kind in ("tauchen", "rouwenhorst"):  # Blocks of options may go by either name.
+        general = options_of(SHOCKS, Method("discretemarkov", Section(), method.place), own, names)
+        specific = method if method.name == kind else Method(kind, Section(), method.place)
+        options = options_of(
+            SHOCKS, specific, own, names, [general if method.name == kind else options]
+        )
     rule = choose(INTEGRATION, slots_in(INTEGRATION, [*own, *shared]), names)
     rule = rule._replace(name=rule.name or "discretize")
     # The shock's own `n_points` comes first, and that of its distribution before a global one.

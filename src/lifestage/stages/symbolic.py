@@ -75,7 +75,7 @@ def _substituted(expression: Any, point: dict[Any, float]) -> float:
         return point[expression] if expression.is_Symbol else _as_float(expression)
     args = [_substituted(arg, point) for arg in expression.args]
     if expression.is_Pow and (args[0] == 0 or not np.isfinite(args).all()):
-        return np.power(*args)  # SymPy gives a pole no sign.
+        return np.power(args[0], args[1])  # SymPy gives a pole no sign.
     result = expression.func(*(sympy.Float(float(arg), 17) for arg in args))
     return -np.inf if result is sympy.zoo else _as_float(result)  # Only a logarithm of 0 is left.
 

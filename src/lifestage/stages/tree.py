@@ -15,6 +15,8 @@ from lifestage.spaces.spelling import did_you_mean
 
 MAX_NESTING = 50
 MAX_ENTRIES = 200_000
+# What word processors and PDFs make of a minus.
+MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
@@ -214,7 +216,7 @@ def names_at(section: Section, key: str) -> list[str]:
 
 def number_in(text: str) -> int | float | None:
     """Return the number that `text` spells, or None."""
-    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    text = text.strip().translate(MINUS_SIGNS)
     if not _NUMBER.fullmatch(text):
         return None
     is_whole = len(text) < 19 and not set(text) & set(".eE")

@@ -211,10 +211,14 @@ def _explained(error: Exception, lines: list[str], place: Place) -> ModelFileErr
         )
     line = min(mark.line + 1, len(lines)) if mark else place.line or 1
     for number in range(min(place.line or 1, line), line + 1):
-        if re.match(r" *\t", lines[number - 1]):
-            return place._replace(line=number).error(
+        text = lines[number - 1]
+        here = Place(place.source, number, tuple(re.findall(r"^[\s-]*(\w+):", text)))
+        if re.match(r" *\t", text):
+            return here.error(
                 "The line is indented with a tab, which YAML does not allow. Indent with spaces."
             )
+        if text.startswith("```"):
+            return here.error("This is a code fence of Markdown. Remove the line.")
     problem = getattr(error, "problem", None) or str(error)
     if (start := getattr(error, "context_mark", None)) and start.line + 1 != line:
         problem += f", {getattr(error, 'context', None)} from line {start.line + 1}"
