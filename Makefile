@@ -12,7 +12,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/lifestage demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -30,7 +30,7 @@ def build(solver=None, n_years=40, n_points=100):
             "cake": lambda cake, consumption, gross_return: gross_return * (cake - consumption)
         },
         functions={"utility": crra},
-        constraints={"budget": lambda consumption, cake: consumption <= cake},
+        constraints={"budget": lambda consumption, cake: consumption < cake},
         solver=solver or ls.EGM(),
     )
     return ls.Model(

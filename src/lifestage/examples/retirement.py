@@ -39,19 +39,19 @@ def next_cash(cash, consumption, work, next_luck, gross_return, wage):
     return gross_return * (cash - consumption) + wage * next_luck * work
 
 
-def build(solver=None, n_periods=20, n_points=2500, n_wages=1, taste_shocks=False):
+def build(solver=None, n_periods=20, n_points=2500, n_wages=1, taste_shocks=False, n_actions=1000):
     """Return the model, by default solved by DCEGM. Wages are risky if `n_wages` is above 1."""
     cash = ls.LogSpacedGrid(start=1, stop=700, n_points=n_points)
     luck = ls.LogNormalIIDProcess(n_points=n_wages, gauss_hermite=True, mu=0.0, integrate=True)
     retired = ls.Regime(
         transition=lambda age: jnp.where(age < n_periods, Status.retired, Status.dead),
         states={"cash": cash},
-        actions={"consumption": ls.LogSpacedGrid(start=0.01, stop=700, n_points=n_points)},
+        actions={"consumption": ls.LogSpacedGrid(start=0.01, stop=700, n_points=n_actions)},
         state_transitions={
             "cash": lambda cash, consumption, gross_return: gross_return * (cash - consumption)
         },
         functions={"utility": crra},
-        constraints={"budget": lambda consumption, cash: consumption <= cash},
+        constraints={"budget": lambda consumption, cash: consumption < cash},
         solver=solver or ls.DCEGM(),
     )
     working = retired.replace(

@@ -79,13 +79,7 @@ def read_query(
     def spread(name: str, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values.reshape(given[name].shape), shape).reshape(prod(shape))
 
-    periods, wrong = read_ages(ages, given["age"].ravel())
-    if (wrong := wrong | ~np.isin(periods, active)).any():
-        entry = given["age"].flat[wrong.argmax()]
-        raise ValueError(
-            f"Regime {regime!r} is not active at age={show_entry(entry)}. "
-            f"Give one of its ages: {show_ages([ages[period] for period in active])}."
-        )
+    periods = read_periods(grids, ages, regime, given["age"].ravel())
     points = {}
     for axis in axes:
         values, wrong = read_entries(axis, given[axis.name].ravel())
@@ -97,6 +91,20 @@ def read_query(
             )
         points[axis.name] = spread(axis.name, values)
     return Query(regime, first, shape, spread("age", periods), points)
+
+
+def read_periods(
+    grids: GridsByRegime, ages: Sequence[float], regime: str, asked: np.ndarray
+) -> np.ndarray:
+    """Return the period of each age that is asked for, at which the regime must be active."""
+    active = list(grids[regime])
+    periods, wrong = read_ages(ages, asked)
+    if (wrong := wrong | ~np.isin(periods, active)).any():
+        raise ValueError(
+            f"Regime {regime!r} is not active at age={show_entry(asked[wrong.argmax()])}. "
+            f"Give one of its ages: {show_ages([ages[period] for period in active])}."
+        )
+    return periods
 
 
 def _check_names(regime: str, axes: Sequence[Axis], states: Mapping[str, Any]) -> None:

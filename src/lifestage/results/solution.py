@@ -16,7 +16,7 @@ from lifestage.problem import ARRIVAL, Inputs, StepInputs, Values
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
-from lifestage.results.queries import Query, read_query, read_regime
+from lifestage.results.queries import Query, read_periods, read_query, read_regime
 from lifestage.solvers.choices import (
     actions_of,
     best_option,
@@ -191,6 +191,35 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         ages = age_array(self._ages)[periods]
         dataset = regime_dataset(regime, ages, grids, {"value": values, **policies})
         return dataset.squeeze("age", drop=True) if self._convergence else dataset
+
+    def euler_errors(self, regime: str | None = None, *, age: Any = None, **states: Any) -> Any:
+        """Return log10 of the relative gap between consumption and what the Euler equation implies.
+
+        With states, the result is an array like that of `value`. Without, it is a labelled array
+        over the regime's ages, or the one given, and its grid. It is NaN where a limit binds or
+        nothing is saved for a later period. On the grid it is the worst over integrated shocks.
+        """
+        from lifestage.results.labelled import regime_dataset
+        from lifestage.solvers.euler import EulerErrors
+
+        self._model("euler_errors()")
+        errors = EulerErrors(partial(self._site, phase="solve"))
+        if states:
+            query = self._query(regime, age, states)
+            result = np.empty(len(query.periods))
+            for period, rows, points in query.by_period():
+                result[rows] = errors.at(period, query.regime, points, len(rows))
+            return result.reshape(query.shape)[()]
+        regime = read_regime(self._grids, regime)
+        ages = np.take(self._ages, list(self._grids[regime])) if age is None else np.ravel(age)
+        periods = read_periods(self._grids, self._ages, regime, ages)
+        grids = [self._grids[regime][period] for period in periods]
+        found = np.stack([errors.on_grid(period, regime) for period in periods])
+        array = regime_dataset(regime, age_array(ages), grids, {"euler_error": found})[
+            "euler_error"
+        ]
+        is_one_age = self._convergence or (age is not None and not np.ndim(age))
+        return array.squeeze("age", drop=True) if is_one_age else array
 
     def diagnose(self) -> Diagnosis:
         """Return signs that the grids are too narrow, each with where and what to change.

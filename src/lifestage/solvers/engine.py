@@ -1,6 +1,6 @@
 """A Problem on a back end: the compiled code that every solve and simulation reuses."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class Engine:
         self.backend = _make_backend(self.backend_name)
         self._kernels: dict[Step, Kernels] = {}
         self._solvers: dict[Step, SolverKernels] = {}
-        self._derived: dict[tuple[Step, Callable[[Step], Any]], Any] = {}
+        self._derived: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Problem, str]]:
         # Machine code cannot be copied; the copy compiles again, or reads the disk cache.
@@ -87,11 +87,12 @@ class Engine:
             return solver.choose(given, *crossed({}, 1, step.observed, given))
         return solver.choose_on_grid(given)
 
-    def derived(self, step: Step, make: Callable[[Step], Any]) -> Any:
-        """Return `make(step)`, made once so that its kernels compile once."""
-        if (step, make) not in self._derived:
-            self._derived[step, make] = make(step)
-        return self._derived[step, make]
+    def derived(self, step: Step, make: Callable[..., Any], *details: Hashable) -> Any:
+        """Return `make(step, *details)`, made once so that its kernels compile once."""
+        key = step, make, *details
+        if key not in self._derived:
+            self._derived[key] = make(step, *details)
+        return self._derived[key]
 
 
 def inputs_with_values(

@@ -5,14 +5,26 @@ from math import prod
 
 import numpy as np
 
+from lifestage.exceptions import SolverError
 from lifestage.kernels.planned import PlannedBackend
+from lifestage.kernels.reference import ReferenceBackend
 from lifestage.planner.explain import Explanation, describe_bytes, describe_plan, nest_bytes
-from lifestage.problem import Axis, Inputs, Problem, Step
+from lifestage.problem import Axis, Inputs, Problem, Step, StepInputs
 from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.fixed_point import leap_method
+from lifestage.solvers.grid_search import GridSearch
+
+# Roughly what it costs to read a value with its slope, or to invert the Euler equation, once.
+_PER_NODE = 200
+_LEAPS = {
+    "value_iteration": "value iteration",
+    "howard": "policy iteration by Howard steps",
+    "newton": "policy iteration by linear solves (Newton steps)",
+}
 
 
 def explain(engine: Engine, inputs: Inputs) -> Explanation:
-    """Return the plan of each distinct Step. Nothing is compiled or solved."""
+    """Return the plan of each distinct Step. Nothing is solved."""
     problem = engine.problem
     # Plans depend on shapes alone, so any array can stand for the values.
     values = {
@@ -30,11 +42,18 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         targets = ", ".join(target.name for target in step.targets)
         lines += [
             "",
-            f"{step.name}, at {_ages(problem, periods)}" + (f", then {targets}" if targets else ""),
+            step.name + _when(problem, periods) + (f", then {targets}" if targets else ""),
             f"  states: {_axes(step.states)}; actions: {_axes(step.actions)}",
         ]
-        if isinstance(engine.backend, PlannedBackend):
-            given = inputs_with_values(problem, step, periods[0], inputs, values)
+        given = inputs_with_values(problem, step, periods[0], inputs, values)
+        solver = engine.solver(step)
+        lines += [f"  solver: {solver.description}"] if solver.description else []
+        if step.solver in (None, GridSearch(), GridSearch(refine=True)):
+            lines += [f"  {line}" for line in _faster_method(step, given)]
+        if solver.endogenous is not None:
+            outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
+            operations += len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
+        elif isinstance(engine.backend, PlannedBackend):
             plan = engine.backend.planner.values(step, given)
             is_native = engine.backend_name == "native"
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]
@@ -43,22 +62,51 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
 
     stored = 8 * sum(prod(step.shape) * len(periods) for step, periods in periods_of.items())
     work = (
-        f"{operations:,} operations at most; {describe_bytes(scratch)} of tables"
+        f"{operations:,} operations at most{' per iteration' * bool(problem.horizon)}; "
+        f"{describe_bytes(scratch)} of tables"
         if isinstance(engine.backend, PlannedBackend)
         else "the plain formula, with no rewrite"
     )
     summary = f"Back end: {engine.backend_name}; {work}; {describe_bytes(stored)} of values"
-    return Explanation("\n".join([summary, *lines]))
+    return Explanation("\n".join([summary, *_iteration(engine, list(periods_of)), *lines]))
+
+
+def _faster_method(step: Step, inputs: StepInputs) -> list[str]:
+    """Return whether the endogenous grid method applies to a choice of one continuous action."""
+    from lifestage.solvers.endogenous.conditions import Conditions
+    from lifestage.solvers.endogenous.roles import Names, Roles
+
+    if not step.targets or sum(not axis.is_discrete for axis in step.actions) != 1:
+        return []
+    method = "EGM" if len(step.actions) == 1 else "DCEGM"
+    try:
+        roles = Roles(step, Names(method, refusal="{method} does not apply: {fault}"))
+        Conditions(roles, ReferenceBackend().kernels).verify(inputs)
+    except SolverError as error:
+        return [str(error)]
+    except (TypeError, ValueError, NotImplementedError) as error:
+        return [f"{method} does not apply: JAX cannot differentiate a function ({error!s:.80})"]
+    return [f"faster: solver={method}() applies. It needs no search, and is more accurate"]
+
+
+def _iteration(engine: Engine, steps: list[Step]) -> list[str]:
+    """Return how an infinite horizon is solved."""
+    if (horizon := engine.problem.horizon) is None:
+        return []
+    used, fastest = (_LEAPS[leap_method(engine, steps, x)] for x in (horizon.method, None))
+    return [f"Infinite horizon: {used}" + f"; faster: {fastest}, the default" * (used != fastest)]
 
 
 def _axes(axes: tuple[Axis, ...]) -> str:
     return " x ".join(f"{axis.name} ({axis.size:,})" for axis in axes) or "none"
 
 
-def _ages(problem: Problem, periods: list[int]) -> str:
-    """Return words such as "ages 25 to 60, 65"."""
+def _when(problem: Problem, periods: list[int]) -> str:
+    """Return words such as ", at ages 25 to 60, 65"."""
+    if problem.horizon:
+        return ""
     spans = []
     for _, run in groupby(enumerate(periods), key=lambda pair: pair[1] - pair[0]):
         ages = [f"{float(problem.ages[period]):g}" for _, period in run]
         spans.append(ages[0] if len(ages) == 1 else f"{ages[0]} to {ages[-1]}")
-    return f"{'age' if len(periods) == 1 else 'ages'} {', '.join(spans)}"
+    return f", at {'age' if len(periods) == 1 else 'ages'} {', '.join(spans)}"

@@ -49,8 +49,9 @@ def nan_error(
     partial_solution: Values | None = None,
 ) -> InvalidValueFunctionError:
     """Return the error for a NaN value at `state`, naming the function that made it."""
-    scope = ReferenceBackend().kernels(step).all_actions(inputs, _columns(state), 1)
-    rows = np.flatnonzero(scope.feasible() & np.isnan(scope[step.objective]))
+    for scope in _actions_to_try(step, inputs, state):
+        if (rows := np.flatnonzero(scope.feasible() & np.isnan(scope[step.objective]))).size:
+            break
     action = {}
     if rows.size:
         action = {axis.name: scope[axis.name][rows[0]] for axis in step.integrated + step.actions}
@@ -59,7 +60,10 @@ def nan_error(
             culprit, cause = _blame(at_fault, step.objective)
     else:
         culprit = step.taste_scale or step.objective
-        cause = "Values overflow, or the scale of the taste shocks is NaN. Check the parameters."
+        cause = (
+            "Values overflow, the scale of the taste shocks is NaN, or a function is undefined "
+            "between two grid points of an action. Check the parameters and the constraints."
+        )
     place = describe_place(step, age, {**state, **action})
     return InvalidValueFunctionError(
         f"The value is NaN {place}. {cause}",
@@ -82,6 +86,19 @@ def describe_place(step: Step, age: float | None, point: Point) -> str:
         labels = axes[name].labels if name in axes else None
         parts.append(f"{name}={labels[int(value)] if labels else _show(value)}")
     return ", ".join(parts)
+
+
+def _actions_to_try(step: Step, inputs: StepInputs, state: Point) -> Iterator[Scope]:
+    """Yield the grid of actions, then that grid moved towards its next points."""
+    grid = ReferenceBackend().kernels(step).all_actions(inputs, _columns(state), 1)
+    yield grid
+    for share in np.arange(1, 32) / 32:
+        points = {axis.name: grid[axis.name] for axis in step.observed + step.actions}
+        for axis in (axis for axis in step.actions if not axis.is_discrete):
+            nodes, here = axis.nodes(inputs), points[axis.name]
+            following = nodes.take(np.searchsorted(nodes, here) + 1, mode="clip")
+            points[axis.name] = here + share * (following - here)
+        yield Scope(grid.kernels, inputs, points, grid.count)
 
 
 def _blame(scope: Scope, symbol: str) -> tuple[str, str]:

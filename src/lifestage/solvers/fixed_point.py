@@ -6,7 +6,7 @@ a sweep ever decides that the values have converged.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, prod
 
@@ -83,7 +83,7 @@ def solve_stationary(
     horizon = engine.problem.horizon
     assert horizon is not None
     sweeper = _Sweeper(engine, inputs)
-    method = sweeper.method(horizon.method)
+    method = leap_method(engine, sweeper.steps, horizon.method)
     stated = horizon if isinstance(horizon, StatedIteration) else None
     if stated and method == "newton" and not stated.linear_solve:
         method = "howard"
@@ -152,29 +152,30 @@ def _damped(horizon: StatedIteration | None, old: Iterate, new: Iterate) -> Iter
     return Iterate({x: horizon.damped(old.values[x], v) for x, v in new.values.items()}, marginals)
 
 
+def leap_method(engine: Engine, steps: Sequence[Step], asked: str | None) -> str:
+    """Return how to leap: by "newton", by "howard", or not at all."""
+    if asked == "value_iteration":
+        return asked
+    if applies(engine, steps):
+        return "newton"
+    method, reason = "howard", "a certainty equivalent is nonlinear or the transitions too many"
+    choices = sum(prod(grid_shape(x.observed + x.smoothed_actions)) for x in steps)
+    if choices > _MOST_CHOICES or any(engine.solver(x).endogenous for x in steps):
+        method = "value_iteration"
+    if asked is None or (asked, method) == ("policy_iteration", "howard"):
+        return method
+    raise SolverError(
+        f"InfiniteHorizon(method={asked!r}) does not apply, since {reason}. Leave `method` "
+        "out, and the fastest that applies is used."
+    )
+
+
 class _Sweeper:
     """Applies the Bellman operators of one stationary period."""
 
     def __init__(self, engine: Engine, inputs: Inputs) -> None:
         self.engine, self.inputs = engine, inputs
         self.steps = [phases.solve for phases in engine.problem.periods[0].values()][::-1]
-
-    def method(self, asked: str | None) -> str:
-        """Return how to leap: by "newton", by "howard", or not at all."""
-        if asked == "value_iteration":
-            return asked
-        if applies(self.engine, self.steps):
-            return "newton"
-        method, reason = "howard", "a certainty equivalent is nonlinear or the transitions too many"
-        choices = sum(prod(grid_shape(x.observed + x.smoothed_actions)) for x in self.steps)
-        if choices > _MOST_CHOICES or any(self.engine.solver(x).endogenous for x in self.steps):
-            method = "value_iteration"
-        if asked is None or (asked, method) == ("policy_iteration", "howard"):
-            return method
-        raise SolverError(
-            f"InfiniteHorizon(method={asked!r}) does not apply, since {reason}. Leave `method` "
-            "out, and the fastest that applies is used."
-        )
 
     def check(self, on_fault: FaultHandler) -> None:
         zeros = self._filled(0.0).values

@@ -23,7 +23,8 @@ _CENTRE, _REACH, _TRIAL = "<centre>", "<reach>", "<trial>"
 # The last action is tried at 15 points at once. The next round spans the best one's neighbours.
 ZOOM = 8
 _OFFSETS = np.array([0, *(side * k for k in range(1, ZOOM) for side in (-1, 1))]) / ZOOM
-_ROUNDS = 17
+_ROUNDS, _COARSE_ROUNDS = 17, 8
+_NUDGE = 2**-0.01
 # Each trial of an earlier action costs a whole search of the later ones, so it stops sooner.
 _OUTER_PRECISION = 2.0**-40
 
@@ -96,15 +97,21 @@ class Refinement:
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         axis = self._actions[depth]
         low, high = axis.nodes(inputs)[[0, -1]]
-        # A NaN between two nodes must show, though a later round may not meet it.
-        undefined = np.zeros(len(centre), bool)
-        for _ in range(self._rounds):
+        values, undefined = np.full(len(centre), -np.inf), np.zeros(len(centre), bool)
+        for done in range(self._rounds):
             trial = {**points, _CENTRE: centre, _REACH: reach}
-            values, best, _ = self._lattice.choose(inputs, trial, len(centre))
-            undefined |= np.isnan(values[:, 0])
-            centre = (centre + reach * _OFFSETS[best[:, 0].clip(min=0)]).clip(low, high)
+            found, best = (x[:, 0] for x in self._lattice.choose(inputs, trial, len(centre))[:2])
+            # Q may be undefined on a limit alone, as where nothing is left on a log grid. Other
+            # trials then avoid that point. NaN over a range must show.
+            if done < _COARSE_ROUNDS and (rows := np.flatnonzero(np.isnan(found))).size:
+                reach[rows] *= _NUDGE
+                again = self._lattice.choose(inputs, take(trial, rows), rows.size)
+                found[rows], best[rows] = again.values[:, 0], again.actions[:, 0]
+                undefined |= np.isnan(found)
+            moved = (centre + reach * _OFFSETS[best.clip(min=0)]).clip(low, high)
+            centre, values = np.where(np.isnan(found), (centre, values), (moved, found))
             reach = reach / ZOOM
-        return np.where(undefined, np.nan, values[:, 0]), {axis.name: centre}
+        return np.where(undefined, np.nan, values), {axis.name: centre}
 
     def _walk(
         self, inputs: StepInputs, points: Points, centre: np.ndarray, reach: np.ndarray, depth: int

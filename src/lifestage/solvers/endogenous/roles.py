@@ -39,14 +39,19 @@ class Names(NamedTuple):
         resources: The symbol that the action is spent from.
         savings: The symbol for what is left.
         floor: The least savings, if that is a limit besides the constraints.
+        refusal: The message for a condition that fails.
     """
 
-    method: str
+    method: str = "EGM"
     state: str | None = None
     action: str | None = None
     resources: str | None = None
     savings: str | None = None
     floor: float | None = None
+    refusal: str = (
+        "{method} cannot solve regime {regime!r}: {fault}. "
+        "GridSearch(refine=True) has no such conditions."
+    )
 
 
 class Roles:
@@ -88,10 +93,8 @@ class Roles:
 
     def refuse(self, fault: str) -> SolverError:
         """Return the error for a condition that fails."""
-        return SolverError(
-            f"{self.names.method} cannot solve regime {self.step.name!r}: {fault}. "
-            "GridSearch(refine=True) has no such conditions."
-        )
+        method, regime = self.names.method, self.step.name
+        return SolverError(self.names.refusal.format(method=method, regime=regime, fault=fault))
 
     def label(self, symbol: str) -> str:
         """Return the user's name for a symbol, in quotes."""
