@@ -353,7 +353,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         return solution
 
 
-def age_array(ages: Sequence[float]) -> np.ndarray:
+def age_array(ages: Sequence[float] | np.ndarray) -> np.ndarray:
     """Return the ages as int32 if all are whole, and else as floats."""
     values = np.asarray(ages, dtype=np.float64)
     return values.astype(np.int32) if (values == np.floor(values)).all() else values

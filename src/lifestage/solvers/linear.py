@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-# Up to this many unknowns, a dense factorisation is fastest.
-_SMALL = 256
+# Up to this many unknowns, a dense factorisation is fastest. Beyond it, BLAS starts threads that
+# crawl on a busy machine.
+_DENSE = 99
+# Up to this many, a sparse factorisation is quick, and spares loading the iterative solver.
+_SMALL = 400
 
 
 class Recursion:
@@ -69,13 +72,18 @@ class Recursion:
         if self.weights.min(initial=0.0) >= 0:
             return self.duration < np.inf
         matrix, error, growth = self._sparse(), np.random.default_rng(0).random(self.size), 0.0
-        for step in range(200):
+        # Errors may grow for long before they shrink, so spans of doubling length are judged.
+        for step in range(1, 2**13 + 1):
             error = matrix @ error
             if not (size := np.abs(error).max()):
                 return True
             error /= size
-            growth += np.log(size) * (step >= 100)
-        return growth <= 0
+            growth += np.log(size)
+            if step >= 128 and step & (step - 1) == 0:
+                if step > 128 and not 0 < growth < 200:
+                    return growth <= 0
+                growth = 0.0
+        return False
 
     @cached_property
     def _ends(self) -> np.ndarray:
@@ -89,7 +97,7 @@ class Recursion:
     def _solve_directly(self, right: np.ndarray) -> np.ndarray | None:
         size = self.size
         try:
-            if size <= _SMALL:
+            if size <= _DENSE:
                 places = np.repeat(np.arange(size) * size, self.widths) + self.columns
                 dense = np.bincount(places, self.weights, size * size).reshape(size, size)
                 return np.linalg.solve(np.eye(size) - dense, right)
