@@ -64,7 +64,9 @@ def smooth_model(seed, solver, n_points):
     }
     if chooses_savings:
         functions["c"] = lambda cash, saved: cash - saved
-        actions = {"saved": line(-debt, 15, 200)}
+        actions = {
+            "saved": ls.IrregSpacedGrid(points=15 * np.linspace(0, 1, n_points) ** 1.5 - debt)
+        }
         constraints = {"eats": lambda c: c > 0}
     else:
         functions["saved"] = lambda cash, c: cash - c
@@ -72,16 +74,19 @@ def smooth_model(seed, solver, n_points):
         constraints = {"limit": lambda saved: saved >= -debt}
     alive = ls.Regime(
         transition=ls.MarkovTransition(
-            lambda age, health: jnp.array([-1.0, 1.0]) * jnp.where(age < 3, 0.1 - 0.05 * health, 1)
-            + jnp.array([1.0, 0.0])
+            lambda age, health: (
+                jnp.array([-1.0, 1.0]) * jnp.where(age < 3, 0.1 - 0.05 * health, 1)
+                + jnp.array([1.0, 0.0])
+            )
         ),
         states={"wealth": wealth, "shock": shock, "health": ls.DiscreteGrid(labels("ill", "well"))},
         actions=actions | ({"work": ls.DiscreteGrid(labels("no", "yes"))} if works else {}),
         state_transitions={
             "wealth": lambda saved: (1 + rate) * saved - 0.003 * saved**2,
             "health": ls.MarkovTransition(
-                lambda health, effort: jnp.array([0.5, 0.5])
-                + jnp.array([-1, 1]) * (0.3 * health - 0.1 * effort)
+                lambda health, effort: (
+                    jnp.array([0.5, 0.5]) + jnp.array([-1, 1]) * (0.3 * health - 0.1 * effort)
+                )
             ),
         },
         functions=functions,

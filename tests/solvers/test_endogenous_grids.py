@@ -153,7 +153,10 @@ def utility(function):
         ({"state_transitions": {"m": lambda m, c: 1.1 * m - c}}, "'next_m' depends on 'm' and 'c'"),
         ({"constraints": {}}, "no constraint limits 'c'"),
         ({"constraints": {"cap": lambda c, m: c**2 <= m}}, "'cap' is not linear|upper limit"),
-        ({"constraints": {"gap": lambda c, m: (c <= m) & ((c < 1) | (c > 2))}}, "'gap' is no lower"),
+        (
+            {"constraints": {"gap": lambda c, m: (c <= m) & ((c < 1) | (c > 2))}},
+            "'gap' is no lower",
+        ),
         (
             {
                 "transition": ls.MarkovTransition(
@@ -163,7 +166,12 @@ def utility(function):
             "probabilities from 'next_regime' depend on 'c'",
         ),
         (
-            {"functions": {"utility": lambda c: c**0.5, "H": lambda utility, CE: (utility + CE) ** 2}},
+            {
+                "functions": {
+                    "utility": lambda c: c**0.5,
+                    "H": lambda utility, CE: (utility + CE) ** 2,
+                }
+            },
             "'H' is not utility plus|'utility' must be",
         ),
         (

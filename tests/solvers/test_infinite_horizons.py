@@ -121,4 +121,7 @@ def test_a_simulation_settles_at_the_steady_state():
 
 
 def test_explain_says_that_value_iteration_is_slow():
-    assert "value iteration; faster: policy iteration" in job_search(method="value_iteration").explain()
+    assert (
+        "value iteration; faster: policy iteration"
+        in job_search(method="value_iteration").explain()
+    )

@@ -296,6 +296,15 @@ class Step:
         """Those symbols, and the laws."""
         return [*self.chances, *(law for target in self.targets for law in target.laws.values())]
 
+    @property
+    def states_read(self) -> tuple[Axis, ...]:
+        """The states on which V can depend. A draw that only a law needs is none of them."""
+        rule, readers = self.certainty_equivalent, (t.reader for t in self.targets if t.reader)
+        others = [*(vars(rule).values() if rule else ()), *(x.function for x in readers)]
+        symbols = [symbol for function in others for symbol in function.args.values()]
+        read = self.upstream([self.objective, *self.constraints, *self.motion, *symbols])
+        return tuple(axis for axis in self.states if axis.name in read)
+
     def upstream(self, symbols: Iterable[str]) -> list[str]:
         """Return `symbols` and all that they read, each after its own arguments."""
         found: dict[str, None] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Backend, Choice, Kernels
 from lifestage.kernels.planned import PlannedBackend
-from lifestage.kernels.reference import ReferenceBackend, crossed
+from lifestage.kernels.reference import ReferenceBackend
 from lifestage.kernels.xla import XlaProgram
 from lifestage.problem import Inputs, Problem, Step, StepInputs, Values
 from lifestage.solvers.grid_search import GridSearch
@@ -82,10 +82,7 @@ class Engine:
 
     def choose_on_grid(self, step: Step, given: StepInputs) -> Choice:
         """Return the choice at each grid point of the states and integrated shocks."""
-        solver = self.solver(step)
-        if solver.choose_on_grid is None:
-            return solver.choose(given, *crossed({}, 1, step.observed, given))
-        return solver.choose_on_grid(given)
+        return self.solver(step).on_grid(step, given)
 
     def derived(self, step: Step, make: Callable[..., Any], *details: Hashable) -> Any:
         """Return `make(step, *details)`, made once so that its kernels compile once."""

@@ -20,6 +20,7 @@ from lifestage.solvers.choices import actions_of, best_option, option_probabilit
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM
 from lifestage.solvers.endogenous.conditions import Conditions
+from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
     HIGH,
@@ -153,7 +154,12 @@ class EulerErrors:
         key = site.period, site.step.name, state
         if key not in self._checked:
             saver = site.engine.derived(site.step, _Saver, state, site.engine)
-            inputs = {**site.inputs, SIGN: np.float64(saver.conditions.verify(site.inputs))}
+            method = site.engine.solver(site.step).endogenous
+            if isinstance(method, EndogenousGrid) and method.roles.source == saver.roles.source:
+                sign = method.setup(site.inputs).inputs[SIGN]
+            else:
+                sign = np.float64(saver.conditions.verify(site.inputs))
+            inputs = {**site.inputs, SIGN: sign}
             self._checked[key] = saver, Site(site.engine, saver.roles.step, site.period, inputs)
         return self._checked[key]
 

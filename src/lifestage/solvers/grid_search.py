@@ -1,10 +1,15 @@
 """Grid search: the exact maximum over the action grid, and two methods that build on it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
 
 from lifestage.exceptions import SolverError
+from lifestage.kernels import Choice
 from lifestage.kernels.reference import crossed, mean_of, mean_value
+from lifestage.problem import Step, StepInputs
 from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
 
 
@@ -46,6 +51,11 @@ class GridSearch(Solver):
                 values=kernels.values, choose=kernels.choose, choose_on_grid=kernels.choose_on_grid
             )
 
+        if step.states_read != step.states:
+            narrow = replace(step, states=step.states_read)
+            own = replace(context, step=narrow, kernels=context.kernels_of(narrow))
+            return _repeated(step, narrow, self.build(own))
+
         from lifestage.solvers.monotone import MonotoneSearch
         from lifestage.solvers.refinement import Refinement
 
@@ -69,3 +79,22 @@ class GridSearch(Solver):
             choose_on_grid=search.choose,
             description=", then ".join([search.description, *words]),
         )
+
+
+def _repeated(step: Step, narrow: Step, inner: SolverKernels) -> SolverKernels:
+    """Return the kernels of `step`, from those of a copy without the states that nothing reads."""
+    shape = [axis.size if axis in narrow.states else 1 for axis in step.states]
+
+    def spread(array: np.ndarray) -> np.ndarray:
+        rows = array.reshape(*shape, -1)
+        return np.broadcast_to(rows, (*step.shape, rows.shape[-1])).copy()
+
+    def choose_on_grid(inputs: StepInputs) -> Choice:
+        choice = inner.on_grid(narrow, inputs)
+        return jax.tree.map(lambda x: spread(x).reshape(-1, x.shape[1]), choice)
+
+    return replace(
+        inner,
+        values=lambda inputs: spread(inner.values(inputs)).reshape(step.shape),
+        choose_on_grid=choose_on_grid,
+    )

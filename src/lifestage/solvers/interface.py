@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lifestage.kernels import Choice, Kernels, Points
+from lifestage.kernels.reference import crossed
 from lifestage.problem import Problem, Step, StepInputs, Target
 
 
@@ -118,6 +119,12 @@ class SolverKernels:
     choose_on_grid: Callable[[StepInputs], Choice] | None = None
     more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None
     description: str = ""
+
+    def on_grid(self, step: Step, inputs: StepInputs) -> Choice:
+        """Return the choice at each grid point of the states and integrated shocks."""
+        if self.choose_on_grid is None:
+            return self.choose(inputs, *crossed({}, 1, step.observed, inputs))
+        return self.choose_on_grid(inputs)
 
 
 class Solver(ABC):

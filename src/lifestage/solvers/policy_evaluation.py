@@ -34,8 +34,7 @@ class Reduced:
 
     def __init__(self, step: Step) -> None:
         self.step = step
-        read = step.upstream([step.objective, *step.constraints, *step.motion])
-        self.states = [axis for axis in step.states if axis.name in read]
+        self.states = step.states_read
         self.shape = tuple(axis.size if axis in self.states else 1 for axis in step.states)
         self.size = prod(self.shape)
         self._part = tuple(map(slice, self.shape))

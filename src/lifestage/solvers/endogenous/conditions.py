@@ -53,10 +53,20 @@ class Conditions:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
         with np.errstate(all="ignore"):
             points = self._sample(inputs)
-            slopes = self._at([_SLOPE], inputs, points)[0]
-            sign = 1.0 if np.nansum(np.sign(slopes)) >= 0 else -1.0
+            sign = self._sign(inputs, points)
             self._compare({**inputs, SIGN: np.float64(sign)}, points)
         return sign
+
+    def _sign(self, inputs: StepInputs, points: Points) -> float:
+        """Return whether utility mostly rises with the action, where that is feasible."""
+        step = self._roles.step
+        slopes, level, *holds = self._at(
+            [_SLOPE, step.objective, *step.constraints], inputs, points
+        )
+        counts = np.ones(len(slopes), bool)
+        for test in (np.isfinite(level), *holds):
+            counts = narrower if (narrower := counts & (test != 0)).any() else counts
+        return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
     def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
         """Return grid points that cover the source's nodes, with actions and draws."""
