@@ -99,14 +99,17 @@ def solve_stationary(
         is_done = error is None and progress.update(before, now, newton.recursion)
         if stated and error is None:
             is_done = progress.residual < stated.tolerance
-        if is_done and (newton.recursion is None or newton.recursion.is_stable()):
+        if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
         if leaps and (error or is_done or progress.stalled > _PATIENCE or progress.has_exploded):
-            on_progress(f"Starting again with value iteration after {n} iterations")
-            before, method, leaps, newton.recursion = first, "value_iteration", 0, None
+            # Extrapolation can make fixed points that repel, and Newton steps find those too.
+            newton.is_wary = method == "newton" and not newton.is_wary
+            method = method if newton.is_wary else "value_iteration"
+            on_progress(f"Starting again with fewer leaps after {n} iterations")
+            before, leaps, newton.recursion = first, 0, None
             progress = _Progress(horizon.tolerance)
             continue
         if progress.has_exploded:
@@ -120,7 +123,7 @@ def solve_stationary(
         elif progress.residual < inf and method == "howard":
             leap = howard_steps(engine, policies, now)
         if leap is None and progress.stalled > _PATIENCE:
-            method = "value_iteration"
+            method, newton.recursion = "value_iteration", None
         before, leaps = _damped(stated, before, leap or now), leaps + (leap is not None)
     if stated and error is None and not progress.has_exploded:
         stated.warn(progress.residual)

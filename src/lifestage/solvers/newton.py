@@ -50,6 +50,7 @@ class Newton:
     """The leaps of one solve.
 
     Attributes:
+        is_wary: Whether to leap only to values that plain iteration would not leave again.
         recursion: The latest derivative of all values with respect to all values.
     """
 
@@ -60,6 +61,7 @@ class Newton:
         self._starts = dict(zip(self._grids, accumulate([0, *sizes]), strict=False))
         # Where the nodes of savings lead. That stays the same from sweep to sweep.
         self._from_nodes: dict[str, dict[Target, Entries]] = {}
+        self.is_wary = False
         self.recursion: Recursion | None = None
 
     def leap(self, policies: Sequence[Policy], now: Iterate) -> Iterate | None:
@@ -182,7 +184,7 @@ class Newton:
         change: Callable[[Policy, str], np.ndarray | None],
     ) -> np.ndarray | None:
         """Return the Newton step, given how the sweep has changed what each Step read."""
-        if recursion.duration == np.inf:
+        if recursion.duration == np.inf or (self.is_wary and not recursion.is_stable()):
             return None
         gains = []
         for policy, (indices, weights) in zip(policies, rows, strict=True):

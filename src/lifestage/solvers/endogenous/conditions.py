@@ -133,7 +133,9 @@ class Conditions:
             _close(level, self._at(symbols, inputs, eating)[0], 1e-7 * np.abs(slope) * resources),
             here,
             f"'utility' depends on {source!r} and {action!r} otherwise than through consumption, "
-            "which is the action's distance from one of its limits",
+            "which is the action's distance from one of its limits"
+            if inputs[SIGN] > 0 or roles.reads(symbols[0], roles.source)
+            else f"'utility' must be increasing in {action!r}, but mostly falls",
         )
         others = {**eating, action: eating[action][::-1], CONTINUATION: 2.0 + resources}
         self._require(
