@@ -23,6 +23,7 @@ from lifestage.consumption_savings_regime import (
     outer_unchanged,
     post_decision_lower_bound,
 )
+from lifestage.estimation.likelihood import log_likelihood
 from lifestage.forward.tables import read_data
 from lifestage.grids import (
     ContinuousGrid,
@@ -135,6 +136,7 @@ __all__ = [
     "implies",
     "load_snapshot",
     "load_solution",
+    "log_likelihood",
     "outer_unchanged",
     "post_decision_lower_bound",
     "read_data",

@@ -95,6 +95,10 @@ class ConvergenceError(PyLCMError):
         self.partial_solution = partial_solution
 
 
+class NoDerivativeError(PyLCMError):
+    """JAX was asked for a derivative that does not exist, such as that of a policy on a grid."""
+
+
 class InvalidInitialConditionsError(PyLCMError):
     """The subjects of a simulation cannot start as given."""
 

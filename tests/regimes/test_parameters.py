@@ -172,10 +172,9 @@ def test_a_bare_law_has_no_target_level_but_is_flat_per_target():
     }
 
 
-def test_a_traced_parameter_is_refused_clearly():
-    model = levels_model()
-    with pytest.raises(InvalidParamsError, match="traced by JAX"):
-        jax.grad(lambda k: first_values(model, k=k))(1.0)
+def test_a_traced_parameter_cannot_be_fixed():
+    with pytest.raises(InvalidParamsError, match="JAX is tracing"):
+        jax.grad(lambda k: levels_model(fixed_params={"k": k}))(1.0)
 
 
 def test_fixed_params_leave_the_template_and_cannot_be_passed_again():

@@ -180,7 +180,7 @@ class Axes:
         return [
             (
                 nodes if nodes.ndim == 1 else nodes[:, column].copy(),
-                np.ascontiguousarray(matrix if isinstance(grid, AR1Process) else matrix[0]),
+                (matrix if isinstance(grid, AR1Process) else matrix[0]).copy(),
                 *(used.values() if (regime, name) in self._runtime else ()),
             )
             for (nodes, matrix), used in chains

@@ -14,6 +14,7 @@ from lifestage.regimes.signatures import NO_ANNOTATION
 from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.arguments import is_traced
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
@@ -123,6 +124,12 @@ class Parameters:
         self._warnings: set[str] = set()
         mistakes = Mistakes()
         self.fixed = self._read(fixed_params, "fixed_params", mistakes, None)
+        if traced := [symbol for symbol, value in self.fixed.items() if is_traced(value)]:
+            mistakes.add(
+                InvalidParamsError,
+                f"`fixed_params` has a value for {traced[0]} that JAX is tracing. Build the model "
+                "without it, and pass it in `params`.",
+            )
         mistakes.raise_if_any()
         self.free = [slot for slot in self._slots if slot.symbol not in self.fixed]
 
@@ -327,6 +334,8 @@ def _checked(slot: Slot, value: Any, given: Any) -> Any:
         return value
     if isinstance(value, np.int64 | np.float64) and 0 < value < np.inf:
         return np.float64(value)
+    if is_traced(value) and np.shape(value) == ():
+        return value.astype(np.float64)
     raise UnfitValueError(
         f" is {shown(given)}, but the scale of taste shocks must be one positive, finite number. "
         "For a plain maximum, remove `taste_shocks` from the regime."

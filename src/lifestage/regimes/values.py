@@ -13,7 +13,7 @@ from lifestage.params import MappingLeaf, SequenceLeaf, UserMappingLeaf, UserSeq
 from lifestage.problem.calling import wide_dtype
 from lifestage.regimes.mistakes import Kind, shown
 from lifestage.regimes.signatures import Access
-from lifestage.spaces.arguments import as_scalar
+from lifestage.spaces.arguments import as_scalar, namespace
 
 # The steps from a parameter to a value inside it, as a function's code takes them.
 Route = tuple[Access, ...]
@@ -59,10 +59,7 @@ def converted(
 
     inside = "".join(f".{step}" if kind == "attribute" else f"[{step!r}]" for kind, step in route)
     if isinstance(value, jax.core.Tracer):
-        raise UnfitValueError(
-            f"{inside} is traced by JAX, but a solve needs a known value. Call it outside "
-            "jax.jit, jax.grad and jax.vmap."
-        )
+        return value.astype(wide_dtype(value.dtype))
     if isinstance(value, Real) and not isinstance(value, Integral):
         value = float(value)
     is_known = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
@@ -80,9 +77,9 @@ def converted(
 
 def as_points(values: Sequence[Any]) -> np.ndarray:
     """Return a sequence of numbers as an array."""
-    if not all(isinstance(as_scalar(value), Real) for value in values):
+    if not all(isinstance(as_scalar(value), Real | jax.core.Tracer) for value in values):
         raise UnfitValueError(f" is {shown(values)}, but a grid takes numbers only.")
-    return np.array(values, dtype=np.float64)
+    return namespace(*values).array(values, dtype=np.float64)
 
 
 def has_series(value: Any) -> bool:

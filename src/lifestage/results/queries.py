@@ -11,6 +11,7 @@ from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
 from lifestage.solvers.site import take
+from lifestage.spaces.arguments import is_traced, namespace
 from lifestage.spaces.spelling import did_you_mean
 
 # `grids[regime][period]`, for the periods in which the regime is active.
@@ -68,7 +69,7 @@ def read_query(
     named = {axis.dimension for axis in shocks if needs_shocks or axis.name in states}
     axes = first.states + tuple(axis for axis in shocks if axis.dimension in named)
     _check_names(regime, axes, states)
-    given = {name: np.asarray(value) for name, value in states.items()}
+    given = {name: namespace(value).asarray(value) for name, value in states.items()}
     given["age"] = np.asarray(ages[active[0]] if age is None else age)
     try:
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
@@ -77,11 +78,15 @@ def read_query(
         raise ValueError(f"The shapes {shapes} do not broadcast against each other.") from None
 
     def spread(name: str, values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values.reshape(given[name].shape), shape).reshape(prod(shape))
+        values = values.reshape(given[name].shape)
+        return namespace(values).broadcast_to(values, shape).reshape(prod(shape))
 
     periods = read_periods(grids, ages, regime, given["age"].ravel())
     points = {}
     for axis in axes:
+        if is_traced(values := given[axis.name]):
+            points[axis.name] = spread(axis.name, values if axis.is_discrete else 1.0 * values)
+            continue
         values, wrong = read_entries(axis, given[axis.name].ravel())
         if wrong.any():
             entry = given[axis.name].flat[wrong.argmax()]

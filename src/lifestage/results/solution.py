@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.kernels import Choice, Points
@@ -20,15 +21,19 @@ from lifestage.results.queries import Query, read_periods, read_query, read_regi
 from lifestage.solvers.choices import (
     actions_of,
     best_option,
+    log_sum,
     option_probabilities,
 )
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginal, Marginals
 from lifestage.solvers.site import Site, points_at, take
+from lifestage.spaces.arguments import is_traced
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from lifestage.derivatives.queries import Rows
 
 # In a policy on the grid, the action index where the value is NaN.
 _UNDEFINED = -1
@@ -43,12 +48,15 @@ class _Policy(NamedTuple):
     continuous: Points
 
 
+@jax.tree_util.register_pytree_node_class
 class Solution(Mapping[int, Mapping[str, jax.Array]]):
     """The read-only mapping `[period][regime] -> V`, which also answers questions at any state.
 
     In `value`, `policy` and `choice_probabilities`, `regime` may be left out where only one
     has a choice, and `age` defaults to the regime's first. States are numbers, labels or codes.
     The age and the states may be arrays, which broadcast.
+
+    It is a pytree. While JAX traces it or the states, those three give JAX arrays.
     """
 
     def __init__(
@@ -96,7 +104,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     @property
     def n_iterations(self) -> int | None:
         """How often the Bellman operator was applied; None unless the horizon is infinite."""
-        return self._convergence[0] if self._convergence else None
+        count = self._convergence[0] if self._convergence else None
+        return int(count) if isinstance(count, float) and np.isfinite(count) else count
 
     @property
     def residual(self) -> float | None:
@@ -110,24 +119,34 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         mean over each integrated shock that is not given.
         """
         query = self._query(regime, age, states, needs_shocks=False)
+        if self._is_traced or is_traced(query.states):
+            from lifestage.derivatives import queries
+
+            rows = self._rows(query.regime, "solve", query.periods, query.states)
+            return queries.mean_value(rows, self._choices).reshape(query.shape)
         result = np.empty(len(query.periods))
-        for period, rows, points in query.by_period():
-            index, on_grid = self._locate(query, period, points, len(rows))
-            result[rows] = self._values[period][query.regime].reshape(-1)[index]
+        for period, at, points in query.by_period():
+            index, on_grid = self._locate(query, period, points, len(at))
+            result[at] = self._values[period][query.regime].reshape(-1)[index]
             if (off := np.flatnonzero(~on_grid | (len(points) > len(query.grids.states)))).size:
                 site = self._site(period, query.regime, "solve")
-                result[rows[off]] = _value(site, take(points, off), off.size)
+                result[at[off]] = _value(site, take(points, off), off.size)
         return result.reshape(query.shape)[()]
 
     def policy(
         self, regime: str | None = None, *, age: Any = None, **states: Any
-    ) -> dict[str, np.ndarray]:
+    ) -> Mapping[str, np.ndarray]:
         """Return the choice of a simulated subject, with discrete actions as codes.
 
         Under taste shocks it is the most likely choice. Where no action is feasible it is the
         first on the grid, and `value` is minus infinity.
         """
         query = self._query(regime, age, states)
+        if self._is_traced or is_traced(query.states):
+            from lifestage.derivatives import queries
+
+            each = self._rows(query.regime, "decide", query.periods, query.states)
+            return queries.policy(each, self._choices(each, with_actions=True), query.shape)
         result = _empty_actions(query.grids, (len(query.periods),))
         for period, rows, points in query.by_period():
             grids = self._grids[query.regime][period]
@@ -149,19 +168,24 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         """Return the chance of each combination of discrete actions under taste shocks.
 
         The axes are those of the broadcast states, then one labelled axis per discrete action.
-        The chances are NaN where no action has a finite value.
+        The chances are NaN where no action has a finite value. A traced result has no labels.
         """
         from lifestage.results.labelled import probability_array
 
-        self._model("choice_probabilities")
+        problem = self._model("choice_probabilities").problem
         query = self._query(regime, age, states)
-        step = self._site(min(self._grids[query.regime]), query.regime, "decide").step
+        step = problem.periods[min(self._grids[query.regime])][query.regime].decide
         if step.taste_scale is None:
             raise ValueError(
                 f"Regime {query.regime!r} has no taste shocks, so its choice is certain. Use "
                 "policy(), or give the regime taste_shocks=ExtremeValueTasteShocks()."
             )
         options = [axis.size for axis in step.smoothed_actions]
+        if self._is_traced or is_traced(query.states):
+            each = self._rows(query.regime, "decide", query.periods, query.states)
+            total, logs = log_sum(self._choices(each).values, each.input(step.taste_scale))
+            traced: Any = jnp.where(total[:, None] == -np.inf, np.nan, jnp.exp(logs))
+            return traced.reshape(*query.shape, *options)
         chances = np.empty((len(query.periods), prod(options)))
         for period, rows, points in query.by_period():
             site = self._site(period, query.regime, "decide")
@@ -249,6 +273,59 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         with reading(Path(path), "solution"):
             return cls._from_tree(tree)
 
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """Return the values, then all else that parameters move, and what is static, for JAX."""
+        leaves, tree = jax.tree.flatten([{x: dict(y) for x, y in t.items()} for t in self._inputs])
+        # Ages and periods stay out, since reverse mode takes floats only.
+        whole = tuple(x if isinstance(x, np.integer | np.bool_) else None for x in leaves)
+        children = (
+            [list(active.values()) for active in self._values.values()],
+            [marginal[1:] for marginal in self._marginals.values()],
+            [x if fixed is None else None for x, fixed in zip(leaves, whole, strict=True)],
+            self._convergence,
+        )
+        names = tuple((period, tuple(active)) for period, active in self._values.items())
+        states = tuple((key, marginal.state) for key, marginal in self._marginals.items())
+        return children, (self._engine, names, states, tree, whole)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Solution":
+        """Reverse `tree_flatten`."""
+        engine, names, states, tree, whole = static
+        arrays, marginals, leaves, convergence = jax.tree.map(_as_numpy, children)
+        return cls(
+            {t: dict(zip(x, y, strict=True)) for (t, x), y in zip(names, arrays, strict=True)},
+            engine,
+            tree.unflatten(x if y is None else y for x, y in zip(leaves, whole, strict=True)),
+            {key: Marginal(x, *y) for (key, x), y in zip(states, marginals, strict=True)},
+            convergence,
+        )
+
+    @cached_property
+    def _is_traced(self) -> bool:
+        return is_traced(list(map(dict, self._values.values())))
+
+    def _rows(self, regime: str, phase: str, periods: np.ndarray, points: Points) -> "Rows":
+        from lifestage.derivatives.queries import Rows
+
+        return Rows(self._model("A traced state"), self._inputs, regime, phase, periods, points)
+
+    def _choices(self, rows: "Rows", *, with_actions: bool = False) -> Choice:
+        """Return the choice at each point, whether or not anything is traced."""
+        if self._is_traced or is_traced(rows.points):
+            from lifestage.derivatives.choices import traced_choice
+            from lifestage.derivatives.solving import Results
+
+            results = Results(self._inputs, self._values, self._marginals, self._convergence)
+            return traced_choice(results, rows, with_actions=with_actions)
+        each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
+        parts = [
+            _choose(self._site(period, rows.name, rows.phase), take(rows.points, at), len(at))
+            for period, at in zip(rows.steps, each, strict=True)
+        ]
+        order = np.argsort(np.concatenate(each))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
+
     @cached_property
     def _grids(self) -> dict[str, dict[int, Grids]]:
         """`[regime][period]`. Loading sets it where the file has grids."""
@@ -279,6 +356,12 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         self, regime: str | None, age: Any, states: Mapping[str, Any], *, needs_shocks: bool = True
     ) -> Query:
         regime = read_regime(self._grids, regime)
+        period, grids = next(iter(self._grids[regime].items()))
+        if np.shape(self._values[period][regime]) != grids.shape:
+            raise ValueError(
+                "This solution has further axes, as jax.vmap and jax.jacfwd give it. Look states "
+                "up inside the function that you pass to them."
+            )
         return read_query(self._grids, self._ages, regime, age, states, needs_shocks=needs_shocks)
 
     def _locate(
@@ -357,6 +440,11 @@ def age_array(ages: Sequence[float] | np.ndarray) -> np.ndarray:
     """Return the ages as int32 if all are whole, and else as floats."""
     values = np.asarray(ages, dtype=np.float64)
     return values.astype(np.int32) if (values == np.floor(values)).all() else values
+
+
+def _as_numpy(leaf: Any) -> Any:
+    is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return np.asarray(leaf)[()] if is_known else leaf
 
 
 def _choose(site: Site, states: Points, count: int) -> Choice:

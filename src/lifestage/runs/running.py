@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from operator import index
@@ -23,6 +24,7 @@ from lifestage.results.supplied import as_solution, checked_values, starting_val
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
+from lifestage.spaces.arguments import is_traced
 
 
 def run_solve(
@@ -40,6 +42,9 @@ def run_solve(
             "initial_values is for an InfiniteHorizon: backward induction needs no start. "
             "Leave it out."
         )
+    if is_traced((params := plain_dicts(run.params), initial_values)):
+        options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
+        return _traced(run, params, initial_values, log_level, options)
     try:
         if run.engine.problem.horizon:
             solution = _stationary(run, log, initial_values)
@@ -73,6 +78,11 @@ def run_simulate(
     n_periods: int | None = None,
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
+    if is_traced((plain_dicts(run.params), solution)):
+        raise InvalidParamsError(
+            "A parameter is traced by JAX, but a simulation needs known values. Call it outside "
+            "jax.jit, jax.grad and jax.vmap. For moments with derivatives, use distribution()."
+        )
     engine, inputs = _over_time(run, n_periods)
     problem = engine.problem
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
@@ -118,6 +128,26 @@ def run_simulate(
         is_path = isinstance(initial_conditions, os.PathLike)
         snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
     return result
+
+
+def plain_dicts(params: Any) -> Any:
+    """Return nested mappings as dicts, which JAX looks into."""
+    if isinstance(params, Mapping):
+        return {key: plain_dicts(value) for key, value in params.items()}
+    return params
+
+
+def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: Any) -> Solution:
+    """Solve on the host, where the front end checks the parameters once their values are known."""
+    from lifestage.derivatives.solving import Results, traced_solve
+
+    def solve(engine: Engine, params: Any, start: Any) -> Results:
+        known = replace(run.model._run(params, engine.backend_name, log_level), engine=engine)
+        found = run_solve(known, log_level=log_level, initial_values=start, **options)
+        return Results(known.inputs, found._values, found._marginals, found._convergence)
+
+    found = traced_solve(run.engine, run.inputs, solve, params, start)
+    return Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
 
 
 def _backward(run: Run, log: Log) -> Solution:

@@ -11,6 +11,7 @@ from lifestage.kernels import Choice
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Step, StepInputs
 from lifestage.solvers.site import points_at
+from lifestage.spaces.arguments import namespace
 
 
 def best_option(choice: Choice, noise: np.ndarray | None = None) -> Choice:
@@ -52,6 +53,21 @@ def over_options(step: Step, each: Choice) -> Choice:
     n_rows = count * prod(axis.size for axis in step.smoothed_actions)
     best = best_option(jax.tree.map(lambda array: array.reshape(n_rows, -1), each))
     return jax.tree.map(lambda array: array.reshape(count, -1), best)
+
+
+def log_sum(values: Any, scale: Any) -> tuple[Any, Any]:
+    """Return `scale * log(sum(exp(values / scale)))` over a last axis, and each term's log share.
+
+    Terms of minus infinity leave the derivatives finite. If all are such, so is the result.
+    """
+    xp = namespace(values, scale)
+    is_open = values != -np.inf
+    top = xp.where(is_open.any(axis=-1), values.max(axis=-1), 0.0)
+    scores = xp.where(is_open, values - top[..., None], 0.0) / xp.expand_dims(scale, -1)
+    total = xp.where(is_open, xp.exp(scores), 0.0).sum(axis=-1)
+    log = xp.log(xp.where(total == 0, 1.0, total))
+    shares = xp.where(is_open, scores - log[..., None], -np.inf)
+    return xp.where(total == 0, -np.inf, top + scale * log), shares
 
 
 def option_probabilities(values: np.ndarray, scale: float) -> np.ndarray:

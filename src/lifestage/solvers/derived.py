@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lifestage.problem import Axis, Function, Step
 from lifestage.problem.calling import call
@@ -85,6 +86,21 @@ def given_actions(step: Step, axes: Sequence[Axis]) -> Step:
     """Return the Step in which some actions are states. They include any with taste shocks."""
     rest = tuple(axis for axis in step.actions if axis not in axes)
     return extended(step, {}, states=(*step.states, *axes), actions=rest, taste_scale=None)
+
+
+def passed_on(step: Step, symbol: str) -> str:
+    """Return the variable that a law merely passes on, as `lambda saving: saving` does."""
+    function = step.functions.get(symbol)
+    if function is None or len(function.args) != 1:
+        return symbol
+    [(keyword, source)] = function.args.items()
+    origin = passed_on(step, source)
+    for axis in step.observed + step.actions:
+        if axis.name == origin:
+            value = np.zeros((), int if axis.is_discrete else float)
+            trace = jax.make_jaxpr(lambda x: call(function, {keyword: x}))(value).jaxpr
+            return origin if trace.outvars[0] is trace.invars[0] else symbol
+    return symbol
 
 
 def label_of(step: Step, symbol: str) -> str:

@@ -68,6 +68,7 @@ class GridSearch(Solver):
                     step, choose, inputs, *crossed({}, 1, step.states, inputs)
                 ).reshape(step.shape),
                 choose=choose,
+                is_exact=True,
                 description=words[0],
             )
         search = MonotoneSearch(context, self.monotone, refinement)
@@ -77,6 +78,7 @@ class GridSearch(Solver):
             ),
             choose=choose,
             choose_on_grid=search.choose,
+            is_exact=self.refine,
             description=", then ".join([search.description, *words]),
         )
 

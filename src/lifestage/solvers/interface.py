@@ -64,6 +64,7 @@ class Endogenous(Protocol):
     """What a method on an endogenous grid offers besides values and choices."""
 
     n_points: int
+    state: str
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Lottery]]:
         """Return V on the grid of states, its derivative, and what gives the choices there."""
@@ -81,6 +82,24 @@ class Ahead(NamedTuple):
     step: Step
     inputs: StepInputs
     marginal: Marginal | None
+
+
+class Inner(NamedTuple):
+    """A derived Step whose actions a solver searches, and which defines the real ones from them.
+
+    Attributes:
+        step: That Step.
+        inputs: The further inputs that it reads.
+        choose: Gives its best actions.
+        continuous: The real actions that lie between grid points.
+        between: The Step's own actions that do.
+    """
+
+    step: Step
+    inputs: StepInputs
+    choose: Callable[[StepInputs, Points, int], Choice]
+    continuous: tuple[str, ...]
+    between: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +129,8 @@ class SolverKernels:
         endogenous: The method, if it also finds the derivative of V.
         choose_on_grid: A faster way to `choose` at all grid points, if there is one.
         more_inputs: Returns further inputs for the above, made from what the targets offer.
+        inner: What the method searches, if not the Step's own grid. Derivatives need it.
+        is_exact: Whether the actions between grid points are optimal, and so move smoothly.
         description: A line on the method, for `explain()`.
     """
 
@@ -118,6 +139,8 @@ class SolverKernels:
     endogenous: Endogenous | None = None
     choose_on_grid: Callable[[StepInputs], Choice] | None = None
     more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None
+    inner: Inner | None = None
+    is_exact: bool = False
     description: str = ""
 
     def on_grid(self, step: Step, inputs: StepInputs) -> Choice:

@@ -50,7 +50,7 @@ def interpolated(step: Step, methods: Mapping[Target, Interpolation]) -> Step:
         axes = [axis for axis in target.states if not axis.is_discrete and axis.size > 1]
         for axis in axes if method.is_stepwise or not method.extrapolate else ():
             args = {"value": laws[axis.name], "nodes": str(axis.points)}
-            func = partial(_node, method.kind, axis.spacing) if method.is_stepwise else _within
+            func = partial(_node, method.kind, axis.spacing) if method.is_stepwise else within_grid
             laws[axis.name] = symbol = f"<{axis.name} as read in target {number}>"
             functions[symbol] = Function(label_of(step, args["value"]), func, args)
         target = replace(target, laws=laws)
@@ -64,7 +64,7 @@ def interpolated(step: Step, methods: Mapping[Target, Interpolation]) -> Step:
     return replace(step, functions=functions, targets=tuple(targets))
 
 
-def _within(value: Any, nodes: Any) -> Any:
+def within_grid(value: Any, nodes: Any) -> Any:
     """Return the nearest place on the grid. On an end itself, the slope is the inner one."""
     is_below = value < nodes[0] - SNAP_TOLERANCE / 2 * (nodes[1] - nodes[0])
     is_above = value > nodes[-1] + SNAP_TOLERANCE / 2 * (nodes[-1] - nodes[-2])

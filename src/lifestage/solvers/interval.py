@@ -18,7 +18,7 @@ from lifestage.kernels.reference import crossed, mean_value
 from lifestage.problem import Axis, Function, StepInputs
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended
-from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import Inner, Solver, SolverBuildContext, SolverKernels
 from lifestage.solvers.refinement import ZOOM, Refinement
 from lifestage.spaces.interpolation import Spacing
 
@@ -90,7 +90,14 @@ class IntervalSearch(Solver):
             f"{'a coarse search among' if skips else 'a search through'} {' x '.join(counts)}, "
             f"from limit to limit{', then between them' * self.refine}"
         )
-        return SolverKernels(values=values, choose=choose, description=description)
+        between = [a.name for a in actions if not a.is_discrete] if self.refine or skips else []
+        return SolverKernels(
+            values=values,
+            choose=choose,
+            inner=Inner(inner, shares, search, tuple(self.limits), tuple(between)),
+            is_exact=self.refine,
+            description=description,
+        )
 
 
 def last_feasible(holds: Callable[[Any], Any]) -> Any:

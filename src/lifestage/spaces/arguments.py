@@ -7,6 +7,8 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
@@ -48,3 +50,16 @@ def as_scalar(value: Any) -> Any:
         return np.asarray(value).item()
     except TypeError:  # A traced value holds no number.
         return value
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether a pytree holds a value that `jax.grad`, `jax.jit` or the like is tracing.
+
+    Such a value cannot be checked. A traced solve checks it when it runs, and gives NaN if need be.
+    """
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """Return `jax.numpy` if any of the values is traced, and else NumPy."""
+    return jnp if is_traced(values) else np

@@ -4,9 +4,13 @@ import math
 import sys
 from collections.abc import Sequence
 from functools import cache, lru_cache, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from lifestage.spaces.arguments import is_traced, namespace
 
 
 class Normal(NamedTuple):
@@ -17,9 +21,11 @@ class Normal(NamedTuple):
     std: float
 
 
-def moments(mixture: Sequence[Normal]) -> tuple[float, float]:
+def moments(mixture: Sequence[Normal]) -> tuple[Any, Any]:
     """Return the mean and the standard deviation of a mixture."""
     mean = sum(part.weight * part.mean for part in mixture)
+    if is_traced(mixture):
+        return mean, jnp.sqrt(sum(w * (std**2 + (m - mean) ** 2) for w, m, std in mixture))
     spreads = (math.sqrt(part.weight) * math.hypot(part.std, part.mean - mean) for part in mixture)
     return mean, math.hypot(*spreads)
 
@@ -95,6 +101,8 @@ def point_mass(value: float, n_points: int) -> tuple[np.ndarray, np.ndarray]:
 
 def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np.ndarray:
     """Return, in row i, the chance that `shifts[i]` plus a draw lies nearest to each node."""
+    if is_traced((nodes, shifts, mixture)):
+        return _traced_bins(nodes, shifts, mixture)
     edges = np.concatenate([[-np.inf], (nodes[:-1] + nodes[1:]) / 2, [np.inf]])
     matrix = np.zeros((len(shifts), len(nodes)))
     for weight, mean, std in mixture:
@@ -134,9 +142,20 @@ def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:
 
     Here q = (1 + rho) / 2. Convolving needs no binomial coefficient, so nothing overflows.
     """
-    trial = np.array([1 - rho, 1 + rho]) / 2
+    xp = namespace(rho)
+    trial = xp.array([1 - rho, 1 + rho]) / 2
     binomials = [np.ones(1)]
     for _ in range(n_points - 1):
-        binomials.append(np.convolve(binomials[-1], trial))
+        binomials.append(xp.convolve(binomials[-1], trial))
     pairs = zip(binomials, reversed(binomials), strict=True)
-    return np.array([np.convolve(stay, rise[::-1]) for stay, rise in pairs])
+    return xp.array([xp.convolve(stay, rise[::-1]) for stay, rise in pairs])
+
+
+def _traced_bins(nodes: Any, shifts: Any, mixture: Sequence[Normal]) -> Any:
+    """Return `bins` without infinite edges or scores, whose derivatives would be NaN."""
+    gaps = (nodes[:-1] + nodes[1:]) / 2 - shifts[:, None]
+    below = sum(
+        weight * jax.lax.erfc((mean - gaps) / (math.sqrt(2) * jnp.maximum(std, 1e-100))) / 2
+        for weight, mean, std in mixture
+    )
+    return jnp.diff(jnp.asarray(below), axis=1, prepend=0.0, append=1.0)

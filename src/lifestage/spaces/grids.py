@@ -277,7 +277,7 @@ def checked_points(points: Any, n_points: int | None) -> np.ndarray:
     """
     what = "The `points` of IrregSpacedGrid"
     try:
-        array = np.asarray(points)
+        array: Any = points if isinstance(points, jax.core.Tracer) else np.asarray(points)
         is_numeric = array.dtype.kind in "iuf" or (
             array.dtype == object and all(isinstance(point, Real) for point in array)
         )
@@ -291,6 +291,8 @@ def checked_points(points: Any, n_points: int | None) -> np.ndarray:
         raise GridInitializationError(
             f"{what} are {len(array)} in number, but n_points={n_points}. Make the two agree."
         )
+    if isinstance(array, jax.core.Tracer):
+        return array.astype(np.float64)  # type: ignore[return-value]
     nodes = read_only(array.astype(np.float64))
     _check_rising(nodes, what)
     return nodes

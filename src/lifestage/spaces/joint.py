@@ -5,10 +5,12 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_count
+from lifestage.spaces.arguments import as_count, is_traced, namespace
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.discretisation import product_rule, sobol_rule
 from lifestage.spaces.processes import Arguments, Chain, IIDProcess
@@ -119,9 +121,14 @@ class MultivariateNormalIIDProcess(IIDProcess):
         return self._draw(args, np.empty(0), scores), weights
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        root = _square_root(np.array(args["covariance"]), self.names, self._what("covariance"))
+        xp = namespace(args)
+        mean, covariance = xp.array(args["mu"]), xp.array(args["covariance"])
+        if is_traced(args):
+            root = _traced_root(covariance)
+        else:
+            root = _square_root(covariance, self.names, self._what("covariance"))
         # No matrix product: its rounding may depend on the number of subjects.
-        return args["mu"] + sum(normal[:, k, None] * root[:, k] for k in range(len(root)))
+        return mean + sum(normal[:, k, None] * root[:, k] for k in range(len(root)))
 
 
 def components(key: str, entry: Any) -> dict[str, Any]:
@@ -185,3 +192,16 @@ def _square_root(covariance: np.ndarray, names: Sequence[str], what: str) -> np.
     # The root of an eigenvalue that is only rounding would be as large as 1e-8.
     values = np.where(values > 1e-14 * len(values), values, 0.0)
     return std[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
+
+
+def _traced_root(covariance: Any) -> Any:
+    """Return the same root, with derivatives that exist even where eigenvalues repeat."""
+    varies = jnp.diag(covariance) > 0
+    std = jnp.sqrt(jnp.where(varies, jnp.diag(covariance), 1.0))
+    correlations = (covariance + covariance.T) / 2 / jnp.outer(std, std)
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(correlations))
+    roots = jnp.sqrt(jnp.where(values > 1e-14 * len(values), values, 0.0))
+    sums, root = roots[:, None] + roots, jnp.diag(roots)
+    for _ in range(2):  # A Newton step moves nothing, and gets one more derivative right.
+        root += (vectors.T @ correlations @ vectors - root @ root) / jnp.where(sums, sums, np.inf)
+    return jnp.where(varies, std, 0.0)[:, None] * (vectors @ root @ vectors.T)

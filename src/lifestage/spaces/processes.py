@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_count, as_flag, as_float
+from lifestage.spaces.arguments import as_count, as_flag, as_float, is_traced, namespace
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.discretisation import (
     Normal,
@@ -71,6 +71,11 @@ class Process(ContinuousGrid):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(n_points=as_count(self.n_points, self._what("n_points"), least=1))
+        if is_traced(dict(self.params)):
+            raise GridInitializationError(
+                f"An argument of {type(self).__name__} is traced by JAX. Build the model without "
+                "it, and pass it in `params`."
+            )
         self._set(**self._checked(self.params))
         if self._is_constant:
             self._known_nodes()
@@ -150,11 +155,21 @@ class Process(ContinuousGrid):
             raise GridInitializationError(f"{what} must {_RANGES[argument][1]}, but is {number}.")
         return number
 
+    def _read_traced(self, argument: str, value: Any) -> Any:
+        if value.shape not in (self._shape_of(argument), ()):
+            raise GridInitializationError(
+                f"{self._what(argument)} must have the shape {self._shape_of(argument)}, not "
+                f"{value.shape}."
+            )
+        return jnp.broadcast_to(value.astype(float), self._shape_of(argument))
+
     def _checked(self, args: Arguments, *, stationary: bool = True) -> dict[str, Any]:
         checked = dict(args)
         for name, value in args.items():
             if is_pandas(value, "Series"):
                 checked[name] = ByAge.of(value, self._what(name), partial(self._read, name))
+            elif isinstance(value, jax.core.Tracer):
+                checked[name] = self._read_traced(name, value)
             elif not isinstance(value, ByAge):
                 checked[name] = self._read(name, value, self._what(name))
         numbers = {name: value for name, value in checked.items() if isinstance(value, float)}
@@ -218,10 +233,11 @@ class AR1Process(Process):
         """Return the chain that leads on from `before`, or the stationary one, and where to."""
         rho, innovation = args["rho"], _innovation(args)
         drift, noise = moments(innovation)
+        xp = namespace(args, before)
         if before is None:
-            mean, std = (args["mu"] + drift) / (1 - rho), noise / math.sqrt((1 - rho) * (1 + rho))
+            mean, std = (args["mu"] + drift) / (1 - rho), noise / xp.sqrt((1 - rho) * (1 + rho))
         else:
-            mean, std = args["mu"] + drift + rho * before.mean, math.hypot(rho * before.std, noise)
+            mean, std = args["mu"] + drift + rho * before.mean, xp.hypot(rho * before.std, noise)
         now = Spread(mean, std, std * self._scores(args))
         return (mean + now.gaps, self._matrix(args, before or now, now)), now
 
@@ -274,7 +290,8 @@ class UniformIIDProcess(IIDProcess):
 
     def _chain(self, args: Arguments) -> Chain:
         start, stop, n = args["start"], args["stop"], self.n_points
-        nodes = np.linspace(start, stop, n) if n > 1 else np.array([(start + stop) / 2])
+        xp = namespace(start, stop)
+        nodes = xp.linspace(start, stop, n) if n > 1 else xp.array([(start + stop) / 2])
         return nodes, np.full(n, 1 / n)
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -308,7 +325,7 @@ class LogNormalIIDProcess(_GaussianIID):
 
     def _chain(self, args: Arguments) -> Chain:
         nodes, weights = super()._chain(args)
-        return np.exp(nodes), weights
+        return namespace(nodes).exp(nodes), weights
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
         return np.exp(super()._draw(args, uniform, normal))
@@ -332,7 +349,7 @@ class NormalMixtureIIDProcess(IIDProcess):
         mixture = _innovation(args)
         mean, std = moments(mixture)
         gaps = args["n_std"] * std * even_nodes(self.n_points)
-        return mean + gaps, bins(gaps, np.array([-mean]), mixture)
+        return mean + gaps, bins(gaps, -mean * np.ones(1), mixture)
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
         return _mixture_draw(args, uniform, normal)
@@ -364,8 +381,9 @@ class RouwenhorstAR1Process(AR1Process):
         return math.sqrt(self.n_points - 1) * even_nodes(self.n_points)
 
     def _matrix(self, args: Arguments, before: Spread, now: Spread) -> np.ndarray:
-        correlation = args["rho"] * (before.std / now.std) if now.std else 0.0
-        return rouwenhorst_matrix(self.n_points, min(max(correlation, -1.0), 1.0))  # Rounding.
+        xp = namespace(args, now)
+        correlation = args["rho"] * (before.std / xp.where(now.std == 0, np.inf, now.std))
+        return rouwenhorst_matrix(self.n_points, xp.clip(correlation, -1.0, 1.0))  # Rounding.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -393,7 +411,10 @@ def discretise(process: Process, /, **runtime_args: Any) -> Chain:
     Raises:
         GridInitializationError: If an argument is missing, unknown or makes no sense.
     """
-    return _discretise(process, tuple(process._completed(runtime_args).items()))
+    args = process._completed(runtime_args)
+    if is_traced(args):
+        return _verified(process, args, *_traced_chain(process, args))
+    return _discretise(process, tuple(args.items()))
 
 
 def discretise_after(
@@ -442,7 +463,14 @@ def _discretise(process: Process, items: tuple[tuple[str, Any], ...]) -> Chain:
     return _verified(process, args, nodes, rows)
 
 
-def _verified(process: Process, args: Arguments, nodes: np.ndarray, rows: np.ndarray) -> Chain:
+@partial(jax.jit, static_argnums=0)
+def _traced_chain(process: Process, args: Arguments) -> Chain:
+    return process._chain(args)
+
+
+def _verified(process: Process, args: Arguments, nodes: Any, rows: Any) -> Chain:
+    if is_traced((nodes, rows)):  # An i.i.d. shock keeps one row, which is all that is read.
+        return nodes, rows.reshape(-1, len(nodes))
     n = process.n_points
     what = f"{type(process).__name__} with n_points={n} and {args}"
     if not (np.isfinite(nodes).all() and np.abs(rows.sum(axis=-1) - 1).max() < 1e-9):

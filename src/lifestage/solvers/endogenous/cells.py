@@ -10,6 +10,7 @@ A table has one cell more than there are nodes: the first and the last reach bey
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +21,7 @@ from lifestage.solvers.interface import Marginal
 #     t = start + s * rise,  slope = t ** power,  V = level + shape * G(t) + s * line,
 # where G(t) is t * slope, or log t if the power is -1. A straight cell has NaN for `start`, and
 # its slope for `rise`.
-_LOG_WITHIN = 1e-7
+LOG_WITHIN = 1e-7
 
 
 def cell_table(
@@ -55,11 +56,22 @@ def read_cell(cells: Any, others: tuple[Any, ...], below: Any, share: Any) -> tu
     log = jnp.log(t)
     slope = jnp.exp(power * log)
     integral = jnp.where(t == 0, jnp.where(power < -1, jnp.inf, 0.0), t * slope)
-    integral = jnp.where(jnp.abs(1 + power) < _LOG_WITHIN, log, integral)
+    integral = jnp.where(jnp.abs(1 + power) < LOG_WITHIN, log_integral(log, power), integral)
     level += jnp.where(shape == 0, 0.0, shape * integral) + jnp.where(share == 0, 0.0, line * share)
     level = jnp.where(t < 0, -jnp.inf, level)
     slope = jnp.where(start == start, slope, rise)
     return level, jnp.where((level == -jnp.inf) & (t != 0), 0.0, slope)
+
+
+@jax.custom_jvp
+def log_integral(log: Any, power: Any) -> Any:
+    """Return log t, with the slope in the power that (t ** (1 + power) - 1) / (1 + power) has."""
+    return log
+
+
+log_integral.defjvps(
+    lambda t, *_: t, lambda t, log, *_: t * jnp.where(jnp.isfinite(log), log, 0.0) ** 2 / 2
+)
 
 
 @compiled
@@ -68,7 +80,7 @@ def _fill(values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any) 
     cells, integrals = np.empty((n_rows, n + 1, 6)), np.empty(n)
     for r in range(n_rows):
         power = powers[r]
-        is_log, at_zero = abs(1 + power) < _LOG_WITHIN, np.inf if power < -1 else 0.0
+        is_log, at_zero = abs(1 + power) < LOG_WITHIN, np.inf if power < -1 else 0.0
         for i in range(n):
             integrals[i] = logs[r, i] if is_log else t[r, i] * slopes[r, i] if t[r, i] else at_zero
         for k in range(n + 1):

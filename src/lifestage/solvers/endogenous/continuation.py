@@ -17,7 +17,7 @@ from lifestage.solvers.interface import SolverBuildContext
 
 # The input that holds the amounts of savings.
 SAVINGS_NODES = "<savings nodes>"
-_SAVINGS, _RESULT, _DISCOUNT = "<savings>", "<continuation or its slope>", "<discount>"
+SAVINGS, RESULT, _DISCOUNT = "<savings>", "<continuation or its slope>", "<discount>"
 
 
 class Continuation:
@@ -25,9 +25,9 @@ class Continuation:
 
     def __init__(self, roles: Roles, context: SolverBuildContext, n_nodes: int) -> None:
         step, action = roles.step, roles.action.name
-        reading = Reading(step, roles.moved, roles.law_slopes, context.kernels_of)
+        self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context.kernels_of)
         self.cells, targets = reading.cells, reading.targets
-        args = {"savings": _SAVINGS, "sign": SIGN, "low": LOW, "high": HIGH}
+        args = {"savings": SAVINGS, "sign": SIGN, "low": LOW, "high": HIGH}
         functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
         functions |= reading.functions
         weight = derive(
@@ -38,19 +38,18 @@ class Continuation:
             sets=[CONTINUATION],
         )
         future = {"weight": _DISCOUNT, "future": CONTINUATION} if targets else {}
-        functions |= {_DISCOUNT: weight, _RESULT: Function("savings", _discounted, future)}
-        axes = Axis(ORDER, 2), Axis(_SAVINGS, n_nodes, SAVINGS_NODES)
-        self._kernels = context.kernels_of(
-            extended(
-                step,
-                functions,
-                states=(*roles.rows, *roles.options, *axes),
-                actions=(),
-                integrals=(),
-                taste_scale=None,
-                targets=targets,
-            )
+        functions |= {_DISCOUNT: weight, RESULT: Function("savings", _discounted, future)}
+        axes = Axis(ORDER, 2), Axis(SAVINGS, n_nodes, SAVINGS_NODES)
+        self.step = extended(
+            step,
+            functions,
+            states=(*roles.rows, *roles.options, *axes),
+            actions=(),
+            integrals=(),
+            taste_scale=None,
+            targets=targets,
         )
+        self._kernels = context.kernels_of(self.step)
         self._shape = 2, n_nodes
 
     def at(
@@ -63,7 +62,7 @@ class Continuation:
             rows: The states, or nothing for their grid.
             shape: That of the states and the options.
         """
-        [table] = self._kernels.tabulate([_RESULT], inputs, rows, shape[0] if rows else 0)
+        [table] = self._kernels.tabulate([RESULT], inputs, rows, shape[0] if rows else 0)
         table = np.broadcast_to(table, (*shape, *self._shape)).reshape(-1, *self._shape)
         return table[:, 0].copy(), table[:, 1].copy()
 

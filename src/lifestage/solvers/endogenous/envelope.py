@@ -45,6 +45,8 @@ class Split(NamedTuple):
         slopes: The marginal value of resources.
         saved: The share of further resources that is saved.
         nodes: The node of savings, or the lower one of the segment.
+        at_node: The consumption that solves the Euler equation there; NaN at a corner.
+        at_neighbour: The same at the next node or, beyond the last, at the one before.
     """
 
     values: np.ndarray
@@ -52,6 +54,8 @@ class Split(NamedTuple):
     slopes: np.ndarray
     saved: np.ndarray
     nodes: np.ndarray
+    at_node: np.ndarray
+    at_neighbour: np.ndarray
 
 
 def upper_envelope(
@@ -198,7 +202,7 @@ def _best(
 ) -> tuple[Any, ...]:
     """Value each candidate, and keep each problem's first maximum."""
     values, marginals = np.full(len(resources), -np.inf), np.zeros(len(resources))
-    nodes = np.zeros(len(resources), np.int64)
+    nodes, ends = np.zeros(len(resources), np.int64), np.full((2, len(resources)), np.nan)
     best, shares = resources.copy(), np.zeros(len(resources))
     for k in range(len(rows)):
         r, q, j, kind = rows[k], places[k, 0], places[k, 1], places[k, 2]
@@ -221,6 +225,8 @@ def _best(
         value = utilities[k] + future
         if value > values[q] or value != value:
             values[q], best[q], marginals[q], nodes[q] = value, chosen[k], slopes[k], j
+            ends[0, q] = np.nan if kind == _CORNER else c[r, j]
+            ends[1, q] = c[r, j + 1 if kind == _SEGMENT else j - 1]
             shares[q] = (
                 width / (width + max(rise, 1e-3 * width)) if kind != _CORNER and width > 0 else 0.0
             )
@@ -231,4 +237,4 @@ def _best(
         elif resources[q] == 0 and values[q] == -np.inf:
             # An infinite slope says that any more resources would make the value finite.
             marginals[q] = np.inf if future > -np.inf or slope[r, j] == np.inf else 0.0
-    return values, best, marginals, shares, nodes
+    return values, best, marginals, shares, nodes, ends[0], ends[1]

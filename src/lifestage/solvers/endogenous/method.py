@@ -19,6 +19,7 @@ from lifestage.solvers.endogenous.envelope import Curves, Split, upper_envelope
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Names, Roles
 from lifestage.solvers.endogenous.utility import Shape, Utility, safe_exponent
 from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
+from lifestage.spaces.arguments import namespace
 
 _NODES_IN_MEMORY = 2**20
 
@@ -75,8 +76,9 @@ class EndogenousGrid:
         if savings is not None or self._uses_action_grid:
             self._n_nodes = max(2, roles.action.size) if savings is None else len(savings)
         self._conditions = Conditions(roles, context.kernels_of)
-        self._continuation = Continuation(roles, context, self._n_nodes)
+        self.continuation = Continuation(roles, context, self._n_nodes)
         self.utility = Utility(roles, context.kernels_of)
+        self.state, self.reading = roles.source.name, self.continuation.reading
 
         self._integrals = [x for x in step.integrals if x.axes[0] in roles.rows]
         states = [axis for axis in roles.rows if axis in step.states]
@@ -108,7 +110,7 @@ class EndogenousGrid:
             values=lambda inputs: self.solve(inputs)[0],
             choose=self.choose,
             endogenous=self,
-            more_inputs=self._continuation.cells,
+            more_inputs=self.continuation.cells,
             description=(
                 f"{roles.names.method}: the Euler equation gives {roles.action.name} at "
                 f"{self._n_nodes:,} amounts of savings, with resources from {roles.source.name}"
@@ -158,6 +160,11 @@ class EndogenousGrid:
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Return the best actions at states that may lie off their grids."""
+        each, _ = self.each_option(inputs, states, count)
+        return self._pick({**inputs, **self.setup(inputs).inputs}, each, states)
+
+    def each_option(self, inputs: StepInputs, states: Points, count: int) -> tuple[Choice, Split]:
+        """Return the best action for each combination of the options, and how it was found."""
         roles, setup, n_options = self.roles, self.setup(inputs), self._n_options
         inputs = {**inputs, **setup.inputs}
         low, high, resources, _ = self.budget(
@@ -174,7 +181,8 @@ class EndogenousGrid:
         else:
             columns = np.stack([states[axis.name] for axis in roles.rows], axis=1)
             _, firsts, row = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-            row, found = np.repeat(row.ravel(), n_options), np.empty((5, len(option)))
+            row = np.repeat(row.ravel(), n_options)
+            found = np.empty((len(Split._fields), len(option)))
             block = max(1, _NODES_IN_MEMORY // (n_options * self._n_nodes))
             for start in range(0, len(firsts), block):
                 rows = {a.name: states[a.name][firsts[start : start + block]] for a in roles.rows}
@@ -182,7 +190,7 @@ class EndogenousGrid:
                 own = (row[at] - start) * n_options + option[at]
                 found[:, at] = self._split(inputs, setup, rows, own, resources[at])
             split = Split(*found)
-        return self._pick(inputs, self._choice(inputs, split, low, high, resources), states)
+        return self._choice(inputs, split, low, high, resources), split
 
     def budget(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the action's limits, the resources and their slope in the source."""
@@ -203,7 +211,9 @@ class EndogenousGrid:
             raise roles.refuse(f"the limits of {roles.action.name!r} are NaN at some grid states")
         feasible = resources > 0
         positive = resources[feasible] if feasible.any() else np.ones(1)
-        own[SAVINGS_NODES] = self._nodes(inputs, positive.max(), low[feasible].min(initial=np.inf))
+        own[SAVINGS_NODES] = self.savings_nodes(
+            inputs, positive.max(), low[feasible].min(initial=np.inf)
+        )
         along = len(self._states) - 1
         row_shape = (*shape[:along], 1, *shape[along + 1 :])
         rows = mesh((*roles.rows, *roles.options), inputs)
@@ -211,18 +221,20 @@ class EndogenousGrid:
         utility = self.utility.shape(inputs, rows, prod(row_shape), float(np.median(positive)) / 2)
         return Setup(own, rows, utility, row, low, high, resources, yields)
 
-    def _nodes(self, inputs: StepInputs, richest: float, lowest: float) -> np.ndarray:
-        """Return the amounts of savings, counted from the borrowing limit."""
+    def savings_nodes(self, inputs: StepInputs, richest: Any, lowest: Any) -> Any:
+        """Return the amounts of savings, counted from the borrowing limit. JAX can trace it."""
+        xp = namespace(richest, lowest)
         if self._savings is not None:
-            return self._savings - self._savings[0]
-        grid = self.roles.action.nodes(inputs)
-        if self._uses_action_grid and len(grid) > 1 and lowest < grid[-1]:
-            return (grid - grid[0]) * ((grid[-1] - lowest) / (grid[-1] - grid[0]))
+            return xp.asarray(self._savings - self._savings[0])
         # They follow the state's grid, and crowd towards the limit, where consumption bends most.
         grid = self.roles.source.nodes(inputs)
         shares = np.linspace(0, 1, self._n_nodes) ** 1.5
-        nodes = np.interp(shares, np.linspace(0, 1, len(grid)), grid - grid[0])
-        return nodes * (richest / nodes[-1])
+        nodes = xp.interp(shares, np.linspace(0, 1, len(grid)), grid - grid[0])
+        nodes, grid = nodes * (richest / nodes[-1]), self.roles.action.nodes(inputs)
+        if not self._uses_action_grid or len(grid) < 2:
+            return nodes
+        own = (grid - grid[0]) * ((grid[-1] - lowest) / (grid[-1] - grid[0]))
+        return xp.where(lowest < grid[-1], own, nodes)
 
     def _split(
         self,
@@ -239,7 +251,7 @@ class EndogenousGrid:
             shape = (len(next(iter(states.values()))), *grid_shape(options))
             rows, count = crossed(states, shape[0], options, inputs)
             utility = self.utility.shape(inputs, rows, count, utility.typical)
-        level, slope = self._continuation.at(inputs, states or {}, shape)
+        level, slope = self.continuation.at(inputs, states or {}, shape)
         solutions = self.utility.inverse(inputs, rows, utility, slope)
         return upper_envelope(
             Curves(inputs[SAVINGS_NODES], level, slope, *solutions),

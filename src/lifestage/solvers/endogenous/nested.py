@@ -57,7 +57,7 @@ class NestedGrid(EndogenousGrid):
         inner = super().kernels()
         return replace(
             inner,
-            more_inputs=lambda *both: {**self._continuation.cells(*both), _NUMBERS: self._numbers},
+            more_inputs=lambda *both: {**self.continuation.cells(*both), _NUMBERS: self._numbers},
             description=f"{inner.description}, for {len(self._numbers)} of {self._outer.action}",
         )
 

@@ -24,8 +24,8 @@ from lifestage.solvers.endogenous.utility import exponent_of
 from lifestage.solvers.interface import Ahead, Marginal, Solver, SolverBuildContext, SolverKernels
 from lifestage.spaces.interpolation import coordinate
 
-_VALUES, _CHOICES, _EXPONENT = "<own values>", "<own choices>", "<exponent>"
-_VALUE, _CHOICE, _SLOPE = "<own value>", "<own choice>", "<own slope>"
+VALUES, CHOICES, _EXPONENT = "<own values>", "<own choices>", "<exponent>"
+_VALUE, _CHOICE, SLOPE = "<own value>", "<own choice>", "<own slope>"
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class _Passage:
 
     def __init__(self, context: SolverBuildContext, state: str) -> None:
         step, moved = context.step, _moved(context.step, state) or {}
-        self._step, self._state = step, state
+        self._step, self.state = step, state
         slopes = {target: f"<slope towards target {k}>" for k, target in enumerate(moved)}
-        self._reading = reading = Reading(step, moved, slopes, context.kernels_of)
+        self.reading = reading = Reading(step, moved, slopes, context.kernels_of)
         functions = {slopes[t]: slope_of(step, t.laws[a.name], state) for t, a in moved.items()}
         functions |= reading.functions | {SIGN: _constant(-1.0), ORDER: _constant(0)}
         self.levels = context.kernels_of(extended(step, functions, targets=reading.targets))
@@ -134,32 +134,32 @@ class _Passage:
             stride *= axis.size
         functions |= {
             ORDER: _constant(1),
-            _VALUE: _entry(_VALUES, step.states),
-            _CHOICE: _entry(_CHOICES, step.states),
-            _SLOPE: derive(step, "the slope", [step.objective, state, _VALUE, CONTINUATION], slope),
+            _VALUE: _entry(VALUES, step.states),
+            _CHOICE: _entry(CHOICES, step.states),
+            SLOPE: derive(step, "the slope", [step.objective, state, _VALUE, CONTINUATION], slope),
         }
-        self._slopes = context.kernels_of(
+        self.slopes = context.kernels_of(
             extended(step, functions, actions=(), constraints=(), targets=reading.targets)
         )
 
     def more_inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
-        marginals = self._reading.marginals(given, ahead)
+        marginals = self.reading.marginals(given, ahead)
         exponent = _typical(x.exponents for x in marginals.values() if x is not None)
-        return self._reading.tables(given, marginals) | {_EXPONENT: exponent}
+        return self.reading.tables(given, marginals) | {_EXPONENT: exponent}
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Any]]:
         shape = self._step.shape
         if self._step.actions:
             best, index, _ = self.levels.choose_on_grid(inputs)
             values = best.reshape(shape)
-            inputs = {**inputs, _CHOICES: index.reshape(shape).astype(np.int64).clip(min=0)}
+            inputs = {**inputs, CHOICES: index.reshape(shape).astype(np.int64).clip(min=0)}
         else:
             values = self.levels.values(inputs)
-        [slopes] = self._slopes.tabulate([_SLOPE], {**inputs, _VALUES: values}, {}, 0)
+        [slopes] = self.slopes.tabulate([SLOPE], {**inputs, VALUES: values}, {}, 0)
         # At minus infinity, only an infinite slope means anything: the limit lies right there.
         slopes = np.where((values == -np.inf) & (slopes != np.inf), 0.0, slopes)
         exponents = inputs[_EXPONENT].reshape([1] * len(shape))
-        return values, Marginal(self._state, slopes, exponents), self.at_nodes
+        return values, Marginal(self.state, slopes, exponents), self.at_nodes
 
     def at_nodes(self, inputs: Any = None) -> NoReturn:
         raise SolverError(f"Policy iteration cannot pass slopes through {self._step.name!r}.")

@@ -15,11 +15,12 @@ from lifestage.solvers.endogenous.cells import cell_table, read_cell
 from lifestage.solvers.endogenous.roles import SIGN
 from lifestage.solvers.endogenous.utility import exponent_of
 from lifestage.solvers.interface import Ahead, Marginal
+from lifestage.solvers.interpolated import within_grid
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
 # One of two codes: 0 for the level, 1 for the slope.
 ORDER = "<order>"
-_DERIVATIVES = ("<value>", "<first derivative>", "<second derivative>", "<third derivative>")
+DERIVATIVES = ("<value>", "<first derivative>", "<second derivative>", "<third derivative>")
 
 
 class Reading:
@@ -43,7 +44,7 @@ class Reading:
         law_slopes: Mapping[Target, str],
         kernels_of: Callable[[Step], Kernels],
     ) -> None:
-        self._step, self._moved, self._law_slopes = step, moved, law_slopes
+        self._step, self.moved, self._law_slopes = step, moved, law_slopes
         self._kernels_of = kernels_of
         self._terminal: dict[tuple[Step, str], Step] = {}
         self.functions: dict[str, Function] = {}
@@ -58,7 +59,7 @@ class Reading:
     ) -> dict[Target, Marginal | None]:
         """Return the slope of each target along the state that is moved, where it is known."""
         found = {}
-        for target, axis in self._moved.items():
+        for target, axis in self.moved.items():
             step, inputs, marginal = ahead[target]
             if marginal is None and not (step.actions or step.targets or step.integrals):
                 marginal = self._differentiated(step, inputs, axis.name)
@@ -72,24 +73,24 @@ class Reading:
     ) -> dict[str, np.ndarray]:
         """Return the cells of the targets that have no reader of their own."""
         return {
-            _cells(target, axis): cell_table(
+            cells_of(target, axis): cell_table(
                 given[target.values],
                 marginals[target],
                 axis.nodes(given),
                 target.states.index(axis),
             )
-            for target, axis in self._moved.items()
+            for target, axis in self.moved.items()
             if target.reader is None
         }
 
     def _target(self, target: Target) -> Target:
         """Return the target as the derived Step reads it, and define what that takes."""
         name = f"<savings in target {self._step.targets.index(target)}>"
-        if target not in self._moved:
+        if target not in self.moved:
             args = {"order": ORDER} | ({"chance": target.probability} if target.probability else {})
             self.functions[name] = Function("the chance", _level_only, args)
             return replace(target, probability=name)
-        axis = self._moved[target]
+        axis = self.moved[target]
         law = target.laws[axis.name]
         args = {"order": ORDER, "law_slope": self._law_slopes[target], "sign": SIGN}
         if target.reader is not None:
@@ -99,39 +100,41 @@ class Reading:
             return replace(target, reader=replace(target.reader, function=read))
         # The engine locates the nearest place on the grid, since a log grid has none for zero.
         place = {"value": law, "nodes": str(axis.points)}
-        self.functions[name] = Function(label_of(self._step, law), _on_grid, place)
-        args |= {"cells": _cells(target, axis), **place}
+        self.functions[name] = Function(label_of(self._step, law), within_grid, place)
+        args |= {"cells": cells_of(target, axis), **place}
         read = Function(target.name, partial(_read, target.states.index(axis)), args)
         laws = {**target.laws, axis.name: name}
         return replace(target, laws=laws, reader=Reader(axis.name, read))
 
     def _differentiated(self, step: Step, inputs: StepInputs, state: str) -> Marginal:
         """Return the marginal of a Step whose value is only a formula."""
-
-        def body(at: Lookup) -> tuple[Any, ...]:
-            return derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
-
         if (step, state) not in self._terminal:
-            function = derive(step, "utility", [step.objective, state], body)
-            self._terminal[step, state] = extended(step, parts(function, _DERIVATIVES))
+            self._terminal[step, state] = with_derivatives(step, state)
         kernels = self._kernels_of(self._terminal[step, state])
         along = [axis.name for axis in step.states].index(state)
-        tables = kernels.tabulate(_DERIVATIVES[1:], inputs, {}, 0)
+        tables = kernels.tabulate(DERIVATIVES[1:], inputs, {}, 0)
         slopes, *higher = (np.broadcast_to(table, step.shape) for table in tables)
         middle = [x.take([step.shape[along] // 2], along) for x in (slopes, *higher)]
         return Marginal(state, slopes, exponent_of(*middle))
 
 
-def _cells(target: Target, axis: Axis) -> str:
+def with_derivatives(step: Step, state: str) -> Step:
+    """Return the Step with `DERIVATIVES`, those of its objective in a state."""
+
+    def body(at: Lookup) -> tuple[Any, ...]:
+        return derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
+
+    function = derive(step, "utility", [step.objective, state], body)
+    return extended(step, parts(function, DERIVATIVES))
+
+
+def cells_of(target: Target, axis: Axis) -> str:
+    """Return the input that holds a target's cells."""
     return f"<cells of {target.name} along {axis.name}, {target.lag} ahead>"
 
 
 def _level_only(order: Any, chance: Any = 1.0) -> Any:
     return jnp.where(order == 0, chance, 0.0)
-
-
-def _on_grid(value: Any, nodes: Any) -> Any:
-    return jnp.clip(value, nodes[0], nodes[-1])
 
 
 def _read(

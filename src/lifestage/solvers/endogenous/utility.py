@@ -39,6 +39,7 @@ class Utility:
         self._roles = roles
         states = (*roles.rows, *roles.options)
         step = extended(roles.step, roles.at_reference(), states=states, actions=(), integrals=())
+        self.step = step
         self._kernels = kernels_of(step)
         read = step.upstream([UTILITY[0], *filter(None, [step.inverse_marginal])])
         self._read = [axis.name for axis in states if axis.name in read]

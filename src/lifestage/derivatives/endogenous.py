@@ -1,0 +1,266 @@
+"""The endogenous grid method as a formula.
+
+The record says on which segment or corner each choice lies, and what is consumed at the nodes of
+savings beside it. Those consumptions move by the Euler equation, and the rest is the method's own
+interpolation. So the derivatives are those of the very numbers that it gives.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from lifestage.derivatives.cells import cell_table
+from lifestage.derivatives.scope import Scope, take, weigh
+from lifestage.derivatives.search import INDEX, Options, Record, Search, Solved
+from lifestage.kernels import Choice, Points
+from lifestage.kernels.reference import crossed
+from lifestage.problem import Inputs, Step, StepInputs, grid_shape
+from lifestage.solvers.choices import over_options
+from lifestage.solvers.endogenous import continuation, passing, reading, roles
+from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.utility import exponent_of
+from lifestage.solvers.engine import Engine
+
+# The fields of `Split` that the record holds.
+_FIELDS = ("nodes", "at_node", "at_neighbour", "consumption")
+_TYPICAL, _MARGINALS = "<typical consumption>", "<marginals>"
+
+# For each target: its Step if its value is only a formula, or else the state of its marginal.
+Ahead = tuple[Step | str | None, ...]
+
+
+def endogenous_method(engine: Engine, step: Step, ahead: Ahead) -> Search:
+    """Return the formula of a Step whose solver gives a marginal."""
+    is_own = isinstance(engine.solver(step).endogenous, EndogenousGrid)
+    return (_Endogenous if is_own else _Passing)(engine, step, ahead)
+
+
+def ahead_of(engine: Engine, step: Step, period: int) -> Ahead:
+    """Return where each target's marginal comes from."""
+    found: list[Step | str | None] = []
+    for target in step.targets:
+        then = engine.problem.periods[engine.problem.arrival(period, target)][target.name].solve
+        if (method := engine.solver(then).endogenous) is not None:
+            found.append(method.state)
+        else:
+            found.append(None if then.actions or then.targets or then.integrals else then)
+    return tuple(found)
+
+
+class _Reader(Search):
+    """A method that reads its targets' slopes, and leaves its own."""
+
+    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
+        super().__init__(engine, step)
+        method: Any = engine.solver(step).endogenous
+        self.method = method
+        self.state, self._ahead = method.state, ahead
+        self._along = [axis.name for axis in step.states].index(self.state)
+
+    def inputs(self, inputs: Inputs, period: int) -> StepInputs:
+        own = dict(super().inputs(inputs, period))
+        for target, then in zip(self.step.targets, self._ahead, strict=True):
+            if isinstance(then, Step):
+                later = self.engine.problem.arrival(period, target)
+                own[f"<inputs of {target.values}>"] = dict(inputs[later][target.name])
+        return own
+
+    def given(self, inputs: StepInputs, ahead: Sequence[Solved]) -> StepInputs:
+        given, marginals = dict(super().given(inputs, ahead)), []
+        for target, then, (values, *marginal) in zip(
+            self.step.targets, self._ahead, ahead, strict=True
+        ):
+            if (axis := self.method.reading.moved.get(target)) is None:
+                continue
+            if isinstance(then, Step):
+                marginal = _differentiated(then, given[f"<inputs of {target.values}>"], axis.name)
+            elif then != axis.name:
+                marginal = []
+            marginals.append(marginal)
+            if target.reader is None:
+                table = cell_table(values, marginal, axis.nodes(given), target.states.index(axis))
+                given[reading.cells_of(target, axis)] = table
+        return given | {_MARGINALS: marginals}
+
+    def solved_shapes(self) -> Solved:
+        shape = self.step.shape
+        rows = (*shape[: self._along], 1, *shape[self._along + 1 :])
+        return tuple(jax.ShapeDtypeStruct(each, float) for each in (shape, shape, rows))
+
+    def _solved(self, *arrays: Any) -> Solved:
+        pairs = zip(arrays, self.solved_shapes(), strict=True)
+        return tuple(jnp.broadcast_to(array, like.shape) for array, like in pairs)
+
+
+class _Passing(_Reader):
+    """A choice among nodes, or a mere expectation, that passes slopes back."""
+
+    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
+        super().__init__(engine, step, ahead)
+        self.inner = self.method.levels.step
+
+    def solve(self, given: StepInputs) -> tuple[np.ndarray, Any, Record]:
+        return *self.engine.solve(self.step, given), super().solve(given)[2]
+
+    def values(self, given: StepInputs, record: Record) -> Solved:
+        [values] = super().values(given, record)
+        index = jnp.broadcast_to(jnp.maximum(record[INDEX][0], 0), values.shape).astype(int)
+        own = {**given, passing.VALUES: values, passing.CHOICES: index}
+        slopes = Scope.on_grid(self.method.slopes.step, own, self.step.states)[passing.SLOPE]
+        known = [marginal[1].ravel() for marginal in given[_MARGINALS] if marginal]
+        return self._solved(values, slopes, jnp.nanmedian(jnp.concatenate([*known, _NAN])))
+
+
+class _Endogenous(_Reader):
+    """EGM, DCEGM and NEGM."""
+
+    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
+        super().__init__(engine, step, ahead)
+        self._roles: roles.Roles = self.method.roles
+        self.inner = self._roles.step
+        # Under NEGM, the outer action takes the place of another on the derived Step.
+        outer = [axis.name for axis in step.actions if axis not in self.inner.actions]
+        self.continuous = (self._roles.action.name, *outer)
+        self.smooth = self.continuous[:1]
+        self.extra = {
+            str(axis.points): np.arange(axis.size, dtype=float)
+            for axis in self.inner.actions
+            if axis not in step.actions
+        }
+
+    def record_shapes(self, count: int | None = None) -> Record:
+        each = super().record_shapes(count)[INDEX]
+        scalar, floats = (jax.ShapeDtypeStruct(shape, float) for shape in ((), each.shape))
+        return {INDEX: each, roles.SIGN: scalar, _TYPICAL: scalar, **dict.fromkeys(_FIELDS, floats)}
+
+    def solve(self, given: StepInputs) -> tuple[np.ndarray, Any, Record]:
+        states, count = crossed({}, 1, self.step.observed, given)
+        record = self._recorded(given, states, count, grid_shape(self.step.observed))
+        return *self.engine.solve(self.step, given), record
+
+    def choose(self, given: StepInputs, points: Points, count: int) -> tuple[Choice, Record]:
+        choice = self.method.choose(given, points, count)
+        return choice, self._recorded(given, points, count, (count,))
+
+    def values(self, given: StepInputs, record: Record) -> Solved:
+        given = {**given, roles.SIGN: record[roles.SIGN]}
+        scope, values, slopes = self._split(
+            Scope.on_grid(self.inner, given, self.step.observed), record
+        )
+        level = self.smoothed(given, values)
+        if self.step.taste_scale is not None:
+            chances = jnp.exp((values - level) / given[self.step.taste_scale])
+            slopes = weigh(jnp.where(values > -jnp.inf, chances, 0.0), slopes)
+        slopes = self.mean(given, (slopes * scope[roles.YIELD]).sum(axis=0))
+        return self._solved(self.mean(given, level), slopes, self._exponents(given, record))
+
+    def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
+        states.inputs = {**states.inputs, roles.SIGN: record[roles.SIGN]}
+        scope, values, _ = self._split(states, record)
+        return Options(values, {name: scope[name] for name in self.continuous})
+
+    def _recorded(self, given: StepInputs, points: Points, count: int, shape: Any) -> Record:
+        each, split = self.method.each_option(given, points, count)
+        fields = {name: getattr(split, name).reshape(each.values.shape) for name in _FIELDS}
+        best = over_options(self.inner, each._replace(continuous=fields))
+        setup = self.method.setup(given)
+        scalars = {roles.SIGN: setup.inputs[roles.SIGN], _TYPICAL: setup.shape.typical}
+        return self._record(best, shape) | scalars
+
+    def _split(self, states: Scope, record: Record) -> tuple[Scope, Any, Any]:
+        """Return the scope of the best actions, their values, and marginal utility there."""
+        scope, action = self.at_choice(states, record), self._roles.action.name
+        scope = scope.widened(points={action: None})
+        rows = scope.widened(0, self.method.utility.step, {self.state: None})
+        total, savings = scope[roles.RESOURCES], self._savings(scope.inputs)
+
+        # Each of these pairs has the node of the choice, then its neighbour.
+        node = jnp.clip(record["nodes"], 0, len(savings) - 1).astype(int)
+        is_corner, is_beyond = jnp.isnan(record["at_node"]), node == len(savings) - 1
+        saved = take(savings, jnp.stack([node, jnp.where(is_beyond, node - 1, node + 1)]))
+        order = jnp.arange(2).reshape(-1, *[1] * saved.ndim)
+        points = {reading.ORDER: order, continuation.SAVINGS: saved[None]}
+        table = rows.widened(2, self.method.continuation.step, points)[continuation.RESULT]
+        w, slope = jnp.broadcast_to(table, (2, *saved.shape))
+        c = jnp.stack([record["at_node"], record["at_neighbour"]])
+        u, first, second = _utility(rows, 1, c)
+        gap = slope - first
+        shift = (gap - stop_gradient(gap)) / stop_gradient(second)
+        shift = jnp.where((c > 0) & jnp.isfinite(shift), shift, 0.0)
+        c, u = c + shift, u + jnp.where(jnp.isfinite(first), stop_gradient(first) * shift, 0.0)
+
+        rise, width = c[1] - c[0], saved[1] - saved[0]
+        is_flat = is_beyond & (record["consumption"] == record["at_node"])
+        eaten = c[0] + jnp.where(is_flat, 0.0, rise / (rise + width)) * (total - saved[0] - c[0])
+        eaten = jnp.where(is_corner, total - saved[0], eaten)
+        eaten = jnp.where(eaten < 0, 0.0, jnp.where(eaten > total, total, eaten))
+        utility, marginal, _ = _utility(rows, 0, eaten)
+
+        # From here on, as `envelope` values a candidate.
+        share = jnp.where(is_corner | is_beyond, 0.0, (total - eaten - saved[0]) / width)
+        unspent = slope[0] + jnp.where(share == 0, 0.0, share * (slope[1] - slope[0]))
+        marginal = jnp.where(record["consumption"] == 0, jnp.maximum(marginal, unspent), marginal)
+        w_at, slope_at, c_at, u_at, saved_at = (
+            jnp.where(is_beyond, x[0], x[1]) for x in (w, slope, c, u, saved)
+        )
+        rise = jnp.where(is_beyond, eaten - c[0], rise)
+        width = jnp.where(is_beyond, total - eaten - saved[0], width)
+        gain = jnp.where(is_beyond, jnp.inf, w[1] - w[0])
+        straight = jnp.where(gain < jnp.inf, gain / width, slope_at) * (total - eaten - saved_at)
+        ratio = jnp.where((gain < jnp.inf) & (u[0] > -jnp.inf), gain / (u[1] - u[0]), width / rise)
+        future = w_at + jnp.where(jnp.abs(rise) <= 1e-6 * c_at, straight, ratio * (utility - u_at))
+        values = utility + jnp.where(is_corner, w[0], future)
+
+        low, high = scope[roles.LOW], scope[roles.HIGH]
+        chosen = jnp.where(record[roles.SIGN] > 0, low + eaten, high - eaten)
+        values = jnp.where(record[INDEX] < 0, -jnp.inf, values)
+        return scope.widened(points={action: chosen}), values, marginal
+
+    def _budget(self, given: StepInputs) -> tuple[Any, Any]:
+        """Return the resources and the action's lower limit on the grid, NaN if infeasible."""
+        axes = (*self._roles.rows, self._roles.source, *self._roles.options)
+        scope = Scope.on_grid(self.inner, given, axes)
+        is_feasible = scope[roles.RESOURCES] > 0
+        low = jnp.where(is_feasible, scope[roles.LOW], jnp.nan)
+        return jnp.where(is_feasible, scope[roles.RESOURCES], jnp.nan), low
+
+    def _savings(self, given: StepInputs) -> Any:
+        resources, low = self._budget(given)
+        richest = jnp.where(jnp.isnan(resources).all(), 1.0, jnp.nanmax(resources))
+        return self.method.savings_nodes(given, richest, jnp.nanmin(low, initial=jnp.inf))
+
+    def _exponents(self, given: StepInputs, record: Record) -> Any:
+        """Return the exponent of utility for each row's first option, at the median resources."""
+        half, typical = self._budget(given)[0] / 2, record[_TYPICAL]
+        # The median moves as its two neighbours do, which spares a sort.
+        below = jnp.max(half, where=half <= typical * (1 + 1e-12), initial=0.0)
+        above = jnp.min(half, where=half >= typical * (1 - 1e-12), initial=2 * typical)
+        typical += (below + above - stop_gradient(below + above)) / 2
+        rows = Scope.on_grid(self.method.utility.step, given, self.step.states)
+        rows = rows.widened(points={self.state: None})
+        first = jnp.zeros([1] * rows.rank, int)
+        for axis in (*self.step.integrated, *self._roles.options):
+            rows.place(axis, first)
+        at = rows.widened(points={roles.CONSUMPTION: typical + first})
+        return exponent_of(*(at[symbol] for symbol in roles.UTILITY[1:]))
+
+
+_NAN = np.full(1, np.nan)
+
+
+def _utility(rows: Scope, count: int, consumption: Any) -> list[Any]:
+    """Return utility and its first two derivatives."""
+    scope = rows.widened(count, points={roles.CONSUMPTION: consumption})
+    return [scope[symbol] for symbol in roles.UTILITY[:3]]
+
+
+def _differentiated(step: Step, inputs: StepInputs, state: str) -> list[Any]:
+    scope = Scope.on_grid(reading.with_derivatives(step, state), inputs, step.states)
+    tables = [jnp.broadcast_to(scope[x], step.shape) for x in reading.DERIVATIVES[1:]]
+    along = [axis.name for axis in step.states].index(state)
+    middle: Any = (x.take(np.array([step.shape[along] // 2]), along) for x in tables)
+    return [tables[0], exponent_of(*middle)]

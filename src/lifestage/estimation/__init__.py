@@ -1,0 +1,1 @@
+"""Fit a model to data, and find the prices that clear its markets."""
