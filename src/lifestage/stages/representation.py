@@ -16,6 +16,7 @@ from lifestage.stages.tree import (
     as_tree,
     merge,
     place_of,
+    put,
     section_at,
     subset,
     transfer,
@@ -34,20 +35,12 @@ class _Block:
         return self if model is None else vars(model)[f"_{self.key}"]
 
     def __set__(self, model: Any, value: Any) -> None:
-        place = model.place._replace(line=None, keys=(self.key,))
         if not isinstance(value, Section):
-            value = section_at(
-                Section({self.key: as_tree(value, place=place)}, place._replace(keys=())), self.key
-            )
+            holder = Section(place=Place(model.place.source))
+            holder[self.key] = as_tree(value, place=place_of(holder).below(self.key))
+            value = section_at(holder, self.key)
         if self.key in ("math", "num"):
-            for part in PARTS:
-                transferred = section_at(value, part)
-                if part == "state_space" and not isinstance(transferred, Perches):
-                    perches = Perches(place=place_of(transferred))
-                    for key in transferred:
-                        transfer(transferred, key, perches)
-                    transferred = perches
-                dict.__setitem__(value, part, transferred)
+            _complete(value)
         vars(model)[f"_{self.key}"] = value
 
 
@@ -142,9 +135,7 @@ class FunctionalProblem:
 
     def refresh(self) -> None:
         """Substitute references anew, and hand a stage's entries down to its movers and perches."""
-        for part in PARTS:
-            section_at(self.math, part)
-        self.math = self.math
+        _complete(self.math)
         for block, taken in self._taken.items():
             own = self.own(block)
             for key in [key for key in taken if key not in own]:
@@ -217,6 +208,17 @@ def impose(stage: FunctionalProblem, methods: Section) -> None:
         for key in {slot, *(key for key in OPTIMIZATION.slots if key in stage.methods)}:
             stage.methods[key] = as_tree(methods[slot], place=place_of(methods, slot))
         stage.imposes = True
+
+
+def _complete(parts: Section) -> None:
+    """Give `math` or `num` all four parts, with perches that go by either of their names."""
+    for part in PARTS:
+        section = section_at(parts, part)
+        if part == "state_space" and not isinstance(section, Perches):
+            written, section = section, Perches(place=place_of(section))
+            for key in written:
+                transfer(written, key, section)
+        put(parts, part, section, place_of(section))
 
 
 def _numbers(scope: Scope) -> dict[str, Section]:

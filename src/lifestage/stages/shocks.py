@@ -148,12 +148,7 @@ def _distribution(name: str, own: list[Section], shared: list[Section], names: N
     variant = choose(SHOCKS, [(section, "method") for section in own], names)
     if variant.name and stated.name in ("", "discretemarkov", variant.name):
         if stated.name == "discretemarkov" and variant.name == "manual":
-            require(
-                Section([(k, 1) for s in own for k in s], place_of(own[0])),
-                ["transition_matrix"],
-                f"The chain `{name}`",
-                own,
-            )
+            require(options_of(SHOCKS, variant, own, names), ["transition_matrix"], "A chain", own)
         return variant._replace(options=variant.options or stated.options)
     if variant.name == "manual":
         return variant

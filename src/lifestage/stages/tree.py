@@ -142,8 +142,8 @@ def check_size(place: Place, depth: int, n_entries: int) -> None:
         )
     if n_entries > MAX_ENTRIES:
         raise place.error(
-            f"With aliases expanded, the model has more than {MAX_ENTRIES:,} entries, which is the "
-            "limit. Use fewer aliases, or pass large arrays from Python as NumPy arrays."
+            f"With aliases and references expanded, the model passes the limit of {MAX_ENTRIES:,} "
+            "entries. Use fewer, or pass large arrays from Python as NumPy arrays."
         )
 
 

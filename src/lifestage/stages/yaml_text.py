@@ -42,6 +42,9 @@ def parse_yaml(text: str, source: Source) -> Section:
     # Tabs and no-break spaces are harmless blanks, except that a tab has no width as an indent.
     text = re.sub("[\u00a0\u202f]", " ", re.sub("[\ufeff\u200b]", "", text))
     lines = [_without_harmless_tabs(line) for line in text.split("\n")]
+    # The parser would take seconds to count this far.
+    contents = [line.partition("#")[0].strip() for line in lines]
+    check_size(Place(source, 1), 0, sum(line.count(",") or bool(line) for line in contents))
     reader = _Reader("\n".join(lines), source)
     try:
         return reader.document()
