@@ -1,6 +1,7 @@
 """The planned back ends agree with the plain formula on seeded random models."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,11 +17,10 @@ from lifestage.solvers.engine import inputs_with_values
 SEEDS = range(32)
 
 # The models are tiny, so the thresholds vary to make the planner act as it would on large ones.
-BUDGETS = [
-    Budget(nest_overhead=0, shortest_range=2),
-    Budget(nest_overhead=0, shortest_range=2, table_entries=60, entries_per_state=1),
-    Budget(),
-]
+EAGER = Budget(
+    nest_overhead=0, shortest_range=2, shortest_search=3, search_overhead=0, envelope_entry=1
+)
+BUDGETS = [EAGER, replace(EAGER, table_entries=60, entries_per_state=1), Budget()]
 
 
 def set_thresholds(monkeypatch, seed):
@@ -95,7 +95,7 @@ def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch
             if line.startswith("- "):
                 outcomes[line[2:].split(":")[0]].add(applied)
     rewrites = [plan.HOIST, plan.EXPECTATION, plan.MERGE, plan.INTERPOLATION, plan.ELIMINATION]
-    assert outcomes == {rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES]}
+    assert outcomes == {rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES, plan.PRUNING]}
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])

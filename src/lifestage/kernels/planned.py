@@ -1,6 +1,7 @@
 """What the native and XLA back ends share: a plan for each operation, compiled on first use."""
 
 from collections.abc import Callable, Hashable, Sequence
+from ctypes import c_size_t
 from math import prod
 from typing import Any
 
@@ -17,6 +18,8 @@ from lifestage.problem import Check, Step, StepInputs, grid_positions, grid_shap
 # A compiled plan: from inputs, points and their number to the plan's results.
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
 
+_ARRAYS = (np.ndarray, np.generic)
+
 
 class PlannedBackend:
     """A back end that runs the planner's loop nests.
@@ -24,13 +27,14 @@ class PlannedBackend:
     Args:
         compile_plan: Makes a program of a plan.
         budget: The planner's thresholds.
+        prunes: Whether its programs can stop a search early.
     """
 
     def __init__(
-        self, compile_plan: Callable[[Plan], Program], budget: Budget | None = None
+        self, compile_plan: Callable[[Plan], Program], budget: Budget | None = None, *, prunes: bool = False
     ) -> None:
         self.compile_plan = compile_plan
-        self.planner = Planner(budget)
+        self.planner = Planner(budget, prunes=prunes)
 
     def kernels(self, step: Step) -> "PlannedKernels":
         """Return the kernels of `step`."""
@@ -102,28 +106,34 @@ class PlannedKernels:
         count: int = 0,
         *details: Hashable,
     ) -> list[np.ndarray]:
-        kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
-        key = (purpose, _signature(inputs), *(frozenset(k.items()) for k in kinds), *details)
+        columns = frozenset([(name, x.dtype.kind) for name, x in points.items()]) if points else ()
+        key = purpose, _signature(inputs), columns, details
         program = self._programs.get(key)
         if program is None:
+            kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
             plan = purpose(self.backend.planner, self.step, inputs, *kinds, *details)
             program = self._programs[key] = self.backend.compile_plan(plan)
         return program(inputs, points or {}, count)
 
 
-def array_of(buffer: Buffer, inputs: StepInputs, points: Points) -> np.ndarray:
-    """Return the contents of an input or a constant, contiguous and of the planned type."""
+def reader_of(buffer: Buffer) -> Callable[[StepInputs, Points], np.ndarray]:
+    """Return what fetches an input or a constant, contiguous and of the planned type."""
     if isinstance(buffer, Constant):
-        return buffer.array
+        return lambda inputs, points: buffer.array
     assert isinstance(buffer, Input)
-    value = (points if buffer.per_subject else inputs)[buffer.symbol]
-    if not isinstance(value, np.ndarray | np.generic):
-        value = jax.tree.leaves(value)[buffer.leaf]
-    array = np.asarray(value, DTYPES[buffer.kind], order="C")
-    # Native code trusts the shape, and would read past the end of a smaller array.
-    if not buffer.per_subject and array.shape != buffer.shape:
-        raise ValueError(f"{buffer.symbol} has the shape {array.shape}, not {buffer.shape}.")
-    return array
+    symbol, dtype, per_subject = buffer.symbol, DTYPES[buffer.kind], buffer.per_subject
+
+    def read(inputs: StepInputs, points: Points) -> np.ndarray:
+        value = (points if per_subject else inputs)[symbol]
+        if not isinstance(value, _ARRAYS):
+            value = jax.tree.leaves(value)[buffer.leaf]
+        array = np.asarray(value, dtype, "C")
+        # Native code trusts the shape, and would read past the end of a smaller array.
+        if array.shape != buffer.shape and not per_subject:
+            raise ValueError(f"{symbol} has the shape {array.shape}, not {buffer.shape}.")
+        return array
+
+    return read
 
 
 def has_subjects(buffer: Buffer) -> bool:
@@ -143,17 +153,21 @@ def padded(array: np.ndarray, rows: int) -> np.ndarray:
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an array that starts on a cache line, which JAX can also adopt without a copy."""
     memory = np.empty(prod(shape) * dtype.itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory.data, -memory.__array_interface__["data"][0] % 64)
+    return np.ndarray(shape, dtype, memory, -address_of(memory) % 64)
+
+
+def address_of(array: np.ndarray) -> int:
+    """Return the address of an array's first entry."""
+    # NumPy's ABI puts the pointer first. Asking through `array.ctypes` takes ten times as long.
+    return c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def _signature(inputs: StepInputs) -> Hashable:
     """Return all that a plan depends on."""
-    return tuple(
-        (symbol, value.shape, value.dtype)
-        if isinstance(value, np.ndarray | np.generic)
-        else (symbol, _structure(value))
-        for symbol, value in inputs.items()
-    )
+    forms = [
+        (x.shape, x.dtype) if isinstance(x, _ARRAYS) else _structure(x) for x in inputs.values()
+    ]
+    return *inputs, *forms
 
 
 def _structure(value: Any) -> Hashable:

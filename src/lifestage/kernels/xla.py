@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from lifestage.kernels.as_written import jit_as_written
 from lifestage.kernels.interface import Points
-from lifestage.kernels.planned import array_of, has_subjects, padded
+from lifestage.kernels.planned import has_subjects, padded, reader_of
 from lifestage.planner.expr import DTYPES, REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, volume
 from lifestage.planner.ops import NO_KEY
 from lifestage.planner.plan import Nest, Plan
@@ -55,7 +55,7 @@ class XlaProgram:
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
-        arrays = {buffer: array_of(buffer, inputs, points) for buffer in self.given}
+        arrays = {buffer: reader_of(buffer)(inputs, points) for buffer in self.given}
         if not count:
             return [np.array(result) for result in self.compiled(arrays, 0)]
         blocks = []

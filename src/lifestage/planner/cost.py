@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from lifestage.planner.expr import REDUCTIONS, Dim, Node, volume
+from lifestage.planner.expr import REDUCTIONS, Dim, Node, is_search, volume
 
 _COSTS = {
     "const": 0,
@@ -24,8 +24,11 @@ _COSTS = {
     "sum": 1,
     "best": 3,
     "logsum": 28,
+    "envelope": 40,
 }
 LOOKUP = 2
+# The actions that a search visits, roughly, if it stops early.
+VISITS = 12
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,18 @@ class Budget:
         entries_per_state: ...it has no more than this many entries for each state.
         nest_overhead: What it costs to start one more loop nest.
         shortest_range: The fewest grid points worth bisecting for their feasible range.
+        shortest_search: The fewest grid points worth a search that stops early, provided that...
+        search_overhead: ...visiting all of them would cost at least this much for each state.
+        envelope_entry: The cost of one entry of a concave envelope, which is not vectorised.
     """
 
     table_entries: int = 2**21
     entries_per_state: int = 4
     nest_overhead: int = 4000
     shortest_range: int = 32
+    shortest_search: int = 48
+    search_overhead: int = 1500
+    envelope_entry: int = 120
 
     def limit(self, n_states: int) -> int:
         """Return the most entries that a table may have. It never grows with the actions."""
@@ -79,7 +88,8 @@ def placements(
         seen.add((node, around))
         yield node, around
         inside = (*around, node.attr) if node.op in REDUCTIONS else around
-        stack.extend((arg, inside) for arg in node.args)
+        # A bound is computed at few positions, and so adds little.
+        stack.extend((arg, inside) for arg in node.args[: 6 if is_search(node) else None])
 
 
 def enclosing(node: Node, loops: tuple[Dim, ...]) -> tuple[Dim, ...]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from lifestage.planner import ops
 from lifestage.planner.expr import Dim, Node, dims_of, names, volume
 from lifestage.planner.plan import ELIMINATION
+from lifestage.planner.pruning import pruned
 from lifestage.planner.ranges import feasible_span
 from lifestage.planner.workspace import Workspace
 
@@ -59,8 +60,8 @@ def maximise(
         limits = [condition for condition in conditions if action in condition.dims]
         value, exists, key = _add(inside)
         key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
-        span = feasible_span(space, action, limits)
-        best = Maximum(*ops.best(action, value, _all(limits), exists, key, span))
+        span, bound = pruned(space, action, value, limits, feasible_span(space, action, limits))
+        best = Maximum(*ops.best(action, value, _all(limits), exists, key, span, bound))
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:

@@ -149,7 +149,7 @@ def _advance(space: Workspace, start: _Route, moves: Sequence[Move]) -> _Route:
     routes = [start]
     for move in moves:
         cheapest = min(routes, key=lambda route: route.cost)
-        if cheapest.each > LOOKUP and space.fits(cheapest.dims):
+        if cheapest.each > LOOKUP and space.fits(cheapest.dims) and space.is_read(cheapest.dims):
             spent = cheapest.cost + volume(cheapest.dims) + space.budget.nest_overhead
             steps = (*cheapest.steps, None)
             routes.append(replace(cheapest, steps=steps, spent=spent, each=LOOKUP))

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from lifestage.planner.expr import DTYPES, Dim, volume
+from lifestage.planner.expr import DTYPES, Dim, is_search, volume
 from lifestage.planner.plan import Nest, Plan
 
-_REDUCTIONS = {"best": "maximum over", "sum": "sum over", "logsum": "log-sum over"}
+_REDUCTIONS = {"best": "maximum over", "sum": "sum over", "logsum": "log-sum over", "envelope": "concave envelope over"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +30,7 @@ def describe_plan(plan: Plan, *, is_native: bool) -> list[str]:
         lines.append(f"{number}. {nest.label}, on {describe_dims(nest.loops)}")
         inner = dict.fromkeys(
             f"{_REDUCTIONS[node.op]} {node.attr.name} ({node.attr.size:,})"
+            + ", pruned" * is_search(node)
             for node in reversed(nest.nodes)
             if node.op in _REDUCTIONS
         )

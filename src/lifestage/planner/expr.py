@@ -19,7 +19,7 @@ Kind = Literal["f", "i", "b"]
 DTYPES: dict[str, np.dtype] = {"f": np.dtype("f8"), "i": np.dtype("i8"), "b": np.dtype("?")}
 
 # Operations that run over a dimension, which is their `attr`.
-REDUCTIONS = frozenset({"sum", "best", "logsum"})
+REDUCTIONS = frozenset({"sum", "best", "logsum", "envelope"})
 
 # Further results of a "best" node, which is their argument.
 BY_PRODUCTS = frozenset({"key", "found"})
@@ -140,6 +140,11 @@ def walk(
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(operands(node)))
     return list(order)
+
+
+def is_search(node: Node) -> bool:
+    """Return whether `node` is a maximum with a bound, which lets it stop early."""
+    return node.op == "best" and len(node.args) > 6
 
 
 def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:

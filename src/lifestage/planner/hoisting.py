@@ -7,7 +7,7 @@ it does not depend on still surround it, it gets a table of its own, if that is 
 from collections.abc import Iterable, Sequence
 
 from lifestage.planner import ops
-from lifestage.planner.cost import LOOKUP, enclosing, op_cost, operations, own_cost
+from lifestage.planner.cost import LOOKUP, VISITS, enclosing, op_cost, operations, own_cost
 from lifestage.planner.expr import (
     BY_PRODUCTS,
     REDUCTIONS,
@@ -15,6 +15,7 @@ from lifestage.planner.expr import (
     Dim,
     Node,
     Table,
+    is_search,
     names,
     volume,
     walk,
@@ -48,7 +49,9 @@ class _Scheduler:
     def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> None:
         sources = [table.source for table in tables]
         nodes = walk(sources)
-        loops = self._loop_order(nodes, dims)
+        # An envelope runs over its table's last dimensions by itself.
+        is_envelope = sources[0].op == "envelope"
+        loops = self._loop_order(nodes, dims[:-3] if is_envelope else dims)
         hoisted = self._worth_tables(sources, loops)
         hoisted |= {n for n in nodes if n.op in BY_PRODUCTS and n.args[0] in hoisted}
         bodies = ops.replace(sources, {node: ops.tabulate(node) for node in hoisted})
@@ -68,6 +71,10 @@ class _Scheduler:
         # Subjects stay outermost, so that a back end can stop short of a full block.
         outer = [dim for dim in dims if dim != SUBJECTS]
         inner: list[Dim] = []
+        # A search starts from the last one's result, so the finest of its grids goes innermost.
+        if near := [d for d in reversed(outer) if any(is_search(n) and d in n.dims for n in nodes)]:
+            inner.append(max(near, key=lambda dim: dim.size))
+            outer.remove(inner[0])
 
         def repeated(dim: Dim) -> float:
             spared = [node for node in large if node.dims.isdisjoint([*inner, dim])]
@@ -83,6 +90,7 @@ class _Scheduler:
         """Return the outermost nodes under `roots` that are better looked up."""
         hoisted: set[Node] = set()
         seen = set()
+        searched = {node.attr for node in walk(roots) if is_search(node)}
         stack: list[tuple[Node, tuple[Dim, ...], Node | None]]
         stack = [(root, loops, None) for root in reversed(roots)]
         while stack:
@@ -92,16 +100,18 @@ class _Scheduler:
                 continue
             seen.add((node, around))
             is_own_nest = node in roots and node.dims == set(loops)
-            if not is_own_nest and self._is_worth_a_table(node, around, user):
+            if not is_own_nest and self._is_worth_a_table(node, around, user, searched):
                 hoisted.add(node)
             else:
                 inside = (*around, node.attr) if node.op in REDUCTIONS else around
                 stack.extend((arg, inside, node) for arg in reversed(node.args))
         return hoisted
 
-    def _is_worth_a_table(self, node: Node, around: tuple[Dim, ...], user: Node | None) -> bool:
+    def _is_worth_a_table(
+        self, node: Node, around: tuple[Dim, ...], user: Node | None, searched: set[Dim]
+    ) -> bool:
         space = self.space
-        if node.op in ("const", "index", "call", *BY_PRODUCTS):
+        if node.op in ("const", "index", "call", "envelope", *BY_PRODUCTS):
             return False
         if node.op == "item":  # Only XLA can run it, so the rest of the nest stays native.
             return space.fits(node.dims)
@@ -112,6 +122,8 @@ class _Scheduler:
         is_part = user and user.dims == node.dims and user.op not in (*REDUCTIONS, *BY_PRODUCTS)
         if evaluations == entries or is_part:
             return False
+        for action in searched.intersection(around):
+            evaluations = evaluations // action.size * min(action.size, VISITS)
         cost = own_cost(node)
         saved = (cost - LOOKUP) * evaluations - (cost + LOOKUP) * entries
         if saved <= space.budget.nest_overhead:

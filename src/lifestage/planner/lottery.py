@@ -148,6 +148,7 @@ def _read(space: Workspace, axis: Axis, dim: Dim, value: Node, function: str) ->
         position, share = locate(axis.spacing, space.nodes(axis), value)
         space.credit([position, share], f"the position of {function}")
         if axis.size > 1:
+            space.located[share] = axis, ops.convert(value, "f"), position
             return Move("mix", dim, (position, share), function)
         valid = ops.apply("eq", share, share)
     if valid is ops.TRUE and (position.op == "const" or _is_whole_axis(position, axis)):

@@ -14,6 +14,7 @@ No simplification changes a floating-point result.
 | weigh, mix | as in `spaces.interpolation` |
 | sum, logsum | the sum over a dimension; the log of the sum of exponentials |
 | best, key, found | see `best` |
+| envelope | fills a table with the lines of a concave envelope; see `planner.envelopes` |
 | call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
 """
 
@@ -25,6 +26,8 @@ from typing import Any
 import numpy as np
 
 from lifestage.planner.expr import (
+    BY_PRODUCTS,
+    REDUCTIONS,
     Buffer,
     Constant,
     Dim,
@@ -173,7 +176,13 @@ def over(op: str, dim: Dim, body: Node) -> Node:
 
 
 def best(
-    dim: Dim, value: Node, allowed: Node, exists: Node, key: Node, span: tuple[Node, Node]
+    dim: Dim,
+    value: Node,
+    allowed: Node,
+    exists: Node,
+    key: Node,
+    span: Sequence[Node],
+    bound: Sequence[Node] = (),
 ) -> tuple[Node, Node, Node]:
     """Maximise `value` over the positions along `dim` where `allowed` and `exists` hold.
 
@@ -184,12 +193,14 @@ def best(
         exists: A further condition, which is as costly as `value`.
         key: An integer to report from the maximum. Among ties, the least wins.
         span: A start and a stop, outside which `allowed` is known to be false.
+        bound: Two terms, the second free of `dim`. Their sum is NaN, or else at least some
+            concave function that is nowhere below `value` within the span.
 
     Returns:
         The maximum, which is NaN if any candidate is and minus infinity if there is none;
         whether there is a candidate; and the key.
     """
-    node = intern("best", (value, allowed, exists, key, *span), dim, "f")
+    node = intern("best", (value, allowed, exists, key, *span, *bound), dim, "f")
     found = TRUE if allowed is TRUE and exists is TRUE else intern("found", (node,), None, "b")
     return node, found, key if key.op == "const" else intern("key", (node,), None, "i")
 
@@ -203,7 +214,7 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
             new[node] = node
         elif node.op == "load":
             new[node] = load(node.attr, args)
-        elif node.op in ("sum", "logsum", "best", "key", "found", "call", "item"):
+        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item"):
             new[node] = intern(node.op, args, node.attr, node.kind)
         else:
             new[node] = apply(node.op, *args, attr=node.attr)

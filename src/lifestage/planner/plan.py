@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lifestage.planner.expr import Buffer, Dim, Node, Table, walk
+from lifestage.planner.expr import Buffer, Dim, Node, Table, is_search, walk
 from lifestage.planner.tracing import Foreign
 
 HOIST = "hoist"
@@ -12,6 +12,7 @@ MERGE = "merge targets"
 INTERPOLATION = "interpolate first"
 ELIMINATION = "maximise one action at a time"
 RANGES = "skip infeasible ranges"
+PRUNING = "prune with proven bounds"
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Nest:
     def nodes(self) -> list[Node]:
         """All its nodes, each after its operands."""
         return walk(self.bodies)
+
+    @cached_property
+    def searches(self) -> list[Node]:
+        """Its maxima that stop early."""
+        return [node for node in self.nodes if is_search(node)]
 
     @cached_property
     def foreign(self) -> list[Foreign]:

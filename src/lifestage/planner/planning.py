@@ -11,7 +11,7 @@ from lifestage.planner.elimination import Maximum, maximise
 from lifestage.planner.expectation import continuation
 from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table
 from lifestage.planner.hoisting import schedule
-from lifestage.planner.plan import Plan
+from lifestage.planner.plan import PRUNING, Plan
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import ENTRY, Workspace
 from lifestage.problem import Axis, Integral, Step, StepInputs
@@ -23,9 +23,15 @@ _RECURSION_LIMIT = 50_000
 
 
 class Planner:
-    """Plans the Steps of one Problem. Plans depend on the inputs' shapes and types alone."""
+    """Plans the Steps of one Problem. Plans depend on the inputs' shapes and types alone.
 
-    def __init__(self, budget: Budget | None = None) -> None:
+    Args:
+        budget: Its thresholds.
+        prunes: Whether the back end can stop a search early.
+    """
+
+    def __init__(self, budget: Budget | None = None, *, prunes: bool = False) -> None:
+        self.prunes = prunes
         self.budget = budget or Budget()
         self.tracer = Tracer()
 
@@ -130,9 +136,18 @@ class Planner:
         points: PointKinds,
         results: Callable[[Workspace], list[Table]],
     ) -> Plan:
+        def attempt(*, prunes: bool) -> tuple[Workspace, tuple[Table, ...]]:
+            space = Workspace(
+                step, inputs, self.tracer, self.budget, points, continuation, prunes=prunes
+            )
+            return space, tuple(results(space))
+
         with deep_recursion():
-            space = Workspace(step, inputs, self.tracer, self.budget, points, continuation)
-            tables = tuple(results(space))
+            space, tables = attempt(prunes=self.prunes)
+            if space.counts_on_pruning and not space.searched:
+                refusals = [note for note in space.notes if note.rewrite == PRUNING]
+                space, tables = attempt(prunes=False)
+                space.notes.update(dict.fromkeys(refusals))
             return Plan(schedule(space, tables), tables, tuple(space.notes))
 
 

@@ -22,7 +22,7 @@ def feasible_span(space: Workspace, action: Dim, conditions: list[Node]) -> tupl
         name = space.origins.get(condition, "a constraint")
         if action.size < space.budget.shortest_range:
             reason = f"{action.name} has too few points to bisect for {name!r}"
-        elif _direction(condition, action) is None:
+        elif not is_monotone(condition, action):
             reason = f"{name!r} is not provably monotone in {action.name}"
         else:
             first, last = _span(condition, action)
@@ -32,6 +32,11 @@ def feasible_span(space: Workspace, action: Dim, conditions: list[Node]) -> tupl
         space.note(RANGES, f"{reason}; it is tested first at each point", applied=False)
     space.credit([start, stop], f"the feasible range of {action.name}")
     return start, stop
+
+
+def is_monotone(node: Node, action: Dim) -> bool:
+    """Return whether `node`, as it is rounded, provably never turns along `action`."""
+    return _direction(node, action) is not None
 
 
 def _span(condition: Node, action: Dim) -> tuple[Node, Node]:

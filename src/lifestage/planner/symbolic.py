@@ -31,6 +31,14 @@ def locate(spacing: Spacing, nodes: Array, value: Node) -> tuple[Node, Node]:
     return ops.apply("int", below.node, attr=(0, size - 2)), share.node
 
 
+def rough_cell(spacing: Spacing, nodes: Array, value: Node) -> Node | None:
+    """Return the lower node around `value` or one beside it, if that is cheaper to find."""
+    if spacing.kind == "irregular" or len(spacing.segments) > 1:
+        return None
+    cell = _guessed_cell(_Vector(nodes), _Scalar(value), is_log=spacing.kind == "log")
+    return ops.apply("int", cell.node, attr=(0, nodes.shape[0] - 2))
+
+
 def _operator(op: str, *, swap: bool = False) -> Callable[..., "_Scalar"]:
     def apply(*operands: Any) -> "_Scalar":
         nodes = _promoted(*operands)
@@ -72,14 +80,22 @@ def _guessed(nodes: _Vector, value: _Scalar, *, otherwise: _Scalar) -> _Scalar:
 
     This spares an exact logarithm and an exponential, except near nodes and beyond the grid.
     """
-    last = len(nodes) - 1
-    per_step = float(last) / _XP.log(nodes[last] / nodes[0])
-    guess = (_operator("rough_log")(value) - _XP.log(nodes[0])) * per_step
-    cell = _XP.floor(_XP.where(guess > 0.0, guess, 0.0))
-    cell = _XP.where(cell < last - 1.0, cell, last - 1.0)
-    below = _Scalar(ops.apply("int", cell.node, attr=(0, last - 1)))
+    cell = _XP.floor(_guessed_cell(nodes, value, is_log=True))
+    below = _Scalar(ops.apply("int", cell.node, attr=(0, len(nodes) - 2)))
     share = (value - nodes[below]) / (nodes[below + 1] - nodes[below])
     return _XP.where(_XP.abs(share - 0.5) <= 0.5, cell + share, otherwise)
+
+
+def _guessed_cell(nodes: _Vector, value: _Scalar, *, is_log: bool) -> _Scalar:
+    """Return a rough coordinate on an even grid, from the first cell to the start of the last."""
+    last = len(nodes) - 1
+    if is_log:
+        per_step = float(last) / _XP.log(nodes[last] / nodes[0])
+        guess = (_operator("rough_log")(value) - _XP.log(nodes[0])) * per_step
+    else:
+        guess = (value - nodes[0]) * (float(last) / (nodes[last] - nodes[0]))
+    guess = _XP.where(guess > 0.0, guess, 0.0)
+    return _XP.where(guess < last - 1.0, guess, last - 1.0)
 
 
 def _searchsorted(nodes: _Vector, value: _Scalar, *, side: str) -> _Scalar:

@@ -1,7 +1,7 @@
 """The state of one planning run: a Step's symbols as nodes, and the notes made so far."""
 
 from collections.abc import Callable, Iterable, Mapping
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import jax
@@ -9,11 +9,11 @@ import numpy as np
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
-from lifestage.planner.cost import Budget
+from lifestage.planner.cost import VISITS, Budget
 from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, Table, kind_of, volume, walk
 from lifestage.planner.plan import Note
 from lifestage.planner.tracing import Tracer
-from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs
+from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, grid_shape
 
 # The first part of a dimension's rank. Subjects come before all of these.
 STATE, NEXT_STATE, ACTION, ENTRY = 1, 2, 3, 4
@@ -30,6 +30,14 @@ class Workspace:
         points: The kind of each symbol that is given per subject. States, integrated shocks
             and actions that are not among them range over their grids.
         continuation: Plans the continuation value, when something first reads it.
+        prunes: Whether the back end can stop a search early.
+
+    Attributes:
+        located: For each weight of an interpolation, its axis, its law and its lower node.
+        searched: The actions whose search stops early.
+        counts_on_pruning: Whether a table was left out since such a search would read little of it.
+        states_on_grid: For each state that is given per subject, the same state on its grid.
+        codes_on_grid: The part of that for discrete states.
     """
 
     def __init__(
@@ -40,7 +48,13 @@ class Workspace:
         budget: Budget,
         points: Mapping[str, Kind],
         continuation: Callable[["Workspace"], Node],
+        *,
+        prunes: bool = False,
     ) -> None:
+        self.prunes = prunes
+        self.located: dict[Node, tuple[Axis, Node, Node]] = {}
+        self.searched: set[Dim] = set()
+        self.counts_on_pruning = False
         self._continuation = continuation
         self.step = step
         self.inputs = inputs
@@ -60,6 +74,19 @@ class Workspace:
         for symbol, kind in points.items():
             column = Input(symbol, 0, (SUBJECTS.size,), kind, per_subject=True)
             self.known[symbol] = Array.scalar(ops.load(column, [ops.index(SUBJECTS)]))
+        self.states_on_grid = {
+            (state := self.known[axis.name].at()): ops.convert(
+                self.outcome(axis, self.dims[axis.name]), state.kind
+            )
+            for axis in step.observed
+            if axis.name in points
+        }
+        actions = [axis.size for axis in step.actions]
+        self._visited = inf
+        if prunes and max(actions, default=0) >= budget.shortest_search:
+            states = SUBJECTS.size if points else prod(grid_shape(step.observed))
+            self._visited = VISITS * states * prod(actions) / max(actions)
+        self.codes_on_grid = {x: k for x, k in self.states_on_grid.items() if k.op == "index"}
 
     def value(self, symbol: str, draws: dict[str, Any] | None = None) -> Any:
         """Return `symbol` as a pytree of arrays.
@@ -111,9 +138,19 @@ class Workspace:
         assert axis.points is not None
         return Array.of(Input(axis.points, 0, (axis.size,), "f", rising=axis.joint is None))
 
-    def fits(self, dims: Iterable[Dim]) -> bool:
+    def is_discrete(self, action: Dim) -> bool:
+        """Return whether the outcomes of an action are codes."""
+        return any(axis.is_discrete and axis.name == action.name for axis in self.step.actions)
+
+    def fits(self, dims: Iterable[Dim], copies: int = 1) -> bool:
         """Return whether a table on `dims` is small enough to keep."""
-        return volume(dims) <= self.limit
+        return copies * volume(dims) <= self.limit
+
+    def is_read(self, dims: Iterable[Dim]) -> bool:
+        """Return whether searches that stop early would still read much of a table on `dims`."""
+        if volume(dims) > self._visited:
+            self.counts_on_pruning = True
+        return volume(dims) <= self._visited
 
     def credit(self, nodes: Iterable[Node], label: str) -> None:
         """Attribute to `label` the nodes, and those under them, that have no origin yet."""

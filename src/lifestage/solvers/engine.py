@@ -111,7 +111,7 @@ def _make_backend(name: str) -> Backend:
     if name == "native":
         from lifestage.kernels.native.program import NativeProgram
 
-        return PlannedBackend(NativeProgram)
+        return PlannedBackend(NativeProgram, prunes=True)
     if name == "xla":
         return PlannedBackend(XlaProgram)
     if name == "reference":

@@ -167,6 +167,10 @@ class Builder:
         arguments = ", ".join(map(str, values))
         return self.emit(f"call {like.type} @{name}({arguments})", like.kind, like.lanes)
 
+    def invoke(self, function: Value, argument: Value) -> None:
+        """Call the function at an address. It returns nothing."""
+        self._lines.append(f"call void {function.name}({argument})")
+
     def lane(self, value: Value, k: int) -> Value:
         """Return one lane."""
         if value.lanes == 1:
@@ -201,10 +205,10 @@ class Builder:
         """Write consecutive entries."""
         self._lines.append(f"store {value}, {address}, align 1")
 
-    def stack_slot(self, like: Value) -> Value:
-        """Return the address of room on the stack for a value."""
+    def stack_slot(self, like: Value, count: int = 1) -> Value:
+        """Return the address of room on the stack for `count` values."""
         slot = Value(f"%{self._fresh()}", "p")
-        self._stack_slots.append(f"{slot.name} = alloca {like.type}")
+        self._stack_slots.append(f"{slot.name} = alloca {like.type}, i32 {count}")
         return slot
 
     def when(

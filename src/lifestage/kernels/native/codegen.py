@@ -1,8 +1,9 @@
 """Write one loop nest as an LLVM function.
 
 The function takes an array of 64-bit slots: a task counter that the threads share, the number
-of tasks, how many to take at a time, and then each buffer's address, or a scalar input's value.
-A task is one combination of the outermost loops.
+of tasks, the fewest to take at a time, the number of shares, and then each buffer's address, or a
+scalar input's value. A task is one combination of the outermost loops. A thread takes one share
+of the tasks that are left, so that it works on long runs at first and all finish together.
 """
 
 from collections import ChainMap, Counter
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, nan, prod
 
-from lifestage.kernels.native import arithmetic, memory
+from lifestage.kernels.native import arithmetic, memory, search
 from lifestage.kernels.native.builder import Builder, Operand, Value, literal
 from lifestage.kernels.native.layout import Layout
 from lifestage.planner import ops
@@ -25,19 +26,25 @@ from lifestage.planner.expr import (
     Input,
     Node,
     intern,
+    is_search,
     walk,
 )
 from lifestage.planner.plan import Nest
 from lifestage.planner.planning import deep_recursion
 
 ENTRY_POINT = "nest"
-HEADER_SLOTS = 3
+_HEADER_SLOTS = 4
+_COUNTER, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
 
 # Outer loops are split into tasks until there are this many, or each would be this small.
 _ENOUGH_TASKS = 512
 _SMALLEST_TASK = 500
 # Code that costs no more than this is run, not jumped over.
 _CHEAP = 16
+# The places in which searches leave their results for the next state. Any may share one.
+_HINTS = 256
+# Along an action with more iterations than this, a doubtful start is worse than none.
+_LONGEST_WALK = 128
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,10 @@ class Code:
     text: str
     buffers: tuple[Buffer, ...]
     tasks: int
+
+    def slots(self, grain: int) -> list[int]:
+        """Return the slots before a run, with zeros for the buffers."""
+        return [0, self.tasks, grain, 1] + [0] * len(self.buffers)
 
 
 def generate(nest: Nest, layout: Layout) -> Code:
@@ -78,32 +89,40 @@ class _Writer:
         self.places = {
             node: self._place(node.attr, node.args) for node in nest.nodes if node.op == "load"
         }
-        self.targets = [self._place(t, [ops.index(dim) for dim in t.dims]) for t in nest.tables]
+        self.targets = [
+            self._place(t, [ops.index(d) if d in nest.loops else ops.const(0) for d in t.dims])
+            for t in nest.tables
+        ]
         self.roots = [*nest.bodies, *(node for place in self.targets for node in place[:2])]
         self.pairs = self._neighbouring_loads()
-        everything = walk(self.roots, operands=self._operands)
-        self.uses = Counter([*self.roots, *(x for n in everything for x in self._operands(n))])
+        self.uses = self._count_uses()
+        self.hints = self.b.stack_slot(literal(0), _HINTS) if nest.searches else None
 
     def code(self) -> Code:
         b, nest, slots = self.b, self.nest, Value("%slots", "p")
         buffers = (*nest.reads, *nest.tables)
-        for k, buffer in enumerate(buffers, start=HEADER_SLOTS):
+        for k, buffer in enumerate(buffers, start=_HEADER_SLOTS):
             kind = "p" if not is_passed_by_value(buffer) else "f" if buffer.kind == "f" else "i"
             value = b.load(b.address(slots, "i", k), kind)
             self.slots[buffer] = b.test("ne", value, 0) if buffer.kind + kind == "bi" else value
-        n_tasks, grain = (b.load(b.address(slots, "i", k), "i") for k in (1, 2))
+        n_tasks, grain, shares = (
+            b.load(b.address(slots, "i", k), "i") for k in (N_TASKS, _GRAIN, SHARES)
+        )
         shared = self._task_loops()
         self._move_out(self.roots)
 
-        def take() -> Value:
-            return b.emit(f"atomicrmw add {slots}, {grain} monotonic", "i")
+        def take() -> list[Value]:
+            left = b.sub(n_tasks, b.emit(f"load atomic i64, {slots} monotonic, align 8", "i"))
+            count = b.intrinsic("smax", b.binary("div", left, shares), grain)
+            first = b.emit(f"atomicrmw add {slots}, {count} monotonic", "i")
+            return [first, b.intrinsic("smin", b.add(first, count), n_tasks)]
 
-        def run(first: list[Value]) -> list[Value]:
-            stop = b.intrinsic("smin", b.add(first[0], grain), n_tasks)
-            b.count((first[0], stop, 1), [], lambda task, _: self._task(task, shared))
-            return [take()]
+        def run(tasks: list[Value]) -> list[Value]:
+            self._forget_hints(_HINTS)
+            b.count((tasks[0], tasks[1], 1), [], lambda task, _: self._task(task, shared))
+            return take()
 
-        b.repeat([take()], lambda first: b.test("lt", first[0], n_tasks), run)
+        b.repeat(take(), lambda tasks: b.test("lt", *tasks), run)
         return Code(b.module(ENTRY_POINT, slots), buffers, prod(map(self.lanes.trips, shared)))
 
     def _task_loops(self) -> tuple[Dim, ...]:
@@ -124,6 +143,8 @@ class _Writer:
                 trip = self.b.binary("rem", task, self.lanes.trips(dim))
                 task = self.b.binary("div", task, self.lanes.trips(dim))
                 self._enter(dim, self.b.mul(trip, self._step(dim)))
+            if SUBJECTS in shared:
+                self._forget_hints(len(self.nest.searches))
             self._fill(self.nest.loops[len(shared) :])
         return []
 
@@ -134,10 +155,21 @@ class _Writer:
         for table, body, place in zip(
             self.nest.tables, self.nest.bodies, self.targets, strict=True
         ):
-            value = self._value(body)
             row, offsets = self._locate(table, place)
-            memory.write(self.b, row, offsets, value, is_contiguous=place.is_contiguous)
+            if body.op == "envelope":
+                self._envelope(body, row)
+            else:
+                value = self._value(body)
+                memory.write(self.b, row, offsets, value, is_contiguous=place.is_contiguous)
         return []
+
+    def _envelope(self, node: Node, row: Value) -> None:
+        def point(position: Value) -> list[Value]:
+            with self._at(node.attr, position):
+                return [self._value(arg) for arg in node.args[:2]]
+
+        self._move_out(node.args)
+        search.write_envelope(self.b, row, node.attr.size, point, self._value(node.args[2]))
 
     def _loop(
         self,
@@ -152,8 +184,7 @@ class _Writer:
         self._move_out(needed)
 
         def iteration(position: Value, carried: list[Value]) -> Sequence[Operand]:
-            with self._scope():
-                self._enter(dim, position)
+            with self._at(dim, position):
                 return body(carried)
 
         start, stop = span or (0, dim.size)
@@ -174,11 +205,14 @@ class _Writer:
     def _move_out(self, needed: Sequence[Node]) -> None:
         """Compute now whatever part of `needed` depends on the open loops alone."""
 
+        def is_ready(node: Node) -> bool:
+            return node.dims <= self.open_loops and node.op != "envelope"
+
         def operands(node: Node) -> Sequence[Node]:
-            return () if node.dims <= self.open_loops else self._operands(node)
+            return () if is_ready(node) else self._operands(node)
 
         for node in walk(needed, self.known, operands):
-            if node.dims <= self.open_loops:
+            if is_ready(node):
                 self._value(node)
 
     def _value(self, root: Node) -> Value:
@@ -265,7 +299,7 @@ class _Writer:
 
     def _best(self, node: Node) -> Value:
         b, dim = self.b, node.attr
-        value, allowed, exists, key, start, stop = node.args
+        value, allowed, exists, key, start, stop = node.args[:6]
         found_node, key_node = (
             intern("found", (node,), None, "b"),
             intern("key", (node,), None, "i"),
@@ -290,16 +324,62 @@ class _Writer:
                 return update(carried)
             return self._if_any(self._value(allowed), lambda: update(carried), carried)
 
-        span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
         lanes = self.lanes.width if dim == self.lanes.dim else self._width(node)
         initial = [-inf, False, False, ops.NO_KEY]
-        best, any_nan, found, best_key = self._loop(dim, node.args[:4], initial, visit, span, lanes)
+        if is_search(node):
+            carried = self._search(node, [b.widen(value, lanes) for value in initial], visit)
+        else:
+            span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
+            carried = self._loop(dim, node.args[:4], initial, visit, span, lanes)
+        best, any_nan, found, best_key = carried
         if dim == self.lanes.dim:
             top = b.across("fmax", best)
             best_key = b.across("smin", b.select(b.test("eq", best, top), best_key, ops.NO_KEY))
             best, any_nan, found = top, b.across("or", any_nan), b.across("or", found)
         self.known[found_node], self.known[key_node] = found, best_key
-        return b.select(any_nan, nan, best)
+        # The sign of a zero must not depend on where a search started.
+        return b.select(any_nan, nan, b.add(best, 0.0) if is_search(node) else best)
+
+    def _search(
+        self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
+    ) -> list[Value]:
+        """Write a loop that starts at the last state's maximum, and stops where the bound allows."""
+        b, dim = self.b, node.attr
+        self._move_out(node.args)
+
+        def visit(position: Value, carried: list[Value]) -> Sequence[Operand]:
+            with self._at(dim, position):
+                return body(carried)
+
+        def bound(position: Value) -> tuple[Value, Value]:
+            with self._at(dim, position):
+                return self.known[ops.index(dim)], b.add(*map(self._value, node.args[6:]))
+
+        spans = self._value(node.args[4]), self._value(node.args[5])
+        run = search.Search(b, spans, self._step(dim), visit, bound).run
+        if SUBJECTS in node.dims and self.lanes.trips(dim) > _LONGEST_WALK:
+            return run(literal(search.NO_HINT), initial)[1]
+        # Each combination of the enclosing actions and shocks starts from the last grid point's
+        # result. A subject has no such neighbour, and starts from its own last combination.
+        place = literal(self.nest.searches.index(node))
+        enclosing = () if SUBJECTS in node.dims else self.open_loops - set(self.nest.loops)
+        for outer in sorted(enclosing):
+            place = b.add(b.mul(place, outer.size), b.lane(self.known[ops.index(outer)], 0))
+        place = b.binary("and", place, _HINTS - 1)
+        assert self.hints is not None
+        hint, carried = run(b.load(b.address(self.hints, "i", place), "i"), initial)
+        self._leave_hint(place, hint)
+        return carried
+
+    def _forget_hints(self, count: int) -> None:
+        if self.hints is not None:
+            span = 0, min(count, _HINTS), 1
+            self.b.count(span, [], lambda k, _: self._leave_hint(k, search.NO_HINT))
+
+    def _leave_hint(self, place: Value, hint: Operand) -> list[Value]:
+        assert self.hints is not None
+        self.b.store(self.b.address(self.hints, "i", place), literal(hint))
+        return []
 
     def _if_any(
         self, condition: Value, then: Callable[[], Sequence[Value]], otherwise: Sequence[Value]
@@ -315,6 +395,24 @@ class _Writer:
         self.known = self.known.new_child()
         yield
         self.known, self.open_loops = outside
+
+    @contextmanager
+    def _at(self, dim: Dim, position: Value) -> Iterator[None]:
+        with self._scope():
+            self._enter(dim, position)
+            yield
+
+    def _count_uses(self) -> Counter[Node]:
+        """Count each node's users. A bound is computed apart, so it is no user of Q's nodes."""
+
+        def without_bounds(node: Node) -> Sequence[Node]:
+            return node.args[:6] if is_search(node) else self._operands(node)
+
+        plain = dict.fromkeys(walk(self.roots, operands=without_bounds))
+        uses = Counter([*self.roots, *(x for node in plain for x in without_bounds(node))])
+        everything = walk(self.roots, operands=self._operands)
+        uses.update(x for node in everything for x in self._operands(node) if x not in plain)
+        return uses
 
     def _operands(self, node: Node) -> Sequence[Node]:
         if node.op == "load":

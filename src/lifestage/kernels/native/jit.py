@@ -38,6 +38,7 @@ def load(text: str) -> Callable[[int], None]:
             linker.add_object_file(llvm.ObjectFileRef.from_data(code))
             linker.finalize_object()
             _loaded[key] = _SIGNATURE(linker.get_function_address(name))
+            vars(_loaded[key])["linker"] = linker  # Which owns the code.
         return _loaded[key]
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import ceil, prod
+from math import ceil, log2, prod
 
 from lifestage.planner.cost import op_cost, placements
-from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table
+from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, is_search
 from lifestage.planner.plan import Nest, Plan
 
 # The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
 _ACROSS_LANES = 15
 _PER_SCATTERED_LANE = 1.5
+# What it costs to start and end a search, and the share of the actions over which maxima spread.
+_PER_SEARCH = 100
+_SPREAD = 0.4
 # Operations that run lane by lane.
 _SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
 # Below this many instructions, the longer code would take more time to compile than it saves.
@@ -60,11 +63,13 @@ class Layout:
             options = [Lanes()] + [
                 Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
                 for dim in dict.fromkeys(dims)
-                if dim.size > 1
+                if dim.size > 1 and nest.bodies[0].op != "envelope"
             ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
             lanes = min(reversed(options), key=costs.__getitem__)
-            self.lanes[nest] = _doubled(lanes) if costs[lanes] > _WORTH_DOUBLING else lanes
+            is_searched = any(lanes.dim == search.attr for search in nest.searches)
+            is_large = costs[lanes] > _WORTH_DOUBLING
+            self.lanes[nest] = _doubled(lanes) if is_large and not is_searched else lanes
             self.work[nest] = costs[lanes]
             self._claim(nest, placed, lanes)
 
@@ -82,7 +87,8 @@ class Layout:
         return tuple(strides)
 
     def _is_free(self, buffer: Buffer) -> bool:
-        return isinstance(buffer, Table) and buffer not in self._results
+        is_table = isinstance(buffer, Table) and buffer.source.op != "envelope"
+        return is_table and buffer not in self._results
 
     def _claim(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> None:
         """Fix the fastest axis of the tables that the nest reads and fills, if still open."""
@@ -100,18 +106,23 @@ class Layout:
     def _cost(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> float:
         """Return the nest's instructions, roughly."""
         scattered = _PER_SCATTERED_LANE * lanes.width
+        visits = {search.attr: _visits(search, lanes) for search in nest.searches}
+
+        def trips(dim: Dim) -> float:
+            return visits.get(dim) or lanes.trips(dim)
+
         cost = 0.0
         for node, around in placed:
             each: float = op_cost(node)
             if node.op in REDUCTIONS:
-                each *= lanes.trips(node.attr)
+                each = each * trips(node.attr) + _PER_SEARCH * is_search(node)
                 each += _ACROSS_LANES if node.attr == lanes.dim else 0
             elif lanes.vary(node) and node.op == "load":
                 positions = {k: i for k, i in enumerate(node.args) if lanes.vary(i)}
                 each = 1 if self._is_contiguous(node.attr, positions, lanes) else scattered
             elif lanes.vary(node) and (node.op == "math" or (node.kind, node.op) in _SCALAR_ONLY):
                 each *= lanes.width
-            cost += each * prod(map(lanes.trips, around))
+            cost += each * prod(map(trips, around))
         for table in nest.tables:
             axis = table.dims.index(lanes.dim) if lanes.dim in table.dims else None
             is_plain = axis is None or self._can_be_fastest(table, axis)
@@ -130,6 +141,18 @@ class Layout:
         if self._is_free(buffer):
             return self._fastest.get(buffer, axis) == axis
         return prod(buffer.shape[axis + 1 :]) == 1
+
+
+def _visits(search: Node, lanes: Lanes) -> float:
+    """Return the iterations of a search that stops early, its tests included."""
+    action = search.attr
+    # A subject has no neighbour to start from.
+    visits = 5 + (log2(lanes.trips(action)) if SUBJECTS in search.dims else 0)
+    if lanes.dim is not None and lanes.vary(search):
+        # The lanes move together, over all that lies between their maxima.
+        apart = 2.0 if lanes.dim == SUBJECTS else (lanes.width - 1) / lanes.dim.size
+        visits += _SPREAD * apart * action.size
+    return visits
 
 
 def _doubled(lanes: Lanes) -> Lanes:

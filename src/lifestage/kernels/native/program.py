@@ -2,26 +2,28 @@
 
 import threading
 from collections.abc import Callable
-from ctypes import c_size_t
+from itertools import groupby
 from math import ceil
+from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
 from lifestage.kernels.interface import Points
-from lifestage.kernels.native import jit
-from lifestage.kernels.native.codegen import HEADER_SLOTS, generate, is_passed_by_value
+from lifestage.kernels.native import jit, threads
+from lifestage.kernels.native.codegen import generate, is_passed_by_value
 from lifestage.kernels.native.layout import Layout
-from lifestage.kernels.native.threads import run_together, thread_count
-from lifestage.kernels.planned import aligned_empty, array_of, has_subjects, padded
+from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
 from lifestage.kernels.xla import compile_nests
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Table
 from lifestage.planner.plan import Nest, Plan
 from lifestage.problem import StepInputs
 
-# Instructions that make it worth waking one more thread, and that a thread takes at a time.
-_WORK_PER_THREAD = 400_000
-_WORK_PER_GRAB = 40_000
+# Instructions that are worth one more thread, and the fewest that a thread takes at a time.
+_WORK_PER_THREAD = 20_000
+_WORK_PER_GRAB = 5_000
+# A call must have work for this many threads before it is worth waking any.
+_WAKING = 10
 # Subjects are padded to a multiple of this, which every number of lanes divides.
 _SUBJECT_MULTIPLE = 16
 
@@ -57,33 +59,34 @@ class NativeProgram:
         self.layout = Layout(plan, width or jit.vector_width())
         used = dict.fromkeys(b for nest in plan.nests for b in (*nest.reads, *nest.tables))
         self.given = [buffer for buffer in used if not isinstance(buffer, Table)]
+        self.readers = [reader_of(buffer) for buffer in self.given]
         self.results = list(dict.fromkeys(plan.results))
+        self.formats = [(table.shape, DTYPES[table.kind]) for table in self.results]
         outside: list[Buffer] = [*self.given, *self.results]
         inside = [table for table in used if table not in outside]
         self.slot = {buffer: k for k, buffer in enumerate(outside + inside)}
         self.returned = [self.slot[table] for table in plan.results]
         self.by_value = [is_passed_by_value(buffer) for buffer in outside]
+        codes = ["d" if is_passed_by_value(b) and b.kind == "f" else "q" for b in outside]
+        self.pack_into = Struct("".join(codes)).pack_into
         self.moving = [k for k, buffer in enumerate(outside) if has_subjects(buffer)]
         ends = np.cumsum([0] * (len(outside) + 1) + [self._bytes(table) for table in inside])
         self.offsets, self.scratch_bytes = ends[:-1], int(ends[-1])
-        self.once = [self._compile(nest) for nest in plan.nests if SUBJECTS not in nest.loops]
-        self.per_block = [self._compile(nest) for nest in plan.nests if SUBJECTS in nest.loops]
+        self.once = self._compile([nest for nest in plan.nests if SUBJECTS not in nest.loops])
+        self.per_block = self._compile([nest for nest in plan.nests if SUBJECTS in nest.loops])
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
-        rows = ceil(count / _SUBJECT_MULTIPLE) * _SUBJECT_MULTIPLE
-        arrays = [array_of(buffer, inputs, points) for buffer in self.given]
-        for table in self.results:
-            shape = (rows, *table.shape[1:]) if count else table.shape
-            arrays.append(aligned_empty(shape, DTYPES[table.kind]))
+        rows = -(-count // _SUBJECT_MULTIPLE) * _SUBJECT_MULTIPLE
+        arrays = [read(inputs, points) for read in self.readers]
+        for shape, dtype in self.formats:
+            arrays.append(aligned_empty((rows, *shape[1:]) if count else shape, dtype))
         for k in self.moving:
             arrays[k] = padded(arrays[k], rows)
         scratch = _scratch_of(self.scratch_bytes)
-        addresses = self.offsets + _address(scratch)
-        addresses[: len(arrays)] = [
-            _bits(array) if by_value else _address(array)
-            for array, by_value in zip(arrays, self.by_value, strict=True)
-        ]
+        addresses = self.offsets + address_of(scratch)
+        pairs = zip(arrays, self.by_value, strict=True)
+        self.pack_into(addresses, 0, *[x.item() if is_one else address_of(x) for x, is_one in pairs])
 
         for run in self.once:
             run(_Frame(arrays, scratch, addresses, SUBJECTS.size))
@@ -91,29 +94,41 @@ class NativeProgram:
             block = arrays.copy()
             for k in self.moving:
                 block[k] = arrays[k][start : start + SUBJECTS.size]
-                addresses[k] = _address(block[k])
+                addresses[k] = address_of(block[k])
             for run in self.per_block:
                 run(_Frame(block, scratch, addresses, min(SUBJECTS.size, rows - start)))
         return [arrays[k][:count] if count else arrays[k] for k in self.returned]
 
-    def _compile(self, nest: Nest) -> Callable[[_Frame], None]:
-        if nest.foreign:
-            return self._compile_with_xla(nest)
-        code = generate(nest, self.layout)
-        function = jit.load(code.text)
-        chosen = np.array([0] * HEADER_SLOTS + [self.slot[buffer] for buffer in code.buffers])
-        work_per_task = max(1.0, self.layout.work[nest] / code.tasks)
+    def _compile(self, nests: list[Nest]) -> list[Callable[[_Frame], None]]:
+        runs = []
+        for is_foreign, group in groupby(nests, key=lambda nest: bool(nest.foreign)):
+            runs += map(self._compile_with_xla, group) if is_foreign else [self._link(list(group))]
+        return runs
+
+    def _link(self, nests: list[Nest]) -> Callable[[_Frame], None]:
+        """Return the function that runs native nests, all in one call."""
+        fixed, places, sources = [0] * threads.CALL_SLOTS, [], []
+        for nest in nests:
+            code = generate(nest, self.layout)
+            per_task = max(1.0, self.layout.work[nest] / code.tasks)
+            own = code.slots(grain=ceil(_WORK_PER_GRAB / per_task))
+            fixed += threads.record(jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task))
+            fixed += own
+            places += range(len(fixed) - len(code.buffers), len(fixed))
+            sources += [self.slot[buffer] for buffer in code.buffers]
+        template, to, of = np.array([*fixed, 0]), np.array(places), np.array(sources)
+        runner = threads.load_runner()
+        work = [self.layout.work[nest] for nest in nests]
+        most_threads = ceil(max(work) / _WORK_PER_THREAD)
+        fewest_subjects = SUBJECTS.size * _WAKING * _WORK_PER_THREAD / max(1.0, sum(work))
 
         def run(frame: _Frame) -> None:
-            tasks = code.tasks * frame.n_subjects // SUBJECTS.size
-            slots = frame.addresses[chosen]
-            slots[:HEADER_SLOTS] = 0, tasks, ceil(_WORK_PER_GRAB / work_per_task)
-            useful = min(tasks, 1 + int(tasks * work_per_task / _WORK_PER_THREAD))
-            if useful == 1:
-                function(_address(slots))
-            else:
-                threads = min(useful, thread_count())
-                run_together(function, _address(slots), threads, keep=(slots, frame))
+            call = template.copy()
+            call[to] = frame.addresses[of]
+            count = 1
+            if frame.n_subjects >= fewest_subjects:
+                count = min(threads.thread_count(), most_threads)
+            threads.run(runner, call, frame.n_subjects, count)
 
         return run
 
@@ -152,12 +167,3 @@ def _scratch_of(size: int) -> np.ndarray:
     if not hasattr(_scratch, "memory") or _scratch.memory.size < size:
         _scratch.memory = aligned_empty((max(size, 1),), np.dtype(np.uint8))
     return _scratch.memory
-
-
-def _address(array: np.ndarray) -> int:
-    # NumPy's ABI puts the pointer first. Asking through `array.ctypes` takes ten times as long.
-    return c_size_t.from_address(id(array) + object.__basicsize__).value
-
-
-def _bits(scalar: np.ndarray) -> int:
-    return int(scalar.view(np.int64) if scalar.dtype == np.float64 else scalar)

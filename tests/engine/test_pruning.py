@@ -1,0 +1,225 @@
+"""A search that stops early finds the plain formula's maximum, and visits few actions."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from random_models import function
+from small_models import categories, labelled
+
+import lifestage as ls
+from lifestage.kernels.native import jit, search
+from lifestage.planner import planning
+from lifestage.planner.cost import Budget
+from lifestage.solvers.engine import inputs_with_values
+
+N_WEALTH, N_ACTIONS = 33, 129
+EVEN = ls.LinSpacedGrid(start=1, stop=17, n_points=N_WEALTH)
+SEGMENTS = (
+    ls.PiecewiseGridSegment(interval="[1, 5)", n_points=13),
+    ls.PiecewiseGridSegment(interval="[5, 17]", n_points=20),
+)
+GRIDS = {
+    "even": EVEN,
+    "log": ls.LogSpacedGrid(start=1, stop=17, n_points=N_WEALTH),
+    "irregular": ls.IrregSpacedGrid(points=tuple(1 + 16 * np.linspace(0, 1, N_WEALTH) ** 2)),
+    "pieces": ls.PiecewiseLinSpacedGrid(segments=SEGMENTS),
+    "log pieces": ls.PiecewiseLogSpacedGrid(segments=SEGMENTS),
+}
+AMOUNTS = np.linspace(0, 16, N_ACTIONS)
+
+# Where the action is spent, it indexes the table `tastes`. Elsewhere, the rest is spent.
+UTILITIES = {
+    "table": lambda amount, tastes: tastes[jnp.round(8 * amount).astype(int)],
+    "scaled table": lambda amount, tastes, wealth, power: (
+        (wealth * power) * tastes[jnp.round(8 * amount).astype(int)]
+    ),
+    "power": lambda rest, power, kind: (rest**0.75 * (1.0 + kind)) ** power / jnp.abs(power + 1.25),
+    "crra": lambda rest, power: jnp.maximum(rest, 0.25) ** power / power,
+    "log": lambda rest, power: jnp.where(rest > 0, power * jnp.log(rest), -1e10),
+    "exp": lambda rest, power: jnp.exp(-power * rest / 4) / -power,
+    "wavy": lambda rest: jnp.sin(rest),
+}
+LAWS = {
+    "spend": lambda wealth, amount, gross, kind: gross * (wealth - amount) + 0.5 + kind,
+    "floor": lambda wealth, amount, gross: jnp.maximum(gross * (wealth - amount), 2.0),
+    "draw": lambda wealth, amount, gross, next_luck: (gross + next_luck) * (wealth - amount) + 1,
+    "cancel": lambda wealth, amount, gross: (gross * 1e14 + wealth - amount) - gross * 1e14,
+    "save": lambda amount, gross, luck: gross * amount + 1 + luck,
+    "itself": lambda amount, gross: amount,
+    "curved": lambda wealth, amount, gross: gross * (wealth - amount) ** 2 / 16 + 1,
+}
+# The grid, the utility, the law, and words of the reason if there can be no bound.
+CASES = [
+    ("even", "table", "spend", None),
+    ("log", "table", "spend", None),
+    ("irregular", "scaled table", "spend", None),
+    ("pieces", "table", "floor", None),
+    ("log pieces", "table", "draw", None),
+    ("even", "table", "cancel", None),
+    ("even", "power", "save", None),
+    ("log", "crra", "save", None),
+    ("amounts", "log", "itself", None),
+    ("irregular", "exp", "itself", None),
+    ("even", "wavy", "save", "'utility' has a term with no concave bound"),
+    ("even", "table", "curved", "'next_wealth' is not affine in it"),
+]
+
+
+def saver(grid, utility, law):
+    amounts = ls.LinSpacedGrid(start=0, stop=16, n_points=N_ACTIONS)
+    states = {
+        "wealth": amounts if grid == "amounts" else GRIDS[grid],
+        "kind": ls.DiscreteGrid(categories("kind", 2)),
+        "luck": ls.RouwenhorstAR1Process(n_points=2, rho=0.0, sigma=0.25, mu=0.0),
+    }
+    nodes = np.asarray(states["wealth"].to_jax())
+    now = ls.Regime(
+        transition=lambda: 1,
+        states=states,
+        state_transitions={"wealth": LAWS[law], "kind": ls.fixed_transition("kind")},
+        actions={"amount": amounts},
+        functions={
+            "utility": UTILITIES[utility],
+            "rest": lambda wealth, amount, luck, kind: wealth - amount + (luck + 0.25) * kind,
+        },
+        constraints={
+            "affordable": lambda rest, least: rest >= least,
+            "hole": lambda amount, wealth, gap: jnp.abs(amount - wealth / 2) >= gap,
+        },
+    )
+    later = function(
+        ["wealth", "kind", "luck", "values"],
+        lambda v: v["values"][
+            v["kind"], (v["luck"] > 0).astype(int), jnp.searchsorted(nodes, v["wealth"])
+        ],
+    )
+    model = ls.Model(
+        regimes={
+            "now": now,
+            "later": ls.Regime(transition=None, states=states, functions={"utility": later}),
+        },
+        ages=ls.AgeGrid(start=0, stop=1, step="Y"),
+        regime_id_class=labelled(["now", "later"]),
+    )
+    return model, nodes
+
+
+def random_row(rng, x, *, is_exact):
+    """Return a function on a grid, with some of the features that break a naive search."""
+    if is_exact:
+        shapes = [0 * x, x / 2, np.minimum(x, 6), np.floor(x / 2), x - x**2 / 32, np.abs(x - 8)]
+    else:
+        root = np.sqrt(x + 0.1)
+        shapes = [3 * root, 4 * np.log(root), root + np.sin(2 * x) / 4, x**2 / 20, -root]
+        shapes += [np.maximum(root, 2), root + rng.normal(size=len(x)) / 20, 1e7 + root]
+    row, k = shapes[rng.integers(len(shapes))].copy(), rng.integers(len(x))
+    match rng.integers(14):
+        case 0:
+            row[k:] += rng.choice([-2, 2])
+        case 1:
+            row[rng.choice([0, 1, k, -2, -1])] += rng.choice([-4, 0.5, 4])
+        case 2:
+            row[:k] = -np.inf
+        case 3:
+            row[rng.random(len(x)) < 0.3] = -np.inf
+        case 4:
+            row[: k // 4] = -(2.0**900) if is_exact else -1e10
+        case 5:
+            row[k] = rng.choice([np.nan, np.nan, -np.inf])
+    return row
+
+
+def random_params(rng, model, nodes, *, is_exact):
+    row = partial(random_row, rng, is_exact=is_exact)
+    values = np.array([row(nodes) for _ in range(4)]).reshape(2, 2, -1)
+    params = {
+        "discount_factor": rng.choice([1.0, 0.5, 0.5, 0.5, 0.25, 0.0, -0.5]),
+        "gross": rng.choice([1.0, 1.0, 0.5, 2.0, -1.0] if is_exact else [1.0, 1.03, 0.9, 3.0]),
+        "power": rng.choice([-2.0, -1.0, 0.5, 0.5, 1.0, 2.0]),
+        "least": rng.choice([0.0, 0.0, 0.5, 3.0, -2.0]),
+        "gap": rng.choice([0.0, 0.0, 0.5, 2.0]),
+        "tastes": row(AMOUNTS),
+        "values": values,
+    }
+    template = str(model.get_params_template())
+    return {name: value for name, value in params.items() if f"'{name}'" in template}
+
+
+def maxima(model, params, backend, points):
+    """Return the best Q and its action, on the grid and then at the points."""
+    solution = model.solve(params=params, log_level="off", backend=backend)
+    engine = solution._engine
+    step = engine.problem.periods[0]["now"].solve
+    inputs = inputs_with_values(engine.problem, step, 0, solution._inputs, solution._values)
+    choice = engine.kernels(step).choose(inputs, points, len(points["wealth"]))
+    return np.asarray(solution[0]["now"]), choice.values, choice.actions
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Make the planner treat these small models as it would large ones."""
+    budget = replace(Budget(), nest_overhead=0, search_overhead=0, envelope_entry=8)
+    monkeypatch.setattr(planning, "Budget", lambda: budget)
+
+
+@pytest.mark.parametrize("seed", range(len(CASES)), ids=[" ".join(case[:3]) for case in CASES])
+def test_pruning_is_exact(seed, eager, monkeypatch):
+    monkeypatch.setattr(jit, "vector_width", lambda: [4, 8, 2][seed % 3])
+    rng, (grid, utility, law, refusal) = np.random.default_rng(seed), CASES[seed]
+    model, nodes = saver(grid, utility, law)
+    for draw in range(36):
+        is_exact = (grid, utility, law) == CASES[0][:3] and draw % 3 > 0
+        params = random_params(rng, model, nodes, is_exact=is_exact)
+        points = {
+            "wealth": rng.integers(0, 160, 48) / 8 if is_exact else rng.uniform(0.5, 20, 48),
+            "kind": rng.integers(2, size=48),
+            "luck": rng.choice([-0.25, 0.0, 0.25, 0.25, 0.5], 48),
+        }
+        *values, actions = maxima(model, params, "native", points)
+        *expected, expected_actions = maxima(model, params, "reference", points)
+        for ours, theirs in zip(values, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-11)
+        if is_exact:
+            is_number = ~np.isnan(expected[1])
+            np.testing.assert_array_equal(actions[is_number], expected_actions[is_number])
+
+    explanation = model.explain(params=params)
+    assert ("the search over amount stops early" in explanation) == (refusal is None)
+    assert refusal is None or f"amount is searched in full: {refusal}" in explanation
+
+
+@pytest.fixture
+def visits(monkeypatch):
+    """Count the iterations of all searches, through an instruction added to their loops."""
+    counter, original = np.zeros(1, np.int64), search.Search
+
+    def counting(b, spans, step, visit, bound):
+        def counted(position, carried):
+            b.emit(f"atomicrmw add ptr inttoptr (i64 {counter.ctypes.data} to ptr), i64 1 monotonic", "i")
+            return visit(position, carried)
+
+        return original(b, spans, step, counted, bound)
+
+    monkeypatch.setenv("LIFESTAGE_CACHE_DIR", "")
+    monkeypatch.setattr(search, "Search", counting)
+    return counter
+
+
+@pytest.mark.parametrize("case", [case[:3] for case in CASES[:10] if case[2] != "cancel"], ids=" ".join)
+def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
+    model, nodes = saver(*case)
+    values = np.tile(np.log(nodes + 1), (2, 2, 1))
+    params = random_params(np.random.default_rng(0), model, nodes, is_exact=False)
+    concave = {"tastes": np.log(AMOUNTS + 1), "values": values, "power": 0.5, "gross": 1.0}
+    concave |= {"least": 2.5, "gap": 0.0, "discount_factor": 0.9}
+    params |= {name: value for name, value in concave.items() if name in params}
+    points = {"wealth": np.full(16, 16.0), "kind": np.zeros(16, int), "luck": np.zeros(16)}
+    counts = []
+    for later in (values, values * np.nan):
+        visits[0] = 0
+        maxima(model, params | {"values": later}, "native", points)
+        counts.append(visits[0])
+    assert 0 < counts[0] < counts[1] / 2
