@@ -87,12 +87,16 @@ def _weigh(b: Builder, weight: Value, value: Value) -> Value:
 def _mix(b: Builder, _: Node, lower: Value, upper: Value, weight: Value) -> Value:
     rest = b.sub(1.0, weight)
     plain = b.intrinsic("fmuladd", rest, lower, b.mul(weight, upper))
+    return _unless_odd(b, plain, lambda: b.add(_weigh(b, rest, lower), _weigh(b, weight, upper)))
+
+
+def _unless_odd(b: Builder, plain: Value, careful: Callable[[], Value]) -> Value:
     # The rules for infinities change only results that come out as NaN or plus infinity.
     is_odd = b.test("uge", plain, inf)
     return b.when(
         b.across("or", is_odd),
         # The other lanes keep their rounding, or a subject would depend on its neighbours.
-        lambda: [b.select(is_odd, b.add(_weigh(b, rest, lower), _weigh(b, weight, upper)), plain)],
+        lambda: [b.select(is_odd, careful(), plain)],
         [plain],
         is_likely=False,
     )[0]
@@ -102,7 +106,7 @@ _OTHERS: dict[str, Callable[..., Value]] = {
     "neg": lambda b, _, x: b.neg(x),
     "not": lambda b, _, x: b.binary("xor", x, True if x.kind == "b" else -1),
     "single": lambda b, _, x: b.cast("fpext", b.cast("fptrunc", x, "f32"), "f"),
-    "weigh": lambda b, _, *args: _weigh(b, *args),
+    "weigh": lambda b, _, *args: _unless_odd(b, b.mul(*args), lambda: _weigh(b, *args)),
     "rough_log": lambda b, _, x: rough_log(b, x),
     "abs": _absolute,
     "float": _to_float,

@@ -6,17 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-# Floats, integers, booleans, 32-bit floats and integers, bytes and pointers.
+# Floats, integers, booleans, single bits, 32-bit floats and integers, bytes and pointers.
 _TYPES = {
     "f": "double",
     "i": "i64",
     "b": "i1",
+    "i1": "i1",
     "f32": "float",
     "i32": "i32",
     "i8": "i8",
     "p": "ptr",
 }
-_SUFFIXES = {"f": "f64", "i": "i64", "b": "i1"}
+_SUFFIXES = {"f": "f64", "i": "i64", "i1": "i1"}
 _ARITHMETIC = {"add": "add", "sub": "sub", "mul": "mul", "div": "sdiv", "rem": "srem"}
 _INTEGER_TESTS = {"lt": "slt", "le": "sle", "eq": "eq", "ne": "ne"}
 _FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -24,7 +25,11 @@ _FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
 @dataclass(frozen=True)
 class Value:
-    """A register or a literal, with `lanes` entries; one lane is a scalar."""
+    """A register or a literal, with `lanes` entries; one lane is a scalar.
+
+    A vector of booleans has 64 equal bits in each lane. Without AVX-512, LLVM would pack and
+    unpack single bits whenever they pass from one block to another.
+    """
 
     name: str
     kind: str
@@ -33,8 +38,9 @@ class Value:
     @property
     def type(self) -> str:
         """Its LLVM type."""
-        scalar = _TYPES[self.kind]
-        return scalar if self.lanes == 1 else f"<{self.lanes} x {scalar}>"
+        if self.lanes == 1:
+            return _TYPES[self.kind]
+        return f"<{self.lanes} x {_TYPES['i' if self.kind == 'b' else self.kind]}>"
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -95,12 +101,17 @@ class Builder:
         if value.lanes == lanes:
             return value
         if not value.name.startswith("%"):
-            return Value(f"splat ({value})", value.kind, lanes)
+            entry = literal(-(value.name == "true")) if value.kind == "b" else value
+            return Value(f"splat ({entry})", value.kind, lanes)
         if (value.name, lanes) not in self._widened:
             # Right where the scalar is made, so that it is not repeated inside a loop.
             first, result = (Value(f"%{self._fresh()}", value.kind, lanes) for _ in range(2))
-            self._inserted[self._defined_at[value.name]] += [
-                f"{first.name} = insertelement {first.type} poison, {value}, i32 0",
+            lines, entry = self._inserted[self._defined_at[value.name]], value
+            if value.kind == "b":
+                entry = Value(f"%{self._fresh()}", "i")
+                lines.append(f"{entry.name} = sext {value} to i64")
+            lines += [
+                f"{first.name} = insertelement {first.type} poison, {entry}, i32 0",
                 f"{result.name} = shufflevector {first}, {first}, <{lanes} x i32> zeroinitializer",
             ]
             self._widened[value.name, lanes] = result
@@ -134,7 +145,15 @@ class Builder:
         """Return "lt", "le", "eq" or "ne" as Python has them, or one of LLVM's float tests."""
         x, y = self._alike(left, right)
         how = f"fcmp {_FLOAT_TESTS.get(op, op)}" if x.kind == "f" else f"icmp {_INTEGER_TESTS[op]}"
-        return self.emit(f"{how} {x}, {y.name}", "b", x.lanes)
+        if x.lanes == 1:
+            return self.emit(f"{how} {x}, {y.name}", "b")
+        return self.cast("sext", self.emit(f"{how} {x}, {y.name}", "i1", x.lanes), "b")
+
+    def bits(self, booleans: Value) -> Value:
+        """Return booleans with one bit for each lane."""
+        if booleans.lanes == 1:
+            return booleans
+        return self.emit(f"icmp slt {booleans}, zeroinitializer", "i1", booleans.lanes)
 
     def select(self, condition: Value, if_true: Operand, if_false: Operand) -> Value:
         """Return one of two values, lane by lane."""
@@ -142,7 +161,7 @@ class Builder:
             return literal(if_true)
         # A scalar condition is widened too, since LLVM would otherwise branch on it.
         which, x, y = self._alike(condition, if_true, if_false)
-        return self.emit(f"select {which}, {x}, {y}", x.kind, x.lanes)
+        return self.emit(f"select {self.bits(which)}, {x}, {y}", x.kind, x.lanes)
 
     def cast(self, how: str, value: Value, kind: str) -> Value:
         """Return a conversion, such as "sitofp"."""
@@ -154,11 +173,19 @@ class Builder:
         return self.call(f"llvm.{name}.{_suffix(values[0])}", values, values[0])
 
     def across(self, how: str, value: Value) -> Value:
-        """Return the "or", "fmax", "smin" or "smax" of all lanes."""
+        """Return the "or", "fmax", "smin" or "smax" of all lanes. No float may be NaN."""
         if value.lanes == 1:
             return value
-        name = f"llvm.vector.reduce.{how}.{_suffix(value)}"
-        return self.call(name, [value], Value("", value.kind))
+        if how == "fmax":  # LLVM's own spends most of its time on NaN.
+            half = value.lanes // 2
+            x, y = (
+                self.shuffle(value, value, range(k, k + half)) if half > 1 else self.lane(value, k)
+                for k in (0, half)
+            )
+            return self.across(how, self.select(self.test("lt", x, y), y, x))
+        lanes = self.bits(value) if value.kind == "b" else value
+        name = f"llvm.vector.reduce.{how}.{_suffix(lanes)}"
+        return self.call(name, [lanes], Value("", value.kind))
 
     def call(self, name: str, values: Sequence[Value], like: Value) -> Value:
         """Call a function whose result has the type of `like`."""

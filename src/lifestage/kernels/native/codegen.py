@@ -248,20 +248,22 @@ class _Writer:
 
     def _select(self, node: Node) -> Value:
         holds = self._value(node.args[0])
-        fails = self.b.binary("xor", holds, True)
-        return self.b.select(
-            holds, self._side(holds, node.args[1]), self._side(fails, node.args[2])
-        )
+        sides = [(holds, node.args[1]), (self.b.binary("xor", holds, True), node.args[2])]
+        if holds.lanes > 1 or not any(_is_costly(self._needed_only_for(x)) for _, x in sides):
+            return self.b.select(holds, *(self._side(*side) for side in sides))
+        # All lanes take the same side, so the jump alone selects.
+        cheap, costly = sorted(sides, key=lambda side: _is_costly(self._needed_only_for(side[1])))
+        return self._side(*costly, self.b.widen(self._side(*cheap), self._width(node)))
 
-    def _side(self, needed: Value, node: Node) -> Value:
+    def _side(self, needed: Value, node: Node, otherwise: Value | None = None) -> Value:
         """Return one side of a select, jumping over the work that only it needs, if that pays."""
         own = self._needed_only_for(node)
-        if not _is_costly(own):
+        if otherwise is None and not _is_costly(own):
             return self._value(node)
         for shared in (arg for part in own for arg in self._operands(part) if arg not in own):
             if shared.dims <= self.open_loops:
                 self._value(shared)
-        unused = self.b.widen(DTYPES[node.kind].type().item(), self._width(node))
+        unused = otherwise or self.b.widen(DTYPES[node.kind].type().item(), self._width(node))
         return self._if_any(needed, lambda: [self._value(node)], [unused])[0]
 
     def _needed_only_for(self, root: Node) -> dict[Node, None]:
@@ -305,9 +307,15 @@ class _Writer:
             intern("key", (node,), None, "i"),
         )
 
-        def update(carried: list[Value]) -> list[Value]:
-            best, any_nan, found, best_key = carried
+        def update(carried: list[Value]) -> Sequence[Value]:
             feasible = b.binary("and", self._value(allowed), self._value(exists))
+            if feasible.lanes == 1 < carried[0].lanes and not exists is allowed is ops.TRUE:
+                self._value(value)
+                return self._if_any(feasible, lambda: compare(literal(True), carried), carried)
+            return compare(feasible, carried)
+
+        def compare(feasible: Value, carried: list[Value]) -> list[Value]:
+            best, any_nan, found, best_key = carried
             q = b.select(feasible, self._value(value), -inf)
             is_better = b.test("lt", best, q)
             if key_node in self.uses:
@@ -316,7 +324,10 @@ class _Writer:
                 best_key = b.select(wins, self._value(key), best_key)
             if found_node in self.uses:
                 found = b.binary("or", found, feasible)
-            any_nan = b.binary("or", any_nan, b.test("ne", q, q))
+            if any_nan.lanes > 1:  # A lane that is true has the bits of a NaN.
+                any_nan = b.test("uno", q, b.cast("bitcast", any_nan, "f"))
+            else:
+                any_nan = b.binary("or", any_nan, b.test("ne", q, q))
             return [b.select(is_better, q, best), any_nan, found, best_key]
 
         def visit(carried: list[Value]) -> Sequence[Value]:

@@ -14,10 +14,16 @@ _PER_SCATTERED_LANE = 1.5
 # What it costs to start and end a search, and the share of the actions over which maxima spread.
 _PER_SEARCH = 100
 _SPREAD = 0.4
+# The share of searches to expect in which the bound does not help.
+_UNPROVEN = 0.05
 # Operations that run lane by lane.
 _SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
 # Below this many instructions, the longer code would take more time to compile than it saves.
-_WORTH_DOUBLING = 1_000_000
+_WORTH_WIDENING = 100_000
+# The cost of so many registers at a time: each hides the others' latency. Four need a short nest.
+_REGISTERS = {1: 1.0, 2: 1.5, 4: 2.7}
+_SHORT_NEST = 24
+MOST_LANES = 16
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class Layout:
     """
 
     def __init__(self, plan: Plan, width: int) -> None:
+        self.width = width
         self.lanes: dict[Nest, Lanes] = {}
         self.work: dict[Nest, float] = {}
         self._results = set(plan.results)
@@ -66,10 +73,9 @@ class Layout:
                 if dim.size > 1 and nest.bodies[0].op != "envelope"
             ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
-            lanes = min(reversed(options), key=costs.__getitem__)
-            is_searched = any(lanes.dim == search.attr for search in nest.searches)
-            is_large = costs[lanes] > _WORTH_DOUBLING
-            self.lanes[nest] = _doubled(lanes) if is_large and not is_searched else lanes
+            if min(costs.values()) > _WORTH_WIDENING:
+                costs |= {x: self._cost(nest, placed, x) for x in self._wider(nest, options)}
+            lanes = self.lanes[nest] = min(reversed(costs), key=costs.__getitem__)
             self.work[nest] = costs[lanes]
             self._claim(nest, placed, lanes)
 
@@ -90,6 +96,16 @@ class Layout:
         is_table = isinstance(buffer, Table) and buffer.source.op != "envelope"
         return is_table and buffer not in self._results
 
+    def _wider(self, nest: Nest, options: list[Lanes]) -> list[Lanes]:
+        """Return the options that take several registers at a time."""
+        is_short = sum(map(op_cost, nest.nodes)) <= _SHORT_NEST
+        return [
+            Lanes(lanes.dim, registers * self.width)
+            for lanes in options
+            for registers in ((2, 4) if is_short else (2,))
+            if lanes.dim and registers * self.width <= min(lanes.dim.size, MOST_LANES)
+        ]
+
     def _claim(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> None:
         """Fix the fastest axis of the tables that the nest reads and fills, if still open."""
         for node, around in sorted(placed, key=lambda pair: -prod(dim.size for dim in pair[1])):
@@ -105,7 +121,8 @@ class Layout:
 
     def _cost(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> float:
         """Return the nest's instructions, roughly."""
-        scattered = _PER_SCATTERED_LANE * lanes.width
+        scattered = _PER_SCATTERED_LANE * min(lanes.width, self.width)
+        registers = _REGISTERS[max(1, lanes.width // self.width)]
         visits = {search.attr: _visits(search, lanes) for search in nest.searches}
 
         def trips(dim: Dim) -> float:
@@ -121,12 +138,14 @@ class Layout:
                 positions = {k: i for k, i in enumerate(node.args) if lanes.vary(i)}
                 each = 1 if self._is_contiguous(node.attr, positions, lanes) else scattered
             elif lanes.vary(node) and (node.op == "math" or (node.kind, node.op) in _SCALAR_ONLY):
-                each *= lanes.width
+                each *= min(lanes.width, self.width)
+            if lanes.vary(node) or (node.op in REDUCTIONS and node.attr == lanes.dim):
+                each *= registers
             cost += each * prod(map(trips, around))
         for table in nest.tables:
             axis = table.dims.index(lanes.dim) if lanes.dim in table.dims else None
             is_plain = axis is None or self._can_be_fastest(table, axis)
-            cost += (1 if is_plain else scattered) * prod(map(lanes.trips, nest.loops))
+            cost += (1 if is_plain else scattered) * registers * prod(map(lanes.trips, nest.loops))
         # Subjects differ in their feasible ranges, and all lanes wait for the longest.
         has_ranges = any(node.op == "best" and lanes.vary(node.args[1]) for node in nest.nodes)
         return cost * (1.5 if lanes.dim == SUBJECTS and has_ranges else 1)
@@ -152,12 +171,4 @@ def _visits(search: Node, lanes: Lanes) -> float:
         # The lanes move together, over all that lies between their maxima.
         apart = 2.0 if lanes.dim == SUBJECTS else (lanes.width - 1) / lanes.dim.size
         visits += _SPREAD * apart * action.size
-    return visits
-
-
-def _doubled(lanes: Lanes) -> Lanes:
-    """Take two registers at a time where few lanes go to waste: each hides the other's latency."""
-    double = Lanes(lanes.dim, 2 * lanes.width)
-    if lanes.dim is None or lanes.dim.size < double.width:
-        return lanes
-    return double if 2 * double.trips(lanes.dim) <= 1.1 * lanes.trips(lanes.dim) else lanes
+    return visits + _UNPROVEN * lanes.trips(action)

@@ -12,7 +12,7 @@ import numpy as np
 from lifestage.kernels.interface import Points
 from lifestage.kernels.native import jit, threads
 from lifestage.kernels.native.codegen import generate, is_passed_by_value
-from lifestage.kernels.native.layout import Layout
+from lifestage.kernels.native.layout import MOST_LANES, Layout
 from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
 from lifestage.kernels.xla import compile_nests
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Table
@@ -24,8 +24,6 @@ _WORK_PER_THREAD = 20_000
 _WORK_PER_GRAB = 5_000
 # A call must have work for this many threads before it is worth waking any.
 _WAKING = 10
-# Subjects are padded to a multiple of this, which every number of lanes divides.
-_SUBJECT_MULTIPLE = 16
 
 # Holds the intermediate tables. All plans share it, so memory is that of the largest.
 _scratch = threading.local()
@@ -77,7 +75,7 @@ class NativeProgram:
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
-        rows = -(-count // _SUBJECT_MULTIPLE) * _SUBJECT_MULTIPLE
+        rows = -(-count // MOST_LANES) * MOST_LANES  # Which every number of lanes divides.
         arrays = [read(inputs, points) for read in self.readers]
         for shape, dtype in self.formats:
             arrays.append(aligned_empty((rows, *shape[1:]) if count else shape, dtype))

@@ -166,7 +166,8 @@ class Search:
         def height(position: Value, earlier: list[Value]) -> list[Value]:
             positions, bound = self.bound(position)
             tests = b.test("le", self.spans[0], positions), b.test("lt", positions, self.spans[1])
-            return [earlier[1], b.across("fmax", b.select(b.binary("and", *tests), bound, -inf))]
+            counts = b.binary("and", b.binary("and", *tests), b.test("eq", bound, bound))
+            return [earlier[1], b.across("fmax", b.select(counts, bound, -inf))]
 
         def halve(ends: list[Value]) -> list[Value]:
             middle = b.binary("lshr", b.add(*ends), 1)
