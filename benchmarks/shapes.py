@@ -60,7 +60,7 @@ def portfolio(api, size):
 
 
 def search(api, size):
-    """Looking for a job: effort sets the chance of an offer, and utility takes what is not saved."""
+    """Looking for a job: effort sets the chance of an offer, and the action is what is saved."""
     n_assets, n_effort, n_skill, last = {"small": (10, 3, 3, 28), "full": (400, 20, 10, 65)}[size]
     Skill = _categories(api, "Skill", [f"skill_{i}" for i in range(n_skill)])
     assets = api.IrregSpacedGrid(points=tuple(20 * np.linspace(0, 1, n_assets) ** 1.5))

@@ -198,7 +198,10 @@ def visits(monkeypatch):
 
     def counting(b, spans, step, visit, bound):
         def counted(position, carried):
-            b.emit(f"atomicrmw add ptr inttoptr (i64 {counter.ctypes.data} to ptr), i64 1 monotonic", "i")
+            b.emit(
+                f"atomicrmw add ptr inttoptr (i64 {counter.ctypes.data} to ptr), i64 1 monotonic",
+                "i",
+            )
             return visit(position, carried)
 
         return original(b, spans, step, counted, bound)
@@ -208,7 +211,9 @@ def visits(monkeypatch):
     return counter
 
 
-@pytest.mark.parametrize("case", [case[:3] for case in CASES[:10] if case[2] != "cancel"], ids=" ".join)
+@pytest.mark.parametrize(
+    "case", [case[:3] for case in CASES[:10] if case[2] != "cancel"], ids=" ".join
+)
 def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
     model, nodes = saver(*case)
     values = np.tile(np.log(nodes + 1), (2, 2, 1))

@@ -95,7 +95,9 @@ def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch
             if line.startswith("- "):
                 outcomes[line[2:].split(":")[0]].add(applied)
     rewrites = [plan.HOIST, plan.EXPECTATION, plan.MERGE, plan.INTERPOLATION, plan.ELIMINATION]
-    assert outcomes == {rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES, plan.PRUNING]}
+    assert outcomes == {
+        rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES, plan.PRUNING]
+    }
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])

@@ -31,7 +31,11 @@ class PlannedBackend:
     """
 
     def __init__(
-        self, compile_plan: Callable[[Plan], Program], budget: Budget | None = None, *, prunes: bool = False
+        self,
+        compile_plan: Callable[[Plan], Program],
+        budget: Budget | None = None,
+        *,
+        prunes: bool = False,
     ) -> None:
         self.compile_plan = compile_plan
         self.planner = Planner(budget, prunes=prunes)

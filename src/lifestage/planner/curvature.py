@@ -32,8 +32,8 @@ class Stretch:
         self.largest = ops.apply("max", *(ops.apply("abs", x) for x in extremes))
         self._space, self._written = space, span
         start, stop = self.span = [
- ops.tabulate(end) if end.dims and space.fits(end.dims) else end for end in span
-]
+            ops.tabulate(end) if end.dims and space.fits(end.dims) else end for end in span
+        ]
         self.ends = [ops.clip(k, 0, action.size - 1) for k in (start, ops.apply("sub", stop, 1))]
         self.is_empty = ops.apply("le", stop, start)
         self._magnitudes: dict[Node, Node | None] = {}

@@ -11,7 +11,7 @@ from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import own_cost
 from lifestage.planner.curvature import ROUNDING, Stretch
-from lifestage.planner.expr import SUBJECTS, Buffer, Dim, Node, Table, intern, volume
+from lifestage.planner.expr import SUBJECTS, Buffer, Dim, Node, Table, dims_of, intern, volume
 from lifestage.planner.symbolic import locate, rough_cell
 from lifestage.planner.workspace import ENTRY, Workspace
 from lifestage.problem import Axis
@@ -21,6 +21,8 @@ from lifestage.spaces.interpolation import SNAP_TOLERANCE
 _PARTS = Dim((ENTRY, 100), "part", 3)
 _COEFFICIENTS = Dim((ENTRY, 102), "coefficient", 2)
 COPIES = _PARTS.size * _COEFFICIENTS.size
+# A law that costs no more than this is computed twice, for its least and its greatest value.
+_CHEAP_LAW = 20
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,9 @@ def reach_of(
     is_empty, on_grid = grid.is_empty, grid.at_ends(ops.replace([law], space.states_on_grid)[0])
     if any(SUBJECTS in node.dims for node in (is_empty, *on_grid)):
         return None
+    each, points = own_cost(on_grid[0]), dims_of([is_empty, *on_grid])
+    if each > _CHEAP_LAW and space.fits(points):
+        on_grid, each = [ops.tabulate(x) for x in on_grid], each // 2
     nodes, last = space.nodes(axis), axis.size - 1
     cells = [[nodes.at(ops.const(k + j)) for j in (0, 1)] for k in (0, last - 1)]
     widths = [ops.apply("sub", upper, lower) for lower, upper in cells]
@@ -122,17 +127,19 @@ def reach_of(
         straight = ops.apply("div", ops.apply("sub", end, cell[0]), width)
         curved = [locate(axis.spacing, nodes, end)[1]] if axis.spacing.kind == "log" else []
         shares.append((straight, *curved))
-    rounding = ops.apply("mul", _greatest([ops.apply("abs", s) for x in shares for s in x]), ROUNDING)
+    rounding = ops.apply(
+        "mul", _greatest([ops.apply("abs", s) for x in shares for s in x]), ROUNDING
+    )
     scale = _greatest([ops.apply("abs", low), ops.apply("abs", high)])
     shift = ops.apply("mul", scale, 4 * SNAP_TOLERANCE)
     checks = [ops.apply("le", stretch.magnitude(law) or inf, ops.apply("mul", scale, 1000.0))]
     checks += [ops.apply("le", ops.apply("add", low, shift), x) for x in reached]
     checks += [ops.apply("le", x, ops.apply("sub", high, shift)) for x in reached]
-    cost = sum(2 * (own_cost(x) + 6) * volume(x.dims | is_empty.dims) for x in on_grid)
-    cell = rough_cell(axis.spacing, nodes, law) or position
+    cost = 2 * (each + 16) * volume(points)
+    rough = rough_cell(axis.spacing, nodes, law) or position
     covers = ops.every(checks)
     return Reach(
-        nodes, law, position, cell, (low, high), tuple(shares), shift, rounding, covers, cost
+        nodes, law, position, rough, (low, high), tuple(shares), shift, rounding, covers, cost
     )
 
 
@@ -165,7 +172,9 @@ def _line(
 def _over_grid(values: list[Node], is_empty: Node) -> Node:
     """Return the greatest finite value at any grid point that has a feasible range."""
     node = ops.select(ops.apply("lt", *values), values[1], values[0])
-    node = ops.select(ops.every([ops.apply("not", is_empty), ops.apply("lt", node, inf)]), node, -inf)
+    node = ops.select(
+        ops.every([ops.apply("not", is_empty), ops.apply("lt", node, inf)]), node, -inf
+    )
     for dim in sorted(node.dims, key=lambda dim: (-dim.size, dim)):
         span = ops.const(0), ops.const(dim.size)
         node = ops.best(dim, node, ops.TRUE, ops.TRUE, ops.const(0), span)[0]

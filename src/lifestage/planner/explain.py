@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from lifestage.planner.expr import DTYPES, Dim, is_search, volume
 from lifestage.planner.plan import Nest, Plan
 
-_REDUCTIONS = {"best": "maximum over", "sum": "sum over", "logsum": "log-sum over", "envelope": "concave envelope over"}
+_REDUCTIONS = {
+    "best": "maximum over",
+    "sum": "sum over",
+    "logsum": "log-sum over",
+    "envelope": "concave envelope over",
+}
 
 
 @dataclass(frozen=True, repr=False)

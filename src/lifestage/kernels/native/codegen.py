@@ -354,7 +354,7 @@ class _Writer:
     def _search(
         self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
     ) -> list[Value]:
-        """Write a loop that starts at the last state's maximum, and stops where the bound allows."""
+        """Write a loop that starts at the last state's maximum, and stops early."""
         b, dim = self.b, node.attr
         self._move_out(node.args)
 

@@ -63,7 +63,9 @@ def read_pairs(b: Builder, row: Value, offsets: Value) -> tuple[Value, Value]:
 
 def write(b: Builder, row: Value, offsets: Value, value: Value, *, is_contiguous: bool) -> None:
     """Store `value` at `offsets` from the address `row`."""
-    value = b.widen(b.cast("zext", b.bits(value), "i8") if value.kind == "b" else value, offsets.lanes)
+    value = b.widen(
+        b.cast("zext", b.bits(value), "i8") if value.kind == "b" else value, offsets.lanes
+    )
     if is_contiguous:
         b.store(b.address(row, value.kind, b.lane(offsets, 0)), value)
     else:

@@ -84,7 +84,9 @@ class NativeProgram:
         scratch = _scratch_of(self.scratch_bytes)
         addresses = self.offsets + address_of(scratch)
         pairs = zip(arrays, self.by_value, strict=True)
-        self.pack_into(addresses, 0, *[x.item() if is_one else address_of(x) for x, is_one in pairs])
+        self.pack_into(
+            addresses, 0, *[x.item() if is_one else address_of(x) for x, is_one in pairs]
+        )
 
         for run in self.once:
             run(_Frame(arrays, scratch, addresses, SUBJECTS.size))
@@ -98,19 +100,23 @@ class NativeProgram:
         return [arrays[k][:count] if count else arrays[k] for k in self.returned]
 
     def _compile(self, nests: list[Nest]) -> list[Callable[[_Frame], None]]:
-        runs = []
+        runs: list[Callable[[_Frame], None]] = []
         for is_foreign, group in groupby(nests, key=lambda nest: bool(nest.foreign)):
-            runs += map(self._compile_with_xla, group) if is_foreign else [self._link(list(group))]
+            alike = list(group)
+            runs += map(self._compile_with_xla, alike) if is_foreign else [self._link(alike)]
         return runs
 
     def _link(self, nests: list[Nest]) -> Callable[[_Frame], None]:
         """Return the function that runs native nests, all in one call."""
-        fixed, places, sources = [0] * threads.CALL_SLOTS, [], []
+        fixed, sources = [0] * threads.CALL_SLOTS, []
+        places: list[int] = []
         for nest in nests:
             code = generate(nest, self.layout)
             per_task = max(1.0, self.layout.work[nest] / code.tasks)
             own = code.slots(grain=ceil(_WORK_PER_GRAB / per_task))
-            fixed += threads.record(jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task))
+            fixed += threads.record(
+                jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task)
+            )
             fixed += own
             places += range(len(fixed) - len(code.buffers), len(fixed))
             sources += [self.slot[buffer] for buffer in code.buffers]
