@@ -101,12 +101,19 @@ class Recursion:
                 places = np.repeat(np.arange(size) * size, self.widths) + self.columns
                 dense = np.bincount(places, self.weights, size * size).reshape(size, size)
                 return np.linalg.solve(np.eye(size) - dense, right)
-            from scipy.sparse import eye_array, linalg
-
-            with warnings.catch_warnings(action="ignore"):
-                self._factors = self._factors or linalg.splu(
-                    (eye_array(size) - self._sparse()).tocsc()
-                )
-            return self._factors.solve(right)
+            if self._factors is None:
+                self._factors = self._factorised()
+            return self._factors.solve(right, "T")
         except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
             return None
+
+    def _factorised(self) -> Any:
+        """Return the factors of the transpose of I - A, whose compressed columns are our rows."""
+        from scipy.sparse import csc_array, linalg
+
+        starts, diagonal = self._ends[:-1], np.arange(self.size)
+        weights = np.insert(-self.weights, starts, 1.0)
+        columns = np.insert(self.columns, starts, diagonal).astype(np.intc)
+        ends = (self._ends + np.arange(self.size + 1)).astype(np.intc)
+        with warnings.catch_warnings(action="ignore"):
+            return linalg.splu(csc_array((weights, columns, ends), shape=(self.size,) * 2))

@@ -5,6 +5,7 @@ its arguments. So it is evaluated at pairs of points that have equal savings, an
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -23,6 +24,7 @@ from lifestage.solvers.endogenous.roles import (
     WEIGHT,
     Roles,
 )
+from lifestage.solvers.memo import Memo
 from lifestage.solvers.site import take
 
 _SLOPE = "<slope in the action>"
@@ -31,12 +33,14 @@ _N_POINTS = 512
 # Utility is followed along consumption at a few of the points.
 _N_LADDERS, _RUNGS = 8, np.geomspace(1e-3, 1.0, 128)
 
+_Pairs = tuple[Points, Points]
+
 
 class Conditions:
     """The tests of one Step.
 
     Attributes:
-        symbols: All that they evaluate.
+        static: The inputs on which utility, the budget and the grids depend.
     """
 
     def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels]) -> None:
@@ -47,14 +51,25 @@ class Conditions:
         self._kernels = kernels_of(extended(step, functions))
         self._motion = [x for x in dict.fromkeys(step.motion) if roles.reads(x, roles.source)]
         self._named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
-        self.symbols = [step.objective, RESOURCES, *self._motion, *self._named]
+        grids = [str(axis.points) for axis in step.observed + step.actions]
+        read = step.upstream([step.objective, RESOURCES, *filter(None, [step.inverse_marginal])])
+        self.static = [*read, *grids]
+        draws = [str(x.axis.points) for target in step.targets for x in target.shocks]
+        self._dynamic = [*self.static, *draws, *step.upstream([*self._motion, *self._named])]
+        self._pairs, self._passed = Memo[tuple[float, _Pairs | None]](), Memo[None]()
 
     def verify(self, inputs: StepInputs) -> float:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
-        with np.errstate(all="ignore"):
+
+        def test_choice() -> tuple[float, _Pairs | None]:
             points = self._sample(inputs)
             sign = self._sign(inputs, points)
-            self._compare({**inputs, SIGN: np.float64(sign)}, points)
+            return sign, self._compare({**inputs, SIGN: np.float64(sign)}, points)
+
+        # Often only the laws change from one period to the next.
+        with np.errstate(all="ignore"):
+            sign, pairs = self._pairs.get(inputs, self.static, test_choice)
+            self._passed.get(inputs, self._dynamic, lambda: self._compare_motion(inputs, pairs))
         return sign
 
     def _sign(self, inputs: StepInputs, points: Points) -> float:
@@ -69,18 +84,17 @@ class Conditions:
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
     def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
-        """Return grid points that cover the source's nodes, with actions and draws."""
+        """Return grid points that cover the source's nodes, with actions."""
         step, source = self._roles.step, self._roles.source
         rng, count = np.random.default_rng(0), max(_N_POINTS, source.size)
         axes = step.observed + step.actions
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
         positions[source.name] = np.arange(count) % source.size
         points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
-        for shock in (shock for target in step.targets for shock in target.shocks):
-            points[shock.draw] = rng.choice(shock.axis.nodes(inputs), count)
         return points | {CONTINUATION: np.zeros(count)}
 
-    def _compare(self, inputs: StepInputs, points: Points) -> None:
+    def _compare(self, inputs: StepInputs, points: Points) -> _Pairs | None:
+        """Test the budget and utility. Return points with equal savings, if any is feasible."""
         roles, step = self._roles, self._roles.step
         action, source = roles.action.name, roles.source.name
         middle = roles.source.nodes(inputs)[roles.source.size // 2]
@@ -96,7 +110,7 @@ class Conditions:
         # Tiny resources would be lost in rounding at the other state.
         rows = np.flatnonzero(resources > 1e-6 * np.abs([low, high, other_low, other_high]).max(0))
         if not rows.size:
-            return
+            return None
         share = np.random.default_rng(1).uniform(0.01, 0.99, len(low))
         chosen = low + share * resources
         ends = [other_low + (chosen - low), other_high - (high - chosen)]
@@ -115,8 +129,8 @@ class Conditions:
             )
 
         self._compare_objective(inputs, here, eating, resources[rows])
-        self._compare_motion(inputs, here, saving)
         self._follow_utility(inputs, eating, resources[rows])
+        return here, saving
 
     def _compare_objective(
         self, inputs: StepInputs, here: Points, eating: Points, resources: np.ndarray
@@ -145,11 +159,15 @@ class Conditions:
             f"with a factor that is free of {source!r} and {action!r}",
         )
 
-    def _compare_motion(self, inputs: StepInputs, here: Points, saving: Points) -> None:
+    def _compare_motion(self, inputs: StepInputs, pairs: _Pairs | None) -> None:
         roles, symbols = self._roles, [*self._motion, *self._named]
         action, source = roles.action.name, roles.source.name
-        if not symbols:
+        if not symbols or pairs is None:
             return
+        count, draws = len(pairs[0][action]), {}
+        for k, shock in enumerate(x for target in roles.step.targets for x in target.shocks):
+            draws[shock.draw] = shock.axis.nodes(inputs)[_scrambled(k, shock.axis.size, count)]
+        here, saving = ({**points, **draws} for points in pairs)
         found = dict(zip(symbols, self._at(symbols, inputs, here), strict=True))
         for symbol, other in zip(self._motion, self._at(symbols, inputs, saving), strict=False):
             sizes = np.abs(other[np.isfinite(other)], dtype=float)
@@ -208,6 +226,11 @@ class Conditions:
                 f"{a.name}={points[a.name][row]:g}" for a in step.observed + step.actions
             )
             raise self._roles.refuse(f"{fault}, as at {place}")
+
+
+@lru_cache(maxsize=64)
+def _scrambled(seed: int, size: int, count: int) -> np.ndarray:
+    return np.random.default_rng([2, seed]).integers(size, size=count)
 
 
 def _close(one: np.ndarray, other: np.ndarray, tolerance: Any) -> np.ndarray:

@@ -95,13 +95,7 @@ class EndogenousGrid:
         )
         self._n_options = prod(axis.size for axis in roles.options)
         self.n_points = prod(grid_shape(roles.rows)) * self._n_options * self._n_nodes
-        self._watched = [
-            *roles.step.upstream(
-                [*self._conditions.symbols, *filter(None, [step.inverse_marginal])]
-            ),
-            *(axis.points for axis in step.observed + step.actions),
-        ]
-        self._known: tuple[list[Any], Setup] | None = None
+        self._setup = Memo[Setup]()
 
     def kernels(self) -> SolverKernels:
         """Return the solver's kernels."""
@@ -119,11 +113,8 @@ class EndogenousGrid:
 
     def setup(self, inputs: StepInputs) -> Setup:
         """Test the conditions and lay the problem out, unless nothing in them has changed."""
-        key = [inputs.get(str(symbol)) for symbol in self._watched]
-        known = self._known
-        if known is None or any(a is not b for a, b in zip(key, known[0], strict=True)):
-            known = self._known = key, self._set_up(inputs)
-        return known[1]
+        self._conditions.verify(inputs)
+        return self._setup.get(inputs, self._conditions.static, lambda: self._set_up(inputs))
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Lottery]]:
         """Return V on the grid of states, its slope in the source, and what gives the choices."""
@@ -171,10 +162,7 @@ class EndogenousGrid:
             inputs, *crossed(states, count, roles.options, inputs)
         )
         option = np.tile(np.arange(n_options), count)
-        if all(axis.is_discrete for axis in roles.rows):
-            row = np.zeros(count, np.int64)
-            for axis in roles.rows:
-                row = row * axis.size + states[axis.name]
+        if (row := self._grid_rows(inputs, states, count)) is not None:
             split = self._split(
                 inputs, setup, None, np.repeat(row, n_options) * n_options + option, resources
             )
@@ -198,6 +186,19 @@ class EndogenousGrid:
         return [
             *self._budget.evaluate([LOW, HIGH, RESOURCES, YIELD], inputs, points, count).values()
         ]
+
+    def _grid_rows(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray | None:
+        """Return each point's row of the grid, or None if some lie between the rows."""
+        row = np.zeros(count, np.int64)
+        for axis in self.roles.rows:
+            position = states[axis.name]
+            if not axis.is_discrete:
+                nodes = axis.nodes(inputs)
+                position = np.searchsorted(nodes, position).clip(max=axis.size - 1)
+                if axis.joint or (nodes[position] != states[axis.name]).any():
+                    return None
+            row = row * axis.size + position
+        return row
 
     def _set_up(self, inputs: StepInputs) -> Setup:
         roles, shape = self.roles, grid_shape(self._axes)
