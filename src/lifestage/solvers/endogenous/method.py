@@ -19,6 +19,7 @@ from lifestage.solvers.endogenous.envelope import Curves, Split, upper_envelope
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Names, Roles
 from lifestage.solvers.endogenous.utility import Shape, Utility, safe_exponent
 from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
+from lifestage.solvers.memo import Memo
 from lifestage.spaces.arguments import namespace
 
 _NODES_IN_MEMORY = 2**20
