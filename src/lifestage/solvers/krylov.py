@@ -14,11 +14,10 @@ from lifestage.solvers.compiled import compiled
 
 @compiled
 def solve_iteratively(
-    ends: Any, columns: Any, weights: Any, right: Any, tolerance: float, most_steps: int
+    matrix: Any, pivots: Any, right: Any, tolerance: float, most_steps: int
 ) -> Any:
-    """Return x for the matrix in compressed rows, or None if the residual does not fall enough."""
+    """Return x for the result of `triangles`, or None if the residual does not fall enough."""
     scale = np.abs(right).max()
-    matrix, pivots = _without_diagonal(ends, columns, weights)
     residual = right / scale
     shadow, x, direction = residual.copy(), np.zeros(len(right)), residual.copy()
     product = _dot(shadow, residual)
@@ -43,7 +42,7 @@ def solve_iteratively(
 
 
 @compiled
-def _without_diagonal(ends: Any, columns: Any, weights: Any) -> Any:
+def triangles(ends: Any, columns: Any, weights: Any) -> Any:
     """Return the parts below and above the diagonal, and one minus the diagonal."""
     n = len(ends) - 1
     pivots, starts = np.ones(n), np.zeros((2, n + 1), np.uint32)

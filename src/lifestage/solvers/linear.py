@@ -20,15 +20,24 @@ class Recursion:
     Args:
         blocks: Its rows in order, as pairs of columns and weights with the shape (rows, entries).
             A column may occur twice in a row.
+        iterates: Whether to prefer the iterative solver for a small matrix too.
     """
 
-    def __init__(self, blocks: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+    _iterates = False
+
+    def __init__(
+        self, blocks: Sequence[tuple[np.ndarray, np.ndarray]], *, iterates: bool = False
+    ) -> None:
+        self._iterates = iterates
         self.columns, self.weights = (
-            np.concatenate([b[k].ravel() for b in blocks]) for k in (0, 1)
+            np.concatenate([b[k].ravel() for b in blocks])
+            if len(blocks) > 1
+            else blocks[0][k].ravel()
+            for k in (0, 1)
         )
         self.widths = np.concatenate([np.full(len(b[0]), b[0].shape[1]) for b in blocks])
         self.size = len(self.widths)
-        self._largest_sum = max(block[1].sum(axis=1).max() for block in blocks)
+        self._largest_sum = max(np.einsum("ij->i", block[1]).max() for block in blocks)
         self._factors: Any = None
 
     @classmethod
@@ -58,11 +67,10 @@ class Recursion:
         if not 0 < (scale := np.abs(right).max()) < np.inf:
             return None if scale else right
         found = None
-        if self.size > _SMALL and self._factors is None:
+        if self.size > (_DENSE if self._iterates else _SMALL) and self._factors is None:
             from lifestage.solvers.krylov import solve_iteratively
 
-            rows = self._ends, self.columns, self.weights
-            found = solve_iteratively(*rows, right, tolerance, most_steps)
+            found = solve_iteratively(*self._triangles, right, tolerance, most_steps)
         if found is None:
             found = self._solve_directly(right)
         return found if found is not None and np.isfinite(found).all() else None
@@ -88,6 +96,12 @@ class Recursion:
     @cached_property
     def _ends(self) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self.widths)])
+
+    @cached_property
+    def _triangles(self) -> Any:
+        from lifestage.solvers.krylov import triangles
+
+        return triangles(self._ends, self.columns, self.weights)
 
     def _sparse(self) -> Any:
         from scipy.sparse import csr_array

@@ -1,7 +1,6 @@
 """Keep a result for as long as the inputs that it was made from stay the same."""
 
 from collections.abc import Callable, Sequence
-from operator import is_
 from typing import Any, Generic, TypeVar
 
 from lifestage.problem import StepInputs
@@ -10,13 +9,17 @@ _T = TypeVar("_T")
 
 
 class Memo(Generic[_T]):
-    """The latest result. The periods of one solve share the very objects that do not vary."""
+    """The latest few results. The periods of one solve share the very objects that do not vary."""
 
-    _known: tuple[list[Any], _T] | None = None
+    def __init__(self, size: int = 1) -> None:
+        self._size = size
+        # Each entry holds on to its inputs, so that their ids stay taken.
+        self._known: dict[tuple[int, ...], tuple[list[Any], _T]] = {}
 
     def get(self, inputs: StepInputs, symbols: Sequence[str], make: Callable[[], _T]) -> _T:
         """Return `make()`, which is called only if the input of one of the symbols is new."""
-        key, known = list(map(inputs.get, symbols)), self._known
-        if known is None or not all(map(is_, key, known[0])):
-            known = self._known = key, make()
+        held = list(map(inputs.get, symbols))
+        if (known := self._known.get(key := tuple(map(id, held)))) is None:
+            known = held, make()
+            self._known = dict([*self._known.items(), (key, known)][-self._size :])
         return known[1]

@@ -30,6 +30,8 @@ from lifestage.solvers.site import take
 _SLOPE = "<slope in the action>"
 _LOCAL = ("<local low>", "<local high>", "<local resources>")
 _N_POINTS = 512
+# A forward pass meets each period's inputs again.
+_KEPT = 128
 # Utility is followed along consumption at a few of the points.
 _N_LADDERS, _RUNGS = 8, np.geomspace(1e-3, 1.0, 128)
 
@@ -56,7 +58,7 @@ class Conditions:
         self.static = [*read, *grids]
         draws = [str(x.axis.points) for target in step.targets for x in target.shocks]
         self._dynamic = [*self.static, *draws, *step.upstream([*self._motion, *self._named])]
-        self._pairs, self._passed = Memo[tuple[float, _Pairs | None]](), Memo[None]()
+        self._pairs, self._passed = Memo[tuple[float, _Pairs | None]](_KEPT), Memo[None](_KEPT)
 
     def verify(self, inputs: StepInputs) -> float:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
