@@ -9,9 +9,9 @@ system, on the same transitions.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import accumulate
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +28,10 @@ from lifestage.solvers.transitions import Entries, grid_weights, width
 _MOST_ENTRIES = 2**24
 # Values leap only once the slopes move by less than this, so that the two agree.
 _SETTLED = 0.02
-_FROZEN = 1e-3
-# The share of a residual that an iterative linear solve may leave, and while slopes still move.
-_PRECISION, _ROUGH = 1e-4, 3e-2
+# The share of a residual that an iterative linear solve may leave.
+_PRECISION = 1e-4
+# Testing stability is costly, so this many sweeps pass after a test that fails.
+_PAUSE = 16
 
 # Positions in the vector of all Steps' states, and their weights: one row for each reader.
 _Rows = tuple[np.ndarray, np.ndarray]
@@ -63,11 +64,7 @@ class Newton:
         self._starts = dict(zip(self._grids, accumulate([0, *sizes]), strict=False))
         # Where the nodes of savings lead. That stays the same from sweep to sweep.
         self._from_nodes: dict[str, dict[Target, Entries]] = {}
-        # The latest matrices serve again once the slopes, and so the choices, hardly move.
-        self._slopes: _System | None = None
-        self._values: _System | None = None
-        self._moved = np.inf
-        self.is_wary = False
+        self.is_wary, self._pause = False, 0
         self.recursion: Recursion | None = None
 
     def leap(self, policies: Sequence[Policy], now: Iterate) -> Iterate | None:
@@ -82,31 +79,29 @@ class Newton:
             target = next(target for target in policy.step.targets if target.name == name)
             return values[name] - policy.given[target.values]
 
-        if marginals and not any(policy.marginals for policy in policies):
-            return None  # The first sweep says nothing on how slopes pass on.
+        self._pause -= 1
+        # The first sweep says nothing on how slopes pass on.
+        if self._pause >= 0 or (marginals and not any(x.marginals for x in policies)):
+            return None
+        # A solver that leaves marginals has loaded all that an iterative solve needs.
+        recursion_of = partial(Recursion, iterates=bool(marginals))
         with np.errstate(all="ignore"):
             if marginals:
-                if self._slopes is None or self._moved > _FROZEN:
-                    self._slopes = _System.of([self._slope_rows(x, now) for x in policies], now)
-                precision = _ROUGH if self._moved > 5 * _SETTLED else _PRECISION
-                if (change := self._solve(self._slopes, policies, growth, precision)) is None:
-                    self._slopes = None
+                rows = [self._slope_rows(policy, now) for policy in policies]
+                if (change := self._solve(recursion_of(rows), rows, policies, growth)) is None:
                     return None
                 logs = {name: self._own(name, change.clip(-1.0, 1.0)) for _, name in marginals}
                 marginals = {
                     k: x._replace(slopes=x.slopes * np.exp(logs[k[1]]))
                     for k, x in marginals.items()
                 }
-                self._moved = np.abs(change).max()
-                if self._moved > _SETTLED:
-                    stretched = {x: self._stretched(now, x, logs[x]) for x in logs}
-                    return Iterate(values | stretched, marginals)
-            # One choice among several may switch while the slopes hardly move.
-            if self._values is None or self._moved > _FROZEN or not all(map(_is_plain, policies)):
-                self._values = _System.of([self._value_rows(x, now) for x in policies], now)
-            self.recursion = self._values.recursion
-            if (change := self._solve(self._values, policies, gain, _PRECISION)) is None:
-                self._values = None
+                if np.abs(change).max() > _SETTLED:
+                    return Iterate(
+                        values | {x: self._stretched(now, x, logs[x]) for x in logs}, marginals
+                    )
+            rows = [self._value_rows(policy, now) for policy in policies]
+            self.recursion = recursion_of(rows)
+            if (change := self._solve(self.recursion, rows, policies, gain)) is None:
                 return None
         return Iterate({x: array + self._own(x, change) for x, array in values.items()}, marginals)
 
@@ -192,14 +187,14 @@ class Newton:
 
     def _solve(
         self,
-        system: "_System",
+        recursion: Recursion,
+        rows: list[_Rows],
         policies: Sequence[Policy],
         change: Callable[[Policy, str], np.ndarray | None],
-        precision: float,
     ) -> np.ndarray | None:
         """Return the Newton step, given how the sweep has changed what each Step read."""
-        rows, recursion = system
         if recursion.duration == np.inf or (self.is_wary and not recursion.is_stable()):
+            self._pause = _PAUSE * self.is_wary
             return None
         gains = []
         for policy, (indices, weights) in zip(policies, rows, strict=True):
@@ -208,7 +203,7 @@ class Newton:
                 if (array := change(policy, name)) is not None:
                     self._own(name, read).flat[:] = _finite(self._grids[name].of(array))
             gains.append(np.einsum("ij,ij->i", weights, read[indices]))
-        return recursion.solve(np.concatenate(gains), precision)
+        return recursion.solve(np.concatenate(gains), _PRECISION)
 
     def _stretched(self, now: Iterate, name: str, logs: np.ndarray) -> np.ndarray:
         """Return values whose differences have grown as their slopes have."""
@@ -222,23 +217,6 @@ class Newton:
     def _own(self, name: str, vector: np.ndarray) -> np.ndarray:
         grid = self._grids[name]
         return vector[self._starts[name] :][: grid.size].reshape(grid.shape)
-
-
-class _System(NamedTuple):
-    """A linear system, as each Step's rows and as a whole."""
-
-    rows: list[_Rows]
-    recursion: Recursion
-
-    @classmethod
-    def of(cls, rows: list[_Rows], now: Iterate) -> "_System":
-        # A solver that leaves marginals has loaded what iterating needs.
-        return cls(rows, Recursion(rows, iterates=bool(now.marginals)))
-
-
-def _is_plain(policy: Policy) -> bool:
-    step = policy.step
-    return not step.actions or (isinstance(policy.choice, Lottery) and len(step.actions) == 1)
 
 
 def _paired(entries: Entries, weights: np.ndarray, shares: np.ndarray | None) -> _Rows:
