@@ -1,5 +1,7 @@
 """Specify, solve and simulate dynamic programming models."""
 
+from typing import TYPE_CHECKING, Any
+
 import jax
 
 from lifestage import compat as compat
@@ -73,6 +75,9 @@ from lifestage.transition import (
     fixed_transition,
 )
 
+if TYPE_CHECKING:
+    from lifestage.stages.model import load
+
 __version__ = "0.1.0"
 
 # No module above makes a JAX array on import, so this is early enough.
@@ -134,6 +139,7 @@ __all__ = [
     "categorical",
     "fixed_transition",
     "implies",
+    "load",
     "load_snapshot",
     "load_solution",
     "log_likelihood",
@@ -143,3 +149,12 @@ __all__ = [
     "ref",
     "save_solution",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the front end for model files when it is first used."""
+    if name != "load":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from lifestage.stages.model import load
+
+    return load

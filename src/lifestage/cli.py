@@ -3,16 +3,22 @@
 Exit status: 0 when done, 2 for bad input (one message, no traceback), 1 otherwise.
 """
 
+import os
 import sys
 import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from lifestage.compat import install
-from lifestage.exceptions import PyLCMError
+from lifestage.exceptions import ConvergenceError, PyLCMError
 
 app = typer.Typer(
     help="Solve and simulate dynamic programming models.",
@@ -21,6 +27,37 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+# What the planner's count of operations comes to on a few cores, give or take a factor of five.
+_OPERATIONS_PER_SECOND = 1e10
+# Python, JAX and the compiler take this much before any model does.
+_BASE_BYTES = 3e8
+_N_PERIODS = 100
+_RESULTS = ("solution.h5", "panel.parquet", "panel.csv")
+
+
+class _Format(StrEnum):
+    PARQUET = "parquet"
+    CSV = "csv"
+
+
+_Model = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A YAML file, a model folder, or file.py:name.")
+]
+_Params = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Parameters, as YAML, JSON or TOML.")
+]
+_Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="One parameter. Repeatable.")
+]
+_Overlay = Annotated[
+    list[Path] | None, typer.Option(metavar="FILE", help="An overlay for a YAML model. Repeatable.")
+]
+_Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+_Overwrite = Annotated[
+    bool, typer.Option("--overwrite", "--force", help="Replace earlier results in that folder.")
+]
 
 
 @app.command()
@@ -56,6 +93,82 @@ def demo(
     typer.echo(f"The model is in {life_cycle.__file__}")
 
 
+@app.command()
+def check(
+    model: _Model, params: _Params = None, settings: _Set = None, overlay: _Overlay = None
+) -> None:
+    """Validate a model, and print its description, its plan, and estimated time and memory."""
+    from lifestage.command_inputs import read_job
+    from lifestage.planner.explain import describe_bytes
+
+    with _reporting():
+        job = read_job(model, params, settings or (), overlay or ())
+        plan = job.model.explain(params=job.params or None)
+        typer.echo(f"{job.describe()}\n\nPlan\n{plan}\n")
+        seconds = max(0.01, plan._operations / _OPERATIONS_PER_SECOND)
+        each = " per iteration" * ("Infinite horizon" in plan)
+        typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
+        typer.echo(f"Estimated memory: about {describe_bytes(_BASE_BYTES + 2 * plan._bytes)}")
+
+
+@app.command()
+def solve(
+    model: _Model,
+    out: _Out,
+    params: _Params = None,
+    settings: _Set = None,
+    overlay: _Overlay = None,
+    overwrite: _Overwrite = False,
+) -> None:
+    """Solve a model, and write solution.h5."""
+    from lifestage.command_inputs import read_job
+
+    with _reporting():
+        _check_folder(out, overwrite=overwrite)
+        job = read_job(model, params, settings or (), overlay or ())
+        _write(out, {"solution.h5": job.model.solve(params=job.params).save})
+
+
+@app.command()
+def simulate(
+    model: _Model,
+    out: _Out,
+    params: _Params = None,
+    settings: _Set = None,
+    overlay: _Overlay = None,
+    subjects: Annotated[
+        int | None, typer.Option(min=1, help="How many lives to simulate; 1,000 by default.")
+    ] = None,
+    initial: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Initial conditions, a row per subject.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the random draws.")] = 0,
+    periods: Annotated[
+        int | None,
+        typer.Option(min=1, help="How long, if the horizon is infinite; 100 by default."),
+    ] = None,
+    panel: Annotated[_Format, typer.Option("--format", help="Of the panel.")] = _Format.PARQUET,
+    overwrite: _Overwrite = False,
+) -> None:
+    """Solve and simulate a model, and write solution.h5 and the panel."""
+    from lifestage.command_inputs import read_job
+
+    with _reporting():
+        _check_folder(out, overwrite=overwrite)
+        job = read_job(model, params, settings or (), overlay or ())
+        starts = job.starts(subjects, initial)
+        if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
+            periods = _N_PERIODS
+        result = job.model.simulate(params=job.params, seed=seed, n_periods=periods, **starts)
+        frame = result.to_dataframe()
+        save = frame.to_csv if panel == _Format.CSV else frame.to_parquet
+        files = {
+            "solution.h5": result.period_to_regime_to_V_arr.save,
+            f"panel.{panel}": lambda path: save(path, index=False),
+        }
+        _write(out, files)
+
+
 @app.command(context_settings={"allow_interspersed_args": False})
 def run(
     script: Annotated[str, typer.Argument(metavar="SCRIPT.py", help="The script to run.")],
@@ -87,6 +200,43 @@ def run(
         below = error.__traceback__.tb_next if error.__traceback__ else None
         traceback.print_exception(type(error), error, below)
         raise typer.Exit(1) from None
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Print warnings and lifestage's errors as plain messages."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except (ConvergenceError, MemoryError, OSError) as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(1) from None
+        except PyLCMError as error:
+            _refuse("\n".join([str(error), *getattr(error, "__notes__", ())]))
+
+
+def _check_folder(out: Path, *, overwrite: bool) -> None:
+    nearest = next(
+        folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists()
+    )
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        _refuse(f"Cannot write to {out}: {nearest} is no folder open to you. Give another --out.")
+    if not overwrite and (earlier := [name for name in _RESULTS if (out / name).exists()]):
+        _refuse(f"{out} already holds {earlier[0]}. Give another --out, or add --overwrite.")
+
+
+def _write(out: Path, files: dict[str, Any]) -> None:
+    """Write all files aside first, so that a failure leaves earlier results as they were."""
+    out.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=out, prefix=".writing-") as aside:
+        for name, save in files.items():
+            save(Path(aside, name))
+        for name in files:
+            Path(aside, name).replace(out / name)
+            typer.echo(f"Wrote {out / name}")
+    for name in (name for name in _RESULTS if name not in files and (out / name).exists()):
+        warnings.warn(f"{out / name} is from an earlier run.", stacklevel=1)
 
 
 def _refuse(message: str) -> NoReturn:

@@ -83,7 +83,7 @@ class Population:
                     cohorts.append(self.cohort(period, name, arriving.pop((period, name))))
                     for place, mass in self.push(cohorts[-1]):
                         arriving[place] = arriving[place] + mass if place in arriving else mass
-        self._report(cohorts)
+        self.report(cohorts)
         return cohorts
 
     def stationary(self, entering: Masses | None) -> list[Cohort]:
@@ -103,7 +103,7 @@ class Population:
             for _ in self._flow(chooser, mass + 1e-200 * is_reached).entries():
                 pass
             cohorts.append(Cohort(chooser, mass))
-        self._report(cohorts)
+        self.report(cohorts)
         return cohorts
 
     def cohort(self, period: int, name: str, mass: np.ndarray) -> Cohort:
@@ -122,7 +122,7 @@ class Population:
     def _flow(self, chooser: Chooser, mass: np.ndarray) -> Flow:
         return Flow(chooser, mass, self.on_fault, self._edges)
 
-    def _report(self, cohorts: list[Cohort]) -> None:
+    def report(self, cohorts: list[Cohort]) -> None:
         """Warn once for each end of a grid that holds mass back, and of hopeless states."""
         seen = set()
         for edge, share in self._edges.most_common():

@@ -18,6 +18,8 @@ class Explanation:
     """How a model is solved. Print it, or search its text with `in`."""
 
     _text: str
+    _operations: int = 0
+    _bytes: int = 0
 
     def __str__(self) -> str:
         return self._text

@@ -155,6 +155,12 @@ class Solvable:
             log_level=log_level,
         )
 
+    def to_circuit(self) -> Any:
+        """Return the model as a `ModelCircuit` of periods, stages and movers, for its graphs."""
+        from lifestage.stages.circuit.making import circuit_view
+
+        return circuit_view(self._problem)
+
     @property
     def _problem(self) -> Problem:
         """The Steps over time."""
@@ -165,17 +171,22 @@ class Solvable:
         raise NotImplementedError
 
     def _engine(self, backend: str | None) -> Engine:
-        if backend is not None and backend not in BACKENDS:
-            raise InvalidParamsError(
-                f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
-                f"{BACKENDS}, or leave it out."
-            )
+        check_backend(backend)
         if backend is None and not self._enable_jit:
             backend = "reference"
         if backend not in self._engines:
             engine = Engine(self._problem, backend)
             self._engines[backend] = self._engines.setdefault(engine.backend_name, engine)
         return self._engines[backend]
+
+
+def check_backend(backend: Any) -> None:
+    """Raise unless `backend` names a back end, or is None."""
+    if backend is not None and backend not in BACKENDS:
+        raise InvalidParamsError(
+            f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
+            f"{BACKENDS}, or leave it out."
+        )
 
 
 def is_integer(value: Any) -> bool:

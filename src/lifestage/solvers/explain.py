@@ -9,9 +9,9 @@ from lifestage.exceptions import SolverError
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
 from lifestage.planner.explain import Explanation, describe_bytes, describe_plan, nest_bytes
-from lifestage.problem import Axis, Inputs, Problem, Step, StepInputs
+from lifestage.problem import ARRIVAL, Axis, Inputs, Problem, Step, StepInputs
 from lifestage.solvers.engine import Engine, inputs_with_values
-from lifestage.solvers.fixed_point import leap_method
+from lifestage.solvers.fixed_point import StatedIteration, leap_method
 from lifestage.solvers.grid_search import GridSearch
 
 # Roughly what it costs to read a value with its slope, or to invert the Euler equation, once.
@@ -48,13 +48,15 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         given = inputs_with_values(problem, step, periods[0], inputs, values)
         solver = engine.solver(step)
         lines += [f"  solver: {solver.description}"] if solver.description else []
-        if step.solver in (None, GridSearch(), GridSearch(refine=True)):
+        is_stage = any(target.name.endswith(ARRIVAL) for target in step.targets)
+        if step.solver in (None, GridSearch(), GridSearch(refine=True)) and not is_stage:
             lines += [f"  {line}" for line in _faster_method(step, given)]
-        if solver.endogenous is not None:
+        if solver.endogenous is not None and solver.endogenous.n_points:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
             operations += len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
         elif isinstance(engine.backend, PlannedBackend):
-            plan = engine.backend.planner.values(step, given)
+            searched, more = solver.inner[:2] if solver.inner else (step, {})
+            plan = engine.backend.planner.values(searched, {**given, **more})
             is_native = engine.backend_name == "native"
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]
             operations += len(periods) * sum(nest.operations for nest in plan.nests)
@@ -68,7 +70,8 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         else "the plain formula, with no rewrite"
     )
     summary = f"Back end: {engine.backend_name}; {work}; {describe_bytes(stored)} of values"
-    return Explanation("\n".join([summary, *_iteration(engine, list(periods_of)), *lines]))
+    text = "\n".join([summary, *_iteration(engine, list(periods_of)), *lines])
+    return Explanation(text, operations, stored + scratch)
 
 
 def _faster_method(step: Step, inputs: StepInputs) -> list[str]:
@@ -93,6 +96,10 @@ def _iteration(engine: Engine, steps: list[Step]) -> list[str]:
     """Return how an infinite horizon is solved."""
     if (horizon := engine.problem.horizon) is None:
         return []
+    if isinstance(horizon, StatedIteration):
+        method = leap_method(engine, steps, horizon.method)
+        is_solved = method != "newton" or horizon.linear_solve
+        return [f"Infinite horizon: {_LEAPS[method if is_solved else 'howard']}"]
     used, fastest = (_LEAPS[leap_method(engine, steps, x)] for x in (horizon.method, None))
     return [f"Infinite horizon: {used}" + f"; faster: {fastest}, the default" * (used != fastest)]
 

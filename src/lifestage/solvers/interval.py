@@ -4,7 +4,7 @@ The candidates are even shares of the way from one limit to the other. So every 
 many, however narrow its range, and both limits are among them.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -23,35 +23,35 @@ from lifestage.solvers.refinement import ZOOM, Refinement
 from lifestage.spaces.interpolation import Spacing
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class IntervalSearch(Solver):
     """Maximise over a Step's last actions between their limits, and over the others' nodes.
 
     Attributes:
-        limits: The symbols of the least and the greatest value of each of those actions. The
+        limits: Each of those actions, with the symbols of its least and its greatest value. The
             size of its axis is the number of candidates.
         refine: Go on from the best candidate to the best action near it.
         exhaustive: If false, try every eighth candidate, and then those around the best.
     """
 
-    limits: Mapping[str, tuple[str, str]]
+    limits: tuple[tuple[str, tuple[str, str]], ...]
     refine: bool = True
     exhaustive: bool = True
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the method's kernels."""
-        step = context.step
-        skips = not self.exhaustive and (self.refine or len(self.limits) == 1)
+        step, limits = context.step, dict(self.limits)
+        skips = not self.exhaustive and (self.refine or len(limits) == 1)
         functions, actions, shares = {}, [], {}
         for axis in step.actions:
             if axis.is_discrete:
                 actions.append(axis)
-            elif axis.name in self.limits:
+            elif axis.name in limits:
                 name, points = f"<share of {axis.name}>", f"<shares of {axis.name}>"
                 stride = ZOOM if skips and axis is step.actions[-1] else 1
                 shares[points] = np.arange(0, axis.size - 1 + stride, stride) / (axis.size - 1)
                 actions.append(Axis(name, len(shares[points]), points, Spacing("linear")))
-                low, high = self.limits[axis.name]
+                low, high = limits[axis.name]
                 args = {"share": name, "low": low, "high": high}
                 functions[axis.name] = Function(axis.name, _between, args)
             else:
@@ -65,15 +65,14 @@ class IntervalSearch(Solver):
             within = replace(context, step=inner, kernels=kernels)
             search = (Refinement(within) if self.refine else Refinement(within, 1)).choose
         n_own, n_inner = (
-            prod(axis.size for axis in each[-len(self.limits) :])
-            for each in (step.actions, actions)
+            prod(axis.size for axis in each[-len(limits) :]) for each in (step.actions, actions)
         )
 
         def choose(inputs: StepInputs, states: Points, count: int) -> Choice:
             inputs = {**inputs, **shares}
             choice = search(inputs, states, count)
             points = {**states, **actions_of(actions, inputs, best_option(choice))}
-            found = kernels.evaluate(list(self.limits), inputs, points, count)
+            found = kernels.evaluate(list(limits), inputs, points, count)
             index = choice.actions.astype(np.int64)
             index = np.where(index == NO_ACTION, NO_ACTION, index // n_inner * n_own)
             return Choice(choice.values, index, {x: y[:, None] for x, y in found.items()})
@@ -85,7 +84,7 @@ class IntervalSearch(Solver):
             states = crossed({}, 1, step.states, inputs)
             return mean_value(inner, search, inputs, *states).reshape(step.shape)
 
-        counts = [f"{a.size:,} values of {a.name}" for a in step.actions if a.name in self.limits]
+        counts = [f"{a.size:,} values of {a.name}" for a in step.actions if a.name in limits]
         description = (
             f"{'a coarse search among' if skips else 'a search through'} {' x '.join(counts)}, "
             f"from limit to limit{', then between them' * self.refine}"
@@ -94,7 +93,7 @@ class IntervalSearch(Solver):
         return SolverKernels(
             values=values,
             choose=choose,
-            inner=Inner(inner, shares, search, tuple(self.limits), tuple(between)),
+            inner=Inner(inner, shares, search, tuple(limits), tuple(between)),
             is_exact=self.refine,
             description=description,
         )

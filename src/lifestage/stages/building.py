@@ -75,7 +75,7 @@ def build_stage(
     _check_master(master, mentioned)
     check_methods(section_at(changes, "methods"), mentioned)
     stage = _stage(config, master, mentioned, changes)
-    stage.problem = _problem(master, config, changes)
+    stage.problem = merged_problem(master, config, changes)
     impose(stage, section_at(changes, "methods"))
     stage.refresh()
     return stage
@@ -100,12 +100,12 @@ def build_stages(
         {s: subset(b := section_at(changes, s), [k for k in b if k not in known]) for s in SCOPES}
     )
     _override([_present(master, scope) for scope in SCOPES], changes)
-    if (problem := _problem(master, changes)) is not None:
+    if (problem := merged_problem(master, changes)) is not None:
         put(master, "problem", problem, place_of(problem))
     stages = {}
     for alias, config in configs.items():
         stage = stages[alias] = _stage(config, master, mentioned, beyond)
-        stage.problem = _problem(config)
+        stage.problem = merged_problem(config)
         impose(stage, section_at(changes, "methods"))
         stage.refresh()
     return master, stages
@@ -325,12 +325,12 @@ def _overlay(given: Any) -> Section:
         check_keys(overlay, (*SCOPES, "problem"))
         for scope in SCOPES:
             merge(_present(merged, scope), section_at(overlay, scope))
-        if (problem := _problem(merged, overlay)) is not None:
+        if (problem := merged_problem(merged, overlay)) is not None:
             put(merged, "problem", problem, place_of(problem))
     return merged
 
 
-def _problem(*configs: Section) -> Section | None:
+def merged_problem(*configs: Section) -> Section | None:
     """Merge `problem:` blocks. A later key replaces an earlier one, also within each stage."""
     blocks = [
         section_at(config, "problem") for config in configs if config.get("problem") is not None

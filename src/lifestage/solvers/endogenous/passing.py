@@ -7,7 +7,7 @@ passes marginal utility back to the Step that needs it.
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -79,15 +79,22 @@ class Passing(Solver):
 def passing_solvers(steps: Iterable[Step]) -> dict[Step, Passing]:
     """Return a solver for each Step that has none, and from which `StageEGM` needs a slope."""
     steps, found = list(steps), {}
-    asking = [(x, x.solver.action) for x in steps if isinstance(x.solver, StageEGM)]
+    asking = list(steps)
     while asking:
-        for target, axis in (_moved(*asking.pop()) or {}).items():
+        for target, axis in slopes_needed(asking.pop()).items():
             for step in steps:
                 is_open = step.name == target.name and step.solver is None and step not in found
                 if is_open and step.targets and _moved(step, axis.name) is not None:
                     found[step] = Passing(axis.name)
-                    asking.append((step, axis.name))
+                    asking.append(replace(step, solver=found[step]))
     return found
+
+
+def slopes_needed(step: Step) -> dict[Target, Axis]:
+    """Return the state of each target along which the Step's solver reads a slope."""
+    if isinstance(step.solver, StageEGM):
+        return _moved(step, step.solver.action) or {}
+    return _moved(step, step.solver.state) or {} if isinstance(step.solver, Passing) else {}
 
 
 def marginal_of(value: Callable[..., Any], axes: Mapping[str, np.ndarray], state: str) -> Marginal:

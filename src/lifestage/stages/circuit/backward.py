@@ -1,0 +1,387 @@
+"""Fill the solutions of perches, from the last stage to the first.
+
+All stages that lifestage's solvers serve make one Problem. Where a user's operator or solution
+comes next, it is tabulated on the continuation perch, and the engine takes it as given.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifestage.exceptions import ModelFileError, ModelInitializationError
+from lifestage.problem import ARRIVAL, Step
+from lifestage.results.log import Log
+from lifestage.solvers.faults import first_nan_error
+from lifestage.solvers.fixed_point import solve_stationary
+from lifestage.solvers.interface import Marginal
+from lifestage.solvers.site import Site
+from lifestage.stages.circuit.contents import (
+    OnPerch,
+    Renamed,
+    Values,
+    as_function,
+    policies,
+    rising_nodes,
+    tabulated,
+)
+from lifestage.stages.circuit.parts import Mover
+from lifestage.stages.notes import gathering
+from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.solving import methods
+from lifestage.stages.solving.statement import Statement
+from lifestage.stages.solving.steps import sources_of
+from lifestage.stages.solving.translation import Part, Translation, Workshop, given_name
+from lifestage.stages.solving.wiring import Exit, Link, block_with, branch_named
+
+if TYPE_CHECKING:
+    from lifestage.stages.circuit.stage import Stage
+
+
+@dataclass
+class Round:
+    """One period of a solve.
+
+    Attributes:
+        time: Its number.
+        stages: Those to solve, by alias, each before those that it leads to.
+        links: The links that leave them.
+        movers: The mover along each link that has one, in the direction of the solve.
+        outside: The stage that a link leads to, if that is not solved here.
+        is_lone: Whether the model has one stage.
+    """
+
+    time: int
+    stages: dict[str, "Stage"]
+    links: list[Link]
+    movers: Mapping[Link, Mover] = field(default_factory=dict)
+    outside: Mapping[Link, "Stage"] = field(default_factory=dict)
+    is_lone: bool = False
+
+
+def solve_rounds(
+    rounds: Sequence[Round],
+    workshop: Workshop,
+    *,
+    is_infinite: bool = False,
+    method: str | None = None,
+) -> None:
+    """Solve some periods, or one that follows itself. `method` replaces all operators."""
+    stages = list(dict.fromkeys(stage for each in rounds for stage in each.stages.values()))
+    for stage in stages:
+        stage._prepare()
+    is_pure = all(not stage._custom(method) and not stage._given_ends() for stage in stages)
+    if not is_infinite:
+        _Sweep(rounds, workshop, method).run()
+    elif is_pure and not any(mover._is_custom for mover in rounds[0].movers.values()):
+        _Sweep(rounds, workshop, method, is_infinite=True).run()
+    else:
+        _iterate(rounds[0], workshop, method)
+
+
+def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
+    """Repeat a period that has a user's operator or first guess, until its values settle."""
+    stages = {x.target: period.stages[x.target] for x in period.links if x.next_period}
+    statements = {alias: stage._statement(alias, period.is_lone) for alias, stage in stages.items()}
+    rule = methods.iteration_of(list(statements.values()), [])
+    ahead: dict[str, Any] | None = None
+    before: dict[str, Any] = dict.fromkeys(stages, np.zeros(()))
+    for _ in range(rule.max_iterations):
+        _Sweep([period], workshop, method, ahead=ahead).run()
+        ahead, residual = {}, 0.0
+        for alias, stage in stages.items():
+            space = statements[alias].scope.space("arvl")
+            now = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")
+            with np.errstate(invalid="ignore"):
+                change = np.abs(now - before[alias])
+            residual = max(residual, np.fmax.reduce(change, axis=None, initial=0.0))
+            before[alias] = rule.damped(before[alias], now)
+            ahead[alias] = Values(space, before[alias]) if rule.damping else stage.arvl.sol
+        if residual < rule.tolerance:
+            return
+    rule.warn(residual)
+
+
+class _Sweep:
+    """One pass through some periods. `ahead` holds the arrival solutions after the last."""
+
+    @gathering()
+    def __init__(
+        self,
+        rounds: Sequence[Round],
+        workshop: Workshop,
+        method: str | None,
+        *,
+        is_infinite: bool = False,
+        ahead: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._rounds, self._method, self._is_infinite, self._ahead = (
+            rounds,
+            method,
+            is_infinite,
+            ahead,
+        )
+        self._is_mixed = any(stage._custom(method) for x in rounds for stage in x.stages.values())
+        self._exits = [
+            {alias: self._exits_of(t, alias) for alias in each.stages}
+            for t, each in enumerate(rounds)
+        ]
+        self._statements: dict[tuple[str, Stage], Statement] = {}
+        self._values: dict[int, dict[str, np.ndarray]] = {t: {} for t in range(len(rounds))}
+        self._marginals: dict[tuple[int, str], Marginal] = {}
+        parts = [list(self._parts(t)) for t in range(len(rounds))]
+        self._log = Log(None)
+        if any(parts):
+            self._translation = Translation(
+                workshop,
+                parts,
+                is_infinite=is_infinite,
+                is_lone=rounds[0].is_lone,
+                start=rounds[0].time,
+            )
+            entry = self._translation.entry
+            self._log = Log(
+                "debug" if entry.scope.flag(entry.model.settings, "debug", False) else None
+            )
+
+    def run(self) -> None:
+        if self._is_infinite:
+            engine, inputs = self._translation.engine, self._translation.inputs
+            iterate, _, _ = solve_stationary(
+                engine, inputs, on_fault=self._log.on_fault, on_progress=self._log.done
+            )
+            self._values[0], self._marginals = iterate
+            for alias, stage in self._rounds[0].stages.items():
+                stage.arvl._fill("sol", self._solved(0, alias, "arvl"))
+        for t, each in reversed(list(enumerate(self._rounds))):
+            # A stage that repeats is about to lose the solution that this period reads.
+            later = self._rounds[
+                0 if self._is_infinite else min(t + 1, len(self._rounds) - 1)
+            ].stages
+            ahead = {alias: stage.arvl.sol for alias, stage in later.items()}
+            for alias, stage in reversed(each.stages.items()):
+                exits = self._exits[t][alias]
+                ends = [self._continuation(t, alias, x, ahead) for x in exits]
+                stage._fill_ends("sol", exits, ends)
+                self._solve(t, alias, stage, ends)
+
+    def _solve(self, t: int, alias: str, stage: "Stage", ends: list[Any]) -> None:
+        if self._method is None and stage._is_external:
+            stage._direct()
+            return
+        custom = stage._custom(self._method)
+        if "dcsn" in custom:
+            stage.cntn_to_dcsn._run()
+        else:
+            for each, sol in zip(self._exits[t][alias], ends, strict=True):
+                if each.given:
+                    self._take(t, alias, alias, given_name(alias, each), each.perch, sol)
+            stage.dcsn._fill("sol", self._solved(t, alias, "dcsn"))
+        if "arvl" in custom:
+            stage.dcsn_to_arvl._run()
+        else:
+            if "dcsn" in custom:
+                self._take(t, alias, alias + ARRIVAL, alias, "dcsn", stage.dcsn.sol)
+            stage.arvl._fill("sol", self._solved(t, alias, "arvl"))
+
+    def _solved(self, t: int, alias: str, perch: str) -> Values:
+        """Solve one of a stage's two Steps, unless that is done."""
+        engine, name = self._translation.engine, alias + ARRIVAL * (perch == "arvl")
+        space = self._statement(t, alias).scope.space(perch)
+        step = engine.problem.periods[t][name].solve
+        self._solve_step(t, step)
+        if perch == "arvl":
+            return Values(space, self._values[t][name])
+        [method] = self._translation.drafts[t][alias + ARRIVAL].methods or [None]
+        sol = Values(space, self._values[t][name], method)
+        sol.policy = policies(space, partial(self._site, t, step), [x.name for x in step.actions])
+        return sol
+
+    def _solve_step(self, t: int, step: Step) -> None:
+        if step.name in self._values[t]:
+            return
+        active = self._translation.engine.problem.periods[t]
+        for target in (x for x in step.targets if x.lag == 0):
+            self._solve_step(t, active[target.name].solve)
+        site = self._site(t, step)
+        array, marginal = site.engine.solve(step, site.inputs)
+        if error := first_nan_error(step, site.age, site.inputs, array, self._values):
+            raise error
+        array.flags.writeable = False
+        self._values[t][step.name] = array
+        self._marginals.update({(t, step.name): marginal} if marginal else {})
+        self._log.values(step.name, self._rounds[t].time, array)
+
+    def _site(self, t: int, step: Step) -> Site:
+        engine, inputs = self._translation.engine, self._translation.inputs
+        return Site(engine, step, t, engine.given(step, t, inputs, self._values, self._marginals))
+
+    def _take(self, t: int, alias: str, reader: str, name: str, perch: str, sol: Any) -> None:
+        """Hand the engine a user's solution on a perch, as the Step `name` that `reader` reads."""
+        space, what = self._statement(t, alias).scope.space(perch), f"{alias}.{perch}.sol"
+        self._values[t][name] = tabulated(sol, space, what)
+        step = self._translation.engine.problem.periods[t][reader].solve
+        if self._translation.engine.solver(step).endogenous is not None:
+            from lifestage.solvers.endogenous.passing import marginal_of, slopes_needed
+
+            for target, axis in slopes_needed(step).items():
+                if target.name == name:
+                    function = as_function(sol, space, what)
+                    self._marginals[t, name] = marginal_of(function, rising_nodes(space), axis.name)
+
+    def _parts(self, t: int) -> Iterator[Part]:
+        for alias, stage in self._rounds[t].stages.items():
+            if len(custom := stage._custom(self._method)) < 2:
+                model = self._statement(t, alias).model
+                yield Part(
+                    alias, model, self._exits[t][alias], self._method or stage._imposed, custom
+                )
+
+    def _statement(self, t: int, alias: str) -> Statement:
+        stage = self._rounds[t].stages[alias]
+        if (alias, stage) not in self._statements:
+            self._statements[alias, stage] = stage._statement(alias, self._rounds[t].is_lone)
+        return self._statements[alias, stage]
+
+    def _follower(self, t: int, link: Link | None) -> "Stage | None":
+        """Return the stage of this sweep that a link leads to."""
+        if link is None or link in self._rounds[t].outside:
+            return None
+        later = t + (link.next_period and not self._is_infinite)
+        return self._rounds[later].stages[link.target] if later < len(self._rounds) else None
+
+    def _exits_of(self, t: int, alias: str) -> tuple[Exit, ...]:
+        """Return a stage's exits. Those to anything but lifestage's own Steps are given."""
+        period, found = self._rounds[t], []
+        stage = period.stages[alias]
+        for each in stage._exits(alias, period.links):
+            mover = period.movers.get(each.link) if each.link else None
+            if follower := self._follower(t, each.link):
+                is_given = "arvl" in follower._custom(self._method) or bool(
+                    mover and mover._is_custom
+                )
+            else:
+                is_given = self._is_supplied(t, stage, each) or (
+                    (self._is_mixed or each.link in period.outside)
+                    and self._terminal_of(t, each) is not None
+                )
+            found.append(each._replace(given=is_given))
+        return tuple(found)
+
+    def _is_supplied(self, t: int, stage: "Stage", each: Exit) -> bool:
+        """Return whether something other than `terminal` gives the values beyond this sweep."""
+        later = self._rounds[t].outside.get(each.link) if each.link else None
+        if later is not None and each.link and not each.link.next_period:
+            return True
+        is_repeated = bool(self._ahead and each.link)
+        return (
+            is_repeated
+            or user_sol(stage, each) is not None
+            or bool(later and later.arvl.sol is not None)
+        )
+
+    def _terminal_of(self, t: int, each: Exit) -> tuple[Statement, Any] | None:
+        """Return the entry stage and the block with its terminal value, if an exit ends in that."""
+        period = self._rounds[t]
+        models = {
+            x: y.model for x, y in period.stages.items() if isinstance(y.model, FunctionalProblem)
+        }
+        block = block_with("terminal", models) if models else {}
+        goes_on = any(link.next_period for link in period.links)
+        if (
+            block.get("terminal") is None
+            or t + 1 < len(self._rounds)
+            or (goes_on and not each.link)
+        ):
+            return None
+        alias = each.link.target if each.link else next(iter(period.stages))
+        entries = (x.stages[alias] for x in reversed(self._rounds) if alias in x.stages)
+        entry = period.outside.get(each.link) if each.link else None
+        return (entry or next(entries))._statement(alias, period.is_lone), block
+
+    def _continuation(self, t: int, alias: str, each: Exit, ahead: Mapping[str, Any]) -> Any:
+        """Return the solution at the perch of an exit."""
+        period, link = self._rounds[t], each.link
+        stage, later = period.stages[alias], self._follower(t, link)
+        if later is not None and link:
+            sol = ahead[link.target] if link.next_period else later.arvl.sol
+        elif self._ahead and link:
+            later, sol = period.stages[link.target], self._ahead[link.target]
+        elif (sol := user_sol(stage, each)) is not None:
+            return sol
+        elif link and (later := period.outside.get(link)) and later.arvl.sol is not None:
+            sol = later.arvl.sol
+        elif link and not link.next_period:
+            raise ModelInitializationError(
+                f"{alias} leads to {link.target}, which is not solved. Solve that first, or the "
+                "whole period, or set `cntn.sol`."
+            )
+        else:
+            return self._terminal(t, alias, each)
+        mover = period.movers.get(link)
+        if mover and mover._is_custom:
+            return mover._result()
+        return self._renamed(t, alias, each, later, sol)
+
+    def _renamed(self, t: int, alias: str, each: Exit, later: "Stage", sol: Any) -> Any:
+        """Return a later stage's arrival solution in this stage's continuation states."""
+        stage = self._rounds[t].stages[alias]
+        is_for_user = "dcsn" in stage._custom(self._method)
+        if not all(isinstance(x.model, FunctionalProblem) for x in (stage, later)) or (
+            is_for_user and not callable(sol)
+        ):
+            return sol
+        own, space = self._statement(t, alias), later._statement("", False).scope.space("arvl")
+        try:
+            sources = sources_of(own, each._replace(given=False), space, space.dimensions)
+        except ModelFileError:
+            if is_for_user:  # The user's operator may know the way, though the files do not.
+                return sol
+            raise
+        if not callable(sol):
+            sol = as_function(sol, space, f"{later.name}.arvl.sol")
+        is_same = list(sources.items()) == [(name, name) for name in own.dimensions(each.perch)]
+        return sol if is_same else Renamed(own.scope.space(each.perch), sol, sources)
+
+    def _terminal(self, t: int, alias: str, each: Exit) -> Any:
+        if not isinstance(self._rounds[t].stages[alias].model, FunctionalProblem):
+            return _zero
+        own = self._statement(t, alias)
+        if (found := self._terminal_of(t, each)) is None:
+            return OnPerch(own.scope.space(each.perch), lambda _: 0.0)
+        entry, block = found
+        space, time = entry.scope.space("arvl"), dict.fromkeys(entry.time, self._rounds[t].time + 1)
+        term = entry.term(block, "terminal", [*space.dimensions, *time])
+        read = [name for name in term.formula.variables if name not in time]
+        sources = sources_of(own, each._replace(given=False), space, read)
+        return Renamed(
+            own.scope.space(each.perch), lambda **states: term.at(states | time), sources
+        )
+
+
+def user_sol(stage: "Stage", each: Exit) -> Any:
+    """Return the solution that the user has set for an exit, or None."""
+    given = stage._given_ends()
+    if each.perch != "cntn" and each.perch in given:
+        return given[each.perch]
+    if "cntn" not in given or not stage.branching:
+        return given.get("cntn")
+    sols, link = given["cntn"], each.link
+    if not isinstance(sols, Mapping):
+        raise ModelInitializationError(
+            f"{stage.name} branches, so its `cntn.sol` is a dict with an entry for each branch."
+        )
+    keys = [each.label, *((link.back_key, link.key, link.target) if link else ())]
+    keys += [key for key in sols if branch_named(key, stage._ends) == each.perch]
+    key = next((key for key in keys if key in sols), None)
+    if key is None:
+        raise ModelInitializationError(
+            f"`cntn.sol` of {stage.name} has the keys {list(sols)}. Add one for {each.label!r}."
+        )
+    return sols[key]
+
+
+def _zero(*ordered: Any, **named: Any) -> Any:
+    return np.zeros(np.broadcast_shapes(*map(np.shape, (*ordered, *named.values()))))[()]

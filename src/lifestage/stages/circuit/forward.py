@@ -1,0 +1,221 @@
+"""Fill the distributions of perches, from the first stage to the last."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifestage.exceptions import InvalidInitialConditionsError, ModelInitializationError
+from lifestage.forward.choosers import Acts, Chooser, Solved
+from lifestage.forward.distribution import Cohort, Population
+from lifestage.forward.routes import placed
+from lifestage.kernels import Points
+from lifestage.problem import ARRIVAL
+from lifestage.stages.circuit.backward import Round
+from lifestage.stages.circuit.contents import Mass, as_function, rising_nodes, tabulated
+from lifestage.stages.notes import note
+from lifestage.stages.solving.starts import initial_state
+from lifestage.stages.solving.statement import Statement
+from lifestage.stages.solving.steps import sources_of
+from lifestage.stages.solving.symbols import Symbols
+from lifestage.stages.solving.translation import Part, Translation, given_name
+from lifestage.stages.solving.wiring import Exit
+from lifestage.stages.state_space import Space
+from lifestage.stages.tree import place_of
+
+if TYPE_CHECKING:
+    from lifestage.stages.circuit.stage import Stage
+
+
+def push_rounds(rounds: Sequence[Round]) -> None:
+    """Push the entry's `arvl.dist`, or else the block's `initial`, through some periods."""
+    arriving: dict[tuple[int, str], list[Any]] = {}
+    doubts: list[str] = []
+    for t, period in enumerate(rounds):
+        for alias, stage in period.stages.items():
+            stage._prepare()
+            parts = arriving.pop((t, alias), None)
+            stage.arvl._fill("dist", _start(period, alias) if parts is None else _sum(stage, parts))
+            exits = stage._exits(alias, period.links)
+            ends = _through(period, alias, exits, doubts)
+            for each, dist in zip(exits, ends, strict=True):
+                link = each.link
+                later = period.outside.get(link) if link else None
+                if link and later is None and t + link.next_period < len(rounds):
+                    later = rounds[t + link.next_period].stages[link.target]
+                    crossed = _across(period, alias, each, later, dist)
+                    arriving.setdefault((t + link.next_period, link.target), []).append(crossed)
+    for doubt in doubts[:1]:
+        warnings.warn(doubt, stacklevel=3)
+
+
+def arrive(stage: "Stage", period: Round, alias: str, dist: Any, doubts: list[str]) -> Mass:
+    """Return the mass on the decision perch, given that on arrival."""
+    own = stage._statement(alias, period.is_lone)
+    part = Part(alias, own.model, (), "vfi", frozenset({"dcsn"}))
+    mass = _array(dist, own.scope.space("arvl"), f"{alias}.arvl.dist")
+    return Mass(own.scope.space("dcsn"), _push(stage, period, part, mass, dict, doubts)[alias])
+
+
+def depart(
+    stage: "Stage",
+    period: Round,
+    alias: str,
+    exits: Sequence[Exit],
+    data: Mapping[str, Any],
+    doubts: list[str],
+) -> list[Mass]:
+    """Return the mass at each exit, given `sol` and `dist` of the decision perch."""
+    own = stage._statement(alias, period.is_lone)
+    space, sol = own.scope.space("dcsn"), data["sol"]
+    known = sol.get("policy") if isinstance(sol, Mapping) else getattr(sol, "policy", None)
+    names = [*own.controls, *[own.choice] * (len(exits) > 1 or "choice" in own.keys)]
+    if missing := [name for name in names if not isinstance(known, Mapping) or name not in known]:
+        raise ModelInitializationError(
+            f"{alias} has no policy for {missing[0]!r}. Call solve_backward() first; a solver of "
+            f"your own must leave a function of the states in `dcsn.sol.policy[{missing[0]!r}]`."
+        )
+
+    def follow(states: Points) -> Points:
+        size = len(next(iter(states.values()), [0]))
+        rules = {x: as_function(known[x], space, f"The policy for {x}") for x in names}  # type: ignore[index]
+        return {
+            **states,
+            **{x: np.array(np.broadcast_to(rule(**states), size)) for x, rule in rules.items()},
+        }
+
+    part = Part(
+        alias, own.model, tuple(x._replace(given=True) for x in exits), "vfi", frozenset({"arvl"})
+    )
+    mass = _array(data["dist"], space, f"{alias}.dcsn.dist")
+    pushed = _push(stage, period, part, mass, follow, doubts)
+    return [Mass(own.scope.space(x.perch), pushed[given_name(alias, x)]) for x in exits]
+
+
+@dataclass(frozen=True, eq=False)
+class _Followers(Chooser):
+    """States that act on a given policy."""
+
+    policy: Callable[[Points], Points]
+
+    def _chosen(self, acts: Acts, rows: slice) -> Acts:
+        return acts._replace(points=self.policy(acts.points))
+
+
+def _push(
+    stage: "Stage", period: Round, part: Part, mass: np.ndarray, policy: Any, doubts: list[str]
+) -> dict[str, np.ndarray]:
+    """Return the mass that one Step of a stage sends to each of its targets."""
+    made = Translation(stage._workshop, [[part]], is_lone=period.is_lone, start=period.time)
+    active = made.engine.problem.periods[0]
+    zeros = {name: np.zeros(phases.solve.shape) for name, phases in active.items()}
+    solved, index = Solved(made.engine, made.inputs, {0: zeros}, {}), np.flatnonzero(mass)
+    name = part.alias + ARRIVAL * ("dcsn" in part.given)
+    population = Population(solved, None, doubts.append)
+    cohort = Cohort(_Followers(solved, 0, name, index, policy), mass.ravel()[index])
+    pushed = {target: flat for (_, target), flat in population.push(cohort)} if index.size else {}
+    population.report([cohort])
+    return zeros | pushed
+
+
+def _through(period: Round, alias: str, exits: Sequence[Exit], doubts: list[str]) -> list[Any]:
+    """Run a stage's forward movers, and return the distribution at each exit."""
+    stage = period.stages[alias]
+    movers = [stage.forward_movers[f"dcsn_to_{each.perch}"] for each in exits]
+    if stage.arvl_to_dcsn._is_custom:
+        stage.arvl_to_dcsn._run()
+    else:
+        _check_method(stage._statement(alias, period.is_lone))
+        stage.dcsn._fill("dist", arrive(stage, period, alias, stage.arvl.dist, doubts))
+    ends: list[Any] = [None] * len(exits)
+    if not all(mover._is_custom for mover in movers):
+        ends = depart(stage, period, alias, exits, vars(stage.dcsn), doubts)
+        stage._fill_ends("dist", exits, ends)
+    for mover in dict.fromkeys(x for x in movers if x._is_custom):
+        mover._run()
+    for k, (each, mover) in enumerate(zip(exits, movers, strict=True)):
+        if mover._is_custom:
+            ends[k] = mover.target_perch.dist
+            if each.perch == "cntn" and len(exits) > 1 and isinstance(ends[k], Mapping):
+                ends[k] = ends[k][each.label]
+    return ends
+
+
+def _start(period: Round, alias: str) -> Any:
+    stage = period.stages[alias]
+    if stage.arvl._given["dist"] is not None:
+        return stage.arvl._given["dist"]
+    if incoming := stage._incoming():
+        parts = []
+        for before, source, link in incoming:
+            exits = before.stages[source]._exits(source, before.links)
+            for each in (x for x in exits if x.link is link):
+                dist = before.stages[source]._end_content("dist", exits, each)
+                if dist is None:
+                    raise ModelInitializationError(
+                        f"{source} leads to {alias}, but has no distribution. Call its "
+                        "solve_forward() first, or set `arvl.dist`."
+                    )
+                parts.append(_across(before, source, each, stage, dist))
+        return _sum(stage, parts)
+    own = stage._statement(alias, period.is_lone)
+    state = initial_state(own, {x: y.model for x, y in period.stages.items()}, "Set `arvl.dist`")
+    space = own.scope.space("arvl")
+    return _placed(space, {name: np.array([value]) for name, value in state.items()}, np.ones(1))
+
+
+def _across(period: Round, alias: str, each: Exit, later: "Stage", dist: Any) -> Any:
+    """Return the distribution of an exit on the arrival perch that it leads to."""
+    mover = period.movers.get(each.link) if each.link else None
+    if mover and mover._is_custom:
+        return mover._result()
+    if later.arvl_to_dcsn._is_custom and not isinstance(dist, Mass):
+        return dist
+    own, space = period.stages[alias]._statement(alias, period.is_lone), _arrival(later)
+    mass = _array(dist, own.scope.space(each.perch), f"{alias}.{each.perch}.dist")
+    index, nodes = np.nonzero(np.atleast_1d(mass)), rising_nodes(own.scope.space(each.perch))
+    states = {name: nodes[name][at] for name, at in zip(nodes, index, strict=False)}
+    points = {
+        name: states[source] if isinstance(source, str) else np.full(len(index[0]), source)
+        for name, source in sources_of(own, each, space, space.dimensions).items()
+    }
+    return _placed(space, points, np.atleast_1d(mass)[index])
+
+
+def _placed(space: Space, points: Points, mass: np.ndarray) -> Mass:
+    symbols = Symbols(space.dimensions)
+    return Mass(space, placed(symbols.axes(space), symbols.inputs, points, mass).astype(float))
+
+
+def _sum(stage: "Stage", parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    space = _arrival(stage)
+    return Mass(space, np.sum([_array(x, space, f"{stage.name}.arvl.dist") for x in parts], axis=0))
+
+
+def _arrival(stage: "Stage") -> Space:
+    return stage._statement("", False).scope.space("arvl")
+
+
+def _array(dist: Any, space: Space, what: str) -> np.ndarray:
+    mass = tabulated(dist, space, what)
+    if (
+        (mass < 0).any()
+        or not np.isfinite(mass).all()
+        or not (isinstance(dist, Mass) or mass.any())
+    ):
+        raise InvalidInitialConditionsError(
+            f"{what} must give the mass at each node: finite, never negative, and not all zero."
+        )
+    return mass
+
+
+def _check_method(stage: Statement) -> None:
+    methods = stage.model.methods
+    word = stage.scope.value(methods, "simulation", "histogram")
+    if str(word).lower() != "histogram":
+        text = f"`simulation: {word}` is ignored: solve_forward() uses Histogram. See simulate()."
+        note(place_of(methods, "simulation"), text)

@@ -1,0 +1,203 @@
+"""Perches, the movers between them, and their graphs."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from lifestage.exceptions import ModelInitializationError
+from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.state_space import perch_name
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Perch:
+    """A point in a stage, with a state space, a solution and a distribution.
+
+    Attributes:
+        name: `arvl`, `dcsn`, `cntn`, or `cntn_<branch>`.
+        model: Holds the state space.
+        sol: The solution. One that lifestage makes is a function of the states.
+        dist: The distribution. One that lifestage makes gives the mass at a node.
+    """
+
+    sol: Any
+    dist: Any
+
+    def __init__(
+        self, name: str = "", model: Any = None, sol: Any = None, dist: Any = None
+    ) -> None:
+        # What the user has set. It outlives a solve, which fills the perch itself.
+        self._given: dict[str, Any] = {}
+        self.name, self.model, self.sol, self.dist = name, model, sol, dist
+
+    def __repr__(self) -> str:
+        return f"Perch({self.name!r})"
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        if key in ("sol", "dist"):
+            self._given[key] = value
+        vars(self)[key] = value
+
+    @property
+    def grid(self) -> Any:
+        """The nodes of each dimension."""
+        return self._space.grids
+
+    @property
+    def mesh(self) -> Any:
+        """Each dimension at all points, flat and in C order."""
+        return self._space.mesh
+
+    @property
+    def _space(self) -> Any:
+        spaces = getattr(getattr(self.model, "num", None), "state_space", None) or {}
+        if self.name not in spaces:
+            raise AttributeError(
+                f"The perch {self.name!r} has no grids. Give it a state space, and compile."
+            )
+        return spaces[self.name]
+
+    def _fill(self, key: str, value: Any) -> None:
+        vars(self)[key] = value
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltIn:
+    """The operator of a mover that lifestage's solvers serve, and the method that it imposes."""
+
+    run: Callable[[Any], Any] = field(repr=False)
+    method: str | None = None
+
+    def __call__(self, data: Any) -> Any:
+        """Apply the operator on its own."""
+        return self.run(data)
+
+
+class Mover:
+    """An edge that fills one perch from another.
+
+    Args:
+        source_perch: Where it reads.
+        target_perch: Where it writes.
+        edge_type: "forward" or "backward".
+        source_key: The attribute that it reads: by default `dist` forward, and `sol` backward.
+        target_key: The attribute that it writes, with the same default.
+        comp: Its operator. Backward it gets what it reads; forward, a dict of that and `sol`.
+        model: Its functions and grids.
+        branch_key: The branch that it serves.
+        source_name: Stands for `source_perch`, as a new perch of that name.
+        target_name: Likewise.
+    """
+
+    def __init__(
+        self,
+        source_perch: Perch | str | None = None,
+        target_perch: Perch | str | None = None,
+        edge_type: str = "forward",
+        *,
+        source_key: str | None = None,
+        target_key: str | None = None,
+        comp: Callable[[Any], Any] | None = None,
+        model: Any = None,
+        branch_key: str | None = None,
+        source_name: str = "",
+        target_name: str = "",
+    ) -> None:
+        if edge_type not in ("forward", "backward"):
+            raise ModelInitializationError(
+                f"edge_type is 'forward' or 'backward', not {edge_type!r}."
+            )
+        self.source_perch, self.target_perch = (
+            perch if isinstance(perch, Perch) else Perch(perch or name)
+            for perch, name in ((source_perch, source_name), (target_perch, target_name))
+        )
+        self.source_name = source_name or self.source_perch.name
+        self.target_name = target_name or self.target_perch.name
+        self.name = f"{self.source_name}_to_{self.target_name}"
+        default = "dist" if edge_type == "forward" else "sol"
+        self.source_key, self.target_key = source_key or default, target_key or default
+        self.edge_type, self.branch_key, self.model = edge_type, branch_key, model
+        self._comp: Any = None
+        if comp is not None:
+            self.comp = comp
+
+    def __repr__(self) -> str:
+        return f"Mover({self.source_name!r} -> {self.target_name!r}, {self.edge_type})"
+
+    @property
+    def source_keys(self) -> list[str]:
+        """All that the operator gets."""
+        return list(dict.fromkeys(["sol"] * (self.edge_type == "forward") + [self.source_key]))
+
+    @property
+    def comp(self) -> Any:
+        """The operator, which is also `model.comp`."""
+        return self.model.comp if self._shares_comp else self._comp
+
+    @comp.setter
+    def comp(self, operator: Any) -> None:
+        if operator is not None and not callable(operator):
+            raise ModelInitializationError(
+                f"The operator of {self.name} must be a function, not {operator!r:.60}."
+            )
+        self._comp = operator
+        if self._shares_comp:
+            self.model.comp = operator
+
+    @property
+    def _shares_comp(self) -> bool:
+        return isinstance(self.model, FunctionalProblem) and self.model.stage is not None
+
+    @property
+    def _is_custom(self) -> bool:
+        return self.comp is not None and not isinstance(self.comp, BuiltIn)
+
+    def _result(self) -> Any:
+        """Return what the operator makes of the source."""
+        data = {key: getattr(self.source_perch, key) for key in self.source_keys}
+        return self.comp(data if self.edge_type == "forward" else data[self.source_key])
+
+    def _run(self) -> None:
+        self.target_perch._fill(self.target_key, self._result())
+
+
+class Graphs:
+    """NetworkX views, with the attribute `perch` on each node and `mover` on each edge."""
+
+    @property
+    def forward_graph(self) -> "nx.DiGraph":
+        """The perches, and the movers that push distributions."""
+        return self._graph("forward")
+
+    @property
+    def backward_graph(self) -> "nx.DiGraph":
+        """The perches, and the movers that pull solutions."""
+        return self._graph("backward")
+
+    @property
+    def combined_graph(self) -> "nx.DiGraph":
+        """The perches and all movers."""
+        return self._graph("forward", "backward")
+
+    def _nodes(self) -> Mapping[Perch, Hashable]:
+        raise NotImplementedError
+
+    def _edges(self) -> Iterable[tuple[Perch, Perch, Mover]]:
+        raise NotImplementedError
+
+    def _graph(self, *kinds: str) -> "nx.DiGraph":
+        import networkx as nx
+
+        graph, nodes = nx.DiGraph(), self._nodes()
+        graph.add_nodes_from((node, {"perch": perch}) for perch, node in nodes.items())
+        for source, target, mover in self._edges():
+            if mover.edge_type in kinds:
+                graph.add_edge(nodes[source], nodes[target], mover=mover, edge_type=mover.edge_type)
+        return graph
+
+
+def short_name(mover: str) -> str:
+    """Return a mover's name with the short names of its perches."""
+    return "_to_".join(map(perch_name, mover.split("_to_")))

@@ -1,0 +1,463 @@
+"""Periods of stages, and circuits of periods."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lifestage.exceptions import ModelInitializationError
+from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.circuit.backward import Round, solve_rounds
+from lifestage.stages.circuit.parts import Graphs, Mover, Perch
+from lifestage.stages.circuit.stage import Stage
+from lifestage.stages.solving.translation import Workshop
+from lifestage.stages.solving.wiring import (
+    Link,
+    Listed,
+    block_link,
+    branch_named,
+    closed,
+    in_order,
+    joined,
+    same_way,
+)
+from lifestage.stages.state_space import perch_name
+from lifestage.stages.tree import Place, Source, as_tree
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_PERCHES_SHOWN = 6
+
+
+class Connection(Mover):
+    """A mover between two stages. Its `link` always points forward."""
+
+    def __init__(self, earlier: Stage, later: Stage, link: Link, edge_type: str) -> None:
+        keys = filter(None, (link.key, link.back_key, link.target != link.source and link.target))
+        named = (
+            (branch_named(key, earlier._ends) for key in keys) if earlier._ends != ["cntn"] else ()
+        )
+        self.branch = link.perch or next(filter(None, named), "cntn")
+        if self.branch not in earlier.perches:
+            raise link.place.error(
+                f"{link.source} has no perch `{self.branch}`. Use one of {earlier._ends}."
+            )
+        self.earlier, self.later, self.link = earlier, later, link
+        if edge_type == "forward":
+            ends, names = (earlier.perches[self.branch], later.arvl), (link.source, link.target)
+            key = link.key
+        else:
+            ends, names = (later.arvl, earlier.cntn), (link.target, link.source)
+            key = link.back_key or (link.target if earlier.branching else None)
+        super().__init__(
+            *ends, edge_type, branch_key=key, source_name=names[0], target_name=names[1]
+        )
+
+    def _reverse(self) -> "Connection":
+        key = self.link.back_key or self.link.key
+        kind = "backward" if self.edge_type == "forward" else "forward"
+        return Connection(
+            self.earlier,
+            self.later,
+            replace(self.link, key=self.link.key or key, back_key=key),
+            kind,
+        )
+
+    def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
+        for perch in self.earlier._branch_perches(self.earlier.perches[self.branch]):
+            pair = (perch, self.later.arvl)
+            yield *(pair if self.edge_type == "forward" else pair[::-1]), self
+
+
+class _Wired(Graphs):
+    """What has movers between stages."""
+
+    def __init__(self) -> None:
+        self._connections: list[Connection] = []
+        self._workshop = Workshop()
+
+    @property
+    def forward_movers(self) -> list[Mover]:
+        """Its movers from one stage's `cntn` to another's `arvl`."""
+        return [mover for mover in self._connections if mover.edge_type == "forward"]
+
+    @property
+    def backward_movers(self) -> list[Mover]:
+        """Its movers the other way."""
+        return [mover for mover in self._connections if mover.edge_type == "backward"]
+
+    def create_transpose_connections(self) -> list[Mover]:
+        """Add the reverse of each mover that has none, and return those added."""
+        added: list[Connection] = []
+        between: dict[tuple[Stage, Stage], list[Connection]] = {}
+        for mover in self._connections:
+            between.setdefault((mover.earlier, mover.later), []).append(mover)
+        for movers in between.values():
+            for mover in movers:
+                if not any(
+                    x.edge_type != mover.edge_type and same_way(x.link, mover.link) for x in movers
+                ):
+                    added.append(mover._reverse())
+        self._connections += added
+        return list(added)
+
+    def _connect(self, earlier: Stage, later: Stage, link: Link, edge_type: str) -> Connection:
+        self._connections.append(Connection(earlier, later, link, edge_type))
+        return self._connections[-1]
+
+
+class Period(_Wired):
+    """The stages that share a time index, and the movers between them.
+
+    Attributes:
+        time_index: The period's number, which expressions see as `t`.
+        stages: The stages by id.
+    """
+
+    def __init__(self, time_index: int = 0) -> None:
+        super().__init__()
+        self.time_index = time_index
+        self.stages: dict[str, Stage] = {}
+        self._circuit: ModelCircuit | None = None
+
+    def __repr__(self) -> str:
+        return f"Period({self.time_index}, stages={list(self.stages)})"
+
+    def add_stage(self, id: str, stage: Stage) -> None:
+        """Add a stage under an id, by which links and the `problem:` block know it."""
+        if id in self.stages or not isinstance(stage, Stage) or stage._period is not None:
+            raise ModelInitializationError(
+                f"Cannot add {stage!r:.60} as {id!r}: a period takes Stages that are in no other "
+                "period, each under an id of its own."
+            )
+        self.stages[id], stage.name = stage, stage.name or id
+        stage._period, stage._workshop = self, self._workshop
+
+    def get_stage(self, id: str) -> Stage:
+        """Return the stage with that id."""
+        return self.stages[self._id(id)]
+
+    def connect_fwd(
+        self,
+        src: str | Stage,
+        tgt: str | Stage,
+        branch_key: str | None = None,
+        *,
+        mapping: Mapping[str, Any] | None = None,
+        source_perch_attr: str | None = None,
+    ) -> Mover:
+        """Add and return a mover from `cntn` of `src` to `arvl` of `tgt`."""
+        link = _link(self._id(src), self._id(tgt), False, mapping, source_perch_attr)
+        return self._connect(
+            self.get_stage(link.source),
+            self.get_stage(link.target),
+            replace(link, key=branch_key),
+            "forward",
+        )
+
+    def connect_bwd(
+        self,
+        src: str | Stage,
+        tgt: str | Stage,
+        branch_key: str | None = None,
+        *,
+        target_perch_attr: str | None = None,
+    ) -> Mover:
+        """Add and return a mover from `arvl` of `src` back to `cntn` of `tgt`."""
+        link = _link(self._id(tgt), self._id(src), False, None, target_perch_attr)
+        return self._connect(
+            self.get_stage(link.source),
+            self.get_stage(link.target),
+            replace(link, back_key=branch_key),
+            "backward",
+        )
+
+    def solve_backward(self) -> None:
+        """Fill `sol` of all perches, from the last stage to the first."""
+        self._solve(None)
+
+    def solve_forward(self) -> None:
+        """Fill `dist` of all perches, from the first stage to the last."""
+        from lifestage.stages.circuit.forward import push_rounds
+
+        push_rounds([self._round("forward")])
+
+    def _solve(self, method: str | None) -> None:
+        solve_rounds([self._round("backward")], self._workshop, method=method)
+
+    def _id(self, stage: Any) -> str:
+        for id, each in self.stages.items():
+            if stage is each or (not isinstance(stage, Stage) and stage == id):
+                return id
+        raise _MissingError(
+            f"Period {self.time_index} has no stage {stage!r}."
+            f"{did_you_mean(str(stage), self.stages)} Use one of {list(self.stages)}."
+        )
+
+    def _leaving(self) -> list[Connection]:
+        """Return the movers, of both directions, whose earlier stage is in this period."""
+        crossing = self._circuit._connections if self._circuit else ()
+        return [*self._connections, *(x for x in crossing if x.earlier._period is self)]
+
+    def _links(self) -> list[Link]:
+        listed: dict[str, Listed] = {"forward": [], "backward": []}
+        for mover in self._leaving():
+            listed[mover.edge_type].append((mover.link, None))
+        return [block_link(x, self.stages[x.source].model) for x, _ in joined(**listed)]
+
+    def _round(self, direction: str, *, only: Stage | None = None, is_alone: bool = True) -> Round:
+        """Return the period for a solve: of one stage, of the period alone, or of its circuit."""
+        if not self.stages:
+            raise ModelInitializationError(f"Period {self.time_index} is empty. Call add_stage().")
+        links, circuit = self._links(), self._circuit
+        order = in_order(self.stages, links)
+        if not any(link.next_period for link in links):
+            links = self._closed(links, order[0])
+        movers: dict[Link, Mover] = {}
+        outside = {}
+        for link in links:
+            own = [x for x in self._leaving() if same_way(x.link, link)]
+            movers.update((link, x) for x in own if x.edge_type == direction)
+            if own and is_alone and (only is not None or link.next_period):
+                outside[link] = own[0].later
+            elif only is not None:
+                outside[link] = self._stand_in(link.target)
+        stages = {x: self.stages[x] for x in order if only in (None, self.stages[x])}
+        ids = {
+            id for period in (circuit.periods_list if circuit else [self]) for id in period.stages
+        }
+        links = [link for link in links if link.source in stages]
+        return Round(self.time_index, stages, links, movers, outside, len(ids) == 1)
+
+    def _stand_in(self, id: str) -> Stage:
+        """Return an unsolved stage like `id`, in whose arrival states the terminal value is."""
+        periods = self._circuit.periods_list[::-1] if self._circuit else [self]
+        stage = Stage(id)
+        stage._model = next(x.stages[id].model for x in periods if id in x.stages)
+        return stage
+
+    def _closed(self, links: list[Link], entry: str) -> list[Link]:
+        """Return the links of a period that none follows, with those to the terminal value."""
+        circuit = self._circuit
+        if circuit and circuit._closing is not None:
+            return links + [link for link in circuit._closing if link.source in self.stages]
+        earlier = (x._links() for x in reversed(circuit.periods_list if circuit else ()))
+        links = [link for link in closed(links, earlier) if link.source in self.stages]
+        if any(link.next_period for link in links):
+            return links
+        last = [id for id in self.stages if all(link.source != id for link in links)]
+        return links + [block_link(_link(x, entry, True), self.stages[x].model) for x in last]
+
+    def _incoming(self, stage: Stage) -> list[tuple[Round, str, Link]]:
+        """Return each link that leads to a stage, with its period and its source."""
+        movers = [*self._connections, *(self._circuit._connections if self._circuit else ())]
+        sources = [x for x in movers if x.later is stage and not _wraps(x)]
+        periods = dict.fromkeys(x.earlier._period for x in sources if x.earlier._period)
+        return [
+            (before, link.source, link)
+            for period in periods
+            for before in [period._round("forward")]
+            for link in before.links
+            if link.target == self._id(stage) and link.next_period == (period is not self)
+        ]
+
+    def _nodes(self) -> dict[Perch, Any]:
+        return {
+            x: (id, name) for id, stage in self.stages.items() for x, name in stage._nodes().items()
+        }
+
+    def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
+        parts: list[Any] = [*self.stages.values(), *self._connections]
+        for part in parts:
+            yield from part._edges()
+
+
+class ModelCircuit(_Wired):
+    """Periods in order, and the movers between adjacent ones.
+
+    Attributes:
+        name: What it is called.
+        periods_list: The periods, by rising time index.
+    """
+
+    def __init__(self, name: str = "model") -> None:
+        super().__init__()
+        self.name = name
+        self.periods_list: list[Period] = []
+        # How the last period leads to the terminal value, if the files say so.
+        self._closing: list[Link] | None = None
+
+    def __repr__(self) -> str:
+        return f"ModelCircuit({self.name!r}, {len(self.periods_list)} periods)"
+
+    def add_period(self, period: Period) -> None:
+        """Add a period, which takes its place by its time index."""
+        times = [each.time_index for each in self.periods_list]
+        if not isinstance(period, Period) or period.time_index in times:
+            raise ModelInitializationError(
+                f"Cannot add {period!r:.60}: a circuit takes Periods, each with its own time index."
+            )
+        self.periods_list.insert(sum(t < period.time_index for t in times), period)
+        period._circuit, period._workshop = self, self._workshop
+        for stage in period.stages.values():
+            stage._workshop = self._workshop
+
+    def get_period(self, t: int | Period) -> Period:
+        """Return the period with the time index `t`."""
+        for period in self.periods_list:
+            if t is period or t == period.time_index:
+                return period
+        times = [period.time_index for period in self.periods_list]
+        raise _MissingError(
+            f"The circuit has no period {t!r}. Use one of {times}, or add_period()."
+        )
+
+    def add_inter_period_connection(
+        self,
+        source_period: int | Period,
+        target_period: int | Period,
+        source_stage: str | Stage,
+        target_stage: str | Stage,
+        branch_key: str | None = None,
+        *,
+        mapping: Mapping[str, Any] | None = None,
+        source_perch_attr: str | None = None,
+    ) -> Mover:
+        """Join a stage to one in the next period, both ways, and return the forward mover."""
+        before, after = self.get_period(source_period), self.get_period(target_period)
+        if self.periods_list.index(after) != self.periods_list.index(before) + 1:
+            raise ModelInitializationError(
+                f"Period {after.time_index} does not follow period {before.time_index}. Join each "
+                "period to the next."
+            )
+        link = _link(
+            before._id(source_stage), after._id(target_stage), True, mapping, source_perch_attr
+        )
+        link = replace(link, key=branch_key)
+        mover = self._connect(
+            before.stages[link.source], after.stages[link.target], link, "forward"
+        )
+        self._connections.append(mover._reverse())
+        return mover
+
+    def build_stage_graph(self, edge_type: str = "both") -> "nx.DiGraph":
+        """Return the graph of `(time index, id)`, with "forward" or "backward" movers, or both."""
+        import networkx as nx
+
+        if edge_type not in ("forward", "backward", "both"):
+            raise ValueError(f"edge_type is 'forward', 'backward' or 'both', not {edge_type!r}.")
+        graph = nx.DiGraph()
+        nodes = {x: (p.time_index, id) for p in self.periods_list for id, x in p.stages.items()}
+        graph.add_nodes_from((node, {"stage": stage}) for stage, node in nodes.items())
+        for mover in (x for part in (*self.periods_list, self) for x in part._connections):
+            if edge_type in (mover.edge_type, "both"):
+                pair = nodes[mover.earlier], nodes[mover.later]
+                ends = pair if mover.edge_type == "forward" else pair[::-1]
+                graph.add_edge(*ends, mover=mover, edge_type=mover.edge_type)
+        return graph
+
+    def is_eulerian(self) -> bool:
+        """Return whether the perches are connected, each is balanced, and there is one entry."""
+        return not self._faults()
+
+    def solve_backward(self) -> None:
+        """Fill `sol` of all perches, from the last period to the first."""
+        self._solve(None)
+
+    def solve_forward(self) -> None:
+        """Fill `dist` of all perches, from the entry's `arvl.dist` or the block's `initial`."""
+        from lifestage.stages.circuit.forward import push_rounds
+
+        push_rounds(self._rounds("forward"))
+
+    def _solve(self, method: str | None) -> None:
+        is_infinite = any(map(_wraps, self._connections))
+        solve_rounds(
+            self._rounds("backward"), self._workshop, is_infinite=is_infinite, method=method
+        )
+
+    def _rounds(self, direction: str) -> list[Round]:
+        if faults := self._faults():
+            raise ModelInitializationError(f"The circuit is not Eulerian. {' '.join(faults)}")
+        return [period._round(direction, is_alone=False) for period in self.periods_list]
+
+    def _faults(self) -> list[str]:
+        """Return a sentence on each condition of an Eulerian circuit that fails."""
+        nodes: dict[Perch, Any] = self._nodes()
+        if not nodes:
+            return ["It has no stage. Call add_period()."]
+        balance: Counter[Perch] = Counter()
+        entries = dict.fromkeys(perch for perch in nodes if perch.name == "arvl")
+        neighbours: dict[Perch, list[Perch]] = {perch: [] for perch in nodes}
+        for source, target, mover in self._edges():
+            balance[source] -= 1
+            balance[target] += 1
+            neighbours[source].append(target)
+            neighbours[target].append(source)
+            if mover.edge_type == "forward" and not _wraps(mover):
+                entries.pop(target, None)
+        seen, queue = set(), [next(iter(entries or nodes))]
+        while queue:
+            if (perch := queue.pop()) not in seen:
+                seen.add(perch)
+                queue += neighbours[perch]
+
+        def named(perches: Sequence[Perch]) -> str:
+            names = ["{1}.{2} in period {0}".format(*nodes[x]) for x in perches[:_PERCHES_SHOWN]]
+            more = len(perches) - len(names)
+            return ", ".join(names) + f" and {more} more" * (more > 0)
+
+        faults = []
+        if odd := [perch for perch in nodes if balance[perch]]:
+            faults.append(
+                f"Unequal numbers of movers enter and leave {named(odd)}. Give each mover its "
+                "reverse, as create_transpose_connections() does."
+            )
+        if len(entries) != 1:
+            found = (
+                f"No forward mover enters {named(list(entries))}"
+                if entries
+                else "There is no entry"
+            )
+            faults.append(f"{found}, but there must be just one such `arvl`.")
+        if apart := [perch for perch in nodes if perch not in seen]:
+            faults.append(f"No movers lead from the entry to {named(apart)}. Connect their stages.")
+        return faults
+
+    def _nodes(self) -> dict[Perch, Any]:
+        return {
+            x: (p.time_index, *node) for p in self.periods_list for x, node in p._nodes().items()
+        }
+
+    def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
+        parts: list[Any] = [*self.periods_list, *self._connections]
+        for part in parts:
+            yield from part._edges()
+
+
+class _MissingError(ModelInitializationError, KeyError, ValueError):
+    """A stage or a period is asked for that is not there."""
+
+    __str__ = Exception.__str__
+
+
+def _link(
+    source: str, target: str, next_period: bool, mapping: Any = None, perch: str | None = None
+) -> Link:
+    place = Place(Source(f"the connection from {source} to {target}"))
+    name = perch_name(perch or "cntn")
+    return Link(
+        source,
+        target,
+        next_period,
+        place,
+        as_tree(mapping or {}, place=place),
+        None if name == "cntn" else name,
+    )
+
+
+def _wraps(mover: Mover) -> bool:
+    """Return whether a mover leads from a stationary period to itself."""
+    is_crossing = isinstance(mover, Connection) and mover.link.next_period
+    return is_crossing and mover.earlier._period is mover.later._period  # type: ignore[attr-defined]

@@ -1,0 +1,202 @@
+"""A model from files, which solves and simulates as one written in Python does."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifestage.exceptions import InvalidParamsError, ModelFileError
+from lifestage.problem import Inputs, Problem
+from lifestage.results.distribution import Distribution
+from lifestage.results.run import Run
+from lifestage.results.simulation import SimulationResult
+from lifestage.runs.solvable import Solvable, check_backend, is_integer
+from lifestage.stages.notes import gathering
+from lifestage.stages.representation import compile_num
+from lifestage.stages.scope import Scope
+from lifestage.stages.solving.assembly import Assembly, read_model
+from lifestage.stages.solving.description import describe
+from lifestage.stages.solving.parameters import overrides_of, traced_inputs
+from lifestage.stages.solving.starts import initial_state, placed_table
+from lifestage.stages.solving.statement import Statement
+from lifestage.stages.solving.translation import Part, Translation, Workshop
+from lifestage.stages.solving.wiring import block_with, check_paths, exits_of, reached, wire
+
+if TYPE_CHECKING:
+    from lifestage.stages.circuit import ModelCircuit
+
+_N_SUBJECTS = 1000
+
+
+@gathering()
+def load(path: str | os.PathLike[str], overlay: Any = None) -> "StageModel":
+    """Read a stage file or a model folder, in either dialect.
+
+    Args:
+        path: The file or the folder.
+        overlay: A file or a dict, or a list of them, with a `problem:` block and values that
+            override the model's. By default it is the `overlay.yml` beside the model, if any.
+            One with values but no `problem:` block is laid over that file's.
+    """
+    assembly = read_model(path, overlay)
+    for model in assembly.models.values():
+        compile_num(model)
+    wire(assembly.models, assembly.connections)
+    return StageModel(assembly)
+
+
+class StageModel(Solvable):
+    """What `load` returns. In its results, a stage's alias stands for the regime.
+
+    In every call, `params` maps names of parameters or settings to values that replace the files'.
+    """
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly, self._models = assembly, assembly.models
+        self._workshop = Workshop()
+        self._engines = {}
+
+    def __repr__(self) -> str:
+        return f"<model {self._assembly.name!r} with the stages {', '.join(self._models)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "circuit"}
+
+    @cached_property
+    def circuit(self) -> "ModelCircuit":
+        """The periods, stages and movers. They are copies: changing them leaves `solve` alone."""
+        from lifestage.stages.circuit.making import circuit_of
+
+        return circuit_of(self._assembly, self._workshop)
+
+    def to_circuit(self) -> "ModelCircuit":
+        """Return `circuit`."""
+        return self.circuit
+
+    def describe(self, *, params: Mapping[str, Any] | None = None) -> str:
+        """Return a text that lists the stages, their grids and links, and the parameters."""
+        overrides = overrides_of(params, self._models)[0]
+        try:
+            translation, fault = self._translate(overrides, None), None
+        except ModelFileError as error:
+            translation, fault = None, error
+        return describe(self._assembly, overrides, translation, fault)
+
+    def explain(
+        self, *, params: Mapping[str, Any] | None = None, backend: str | None = None
+    ) -> Any:
+        """Return the plan by which the model is solved, which prints as text."""
+        from lifestage.solvers.explain import explain
+
+        run = self._run(params, backend, None)
+        return explain(run.engine, run.inputs)
+
+    def solve(self, *, log_level: str | None = None, **options: Any) -> Any:
+        """Solve the model, and return the `Solution`. The options are those of `Model.solve`."""
+        return super().solve(log_level=self._log_level(log_level), **options)
+
+    def simulate(
+        self,
+        *,
+        initial_conditions: Any = None,
+        n_subjects: int | None = None,
+        log_level: str | None = None,
+        **options: Any,
+    ) -> SimulationResult:
+        """Simulate a panel, with a row for each stage that a subject passes.
+
+        Args:
+            initial_conditions: A table of the entry stage's arrival states, or of the decision
+                states of the stages in its column `regime_name`. By default all subjects start
+                at the `initial` of the `problem:` block.
+            n_subjects: How many start there; 1,000 by default.
+            log_level: As in `Model.simulate`.
+            options: Likewise.
+        """
+        if n_subjects is not None and initial_conditions is not None:
+            raise InvalidParamsError("initial_conditions has a row per subject. Drop n_subjects.")
+        count = _N_SUBJECTS if n_subjects is None else n_subjects
+        if not (is_integer(count) and count > 0):
+            raise InvalidParamsError(f"n_subjects must be a positive integer, not {count!r}.")
+        starts = self._starts(initial_conditions, options.get("params"), count)
+        return super().simulate(
+            initial_conditions=starts, log_level=self._log_level(log_level), **options
+        )
+
+    def distribution(self, *, initial_conditions: Any = None, **options: Any) -> Distribution:
+        """Move mass over the grids, from `initial` by default. See `Model.distribution`."""
+        params = options.get("params")
+        has_start = initial_conditions is not None or block_with("initial", self._models).get(
+            "initial"
+        )
+        if has_start or not wire(self._models, self._assembly.connections).is_infinite:
+            initial_conditions = self._starts(initial_conditions, params, 1)
+        return super().distribution(initial_conditions=initial_conditions, **options)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._translate({}, None).engine.problem
+
+    def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
+        check_backend(backend)
+        plain, traced = overrides_of(params, self._models)
+        translation = self._translate(plain, backend)
+        inputs: Inputs = translation.inputs
+        if traced:
+            inputs = traced_inputs(
+                translation, traced, lambda x: self._translate(plain | x, backend)
+            )
+        drafts = {name: draft for active in translation.drafts for name, draft in active.items()}
+        return Run(
+            engine=translation.engine,
+            inputs=inputs,
+            model=self,
+            params=params or {},
+            flat_params={
+                alias: {
+                    name: scope.constant(name) for scope, name in draft.symbols.constants.values()
+                }
+                for alias, draft in drafts.items()
+                if alias in self._models
+            },
+            targets={
+                alias: draft.reported for alias, draft in drafts.items() if alias in self._models
+            },
+        )
+
+    @gathering()
+    def _translate(self, overrides: Mapping[str, Any], backend: str | None) -> Translation:
+        models = self._models
+        network = wire(models, self._assembly.connections, overrides)
+        active = reached(models, network)
+        check_paths(models, network, active)
+        alike: dict[Any, list[Part]] = {}
+        for aliases, links in zip(active, network.links, strict=True):
+            if (key := (*aliases, *links)) not in alike:
+                alike[key] = [Part(x, models[x], exits_of(x, models[x], links)) for x in aliases]
+        return Translation(
+            self._workshop,
+            [
+                alike[(*aliases, *links)]
+                for aliases, links in zip(active, network.links, strict=True)
+            ],
+            is_infinite=network.is_infinite,
+            is_lone=len(models) == 1,
+            overrides=overrides,
+            backend=backend,
+        )
+
+    def _starts(self, given: Any, params: Any, count: int) -> Any:
+        models, overrides = self._models, overrides_of(params, self._models)[0]
+        alias = reached(models, wire(models, self._assembly.connections, overrides))[0][0]
+        entry = Statement(alias, models[alias], overrides, is_lone=len(models) == 1)
+        if given is None:
+            state = initial_state(entry, models, "Give initial conditions")
+            given = {name: np.full(count, value) for name, value in {**state, "age": 0}.items()}
+        return placed_table(given, entry)
+
+    def _log_level(self, given: str | None) -> str | None:
+        debugs = any(Scope(x).flag(x.settings, "debug", False) for x in self._models.values())
+        return "debug" if given is None and debugs else given

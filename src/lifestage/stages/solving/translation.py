@@ -1,0 +1,380 @@
+"""Stages over time, as the engine's Problem and its inputs."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from copy import copy
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.exceptions import SolverError
+from lifestage.problem import ARRIVAL, Phases, Problem, Step
+from lifestage.solvers.engine import Engine
+from lifestage.solvers.interface import Solver
+from lifestage.solvers.interpolated import Interpolation, interpolated
+from lifestage.stages.methods import Method
+from lifestage.stages.notes import gathering, note
+from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.solving import methods
+from lifestage.stages.solving.statement import PERIOD, Statement, Term
+from lifestage.stages.solving.steps import (
+    Decision,
+    Destination,
+    Draft,
+    arrival_step,
+    sources_of,
+    value_step,
+)
+from lifestage.stages.solving.symbols import has_codes, interpolation_of
+from lifestage.stages.solving.wiring import Exit, block_with
+from lifestage.stages.state_space import Space
+from lifestage.stages.tree import place_of
+
+
+class Part(NamedTuple):
+    """A stage in one period.
+
+    Attributes:
+        alias: Its name in the model.
+        model: Its description.
+        exits: Its branches.
+        method: The optimisation method that a whisperer imposes.
+        given: Those of the perches "arvl" and "dcsn" whose values come from outside.
+    """
+
+    alias: str
+    model: FunctionalProblem
+    exits: tuple[Exit, ...]
+    method: str | None = None
+    given: frozenset[str] = frozenset()
+
+
+class Workshop:
+    """Keeps Steps and their compiled code, so that translating again compiles only what is new."""
+
+    def __init__(self) -> None:
+        self._phases: dict[Hashable, Phases] = {}
+        self._engines: dict[str | None, Engine] = {}
+        self._arrays: dict[Hashable, Any] = {}
+        self._older_arrays: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Workshop, ()
+
+    def phases(self, draft: Draft, solver: Solver | None) -> Phases:
+        """Return the Steps of a draft, which are the same objects for all equal drafts."""
+        step = draft.step
+        key = _structure(step), draft.methods, solver
+        if key not in self._phases:
+            read = interpolated(step, dict(zip(step.targets, draft.methods, strict=True)))
+            solve = methods.with_solver(read, solver)
+            self._phases[key] = Phases(solve, solve, solve if read is step else step)
+        return self._phases[key]
+
+    def passing(self, phases: Phases, solver: Solver) -> Phases:
+        """Return the same Steps with another solver."""
+        if (phases, solver) not in self._phases:
+            solve = methods.with_solver(phases.solve, solver)
+            self._phases[phases, solver] = Phases(solve, solve, phases.move)
+        return self._phases[phases, solver]
+
+    def engine(self, problem: Problem, backend: str | None) -> Engine:
+        """Return an engine for `problem`. It is the last one if nothing has changed."""
+        engine = self._engines.get(backend)
+        if engine is None:
+            engine = Engine(problem, backend)
+        elif vars(engine.problem) != vars(problem):
+            before, engine = engine, copy(engine)
+            vars(engine).update(vars(before), problem=problem)  # It shares the compiled kernels.
+        self._engines[backend] = engine
+        return engine
+
+    def shared(self, value: Any) -> Any:
+        """Return one object for all equal inputs, by which solvers see that nothing has changed."""
+        key = value.shape, value.dtype, value.tobytes()
+        return self._arrays.setdefault(key, self._older_arrays.get(key, value))
+
+    def forget_old_inputs(self) -> None:
+        """Keep only the inputs that were shared since the last call."""
+        self._older_arrays, self._arrays = self._arrays, {}
+
+
+class Translation:
+    """The Problem of some periods of stages.
+
+    Args:
+        workshop: Keeps the Steps.
+        periods: The stages of each period, each before those that it leads to.
+        is_infinite: Whether the one period follows itself.
+        is_lone: Whether the model has one stage.
+        start: The number of the first period.
+        overrides: Values that replace parameters or settings.
+        backend: As in `solve`.
+
+    Attributes:
+        engine: The Problem and its kernels.
+        inputs: Those of each Step.
+        drafts: What each Step was made from, by period and name.
+        entry: The first stage.
+    """
+
+    @gathering()
+    def __init__(
+        self,
+        workshop: Workshop,
+        periods: Sequence[Sequence[Part]],
+        *,
+        is_infinite: bool = False,
+        is_lone: bool,
+        start: int = 0,
+        overrides: Mapping[str, Any] | None = None,
+        backend: str | None = None,
+    ) -> None:
+        self._workshop, self._is_infinite = workshop, is_infinite
+        self._periods = [{part.alias: part for part in parts} for parts in periods]
+        self._times = np.arange(start, start + len(periods))
+        self._parts = list(dict.fromkeys(part for parts in periods for part in parts))
+        self._statement = cache(
+            lambda alias, model: Statement(alias, model, overrides, is_lone=is_lone)
+        )
+        self.entry = self.stage(self._parts[0])
+        self._destinations = [
+            {part: self._destinations_of(t, part) for part in parts if not part.given & {"dcsn"}}
+            for t, parts in enumerate(periods)
+        ]
+        self._numeric = self._numeric_states()
+        self._methods = {
+            part: self._method(part) for part in self._parts if "dcsn" not in part.given
+        }
+        workshop.forget_old_inputs()
+        while True:
+            self.engine = workshop.engine(self._lay_out(), backend)
+            if not self._gives_up_egm():
+                break
+
+    def stage(self, part: Part) -> Statement:
+        """Return the Bellman equation of a stage."""
+        return self._statement(part.alias, part.model)
+
+    def method_name(self, alias: str) -> str:
+        """Return the name of the method that solves a stage's choice."""
+        names = [method.name for part, method in self._methods.items() if part.alias == alias]
+        return names[0].replace("_", " ") if "_" in names[0] else names[0].upper()
+
+    def _method(self, part: Part) -> Method:
+        stage = self.stage(part)
+        method = methods.method_of(stage, part.method)
+        if method.name == "egm" and (reason := methods.egm_obstacle(stage)):
+            if stage.controls:
+                return methods.as_vfi(stage, method, reason)
+            return stage.scope.options_for("vfi")
+        return method
+
+    def _gives_up_egm(self) -> bool:
+        """Test EGM's conditions, and turn to VFI in each stage that fails them."""
+        failed: dict[Part, str] = {}
+        for t, parts in enumerate(self._periods):
+            for alias, part in parts.items():
+                if part in failed or part not in self._methods or self._methods[part].name != "egm":
+                    continue
+                if any(method.is_stepwise for method in self.drafts[t][alias].methods):
+                    failed[part] = "the continuation value is interpolated in steps"
+                    continue
+                try:
+                    step = self.engine.problem.periods[t][alias].solve
+                    self.engine.solver(step).endogenous.setup(self.inputs[t][alias])  # type: ignore[union-attr]
+                except SolverError as error:
+                    failed[part] = str(error).partition(": ")[2].rpartition(". GridSearch")[0]
+        for part, reason in failed.items():
+            self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
+        return bool(failed)
+
+    def _lay_out(self) -> Problem:
+        made: dict[Hashable, tuple[Draft, Phases, dict[str, Any], bool]] = {}
+        self.drafts: list[dict[str, Draft]] = []
+        self.inputs: list[dict[str, Any]] = []
+        periods: list[dict[str, Phases]] = []
+        for t, time in enumerate(self._times):
+            self.drafts.append({})
+            self.inputs.append({})
+            periods.append({})
+            for key, make in self._makers(t):
+                if key not in made:
+                    draft, solver = make()
+                    inputs = {k: self._workshop.shared(x) for k, x in draft.symbols.inputs.items()}
+                    made[key] = (
+                        draft,
+                        self._workshop.phases(draft, solver),
+                        inputs,
+                        self._is_timed(draft),
+                    )
+                draft, phases, inputs, is_timed = made[key]
+                name = draft.step.name
+                # The terminal value comes after the last period.
+                time_there = time + (not draft.step.targets)
+                self.inputs[t][name] = {**inputs, PERIOD: time_there} if is_timed else inputs
+                self.drafts[t][name], periods[t][name] = draft, phases
+        if any(method.name == "egm" for method in self._methods.values()):
+            from lifestage.solvers.endogenous.passing import passing_solvers
+
+            solvers = passing_solvers({phases.solve: None for _, phases, _, _ in made.values()})
+            for active in periods:
+                for name, phases in active.items():
+                    if phases.solve in solvers:
+                        active[name] = self._workshop.passing(phases, solvers[phases.solve])
+        names = dict.fromkeys(name for active in periods for name in active)
+        horizon = None
+        if self._is_infinite:
+            if (block := block_with("terminal", {"": self.entry.model})).get(
+                "terminal"
+            ) is not None:
+                note(place_of(block, "terminal"), "`terminal` is ignored: the horizon is infinite.")
+            horizon = methods.iteration_of(
+                [*map(self.stage, self._parts)], [*self._methods.values()]
+            )
+        ordered = tuple(sorted(names, key=lambda name: name.endswith(ARRIVAL)))
+        return Problem(ordered, tuple(self._times.tolist()), tuple(periods), horizon)
+
+    def _makers(self, t: int) -> Iterator[tuple[Hashable, Any]]:
+        """Yield, for each Step of a period, all that it depends on and what drafts it."""
+        ends: dict[str, tuple[Destination, Term | None]] = {}
+        for part in self._periods[t].values():
+            yield (part, "arvl"), lambda part=part: (self._arrival(part), None)
+            places = self._destinations[t].get(part, ())
+            key = part, *((to.name, to.lag, id(to.space), to.interpolation) for to, _ in places)
+            if "dcsn" not in part.given or "arvl" not in part.given:
+                yield key, lambda part=part, places=places: self._decision(part, places)
+            ends |= {to.name: (to, term) for to, term in places if to.name.startswith("<")}
+        for to, term in ends.values():
+            arguments = to.name, to.space, to.states, term, self._numeric
+            yield (
+                (to.name, id(to.space)),
+                lambda arguments=arguments: (value_step(*arguments), None),
+            )
+
+    def _arrival(self, part: Part) -> Draft:
+        stage = self.stage(part)
+        if "arvl" in part.given:
+            space = stage.scope.space("arvl")
+            return value_step(part.alias + ARRIVAL, space, space.dimensions, None, self._numeric)
+        method = self._methods.get(part)
+        chosen = method.options.get("interp") if method else None
+        return arrival_step(
+            stage, interpolation_of(stage.scope.space("dcsn"), chosen), self._numeric
+        )
+
+    def _decision(self, part: Part, places: Sequence[Any]) -> tuple[Draft, Solver | None]:
+        stage = self.stage(part)
+        if "dcsn" in part.given:
+            space = stage.scope.space("dcsn")
+            return value_step(part.alias, space, space.dimensions, None, self._numeric), None
+        method = self._methods[part]
+        count = methods.n_candidates(stage, method)
+        decision = Decision(stage, part.exits, self._numeric, count, self._times)
+        draft = decision.draft([to for to, _ in places])
+        return draft, methods.solver_of(stage, method, draft)
+
+    def _destinations_of(self, t: int, part: Part) -> list[tuple[Destination, Term | None]]:
+        """Return where each exit leads, with the formula of the value there if it is terminal."""
+        stage, found = self.stage(part), []
+        is_last = t + 1 == len(self._periods) and not self._is_infinite
+        for each in part.exits:
+            own, link, term = stage.scope.space(each.perch), each.link, None
+            lag = int(bool(link and link.next_period))
+            if each.given:
+                name, space, lag = given_name(part.alias, each), own, 0
+            elif link and not (lag and is_last):
+                target = self._periods[0 if self._is_infinite else t + lag][link.target]
+                name, space = link.target + ARRIVAL, self.stage(target).scope.space("arvl")
+            else:
+                name, space, term = self._end(t, each, is_last=is_last)
+                lag = 0
+            states = space.dimensions
+            if name.startswith("<") and not each.given:
+                states = [x for x in states if term and x in term.formula.variables]
+            # Both ends of a link share one array, so either may say how it is read.
+            method = interpolation_of(space, own.interpolation)
+            if method == Interpolation(straight=method.straight):
+                method = interpolation_of(space)
+            found.append((Destination(name, lag, space, states, method), term))
+        return found
+
+    def _end(self, t: int, each: Exit, *, is_last: bool) -> tuple[str, Space, Term | None]:
+        """Return the Step after an exit that no stage follows, its perch, and its value."""
+        parts = self._periods[t]
+        block = block_with("terminal", {alias: part.model for alias, part in parts.items()})
+        goes_on = any(x.link and x.link.next_period for part in parts.values() for x in part.exits)
+        targets = (
+            x[each.link.target]
+            for x in reversed(self._periods)
+            if each.link and each.link.target in x
+        )
+        entry = self.stage(next(targets, next(iter(parts.values()))))
+        space = entry.scope.space("arvl")
+        if block.get("terminal") is None or not is_last or (goes_on and not each.link):
+            return f"<the end>{ARRIVAL}", self.entry.scope.space("arvl"), None
+        term = entry.term(block, "terminal", [*space.dimensions, *entry.time])
+        return f"<terminal {entry.alias}>{ARRIVAL}", space, term
+
+    def _is_timed(self, draft: Draft) -> bool:
+        step = draft.step
+        read = step.upstream(
+            [step.objective, *step.constraints, *step.motion, *draft.reported.values()]
+        )
+        is_timed = PERIOD in read and all(
+            axis.name != PERIOD for axis in step.observed + step.actions
+        )
+        if is_timed and self._is_infinite:
+            raise place_of(block_with("horizon", {"": self.entry.model}), "horizon").error(
+                f"{step.name} reads the period `t`, but under an infinite horizon all periods are "
+                "alike. Remove `t`, or give a finite horizon."
+            )
+        return is_timed
+
+    def _numeric_states(self) -> set[str]:
+        """Return the states that some law may take off the nodes 0, 1, ..., which are no codes."""
+        codes: set[str | None] = {PERIOD}
+        numeric: set[str | None] = set()
+        flows: set[tuple[str | None, str]] = set()
+        ways: dict[Part, dict[Any, Destination]] = {part: {} for part in self._parts}
+        for active in self._destinations:
+            for part, places in active.items():
+                for each, (to, _) in zip(part.exits, places, strict=True):
+                    ways[part][each, to.name] = to
+        for part in self._parts:
+            stage = self.stage(part)
+            spaces = map(stage.scope.space, part.model.perches)
+            codes |= {name for x in spaces for name, axis in x.axes.items() if has_codes(axis)}
+            if "arvl" not in part.given:
+                codes |= {draw.number for draw in stage.draws if draw.number}
+                flows |= {(term.formula.alias, name) for name, term in stage.arrival.items()}
+            if "dcsn" in part.given:
+                continue
+            codes.add(stage.choice)
+            for name, control in stage.controls.items():
+                is_code = control.has_codes or control.grid in codes - {None}
+                (codes if is_code else numeric).add(name)
+            for (each, _), to in ways[part].items():
+                for name, source in sources_of(stage, each, to.space, to.states).items():
+                    if isinstance(source, str):
+                        flows.add((stage.transition(each.perch, source).formula.alias, name))
+        while new := {to for x, to in flows if x in numeric or x not in codes} - numeric:
+            numeric |= new
+        return {name for name in numeric if name}
+
+
+def given_name(alias: str, each: Exit) -> str:
+    """Return the name of the Step that holds the given values of an exit."""
+    return f"<after {alias} {each.label}".rstrip() + f">{ARRIVAL}"
+
+
+def _structure(step: Step) -> Hashable:
+    functions = tuple((k, f.label, f.func, *f.args.items()) for k, f in step.functions.items())
+    targets = tuple(
+        (
+            *(target.name, target.states, *target.laws.items(), target.probability, target.lag),
+            *((x.draw, x.axis, x.weights, x.given, x.rows) for x in target.shocks),
+        )
+        for target in step.targets
+    )
+    return step.name, step.states, step.actions, functions, step.constraints, targets

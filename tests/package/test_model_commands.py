@@ -1,0 +1,110 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import lifestage
+from lifestage.cli import app
+
+MODEL = """\
+name: pie
+parameters: {beta: 0.5, bite: 1}
+state:
+  x: {grid: {type: linspace, min: 0, max: 4, points: 5}}
+state_space: {arrival: [x], decision: [x], continuation: [x]}
+problem:
+  horizon: 2
+  controls: {c: {values: [0, bite]}}
+  transition: {x: x - c}
+  constraints: [c <= x]
+  reward: c
+  discount: beta
+  initial: {x: 4}
+"""
+CAKE = Path(lifestage.__file__).parent / "examples" / "cake_eating.py"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lifestage.command_inputs.install", lambda: None)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("pie.yml").write_text(MODEL)
+    return lambda line, *more: CliRunner().invoke(app, [*line.split(), *more])
+
+
+def top_value():
+    return float(lifestage.Solution.load("out/solution.h5")[0]["pie"][-1])
+
+
+def test_check_prints_the_description_the_plan_and_estimates(run):
+    done = run("check pie.yml --set beta=0.25")
+    assert done.exit_code == 0, done.output
+    for words in ("pie: 2 periods", "beta = 0.25", "maximum over c", "Estimated time", " MB"):
+        assert words in done.output
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("p.yml", "beta: 0.25"), ("p.json", json.dumps({"beta": 0.25})), ("p.toml", "beta = 0.25")],
+)
+def test_params_then_set_adjust_a_model(run, name, text):
+    Path(name).write_text(text, encoding="utf-8-sig")
+    assert run(f"solve pie.yml --out out --params {name} --set bite=2").exit_code == 0
+    assert top_value() == 2.5
+
+
+def test_earlier_results_stay_unless_told_otherwise(run):
+    Path("longer.yml").write_text("problem: {horizon: 3}")
+    assert run("solve pie.yml --out out").exit_code == 0
+    done = run("solve pie.yml --out out --overlay longer.yml")
+    assert (done.exit_code, top_value()) == (2, 1.5)
+    assert "--overwrite" in done.output
+    assert run("solve pie.yml --out out --overlay longer.yml --overwrite").exit_code == 0
+    assert (top_value(), [path.name for path in Path("out").iterdir()]) == (1.75, ["solution.h5"])
+
+
+def test_simulate_writes_a_panel(run):
+    assert run("simulate pie.yml --out out --subjects 3").exit_code == 0
+    assert pd.read_parquet("out/panel.parquet")["x"].tolist() == [4, 3] * 3
+    Path("start.csv").write_text("id;x\n1;0,5\n2;1,5\n")
+    assert run("simulate pie.yml --out other --initial start.csv --format csv").exit_code == 0
+    assert pd.read_csv("other/panel.csv")["c"].tolist() == [0, 0, 1, 0]
+
+
+def test_a_python_model_brings_its_params_and_subjects(run):
+    options = "simulate --out out --subjects 2 --set discount_factor=0.5"
+    done = run(options, f"{CAKE}:model")
+    assert done.exit_code == 0, done.output
+    panel, growth = pd.read_parquet("out/panel.parquet"), np.sqrt(0.5 / 1.03)
+    share = (1 - growth) / (1 - growth ** panel["period"].max())
+    eaten = panel["consumption"][panel["period"] == 0]
+    assert eaten.tolist() == pytest.approx([share, 10 * share], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("check missing.yml", "missing.yml"),
+        ("check missing.py:model", "Cannot read missing.py"),
+        ("check empty.py:model", "no model called 'model'"),
+        ("check pie.yml --set betta=1", "Did you mean 'beta'"),
+        ("check pie.yml --set beta", "name=value"),
+        ("check pie.yml --set beta=0,9", "decimal comma"),
+        ("check pie.yml --set beta=high", "needs a number"),
+        ("check pie.yml --params pie.txt", ".toml"),
+        ("check empty.py:model --overlay pie.yml", "--overlay is for model files"),
+        ("solve pie.yml --out pie.yml/out", "no folder"),
+        ("simulate pie.yml --out out --initial none.csv", "none.csv"),
+        ("simulate pie.yml --out out --initial none.csv --subjects 2", "Drop --subjects"),
+    ],
+)
+def test_bad_input_gets_one_message_and_status_two(run, line, words):
+    Path("empty.py").touch()
+    done = run(line)
+    assert (done.exit_code, done.output.count("Error: ")) == (2, 1), done.output
+    assert words in done.output
+    assert not Path("out").exists()

@@ -1,0 +1,259 @@
+"""The `problem:` block, against closed forms and plain NumPy."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import models
+import numpy as np
+import pytest
+from model_files import no_warnings
+from stage_models import (
+    BUFFER,
+    BUFFER_C,
+    BUFFER_M,
+    BUFFER_V,
+    CAKE,
+    EXAMPLES,
+    MACHINE,
+    by,
+    cake,
+    changed,
+    grid,
+    loaded,
+    machine,
+    perches,
+    solved,
+)
+
+import lifestage
+from lifestage.exceptions import InvalidParamsError, ModelFileError, ModelFileWarning
+
+W = np.array([2.0, 3.3, 6.0])
+
+
+def test_the_flat_example(tmp_path):
+    with no_warnings():
+        solution = loaded(tmp_path, BUFFER).solve()
+    assert (list(solution), list(solution[0])) == ([0], ["model"])
+    assert solution.policy(m=BUFFER_M)["c"] == pytest.approx(BUFFER_C, abs=2e-4)
+    assert solution.value(m=BUFFER_M) == pytest.approx(BUFFER_V, abs=1e-4)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("EGM", 1e-9), ("VFI", 1e-2)])
+def test_cake_eating_in_every_period_and_with_other_parameters(tmp_path, method, tolerance):
+    model = loaded(tmp_path, by(CAKE, method))
+    for beta in (0.9, 0.7):
+        solution = model.solve(params={"beta": beta})
+        assert list(solution) == [0, 1, 2]
+        for t in solution:
+            eaten, value = cake(W, 3 - t, beta)
+            assert solution.policy(age=t, w=W)["c"] == pytest.approx(eaten, abs=tolerance)
+            assert solution.value(age=t, w=W) == pytest.approx(value, abs=tolerance / 10)
+
+
+def test_a_panel_starts_from_initial_or_from_a_table(tmp_path):
+    model = loaded(tmp_path, by(CAKE, "EGM"))
+    panel = model.simulate(n_subjects=2, seed=0).to_dataframe(["reward"])
+    path = cake(6.0, 3)[0] * (0.9 * 1.05) ** np.arange(3)
+    assert panel["c"].tolist() == pytest.approx([*path, *path])
+    assert panel["reward"].tolist() == pytest.approx(np.log([*path, *path]))
+    assert set(panel["regime_name"].cat.categories) == {"model"}
+    panel = model.simulate(initial_conditions={"w": W, "age": [2, 2, 2]}).to_dataframe()
+    assert panel["c"].tolist() == pytest.approx(cake(W, 1)[0])
+    assert np.asarray(model.distribution().mean("c")) == pytest.approx(path)
+
+
+def test_a_model_without_initial_says_what_to_add(tmp_path):
+    with pytest.raises(ModelFileError, match=r"problem:\n  initial: \{a: <a value>\}"):
+        loaded(tmp_path, BUFFER).simulate(n_periods=2)
+
+
+def test_a_saved_solution_and_a_copied_model_serve_a_simulation(tmp_path):
+    model = loaded(tmp_path, CAKE)
+    saved = lifestage.Solution.load(model.solve().save(tmp_path / "solution.h5"))
+    assert list(saved[0]) == ["model"]
+    twin = pickle.loads(pickle.dumps(model))
+    panel = twin.simulate(period_to_regime_to_V_arr=saved, n_subjects=1).to_dataframe()
+    assert panel["c"][0] == pytest.approx(cake(6.0, 3)[0], abs=0.01)
+
+
+def test_params_may_change_a_size_and_must_exist(tmp_path):
+    config = changed(MACHINE, settings={"T": 2}, problem={"horizon": "[T]"})
+    model = loaded(tmp_path, config)
+    for periods in (2, 4):
+        solution = model.solve(params={"T": periods, "price": 1.0})
+        assert np.asarray(solution[0]["model"]) == pytest.approx(machine(periods, price=1.0))
+    with pytest.raises(InvalidParamsError, match="'prize'. Did you mean 'price'"):
+        model.solve(params={"prize": 1})
+
+
+def test_gradients_reach_parameters_and_shocks(tmp_path):
+    shock = {"shock_method": "normal", "mean": 1, "std": "[risk]", "n_points": 3}
+    config = changed(
+        MACHINE,
+        parameters={"risk": 0.2},
+        shocks={"jump": None, "e": shock},
+        state={"x": grid(0, 5, 11)},
+        problem={"horizon": 3, "arrival": {"x": "0.5*x + e**2"}},
+    )
+    model, at = loaded(tmp_path, config), {"price": 0.9, "risk": 0.25}
+
+    def value(params):
+        return model.solve(params=params)[0]["model"].mean()
+
+    for name, slope in jax.grad(value)(at).items():
+        up, down = (value(at | {name: at[name] + step}) for step in (1e-6, -1e-6))
+        assert float(slope) == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
+        assert slope != 0
+
+
+def test_nothing_feasible_is_minus_infinity_and_grid_ends_are_no_constraints():
+    block = {"horizon": 1, "controls": {"c": {"values": [3, 1]}}, "reward": "c", "terminal": "w/2"}
+    free = solved(changed(CAKE, problem=block))
+    assert free.dcsn.sol(w=0.05) == pytest.approx(3 + 0.9 * 1.05 * (0.05 - 3) / 2)
+    stage = solved(changed(CAKE, constraints={"no_debt": "c <= w"}, problem=block))
+    assert stage.dcsn.sol(w=0.05) == -np.inf
+    assert stage.dcsn.sol.policy["c"](w=np.array([2.0, 3.0])).tolist() == [1, 3]
+    replaced = changed(CAKE, constraints={"never": "c < 0"}, problem={**block, "constraints": []})
+    assert solved(replaced).dcsn.sol(w=0.05) == free.dcsn.sol(w=0.05)
+
+
+def test_constraints_see_continuation_states_and_expressions_see_the_period():
+    block = {"horizon": 2, "constraints": ["a >= 1 + t"], "reward": "c", "discount": 0}
+    stage = solved(by(changed(BUFFER, problem=block), "VFI"))
+    assert stage.dcsn.sol.policy["c"](m=5.0) == pytest.approx(4.0, abs=1e-12)
+    block = {"horizon": 3, "controls": {}, "transition": {"w": "w"}, "reward": "t", "terminal": "t"}
+    assert solved(changed(CAKE, problem=block)).arvl.sol(w=1) == pytest.approx(0.9 + 1.62 + 2.187)
+
+
+def test_a_limit_may_read_another_control():
+    controls = {"c": {"min": 0, "max": "w - h"}, "h": {"min": 0, "max": "w"}}
+    block = {"horizon": 1, "controls": controls, "reward": "log(c) + 3*log(h)", "terminal": 0}
+    policy = solved(changed(CAKE, state={"w": grid(1, 8, 3)}, problem=block)).dcsn.sol.policy
+    assert (policy["c"](w=4.0), policy["h"](w=4.0)) == pytest.approx((1.0, 3.0), abs=1e-6)
+
+
+CHAIN = [[0.9, 0.1], [0.4, 0.6]]
+
+
+@pytest.mark.parametrize(
+    ("states", "binding", "reward"),
+    [
+        ({"z": {"grid": [0, 1]}, "y": {"grid": [0, 1]}}, {"index": "y", "given": "z"}, "level[y]"),
+        ({"z": {"grid": [5, 2]}, "y": {"grid": [2, 5]}}, {"value": "y", "given": "z"}, "y"),
+    ],
+)
+def test_a_markov_shock_takes_the_row_of_a_number_or_a_level(states, binding, reward):
+    shock = {"shock_method": "discretemarkov", "method": "manual", "values": [5, 2]}
+    config = {
+        "parameters": {"level": [5, 2]},
+        "shocks": {"s": {**shock, "transition_matrix": CHAIN}},
+        "state": states,
+        "state_space": perches("z", "y", "y"),
+        "problem": {"shocks": {"s": binding}, "reward": reward},
+    }
+    assert solved(config).arvl.sol(z=states["z"]["grid"]) == pytest.approx(np.dot(CHAIN, [5, 2]))
+
+
+def test_a_mapping_renames_and_fixes_dimensions():
+    config = {
+        "state": {name: grid(0, 4, 5) for name in ("a", "h", "b")},
+        "state_space": perches("a h", "a h", "b"),
+        "problem": {
+            "transition": {"b": "a + h"},
+            "terminal": "a + 10*h",
+            "links": [{"mapping": {"b": "a", "h": 2}}],
+        },
+    }
+    stage = solved(config)
+    assert (stage.dcsn.sol(a=1, h=3), stage.cntn.sol(b=4)) == pytest.approx((24, 24))
+
+
+@pytest.mark.parametrize(
+    ("blocks", "lines"),
+    [
+        ({"shocks": None}, r"reads `y`(.|\n)*shocks:\n  y: \{shock_method"),
+        ({"substages": {"arvl_to_dcsn": None}}, r"problem:\n  arrival: \{m: "),
+        ({"problem": {"controls": None}}, r"problem:\n  controls: \{c: \{min: 0"),
+        ({"problem": {"reward": "utility(cc)"}}, r"problem.reward`: `cc` is not defined"),
+        ({"problem": {"reward": "t"}}, "infinite horizon"),
+        ({"problem": {"controls": {"c": {"min": 0}}}}, "both `min` and `max`"),
+        ({"problem": {"horizon": 0}}, "at least 1"),
+        ({"problem": {"horizon": "forever"}}, "or `infinite`"),
+        ({"problem": {"constraints": ["m - c"]}}, "no comparison"),
+        ({"problem": {"transition": {"b": "m"}}}, "`b` is no state"),
+        ({"problem": {"links": [{"mapping": {"a": "b"}}]}}, r"links:\n    - \{mapping"),
+        ({"settings": {"damping": 1}}, "below 1"),
+    ],
+)
+def test_what_is_open_or_wrong_is_named_with_the_lines_to_add(tmp_path, blocks, lines):
+    with pytest.raises(ModelFileError, match=lines) as caught:
+        loaded(tmp_path, changed(BUFFER, **blocks)).solve()
+    assert "model.yml" in str(caught.value)
+
+
+def test_a_misspelt_key_warns(tmp_path):
+    with pytest.warns(ModelFileWarning, match="`discout` is ignored. Did you mean 'discount'"):
+        loaded(tmp_path, changed(MACHINE, problem={"discout": 0.5}))
+
+
+def test_the_overlay_beside_a_file_is_the_default(tmp_path):
+    (tmp_path / "overlay.yaml").write_text("problem: {horizon: 2}")
+
+    def values(**options):
+        return np.asarray(loaded(tmp_path, MACHINE, **options).solve()[0]["model"])
+
+    assert values() == pytest.approx(machine(2))
+    assert values(overlay={"problem": {"horizon": 3}}) == pytest.approx(machine(3))
+    assert values(overlay={"parameters": {"price": 1}}) == pytest.approx(machine(2, price=1))
+
+
+def test_the_branching_example_agrees_with_numpy():
+    model = lifestage.load(EXAMPLES / "work_or_rest", overlay=[{"problem": {"horizon": 3}}])
+    solution = model.solve()
+    nodes, chances = np.polynomial.hermite_e.hermegauss(5)
+    a, wages = np.linspace(0, 20, 1501), np.exp(0.3 * nodes)
+    later = 5 * np.log(0.3 + a / 5)
+    for t in (2, 1, 0):
+        m = np.linspace(0.3, 23, 1501)
+        spent = m[:, None] - a
+        best = np.where(spent > 0, np.log(spent.clip(1e-9)) + 0.96 * later, -np.inf).max(axis=1)
+        work = np.interp(1.03 * a[:, None] + wages, m, best) - 0.5 - 0.03 * t
+        rest = np.interp(1.03 * a + 0.3, m, best)[:, None]
+        later = np.maximum(work, rest) @ chances / chances.sum()
+    states = {"a": a[:900:100, None], "wage": wages}
+    assert solution.value("JOB", **states) == pytest.approx(
+        np.maximum(work, rest)[:900:100], abs=5e-4
+    )
+    is_clear = np.abs(work - rest)[:900:100] > 1e-3
+    jobs = solution.policy("JOB", **states)["job"]
+    assert (jobs == (rest > work)[:900:100])[is_clear].all()
+    assert set(jobs.ravel()) == {0, 1}
+    panel = model.simulate(n_subjects=50, seed=0).to_dataframe()
+    assert panel["regime_name"].tolist() == ["JOB", "SAVE"] * 150
+    assert set(panel["job"].dropna()) <= {"work", "rest"}
+
+
+def test_the_flat_example_that_ships_meets_its_euler_equation():
+    with no_warnings():
+        model = lifestage.load(EXAMPLES / "saving.yml")
+        solution = model.solve()
+    shock = model.circuit.get_period(0).get_stage("saving").model.num.shocks.z
+    z, m = shock["values"], np.array([[3.0], [8.0]])
+    c = solution.policy(age=5, m=m, z=z)["c"]
+    later = solution.policy(age=6, m=1.03 * (m - c)[..., None] + np.exp(z), z=z)["c"]
+    expected = 0.96 * 1.03 * (shock.transition_matrix * later**-2.0).sum(axis=-1)
+    assert c == pytest.approx(expected**-0.5, rel=1e-4)
+
+
+def test_the_savings_workload_gives_the_values_of_the_python_model():
+    python, params, _ = models.BUILDERS["savings"](lifestage, "small")
+    model = lifestage.load(Path(models.__file__).with_name("savings"))
+    ours = model.solve(params={"n_wealth": 30, "n_consumption": 40, "n_income": 3, "n_years": 5})
+    theirs = python.solve(params=params)
+    assert len(ours) == 5
+    for t in ours:
+        assert np.asarray(ours[t]["alive"]) == pytest.approx(
+            np.asarray(theirs[t]["alive"]), abs=1e-9
+        )
