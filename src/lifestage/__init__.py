@@ -25,6 +25,7 @@ from lifestage.consumption_savings_regime import (
     outer_unchanged,
     post_decision_lower_bound,
 )
+from lifestage.estimation.equilibrium import equilibrium
 from lifestage.estimation.likelihood import log_likelihood
 from lifestage.forward.tables import read_data
 from lifestage.grids import (
@@ -137,6 +138,7 @@ __all__ = [
     "UniformIIDProcess",
     "__version__",
     "categorical",
+    "equilibrium",
     "fixed_transition",
     "implies",
     "load",

@@ -117,10 +117,10 @@ class Table:
         return "key" if self.is_mapping else "column"
 
     def key(self, name: str) -> Any:
-        """Return the column of that name, or the only one that differs from it just in case."""
+        """Return the column of that name, or the only one that differs in case or spaces."""
         if name in self.columns or self.is_mapping:
             return name
-        alike = [key for key in self.columns if str(key).lower() == name.lower()]
+        alike = [key for key in self.columns if str(key).lower().replace(" ", "_") == name.lower()]
         return alike[0] if len(alike) == 1 else name
 
     def where(self, row: int) -> str:
@@ -324,7 +324,7 @@ class Table:
         row = int(np.arange(self.count)[rows][wrong].min())
         entry = self.columns[self.key(name)][row]
         fault, place = f"the invalid {name}={show_entry(entry)}", ""
-        is_lacking = entry is None or str(entry) in ("", "nan", "<NA>", "NaT")
+        is_lacking = entry is None or str(entry).lower() in ("", ".", "na", "nan", "<na>", "nat")
         if not (self.is_mapping and self.row_is_subject):
             place = f" in {self.where(row)}, {self.noun} {self.key(name)!r}"
             fault = f"a missing value, {name}={show_entry(entry)}," if is_lacking else fault

@@ -85,13 +85,7 @@ class Distribution:
         self, name: str, regime: Any = None, *, age: Any = None, by: str | None = None
     ) -> Any:
         """Return the share of each category of a discrete state or action, by label."""
-        axes = {
-            step: axis
-            for active in self._problem.periods
-            for step, phases in active.items()
-            for axis in (*phases.move.states, *phases.move.actions)
-            if axis.name == name and axis.is_discrete
-        }
+        axes = self._categories(name)
         labels = list(dict.fromkeys(label for axis in axes.values() for label in _labels(axis)))
 
         def shares(cohorts: list[Cohort]) -> Any:
@@ -239,6 +233,23 @@ class Distribution:
             )
         return having
 
+    def _categories(self, name: str) -> dict[str, Axis]:
+        """Return the axis of a discrete variable in each regime that has it."""
+        return {
+            step: axis
+            for active in self._problem.periods
+            for step, phases in active.items()
+            for axis in (*phases.move.states, *phases.move.actions)
+            if axis.name == name and axis.is_discrete
+        }
+
+    def _counted(self, name: str) -> list[str]:
+        """Return the regimes that a statistic covers unless it is told which."""
+        regimes, first = self._having(name, self._regimes(None)), self._problem.periods[0]
+        if not self._problem.horizon:
+            return regimes
+        return [regime for regime in regimes if first[regime].move.targets] or regimes
+
     def _first(self, period: int, names: Sequence[str]) -> list[str]:
         """Return the active Steps among `names` that follow no other of them within the period."""
         first: list[str] = []
@@ -260,8 +271,8 @@ class Distribution:
         extra: Mapping[str, np.ndarray] | None = None,
     ) -> Any:
         regimes, periods = self._having(name, self._regimes(regime)), self._problem.periods
-        if self._problem.horizon and regime is None and by is None:
-            regimes = [x for x in regimes if periods[0][x].move.targets] or regimes
+        if regime is None and by is None:
+            regimes = self._counted(name)
 
         def cell(period: int, names: Sequence[str]) -> Any:
             keys = [(period, step) for step in self._first(period, names)]

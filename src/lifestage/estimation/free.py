@@ -1,0 +1,300 @@
+"""The parameters that a search may move, as one vector."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lifestage.exceptions import InvalidParamsError
+from lifestage.spaces.by_age import is_pandas
+from lifestage.spaces.spelling import did_you_mean
+
+Path = tuple[Any, ...]
+
+SHARES = "type_shares"
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
+
+
+class _Entry(NamedTuple):
+    """One free number or array.
+
+    Attributes:
+        key: Where results report it.
+        paths: The places in `params` that it fills.
+        value: Its start, as the user gave it.
+        chosen: The flat positions in `value` that are free.
+        bounds: For each of those, in two rows.
+    """
+
+    key: Path
+    paths: list[Path]
+    value: Any
+    chosen: np.ndarray
+    bounds: np.ndarray
+
+    @property
+    def is_shares(self) -> bool:
+        return self.paths[0][0] == SHARES
+
+    @property
+    def labels(self) -> list[str]:
+        name = ".".join(str(x) for part in self.key for x in _steps(part))
+        if np.ndim(self.value) == 0 or _ELEMENT.fullmatch(name):
+            return [name]
+        is_series = is_pandas(self.value, "Series")
+        index = self.value.index if is_series else np.ndindex(np.shape(self.value))
+        return [f"{name}[{', '.join(map(str, _steps(at, split=False)))}]" for at in index]
+
+
+class Free:
+    """Maps a vector to `params`. The shares of latent types enter it as log odds.
+
+    Args:
+        params: The values of the other parameters, and the start of these.
+        free: Names, or a dict from each to its start, its bounds `(low, high)` or None. A name is
+            a parameter at any level, a path such as "alive.income.rho" or a tuple of keys, or an
+            element such as "costs[2]".
+        bounds: Bounds by name.
+        what: The argument that messages name.
+        default: Gives the start of a parameter that `params` lacks, or None.
+
+    Attributes:
+        start: The vector at the start.
+        lower: Its least values.
+        upper: Its greatest.
+        labels: A name for each entry of `values(x)`.
+    """
+
+    def __init__(
+        self,
+        params: Mapping[str, Any],
+        free: Any,
+        bounds: Any = None,
+        what: str = "free",
+        default: Callable[[Path], Any] = lambda _: None,
+    ) -> None:
+        if not isinstance(params, Mapping):
+            raise InvalidParamsError(f"`params` must be a dict, not {params!r:.60}.")
+        self._params, self._what, self._default = params, what, default
+        asked = _asked(free, what)
+        limits = (
+            {path: x for key, x in _asked(bounds, "bounds") for path in self._paths(key)[0]}
+            if bounds
+            else {}
+        )
+        self._entries = [entry for key, x in asked for entry in self._read(key, x, limits)]
+        places = [(path, at) for x in self._entries for path in x.paths for at in x.chosen]
+        if len(set(places)) < len(places):
+            raise InvalidParamsError(f"`{what}` names a parameter twice. Name each once.")
+        if idle := limits.keys() - {path for path, _ in places}:
+            raise InvalidParamsError(
+                f"`bounds` has {sorted('.'.join(map(str, path)) for path in idle)}, which `{what}` "
+                "does not name. Add them there, or leave their bounds out."
+            )
+        self.labels = [label for entry in self._entries for label in entry.labels]
+        starts, sides = [], []
+        for entry in self._entries:
+            values = np.asarray(entry.value, dtype=float).ravel()[entry.chosen]
+            starts.append(np.log(values[1:] / values[0]) if entry.is_shares else values)
+            sides.append(entry.bounds[:, entry.is_shares :])
+        self.start = np.concatenate(starts)
+        self.lower, self.upper = np.concatenate(sides, axis=1)
+        self._ends = np.cumsum([len(start) for start in starts])
+
+    def params(self, x: Any) -> dict[str, Any]:
+        """Return `params` with the free ones set to `x`, which may be traced."""
+        params = _copied(self._params)
+        for entry, part in zip(self._entries, self._parts(x), strict=True):
+            if isinstance(part, np.ndarray):
+                value = np.array(entry.value, dtype=float)
+                value.flat[entry.chosen] = part
+                value = value if value.ndim else float(value)  # type: ignore[assignment]
+            else:
+                whole = jax.numpy.asarray(np.asarray(entry.value, dtype=float))
+                value = whole.ravel().at[entry.chosen].set(part).reshape(whole.shape)  # type: ignore[assignment]
+            if is_pandas(entry.value, "Series"):
+                value = type(entry.value)(np.asarray(value), entry.value.index)
+            for path in entry.paths:
+                _put(params, path, value)
+        return params
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Return the free parameters themselves: shares in place of their log odds."""
+        return np.concatenate(self._parts(x))
+
+    def named(self, values: np.ndarray) -> dict[Any, Any]:
+        """Return numbers in the order of `labels` under the names that the user gave."""
+        named: dict[Any, Any] = {}
+        ends = np.cumsum([len(entry.chosen) for entry in self._entries])
+        for entry, part in zip(self._entries, np.split(values, ends[:-1]), strict=True):
+            is_whole = np.ndim(entry.value) and len(part) == np.size(entry.value)
+            value = part.reshape(np.shape(entry.value)) if is_whole else float(part[0])
+            if is_whole and is_pandas(entry.value, "Series"):
+                value = type(entry.value)(value, entry.value.index)
+            _put(named, entry.key, value)
+        return named
+
+    def show(self, x: np.ndarray, flagged: np.ndarray | None = None) -> str:
+        """Return words such as "rho=0.9, sigma=0.1", for all of `x` or for bounded entries."""
+        words = [f"{k}={v:.9g}" for k, v in zip(self.labels, self.values(x), strict=True)]
+        if flagged is None:
+            return ", ".join(words)
+        parts = zip(self._entries, np.split(flagged, self._ends[:-1]), strict=True)
+        shown = [flag for entry, part in parts for flag in [False] * entry.is_shares + list(part)]
+        return ", ".join(compress(words, shown))
+
+    def at_bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which entries are at their lower bound, and which at their upper."""
+        slack = 1e-6 * self.scale(x)
+        return x <= self.lower + slack, x >= self.upper - slack
+
+    def scale(self, x: np.ndarray) -> np.ndarray:
+        """Return the size of each entry, by which steps are measured."""
+        size = np.where(
+            self.start == 0, np.maximum(abs(x), 1.0), np.maximum(abs(x), abs(self.start))
+        )
+        is_odds = np.repeat([e.is_shares for e in self._entries], np.diff(self._ends, prepend=0))
+        return np.minimum(np.where(is_odds, 1.0, size), self.upper - self.lower)
+
+    def _parts(self, x: Any) -> list[Any]:
+        xp = np if isinstance(x, np.ndarray) else jax.numpy
+        parts = xp.split(x, self._ends[:-1])
+        for k, entry in enumerate(self._entries):
+            if entry.is_shares:
+                logs = xp.concatenate([xp.zeros(1), parts[k]])
+                parts[k] = (odds := xp.exp(logs - logs.max())) / odds.sum()
+        return parts
+
+    def _paths(self, key: Path) -> tuple[list[Path], tuple[int, ...] | None]:
+        """Return the places in `params` that a name stands for, and the element that it picks."""
+        path, element = tuple(x for part in key for x in _steps(part)), None
+        if match := _ELEMENT.fullmatch(str(path[-1])):
+            path, element = (*path[:-1], match[1]), tuple(map(int, match[2].split(",")))
+        known = [own for own, _ in _leaves(self._params)]
+        below = [own for own in known if own[: len(path)] == path]
+        return below or [own for own in known if own[-len(path) :] == path] or [path], element
+
+    def _read(self, key: Path, given: Any, limits: Mapping[Path, Any]) -> Iterator[_Entry]:
+        paths, element = self._paths(key)
+        values, depth = dict(_leaves(self._params)), sum(len(_steps(part)) for part in key)
+        name = ".".join(str(x) for part in key for x in _steps(part))
+        if name == ".".join(map(str, paths[0][:depth])) and len(paths[0]) > depth:
+            for path in paths:  # It names a level, all of whose parameters are free.
+                yield from self._read((*key, *path[depth:]), given, limits)
+            return
+        start, bounds = (None, given) if _is_pair(given) else (given, None)
+        bounds = limits.get(paths[0], bounds)
+        value = values.get(paths[0]) if paths[0] in values else self._default(paths[0])
+        if any(not np.array_equal(values[path], value) for path in paths[1:]):
+            raise InvalidParamsError(
+                f"`{self._what}` names {name!r}, which has different values at "
+                f"{['.'.join(map(str, path)) for path in paths]}. Name one of those paths."
+            )
+        if start is not None and element is None:
+            value, start = start, None
+        if value is None and _is_pair(bounds) and np.isfinite(np.array(bounds, float)).all():
+            value = np.mean(bounds, axis=0)
+        if value is None:
+            hint = did_you_mean(name, {path[-1] for path in values})
+            raise InvalidParamsError(
+                f"`{self._what}` names {name!r}, which `params` does not have.{hint} Give it a "
+                f"start, there or as {self._what}={{{name!r}: start}}."
+            )
+        try:
+            numbers = np.array(value, dtype=float)
+            chosen = np.arange(numbers.size)
+            if element is not None:
+                chosen = np.atleast_1d(np.ravel_multi_index(element, numbers.shape))
+            if start is not None:
+                numbers.flat[chosen], value = start, numbers
+        except (TypeError, ValueError):
+            numbers, chosen = np.full(1, np.nan), np.arange(1)
+        if not np.isfinite(numbers.flat[chosen]).all() or not chosen.size:
+            raise InvalidParamsError(
+                f"`{self._what}` names {name!r}, but its start is {value!r:.60}. It must be a "
+                "finite number, or an array of them that has any element that is named."
+            )
+        entry = _Entry(key, paths, value, chosen, _sides(name, bounds, numbers.flat[chosen]))
+        if entry.is_shares and (bounds is not None or element or not (numbers > 0).all()):
+            raise InvalidParamsError(
+                f"{name!r} are shares, which are free together and take no bounds. Name them as "
+                f"{SHARES!r}, and start each above zero."
+            )
+        yield entry
+
+
+def own_value(model: Any, params: Any) -> Callable[[Path], Any]:
+    """Return what finds the value that a model itself gives a parameter, as a file does."""
+
+    def find(path: Path) -> Any:
+        try:
+            flat = model._run(params, None, "off").flat_params
+        except InvalidParamsError:
+            return None
+        names = ((key.split("__")[-1], x) for own in flat.values() for key, x in own.items())
+        return next((value for name, value in names if name == path[-1]), None)
+
+    return find
+
+
+def _asked(given: Any, what: str) -> list[tuple[Path, Any]]:
+    """Return each name, as the keys that lead to it, with what was said about it."""
+    asked: list[tuple[Path, Any]] = []
+    if isinstance(given, Mapping):
+        asked = list(_leaves(given))
+    elif isinstance(given, str | list | tuple | set):
+        names = [given] if isinstance(given, str) else given
+        names = sorted(names, key=str) if isinstance(names, set) else names
+        asked = [((name,), None) for name in names]
+    if not asked or not all(isinstance(x, str | tuple) and x for key, _ in asked for x in key):
+        form = "(low, high)" if what == "bounds" else "a start or (low, high), or a list of names"
+        raise InvalidParamsError(
+            f"`{what}` must be a dict from names of parameters to {form}, not {given!r:.80}."
+        )
+    return asked
+
+
+def _sides(name: str, bounds: Any, start: np.ndarray) -> np.ndarray:
+    sides = np.tile([[-np.inf], [np.inf]], len(start))
+    try:
+        for side, bound in zip(sides, (None, None) if bounds is None else bounds, strict=True):
+            side[:] = side if bound is None else np.ravel(bound)
+    except (TypeError, ValueError):
+        sides[:] = np.nan
+    if not (sides[0] < sides[1]).all():
+        raise InvalidParamsError(
+            f"The bounds of {name!r} must be (low, high) with low < high, or None for either, "
+            f"not {bounds!r}."
+        )
+    return sides
+
+
+def _is_pair(given: Any) -> bool:
+    return isinstance(given, tuple | list) and len(given) == 2
+
+
+def _steps(part: Any, split: bool = True) -> Path:
+    if isinstance(part, tuple):
+        return part
+    return tuple(re.split(r"\.|__", part)) if split and isinstance(part, str) else (part,)
+
+
+def _leaves(tree: Mapping[Any, Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, (*path, key))
+        else:
+            yield (*path, key), value
+
+
+def _copied(tree: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: _copied(x) if isinstance(x, Mapping) else x for key, x in tree.items()}
+
+
+def _put(tree: dict[Any, Any], path: Path, value: Any) -> None:
+    for key in path[:-1]:
+        tree = tree.setdefault(key, {})
+    tree[path[-1]] = value
