@@ -6,6 +6,9 @@ Both search the same interval by Brent's method, on the same grids. The exit sta
 lifestage is the slower when warm, or if either misses the known discount factor.
 """
 
+# sequence-jacobian reads the names of outputs from the `return` line.
+# ruff: noqa: RET504
+
 import sys
 from time import perf_counter
 
@@ -36,7 +39,7 @@ def grids_and_income(wage):
 @sj.simple
 def market(A, capital):
     excess = A - capital
-    return excess  # noqa: RET504 - sequence-jacobian reads the output's name here.
+    return excess
 
 
 THEIRS = sj.create_model([sj.hetblocks.hh_sim.hh.add_hetinputs([grids_and_income]), market])

@@ -26,6 +26,7 @@ from lifestage.consumption_savings_regime import (
     post_decision_lower_bound,
 )
 from lifestage.estimation.equilibrium import equilibrium
+from lifestage.estimation.estimation import estimate
 from lifestage.estimation.likelihood import log_likelihood
 from lifestage.forward.tables import read_data
 from lifestage.grids import (
@@ -139,6 +140,7 @@ __all__ = [
     "__version__",
     "categorical",
     "equilibrium",
+    "estimate",
     "fixed_transition",
     "implies",
     "load",

@@ -138,7 +138,7 @@ class _Trial(NamedTuple):
 
 @dataclass
 class _Market:
-    """Evaluates the conditions, each time from the solution that has come closest so far."""
+    """Evaluates the conditions, each time from the two solutions that have come closest."""
 
     model: Any
     params: Any
@@ -148,7 +148,7 @@ class _Market:
     tolerance: float
     max_evaluations: int
     log: Log
-    best: _Trial | None = None
+    closest: list[_Trial] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     seen: dict[bytes, np.ndarray] = field(default_factory=dict)
     count: int = 0
@@ -157,7 +157,7 @@ class _Market:
         x = np.array(x, dtype=float)
         if x.tobytes() in self.seen:
             return self.seen[x.tobytes()].copy()
-        if self.best is not None and self.count >= self.max_evaluations:
+        if self.closest and self.count >= self.max_evaluations:
             raise _Stop
         self.count += 1
         try:
@@ -167,8 +167,7 @@ class _Market:
             raise
         self.seen[x.tobytes()] = trial.residuals
         self.log.done(f"Trial {self.count}, {self.free.show(x)}, gave {self._show(trial)}")
-        if self.best is None or _size(trial.residuals) <= _size(self.best.residuals):
-            self.best = trial
+        self.closest = sorted([trial, *self.closest], key=lambda x: _size(x.residuals))[:2]
         if _size(trial.residuals) <= self.tolerance:
             raise _Stop
         return trial.residuals.copy()
@@ -181,8 +180,7 @@ class _Market:
             return np.full(len(self.free.start), np.nan)
 
     def result(self, has_jump: bool) -> Equilibrium:
-        best = self.best
-        assert best is not None
+        best = self.closest[0]
         # A condition in large units cannot come closer than its rounding allows.
         size = np.median(np.abs(list(self.seen.values())), axis=0).clip(min=1.0)
         size = np.maximum(size, np.abs(next(iter(self.seen.values()))))
@@ -218,8 +216,8 @@ class _Market:
         params = _call(self.params, unknowns) if callable(self.params) else self.free.params(x)
         if callable(options["initial_conditions"]):
             options["initial_conditions"] = _call(options["initial_conditions"], unknowns)
-        if self.best is not None and self.best.distribution.solution.n_iterations is not None:
-            options["initial_values"] = self.best.distribution.solution
+        if self.closest and self.closest[0].distribution.solution.n_iterations is not None:
+            options["initial_values"] = _warm_start(self.closest[0], self.closest[-1], x)
         # Only the doubts about the final point are worth a warning.
         with warnings.catch_warnings(record=True, action="always") as doubts:
             found = self.model.distribution(params=params, **options)
@@ -306,12 +304,29 @@ def _slopes(market: _Market, free: Free, x: np.ndarray) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
+def _warm_start(best: _Trial, other: _Trial, x: np.ndarray) -> Solution:
+    """Return the solution of `best`, or with one unknown the line through both at `x`."""
+    near, far = best.distribution.solution, other.distribution.solution
+    if best is other or len(x) > 1 or abs(share := ((x - best.x) / (other.x - best.x))[0]) > 1:
+        return near
+    with np.errstate(all="ignore"):
+        values, marginals = dict(near._values[0]), dict(near._marginals)
+        for name, array in values.items():
+            mixed = array + share * (far._values[0][name] - array)
+            values[name] = np.where(np.isfinite(mixed), mixed, array)
+        for key, marginal in marginals.items():
+            mixed = marginal.slopes * (far._marginals[key].slopes / marginal.slopes) ** share
+            slopes = np.where(np.isfinite(mixed), mixed, marginal.slopes)
+            marginals[key] = marginal._replace(slopes=slopes)
+    return Solution({0: values}, marginals=marginals)
+
+
 def _call(func: Callable[..., Any], known: Mapping[Any, Any], spare: tuple[str, ...] = ()) -> Any:
     """Call `func` by the names of its arguments. The first unknown ones take what is `spare`."""
     arguments = inspect.signature(func).parameters
     taken = {id(known[name]) for name in arguments if name in known}
     unused = [known[name] for name in spare if id(known[name]) not in taken]
-    given = {}
+    given: dict[str, Any] = {}
     for name, argument in arguments.items():
         if argument.kind is argument.VAR_KEYWORD:
             given |= {key: value for key, value in known.items() if isinstance(key, str)}

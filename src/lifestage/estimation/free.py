@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lifestage.estimation.likelihood import SHARES
 from lifestage.exceptions import InvalidParamsError
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 
 Path = tuple[Any, ...]
 
-SHARES = "type_shares"
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
 
 
@@ -187,7 +187,7 @@ class Free:
             return
         start, bounds = (None, given) if _is_pair(given) else (given, None)
         bounds = limits.get(paths[0], bounds)
-        value = values.get(paths[0]) if paths[0] in values else self._default(paths[0])
+        value: Any = values[paths[0]] if paths[0] in values else self._default(paths[0])
         if any(not np.array_equal(values[path], value) for path in paths[1:]):
             raise InvalidParamsError(
                 f"`{self._what}` names {name!r}, which has different values at "

@@ -1,4 +1,4 @@
-"""Models that ship with lifestage. Each module has a `model`, `params` and `initial_conditions`."""
+"""Models that ship with lifestage. Most modules have `model`, `params` and `initial_conditions`."""
 
 from lifestage.examples.preferences import crra
 

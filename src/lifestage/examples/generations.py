@@ -1,7 +1,8 @@
 """An economy of overlapping generations, with a pension system and accidental bequests.
 
-A cohort of mass one is born each year, so the life cycle's distribution is also the economy's
-cross-section. Firms rent capital and labour. The numbers are illustrative.
+A cohort of mass one is born every five years, so the life cycle's distribution is also the
+economy's cross-section. Firms rent capital and labour. The numbers are illustrative, and rates
+and flows are for five years.
 
     python -m lifestage.examples.generations
 """
@@ -13,7 +14,7 @@ import lifestage as ls
 from lifestage.typing import ScalarInt
 
 FIRST_AGE, PENSION_AGE, LAST_AGE = 25, 65, 90
-CAPITAL_SHARE, DEPRECIATION, TAX = 0.36, 0.08, 0.1
+CAPITAL_SHARE, DEPRECIATION, TAX = 0.36, 0.35, 0.1
 
 
 @ls.categorical(ordered=False)
@@ -25,8 +26,8 @@ class Status:
 
 
 def survival(age):
-    """Return the chance of living another year, by a Gompertz law."""
-    return jnp.where(age + 1 < LAST_AGE, 1 - 0.0005 * jnp.exp(0.085 * (age - FIRST_AGE)), 0.0)
+    """Return the chance of living five more years, by a Gompertz law."""
+    return jnp.where(age + 5 < LAST_AGE, 1 - 0.003 * jnp.exp(0.085 * (age - FIRST_AGE)), 0.0)
 
 
 def consumption(wealth, savings, labour, retired, interest_rate, wage, pension, inheritance):
@@ -35,8 +36,8 @@ def consumption(wealth, savings, labour, retired, interest_rate, wage, pension, 
     return (1 + interest_rate) * wealth + income - savings
 
 
-assets = ls.IrregSpacedGrid(points=80 * np.linspace(0, 1, 150) ** 2.5)
-skill = ls.RouwenhorstAR1Process(n_points=5, rho=0.95, sigma=0.15, mu=0.0)
+assets = ls.IrregSpacedGrid(points=15 * np.linspace(0, 1, 150) ** 2.5)
+skill = ls.RouwenhorstAR1Process(n_points=5, rho=0.8, sigma=0.3, mu=0.0)
 alive = ls.Regime(
     transition=ls.MarkovTransition(lambda survival: jnp.array([survival, 1 - survival])),
     states={"wealth": assets, "skill": skill},
@@ -57,7 +58,7 @@ dead = ls.Regime(transition=None, functions={"utility": lambda: 0.0})
 
 model = ls.Model(
     regimes={"alive": alive, "dead": dead},
-    ages=ls.AgeGrid(start=FIRST_AGE, stop=LAST_AGE, step="Y"),
+    ages=ls.AgeGrid(start=FIRST_AGE, stop=LAST_AGE, step="5Y"),
     regime_id_class=Status,
     description=__doc__,
 )
@@ -72,10 +73,10 @@ def prices(interest_rate, pension, inheritance):
     """Return the households' parameters, with the wage that goes with the interest rate."""
     wage = (1 - CAPITAL_SHARE) * capital_per_worker(interest_rate) ** CAPITAL_SHARE
     transfers = {"pension": pension, "inheritance": inheritance}
-    return {"discount_factor": 0.98, "interest_rate": interest_rate, "wage": wage, **transfers}
+    return {"discount_factor": 0.92, "interest_rate": interest_rate, "wage": wage, **transfers}
 
 
-guess = {"interest_rate": 0.03, "pension": 0.3, "inheritance": 0.1}
+guess = {"interest_rate": 0.15, "pension": 0.2, "inheritance": 0.05}
 params = prices(**guess)
 
 

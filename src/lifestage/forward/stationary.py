@@ -135,8 +135,7 @@ class _Chain:
     def _add_route(self, start: int, route: Route, block: Any) -> None:
         shape = list(route.landing)
         for at, weights in route.matrices():
-            before, after = map(sparse.eye_array, (prod(shape[:at]), prod(shape[at + 1 :])))
-            factor = sparse.kron(sparse.kron(before, weights, "coo"), after, "csr")
+            factor = _along(shape, at, weights)
             shape[at] = weights.shape[1]
             if block.nnz * shape[at] <= _MOST_ENTRIES:
                 block = block @ factor
@@ -152,16 +151,30 @@ def _landings(chooser: Chooser) -> dict[Route, Any]:
     count = len(chooser.index)
     parts: dict[Route, list[tuple[Any, ...]]] = {}
     for route, source, (index, weight) in Flow(chooser, np.zeros(count)).entries():
-        first, rows = source.flat[0], np.broadcast_to(source, weight.shape).ravel()
-        shape = rows[-1] + 1 - first, prod(route.landing)
-        # Many nodes of integrated shocks lead to the same place: add them up at once.
-        part = sparse.csr_array((weight.ravel(), (rows - first, index.ravel())), shape).tocoo()
-        parts.setdefault(route, []).append((part.data, part.row + first, part.col))
+        weights, columns = weight.ravel(), index.ravel()
+        rows = np.broadcast_to(source, weight.shape).ravel()
+        if len(rows) > 8 * (rows[-1] + 1 - rows[0]):
+            # Many nodes of the shocks may lead to the same place: add them up at once.
+            shape = rows[-1] + 1 - rows[0], prod(route.landing)
+            part = sparse.csr_array((weights, (rows - rows[0], columns)), shape).tocoo()
+            weights, rows, columns = part.data, part.row + rows[0], part.col
+        parts.setdefault(route, []).append((weights, rows, columns))
     landings = {}
     for route, pieces in parts.items():
         weights, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         landings[route] = sparse.csr_array((weights, (rows, columns)), (count, prod(route.landing)))
     return landings
+
+
+def _along(shape: Sequence[int], at: int, weights: np.ndarray) -> Any:
+    """Return the matrix that moves mass on a grid by `weights` along one of its axes."""
+    (n_rows, n_outcomes), after = weights.shape, prod(shape[at + 1 :])
+    before, row, rest = (
+        x[:, None] for x in np.indices((prod(shape[:at]), n_rows, after)).reshape(3, -1)
+    )
+    columns = (before * n_outcomes + np.arange(n_outcomes)) * after + rest
+    entries = weights[row[:, 0]].ravel(), columns.ravel(), np.arange(len(row) + 1) * n_outcomes
+    return sparse.csr_array(entries, (len(row), len(row) // n_rows * n_outcomes))
 
 
 def _within_classes(forward: Any, classes: np.ndarray) -> np.ndarray:

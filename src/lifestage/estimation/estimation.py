@@ -1,0 +1,234 @@
+"""Estimate parameters by maximum likelihood or by the method of moments."""
+
+import warnings
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from lifestage.estimation.estimates import Estimate
+from lifestage.estimation.free import Free, own_value
+from lifestage.estimation.likelihood import SHARES, Likelihood
+from lifestage.estimation.methods import STANDARD_ERRORS, WEIGHTINGS, Estimator, Fit
+from lifestage.estimation.search import multistart_options, optimagic
+from lifestage.estimation.trials import differences
+from lifestage.exceptions import InvalidParamsError
+from lifestage.results.files import StrPath
+from lifestage.results.log import Log
+from lifestage.spaces.spelling import did_you_mean
+
+
+def estimate(
+    model: Any,
+    params: Mapping[str, Any] = MappingProxyType({}),
+    free: Any = None,
+    data: Any = None,
+    *,
+    moments: Any = None,
+    targets: Any = None,
+    covariance: Any = None,
+    weighting: Any = None,
+    weights: Any = None,
+    initial_conditions: Any = None,
+    simulate: bool | None = None,
+    n_periods: int | None = None,
+    n_bootstrap: int | None = None,
+    standard_errors: str | None = None,
+    bounds: Any = None,
+    algorithm: Any = None,
+    algo_options: Mapping[str, Any] | None = None,
+    derivatives: bool | None = None,
+    multistart: Any = False,
+    max_evaluations: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    log_path: StrPath | None = None,
+) -> Estimate:
+    """Maximise the likelihood of the choices in `data`, or match `moments`.
+
+    Args:
+        model: What to fit.
+        params: As in `solve`. They hold the start of the free parameters.
+        free: Their names, or a dict from each to a start or to bounds `(low, high)`. A name may be
+            a path, as in "working.income.rho". The shares of latent types are free unless given.
+        data: A DataFrame, or a CSV, Parquet or Stata file, with a row for each subject and age.
+        moments: A function of a simulated panel or, if its argument is called `distribution`, of
+            that. Or names, whose exact means by age are matched; or a dict from names to means.
+        targets: The values to match, or a function that finds them in `data`. By default the
+            moments of `data`.
+        covariance: That of the targets, or their variances. By default it is found from `data`.
+        weighting: "identity", "diagonal", "optimal" or a matrix. The default is "diagonal" where
+            the variances are known.
+        weights: Survey weights: the name of a column, or one number for each row of `data`.
+        initial_conditions: As in `simulate`. By default each subject's first row in `data`.
+        simulate: Whether `moments` takes a panel, whatever its argument is called.
+        n_periods: As in `simulate`. By default as many as in `data`.
+        n_bootstrap: How many samples of subjects give the covariance of a function's moments.
+        standard_errors: Under the likelihood, "outer_product" (the default), "hessian" or
+            "sandwich", which clusters by `subject_id`.
+        bounds: `(low, high)` by name; None stands for no bound.
+        algorithm: One of optimagic's, in place of the automatic choice.
+        algo_options: Its options.
+        derivatives: False takes differences even where there are derivatives; True insists on them.
+        multistart: True, the most starts to try, or a dict of optimagic's MultistartOptions.
+        max_evaluations: Ends the search after about so many trial points.
+        seed: Keys the simulation, the bootstrap and the starts.
+        progress: Whether to report each better point and each failure.
+        log_path: A file that gains every trial. If it has some already, the run resumes from them.
+    """
+    algorithms = tuple(optimagic().algorithms.ALL_ALGORITHMS)
+    _check_choice("algorithm", algorithm if isinstance(algorithm, str) else None, algorithms)
+    if (
+        weighting is None
+        and moments is not None
+        and isinstance(weights, str)
+        and weights in WEIGHTINGS
+    ):
+        weighting, weights = weights, None
+    _check_choice("weighting", weighting if isinstance(weighting, str) else None, WEIGHTINGS)
+    _check_choice("standard_errors", standard_errors, STANDARD_ERRORS)
+    _check_count("seed", seed, 0)
+    _check_count("n_bootstrap", n_bootstrap, 10)
+    _check_count("max_evaluations", max_evaluations, 1)
+    for_moments = {
+        "targets": targets,
+        "covariance": covariance,
+        "initial_conditions": initial_conditions,
+        "simulate": simulate,
+        "n_periods": n_periods,
+        "n_bootstrap": n_bootstrap,
+    }
+    likelihood = None
+    if moments is not None:
+        _refuse({"standard_errors": standard_errors}, "the likelihood, not to `moments`")
+    elif data is None:
+        raise InvalidParamsError("There is nothing to fit. Give `data`, `moments` or both.")
+    else:
+        _refuse({**for_moments, "weighting": weighting}, "`moments`, not to the likelihood")
+        likelihood = Likelihood(model, data, weights=weights)
+        params, free = _with_shares(likelihood.latent, params, free)
+    space = Free(params, free, bounds, "free", own_value(model, params))
+    if (outside := (space.start < space.lower) | (space.start > space.upper)).any():
+        raise InvalidParamsError(
+            f"The start {space.show(space.start, outside)} lies outside its bounds. Move it in."
+        )
+    estimator = Estimator(
+        space,
+        algorithm,
+        algo_options,
+        multistart_options(multistart, seed),
+        derivatives,
+        max_evaluations,
+        log_path,
+        Log("progress" if progress else None),
+    )
+    if likelihood is not None:
+        fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
+        return _result(fit, estimator.notes, None)
+
+    from lifestage.estimation.moments import Moments
+
+    start = space.params(space.start)
+    matched = Moments(model, start, moments, data=data, weights=weights, seed=seed, **for_moments)
+    fit = estimator.match(matched, weighting)
+    matched(space.params(fit.search.best))  # This time with its warnings.
+    return _result(fit, estimator.notes, matched)
+
+
+def _result(fit: Fit, notes: list[str], moments: Any) -> Estimate:
+    import pandas as pd
+
+    search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
+    x, doubts = search.best, []
+    # The shares of latent types were searched as log odds.
+    slopes = differences(free.values, x, 1e-6 * free.scale(x), free)
+    covariance, is_lost = (
+        slopes @ fit.covariance @ slopes.T,
+        slopes[:, ~fit.is_identified].any(axis=1),
+    )
+    covariance[is_lost] = covariance[:, is_lost] = np.nan
+    if not fit.converged:
+        doubts.append(
+            f"The search has not converged. The optimiser says: {fit.message} Go on from "
+            "the result's `params`, or try bounds, multistart or another algorithm."
+        )
+    if is_lost.any():
+        doubts.append(
+            f"{np.array(free.labels)[is_lost].tolist()} are not identified here: some change in "
+            "them leaves the fit as it is. They have no standard errors. Fix one, or add data."
+        )
+    if (is_held := np.any(free.at_bounds(x), axis=0)).any():
+        doubts.append(
+            f"The estimate {free.show(x, is_held)} is on a bound, where its interval fails."
+        )
+    if trials.failures:
+        first = trials.failures[0]
+        doubts.append(
+            f"The model failed at {len(trials.failures)} trial points, which were penalised; see "
+            f"`failures`. The first was {first.params}. {first.message}"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    value: Any = trials.value(x)
+    method, table, history = "Maximum likelihood", None, np.array(search.history)
+    if moments is None:
+        history = history / -search.transform
+    else:
+        method = f"Method of {'' if moments.is_exact else 'simulated '}moments"
+        errors = np.nan if moments.covariance is None else np.sqrt(np.diag(moments.covariance))
+        columns = {"data": moments.targets, "model": value, "standard_error": errors}
+        table = pd.DataFrame(columns, moments.labels)
+    return Estimate(
+        estimates=free.named(free.values(x)),
+        standard_errors=free.named(np.sqrt(np.diag(covariance))),
+        converged=bool(fit.converged),
+        params=free.params(x),
+        method=method,
+        covariance=pd.DataFrame(covariance, free.labels, free.labels),
+        criterion=float(history[-1]),
+        log_likelihood=float(value[0]) if moments is None else None,
+        moments=table,
+        n_evaluations=trials.count,
+        failures=tuple(trials.failures),
+        notes=(*doubts, *notes),
+        _values=free.values(x),
+        _history=history,
+    )
+
+
+def _with_shares(latent: Mapping[str, Any], params: Any, free: Any) -> tuple[Any, Any]:
+    """Return `params` with an array of shares for each latent type; those not given are free."""
+    if not (latent and isinstance(params, Mapping) and isinstance(params.get(SHARES, {}), Mapping)):
+        return params, free
+    shares, lacking = dict(params.get(SHARES, {})), []
+    for name, labels in latent.items():
+        if name not in shares:
+            shares[name] = np.full(len(labels), 1 / len(labels))
+            lacking.append(name)
+        elif isinstance(shares[name], Mapping) and set(shares[name]) == set(labels):
+            shares[name] = np.array([shares[name][label] for label in labels])
+    if isinstance(free, str | list | tuple | set):
+        free = dict.fromkeys([free] if isinstance(free, str) else free)
+    if lacking and isinstance(free, Mapping) and not any(SHARES in str(key) for key in free):
+        free = {**free, SHARES: dict.fromkeys(lacking)}
+    return {**params, SHARES: shares}, free
+
+
+def _refuse(options: Mapping[str, Any], owner: str) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InvalidParamsError(f"{given} apply to {owner}. Leave them out.")
+
+
+def _check_choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+    if value is not None and not (isinstance(value, str) and value in options):
+        known = options if len(options) < 10 else "optimagic's"
+        raise InvalidParamsError(
+            f"{name}={value!r} is unknown. Choose one of {known}.{did_you_mean(value, options)}"
+        )
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if (value is not None or name == "seed") and not (is_whole and value >= least):
+        raise InvalidParamsError(f"{name} must be an integer of at least {least}, not {value!r}.")

@@ -1,0 +1,258 @@
+"""Maximum likelihood and the method of moments: the search, and the precision of its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lifestage.estimation.free import Free
+from lifestage.estimation.search import Search
+from lifestage.estimation.trials import Function, Trials, attempt, differences, one_sided
+from lifestage.exceptions import InvalidParamsError, NoDerivativeError
+from lifestage.results.log import Log
+
+if TYPE_CHECKING:
+    from lifestage.estimation.likelihood import Likelihood
+    from lifestage.estimation.moments import Moments
+
+WEIGHTINGS = ("identity", "diagonal", "optimal")
+STANDARD_ERRORS = ("outer_product", "hessian", "sandwich")
+
+# A step for differences of a smooth function, and the steps to try on a rough one.
+_STEP = 1e-5
+_WIDE_STEPS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
+
+
+class Fit(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        search: Holds the best point.
+        covariance: Of that point.
+        is_identified: For each parameter, whether the data tell it from the others.
+        converged: Whether it is a local optimum.
+        message: The optimiser's last words.
+    """
+
+    search: Search
+    covariance: np.ndarray
+    is_identified: np.ndarray
+    converged: bool
+    message: str
+
+
+@dataclass
+class Estimator:
+    """Runs either method. The attributes are arguments of `estimate`, and its notes."""
+
+    free: Free
+    algorithm: Any
+    algo_options: Any
+    multistart: Any
+    derivatives: bool | None
+    max_evaluations: int | None
+    log_path: Any
+    log: Log
+    notes: list[str] = field(default_factory=list)
+
+    def maximise(self, likelihood: "Likelihood", errors: str) -> Fit:
+        """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
+        free, weights = self.free, likelihood._weights
+        likelihood(free.params(free.start))  # Here a failure is the user's to see.
+        trials = self._trials(lambda x: likelihood(free.params(x))[None], jax.jacrev)
+        search = Search(trials, np.array(-1 / weights.sum()), 0.0, self.max_evaluations, self.log)
+        options = self.algo_options
+        if self.algorithm is None:
+            options = {
+                "convergence_ftol_rel": 1e-14,
+                "convergence_gtol_abs": 1e-9,
+                **(options or {}),
+            }
+
+        def scores(by: str) -> np.ndarray:
+            def terms(x: np.ndarray) -> Any:
+                return likelihood.contributions(free.params(x), by=by)
+
+            here, known = search.best, attempt(terms, search.best)
+            at = lambda x: known if x is here else attempt(terms, x)  # noqa: E731
+            return differences(at, here, _STEP * free.scale(here), free)
+
+        for multistart in (self.multistart, None):
+            scale, algorithm = free.scale(search.best), self.algorithm or "scipy_lbfgsb"
+            unit = scale * (1.0 if self.algorithm else 0.1)
+            _, message = search.run(algorithm, options, unit, _STEP * scale, multistart)
+            own = scores("subject" if likelihood.latent else "row")
+            information = (own.T / np.where(weights > 0, weights, 1.0)) @ own
+            gradient = own.sum(axis=0)
+            step = self._step(search.best, gradient, information)
+            # The gain in log likelihood that is left: this much is 0.03 standard errors away.
+            converged = step @ gradient <= 1e-3 * weights.mean()
+            if converged or self.algorithm or self.algo_options:
+                break
+        if errors != "outer_product":
+            steps = 10 * _STEP * free.scale(search.best)
+
+            def slopes(x: np.ndarray) -> Any:
+                return None if trials.value(x) is None else trials.slopes(x, steps)[0]
+
+            hessian = differences(slopes, search.best, steps, free)
+            information = -(hessian + hessian.T) / 2
+        inverse, is_identified = _inverse(information)
+        if errors == "hessian" and np.ptp(weights) == 0:
+            return Fit(search, inverse * weights[0], is_identified, converged, message)
+        if errors == "sandwich" and likelihood.has_subjects and not likelihood.latent:
+            own = scores("subject")
+        return Fit(search, inverse @ own.T @ own @ inverse, is_identified, converged, message)
+
+    def match(self, moments: "Moments", weighting: Any) -> Fit:
+        """Minimise the weighted distance between the model's moments and the targets."""
+        free, root = self.free, self._root(weighting, moments)
+        if len(root) < len(free.start):
+            raise InvalidParamsError(
+                f"{len(root)} independent moments cannot identify {len(free.start)} parameters. "
+                "Add moments, or free fewer parameters."
+            )
+        if self.derivatives and not moments.is_exact:
+            raise NoDerivativeError("Simulated moments have no derivative. Match exact ones.")
+        differentiate = jax.jacfwd if moments.is_exact else None
+        trials = self._trials(lambda x: moments(free.params(x)), differentiate)
+        search = Search(trials, root, moments.targets, self.max_evaluations, self.log)
+        is_smooth = "slopes" in trials.functions
+
+        def steps() -> np.ndarray:
+            return _STEP * free.scale(search.best) if is_smooth else _wide_steps(search)
+
+        wide = steps()
+        unit = free.scale(search.best) * (1.0 if self.algorithm else 0.1)
+        options = self.algo_options
+        if self.algorithm is None:
+            options = {"convergence_gtol_rel": 1e-15, **(options or {})}
+        plan = [(self.algorithm or "scipy_ls_trf", options, self.multistart)]
+        if not (self.algorithm or self.algo_options):
+            # Steps that suited the start may not suit the end. What is left then is roughness.
+            rough = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
+            plan += [("scipy_ls_trf", options, None), ("scipy_neldermead", rough, None)]
+        for algorithm, options, multistart in plan:
+            unit = 20 * wide if algorithm == "scipy_neldermead" and not self.algorithm else unit
+            is_content, message = search.run(algorithm, options, unit, wide, multistart)
+            wide = steps()
+            slopes, x = search.slopes(search.best, wide), search.best
+            inverse, is_identified = _inverse(slopes.T @ slopes)
+            sensitivity = inverse @ slopes.T @ root
+            covariance, slack = np.full(inverse.shape, np.nan), wide
+            if moments.covariance is not None:
+                covariance = sensitivity @ moments.covariance @ sensitivity.T
+                slack = np.maximum(0.5 * np.sqrt(np.diag(covariance).clip(min=0)), 0.1 * wide)
+            step = self._step(x, -slopes.T @ search.terms(x), slopes.T @ slopes)
+            if converged := bool(is_content and (np.abs(step) <= slack).all() and slopes.any()):
+                break
+        if moments.covariance is None:
+            self.notes.append("There are no standard errors without `data` or `covariance`.")
+        elif not moments.is_exact:
+            covariance += (
+                sensitivity @ moments.simulation_covariance(free.params(x)) @ sensitivity.T
+            )
+        return Fit(search, covariance, is_identified, converged, message)
+
+    def _trials(self, value: Function, differentiate: Callable[..., Any] | None) -> Trials:
+        functions = {"value": value}
+        if differentiate is not None and self.derivatives is not False:
+            slopes = jax.jit(differentiate(value))
+            try:
+                slopes.trace(self.free.start)
+                functions["slopes"] = slopes
+            except (NoDerivativeError, TypeError, AttributeError, IndexError) as error:
+                # The last three are what code for NumPy, pandas or xarray raises on a tracer.
+                if self.derivatives:
+                    raise
+                reason = str(error).partition("\n")[0]
+                self.notes.append(f"Differences stood in for derivatives. {reason}")
+        return Trials(self.free, functions, self.log_path)
+
+    def _step(self, x: np.ndarray, ascent: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Return a Newton step in the parameters that no bound holds back."""
+        at_lower, at_upper = self.free.at_bounds(x)
+        loose = np.flatnonzero(~(at_lower & (ascent < 0) | at_upper & (ascent > 0)))
+        step = np.zeros(len(x))
+        step[loose] = _inverse(curvature[np.ix_(loose, loose)])[0] @ ascent[loose]
+        return step
+
+    def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
+        """Return R, for which R'R is the weighting matrix."""
+        covariance, count = moments.covariance, len(moments.labels)
+        if weighting is None:
+            weighting = "identity" if covariance is None else "diagonal"
+        if not isinstance(weighting, str):
+            matrix = np.asarray(weighting, dtype=float)
+            matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+            if matrix.shape == (count, count) and np.isfinite(matrix).all():
+                sizes, values, vectors = _spectrum((matrix + matrix.T) / 2)
+                if values.min() >= -1e-9:
+                    return (vectors * np.sqrt(values.clip(min=0))).T[values > 1e-12] * sizes
+            raise InvalidParamsError(
+                f"A matrix as `weighting` must be positive semidefinite, with a row and a column "
+                f"for each of the {count} moments."
+            )
+        if weighting == "identity":
+            return np.eye(count)
+        if covariance is None:
+            raise InvalidParamsError(
+                f"weighting={weighting!r} needs the variances of the targets. Give `data` or "
+                "`covariance`, or use weighting='identity'."
+            )
+        variances = np.diag(covariance)
+        if fixed := [
+            x for x, variance in zip(moments.labels, variances, strict=True) if not variance
+        ]:
+            self.notes.append(f"The moments {fixed} have no variance, and were given no weight.")
+        sizes, values, vectors = _spectrum(
+            covariance if weighting == "optimal" else np.diag(variances)
+        )
+        kept = values > 1e-10 * values.max()
+        return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+
+
+def _wide_steps(search: Search) -> np.ndarray:
+    """Return steps that span the jumps of a rough function, yet hardly feel its curvature.
+
+    Both show as a gap between forward and backward differences. The search goes from wide to
+    narrow, since between two jumps a narrow step would look smooth and miss them.
+    """
+    free, x, steps = search.trials.free, search.best, []
+    for k, scale in enumerate(free.scale(x)):
+        least: Any = np.inf
+        best = scale * _WIDE_STEPS[2]
+        for step in scale * np.array(_WIDE_STEPS):
+            if len(sides := one_sided(search.terms, x, k, step, free)) < 2:
+                if (
+                    x[k] - scale * _WIDE_STEPS[-1] < free.lower[k]
+                    or x[k] + scale * _WIDE_STEPS[-1] > free.upper[k]
+                ):
+                    break
+                continue
+            total = np.linalg.norm(sides[0] + sides[1])
+            gap = np.linalg.norm(sides[0] - sides[1]) / total if total else 1e9
+            if gap >= least:
+                break
+            least, best = gap, step
+            if gap < 0.03:
+                break
+        steps.append(best)
+    return np.array(steps)
+
+
+def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pseudo-inverse, and which entries have no part in a flat direction."""
+    sizes, values, vectors = _spectrum(matrix)
+    kept = values > 1e-10
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes)
+    return inverse, np.abs(vectors[:, ~kept]).sum(axis=1) < 1e-3
+
+
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sizes that give a symmetric matrix a unit diagonal, and then its eigensystem."""
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    sizes[sizes == 0] = 1.0
+    return sizes, *np.linalg.eigh(matrix / np.outer(sizes, sizes))

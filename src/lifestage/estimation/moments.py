@@ -1,0 +1,269 @@
+"""The moments of a model, exact or simulated, beside those of the data."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
+from lifestage.estimation.vectors import Vector, flattened
+from lifestage.exceptions import InvalidDataError, InvalidParamsError
+from lifestage.forward.starts import starts_table
+from lifestage.spaces.arguments import is_traced
+
+
+class Moments:
+    """What the method of moments matches. The arguments are those of `estimate`.
+
+    Attributes:
+        is_exact: Whether the model's moments come from its distribution.
+        labels: A name for each moment.
+        targets: Its value in the data.
+        covariance: The sampling covariance of the targets, if it is known.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        params: Mapping[str, Any],
+        moments: Any,
+        *,
+        data: Any,
+        targets: Any,
+        covariance: Any,
+        weights: Any,
+        initial_conditions: Any,
+        simulate: bool | None,
+        seed: int,
+        n_periods: int | None,
+        n_bootstrap: int | None,
+    ) -> None:
+        self._model, self._seed, self._solution = model, seed, None
+        self._sample = None if data is None else Sample(model._problem, data, weights)
+        self._func, names, targets = _read(moments, targets, has_data=data is not None)
+        first = next(iter(inspect.signature(self._func).parameters), "")
+        takes_distribution = first.startswith("dist") or first == "d"
+        self.is_exact = takes_distribution if simulate is None else not simulate
+        from_data = targets is None or callable(targets)
+        if names and not self.is_exact:
+            raise InvalidParamsError("Named moments are exact. To simulate, give a function.")
+        if self.is_exact and n_periods is not None:
+            raise InvalidParamsError("n_periods is for simulated moments. Leave it out.")
+        if from_data and (data is None or (self.is_exact and targets is None and not names)):
+            raise InvalidParamsError(
+                "The moments have nothing to match. Give `targets`, their values; or `data`, "
+                "with a function of a panel or with names. For a function of the distribution, "
+                "`targets` may be a function of the data."
+            )
+        starts_as_data = initial_conditions is None and not (
+            self.is_exact and model._problem.horizon
+        )
+        if data is not None and not (from_data or starts_as_data):
+            raise InvalidParamsError("With these `targets`, `data` is not read. Leave one out.")
+        if self._sample and starts_as_data:
+            initial_conditions = self._sample.first_rows(is_exact=self.is_exact)
+        self._set_start(initial_conditions, weights, n_periods)
+
+        with warnings.catch_warnings(action="ignore"):  # Only doubts about the estimate count.
+            outcome = self._outcome(params)
+        if self.is_exact:
+            own = flattened(self._func(outcome), "moment")
+        else:
+            own = weighted_moments(self._apply, outcome, self._column)
+        self.covariance: Any = None
+        if self._sample is None or not from_data:
+            wanted = flattened(targets, "target")
+        elif targets is None and names:
+            wanted, self.covariance = self._sample.means(names, outcome)
+        else:
+            self._sample.warn_of_gaps()
+            of_data = partial(self._apply, func=targets or self._func)
+            wanted = weighted_moments(of_data, self._sample.frame, self._column)
+        self._own, self._positions, self.targets = (
+            own.labels,
+            _positions(own, wanted),
+            wanted.values,
+        )
+        self.labels = wanted.labels if wanted.is_named else [own.labels[k] for k in self._positions]
+        for values, whose in ((self.targets, "data"), (self._picked(own), "model at the start")):
+            if lacking := np.array(self.labels)[~np.isfinite(values)].tolist():
+                raise InvalidDataError(
+                    f"The moments {lacking[:10]} are not finite in the {whose}. Leave them out, or "
+                    "change the start."
+                )
+        self._n_bootstrap = n_bootstrap or max(200, 10 * len(self.labels))
+        if covariance is not None:
+            self.covariance = _checked_covariance(covariance, wanted.labels)
+        elif self._sample and from_data and self.covariance is None:
+            self.covariance = bootstrap(
+                self._sample.frame,
+                lambda frame: _among(flattened(of_data(frame), "moment"), wanted.labels),
+                self._n_bootstrap,
+                seed,
+            )
+
+    def __call__(self, params: Mapping[str, Any]) -> Any:
+        """Return the model's moments."""
+        return self._picked(flattened(self._apply(self._outcome(params)), "moment"))
+
+    def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray | float:
+        """Return the covariance that the model's moments owe to their random draws."""
+        if self.is_exact:
+            return 0.0
+
+        def moments(panel: pd.DataFrame) -> Any:
+            return self._picked(flattened(self._apply(panel), "moment"))
+
+        return bootstrap(self._outcome(params), moments, self._n_bootstrap // 2, self._seed + 1)
+
+    def _set_start(self, initial_conditions: Any, weights: Any, n_periods: int | None) -> None:
+        """Read the initial conditions once, and take any survey weights out of them."""
+        sample, problem = self._sample, self._model._problem
+        self._column = sample.weight_column if sample else weights
+        self._weights: Any = None
+        self._start = None if initial_conditions is None else starts_table(initial_conditions)
+        if (
+            self._start is not None
+            and isinstance(self._column, str)
+            and self._column in self._start
+        ):
+            self._weights = self._start.weights(self._column)
+            del self._start.columns[self._start.key(self._column)]
+        elif weights is not None and sample is None:
+            raise InvalidParamsError(
+                "Survey `weights` name a column of `data` or of initial_conditions. To weigh "
+                "moments, give weighting='identity', 'diagonal', 'optimal' or a matrix."
+            )
+        if n_periods is None and sample and problem.horizon and not self.is_exact:
+            n_periods = sample.longest
+        self._n_periods = n_periods
+
+    def _outcome(self, params: Mapping[str, Any]) -> Any:
+        """Return the distribution, or a panel that is laid out as the data are."""
+        model, sample = self._model, self._sample
+        warm = self._solution if model._problem.horizon and not is_traced(params) else None
+        if self.is_exact:
+            start = {"initial_conditions": self._start, "weights": self._weights}
+            found = model.distribution(params=params, initial_values=warm, **start)
+            self._solution = self._solution if is_traced(params) else found.solution
+            return found
+        solution = self._solution = model.solve(params=params, initial_values=warm)
+        result = model.simulate(
+            params=params,
+            initial_conditions=self._start,
+            period_to_regime_to_V_arr=solution,
+            seed=self._seed,
+            n_periods=self._n_periods,
+        )
+        functions = [x for x in result.available_targets if sample is None or x in sample.frame]
+        panel = result.to_dataframe(functions, use_labels=sample is None or sample.has_labels)
+        if self._column is not None:
+            weights = np.ones(result.n_subjects) if self._weights is None else self._weights
+            panel[self._column] = weights[panel["subject_id"]]
+        return panel
+
+    def _apply(self, outcome: Any, func: Callable[..., Any] | None = None) -> Any:
+        func = func or self._func
+        if isinstance(outcome, pd.DataFrame) and "weights" in inspect.signature(func).parameters:
+            ones = pd.Series(1.0, outcome.index)
+            return func(outcome, weights=ones if self._column is None else outcome[self._column])
+        return func(outcome)
+
+    def _picked(self, found: Vector) -> Any:
+        if is_traced(found.values) or found.labels == self._own:
+            return found.values[self._positions]
+        return _among(found, [self._own[k] for k in self._positions], len(self._own))
+
+
+def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[str], Any]:
+    """Return the one function that gives all moments, any names that it takes, and the targets."""
+    if (
+        isinstance(moments, tuple)
+        and len(moments) == 2
+        and callable(moments[0])
+        and targets is None
+    ):
+        moments, targets = moments
+    if callable(moments):
+        return moments, (), targets
+    if isinstance(moments, Mapping) and moments and all(map(callable, moments.values())):
+
+        def joined(outcome: Any) -> dict[Any, Any]:
+            return {name: func(outcome) for name, func in moments.items()}
+
+        first = next(iter(inspect.signature(next(iter(moments.values()))).parameters.values()))
+        joined.__signature__ = inspect.Signature([first])  # type: ignore[attr-defined]
+        return joined, (), targets
+    if isinstance(moments, Mapping) and targets is None:
+        targets = moments
+    names = [moments] if isinstance(moments, str) else moments
+    if not (
+        isinstance(names, Mapping | list | tuple)
+        and names
+        and all(isinstance(x, str) for x in names)
+    ):
+        raise InvalidParamsError(
+            "`moments` must be a function of a panel or of the distribution, a dict of such, names "
+            f"whose means to match, or a dict from names to means, not {moments!r:.80}."
+        )
+
+    def means(distribution: Any) -> dict[str, Any]:
+        by_share = distribution._categories if has_data and targets is None else lambda _: None
+        return {x: (distribution.shares if by_share(x) else distribution.mean)(x) for x in names}
+
+    return means, list(names), targets
+
+
+def _positions(own: Vector, wanted: Vector) -> np.ndarray:
+    """Return where each target is among the model's moments: by label if both have labels."""
+    if own.is_named and wanted.is_named:
+        at = {label: k for k, label in enumerate(own.labels)}
+        if lacking := [label for label in wanted.labels if label not in at]:
+            raise InvalidDataError(
+                f"The model gives no moments {lacking[:10]}, which the targets have. It gives "
+                f"{own.labels[:10]}{' and more' * (len(own.labels) > 10)}. Make the labels agree."
+            )
+        return np.array([at[label] for label in wanted.labels])
+    if len(own.labels) != len(wanted.labels):
+        raise InvalidDataError(
+            f"The model gives {len(own.labels)} moments for {len(wanted.labels)} targets. Make "
+            "them equally many, or label both, as a dict or a Series does."
+        )
+    # The keys of two dicts may come in different orders.
+    ours, theirs = ([label.partition(", ")[0] for label in x.labels] for x in (own, wanted))
+    if sorted(ours) == sorted(theirs):
+        return np.argsort([theirs.index(key) for key in ours], kind="stable")
+    return np.arange(len(own.labels))
+
+
+def _among(found: Vector, labels: list[str], count: int | None = None) -> np.ndarray:
+    """Return the moments that have the given labels, with NaN for those that are gone."""
+    if found.labels == labels:
+        return found.values
+    by_label = dict(zip(found.labels, found.values, strict=True))
+    # Without names, there is no telling which of them is gone.
+    if len(by_label) < len(found.labels) or (not found.is_named and len(by_label) != count):
+        by_label = {}
+    return np.array([by_label.get(label, np.nan) for label in labels])
+
+
+def _checked_covariance(given: Any, labels: list[str]) -> np.ndarray:
+    """Return a matrix, given as such or by its diagonal."""
+    is_matrix = isinstance(given, pd.DataFrame) or np.ndim(given) == 2
+    own = flattened(pd.DataFrame(given).iloc[:, 0] if is_matrix else given, "variance")
+    matrix = np.asarray(given, dtype=float) if is_matrix else np.diag(own.values)
+    if matrix.shape == (len(labels),) * 2 and np.isfinite(matrix).all():
+        if own.is_named and set(own.labels) == set(labels):
+            order = [own.labels.index(label) for label in labels]
+            matrix = matrix[np.ix_(order, order)]
+        slack = 1e-8 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack:
+            return matrix
+    raise InvalidParamsError(
+        f"`covariance` must be the variances of the {len(labels)} targets, or their covariance "
+        "matrix: finite, symmetric and positive semidefinite."
+    )

@@ -1,0 +1,153 @@
+"""Evaluate a model at trial points: once each, surviving failures, and with a log to resume from.
+
+An optimiser that gets the same answers asks the same questions. So a resumed run replays its
+log at no cost, and goes on exactly where the first one stopped.
+"""
+
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.estimation.free import Free
+from lifestage.exceptions import InvalidParamsError, PyLCMError
+
+_FORMAT, _VERSION = "lifestage estimation log", 1
+# What a model or a function of its results raises where parameters make no sense.
+_FAILURES = (PyLCMError, ArithmeticError, LookupError, ValueError)
+
+Function = Callable[[np.ndarray], Any]
+
+
+class Failure(NamedTuple):
+    """A trial point at which the model failed: the free parameters by name, and why."""
+
+    params: dict[Any, Any]
+    message: str
+
+
+class Trials:
+    """A function of the free parameters, and its derivative if that is known.
+
+    Args:
+        free: The parameters.
+        functions: "value", and perhaps "slopes", whose last axis runs over the parameters.
+        log_path: A file that holds earlier trials, and gains the new ones.
+
+    Attributes:
+        failures: The points at which the value could not be found.
+    """
+
+    def __init__(self, free: Free, functions: dict[str, Function], log_path: Any) -> None:
+        self.free, self.functions = free, functions
+        self.failures: list[Failure] = []
+        self._known: dict[tuple[str, bytes], np.ndarray | str] = {}
+        self._visited: set[bytes] = set()
+        self._path = None if log_path is None else Path(log_path).expanduser()
+        if self._path is not None:
+            self._open(self._path)
+
+    @property
+    def count(self) -> int:
+        """The number of points at which the value was asked for."""
+        return len(self._visited)
+
+    def value(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the value, or None if the model fails."""
+        found = self._evaluate("value", x)
+        if isinstance(found, str) and x.tobytes() not in self._visited:
+            self.failures.append(Failure(self.free.named(self.free.values(x)), found))
+        self._visited.add(x.tobytes())
+        return None if isinstance(found, str) else found
+
+    def slopes(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the derivative, or where there is none, differences over the given steps."""
+        if "slopes" in self.functions and not isinstance(found := self._evaluate("slopes", x), str):
+            return found
+        return differences(self.value, x, steps, self.free)
+
+    def _evaluate(self, kind: str, x: np.ndarray) -> np.ndarray | str:
+        if (kind, x.tobytes()) not in self._known:
+            found = self._known[kind, x.tobytes()] = attempt(self.functions[kind], x)
+            entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
+            self._append({"kind": kind, "x": x.tolist(), **entry})
+        return self._known[kind, x.tobytes()]
+
+    def _append(self, entry: dict[str, Any]) -> None:
+        if self._path is not None:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(entry) + "\n")
+
+    def _open(self, path: Path) -> None:
+        header = {"format": _FORMAT, "version": _VERSION, "free": self.free.labels}
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            content = path.read_bytes()
+        except OSError as error:
+            raise _refused(path, f"cannot be written: {error.strerror}") from error
+        if not content:
+            self._append(header)
+            return
+        # The last line is empty, or was cut short when the run was killed.
+        *lines, rest = content.split(b"\n")
+        try:
+            first, *entries = (json.loads(line) for line in lines if line.strip())
+            if first["format"] != _FORMAT:
+                raise ValueError
+            if first["version"] > _VERSION:
+                raise _refused(path, "is from a newer lifestage. Upgrade to resume it")
+            if first["free"] != self.free.labels:
+                raise _refused(path, f"is the log of a search over {first['free']}")
+            for entry in entries:
+                found = entry.get("error") or np.array(entry["result"], dtype=float)
+                self._known[entry["kind"], np.array(entry["x"], dtype=float).tobytes()] = found
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise _refused(path, "is no log of an estimation, or is damaged") from None
+        done = [
+            (x, y) for (kind, x), y in self._known.items() if kind == "value" and np.ndim(y) > 0
+        ]
+        for x, logged in done[:1] + done[1:][-1:]:
+            now: Any = attempt(self.functions["value"], np.frombuffer(x).copy())
+            if np.shape(now) != np.shape(logged) or not np.allclose(now, logged, 1e-7, 1e-10):
+                raise _refused(path, "is the log of another model, other data or other parameters")
+        with path.open("r+b") as file:
+            file.truncate(len(content) - len(rest))
+
+
+def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
+    """Return `func(x)` as an array, or why it has no finite value."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = np.atleast_1d(np.asarray(func(x), dtype=float))
+    except _FAILURES as error:
+        return f"{type(error).__name__}: {error}"
+    return found if np.isfinite(found).all() else "The result is not finite."
+
+
+def differences(func: Function, x: np.ndarray, steps: np.ndarray, free: Free) -> np.ndarray:
+    """Return central differences; one-sided ones at a bound, or where `func` gives no array."""
+    columns = []
+    for k, step in enumerate(steps):
+        sides = one_sided(func, x, k, step, free)
+        # Nothing can be learnt along a parameter that fails either way.
+        columns.append(np.mean(sides, axis=0) if sides else np.zeros_like(func(x)))
+    return np.stack(columns, axis=-1)
+
+
+def one_sided(func: Function, x: np.ndarray, k: int, step: float, free: Free) -> list[np.ndarray]:
+    """Return the forward and the backward difference along one parameter, as far as they exist."""
+    sides = []
+    for shift in (step, -step):
+        moved = x.copy()
+        moved[k] += shift
+        if free.lower[k] <= moved[k] <= free.upper[k] and isinstance(y := func(moved), np.ndarray):
+            sides.append((y - func(x)) / shift)
+    return sides
+
+
+def _refused(path: Path, reason: str) -> InvalidParamsError:
+    return InvalidParamsError(f"log_path {path} {reason}. Name another file for a new log.")
