@@ -23,6 +23,7 @@ lint: $(VENV)/.has-dev
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/calibration.py
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \

@@ -10,7 +10,7 @@ from test_same_period_steps import toss
 
 import lifestage as ls
 from lifestage.examples import bus_engines, households
-from lifestage.exceptions import InvalidInitialConditionsError
+from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import stationary
 from lifestage.problem import Problem
 from lifestage.results.run import Run
@@ -135,3 +135,18 @@ def test_each_step_of_a_period_holds_all_the_mass():
 def test_patient_households_pile_up_at_the_top_with_a_warning():
     with pytest.warns(UserWarning, match="top edge of the grid of 'assets'"):
         households.model.distribution(params={**households.params, "discount_factor": 0.9905})
+
+
+def test_a_wrong_code_is_an_error_only_if_it_is_reached():
+    alive = ls.Regime(
+        transition=lambda: 0,
+        states={"x": ls.DiscreteGrid(categories("x", 3))},
+        state_transitions={"x": ls.Phased(solve=lambda x: x, simulate=lambda x: 2 * x)},
+        functions={"utility": lambda x: 1.0 * x},
+    )
+    model = ls.Model(
+        regimes={"alive": alive}, ages=ls.InfiniteHorizon(), regime_id_class=labelled(["alive"])
+    )
+    assert model.distribution(params=PARAMS, initial_conditions={"x": [0]}).mean("x") == 0
+    with pytest.raises(InvalidValueFunctionError, match="gives x=4 .* x=x_2"):
+        model.distribution(params=PARAMS, initial_conditions={"x": [1]})

@@ -66,7 +66,8 @@ class Population:
             masses[period, name] = placed(axes, inputs, points, mass)
             edges: dict[Edge, float] = {}
             for axis in (axis for axis in axes if not axis.is_discrete):
-                edges |= at_edges(period, name, axis, inputs, points[axis.name], mass)
+                for edge, beyond in at_edges(period, name, axis, inputs, points[axis.name]):
+                    edges[edge] = mass[beyond].sum()
             self._edges.update(edges)
             if edges or _hopeless(self.cohort(period, name, masses[period, name])):
                 fields = self.solved._asdict()
@@ -95,13 +96,13 @@ class Population:
             for name, phases in self.solved.engine.problem.periods[0].items()
         ]
         self._edges.clear()  # Where the way to the long run begins is no cause for doubt.
-        cohorts = []
-        for chooser, (mass, is_reached) in zip(
-            choosers, stationary_mass(choosers, entering, self.warn), strict=True
-        ):
+        found, cohorts = stationary_mass(choosers, entering, self.warn), []
+        may_leave = sum(mass[flow.may_leave].sum() for flow, mass, _ in found)
+        for chooser, (flow, mass, is_reached) in zip(choosers, found, strict=True):
             # What is undefined on the way to the long run is an error too.
-            for _ in self._flow(chooser, mass + 1e-200 * is_reached).entries():
-                pass
+            if may_leave > _MUCH or (flow.may_fail & is_reached).any():
+                for _ in self._flow(chooser, mass + 1e-200 * is_reached).entries():
+                    pass
             cohorts.append(Cohort(chooser, mass))
         self.report(cohorts)
         return cohorts

@@ -104,6 +104,8 @@ class Flow:
         mass: The mass at each. What is undefined is an error only where there is some.
         on_fault: Handles failed checks that leave the next state defined. None skips them.
         edges: Gains the mass that is held back at each end of a grid.
+        may_leave: Once `entries` has run, the states that can be held back, with or without mass.
+        may_fail: Likewise, those at which something is undefined.
     """
 
     chooser: Chooser
@@ -113,6 +115,7 @@ class Flow:
 
     def __post_init__(self) -> None:
         self.site = self.chooser.site
+        self.may_leave, self.may_fail = np.zeros((2, len(self.mass)), bool)
         self.routes = [Route(self.chooser, target) for target in self.site.step.targets]
 
     def push(self) -> Iterator[tuple[Route, np.ndarray]]:
@@ -196,7 +199,9 @@ class Flow:
                         not a.is_discrete and a in site.step.actions
                         for a in site.step.variables_read(law)
                     )
-                    self.edges.update(at_edges(*place, axis, site.inputs, value, mass, is_chosen))
+                    for edge, beyond in at_edges(*place, axis, site.inputs, value, is_chosen):
+                        self.edges[edge] += (mass * beyond).sum()
+                        self.may_leave[acts.source[_rows(beyond, count)]] = True
         for positions, weights in corners:
             yield route, source, (np.broadcast_to(positions, weights.shape), weights)
 
@@ -210,6 +215,7 @@ class Flow:
             wrong = wrong | (value != np.floor(value)) if value.dtype.kind == "f" else wrong
         if not wrong.any():
             return value
+        self.may_fail[acts.source[_rows(wrong, len(acts.source))]] = True
         if (felt := wrong & (mass > 0)).any():
             at = np.unravel_index(felt.argmax(), felt.shape)
             law, functions = route.target.laws[axis.name], self.site.step.functions
@@ -246,9 +252,11 @@ class Flow:
 
     def _first(self, acts: Acts, flagged: np.ndarray) -> int | None:
         """Return the first flagged row that has mass."""
-        if flagged.any() and (felt := flagged & (self.mass[acts.source] > 0)).any():
-            return int(felt.argmax())
-        return None
+        if not flagged.any():
+            return None
+        self.may_fail[acts.source[flagged]] = True
+        felt = flagged & (self.mass[acts.source] > 0)
+        return int(felt.argmax()) if felt.any() else None
 
     def _place(self, acts: Acts, row: int) -> str:
         point = {name: column[row] for name, column in acts.points.items()}
@@ -290,18 +298,20 @@ def at_edges(
     axis: Axis,
     inputs: StepInputs,
     value: np.ndarray,
-    mass: np.ndarray,
     with_top_node: bool = False,
-) -> dict[Edge, float]:
-    """Return the mass whose values lie beyond either end of a grid, where there is any."""
+) -> Iterator[tuple[Edge, np.ndarray]]:
+    """Yield each end of a grid that some values lie beyond, and which those are."""
     low, high = map(float, axis.nodes(inputs)[[0, -1]])
-    slack, found = _SLACK * (high - low), {}
+    slack = _SLACK * (high - low)
     top = high - slack if with_top_node and axis.size > 1 else high + slack
     for is_top, beyond in enumerate([value < low - slack, value > top]):
         if beyond.any():
-            edge = Edge(period, name, axis.name, bool(is_top), high if is_top else low)
-            found[edge] = float((mass * beyond).sum())
-    return found
+            yield Edge(period, name, axis.name, bool(is_top), high if is_top else low), beyond
+
+
+def _rows(flagged: np.ndarray, count: int) -> np.ndarray:
+    """Return which of `count` rows have an outcome that is flagged."""
+    return np.broadcast_to(flagged.reshape(len(flagged), -1).any(axis=1), count)
 
 
 def _shares(weights: np.ndarray) -> Any:

@@ -32,8 +32,8 @@ def stationary_mass(
     choosers: Sequence[Chooser],
     entering: Mapping[tuple[int, str], np.ndarray] | None,
     warn: Callable[[str], None],
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return the mass that arrives at each state per period, and whether any ever gets there.
+) -> list[tuple[Flow, np.ndarray, np.ndarray]]:
+    """Return each Step's flow, the mass that arrives per period, and where any ever does.
 
     Args:
         choosers: The whole grid of each Step.
@@ -67,14 +67,17 @@ def stationary_mass(
         rows, start = matrix[passing], (passing == _NEWBORN).astype(float)
         visits = _visits(rows[:, passing].T.tocsr(), start, np.ones(len(passing)))
         shares = np.bincount(classes, (visits @ rows)[lasting])
-    within = _within_classes(matrix[lasting][:, lasting].T.tocsr(), classes)
+    rows, renumbered = matrix[lasting], np.zeros(chain.size, matrix.indices.dtype)
+    renumbered[lasting] = np.arange(len(lasting))
+    entries = rows.data, renumbered.take(rows.indices), rows.indptr
+    within = _within_classes(sparse.csc_array(entries, (len(lasting),) * 2).tocsr(), classes)
     # A path through several nodes takes one period. A class without an end holds an error.
     periods = np.bincount(classes, within * chain.ends[lasting])
     scale = np.divide(shares / shares.sum(), periods, np.zeros(len(shares)), where=periods > 0)
     mass = np.zeros(chain.size)
     mass[lasting] = within * scale[classes]
     mass /= mass @ chain.ends or 1.0
-    return [(mass[chain.nodes[x.name]], is_reached[chain.nodes[x.name]]) for x in choosers]
+    return [(chain.flows[name], mass[at], is_reached[at]) for name, at in chain.nodes.items()]
 
 
 class _Chain:
@@ -82,6 +85,7 @@ class _Chain:
 
     Attributes:
         nodes: Those of each Step.
+        flows: Where they lead. With no mass, these raise nothing, and only note their faults.
         terminal: The Steps in which lives end.
         size: The number of nodes.
         ends: The chance that the period ends on leaving each node.
@@ -92,9 +96,10 @@ class _Chain:
     ) -> None:
         self.size = 1
         self.nodes = {chooser.name: self._add(len(chooser.index)) for chooser in choosers}
+        self.flows = {x.name: Flow(x, np.zeros(len(x.index)), lambda _: None) for x in choosers}
         self.terminal = [x.name for x in choosers if not x.phases.move.targets]
         self._blocks: list[tuple[int, int, Any]] = []
-        ends = np.zeros(self.size)
+        ends, starts = np.zeros((2, self.size))
         for chooser in choosers:
             own, count = self.nodes[chooser.name], len(chooser.index)
             start = (entering or {}).get((0, chooser.name))
@@ -110,21 +115,23 @@ class _Chain:
                 is_viable = np.isfinite(chooser.values())
                 start = (is_viable | ~is_viable.any()).astype(float)
             if start is not None:
-                self._blocks.append((_NEWBORN, own.start, start[None]))
-            for route, landing in _landings(chooser).items():
+                starts[own] = start
+            for route, landing in _landings(self.flows[chooser.name]).items():
                 if route.target.lag or route.target.name in self.terminal:
                     ends[own] += landing.sum(axis=1)
                 self._add_route(own.start, route, landing)
+        self._blocks.append((_NEWBORN, 0, starts[None] / starts.sum()))
         self.ends = np.concatenate([ends, np.zeros(self.size - len(ends))])
 
     def matrix(self) -> Any:
         """Return the chance of going from each node to each, in compressed rows."""
-        blocks = [(row, column, sparse.coo_array(block)) for row, column, block in self._blocks]
-        rows = np.concatenate([row + block.row for row, _, block in blocks])
-        columns = np.concatenate([column + block.col for _, column, block in blocks])
-        weights = np.concatenate([block.data for *_, block in blocks])
-        weights[rows == _NEWBORN] /= weights[rows == _NEWBORN].sum()
-        matrix = sparse.csr_array((weights, (rows, columns)), shape=(self.size,) * 2)
+        padded = []
+        for row, column, given in self._blocks:
+            block = sparse.csr_array(given)
+            ends = np.pad(block.indptr, (row, self.size - row - block.shape[0]), "edge")
+            rows = block.data, block.indices + column, ends
+            padded.append(sparse.csr_array(rows, (self.size,) * 2))
+        matrix = sum(padded[1:], padded[0])
         matrix.eliminate_zeros()
         return matrix
 
@@ -146,11 +153,11 @@ class _Chain:
         self._blocks.append((start, self.nodes[route.target.name].start, block))
 
 
-def _landings(chooser: Chooser) -> dict[Route, Any]:
+def _landings(flow: Flow) -> dict[Route, Any]:
     """Return, for each target, the chance of going from each state to each landing node."""
-    count = len(chooser.index)
+    count = len(flow.mass)
     parts: dict[Route, list[tuple[Any, ...]]] = {}
-    for route, source, (index, weight) in Flow(chooser, np.zeros(count)).entries():
+    for route, source, (index, weight) in flow.entries():
         weights, columns = weight.ravel(), index.ravel()
         rows = np.broadcast_to(source, weight.shape).ravel()
         if len(rows) > 8 * (rows[-1] + 1 - rows[0]):
@@ -180,7 +187,7 @@ def _along(shape: Sequence[int], at: int, weights: np.ndarray) -> Any:
 def _within_classes(forward: Any, classes: np.ndarray) -> np.ndarray:
     """Return a stationary mass of any scale in each closed class. `forward @ mass` moves it."""
     mass = np.ones(len(classes))
-    for _ in range(30):
+    for _ in range(10):
         mass = (mass + forward @ mass) / 2
     for _ in range(3):
         # Returns to a node that is seldom visited would make the system nearly singular.
