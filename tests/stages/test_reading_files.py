@@ -3,6 +3,7 @@ import warnings
 
 import pytest
 from model_files import FLAT, NESTED, compiled, no_warnings, saved
+from ruamel.yaml import YAML
 
 from lifestage.exceptions import ModelFileError, ModelFileWarning
 from lifestage.stages import build_stage, compile_num
@@ -41,6 +42,13 @@ def test_exponents_are_numbers_in_files_and_in_dicts(tmp_path):
     assert config == {"tol": 0.000001, "max": 1000, "small": 0, "n": 1000}
     model = build_stage({"settings": {"tol": "1E-8", "grid": {"max": "1e3"}, "z": ["1e-1", 2]}})
     assert model.settings == {"tol": 1e-8, "grid": {"max": 1000}, "z": [0.1, 2]}
+
+
+@pytest.mark.parametrize("kind", ["safe", "rt"])
+def test_what_was_loaded_can_be_written_again(tmp_path, kind):
+    config = load_config(saved(tmp_path, NESTED))
+    YAML(typ=kind).dump(config, tmp_path / "copy.yml")
+    assert load_config(tmp_path / "copy.yml") == config
 
 
 def test_anchors_are_copies_and_merges_yield_to_own_keys(tmp_path):

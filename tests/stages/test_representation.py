@@ -3,7 +3,6 @@ import math
 import subprocess
 import sys
 
-import jax
 import pytest
 from model_files import FLAT, NESTED, compiled, no_warnings, saved
 
@@ -200,7 +199,6 @@ def test_a_scope_follows_overrides_and_leaves_the_model_alone(nested):
     scope = Scope(model.movers["arvl_to_dcsn"], {"a_max": 8, "z": [3, 4], "beta": 0.5})
     assert (scope.space("arvl").grids.a[-1], scope.shock("income").values[0]) == (8, 3)
     assert (scope.constant("twin"), model.param.twin) == (0.5, 0.9)
-    assert jax.grad(lambda beta: Scope(model, {"beta": beta}).constant("twin") ** 2)(0.5) == 1
 
 
 @pytest.mark.parametrize(
@@ -297,6 +295,18 @@ for top in ("heptapod_b", "heptapod", "dynx.heptapodx"):
     ]:
         assert getattr(importlib.import_module(f"{top}.{path}"), name) is real
 assert dynx.stagecraft.io.load_config is reading.load_folder
+for path, names in {
+    "heptapod_b.solvers": "EGMWhisperer",
+    "dynx.stagecraft": "Stage Period ModelCircuit",
+    "dynx.stagecraft.makemod": "initialize_model_Circuit compile_all_stages",
+    "dynx.core": "Perch Mover",
+    "stagecraft": "Stage VFIWhisperer PFIWhisperer",
+    "circuitcraft": "Perch Mover",
+}.items():
+    for name in names.split():
+        assert getattr(importlib.import_module(path), name) is getattr(stages.circuit, name)
+from heptapod_b import *
+assert Stage is stages.Stage
 assert not {"scipy", "sympy", "numba"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

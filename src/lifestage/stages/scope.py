@@ -4,8 +4,7 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
-
+from lifestage.spaces.grids import read_only
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.expressions import parse
 from lifestage.stages.functions import Definition, Formula, Library, Linked, define
@@ -75,14 +74,10 @@ class Scope:
         return list(self._holders)
 
     def constant(self, name: str) -> Any:
-        """Return a parameter or a setting as float64, or as it is if JAX traces it."""
+        """Return a parameter or a setting as float64. Raise if it is no number or array."""
         if name not in self._constants:
             section, names = self._holders[name]
-            value = names.follow(section, name).value
-            if not isinstance(value, jax.core.Tracer):
-                value = names.array(section, name)
-                value.flags.writeable = False
-            self._constants[name] = value if isinstance(value, jax.core.Tracer) else value[()]
+            self._constants[name] = read_only(names.array(section, name))[()]
         return self._constants[name]
 
     def formula(self, text: Any, place: Place, variables: Collection[str] = ()) -> Formula:

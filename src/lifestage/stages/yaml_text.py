@@ -10,6 +10,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from lifestage.exceptions import ModelFileError
 from lifestage.stages.notes import FREE_TEXT, note
@@ -35,6 +36,9 @@ _STANDARD = "tag:yaml.org,2002:"
 _TAGS = {None, "!", *(_STANDARD + name for name in "str int float bool null map seq".split())}
 _COMMA_NUMBER = re.compile(r"[-+]?\d[\d.]*,\d+(?:[eE][-+]?\d+)?")
 _USE_A_POINT = "Write numbers with a decimal point and no thousands separator, as in 0.95 or 1000."
+
+# Scripts load a file, change it and write it again.
+SafeRepresenter.add_multi_representer(Section, SafeRepresenter.represent_dict)
 
 
 def parse_yaml(text: str, source: Source) -> Section:
