@@ -305,8 +305,9 @@ for path, names in {
 }.items():
     for name in names.split():
         assert getattr(importlib.import_module(path), name) is getattr(stages.circuit, name)
+from dynx.stagecraft.io import *
 from heptapod_b import *
-assert Stage is stages.Stage
+assert Stage is stages.Stage and load_config is reading.load_folder
 assert not {"scipy", "sympy", "numba"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

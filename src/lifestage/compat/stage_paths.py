@@ -53,4 +53,6 @@ class _Loader:
         return Path(spec.name)
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__all__"] = list(_HOMES)
+        # There are two `load_config`, and `import *` must not swap one for the other.
+        loads = module.__name__.endswith((".io", ".api", ".yaml_loader"))
+        vars(module)["__all__"] = [name for name in _HOMES if loads or name != "load_config"]
