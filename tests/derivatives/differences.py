@@ -1,9 +1,14 @@
 """Compare JAX's derivatives with central differences of ordinary solves."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+
+# These functions run once, so the time goes into compiling them.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def finite_mean(values):
@@ -22,7 +27,7 @@ def assert_derivatives(func, params, *, mode=jax.jacrev, step=1e-6, tolerance=1e
     """Check the traced value and Jacobian of `func`, and return the latter."""
     flat, unravel = ravel_pytree(params)
     both = mode(lambda x: (jnp.asarray(func(unravel(x))),) * 2, has_aux=True)
-    found, value = jax.jit(both)(flat)
+    found, value = quick_jit(both)(flat)
     np.testing.assert_allclose(value, np.asarray(func(params)), rtol=1e-9, atol=1e-9)
     expected = central_differences(func, params, step)
     assert np.abs(expected).max() > 1e-3

@@ -1,13 +1,35 @@
 """The tables through which targets are read, built in JAX."""
 
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from lifestage.derivatives.scope import take
 from lifestage.solvers.endogenous.cells import LOG_WITHIN, log_integral
 
 
-def cell_table(values: Any, marginal: list[Any], nodes: Any, along: int) -> Any:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cells:
+    """A table of cells with its six entries kept apart, which compiles faster than one array."""
+
+    entries: list[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the whole table."""
+        return (*self.entries[0].shape, len(self.entries))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Any:
+        *place, entry = index
+        position = sum(k * prod(self.shape[n + 1 : -1]) for n, k in enumerate(place))
+        return take(self.entries[entry].ravel(), position)
+
+
+def cell_table(values: Any, marginal: list[Any], nodes: Any, along: int) -> Cells:
     """Return what `solvers.endogenous.cells.cell_table` does, for all cells at once.
 
     Args:
@@ -52,4 +74,4 @@ def cell_table(values: Any, marginal: list[Any], nodes: Any, along: int) -> Any:
         jnp.where(is_curved, shape, 0.0),
         jnp.where(is_cut, cliff, jnp.where(is_curved, 0.0, gain)),
     )
-    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
+    return Cells(jnp.broadcast_arrays(*entries))

@@ -30,7 +30,7 @@ def traced_choice(results: Results, rows: Rows, *, with_actions: bool) -> Choice
         rows: The points, which may be traced too.
         with_actions: Whether the smooth actions get derivatives too.
     """
-    engine, problem, parts = rows.engine, rows.engine.problem, []
+    engine, parts = rows.engine, []
     methods = {t: method_of(engine, t, rows.name, rows.phase) for t in rows.steps}
     position, start = np.empty(len(rows.periods), np.int64), 0
     for group in runs(methods, methods.__getitem__):
@@ -41,19 +41,30 @@ def traced_choice(results: Results, rows: Rows, *, with_actions: bool) -> Choice
             position[own], start = start + np.arange(len(own)), start + width
         padded = np.stack([np.resize(own, width) for own in each])
         states = {axis.name: rows.points[axis.name][padded] for axis in method.step.observed}
-        args = [
-            (
-                method.inputs(results.inputs, t),
-                [results.solved(problem.arrival(t, x), x.name) for x in method.step.targets],
-            )
-            for t in group
-        ]
-        (choice, record), passed = _from_host(method, group, results, states, width)
-        moving = choice.values, {x: choice.continuous[x] for x in method.smooth if with_actions}
-        values, smooth = _followed(method, moving, record, stacked(args), states, passed)
-        choice = Choice(values, choice.actions, {**choice.continuous, **smooth})
+        choice = choice_in_run(results, method, group, states, width, with_actions=with_actions)
         parts.append(jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), choice))
     return jax.tree.map(lambda *each: jnp.concatenate(each)[position], *parts)
+
+
+def choice_in_run(
+    results: Results,
+    method: Search,
+    periods: Sequence[int],
+    states: Any,
+    count: int,
+    *,
+    with_actions: bool,
+) -> Choice:
+    """Return the same for periods that share a method. Arrays have a first axis for those."""
+    arrival, targets = method.engine.problem.arrival, method.step.targets
+    args = [
+        (method.inputs(results.inputs, t), [results.solved(arrival(t, x), x.name) for x in targets])
+        for t in periods
+    ]
+    (choice, record), passed = _from_host(method, periods, results, states, count)
+    moving = choice.values, {x: choice.continuous[x] for x in method.smooth if with_actions}
+    values, smooth = _followed(method, moving, record, stacked(args), states, passed)
+    return Choice(values, choice.actions, {**choice.continuous, **smooth})
 
 
 def _from_host(

@@ -33,10 +33,10 @@ _TYPICAL, _MARGINALS = "<typical consumption>", "<marginals>"
 Ahead = tuple[Step | str | None, ...]
 
 
-def endogenous_method(engine: Engine, step: Step, ahead: Ahead) -> Search:
+def endogenous_method(step: Step, engine: Engine, ahead: Ahead) -> Search:
     """Return the formula of a Step whose solver gives a marginal."""
     is_own = isinstance(engine.solver(step).endogenous, EndogenousGrid)
-    return (_Endogenous if is_own else _Passing)(engine, step, ahead)
+    return (_Endogenous if is_own else _Passing)(step, engine, ahead)
 
 
 def ahead_of(engine: Engine, step: Step, period: int) -> Ahead:
@@ -54,8 +54,8 @@ def ahead_of(engine: Engine, step: Step, period: int) -> Ahead:
 class _Reader(Search):
     """A method that reads its targets' slopes, and leaves its own."""
 
-    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
-        super().__init__(engine, step)
+    def __init__(self, step: Step, engine: Engine, ahead: Ahead) -> None:
+        super().__init__(step, engine)
         method: Any = engine.solver(step).endogenous
         self.method = method
         self.state, self._ahead = method.state, ahead
@@ -99,15 +99,15 @@ class _Reader(Search):
 class _Passing(_Reader):
     """A choice among nodes, or a mere expectation, that passes slopes back."""
 
-    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
-        super().__init__(engine, step, ahead)
+    def __init__(self, step: Step, engine: Engine, ahead: Ahead) -> None:
+        super().__init__(step, engine, ahead)
         self.inner = self.method.levels.step
 
     def solve(self, given: StepInputs) -> tuple[np.ndarray, Any, Record]:
         return *self.engine.solve(self.step, given), super().solve(given)[2]
 
-    def values(self, given: StepInputs, record: Record) -> Solved:
-        [values] = super().values(given, record)
+    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
+        [values] = super().values(given, record, known)
         index = jnp.broadcast_to(jnp.maximum(record[INDEX][0], 0), values.shape).astype(int)
         own = {**given, passing.VALUES: values, passing.CHOICES: index}
         slopes = Scope.on_grid(self.method.slopes.step, own, self.step.states)[passing.SLOPE]
@@ -118,8 +118,8 @@ class _Passing(_Reader):
 class _Endogenous(_Reader):
     """EGM, DCEGM and NEGM."""
 
-    def __init__(self, engine: Engine, step: Step, ahead: Ahead) -> None:
-        super().__init__(engine, step, ahead)
+    def __init__(self, step: Step, engine: Engine, ahead: Ahead) -> None:
+        super().__init__(step, engine, ahead)
         self._roles: roles.Roles = self.method.roles
         self.inner = self._roles.step
         # Under NEGM, the outer action takes the place of another on the derived Step.
@@ -146,7 +146,7 @@ class _Endogenous(_Reader):
         choice = self.method.choose(given, points, count)
         return choice, self._recorded(given, points, count, (count,))
 
-    def values(self, given: StepInputs, record: Record) -> Solved:
+    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
         given = {**given, roles.SIGN: record[roles.SIGN]}
         scope, values, slopes = self._split(
             Scope.on_grid(self.inner, given, self.step.observed), record

@@ -29,8 +29,8 @@ _NEAR = 1e-8
 class Refined(Search):
     """Continuous search around the best grid point."""
 
-    def __init__(self, engine: Engine, step: Step) -> None:
-        super().__init__(engine, step)
+    def __init__(self, step: Step, engine: Engine) -> None:
+        super().__init__(step, engine)
         self._axes = [axis for axis in self.inner.actions if axis.name in self.between]
         self.smooth = self.continuous
 

@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import gmres
 
 # Up to this many unknowns, the matrix is built and factorised.
 _SMALL = 600
 # The iterative method works on this power of A, most of whose eigenvalues are near zero.
 _POWER = 16
-# The share of b that a residual may be: what is sought, and what is accepted.
-_SOUGHT, _ACCEPTED = 1e-12, 1e-8
+# How many directions it remembers, and how many steps it may take.
+_MEMORY, _MOST_STEPS = 30, 5000
+# The share of b that a residual may be.
+_TOLERANCE = 1e-12
 
 
 def solve_recursion(linear: Callable[[Any], Any], right: Any, sizes: Any) -> Any:
@@ -38,20 +39,33 @@ def solve_recursion(linear: Callable[[Any], Any], right: Any, sizes: Any) -> Any
 
 
 def _iterate(matvec: Callable[[Any], Any], right: Any) -> Any:
-    def series(vector: Any) -> Any:
-        """Return (1 + A + ... + A ** (_POWER - 1)) times the vector."""
-        return jax.lax.fori_loop(1, _POWER, lambda _, x: vector + x - matvec(x), vector)
+    """Take generalised conjugate residual steps.
 
-    size = jnp.abs(right).max()
-    right = right / jnp.where(size > 0, size, 1.0)
-    steps, _ = gmres(
-        lambda x: matvec(series(x)),
-        right,
-        tol=_SOUGHT,
-        restart=20,
-        maxiter=100,
-        solve_method="incremental",
-    )
-    found = series(steps)
-    is_solved = jnp.abs(matvec(found) - right).max() <= _ACCEPTED
-    return jnp.where(is_solved, found * size, jnp.nan)
+    JAX's own Krylov methods call `matvec` in several places, each of which compiles a whole period.
+    """
+
+    def power(_: Any, state: Any) -> Any:
+        total, term = state
+        return total + term, term - matvec(term)
+
+    def step(state: Any) -> Any:
+        count, x, residual, trial, directions, images = state
+        direction, rest = jax.lax.fori_loop(0, _POWER, power, (0 * trial, trial))
+        image, slot = trial - rest, count % _MEMORY
+        for _ in range(2):  # Once more, for what rounding leaves.
+            overlaps = (images @ image).at[slot].set(0.0)
+            direction, image = direction - overlaps @ directions, image - overlaps @ images
+        direction, image = (vector / jnp.linalg.norm(image) for vector in (direction, image))
+        gain = image @ residual
+        residual = residual - gain * image
+        # A residual that has hardly moved would give the same direction again.
+        trial = jnp.where(jnp.abs(gain) > 0.1 * jnp.linalg.norm(residual), residual, image)
+        kept = directions.at[slot].set(direction), images.at[slot].set(image)
+        return count + 1, x + gain * direction, residual, trial, *kept
+
+    def goes_on(state: Any) -> Any:
+        return (state[0] < _MOST_STEPS) & (jnp.linalg.norm(state[2]) > goal)
+
+    goal, empty = _TOLERANCE * jnp.linalg.norm(right), jnp.zeros((_MEMORY, len(right)))
+    state = jax.lax.while_loop(goes_on, step, (0, 0 * right, right, right, empty, empty))
+    return jnp.where(jnp.linalg.norm(state[2]) <= goal, state[1], jnp.nan)

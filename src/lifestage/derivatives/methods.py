@@ -16,18 +16,12 @@ from lifestage.spaces.arguments import namespace
 
 def method_of(engine: Engine, period: int, name: str, phase: str = "solve") -> Search:
     """Return the formula of a Step. Equal ones are one object, and so compile once."""
-    problem = engine.problem
-    step = getattr(problem.periods[period][name], phase)
-    made, solver = engine.derived(step, _no_methods), engine.solver(step)
-    if solver.endogenous is not None:
-        from lifestage.derivatives.endogenous import ahead_of, endogenous_method
+    step = getattr(engine.problem.periods[period][name], phase)
+    if (solver := engine.solver(step)).endogenous is None:
+        return engine.derived(step, Refined if solver.is_exact else Search, engine)
+    from lifestage.derivatives.endogenous import ahead_of, endogenous_method
 
-        if (ahead := ahead_of(engine, step, period)) not in made:
-            made[ahead] = endogenous_method(engine, step, ahead)
-        return made[ahead]
-    if not made:
-        made[()] = (Refined if solver.is_exact else Search)(engine, step)
-    return made[()]
+    return engine.derived(step, endogenous_method, engine, ahead_of(engine, step, period))
 
 
 def runs(periods: Iterable[int], key: Callable[[int], Hashable]) -> list[list[int]]:
@@ -52,6 +46,11 @@ def merged(shared: Any, own: Any) -> Any:
     )
 
 
+def at(tree: Any, position: Any) -> Any:
+    """Return one position along the first axis of each leaf."""
+    return jax.tree.map(lambda x: x[position], tree)
+
+
 def first_order_only(methods: Iterable[Search], args: Any) -> Any:
     """Return the arguments of a tangent, and refuse to differentiate it where that is not exact."""
     for method in methods:
@@ -65,7 +64,3 @@ def first_order_only(methods: Iterable[Search], args: Any) -> Any:
             kept = without_derivative(some := {k: leaves[k] for k in floats}, some, message)
             return jax.tree.unflatten(tree, [kept.get(k, x) for k, x in enumerate(leaves)])
     return args
-
-
-def _no_methods(_: Any) -> dict[Hashable, Search]:
-    return {}

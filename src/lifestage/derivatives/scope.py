@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lifestage.derivatives.arithmetic import total
 from lifestage.problem import CONTINUATION, Axis, Function, LotteryRule, Mean, Shock, Step, Target
 from lifestage.problem.calling import call
 from lifestage.solvers.derived import passed_on
@@ -82,6 +83,13 @@ class Scope:
         self.points[symbol or axis.name] = value
         self.places[symbol or axis.name] = axis.points, position
 
+    def place_all(self, axes: Sequence[Axis], index: Any) -> None:
+        """Put variables at a row-major index."""
+        for axis in reversed(axes):
+            size = jnp.asarray(axis.size, index.dtype)
+            self.place(axis, jax.lax.rem(index, size))
+            index = jax.lax.div(index, size)
+
     def nodes(self, axis: Axis) -> Any:
         """Return the nodes of a continuous axis."""
         return jnp.asarray(axis.nodes(self.inputs))
@@ -119,18 +127,19 @@ class Scope:
         return Cell(lower.astype(int), share + (moving - fixed))
 
     def weights(self, shock: Shock) -> Any:
-        """Return the chance of each outcome, along a last axis."""
+        """Return the chance of each outcome, along a first axis."""
         if shock.given is None:
             weights = self[shock.weights]
         else:
             matrix = jnp.asarray(self.inputs[shock.weights])
             rows = self.locate(shock.row_axis, shock.given).corners()
             weights = sum(matrix[k] if w is None else w[..., None] * matrix[k] for k, w in rows)
-        return weights / weights.sum(axis=-1, keepdims=True)
+        weights = jnp.moveaxis(weights, -1, 0)
+        return weights / total(weights)
 
     def outcomes(self, shocks: Sequence[Shock]) -> tuple["Scope", Any]:
         """Return the scope with a first dimension for each shock, and the outcomes' chances."""
-        marginals = [jnp.moveaxis(self.weights(shock), -1, 0) for shock in shocks]
+        marginals = [self.weights(shock) for shock in shocks]
         scope = self.widened(len(shocks))
         chance = jnp.ones([1] * scope.rank)
         for k, (shock, weights) in enumerate(zip(shocks, marginals, strict=True)):
@@ -169,14 +178,16 @@ class Scope:
         if isinstance(rule, LotteryRule):
             weights, values = zip(*map(self._listed, self._branches()), strict=True)
             return self.apply(rule.aggregate, weights=_joined(weights), values=_joined(values))
-        total = jnp.zeros([1] * self.rank)
+        mean = jnp.zeros([1] * self.rank)
         for scope, chance, weights, values in self._branches():
             if isinstance(rule, Mean):
                 values = scope.apply(rule.transform, value=values)
             if scope.rank > self.rank:
-                values = weigh(weights, values).sum(axis=range(scope.rank - self.rank))
-            total += weigh(chance, values)
-        return self.apply(rule.inverse, value=total) if isinstance(rule, Mean) else total
+                values = weigh(weights, values)
+            for _ in range(scope.rank - self.rank):
+                values = total(values)
+            mean += weigh(chance, values)
+        return self.apply(rule.inverse, value=mean) if isinstance(rule, Mean) else mean
 
     def _branches(self) -> Iterator[tuple["Scope", Any, Any, Any]]:
         """Yield each target's outcomes, its probability, and their chances and values."""

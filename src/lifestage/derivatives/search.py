@@ -9,18 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage.derivatives.arithmetic import LARGE, smooth_max
 from lifestage.derivatives.scope import Scope, weigh
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.kernels.reference import crossed, mean_of
-from lifestage.problem import Axis, Function, Inputs, Step, StepInputs, grid_shape
+from lifestage.problem import Function, Inputs, Step, StepInputs, grid_shape
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Inner
 
 # The row-major index of the best action for each option, or `NO_ACTION` if it has no finite value.
 INDEX = "<index>"
+_LONG = 16
 
 # Arrays by name, with a first axis for the options and then those of the points.
 Record = dict[str, Any]
@@ -50,7 +52,7 @@ class Search:
     smooth: tuple[str, ...] = ()
     state: str | None = None
 
-    def __init__(self, engine: Engine, step: Step) -> None:
+    def __init__(self, step: Step, engine: Engine) -> None:
         self.engine, self.step = engine, step
         self.n_options = prod(axis.size for axis in step.smoothed_actions)
         self._searches = len(step.actions) > len(step.smoothed_actions)
@@ -105,10 +107,29 @@ class Search:
         self._check(inner)
         return choice, self._record(inner, (count,))
 
-    def values(self, given: StepInputs, record: Record) -> Solved:
-        """Return the Step's solution, in JAX."""
-        states = Scope.on_grid(self.step, given, self.step.observed)
-        return (self.mean(given, self.smoothed(given, self.options(states, record).values)),)
+    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
+        """Return the Step's solution in JAX, whose value array is `known` from the host."""
+        # XLA vectorises the last dimension only, so short axes at the end share one.
+        axes, shape = self.step.observed, grid_shape(self.step.observed)
+        outer = max((k for k in range(len(shape)) if prod(shape[k:]) >= _LONG), default=0)
+        frame, own = (
+            (*shape[:outer], prod(shape[outer:])),
+            [*dict.fromkeys(x.dimension for x in axes)],
+        )
+        states = Scope(self.step, given, len(frame))
+        positions = [states.along(k, size) for k, size in enumerate(shape[:outer])]
+        positions += [jnp.asarray(x).reshape(*[1] * outer, -1) for x in np.indices(shape[outer:])]
+        for axis in axes:
+            states.place(axis, positions[own.index(axis.dimension)])
+
+        def framed(array: Any) -> Any:
+            first = array.shape[: outer + 1]
+            return jnp.broadcast_to(array, (*first, *shape[outer:])).reshape(*first, -1)
+
+        near = None if self.step.integrals or prod(shape) < LARGE else known.reshape(frame)
+        values = self.options(states, jax.tree.map(framed, record)).values
+        values = jnp.broadcast_to(self.smoothed(given, values, near), frame)
+        return (self.mean(given, values.reshape(shape)),)
 
     def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
         """Return Q at the recorded actions, in JAX.
@@ -125,18 +146,16 @@ class Search:
         """Return the scope of the actions on their grids, with a first dimension of options."""
         scope = states.widened(1, self.inner)
         smoothed = scope.step.smoothed_actions
-        _place(scope, smoothed, scope.along(0, self.n_options))
+        scope.place_all(smoothed, scope.along(0, self.n_options))
         index = jnp.maximum(record[INDEX], 0).astype(jnp.int32)
-        _place(scope, scope.step.actions[len(smoothed) :], index)
+        scope.place_all(scope.step.actions[len(smoothed) :], index)
         return scope.widened(points={name: record[name] for name in self.between})
 
-    def smoothed(self, given: StepInputs, values: Any) -> Any:
-        """Return the log-sum of the options' values, or the value of the only one."""
+    def smoothed(self, given: StepInputs, values: Any, near: Any = None) -> Any:
+        """Return the log-sum of the options' values, or the only one. See `smooth_max`."""
         if self.step.taste_scale is None:
             return values[0]
-        scale, top = given[self.step.taste_scale], jax.lax.stop_gradient(values.max(axis=0))
-        total = jnp.exp((values - top) / scale).sum(axis=0)
-        return jnp.where(jnp.isinf(top), top, top + scale * jnp.log(total))
+        return smooth_max(values, given[self.step.taste_scale], near)
 
     def mean(self, given: StepInputs, array: Any) -> Any:
         """Return the mean over the integrated shocks, on the whole grid of states."""
@@ -173,14 +192,6 @@ class Search:
         options = [axis.size for axis in self.step.actions]
         holds = np.broadcast_to(holds, (*self._constrained[1:], *options))
         return np.moveaxis(holds.reshape(*self._constrained[1:], -1), -1, 0).astype(np.int8) - 1
-
-
-def _place(scope: Scope, axes: Sequence[Axis], index: Any) -> None:
-    """Put variables at a row-major index."""
-    for axis in reversed(axes):
-        size = jnp.asarray(axis.size, index.dtype)
-        scope.place(axis, jax.lax.rem(index, size))
-        index = jax.lax.div(index, size)
 
 
 def _with_feasibility(step: Step) -> Step:

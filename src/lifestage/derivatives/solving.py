@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.derivatives.linear import solve_recursion
-from lifestage.derivatives.methods import first_order_only, merged, method_of, runs, stacked
+from lifestage.derivatives.methods import at, first_order_only, merged, method_of, runs, stacked
 from lifestage.derivatives.search import Record, Search, Solved
 from lifestage.derivatives.tangents import on_host, push, spoiled, still, where_finite, with_tangent
 from lifestage.problem import Inputs, Step, StepInputs, Values
@@ -60,19 +60,17 @@ def traced_solve(
     counts = problem.horizon and (jax.ShapeDtypeStruct((), float),) * 2
 
     def host(*args: Any) -> Any:
-        recorder = _Recorder(engine, methods)
+        arrays = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
+        rows = [
+            at(run, (k, ...)) for run, x in zip(arrays, groups, strict=True) for k in range(len(x))
+        ]
+        recorder = _Recorder(engine, methods, rows)
         found = solve(engine if problem.horizon else recorder, *args)
         for method in methods[0] if problem.horizon else ():
+            name = method.step.name
             given = engine.given(method.step, 0, found.inputs, found.values, found.marginals)
-            recorder.solve(method.step, given)
-
-        def period(t: int) -> tuple[Any, Any]:
-            return {x: found.solved(t, x) for x in found.values[t]}, recorder.records[t]
-
-        return [
-            jax.tree.map(_stack, like, *map(period, group))
-            for like, group in zip(shapes, groups, strict=True)
-        ], found.convergence
+            _write(rows[0], name, found.solved(0, name), method.solve(given)[2])
+        return arrays, found.convergence
 
     (arrays, convergence), passed = on_host(host, (shapes, counts), *args)
     own = [
@@ -92,18 +90,22 @@ def traced_solve(
 
 
 class _Recorder(Engine):
-    """An engine that keeps the record of each Step, as backward induction comes to it."""
+    """An engine that writes the results of backward induction into each period's arrays."""
 
-    def __init__(self, engine: Engine, methods: Sequence[_Methods]) -> None:
+    def __init__(self, engine: Engine, methods: Sequence[_Methods], rows: Sequence[Any]) -> None:
         vars(self).update(vars(engine))  # It shares the compiled kernels.
-        self._pending = [(t, x) for t, period in enumerate(methods) for x in reversed(period)]
-        self.records: list[dict[str, Record]] = [{} for _ in methods]
+        self._pending = [(rows[t], x) for t, period in enumerate(methods) for x in reversed(period)]
 
     def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
-        period, method = self._pending.pop()
+        row, method = self._pending.pop()
         assert method.step is step
-        values, marginal, self.records[period][step.name] = method.solve(given)
-        return values, marginal
+        values, marginal, record = method.solve(given)
+        _write(row, step.name, (values, *(marginal[1:] if marginal else ())), record)
+        return row[0][step.name][0], marginal  # So the memory of `values` serves the next period.
+
+
+def _write(row: Any, name: str, *found: Any) -> None:
+    jax.tree.map(partial(np.copyto, casting="unsafe"), (row[0][name], row[1][name]), found)
 
 
 def _shapes(methods: _Methods, count: int) -> Any:
@@ -112,11 +114,6 @@ def _shapes(methods: _Methods, count: int) -> Any:
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), (solved, records)
     )
-
-
-def _stack(like: Any, *arrays: np.ndarray) -> np.ndarray:
-    whole = [np.broadcast_to(array, like.shape[1:]) for array in arrays]
-    return np.stack(whole, dtype=like.dtype, casting="unsafe")
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -145,7 +142,7 @@ def _backward(
 ) -> list[Any]:
     found: list[Any] = []
     for k in reversed(range(len(methods))):
-        ahead = [_at(x, 0) for x in (solved[k + 1], found[0])] if found else [{}, {}]
+        ahead = [at(x, 0) for x in (solved[k + 1], found[0])] if found else [{}, {}]
         run = partial(_run, methods[k], solved[k], records[k], inputs[k], tangents[k], passed)
         found.insert(0, run(*ahead) if methods[k] else {})
     return found
@@ -171,10 +168,10 @@ def _run(
     def period(moves: Any, own: tuple[Any, Any]) -> tuple[Any, Any]:
         t, ahead = own[0], last
         if count > 1:
-            later = _at({name: solved[name] for name in read}, jnp.minimum(t + 1, count - 1))
+            later = at({name: solved[name] for name in read}, jnp.minimum(t + 1, count - 1))
             ahead = jax.tree.map(partial(jnp.where, t + 1 == count), last, later)
-        given = merged(inputs[0], _at(inputs[1], t)), merged(tangents[0], own[1])
-        now = _sweep(methods, _at(solved, t), _at(records, t), given, (ahead, moves), passed)
+        given = merged(inputs[0], at(inputs[1], t)), merged(tangents[0], own[1])
+        now = _sweep(methods, at(solved, t), at(records, t), given, (ahead, moves), passed)
         return {name: now[name] for name in read} if count > 1 else moves, now
 
     return jax.lax.scan(period, carried, (jnp.arange(count), tangents[1]), reverse=True)[1]
@@ -183,8 +180,8 @@ def _run(
 def _stationary(
     methods: Sequence[_Methods], solved: Any, records: Any, inputs: Any, tangents: Any, passed: Any
 ) -> list[Any]:
-    now, given = _at(solved[0], 0), inputs[0][0]
-    sweep = partial(_sweep, methods[0], now, _at(records[0], 0), passed=passed)
+    now, given = at(solved[0], 0), inputs[0][0]
+    sweep = partial(_sweep, methods[0], now, at(records[0], 0), passed=passed)
     direct = sweep((given, tangents[0][0]), (now, still(now)))
     sizes = jax.tree.map(_size, now)
     found = solve_recursion(lambda moves: sweep((given, still(given)), (now, moves)), direct, sizes)
@@ -207,13 +204,15 @@ def _sweep(
             (own[name], [(later if t.lag else now)[t.name] for t in targets])
             for own, now, later in zip(inputs, (solved, found), ahead, strict=True)
         )
-        _, tangent = push(partial(_values, method, records[name]), args, moves)
+        _, tangent = push(partial(_values, method, records[name], solved[name][0]), args, moves)
         found[name] = spoiled(where_finite(solved[name], tangent), passed)
     return found
 
 
-def _values(method: Search, record: Record, inputs: StepInputs, ahead: Sequence[Solved]) -> Solved:
-    return method.values(method.given(inputs, ahead), record)
+def _values(
+    method: Search, record: Record, known: Any, inputs: StepInputs, ahead: Sequence[Solved]
+) -> Solved:
+    return method.values(method.given(inputs, ahead), record, known)
 
 
 def _size(array: Any) -> Any:
@@ -221,7 +220,3 @@ def _size(array: Any) -> Any:
     sizes = jnp.where(jnp.isfinite(array), jnp.abs(array), 0.0)
     typical = jnp.exp(jnp.log(jnp.where(sizes > 0, sizes, 1.0)).mean())
     return sizes + typical
-
-
-def _at(tree: Any, position: Any) -> Any:
-    return jax.tree.map(lambda x: x[position], tree)

@@ -11,8 +11,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal
 
+from lifestage.derivatives.arithmetic import LARGE, power
 from lifestage.exceptions import NoDerivativeError, PyLCMError
 from lifestage.planner.tracing import bind
+from lifestage.spaces.arguments import namespace
 
 # Stands for an infinite or undefined slope. Times zero it is zero, and no result can hide it.
 _STEEP = 1e100
@@ -21,6 +23,11 @@ _CURVED = frozenset(
     "mul div pow integer_pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic "
     "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh "
     "erf erfc erf_inv lgamma digamma".split()
+)
+# Others that work on operands of the size 1 where the result is larger.
+_KEEPS_SHAPES = frozenset(
+    "add sub neg abs max min lt le gt ge eq ne and or not is_finite floor ceil round sign "
+    "convert_element_type squeeze transpose".split()
 )
 
 
@@ -94,7 +101,14 @@ def push(func: Callable[..., Any], args: Sequence[Any], tangents: Sequence[Any])
     closed, unflatten = trace(func, args)
     pairs = list(zip(jax.tree.leaves(args), tree.flatten_up_to(tuple(tangents)), strict=True))
     pairs = evaluate(closed, pairs, _push_equation, lambda constant: (constant, None))
+    pairs = [_whole(pair, aval.shape) for pair, aval in zip(pairs, closed.out_avals, strict=True)]
     return unflatten([x for x, _ in pairs]), unflatten([_filled(*pair) for pair in pairs])
+
+
+def steady(func: Callable[..., Any], *args: Any) -> Any:
+    """Return `func(*args)`, with the derivative that `push` gives."""
+    value = func(*jax.lax.stop_gradient(args))
+    return with_tangent(lambda _, args, tangents: push(func, args, tangents)[1], value, args)
 
 
 def still(tree: Any) -> Any:
@@ -138,28 +152,66 @@ def evaluate(closed: Any, args: Sequence[Any], run: Callable[..., Any], lift: An
 
 
 def _push_equation(eqn: Any, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    operands, name = [x for x, _ in pairs], eqn.primitive.name
-    moving = [k for k, (_, t) in enumerate(pairs) if t is not None]
+    """Return an equation's results and their tangents.
+
+    Values and tangents keep the size 1 along the axes that they are only broadcast to. So reverse
+    mode sums over those axes once, before it goes on.
+    """
+    name, params = eqn.primitive.name, eqn.params
+    # The tangent of a sum is a scalar if only a scalar term moves.
+    pairs = [(x, t if t is None or t.ndim else jnp.reshape(t, [1] * jnp.ndim(x))) for x, t in pairs]
+    if name == "broadcast_in_dim":
+        new = [k for k in range(len(params["shape"])) if k not in params["broadcast_dimensions"]]
+        return [jax.tree.map(lambda x: jnp.expand_dims(x, new), pairs[0])]
+    if name == "stop_gradient":
+        return [(jax.lax.stop_gradient(pairs[0][0]), None)]
+    if name == "select_n" and eqn.invars[0].aval.dtype == bool:
+        (which, _), (no, no_move), (yes, yes_move) = pairs
+        moves = [0.0 if move is None else move for move in (yes_move, no_move)]
+        is_still = no_move is None and yes_move is None
+        return [(jnp.where(which, yes, no), None if is_still else jnp.where(which, *moves))]
+    if name not in _CURVED | _KEEPS_SHAPES:
+        pairs = [_whole(pair, x.aval.shape) for pair, x in zip(pairs, eqn.invars, strict=True)]
+    elif name in ("max", "min"):
+        shape = jnp.broadcast_shapes(*(jnp.shape(x) for x, _ in pairs))
+        pairs = [_whole(pair, shape) for pair in pairs]
+    operands = [x for x, _ in pairs]
+    moving = {k: t for k, (_, t) in enumerate(pairs) if t is not None}
     has_float = any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in eqn.outvars)
-    if not (moving and has_float) or name in ("stop_gradient", "floor", "ceil", "round", "sign"):
+    if not (moving and has_float) or name in ("floor", "ceil", "round", "sign"):
         return [(result, None) for result in bind(eqn, *operands)]
-
-    def jvp(moved: list[int], tangents: list[Any]) -> tuple[Any, Any]:
-        def func(*some: Any) -> list[Any]:
-            changed = dict(zip(moved, some, strict=True))
-            return list(bind(eqn, *(changed.get(k, x) for k, x in enumerate(operands))))
-
-        return jax.jvp(func, [jnp.asarray(operands[k]) for k in moved], tangents)
-
+    if name in ("add", "sub"):
+        terms = [-t if (name, k) == ("sub", 1) else t for k, t in moving.items()]
+        return [(bind(eqn, *operands)[0], sum(terms[1:], terms[0]))]
     if name not in _CURVED:
-        results, tangents = jvp(moving, [pairs[k][1] for k in moving])
-        return [(x, t if _moves(t) else None) for x, t in zip(results, tangents, strict=True)]
-    [result], terms = bind(eqn, *operands), []
-    for k in moving:
-        slope = operands[1 - k] if name == "mul" else jvp([k], [jnp.ones_like(operands[k])])[1][0]
-        tamed = jnp.where(jnp.abs(slope) < _STEEP, slope, jnp.where(slope < 0, -_STEEP, _STEEP))
-        terms.append(tamed.astype(result.dtype) * pairs[k][1])
-    return [(result, jnp.broadcast_to(sum(terms[1:], terms[0]), result.shape))]
+        shaped = {k: jnp.broadcast_to(t, jnp.shape(operands[k])) for k, t in moving.items()}
+        results = zip(*_jvp(eqn, operands, shaped), strict=True)
+        return [(x, t if _moves(t) else None) for x, t in results]
+    is_large = eqn.outvars[0].aval.size >= LARGE
+    if is_large and name == "pow" and all(x.aval.dtype == np.float64 for x in eqn.invars):
+        result, *slopes = power(*operands)
+    else:
+        [result], slopes = bind(eqn, *operands), operands[::-1]
+        for k in moving if name != "mul" else ():
+            slopes[k] = _jvp(eqn, operands, {k: jnp.ones_like(operands[k])})[1][0]
+    terms = [_tamed(slopes[k]).astype(result.dtype) * t for k, t in moving.items()]
+    return [(result, sum(terms[1:], terms[0]))]
+
+
+def _jvp(eqn: Any, operands: list[Any], tangents: dict[int, Any]) -> tuple[Any, Any]:
+    def func(changed: dict[int, Any]) -> list[Any]:
+        return list(bind(eqn, *(changed.get(k, x) for k, x in enumerate(operands))))
+
+    return jax.jvp(func, [{k: jnp.asarray(operands[k]) for k in tangents}], [tangents])
+
+
+def _whole(pair: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: x if jnp.shape(x) == shape else jnp.broadcast_to(x, shape), pair)
+
+
+def _tamed(slope: Any) -> Any:
+    xp = namespace(slope)
+    return xp.where(xp.abs(slope) < _STEEP, slope, _STEEP)
 
 
 def _moves(tangent: Any) -> bool:

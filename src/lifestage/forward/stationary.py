@@ -80,6 +80,30 @@ def stationary_mass(
     return [(chain.flows[name], mass[at], is_reached[at]) for name, at in chain.nodes.items()]
 
 
+def basins(
+    cohorts: Sequence[tuple[Chooser, np.ndarray]],
+    entering: Mapping[tuple[int, str], np.ndarray] | None,
+) -> dict[str, np.ndarray]:
+    """Return, for each state, a number for the occupied class that it leads to, or else -1.
+
+    If some state leads to several, their shares depend on the way there, and all are -1.
+    """
+    chain = _Chain([chooser for chooser, _ in cohorts], entering)
+    matrix = chain.matrix()
+    occupied = np.concatenate([chain.nodes[x.name].start + np.flatnonzero(m) for x, m in cohorts])
+    is_lasting, leads = (
+        csgraph.dijkstra(graph, indices=occupied, min_only=True, unweighted=True) < np.inf
+        for graph in (matrix, matrix.T)
+    )
+    leads[_NEWBORN] = is_lasting[_NEWBORN]
+    n_classes = csgraph.connected_components(matrix[is_lasting][:, is_lasting])[0]
+    n_basins, found = csgraph.connected_components(matrix[leads][:, leads])
+    labels = np.full(chain.size, -1)
+    if n_basins == n_classes:
+        labels[leads] = found
+    return {chooser.name: labels[chain.nodes[chooser.name]] for chooser, _ in cohorts}
+
+
 class _Chain:
     """Collects the transitions.
 

@@ -15,6 +15,7 @@ from lifestage.problem import ARRIVAL, Axis, Phases
 from lifestage.results.grids import Grids
 from lifestage.results.run import Run
 from lifestage.results.solution import Solution, age_array
+from lifestage.spaces.arguments import namespace
 from lifestage.spaces.spelling import did_you_mean
 
 
@@ -44,8 +45,7 @@ class Distribution:
         """Return the mean among those who have `name`; NaN where there are none."""
 
         def mean(cohorts: list[Cohort]) -> Any:
-            mass = sum(cohort.mass.sum() for cohort in cohorts)
-            return self._sum(name, cohorts) / mass if mass > 0 else np.nan
+            return _ratio(self._sum(name, cohorts), sum(cohort.mass.sum() for cohort in cohorts))
 
         return self._statistic(name, regime, age, by, mean)
 
@@ -96,10 +96,9 @@ class Distribution:
                         f"{name!r} is no discrete state or action of regime "
                         f"{cohort.chooser.name!r}. Use mean() or quantile()."
                     )
-                own = [labels.index(label) for label in _labels(axis)]
-                for _, codes, mass in self._outcomes(name, cohort):
-                    total[own] += np.bincount(codes, mass, axis.size)
-            return total / total.sum() if total.any() else total * np.nan
+                is_label = np.array([[x == y for y in labels] for x in _labels(axis)], float)
+                total = total + self._counts(axis, cohort) @ is_label
+            return _ratio(total, total.sum())
 
         return self._statistic(name, regime, age, by, shares, {name: np.array(labels)})
 
@@ -194,6 +193,10 @@ class Distribution:
     def _sum(self, name: str, cohorts: Sequence[Cohort]) -> float:
         parts = (part for cohort in cohorts for part in self._outcomes(name, cohort))
         return sum((values * mass).sum() for _, values, mass in parts)
+
+    def _counts(self, axis: Axis, cohort: Cohort) -> np.ndarray:
+        parts = (np.bincount(x, y, axis.size) for _, x, y in self._outcomes(axis.name, cohort))
+        return sum(parts, np.zeros(axis.size))
 
     def _symbol(self, name: str, regime: str, phases: Phases) -> str | None:
         """Return what `name` stands for in the `move` Step, or None for V."""
@@ -306,9 +309,10 @@ class Distribution:
         if by == "regime":
             coords["regime"], groups = list(regimes), [[regime] for regime in regimes]
         coords |= extra
-        table = np.array([[cell(t, group) for group in groups] for t in periods], dtype=float)
+        cells = [[cell(t, group) for group in groups] for t in periods]
+        table = namespace(cells).array(cells, dtype=float)
         table = table.reshape([len(labels) for labels in coords.values()])
-        if not coords:
+        if not (coords and isinstance(table, np.ndarray)):
             return table[()]
         import xarray as xr
 
@@ -325,6 +329,12 @@ class Distribution:
                 f"the ages {show_ages([ages[period] for period in active])}."
             )
         return periods.tolist()
+
+
+def _ratio(total: Any, mass: Any) -> Any:
+    """Return NaN where there is no mass, in a way that leaves other derivatives finite."""
+    xp = namespace(total, mass)
+    return xp.where(mass == 0, np.nan, total / xp.where(mass == 0, 1.0, mass))
 
 
 def _labels(axis: Axis) -> Sequence[Any]:

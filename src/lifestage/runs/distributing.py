@@ -7,15 +7,17 @@ import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
 from lifestage.forward.choosers import Solved
-from lifestage.forward.distribution import Population
+from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.forward.starts import read_starts, sole_regime, starts_table
 from lifestage.problem import Problem
 from lifestage.results.distribution import Distribution
 from lifestage.results.log import Log
 from lifestage.results.run import Run
+from lifestage.results.solution import Solution
 from lifestage.results.supplied import as_solution, checked_values
-from lifestage.runs.running import run_solve
+from lifestage.runs.running import plain_dicts, run_solve
+from lifestage.spaces.arguments import is_traced
 
 
 def run_distribution(
@@ -30,15 +32,40 @@ def run_distribution(
     """Move mass, solving first if need be. The arguments are those of `Model.distribution`."""
     problem, log = run.engine.problem, Log(log_level)
     starts = weighted_starts(problem, initial_conditions, weights, log)
-    if solution is None:
-        solution = run_solve(run, log_level=log_level, initial_values=initial_values)
-        values = solution._values
-    elif initial_values is not None:
+    if solution is not None and initial_values is not None:
         raise InvalidParamsError("With a `solution` nothing is solved. Leave initial_values out.")
-    else:
-        solution = as_solution(solution)
-        values = checked_values(problem, solution, min(starts[0])[0] if starts else 0, log)
+    is_own = solution is None
+    if is_own:
+        solution = run_solve(run, log_level=log_level, initial_values=initial_values)
+    solution = as_solution(solution)
+    if solution._is_traced or is_traced(plain_dicts(run.params)):
+        return _traced(run, solution, starts, log_level)
+    return Distribution(_cohorts(run, solution, starts, log_level, is_own), run, solution)
 
+
+def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) -> Distribution:
+    from lifestage.derivatives.population import TracedPopulation
+    from lifestage.derivatives.solving import Results
+    from lifestage.results.traced_distribution import TracedDistribution
+
+    def move(params: Any, solution: Solution) -> list[Cohort]:
+        known = run.model._run(params, run.engine.backend_name, log_level)
+        return _cohorts(known, solution, starts, log_level, is_own=False)
+
+    results = Results(run.inputs, solution._values, solution._marginals, None)
+    args = plain_dicts(run.params), solution
+    return TracedDistribution(
+        TracedPopulation(run.engine, results, starts, move, *args), run, solution
+    )
+
+
+def _cohorts(
+    run: Run, solution: Solution, starts: Any, log_level: str | None, is_own: bool
+) -> list[Cohort]:
+    problem, values = run.engine.problem, solution._values
+    if not is_own:
+        first = min(starts[0])[0] if starts else 0
+        values = checked_values(problem, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
     doubts: list[str] = []
     solved = Solved(run.engine, run.inputs, values, solution._marginals)
@@ -50,8 +77,8 @@ def run_distribution(
         cohorts = move(population.entering(*starts))
     log.done("Found the distribution")
     for doubt in dict.fromkeys(doubts) if log_level != "off" else ():
-        warnings.warn(doubt, stacklevel=3)
-    return Distribution(cohorts, run, solution)
+        warnings.warn(doubt, stacklevel=4)
+    return cohorts
 
 
 def weighted_starts(
