@@ -1,5 +1,6 @@
 """What the native and XLA back ends share: a plan for each operation, compiled on first use."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from ctypes import c_size_t
 from math import prod
@@ -19,6 +20,8 @@ from lifestage.problem import Check, Step, StepInputs, grid_positions, grid_shap
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
 
 _ARRAYS = (np.ndarray, np.generic)
+# The planner's nodes and the recursion limit belong to the process, so threads take turns.
+_compiling = threading.RLock()
 
 
 class PlannedBackend:
@@ -115,8 +118,9 @@ class PlannedKernels:
         program = self._programs.get(key)
         if program is None:
             kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
-            plan = purpose(self.backend.planner, self.step, inputs, *kinds, *details)
-            program = self._programs[key] = self.backend.compile_plan(plan)
+            with _compiling:
+                plan = purpose(self.backend.planner, self.step, inputs, *kinds, *details)
+                program = self._programs[key] = self.backend.compile_plan(plan)
         return program(inputs, points or {}, count)
 
 

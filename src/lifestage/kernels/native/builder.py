@@ -259,6 +259,16 @@ class Builder:
         cases = zip(results, otherwise, strict=True)
         return self._phis([_phi((new, last), (old, before)) for new, old in cases], otherwise)
 
+    def leave_if(self, condition: Value) -> None:
+        """Return from the function if the scalar `condition`, which is unlikely, holds."""
+
+        def leave() -> list[Value]:
+            self._lines.append("ret void")
+            self._begin(self._fresh())
+            return []
+
+        self.when(condition, leave, [], is_likely=False)
+
     def repeat(
         self,
         initial: Sequence[Value],

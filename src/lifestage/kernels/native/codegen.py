@@ -4,6 +4,7 @@ The function takes an array of 64-bit slots: a task counter that the threads sha
 of tasks, the fewest to take at a time, the number of shares, and then each buffer's address, or a
 scalar input's value. A task is one combination of the outermost loops. A thread takes one share
 of the tasks that are left, so that it works on long runs at first and all finish together.
+Setting the counter to `STOP` makes every thread return at once, with the tables unfinished.
 """
 
 from collections import ChainMap, Counter
@@ -34,7 +35,8 @@ from lifestage.planner.planning import deep_recursion
 
 ENTRY_POINT = "nest"
 _HEADER_SLOTS = 4
-_COUNTER, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
+COUNTER, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
+STOP = 2**62
 
 # Outer loops are split into tasks until there are this many, or each would be this small.
 _ENOUGH_TASKS = 512
@@ -45,6 +47,8 @@ _CHEAP = 16
 _HINTS = 256
 # Along an action with more iterations than this, a doubtful start is worse than none.
 _LONGEST_WALK = 128
+# A loop that may take this many operations looks for `STOP` in each iteration.
+_LONG_LOOP = 10**8
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,7 @@ class _Writer:
             b.load(b.address(slots, "i", k), "i") for k in (N_TASKS, _GRAIN, SHARES)
         )
         shared = self._task_loops()
+        self._heed_stop(always=True)
         self._move_out(self.roots)
 
         def take() -> list[Value]:
@@ -138,6 +143,7 @@ class _Writer:
         return loops[:depth]
 
     def _task(self, task: Value, shared: tuple[Dim, ...]) -> list[Value]:
+        self._heed_stop()
         with self._scope():
             for dim in reversed(shared):
                 trip = self.b.binary("rem", task, self.lanes.trips(dim))
@@ -184,12 +190,19 @@ class _Writer:
         self._move_out(needed)
 
         def iteration(position: Value, carried: list[Value]) -> Sequence[Operand]:
+            self._heed_stop()
             with self._at(dim, position):
                 return body(carried)
 
         start, stop = span or (0, dim.size)
         carried = [self.b.widen(value, lanes) for value in initial]
         return self.b.count((start, stop, self._step(dim)), carried, iteration)
+
+    def _heed_stop(self, *, always: bool = False) -> None:
+        """Return if asked to stop, provided that the work within the open loops is long."""
+        if always or self.nest.operations >= _LONG_LOOP * prod(d.size for d in self.open_loops):
+            counter = self.b.emit("load atomic i64, ptr %slots monotonic, align 8", "i")
+            self.b.leave_if(self.b.test("lt", STOP - 1, counter))
 
     def _enter(self, dim: Dim, position: Value) -> None:
         """Bind `dim` to a position, or to the lanes from there on."""

@@ -24,6 +24,8 @@ _WORK_PER_THREAD = 20_000
 _WORK_PER_GRAB = 5_000
 # A call must have work for this many threads before it is worth waking any.
 _WAKING = 10
+# A call of fewer operations ends soon enough for Ctrl-C to wait.
+_LONG_CALL = 10**9
 
 # Holds the intermediate tables. All plans share it, so memory is that of the largest.
 _scratch = threading.local()
@@ -125,6 +127,8 @@ class NativeProgram:
         work = [self.layout.work[nest] for nest in nests]
         most_threads = ceil(max(work) / _WORK_PER_THREAD)
         fewest_subjects = SUBJECTS.size * _WAKING * _WORK_PER_THREAD / max(1.0, sum(work))
+        is_long = sum(nest.operations for nest in nests) >= _LONG_CALL
+        start = threads.run_stoppably if is_long else threads.run
 
         def run(frame: _Frame) -> None:
             call = template.copy()
@@ -132,7 +136,7 @@ class NativeProgram:
             count = 1
             if frame.n_subjects >= fewest_subjects:
                 count = min(threads.thread_count(), most_threads)
-            threads.run(runner, call, frame.n_subjects, count)
+            start(runner, call, frame.n_subjects, count)
 
         return run
 

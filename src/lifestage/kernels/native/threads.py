@@ -18,7 +18,7 @@ import numpy as np
 
 from lifestage.kernels.native import jit
 from lifestage.kernels.native.builder import Builder, Operand, Value, literal
-from lifestage.kernels.native.codegen import ENTRY_POINT, N_TASKS, SHARES
+from lifestage.kernels.native.codegen import COUNTER, ENTRY_POINT, N_TASKS, SHARES, STOP
 from lifestage.kernels.planned import address_of
 from lifestage.planner.expr import SUBJECTS
 
@@ -71,6 +71,42 @@ def run(runner: Callable[[int], None], call: np.ndarray, n_subjects: int, thread
     with team.in_use:
         call[_BOARD], call[_THREADS] = team.wake(threads - 1), threads
         runner(address_of(call))
+
+
+def run_stoppably(
+    runner: Callable[[int], None], call: np.ndarray, n_subjects: int, threads: int
+) -> None:
+    """Run a long call on another thread, since Python sees Ctrl-C only outside native code."""
+    wanted, running, done = [True], threading.Lock(), threading.Event()
+    errors: list[Exception] = []
+
+    def work() -> None:
+        with running:
+            try:
+                if wanted:
+                    run(runner, call, n_subjects, threads)
+            except Exception as error:
+                errors.append(error)
+        done.set()
+
+    try:
+        threading.Thread(None, work, "lifestage").start()
+        while not done.wait(0.1):  # A signal need not wake this thread.
+            pass
+    finally:
+        # The call's memory may be freed or reused only once no thread is in native code.
+        wanted.clear()
+        records = [CALL_SLOTS]
+        while call[records[-1]]:
+            records.append(records[-1] + call[records[-1] + _LENGTH])
+        # Last first, so that no nest starts on the unfinished tables of an earlier one.
+        for at in reversed(records[:-1]):
+            call[at + RECORD_SLOTS + COUNTER] = STOP
+        while running.locked():
+            with suppress(KeyboardInterrupt):
+                done.wait(0.1)
+    if errors:
+        raise errors[0]
 
 
 class _Team:
