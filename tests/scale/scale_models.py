@@ -91,7 +91,7 @@ def assert_same_values(found, expected, rtol=0.0):
 
 @contextmanager
 def child(code, *args, **env):
-    """Yield a Python process that has this module's names. It ends with the block, or if it hangs."""
+    """Yield a Python process that has this module's names. It ends with the block at the latest."""
     deadline = "import faulthandler; faulthandler.dump_traceback_later(120, exit=True)"
     script = f"{deadline}\nfrom scale_models import *\n{textwrap.dedent(code)}"
     command = [sys.executable, "-c", script]
