@@ -67,8 +67,16 @@ class Nest:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Loop nests in the order in which they run, the tables that are wanted, and the reasons."""
+    """How to do one thing with a Step.
+
+    Attributes:
+        nests: The loop nests, in the order in which they run.
+        results: The tables that are wanted.
+        notes: The rewrites that were applied or refused.
+        changing: The inputs that differ in nearly every call: the targets' values.
+    """
 
     nests: tuple[Nest, ...]
     results: tuple[Table, ...]
     notes: tuple[Note, ...]
+    changing: frozenset[str] = frozenset()

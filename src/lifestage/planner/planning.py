@@ -148,7 +148,8 @@ class Planner:
                 refusals = [note for note in space.notes if note.rewrite == PRUNING]
                 space, tables = attempt(prunes=False)
                 space.notes.update(dict.fromkeys(refusals))
-            return Plan(schedule(space, tables), tables, tuple(space.notes))
+            changing = frozenset(target.values for target in step.targets)
+            return Plan(schedule(space, tables), tables, tuple(space.notes), changing)
 
 
 def _dims(space: Workspace, axes: Iterable[Axis]) -> tuple[Dim, ...]:

@@ -73,11 +73,11 @@ class Builder:
         self._widened: dict[tuple[str, int], Value] = {}
         self._inserted: dict[int, list[str]] = defaultdict(list)
 
-    def module(self, name: str, argument: Value) -> str:
+    def module(self, name: str, *arguments: Value) -> str:
         """Return the module of the function written so far."""
         return "\n".join(
             [
-                f"define void @{name}({argument}) nounwind #0 {{",
+                f"define void @{name}({', '.join(map(str, arguments))}) nounwind #0 {{",
                 "entry:",
                 *self._stack_slots,
                 *(x for k, line in enumerate(self._lines) for x in (line, *self._inserted[k])),
@@ -194,9 +194,9 @@ class Builder:
         arguments = ", ".join(map(str, values))
         return self.emit(f"call {like.type} @{name}({arguments})", like.kind, like.lanes)
 
-    def invoke(self, function: Value, argument: Value) -> None:
+    def invoke(self, function: Value, *arguments: Value) -> None:
         """Call the function at an address. It returns nothing."""
-        self._lines.append(f"call void {function.name}({argument})")
+        self._lines.append(f"call void {function.name}({', '.join(map(str, arguments))})")
 
     def lane(self, value: Value, k: int) -> Value:
         """Return one lane."""

@@ -1,9 +1,10 @@
 """Write one loop nest as an LLVM function.
 
-The function takes an array of 64-bit slots: a task counter that the threads share, the number
-of tasks, the fewest to take at a time, the number of shares, and then each buffer's address, or a
-scalar input's value. A task is one combination of the outermost loops. A thread takes one share
-of the tasks that are left, so that it works on long runs at first and all finish together.
+The function takes an array of 64-bit slots, and whether the thread is a helper. The slots hold the
+header below, and then each buffer's address, or a scalar input's value. A task is one combination
+of the outermost loops. A thread takes one share of the tasks that are left, so that it works on
+long runs at first and all finish together. The caller starts from the front and the helpers from
+the back, so that the rows which a core writes in one nest are in its cache for the next.
 Setting the counter to `STOP` makes every thread return at once, with the tables unfinished.
 """
 
@@ -34,8 +35,10 @@ from lifestage.planner.plan import Nest
 from lifestage.planner.planning import deep_recursion
 
 ENTRY_POINT = "nest"
-_HEADER_SLOTS = 4
-COUNTER, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
+# The counter of the tasks taken; those from the front and from the back; their number; the fewest
+# to take at a time; and the number of shares.
+_HEADER_SLOTS = 6
+COUNTER, _FRONT, _BACK, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
 STOP = 2**62
 
 # Outer loops are split into tasks until there are this many, or each would be this small.
@@ -67,7 +70,7 @@ class Code:
 
     def slots(self, grain: int) -> list[int]:
         """Return the slots before a run, with zeros for the buffers."""
-        return [0, self.tasks, grain, 1] + [0] * len(self.buffers)
+        return [0, 0, 0, self.tasks, grain, 1] + [0] * len(self.buffers)
 
 
 def generate(nest: Nest, layout: Layout) -> Code:
@@ -103,7 +106,7 @@ class _Writer:
         self.hints = self.b.stack_slot(literal(0), _HINTS) if nest.searches else None
 
     def code(self) -> Code:
-        b, nest, slots = self.b, self.nest, Value("%slots", "p")
+        b, nest, slots, is_helper = self.b, self.nest, Value("%slots", "p"), Value("%helper", "i")
         buffers = (*nest.reads, *nest.tables)
         for k, buffer in enumerate(buffers, start=_HEADER_SLOTS):
             kind = "p" if not is_passed_by_value(buffer) else "f" if buffer.kind == "f" else "i"
@@ -116,11 +119,18 @@ class _Writer:
         self._heed_stop(always=True)
         self._move_out(self.roots)
 
+        def claim(slot: Operand, count: Value) -> Value:
+            return b.emit(f"atomicrmw add {b.address(slots, 'i', slot)}, {count} monotonic", "i")
+
         def take() -> list[Value]:
             left = b.sub(n_tasks, b.emit(f"load atomic i64, {slots} monotonic, align 8", "i"))
             count = b.intrinsic("smax", b.binary("div", left, shares), grain)
-            first = b.emit(f"atomicrmw add {slots}, {count} monotonic", "i")
-            return [first, b.intrinsic("smin", b.add(first, count), n_tasks)]
+            count = b.intrinsic("smin", count, b.sub(n_tasks, claim(COUNTER, count)))
+            count = b.intrinsic("smax", count, 0)
+            from_back = b.test("ne", is_helper, 0)
+            first = claim(b.select(from_back, _BACK, _FRONT), count)
+            first = b.select(from_back, b.sub(n_tasks, b.add(first, count)), first)
+            return [first, b.add(first, count)]
 
         def run(tasks: list[Value]) -> list[Value]:
             self._forget_hints(_HINTS)
@@ -128,7 +138,7 @@ class _Writer:
             return take()
 
         b.repeat(take(), lambda tasks: b.test("lt", *tasks), run)
-        return Code(b.module(ENTRY_POINT, slots), buffers, prod(map(self.lanes.trips, shared)))
+        return Code(b.module(ENTRY_POINT, slots, is_helper), buffers, prod(map(self.lanes.trips, shared)))
 
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]

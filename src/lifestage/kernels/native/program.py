@@ -1,7 +1,7 @@
 """Run a plan natively: give each table its memory, and call the nests in order."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from math import ceil
 from struct import Struct
@@ -11,8 +11,9 @@ import numpy as np
 
 from lifestage.kernels.interface import Points
 from lifestage.kernels.native import jit, threads
-from lifestage.kernels.native.codegen import generate, is_passed_by_value
+from lifestage.kernels.native.codegen import N_TASKS, generate, is_passed_by_value
 from lifestage.kernels.native.layout import MOST_LANES, Layout
+from lifestage.kernels.native.reuse import Reuse
 from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
 from lifestage.kernels.xla import compile_nests
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Table
@@ -29,6 +30,7 @@ _LONG_CALL = 10**9
 
 # Holds the intermediate tables. All plans share it, so memory is that of the largest.
 _scratch = threading.local()
+_BYTE = np.dtype(np.uint8)
 
 
 class _Frame(NamedTuple):
@@ -39,12 +41,14 @@ class _Frame(NamedTuple):
         scratch: Holds the other tables.
         addresses: The address of each buffer, or the value of a scalar input.
         n_subjects: The number of subjects in the block.
+        done: The nests whose tables are still good from the last run.
     """
 
     arrays: list[np.ndarray]
     scratch: np.ndarray
     addresses: np.ndarray
     n_subjects: int
+    done: Sequence[Nest] = ()
 
 
 class NativeProgram:
@@ -63,14 +67,17 @@ class NativeProgram:
         self.results = list(dict.fromkeys(plan.results))
         self.formats = [(table.shape, DTYPES[table.kind]) for table in self.results]
         outside: list[Buffer] = [*self.given, *self.results]
-        inside = [table for table in used if table not in outside]
-        self.slot = {buffer: k for k, buffer in enumerate(outside + inside)}
+        self.reuse = Reuse(plan, self.given, self.layout.work)
+        kept: list[Buffer] = [*self.reuse.tables]
+        inside = [table for table in used if table not in outside + kept]
+        self.slot = {buffer: k for k, buffer in enumerate(outside + kept + inside)}
         self.returned = [self.slot[table] for table in plan.results]
         self.by_value = [is_passed_by_value(buffer) for buffer in outside]
         codes = ["d" if is_passed_by_value(b) and b.kind == "f" else "q" for b in outside]
         self.pack_into = Struct("".join(codes)).pack_into
         self.moving = [k for k, buffer in enumerate(outside) if has_subjects(buffer)]
-        ends = np.cumsum([0] * (len(outside) + 1) + [self._bytes(table) for table in inside])
+        self.kept = threading.local()
+        ends = np.cumsum([0] * (len(outside + kept) + 1) + [self._bytes(table) for table in inside])
         self.offsets, self.scratch_bytes = ends[:-1], int(ends[-1])
         self.once = self._compile([nest for nest in plan.nests if SUBJECTS not in nest.loops])
         self.per_block = self._compile([nest for nest in plan.nests if SUBJECTS in nest.loops])
@@ -90,8 +97,15 @@ class NativeProgram:
             addresses, 0, *[x.item() if is_one else address_of(x) for x, is_one in pairs]
         )
 
+        done: Sequence[Nest] = ()
+        if self.reuse.tables:
+            kept, places = self._kept_memory()
+            addresses[len(arrays) : len(arrays) + len(kept)] = places
+            done, compared = self.reuse.begin(arrays)
         for run in self.once:
-            run(_Frame(arrays, scratch, addresses, SUBJECTS.size))
+            run(_Frame(arrays, scratch, addresses, SUBJECTS.size, done))
+        if self.reuse.tables:
+            self.reuse.end(compared)
         for start in range(0, rows, SUBJECTS.size):
             block = arrays.copy()
             for k in self.moving:
@@ -100,6 +114,13 @@ class NativeProgram:
             for run in self.per_block:
                 run(_Frame(block, scratch, addresses, min(SUBJECTS.size, rows - start)))
         return [arrays[k][:count] if count else arrays[k] for k in self.returned]
+
+    def _kept_memory(self) -> tuple[dict[Buffer, np.ndarray], np.ndarray]:
+        """Return this thread's memory for each table that is kept, and the addresses."""
+        if not hasattr(self.kept, "memory"):
+            kept = {t: aligned_empty((self._bytes(t),), _BYTE) for t in self.reuse.tables}
+            self.kept.memory = kept, np.array([address_of(memory) for memory in kept.values()])
+        return self.kept.memory
 
     def _compile(self, nests: list[Nest]) -> list[Callable[[_Frame], None]]:
         runs: list[Callable[[_Frame], None]] = []
@@ -112,6 +133,7 @@ class NativeProgram:
         """Return the function that runs native nests, all in one call."""
         fixed, sources = [0] * threads.CALL_SLOTS, []
         places: list[int] = []
+        n_tasks: dict[Nest, int] = {}
         for nest in nests:
             code = generate(nest, self.layout)
             per_task = max(1.0, self.layout.work[nest] / code.tasks)
@@ -119,6 +141,7 @@ class NativeProgram:
             fixed += threads.record(
                 jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task)
             )
+            n_tasks[nest] = len(fixed) + N_TASKS
             fixed += own
             places += range(len(fixed) - len(code.buffers), len(fixed))
             sources += [self.slot[buffer] for buffer in code.buffers]
@@ -133,6 +156,9 @@ class NativeProgram:
         def run(frame: _Frame) -> None:
             call = template.copy()
             call[to] = frame.addresses[of]
+            for nest in frame.done:
+                if nest in n_tasks:
+                    call[n_tasks[nest]] = 0
             count = 1
             if frame.n_subjects >= fewest_subjects:
                 count = min(threads.thread_count(), most_threads)
@@ -159,9 +185,8 @@ class NativeProgram:
             return frame.arrays[k]
         dtype = DTYPES[buffer.kind]
         strides = [stride * dtype.itemsize for stride in self.layout.strides(buffer)]
-        view: np.ndarray = np.ndarray(
-            buffer.shape, dtype, frame.scratch.data, self.offsets[k], strides
-        )
+        memory = self._kept_memory()[0].get(buffer, frame.scratch[self.offsets[k] :])
+        view: np.ndarray = np.ndarray(buffer.shape, dtype, memory.data, 0, strides)
         return view[: frame.n_subjects] if has_subjects(buffer) else view
 
     def _bytes(self, table: Buffer) -> int:
@@ -173,5 +198,5 @@ class NativeProgram:
 
 def _scratch_of(size: int) -> np.ndarray:
     if not hasattr(_scratch, "memory") or _scratch.memory.size < size:
-        _scratch.memory = aligned_empty((max(size, 1),), np.dtype(np.uint8))
+        _scratch.memory = aligned_empty((max(size, 1),), _BYTE)
     return _scratch.memory

@@ -178,7 +178,7 @@ def _runner() -> str:
         b.store(threads, used)
         b.store(_slot(b, record, RECORD_SLOTS + SHARES), b.select(is_shared, b.mul(used, 3), 1))
         b.when(is_shared, lambda: post(record), [])
-        _start(b, record)
+        _start(b, record, is_helper=False)
         b.when(is_shared, withdraw, [])
         return [_slot(b, record, b.load(_slot(b, record, _LENGTH), "i"))]
 
@@ -193,7 +193,7 @@ def _helper() -> str:
 
     def join(others: Value, record: Value) -> list[Value]:
         has_room = b.test("lt", b.add(others, 1), b.load(_slot(b, record, _RECORD_THREADS), "i"))
-        return b.when(has_room, lambda: _start(b, record), [])
+        return b.when(has_room, lambda: _start(b, record, is_helper=True), [])
 
     def serve(_: list[Value]) -> Sequence[Operand]:
         seen = _look(b, serial)
@@ -208,8 +208,9 @@ def _helper() -> str:
     return b.module(ENTRY_POINT, _SLOTS)
 
 
-def _start(b: Builder, record: Value) -> list[Value]:
-    b.invoke(b.load(_slot(b, record, _FUNCTION), "p"), _slot(b, record, RECORD_SLOTS))
+def _start(b: Builder, record: Value, *, is_helper: bool) -> list[Value]:
+    function = b.load(_slot(b, record, _FUNCTION), "p")
+    b.invoke(function, _slot(b, record, RECORD_SLOTS), literal(int(is_helper)))
     return []
 
 
