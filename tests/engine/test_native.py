@@ -15,7 +15,7 @@ from models import BUILDERS
 from small_models import labelled, two_periods
 
 import lifestage as ls
-from lifestage.kernels.native import jit, program
+from lifestage.kernels.native import jit, program, reuse
 from lifestage.planner.planning import Planner
 
 
@@ -136,6 +136,35 @@ def test_a_panel_is_the_same_whatever_the_threads_batches_and_other_subjects(nam
     pd.testing.assert_frame_equal(panel(5, 2500, 333), expected, check_exact=True)
     few = panel(2, 3, 0)
     pd.testing.assert_frame_equal(few, expected[: len(few)], check_exact=True)
+
+
+def test_kept_tables_follow_the_inputs_that_they_are_made_from(monkeypatch):
+    monkeypatch.setattr(reuse, "_WORTH_KEEPING", 0)
+    grid, nodes = ls.LinSpacedGrid(start=1, stop=4, n_points=200), np.linspace(1, 4, 200)
+    model = two_periods(
+        states={"x": grid},
+        laws={"x": ls.fixed_transition("x")},
+        actions={"a": grid},
+        utility=lambda x, a, power, weights: weights[0] * a**power - (a - x) ** 2 * weights[1],
+        later=lambda x, weights: weights[0] * x,
+    )
+    weights = np.array([1.0, 2.0])
+    for power, first in [(0.5, 1.0), (0.5, 1.0), (0.3, 1.0), (0.3, 3.0), (0.5, 1.0)]:
+        weights[0] = first  # The same array, changed in place.
+        solution = model.solve(params={"discount_factor": 0.5, "power": power, "weights": weights})
+        q = first * nodes**power - 2 * (nodes - nodes[:, None]) ** 2
+        np.testing.assert_allclose(solution[0]["now"], q.max(axis=1) + first * nodes / 2, 1e-14)
+    kernels = solution._engine.kernels(solution._engine.problem.periods[0]["now"].solve)
+    assert any(compiled.reuse.tables for compiled in kernels._programs.values())
+
+
+def test_a_terminal_regime_that_reads_the_age_differs_between_periods():
+    grid = ls.LinSpacedGrid(start=1, stop=2, n_points=2)
+    model = two_periods(
+        states={"x": grid}, laws={"x": ls.fixed_transition("x")}, later=lambda x, age: x + age
+    )
+    solution = model.solve(params={"discount_factor": 1.0}, log_level="off")
+    assert [solution[period]["later"].tolist() for period in (0, 1)] == [[1, 2], [2, 3]]
 
 
 def test_a_bad_thread_count_is_named(monkeypatch):

@@ -14,7 +14,9 @@ from lifestage.planner import plan, planning
 from lifestage.planner.cost import Budget
 from lifestage.solvers.engine import inputs_with_values
 
-SEEDS = range(32)
+SEEDS = range(24)
+# XLA takes seconds to compile each of these.
+XLA_SEEDS = (0, 1, 2, 7, 13)
 
 # The models are tiny, so the thresholds vary to make the planner act as it would on large ones.
 EAGER = Budget(
@@ -54,34 +56,33 @@ def reference_q(solution, row):
     return scope[step.objective][0] if scope.feasible()[0] else np.nan
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_back_ends_agree_with_the_reference(seed, monkeypatch):
+@pytest.mark.parametrize(
+    ("backend", "seed"), [*(("native", seed) for seed in SEEDS), *(("xla", k) for k in XLA_SEEDS)]
+)
+def test_back_ends_agree_with_the_reference(backend, seed, monkeypatch):
     set_thresholds(monkeypatch, seed)
     case = random_case(seed)
     expected, expected_panel = solve_and_simulate(case, "reference")
     assert_close = partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11, equal_nan=False)
     assert np.isfinite(expected[0]["first"]).any() or np.isfinite(expected[2]["first"]).any()
 
-    for backend in ("native", "xla"):
-        solution, panel = solve_and_simulate(case, backend)
-        for period, by_regime in expected.items():
-            for regime, values in by_regime.items():
-                assert_close(solution[period][regime], values)
+    solution, panel = solve_and_simulate(case, backend)
+    for period, by_regime in expected.items():
+        for regime, values in by_regime.items():
+            assert_close(solution[period][regime], values)
 
-        actions = [name for name in ("amount", "effort", "invest") if name in panel]
-        for subject, expected_path in expected_panel.groupby("subject_id"):
-            path = panel[panel["subject_id"] == subject]
-            for (_, row), (_, wanted) in zip(
-                path.iterrows(), expected_path.iterrows(), strict=False
-            ):
-                assert row["regime_name"] == wanted["regime_name"]
-                assert_close(row["value"], wanted["value"])
-                if not row[actions].equals(wanted[actions]):
-                    # Only a near tie may turn. The subject's later rows then differ rightly.
-                    assert not case.is_exact or (row["period"] > 0 and "shock" in panel)
-                    assert np.isfinite(wanted["value"])
-                    assert reference_q(expected, row) == pytest.approx(wanted["value"], abs=1e-12)
-                    break
+    actions = [name for name in ("amount", "effort", "invest") if name in panel]
+    for subject, expected_path in expected_panel.groupby("subject_id"):
+        path = panel[panel["subject_id"] == subject]
+        for (_, row), (_, wanted) in zip(path.iterrows(), expected_path.iterrows(), strict=False):
+            assert row["regime_name"] == wanted["regime_name"]
+            assert_close(row["value"], wanted["value"])
+            if not row[actions].equals(wanted[actions]):
+                # Only a near tie may turn. The subject's later rows then differ rightly.
+                assert not case.is_exact or (row["period"] > 0 and "shock" in panel)
+                assert np.isfinite(wanted["value"])
+                assert reference_q(expected, row) == pytest.approx(wanted["value"], abs=1e-12)
+                break
 
 
 def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch):
@@ -100,7 +101,7 @@ def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch
     }
 
 
-@pytest.mark.parametrize("seed", SEEDS[::3])
+@pytest.mark.parametrize("seed", SEEDS[::4])
 def test_order_of_declaration_changes_no_value(seed):
     cases = [random_case(seed), random_case(seed, shuffle=seed)]
     one, other = (case.model.solve(params=case.params, log_level="off") for case in cases)

@@ -22,6 +22,8 @@ Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes and the recursion limit belong to the process, so threads take turns.
 _compiling = threading.RLock()
+# The largest array that is copied or compared to spare a call.
+_REMEMBERED_ENTRIES = 2**14
 
 
 class PlannedBackend:
@@ -55,10 +57,26 @@ class PlannedKernels:
         self.step = step
         self.backend = backend
         self._programs: dict[Hashable, Program] = {}
+        # For a small terminal Step, the symbols that V depends on.
+        self._ending: set[str | None] | None = None
+        if not step.targets and prod(step.shape) <= _REMEMBERED_ENTRIES:
+            self._ending = {step.taste_scale, *step.upstream([step.objective, *step.constraints])}
+        self._last_values: tuple[Any, np.ndarray] = None, np.empty(0)
 
     def values(self, inputs: StepInputs) -> np.ndarray:
         """Return V on the grid of states."""
-        return self._run(Planner.values, inputs)[0]
+        if self._ending is None:
+            return self._run(Planner.values, inputs)[0]
+        # A terminal Step is solved in every period, mostly with the same inputs.
+        read = [
+            x for key, x in inputs.items() if key in self._ending or not isinstance(x, np.generic)
+        ]
+        if not all(isinstance(x, _ARRAYS) and x.size <= _REMEMBERED_ENTRIES for x in read):
+            return self._run(Planner.values, inputs)[0]
+        key, last = [*inputs, *((x.dtype, x.shape, x.tobytes()) for x in read)], self._last_values
+        if last[0] != key:
+            last = self._last_values = key, self._run(Planner.values, inputs)[0]
+        return last[1].copy()
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Maximise Q over the action grid."""

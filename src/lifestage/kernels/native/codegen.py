@@ -138,7 +138,9 @@ class _Writer:
             return take()
 
         b.repeat(take(), lambda tasks: b.test("lt", *tasks), run)
-        return Code(b.module(ENTRY_POINT, slots, is_helper), buffers, prod(map(self.lanes.trips, shared)))
+        return Code(
+            b.module(ENTRY_POINT, slots, is_helper), buffers, prod(map(self.lanes.trips, shared))
+        )
 
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]
