@@ -15,7 +15,7 @@ from models import BUILDERS
 from small_models import labelled, two_periods
 
 import lifestage as ls
-from lifestage.kernels.native import jit, program, reuse
+from lifestage.kernels.native import jit, program, reuse, threads
 from lifestage.planner.planning import Planner
 
 
@@ -23,6 +23,7 @@ from lifestage.planner.planning import Planner
 def compiled(monkeypatch, tmp_path):
     """Start with empty caches, and list each plan made and each module compiled."""
     events = []
+    threads._team().wake(threads.thread_count())  # Their own loop is no code of a model.
     monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit, "_loaded", {})
     monkeypatch.setattr(jit, "_linker", jit.cache(jit._linker.__wrapped__))
@@ -124,8 +125,8 @@ def test_a_panel_is_the_same_whatever_the_threads_batches_and_other_subjects(nam
     model, params, subjects = BUILDERS[name](ls, "small")
     everyone = subjects(2500)
 
-    def panel(threads, n, batch):
-        monkeypatch.setenv("LIFESTAGE_NUM_THREADS", str(threads))
+    def panel(n_threads, n, batch):
+        monkeypatch.setenv("LIFESTAGE_NUM_THREADS", str(n_threads))
         start = {key: np.asarray(column)[:n] for key, column in everyone.items()}
         result = model.simulate(
             params=params, initial_conditions=start, seed=3, subject_batch_size=batch
