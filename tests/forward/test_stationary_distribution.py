@@ -57,7 +57,7 @@ def test_closed_classes_keep_the_mass_that_they_absorb():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("most_entries", [2**22, 0])
+@pytest.mark.parametrize("most_entries", [2**19, 0])
 def test_krusell_smith_households(most_entries, monkeypatch):
     monkeypatch.setattr(stationary, "_MOST_ENTRIES", most_entries)
     found = households.model.distribution(params=households.params)

@@ -79,7 +79,8 @@ class Route:
 
     def matrices(self) -> Iterator[tuple[int, Any]]:
         """Yield each late shock's axis, and the chance of its outcomes from each landing node."""
-        for at, axis in enumerate(self.axes):
+        # Those that enlarge the grid most come last.
+        for at, axis in sorted(enumerate(self.axes), key=lambda x: x[1].size / self.landing[x[0]]):
             if axis.name in self.late:
                 shock, given = self.late[axis.name]
                 rows = mesh(given, self._site.inputs)

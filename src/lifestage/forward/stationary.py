@@ -21,7 +21,7 @@ from lifestage.forward.routes import Flow, Route
 from lifestage.solvers.linear import Recursion
 
 # A late shock is multiplied into the matrix while that has at most this many entries.
-_MOST_ENTRIES = 2**22
+_MOST_ENTRIES = 2**19
 # The share of the mass that one more period may move.
 _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-10
