@@ -55,6 +55,9 @@ _Overlay = Annotated[
     list[Path] | None, typer.Option(metavar="FILE", help="An overlay for a YAML model. Repeatable.")
 ]
 _Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+_Dtype = Annotated[
+    str | None, typer.Option(metavar="TYPE", help="float32 keeps values in half the memory.")
+]
 _Overwrite = Annotated[
     bool, typer.Option("--overwrite", "--force", help="Replace earlier results in that folder.")
 ]
@@ -118,6 +121,7 @@ def solve(
     params: _Params = None,
     settings: _Set = None,
     overlay: _Overlay = None,
+    dtype: _Dtype = None,
     overwrite: _Overwrite = False,
 ) -> None:
     """Solve a model, and write solution.h5."""
@@ -126,7 +130,7 @@ def solve(
     with _reporting():
         _check_folder(out, overwrite=overwrite)
         job = read_job(model, params, settings or (), overlay or ())
-        _write(out, {"solution.h5": job.model.solve(params=job.params).save})
+        _write(out, {"solution.h5": job.model.solve(params=job.params, dtype=dtype).save})
 
 
 @app.command()
@@ -148,6 +152,7 @@ def simulate(
         typer.Option(min=1, help="How long, if the horizon is infinite; 100 by default."),
     ] = None,
     panel: Annotated[_Format, typer.Option("--format", help="Of the panel.")] = _Format.PARQUET,
+    dtype: _Dtype = None,
     overwrite: _Overwrite = False,
 ) -> None:
     """Solve and simulate a model, and write solution.h5 and the panel."""
@@ -159,7 +164,9 @@ def simulate(
         starts = job.starts(subjects, initial)
         if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
             periods = _N_PERIODS
-        result = job.model.simulate(params=job.params, seed=seed, n_periods=periods, **starts)
+        result = job.model.simulate(
+            params=job.params, seed=seed, n_periods=periods, dtype=dtype, **starts
+        )
         frame = result.to_dataframe()
         save = frame.to_csv if panel == _Format.CSV else frame.to_parquet
         files = {

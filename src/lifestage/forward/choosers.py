@@ -16,6 +16,7 @@ from lifestage.solvers.choices import actions_of, best_option, option_probabilit
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
+from lifestage.solvers.precision import widened
 from lifestage.solvers.site import Site, points_at, take
 
 # Blocks of this many rows stay in the cache.
@@ -89,7 +90,7 @@ class Chooser:
     def values(self) -> np.ndarray:
         """Return V at each state."""
         array = self.solved.values[self.period][self.name]
-        return array.reshape(-1)[self._solve_index(self.index)]
+        return widened(array.reshape(-1)[self._solve_index(self.index)])
 
     def position(self, name: str, index: np.ndarray) -> np.ndarray:
         """Return the node along one state of each row-major position."""

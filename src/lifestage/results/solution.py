@@ -27,6 +27,7 @@ from lifestage.solvers.choices import (
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginal, Marginals
+from lifestage.solvers.precision import widened
 from lifestage.solvers.site import Site, points_at, take
 from lifestage.spaces.arguments import is_traced
 
@@ -316,7 +317,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             from lifestage.derivatives.choices import traced_choice
             from lifestage.derivatives.solving import Results
 
-            results = Results(self._inputs, self._values, self._marginals, self._convergence)
+            values = jax.tree.map(widened, self._values)
+            results = Results(self._inputs, values, self._marginals, self._convergence)
             return traced_choice(results, rows, with_actions=with_actions)
         each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
         parts = [

@@ -1,6 +1,7 @@
 """Check a solution that a user supplies to a simulation, or as the start of iterations."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lifestage.results.log import Log
 from lifestage.results.solution import Solution
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.interface import Iterate
+from lifestage.solvers.precision import FLOAT32, FLOAT64, read_dtype, rounded
 
 
 def as_solution(given: Any) -> Solution:
@@ -37,6 +39,24 @@ def as_solution(given: Any) -> Solution:
                     f"{form}; in period {period}, this maps {name!r} to {active[name]!r:.60}."
                 )
     return Solution(values)
+
+
+def in_dtype(solution: Solution, dtype: Any) -> Solution:
+    """Return a supplied solution in the precision that a call asks for, if it asks for one."""
+    if dtype is None:
+        return solution
+    arrays = [array for active in solution._values.values() for array in active.values()]
+    if (dtype := read_dtype(dtype)) == FLOAT64:
+        if any(array.dtype == FLOAT32 for array in arrays):
+            raise InvalidParamsError(
+                "dtype='float64' cannot restore the digits that the supplied float32 solution "
+                "lacks. Solve again, or leave dtype out."
+            )
+        return solution
+    values = {period: rounded(x, dtype, period) for period, x in solution._values.items()}
+    narrow = copy(solution)
+    narrow._values, narrow._as_jax = values, {}
+    return narrow
 
 
 def starting_values(problem: Problem, given: Any) -> Iterate:
@@ -70,7 +90,7 @@ def starting_values(problem: Problem, given: Any) -> Iterate:
 
 
 def checked_values(problem: Problem, solution: Solution, first_period: int, log: Log) -> Values:
-    """Return the arrays that a simulation from `first_period` reads, as float64.
+    """Return the arrays that a simulation from `first_period` reads, as float64 or float32.
 
     Shapes are checked at every log level, since native code trusts them.
     """
@@ -88,7 +108,8 @@ def checked_values(problem: Problem, solution: Solution, first_period: int, log:
                     f"but its states {[axis.name for axis in step.states]} need {step.shape}. "
                     "Solve this model again, or pass None to have it solved."
                 )
-            values[period][name] = np.asarray(array, dtype=np.float64, order="C")
+            dtype = FLOAT32 if array.dtype == FLOAT32 else FLOAT64
+            values[period][name] = np.asarray(array, dtype=dtype, order="C")
             if on_fault is not None and np.isnan(array.max()):
                 holds_nan = place
     for period in range(0 if problem.horizon else first_period, len(problem.periods)):

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
@@ -15,8 +16,9 @@ from lifestage.results.distribution import Distribution
 from lifestage.results.log import Log
 from lifestage.results.run import Run
 from lifestage.results.solution import Solution
-from lifestage.results.supplied import as_solution, checked_values
+from lifestage.results.supplied import as_solution, checked_values, in_dtype
 from lifestage.runs.running import plain_dicts, run_solve
+from lifestage.solvers.precision import check_traceable, widened
 from lifestage.spaces.arguments import is_traced
 
 
@@ -28,6 +30,7 @@ def run_distribution(
     solution: Any = None,
     initial_values: Any = None,
     log_level: str | None = None,
+    dtype: Any = None,
 ) -> Distribution:
     """Move mass, solving first if need be. The arguments are those of `Model.distribution`."""
     problem, log = run.engine.problem, Log(log_level)
@@ -36,10 +39,12 @@ def run_distribution(
         raise InvalidParamsError("With a `solution` nothing is solved. Leave initial_values out.")
     is_own = solution is None
     if is_own:
-        solution = run_solve(run, log_level=log_level, initial_values=initial_values)
+        solution = run_solve(run, log_level=log_level, initial_values=initial_values, dtype=dtype)
     solution = as_solution(solution)
     if solution._is_traced or is_traced(plain_dicts(run.params)):
+        check_traceable(dtype)
         return _traced(run, solution, starts, log_level)
+    solution = solution if is_own else in_dtype(solution, dtype)
     return Distribution(_cohorts(run, solution, starts, log_level, is_own), run, solution)
 
 
@@ -52,7 +57,9 @@ def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) ->
         known = run.model._run(params, run.engine.backend_name, log_level)
         return _cohorts(known, solution, starts, log_level, is_own=False)
 
-    results = Results(run.inputs, solution._values, solution._marginals, None)
+    results = Results(
+        run.inputs, jax.tree.map(widened, solution._values), solution._marginals, None
+    )
     args = plain_dicts(run.params), solution
     return TracedDistribution(
         TracedPopulation(run.engine, results, starts, move, *args), run, solution

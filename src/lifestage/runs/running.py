@@ -20,10 +20,11 @@ from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.snapshots import Snapshots
 from lifestage.results.solution import Solution
-from lifestage.results.supplied import as_solution, checked_values, starting_values
+from lifestage.results.supplied import as_solution, checked_values, in_dtype, starting_values
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
+from lifestage.solvers.precision import check_tolerance, check_traceable, read_dtype, rounded
 from lifestage.spaces.arguments import is_traced
 
 
@@ -34,6 +35,7 @@ def run_solve(
     log_path: StrPath | None = None,
     log_keep_n_latest: int = 3,
     initial_values: Any = None,
+    dtype: Any = None,
 ) -> Solution:
     """Solve by backward induction, or to a fixed point. The arguments are `Model.solve`'s."""
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
@@ -42,14 +44,16 @@ def run_solve(
             "initial_values is for an InfiniteHorizon: backward induction needs no start. "
             "Leave it out."
         )
+    dtype = read_dtype(dtype)
     if is_traced((params := plain_dicts(run.params), initial_values)):
+        check_traceable(dtype)
         options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
         return _traced(run, params, initial_values, log_level, options)
     try:
         if run.engine.problem.horizon:
-            solution = _stationary(run, log, initial_values)
+            solution = _stationary(run, log, initial_values, dtype)
         else:
-            solution = _backward(run, log)
+            solution = _backward(run, log, dtype)
     except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -76,6 +80,7 @@ def run_simulate(
     log_keep_n_latest: int = 3,
     expected_subjects: int | None = None,
     n_periods: int | None = None,
+    dtype: Any = None,
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
     if is_traced((plain_dicts(run.params), solution)):
@@ -97,11 +102,15 @@ def run_simulate(
         )
     if solution is None:
         solution = run_solve(
-            run, log_level=log_level, log_path=log_path, log_keep_n_latest=log_keep_n_latest
+            run,
+            log_level=log_level,
+            log_path=log_path,
+            log_keep_n_latest=log_keep_n_latest,
+            dtype=dtype,
         )
         values = solution._values
     else:
-        solution = as_solution(solution)
+        solution = in_dtype(as_solution(solution), dtype)
         values = checked_values(run.engine.problem, solution, min(starts)[0], log)
 
     log = Log(log_level)  # Its clock starts after the solve.
@@ -150,7 +159,7 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
     return Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
 
 
-def _backward(run: Run, log: Log) -> Solution:
+def _backward(run: Run, log: Log, dtype: np.dtype) -> Solution:
     ages = run.engine.problem.ages
 
     def on_period(period: int, values: dict[str, np.ndarray]) -> None:
@@ -159,18 +168,23 @@ def _backward(run: Run, log: Log) -> Solution:
         log.period_done("Solved", ages[period])
 
     values, marginals = solve_backward(
-        run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period
+        run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype
     )
     return Solution(values, run.engine, run.inputs, marginals)
 
 
-def _stationary(run: Run, log: Log, initial_values: Any) -> Solution:
+def _stationary(run: Run, log: Log, initial_values: Any, dtype: np.dtype) -> Solution:
+    horizon = run.engine.problem.horizon
+    assert horizon is not None
+    check_tolerance(horizon.tolerance, dtype, {})
     start = None if initial_values is None else starting_values(run.engine.problem, initial_values)
     (values, marginals), n_iterations, residual = solve_stationary(
         run.engine, run.inputs, on_fault=log.on_fault, start=start, on_progress=log.done
     )
     for name, array in values.items():
         log.values(name, 0, array)
+    check_tolerance(horizon.tolerance, dtype, values)
+    values = rounded(values, dtype, 0)
     return Solution({0: values}, run.engine, run.inputs, marginals, (n_iterations, residual))
 
 

@@ -42,6 +42,7 @@ class Solvable:
         return_simulation_policy: bool = False,
         backend: str | None = None,
         initial_values: Any = None,
+        dtype: Any = None,
     ) -> Any:
         """Solve the model, and return the `Solution`: `[period][regime]` is V.
 
@@ -56,6 +57,7 @@ class Solvable:
                 regimes that grid search does not solve. Each policy is `Solution.policy` there.
             backend: "native", "xla" or "reference", instead of the automatic choice.
             initial_values: Under an infinite horizon, a solution from which to start.
+            dtype: "float32" keeps the values in half the memory. Arithmetic stays in float64.
         """
         _check_workers(max_compilation_workers)
         run = self._run(params, backend, log_level)
@@ -65,6 +67,7 @@ class Solvable:
             log_path=log_path,
             log_keep_n_latest=log_keep_n_latest,
             initial_values=initial_values,
+            dtype=dtype,
         )
         if not return_simulation_policy:
             return solution
@@ -92,6 +95,7 @@ class Solvable:
         max_compilation_workers: int | None = None,
         backend: str | None = None,
         n_periods: int | None = None,
+        dtype: Any = None,
     ) -> SimulationResult:
         """Simulate a panel of subjects who follow the solution.
 
@@ -108,6 +112,7 @@ class Solvable:
             max_compilation_workers: As in `solve`.
             backend: As in `solve`.
             n_periods: Under an infinite horizon, how many periods to simulate.
+            dtype: As in `solve`. By default, a supplied solution keeps its own.
         """
         _check_workers(max_compilation_workers)
         return run_simulate(
@@ -121,6 +126,7 @@ class Solvable:
             log_keep_n_latest=log_keep_n_latest,
             expected_subjects=self._n_subjects,
             n_periods=n_periods,
+            dtype=dtype,
         )
 
     def distribution(
@@ -133,6 +139,7 @@ class Solvable:
         initial_values: Any = None,
         log_level: str | None = None,
         backend: str | None = None,
+        dtype: Any = None,
     ) -> Distribution:
         """Move mass over the grids, with no sampling noise: by age, or to its stationary state.
 
@@ -145,6 +152,7 @@ class Solvable:
             initial_values: As in `solve`.
             log_level: As in `solve`. "off" also silences the warning about a grid's edge.
             backend: As in `solve`.
+            dtype: As in `simulate`. The mass is always float64.
         """
         return run_distribution(
             self._run(params, backend, log_level),
@@ -153,6 +161,7 @@ class Solvable:
             solution=solution,
             initial_values=initial_values,
             log_level=log_level,
+            dtype=dtype,
         )
 
     def to_circuit(self) -> Any:

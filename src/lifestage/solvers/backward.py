@@ -8,6 +8,7 @@ from lifestage.problem import Inputs, Values
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Marginal, Marginals
+from lifestage.solvers.precision import FLOAT64, rounded
 
 # Receives each failed check. It raises the error, or logs it and lets the work go on.
 FaultHandler = Callable[[Exception], None]
@@ -19,6 +20,7 @@ def solve_backward(
     *,
     on_fault: FaultHandler | None,
     on_period: Callable[[int, dict[str, np.ndarray]], None] | None = None,
+    dtype: np.dtype = FLOAT64,
 ) -> tuple[Values, Marginals]:
     """Solve every Step, from the last period to the first.
 
@@ -27,6 +29,7 @@ def solve_backward(
         inputs: Parameters, grids and ages.
         on_fault: Handles failed checks and NaN values. None skips the checks.
         on_period: Called with each period and its values once it is solved.
+        dtype: The type in which a period's values are kept, once no Step reads them any more.
     """
     problem = engine.problem
     values: dict[int, dict[str, np.ndarray]] = {}
@@ -52,4 +55,7 @@ def solve_backward(
         values[period] = {name: solved[name] for name in active}
         if on_period is not None:
             on_period(period, values[period])
+        if period + 1 in values:
+            values[period + 1] = rounded(values[period + 1], dtype, period + 1)
+    values[0] = rounded(values[0], dtype, 0)
     return dict(sorted(values.items())), marginals

@@ -20,6 +20,7 @@ from lifestage.solvers.interface import (
     SolverBuildContext,
     SolverKernels,
 )
+from lifestage.solvers.precision import widened
 
 BACKENDS = ("native", "xla", "reference")
 
@@ -98,7 +99,8 @@ def inputs_with_values(
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
     given = dict(inputs[period][step.name])
     for target in step.targets:
-        given |= target.supplied(values[problem.arrival(period, target)][target.name], given)
+        array = values[problem.arrival(period, target)][target.name]
+        given |= target.supplied(widened(array), given)
     return given
 
 
