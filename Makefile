@@ -24,6 +24,7 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/derivatives.py
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \

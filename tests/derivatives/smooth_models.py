@@ -24,7 +24,7 @@ PROCESSES = [
     (ls.TauchenNormalMixtureAR1Process(n_points=3), MIXTURE | {"rho": 0.6, "mu": 0.01}),
     (
         ls.LogNormalIIDProcess(n_points=2, gauss_hermite=False),
-        {"mu": -2, "sigma": 0.4, "n_std": 1.0},
+        {"mu": -2.0, "sigma": 0.4, "n_std": 1.0},
     ),
 ]
 

@@ -1,6 +1,9 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from differences import assert_derivatives, central_differences, finite_mean, quick_jit
 from small_models import labelled, two_periods
@@ -11,6 +14,8 @@ from lifestage.derivatives import arithmetic
 from lifestage.derivatives.linear import solve_recursion
 from lifestage.examples import bus_engines
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
+from lifestage.solvers import interpolated, traced_splines
+from lifestage.solvers.interval import last_feasible
 
 BUSES = bus_engines.params | {"discount_factor": 0.95}
 
@@ -106,6 +111,8 @@ def test_minus_infinity_and_untaken_branches_leave_gradients_finite():
     found = jax.grad(total)({"k": 4.0, "discount_factor": 0.5})
     assert found["k"] == pytest.approx((0.5 * np.log(6) + (1 + 2**0.5) / 4) / 4)
     assert found["discount_factor"] == pytest.approx(np.log(6))
+    myopic = jax.grad(total)({"k": 4.0, "discount_factor": 0.0})
+    assert myopic["discount_factor"] == pytest.approx(np.log(6))
 
 
 def test_a_policy_on_a_grid_has_no_derivative_but_may_be_compiled(on_grid):
@@ -155,6 +162,52 @@ def test_a_large_recursion_is_solved_forwards_and_transposed():
     found, pull = jax.vjp(lambda b: solve_recursion(lambda x: matrix @ x, b, np.ones(700)), right)
     np.testing.assert_allclose(found, inverse @ right, atol=1e-8)
     np.testing.assert_allclose(pull(right)[0], right @ inverse, atol=1e-8)
+
+
+@pytest.mark.parametrize("bc_type", ["not-a-knot", "natural", "clamped"])
+def test_traced_splines_match_scipy_on_runs_of_any_length(bc_type):
+    rng = np.random.default_rng(0)
+    nodes, values = rng.uniform(0.5, 1, 20).cumsum(), rng.normal(size=(20, 2))
+    values[[1, 4, 8, 13], 0] = -np.inf
+    given = values, np.isfinite(values), nodes
+    found = quick_jit(lambda *x: traced_splines.curvature(*x, 0, bc_type))(*given)
+    np.testing.assert_allclose(found, interpolated._curvature(*given, 0, bc_type), atol=1e-10)
+
+
+def test_a_limit_found_by_bisection_moves():
+    def root(cash):
+        return last_feasible(lambda c, args: args["cash"] - c**2, {"cash": cash})
+
+    assert quick_jit(jax.value_and_grad(root))(9.0) == pytest.approx((3, 1 / 6))
+
+
+def test_grid_points_and_a_process_that_varies_with_the_age_move():
+    sigma = pd.Series([0.1, 0.3], index=pd.Index([0, 1], name="age"))
+    model = two_periods(
+        states={"x": ls.IrregSpacedGrid(n_points=3), "z": ls.RouwenhorstAR1Process(n_points=2)},
+        laws={"x": lambda x, z: 0.8 * x + z},
+        later=lambda x, z: jnp.exp(x * z),
+    )
+
+    def values(params):
+        fixed = {"sigma": sigma, "mu": 0.1, "discount_factor": 0.9}
+        return model.solve(params=params | fixed)[0]["now"]
+
+    assert_derivatives(values, {"points": np.array([0.0, 1.0, 2.5]), "rho": 0.6}, mode=jax.jacfwd)
+
+
+def test_second_derivatives_are_exact_on_a_grid_and_refused_off_it(on_grid):
+    def value(model, income):
+        return model.solve(params=SAVER | {"income": 2.6 * income, "discount_factor": income})[0][
+            "now"
+        ][4]
+
+    # At m = 4 the next state is 0.5 + 2.6 x, between the nodes 3 and 4, and it is weighed by x.
+    assert quick_jit(jax.hessian(partial(value, on_grid)))(1.0) == pytest.approx(
+        5.2 * np.log(4 / 3)
+    )
+    with pytest.raises(NoDerivativeError, match="no second derivatives"):
+        jax.make_jaxpr(jax.hessian(partial(value, saver(ls.GridSearch(refine=True)))))(1.0)
 
 
 def test_vectorised_powers_match_numpy():

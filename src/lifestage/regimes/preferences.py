@@ -6,10 +6,13 @@ The certainty equivalent CE stands for the lottery over next period's regimes an
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import is_function
@@ -23,7 +26,7 @@ _NEARLY_GEOMETRIC = 1e-4
 
 def default_H(utility: float, E_next_V: float, discount_factor: float) -> Any:
     """Return utility plus the discounted future, of which a discount factor of 0 leaves none."""
-    return utility + jnp.where(discount_factor == 0, 0.0, discount_factor * E_next_V)
+    return utility + _discounted(discount_factor, E_next_V)
 
 
 class KoopmansAggregator(ABC):
@@ -134,6 +137,23 @@ def is_linear(rule: CertaintyEquivalent | None) -> bool:
 def is_mean(rule: CertaintyEquivalent | None) -> bool:
     """Return whether the `transform` and `inverse` of `rule` say all there is to it."""
     return rule is not None and type(rule).aggregate is QuasiArithmeticMean.aggregate
+
+
+@jax.custom_jvp
+def _discounted(factor: Any, future: Any) -> Any:
+    return jnp.where(factor == 0, 0.0, factor * future)
+
+
+@partial(_discounted.defjvp, symbolic_zeros=True)
+def _discounted_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Give a factor of 0 its slope, which the `where` would hide."""
+    factor, future = primals
+    terms = (
+        lambda move: move * jnp.where(jnp.isfinite(future), future, 0.0),
+        lambda move: jnp.where(factor == 0, 0.0, factor * move),
+    )
+    found = [f(x) for f, x in zip(terms, tangents, strict=True) if not isinstance(x, SymbolicZero)]
+    return _discounted(factor, future), sum(found[1:], found[0])
 
 
 def _expectation(values: Any, weights: Any) -> Any:

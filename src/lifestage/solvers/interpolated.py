@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.problem import Axis, Function, Reader, Step, Target
+from lifestage.solvers import traced_splines
 from lifestage.solvers.derived import label_of
+from lifestage.spaces.arguments import namespace
 from lifestage.spaces.interpolation import SNAP_TOLERANCE, Spacing, bracket, coordinate
 
 
@@ -94,10 +96,12 @@ def _spline_table(
     axes: Mapping[int, Axis], bc_type: str, values: np.ndarray, inputs: Mapping[str, Any]
 ) -> np.ndarray:
     """Return V and, along a last axis, its second derivative in each subset of the states."""
-    columns, finite = [values], np.isfinite(values)
+    xp = namespace(values)
+    columns, finite = [values], xp.isfinite(values)
+    curvature = _curvature if xp is np else traced_splines.curvature
     for along, axis in reversed(list(axes.items())):
-        columns += [_curvature(x, finite, axis.nodes(inputs), along, bc_type) for x in columns]
-    return np.stack(columns, axis=-1)
+        columns += [curvature(x, finite, axis.nodes(inputs), along, bc_type) for x in columns]
+    return xp.stack(columns, axis=-1)
 
 
 def _curvature(

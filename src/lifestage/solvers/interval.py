@@ -6,9 +6,11 @@ many, however narrow its range, and both limits are among them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -99,8 +101,13 @@ class IntervalSearch(Solver):
         )
 
 
-def last_feasible(holds: Callable[[Any], Any]) -> Any:
-    """Return, under a trace, the greatest positive number up to which `holds` is true, or zero."""
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def last_feasible(slack: Callable[[Any, Any], Any], args: Any) -> Any:
+    """Return, under a trace, the greatest positive x with `slack(x, args) >= 0`, or zero."""
+
+    def holds(value: Any) -> Any:
+        return slack(value, args) >= 0
+
     low = jnp.asarray(2.0**-64)
     for power in (64, 32, 16, 8, 4, 2, 1):
         low = jnp.where(holds(low * 2.0**power), low * 2.0**power, low)
@@ -109,6 +116,15 @@ def last_feasible(holds: Callable[[Any], Any]) -> Any:
         width = width / 2
         low = jnp.where(holds(low + width), low + width, low)
     return jnp.where(holds(low), low, 0.0)
+
+
+@last_feasible.defjvp
+def _moving_root(slack: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Keep the slack at zero. The bisection itself has no derivative."""
+    root = last_feasible(slack, *primals)
+    slope = jax.jvp(lambda x: slack(x, *primals), (root,), (jnp.ones(()),))[1]
+    change = jax.jvp(partial(slack, root), primals, tangents)[1]
+    return root, change * jnp.where((root > 0) & (slope < 0), -1 / slope, 0.0)
 
 
 def _between(share: Any, low: Any, high: Any) -> Any:

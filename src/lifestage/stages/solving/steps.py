@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -448,14 +448,11 @@ def _is_among(numbers: tuple[int, ...]) -> Any:
 
 @cache
 def _greatest(control: str, laws: tuple[Any, ...]) -> Any:
-    def greatest(**args: Any) -> Any:
-        def holds(value: Any) -> Any:
-            result = jnp.asarray(True)
-            for k, law in enumerate(laws):
-                own = {x.partition(" ")[2]: v for x, v in args.items() if x.startswith(f"{k} ")}
-                result &= law(**own, **{control: value}) >= args[f"floor {k}"]
-            return result
+    def slack(value: Any, args: Any) -> Any:
+        gaps = []
+        for k, law in enumerate(laws):
+            own = {x.partition(" ")[2]: v for x, v in args.items() if x.startswith(f"{k} ")}
+            gaps.append(law(**own, **{control: value}) - args[f"floor {k}"])
+        return reduce(jnp.minimum, gaps)
 
-        return last_feasible(holds)
-
-    return greatest
+    return lambda **args: last_feasible(slack, args)

@@ -1,0 +1,96 @@
+"""Time gradients beside solves, and compare derivatives with central differences.
+
+    python benchmarks/derivatives.py [cost | accuracy]
+
+The exit status is 1 if a gradient costs more than 5 warm solves, or if an error is above 1e-5.
+"""
+
+import sys
+from pathlib import Path
+from time import perf_counter
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import lifestage as ls
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path += [str(ROOT / x) for x in ("benchmarks/workloads", "tests/engine", "tests/derivatives")]
+
+from differences import central_differences, quick_jit  # noqa: E402
+from models import BUILDERS  # noqa: E402
+from smooth_models import smooth_case  # noqa: E402
+
+MOST_SOLVES, MOST_ERROR, ROUNDS = 5, 1e-5, 15
+# The seed, the solver, whether the horizon is infinite, and whether it is the distribution.
+CASES = [
+    (3, "grid", True, False),
+    (5, "grid", False, False),
+    (1, "refined", False, False),
+    (6, "refined", True, False),
+    (4, "egm", False, False),
+    (1, "egm", True, False),
+    (0, "egm", False, True),
+    (2, "egm", True, True),
+]
+
+
+def cost():
+    print(
+        "| Workload | Compiling (s) | Warm solve (s) | Gradient (s) | Ratio |\n" + "|---" * 5 + "|"
+    )
+    for name in ("career", "health"):
+        first, solve, gradient = timed(*BUILDERS[name](ls, "full")[:2])
+        print(f"| {name} | {first:.1f} | {solve:.3f} | {gradient:.3f} | {gradient / solve:.1f} |")
+        if gradient > MOST_SOLVES * solve:
+            yield f"{name}: a gradient costs {gradient / solve:.1f} solves"
+
+
+def timed(model, params):
+    """Return the time of the first gradient, and the median times of a solve and a gradient."""
+    regime = next(iter(model.solve(params=params)[0]))
+
+    def mean_value(params):
+        return model.solve(params=params)[0][regime].mean()
+
+    def seconds(func):
+        start = perf_counter()
+        jax.block_until_ready(func(params))
+        return perf_counter() - start
+
+    gradient = jax.jit(jax.grad(mean_value))
+    first = seconds(gradient)
+    # They take turns, so that both meet the same noise.
+    rounds = [(seconds(lambda p: model.solve(params=p)), seconds(gradient)) for _ in range(ROUNDS)]
+    return first, *np.median(rounds, axis=0)
+
+
+def accuracy():
+    print("| Seed | Solver | Horizon | Of | Derivatives | Error |\n" + "|---" * 6 + "|")
+    for seed, solver, is_infinite, with_distribution in CASES:
+        func, params = smooth_case(
+            seed, solver, is_infinite=is_infinite, with_distribution=with_distribution
+        )
+        found, expected = jacobian(func, params), central_differences(func, params)
+        error = (np.abs(found - expected) / (0.1 + np.abs(expected))).max()
+        horizon = "infinite" if is_infinite else "finite"
+        what = "distribution" if with_distribution else "solution"
+        print(
+            f"| {seed} | {solver} | {horizon} | {what} | {found.size} | {error:.0e} |", flush=True
+        )
+        if not error <= MOST_ERROR:
+            yield f"seed {seed}, {solver}, {horizon}: the error is {error:.1e}"
+
+
+def jacobian(func, params):
+    flat, unravel = ravel_pytree(params)
+    return quick_jit(jax.jacrev(lambda x: func(unravel(x))))(flat)
+
+
+if __name__ == "__main__":
+    parts = {"cost": cost, "accuracy": accuracy}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"Unknown parts {sorted(unknown)}. Choose among {', '.join(parts)}.")
+    if missed := [miss for name in sys.argv[1:] or parts for miss in parts[name]()]:
+        sys.exit("\nMissed:\n" + "\n".join(missed))
