@@ -83,6 +83,16 @@ class GridSearch(Solver):
         )
 
 
+@dataclass(frozen=True)
+class Unchanged(Solver):
+    """Take over the array of a Step's one target. The caller knows that the two are equal."""
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return the back end's operations, with no work for the values."""
+        [target] = context.step.targets
+        return replace(GridSearch().build(context), values=lambda inputs: inputs[target.values])
+
+
 def _repeated(step: Step, narrow: Step, inner: SolverKernels) -> SolverKernels:
     """Return the kernels of `step`, from those of a copy without the states that nothing reads."""
     shape = [axis.size if axis in narrow.states else 1 for axis in step.states]

@@ -71,7 +71,7 @@ def build_stage(
     if is_master(config):
         raise place_of(config).error("This is a master. Load its folder with lifestage.load().")
     master = _master(config, master_config)
-    mentioned = {*_words(config), *_words(master), *_words(changes)}
+    mentioned = {*words_in(config), *words_in(master), *words_in(changes)}
     _check_master(master, mentioned)
     check_methods(section_at(changes, "methods"), mentioned)
     stage = _stage(config, master, mentioned, changes)
@@ -91,7 +91,9 @@ def build_stages(
     """
     master, changes = _master(Section(), master_config), _overlay(overlay)
     configs = {alias: config_of(each, f"stage {alias}") for alias, each in stage_configs.items()}
-    mentioned = {word for config in (master, changes, *configs.values()) for word in _words(config)}
+    mentioned = {
+        word for config in (master, changes, *configs.values()) for word in words_in(config)
+    }
     _check_master(master, mentioned)
     check_methods(section_at(changes, "methods"), mentioned)
     known = {key for scope in SCOPES for key in section_at(master, scope)}
@@ -125,7 +127,7 @@ def build_mover(config: Config, stage: FunctionalProblem) -> dict[str, Functiona
     contents = config_of(config, "the stage")
     if str(place_of(contents).source.name) == stage.place.source.name:
         place_of(contents).source.noted.update(stage.place.source.noted)
-    stage.movers = mover_models(contents, stage, set(_words(contents)))
+    stage.movers = mover_models(contents, stage, set(words_in(contents)))
     stage.refresh()
     return stage.movers
 
@@ -364,13 +366,13 @@ def _present(section: Section, key: str) -> Section:
     return found
 
 
-def _words(value: Any) -> Iterator[str]:
+def words_in(value: Any) -> Iterator[str]:
     """Yield every name that may be a reference."""
     if name := reference_in(value, words=True):
         yield name.partition(".")[0]
     elif isinstance(value, list):
         for item in value:
-            yield from _words(item)
+            yield from words_in(item)
     elif isinstance(value, Section):
         for key in value:
-            yield from _words(written(value, key))
+            yield from words_in(written(value, key))

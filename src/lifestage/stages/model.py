@@ -154,13 +154,7 @@ class StageModel(Solvable):
             inputs=inputs,
             model=self,
             params=params or {},
-            flat_params={
-                alias: {
-                    name: scope.constant(name) for scope, name in draft.symbols.constants.values()
-                }
-                for alias, draft in drafts.items()
-                if alias in self._models
-            },
+            flat_params=translation.parameters(),
             targets={
                 alias: draft.reported for alias, draft in drafts.items() if alias in self._models
             },
@@ -168,6 +162,12 @@ class StageModel(Solvable):
 
     @gathering()
     def _translate(self, overrides: Mapping[str, Any], backend: str | None) -> Translation:
+        latest = self._workshop.latest.get(backend)
+        if (translation := latest and latest.with_overrides(overrides)) is None:
+            translation = self._workshop.latest[backend] = self._translate_anew(overrides, backend)
+        return translation
+
+    def _translate_anew(self, overrides: Mapping[str, Any], backend: str | None) -> Translation:
         models = self._models
         network = wire(models, self._assembly.connections, overrides)
         active = reached(models, network)

@@ -35,10 +35,7 @@ def describe(
         lines.append(f"  then: {', '.join(targets) or 'the end'}")
     if translation is None:
         return "\n".join([*lines, "", f"It cannot be solved yet. {fault}"])
-    drafts = (draft for active in translation.drafts for draft in active.values())
-    read = {
-        name: scope.constant(name) for x in drafts for scope, name in x.symbols.constants.values()
-    }
+    read = {x: value for own in translation.parameters().values() for x, value in own.items()}
     values = ", ".join(f"{name} = {_shown(value)}" for name, value in sorted(read.items()))
     return "\n".join([*lines, "", f"Parameters in the equations: {values or 'none'}"])
 

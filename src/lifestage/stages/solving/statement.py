@@ -72,6 +72,9 @@ class Statement:
         model: Its description.
         overrides: Values that replace parameters or settings.
         is_lone: Whether it is the only stage.
+
+    Attributes:
+        fixed: The parameters whose values have gone into `number`, and so into a Step's layout.
     """
 
     def __init__(
@@ -84,6 +87,7 @@ class Statement:
     ) -> None:
         self.alias, self.model, self.is_lone = alias, model, is_lone
         self.scope = Scope(model, overrides)
+        self.fixed: set[str] = set()
         self._outputs: dict[str, list[tuple[str | None, Term]]] = {}
         self._transitions: dict[tuple[str, str], Term] = {}
         block = model.problem or Section(place=model.place._replace(line=None))
@@ -279,6 +283,11 @@ class Statement:
             )
         return term
 
+    def number(self, term: Term, variables: Mapping[str, Any]) -> Any:
+        """Return the value of a formula that is worked out once, before any solve."""
+        self.fixed.update(term.formula.constants)
+        return term.at(variables)
+
     def missing(self, place: Place, fault: str, lines: str, more: str = "") -> ModelFileError:
         """Return the error for something that the files leave open, with the lines to add."""
         heads = ["problem:"] if self.is_lone else ["problem:", "  stages:", f"    {self.alias}:"]
@@ -304,7 +313,7 @@ class Statement:
                 found = (
                     item
                     if is_number
-                    else self.term(Section({"values": item}, place), "values", ()).at({})
+                    else self.number(self.term(Section({"values": item}, place), "values", ()), {})
                 )
                 values += np.ravel(found).astype(float).tolist()
             if not (values and np.isfinite(values).all()):

@@ -256,7 +256,9 @@ class Decision:
                 nodes = self._axis(name).nodes(self._symbols.inputs)
             columns.append(nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), most)).astype(int)])
         grid = np.meshgrid(*columns, indexing="ij", sparse=True)
-        values = np.ravel(term.at(dict(zip(names, grid, strict=True)))).astype(float)
+        values = np.ravel(self._stage.number(term, dict(zip(names, grid, strict=True)))).astype(
+            float
+        )
         if not np.isfinite(values).all():
             raise term.formula.place.error(
                 f"The limit {term.formula.text!r} is not finite at every state. Make it so."
@@ -391,7 +393,7 @@ def sources_of(
         elif name in space.dimensions and other in (labels := space.axis(name).labels or ()):
             found[name] = float(space.axis(name).nodes[labels.index(other)])
         elif name in space.dimensions and (not isinstance(other, str) or stage.scope.has(other)):
-            found[name] = float(stage.term(mapping, name, ()).at({}))
+            found[name] = float(stage.number(stage.term(mapping, name, ()), {}))
         else:
             fault = f"`{name}: {other}` maps none of {own} to one of {space.dimensions}."
             raise missing(

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from copy import copy
-from functools import cache
+from functools import cache, cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,15 @@ import numpy as np
 from lifestage.exceptions import SolverError
 from lifestage.problem import ARRIVAL, Phases, Problem, Step
 from lifestage.solvers.engine import Engine
+from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interpolated import Interpolation, interpolated
+from lifestage.stages.building import words_in
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import gathering, note
+from lifestage.stages.references import written
 from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.scope import Scope
 from lifestage.stages.solving import methods
 from lifestage.stages.solving.statement import PERIOD, Statement, Term
 from lifestage.stages.solving.steps import (
@@ -50,9 +55,14 @@ class Part(NamedTuple):
 
 
 class Workshop:
-    """Keeps Steps and their compiled code, so that translating again compiles only what is new."""
+    """Keeps Steps and their compiled code, so that translating again compiles only what is new.
+
+    Attributes:
+        latest: A model's last whole translation for each back end.
+    """
 
     def __init__(self) -> None:
+        self.latest: dict[str | None, Translation] = {}
         self._phases: dict[Hashable, Phases] = {}
         self._engines: dict[str | None, Engine] = {}
         self._arrays: dict[Hashable, Any] = {}
@@ -71,7 +81,7 @@ class Workshop:
             self._phases[key] = Phases(solve, solve, solve if read is step else step)
         return self._phases[key]
 
-    def passing(self, phases: Phases, solver: Solver) -> Phases:
+    def solved_by(self, phases: Phases, solver: Solver) -> Phases:
         """Return the same Steps with another solver."""
         if (phases, solver) not in self._phases:
             solve = methods.with_solver(phases.solve, solver)
@@ -147,14 +157,66 @@ class Translation:
             part: self._method(part) for part in self._parts if "dcsn" not in part.given
         }
         workshop.forget_old_inputs()
-        while True:
-            self.engine = workshop.engine(self._lay_out(), backend)
-            if not self._gives_up_egm():
-                break
+        self._overrides, self._has_given_up = dict(overrides or {}), False
+        self.engine = workshop.engine(self._lay_out(), backend)
+        while failed := self._egm_failures():
+            for part, reason in failed.items():
+                self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
+            self.engine, self._has_given_up = workshop.engine(self._lay_out(), backend), True
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> "Translation | None":
+        """Return the translation for other values, if they change nothing but plain inputs."""
+        names = overrides.keys() | self._overrides.keys()
+        changed = {x for x in names if not _is_same(overrides.get(x), self._overrides.get(x))}
+        if changed and (self._has_given_up or not changed <= self._plain_parameters):
+            return None
+        scope_of = cache(lambda model: Scope(model, overrides))
+        patches: dict[int, dict[str, Any]] = {}
+        for draft in {id(x): x for active in self.drafts for x in active.values()}.values():
+            patch = patches[id(draft)] = {}
+            for symbol, (scope, name) in draft.symbols.constants.items():
+                if name in changed:
+                    patch[symbol] = scope_of(scope.model).constant(name)
+                    # A discount factor of zero takes another objective.
+                    if patch[symbol].shape != scope.constant(name).shape or not patch[symbol].all():
+                        return None
+        new = copy(self)
+        new.inputs = [
+            {name: given | patches[id(drafts[name])] for name, given in inputs.items()}
+            for drafts, inputs in zip(self.drafts, self.inputs, strict=True)
+        ]
+        return None if new._egm_failures() else new
+
+    @cached_property
+    def _plain_parameters(self) -> set[str]:
+        """The parameters that only formulas read, while the engine runs."""
+        stages = {self.stage(part) for part in self._parts}
+        taken = {name for stage in stages for name in stage.fixed}
+        for model in (stage.model for stage in stages):
+            taken |= {*model.settings, *words_in((model.problem or {}).get("horizon"))}
+            taken |= {*words_in([model.master.get(key) for key in ("horizon", "num_periods")])}
+            for part in (model, *model.movers.values()):
+                blocks = part.math, part.operator, part.methods
+                taken |= {word for block in blocks for word in words_in(block)}
+                for block in (part.parameters, part.settings):
+                    taken |= {x for key in block for x in words_in(written(block, key)) if x != key}
+        return {name for own in self.parameters().values() for name in own} - taken
 
     def stage(self, part: Part) -> Statement:
         """Return the Bellman equation of a stage."""
         return self._statement(part.alias, part.model)
+
+    def parameters(self) -> dict[str, dict[str, Any]]:
+        """Return the values that each stage's equations read, and those of the terminal value."""
+        found: dict[str, dict[str, Any]] = {part.alias: {} for part in self._parts}
+        steps = {
+            id(x): (t, name) for t, active in enumerate(self.drafts) for name, x in active.items()
+        }
+        for t, step in steps.values():
+            own = found.get(step.removesuffix(ARRIVAL), found[self.entry.alias])
+            constants = self.drafts[t][step].symbols.constants
+            own |= {name: self.inputs[t][step][symbol] for symbol, (_, name) in constants.items()}
+        return found
 
     def method_name(self, alias: str) -> str:
         """Return the name of the method that solves a stage's choice."""
@@ -170,8 +232,8 @@ class Translation:
             return stage.scope.options_for("vfi")
         return method
 
-    def _gives_up_egm(self) -> bool:
-        """Test EGM's conditions, and turn to VFI in each stage that fails them."""
+    def _egm_failures(self) -> dict[Part, str]:
+        """Return the condition of EGM that fails, for each stage in which one does."""
         failed: dict[Part, str] = {}
         for t, parts in enumerate(self._periods):
             for alias, part in parts.items():
@@ -185,9 +247,7 @@ class Translation:
                     self.engine.solver(step).endogenous.setup(self.inputs[t][alias])  # type: ignore[union-attr]
                 except SolverError as error:
                     failed[part] = str(error).partition(": ")[2].rpartition(". GridSearch")[0]
-        for part, reason in failed.items():
-            self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
-        return bool(failed)
+        return failed
 
     def _lay_out(self) -> Problem:
         made: dict[Hashable, tuple[Draft, Phases, dict[str, Any], bool]] = {}
@@ -214,14 +274,16 @@ class Translation:
                 time_there = time + (not draft.step.targets)
                 self.inputs[t][name] = {**inputs, PERIOD: time_there} if is_timed else inputs
                 self.drafts[t][name], periods[t][name] = draft, phases
+        steps = {phases.solve: None for _, phases, _, _ in made.values()}
+        solvers: dict[Step, Solver] = {step: Unchanged() for step in steps if _is_identity(step)}
         if any(method.name == "egm" for method in self._methods.values()):
             from lifestage.solvers.endogenous.passing import passing_solvers
 
-            solvers = passing_solvers({phases.solve: None for _, phases, _, _ in made.values()})
-            for active in periods:
-                for name, phases in active.items():
-                    if phases.solve in solvers:
-                        active[name] = self._workshop.passing(phases, solvers[phases.solve])
+            solvers |= passing_solvers(steps)
+        for active in periods:
+            for name, phases in active.items():
+                if phases.solve in solvers:
+                    active[name] = self._workshop.solved_by(phases, solvers[phases.solve])
         names = dict.fromkeys(name for active in periods for name in active)
         horizon = None
         if self._is_infinite:
@@ -366,6 +428,20 @@ class Translation:
 def given_name(alias: str, each: Exit) -> str:
     """Return the name of the Step that holds the given values of an exit."""
     return f"<after {alias} {each.label}".rstrip() + f">{ARRIVAL}"
+
+
+def _is_identity(step: Step) -> bool:
+    """Return whether a Step is an arrival that draws nothing and changes no state."""
+    if not (step.name.endswith(ARRIVAL) and step.targets):
+        return False
+    [target] = step.targets
+    is_kept = all(name == law for name, law in target.laws.items())
+    return is_kept and target.states == step.states and not target.shocks
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Return whether two values are equal numbers. An array may have been changed in place."""
+    return isinstance(one, Real) and isinstance(other, Real) and one == other
 
 
 def _structure(step: Step) -> Hashable:
