@@ -23,6 +23,7 @@ lint: $(VENV)/.has-dev
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/model_files.py
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/derivatives.py
 

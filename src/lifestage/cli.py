@@ -29,8 +29,6 @@ app = typer.Typer(
 )
 
 
-# What the planner's count of operations comes to on a few cores, give or take a factor of five.
-_OPERATIONS_PER_SECOND = 1e10
 # Python, JAX and the compiler take this much before any model does.
 _BASE_BYTES = 3e8
 _N_PERIODS = 100
@@ -108,7 +106,7 @@ def check(
         job = read_job(model, params, settings or (), overlay or ())
         plan = job.model.explain(params=job.params or None)
         typer.echo(f"{job.describe()}\n\nPlan\n{plan}\n")
-        seconds = max(0.01, plan._operations / _OPERATIONS_PER_SECOND)
+        seconds = max(0.01, plan._seconds)
         each = " per iteration" * ("Infinite horizon" in plan)
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
         typer.echo(f"Estimated memory: about {describe_bytes(_BASE_BYTES + 2 * plan._bytes)}")

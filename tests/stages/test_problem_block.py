@@ -257,3 +257,20 @@ def test_the_savings_workload_gives_the_values_of_the_python_model():
         assert np.asarray(ours[t]["alive"]) == pytest.approx(
             np.asarray(theirs[t]["alive"]), abs=1e-9
         )
+
+
+def test_solving_again_follows_a_parameter_wherever_it_is_read(tmp_path):
+    config = changed(
+        MACHINE,
+        parameters={"fee": 3.0, "price": ["fee"], "step": 1, "top": 5, "wear": 0.5},
+        shocks={"jump": {"shock_method": "discrete", "values": [0, ["step"]], "probs": [0.4, 0.6]}},
+        problem={
+            "horizon": 3,
+            "controls": {"new": {"values": [0, "top/5"]}},
+            "reward": "-price - fee/top if new == 1 else -wear*x*step",
+        },
+    )
+    model = loaded(tmp_path, config)
+    for params in ({}, {"wear": 0.9}, {"fee": 0.5}, {"step": 2}, {"top": 10}, {"beta": 0.5}, {}):
+        fresh = loaded(tmp_path, changed(config, parameters=params)).solve()[0]["model"]
+        assert model.solve(params=params)[0]["model"].tolist() == fresh.tolist()

@@ -95,3 +95,16 @@ def test_each_folder_loads(folder, name):
     model = lifestage.load(folder / name)
     assert "dcsn: " in model.describe()
     assert model.circuit.is_eulerian()
+
+
+def test_one_stage_of_a_larger_model_solves_alone(folder):
+    home = folder / "housing_renting"
+    stage = Stage(
+        config_file=home / "stages/TENU.yml",
+        master_config=home / "master.yml",
+        overlay=home / "overlay.yml",
+    )
+    stage.cntn.sol = {"own": lambda a, H: a + 2 * H, "rent": lambda w, y: w + y}
+    stage.solve_backward()
+    assert stage.dcsn.sol(a=1, H=[0, 5], y=0) == pytest.approx([1.06, 11])
+    assert stage.arvl.sol(a=1, H=0, y_pre=0) == pytest.approx(1.06 + 0.3)

@@ -18,7 +18,7 @@ class Explanation:
     """How a model is solved. Print it, or search its text with `in`."""
 
     _text: str
-    _operations: int = 0
+    _seconds: float = 0.0
     _bytes: int = 0
 
     def __str__(self) -> str:

@@ -16,6 +16,9 @@ from lifestage.solvers.grid_search import GridSearch
 
 # Roughly what it costs to read a value with its slope, or to invert the Euler equation, once.
 _PER_NODE = 200
+# Counted operations per second on two cores, roughly. Pruning skips most; refining adds more.
+_RATES = {"plain": 5e10, "pruned": 5e11, "refined": 1e10, "endogenous": 5e8}
+_SECONDS_PER_STEP = 1e-4
 _LEAPS = {
     "value_iteration": "value iteration",
     "howard": "policy iteration by Howard steps",
@@ -37,7 +40,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             if name in active:
                 periods_of.setdefault(active[name].solve, []).append(period)
 
-    lines, operations, scratch = [], 0, 0
+    lines, operations, scratch, seconds = [], 0, 0, 0.0
     for step, periods in periods_of.items():
         targets = ", ".join(target.name for target in step.targets)
         lines += [
@@ -53,13 +56,18 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             lines += [f"  {line}" for line in _faster_method(step, given)]
         if solver.endogenous is not None and solver.endogenous.n_points:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
-            operations += len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
+            count = len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
+            operations, seconds = operations + count, seconds + count / _RATES["endogenous"]
         elif isinstance(engine.backend, PlannedBackend):
             searched, more = solver.inner[:2] if solver.inner else (step, {})
             plan = engine.backend.planner.values(searched, {**given, **more})
             is_native = engine.backend_name == "native"
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]
-            operations += len(periods) * sum(nest.operations for nest in plan.nests)
+            count = len(periods) * sum(nest.operations for nest in plan.nests)
+            is_pruned = any(note.applied and "prune" in note.rewrite for note in plan.notes)
+            kind = "refined" if solver.is_exact else "pruned" if is_pruned else "plain"
+            operations += count
+            seconds += count / _RATES[kind] + len(periods) * _SECONDS_PER_STEP
             scratch = max(scratch, sum(map(nest_bytes, plan.nests[:-1])))
 
     stored = 8 * sum(prod(step.shape) * len(periods) for step, periods in periods_of.items())
@@ -71,7 +79,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
     )
     summary = f"Back end: {engine.backend_name}; {work}; {describe_bytes(stored)} of values"
     text = "\n".join([summary, *_iteration(engine, list(periods_of)), *lines])
-    return Explanation(text, operations, stored + scratch)
+    return Explanation(text, seconds, stored + scratch)
 
 
 def _faster_method(step: Step, inputs: StepInputs) -> list[str]:

@@ -243,6 +243,10 @@ class Stage(Graphs):
         alias = str(self.name)
         if not isinstance(self.model, FunctionalProblem):
             return [Round(0, {alias: self}, [], is_lone=True)], False
+        block, master = self.model.problem or {}, self.model.master
+        if max(len(block.get("stages") or ()), len(master.get("imports") or ())) > 1:
+            # It is one of several stages, so the horizon and the links are not about it alone.
+            return [Round(0, {alias: self}, [], is_lone=not block)], False
         links, is_infinite = wire({alias: self.model})
         return [Round(t, {alias: self}, x, is_lone=True) for t, x in enumerate(links)], is_infinite
 
@@ -257,7 +261,7 @@ class Stage(Graphs):
         self.name = self.name or getattr(model, "name", None)
         own = model if isinstance(model, FunctionalProblem) else None
         self._lay_out(movers or getattr(own, "movers", {}), perches or getattr(own, "perches", {}))
-        if own is not None and own.problem is not None and "stages" not in own.problem:
+        if own is not None:
             check_block({str(self.name): own})
 
     def _lay_out(self, movers: Mapping[str, Any], perches: Mapping[str, Any]) -> None:
