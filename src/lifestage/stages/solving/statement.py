@@ -92,7 +92,8 @@ class Statement:
         self._transitions: dict[tuple[str, str], Term] = {}
         block = model.problem or Section(place=model.place._replace(line=None))
         stages = section_at(block, "stages")
-        names = [name for name in (alias, str(model.name)) if name in stages]
+        file = model.place.source.path
+        names = [x for x in (alias, file.stem if file else "", str(model.name)) if x in stages]
         names = names or (list(stages) if is_lone and len(stages) == 1 else [])
         own = section_at(stages, names[0]) if names else Section(place=place_of(block))
         self.keys = Section(place=place_of(own))
