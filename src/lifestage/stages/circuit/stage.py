@@ -14,6 +14,7 @@ from lifestage.stages.representation import FunctionalProblem, compile_num
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Workshop
 from lifestage.stages.solving.wiring import Exit, Link, check_block, end_perches, exits_of, wire
+from lifestage.stages.tree import Section
 
 if TYPE_CHECKING:
     from lifestage.stages.circuit.periods import Period
@@ -243,7 +244,7 @@ class Stage(Graphs):
         alias = str(self.name)
         if not isinstance(self.model, FunctionalProblem):
             return [Round(0, {alias: self}, [], is_lone=True)], False
-        block, master = self.model.problem or {}, self.model.master
+        block, master = self.model.problem or Section(), self.model.master
         if max(len(block.get("stages") or ()), len(master.get("imports") or ())) > 1:
             # It is one of several stages, so the horizon and the links are not about it alone.
             return [Round(0, {alias: self}, [], is_lone=not block)], False

@@ -193,7 +193,7 @@ class Translation:
         stages = {self.stage(part) for part in self._parts}
         taken = {name for stage in stages for name in stage.fixed}
         for model in (stage.model for stage in stages):
-            taken |= {*model.settings, *words_in((model.problem or {}).get("horizon"))}
+            taken |= {*model.settings, *words_in(block_with("horizon", {"": model}).get("horizon"))}
             taken |= {*words_in([model.master.get(key) for key in ("horizon", "num_periods")])}
             for part in (model, *model.movers.values()):
                 blocks = part.math, part.operator, part.methods
