@@ -5,7 +5,7 @@ import textwrap
 
 import pytest
 
-HEAVY = {"h5py", "numba", "pandas", "pyarrow", "rich", "scipy", "typer", "xarray"}
+HEAVY = {"h5py", "numba", "pandas", "plotly", "pyarrow", "rich", "scipy", "typer", "xarray"}
 PUBLIC_MODULES = [
     "ages", "certainty_equivalent", "condition", "exceptions", "grids", "koopmans_aggregation",
     "model", "params", "persistence", "phased", "processes", "regime", "result", "solvers",

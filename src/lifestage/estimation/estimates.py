@@ -68,13 +68,17 @@ class Estimate:
 
     def plot(self) -> Any:
         """Return a plotly figure of the moments in data and model, or of the likelihood's rise."""
-        import plotly.graph_objects as go
+        from lifestage.results.plots.style import add_line, colours, new_figure
 
+        first, second = colours(2)
         if self.moments is None:
-            figure = go.Figure(go.Scatter(y=-self._history, mode="lines+markers", name="best"))
-            return figure.update_layout(xaxis_title="trial", yaxis_title="log likelihood")
-        table, labels = self.moments, list(self.moments.index)
-        bars = {"array": _NORMAL_975 * table["standard_error"].fillna(0.0)}
-        data = go.Scatter(x=labels, y=table["data"], error_y=bars, mode="markers", name="data")
-        model = go.Scatter(x=labels, y=table["model"], mode="markers", name="model")
-        return go.Figure([data, model]).update_layout(xaxis={"title": "moment", "type": "category"})
+            figure = new_figure("best fit so far", "trial", "log likelihood", note=self.method)
+            add_line(figure, np.arange(len(self._history)), -self._history, "best", first)
+            return figure
+        table, labels = self.moments, [str(label) for label in self.moments.index]
+        note = f"{self.method}; bars are 95% intervals of the data"
+        figure = new_figure("data against fitted moments", "moment", "value", note=note)
+        bars = {"array": _NORMAL_975 * table["standard_error"].fillna(0.0), "thickness": 1}
+        add_line(figure, labels, table["data"], "data", first, error_y=bars)
+        add_line(figure, labels, table["model"], "model", second, marker={"symbol": "x", "size": 8})
+        return figure

@@ -155,6 +155,20 @@ class Distribution:
         dataset = dataset.squeeze("age", drop=True) if self._problem.horizon else dataset
         return dataset if names else dataset["mass"].assign_attrs(dataset.attrs)
 
+    def plot(
+        self,
+        name: str | None = None,
+        regime: Any = None,
+        *,
+        by: str | None = None,
+        age: Any = None,
+        quantiles: Sequence[float] = (0.1, 0.25, 0.75, 0.9),
+    ) -> Any:
+        """Return a plotly figure, as `SimulationResult.plot` does; if stationary, a histogram."""
+        from lifestage.results.plots.populations import plot_population
+
+        return plot_population(self, name, regime, by=by, age=age, quantiles=quantiles)
+
     def _grids(self) -> dict[str, dict[int, Grids]]:
         grids: dict[str, dict[int, Grids]] = {}
         for period, active in enumerate(self._problem.periods):

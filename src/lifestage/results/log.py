@@ -41,6 +41,11 @@ class Log:
         """What raises or logs a failed check, or None if checks are skipped."""
         return None if self.level == "off" else self._fault
 
+    @property
+    def seconds(self) -> float:
+        """The time since the work began."""
+        return perf_counter() - self._started
+
     def warning(self, message: str) -> None:
         """Log a warning, unless logging is off."""
         if self.level != "off":
@@ -55,7 +60,7 @@ class Log:
     def done(self, what: str) -> None:
         """Log the total time."""
         if self.level in ("progress", "debug"):
-            _emit(logging.INFO, f"{what} in {perf_counter() - self._started:.3f} s")
+            _emit(logging.INFO, f"{what} in {self.seconds:.3f} s")
 
     def values(self, regime: str, age: float, values: np.ndarray) -> None:
         """Warn of infinite values, and log statistics when debugging."""

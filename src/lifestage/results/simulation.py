@@ -141,6 +141,29 @@ class SimulationResult:
             raise ValueError(f"terminal_rows must be 'first' or 'all', not {terminal_rows!r}.")
         return self._frame(self._targets(additional_targets), use_labels, terminal_rows == "all")
 
+    def plot(
+        self,
+        name: str | None = None,
+        regime: Any = None,
+        *,
+        by: str | None = None,
+        age: Any = None,
+        quantiles: Sequence[float] = (0.1, 0.25, 0.75, 0.9),
+    ) -> Any:
+        """Return a plotly figure of a variable by age: its mean with bands, or its shares.
+
+        Args:
+            name: A state, an action, a model function, "value", or "regime" for the share of
+                subjects in each. By default the state with most nodes.
+            regime: One or several, if not all that have `name` are to count.
+            by: "regime", or a discrete state or action, for a line per category.
+            age: One age gives a histogram; several limit the profile to them.
+            quantiles: The edges of the bands, paired from the outside in.
+        """
+        from lifestage.results.plots.populations import plot_population
+
+        return plot_population(self, name, regime, by=by, age=age, quantiles=quantiles)
+
     def save(
         self,
         directory: StrPath,

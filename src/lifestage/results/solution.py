@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from lifestage.derivatives.queries import Rows
+    from lifestage.results.run import Run
 
 # In a policy on the grid, the action index where the value is NaN.
 _UNDEFINED = -1
@@ -59,6 +60,10 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
     It is a pytree. While JAX traces it or the states, those three give JAX arrays.
     """
+
+    # What was solved, and in how long. A loaded or traced solution has neither.
+    _run: "Run | None" = None
+    _seconds: float | None = None
 
     def __init__(
         self,
@@ -258,6 +263,35 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             for regime, active in self._grids.items()
             for period in active
         )
+
+    def plot(
+        self,
+        name: str = "value",
+        regime: str | None = None,
+        *,
+        against: str | None = None,
+        by: str | None = None,
+        age: Any = None,
+        kind: str | None = None,
+        **states: Any,
+    ) -> Any:
+        """Return a plotly figure of the value or a policy against a state.
+
+        Args:
+            name: "value", an action, or a model function, which is taken at the optimal choice.
+            regime: By default the first that has `name` and a choice.
+            against: The state on the horizontal axis, or "age". By default the one with most nodes.
+            by: What differs between the lines: a state, or by default the age.
+            age: One age, or those of the lines.
+            kind: "lines", or for a discrete action "regions" (the default) or "probabilities" (the
+                default under taste shocks).
+            states: A value at which to hold a state, or a list for `against` or `by`. The others
+                are held at their first category or middle node, as the subtitle says.
+        """
+        from lifestage.results.plots.solutions import plot_solution
+
+        options = {"against": against, "by": by, "age": age, "kind": kind, "states": states}
+        return plot_solution(self, name, regime, **options)
 
     def save(self, path: StrPath) -> Path:
         """Write the values, grids and policies to one HDF5 file, atomically; return its path."""

@@ -62,6 +62,7 @@ def run_solve(
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
     log.done("Solved the model")
+    solution._run, solution._seconds = replace(run, params=params), log.seconds
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)

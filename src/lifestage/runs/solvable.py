@@ -164,6 +164,12 @@ class Solvable:
             dtype=dtype,
         )
 
+    def plot(self) -> Any:
+        """Return a plotly figure of the regimes or stages, with arrows to what may come next."""
+        from lifestage.results.plots.graph import plot_graph
+
+        return plot_graph(self._problem)
+
     def to_circuit(self) -> Any:
         """Return the model as a `ModelCircuit` of periods, stages and movers, for its graphs."""
         from lifestage.stages.circuit.making import circuit_view

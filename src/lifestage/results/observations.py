@@ -1,0 +1,193 @@
+"""One variable of a panel or a distribution, as weighted values by age and group."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifestage.forward.entries import read_ages, show_ages
+from lifestage.kernels.reference import mesh
+from lifestage.problem import Axis
+from lifestage.results.distribution import Distribution
+from lifestage.results.simulation import SimulationResult
+from lifestage.spaces.spelling import did_you_mean
+
+REGIME = "regime"
+
+
+class Sample(NamedTuple):
+    """Some values, or positions among the labels, with the share of all people at each."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+
+class Observations(NamedTuple):
+    """What people have of one variable. In a period of several stages, the first one counts.
+
+    Attributes:
+        name: The variable, or `REGIME`, for which every stage counts.
+        labels: Its categories; empty if it is a number.
+        samples: `[group][age]`. The one group is None without `by`, as is a stationary age.
+        nodes: The grid on which the values lie, if their mass stands for the cells around it.
+    """
+
+    name: str
+    labels: list[Any]
+    samples: dict[Any, dict[Any, Sample]]
+    nodes: np.ndarray | None = None
+
+    def means(self, group: Any) -> np.ndarray:
+        """Return a row for each age: the mean, or the share of each label."""
+        rows = []
+        for values, weights in self.samples[group].values():
+            total = np.bincount(values, weights, len(self.labels)) if self.labels else None
+            row = np.array([values @ weights]) if total is None else total
+            rows.append(row if self.name == REGIME else row / weights.sum())
+        return np.array(rows)
+
+
+def observe(
+    source: SimulationResult | Distribution,
+    name: str | None,
+    regime: Any = None,
+    by: Any = None,
+    age: Any = None,
+) -> Observations:
+    """Return `name`, by default the first state, in some regimes and at some ages.
+
+    `by` is `REGIME` or a discrete variable; for a panel, also a Categorical over the subjects.
+    """
+    is_panel = isinstance(source, SimulationResult)
+    grids = source._grids if isinstance(source, SimulationResult) else source._grids()
+    listed = source.regime_names if isinstance(source, SimulationResult) else source._regimes(None)
+    regimes = listed if regime is None else [regime] if isinstance(regime, str) else list(regime)
+    _check("regime", regimes, listed)
+    first = {x: next(iter(grids[x].values())) for x in regimes if grids.get(x)}
+    axes = {x: {axis.name: axis for axis in g.states + g.actions} for x, g in first.items()}
+    if name is None:
+        states = [axis for g in first.values() for axis in g.states]
+        name = max(states, key=lambda axis: axis.size).name if states else REGIME
+    functions = source._symbols if isinstance(source, SimulationResult) else source._run.targets
+    names = {x: [REGIME, "value", *axes[x], *functions.get(x, ())] for x in axes}
+    _check("variable", [name], list(dict.fromkeys(x for own in names.values() for x in own)))
+    regimes = [x for x in axes if name in names[x]]
+    groups = [None] if by is None else regimes if isinstance(by, str) else list(by.categories)
+    if isinstance(by, str) and by != REGIME:
+        held = {x: first[x].states + first[x].actions * is_panel for x in regimes}
+        discrete = [axis for own in held.values() for axis in own if axis.is_discrete]
+        _check("discrete variable", [by], [REGIME, *dict.fromkeys(x.name for x in discrete)])
+        regimes = [x for x in regimes if any(a.name == by and a in discrete for a in held[x])]
+        groups = _joint_labels(axis for axis in discrete if axis.name == by)
+    own = [axes[x].get(name) for x in regimes]
+    labels: list[Any] = regimes if name == REGIME else []
+    if name != REGIME and all(axis and axis.is_discrete for axis in own):
+        labels = _joint_labels(axis for axis in own if axis)
+
+    def positions(regime: str, name: str, among: list[Any], codes: Any, count: int) -> np.ndarray:
+        if name == REGIME:
+            return np.full(count, among.index(regime))
+        return np.array([among.index(x) for x in _joint_labels([axes[regime][name]])])[codes]
+
+    parts: dict[Any, dict[Any, list[Sample]]] = {group: {} for group in groups}
+    read: Any = _of_panel if is_panel else _of_distribution
+    for when, where, values, weights, keys in read(source, name, regimes, by, age):
+        count = len(weights)
+        values = positions(where, name, labels, values, count) if labels else values.astype(float)
+        if isinstance(by, str):
+            keys = positions(where, by, groups, keys, count)
+        for k, group in enumerate(groups):
+            if (rows := np.ones(count, bool) if by is None else keys == k).any():
+                parts[group].setdefault(when, []).append(Sample(values[rows], weights[rows]))
+    samples = {
+        group: {when: Sample(*map(np.concatenate, zip(*x, strict=True))) for when, x in own.items()}
+        for group, own in parts.items()
+        if own
+    }
+    if not samples:
+        raise ValueError(f"Nobody has {name!r} there. Choose another regime or age.")
+    nodes = None
+    if not (is_panel or labels) and all(
+        axis in first[x].states for x, axis in zip(regimes, own, strict=True)
+    ):
+        periods = [(axes[x][name], g) for x in regimes for g in grids[x].values()]
+        nodes, *others = (axis.nodes(g.inputs) for axis, g in periods)
+        nodes = nodes if all(np.array_equal(nodes, x) for x in others) else None
+    return Observations(name, labels, samples, nodes)
+
+
+def _of_panel(
+    result: SimulationResult, name: str, regimes: Sequence[str], by: Any, age: Any
+) -> Iterable[tuple[Any, ...]]:
+    """Yield the age, the regime, the values, their weights and the codes of `by`."""
+    periods = _periods(result._ages, age)
+    is_function = name != REGIME and any(name in result._symbols.get(x, ()) for x in regimes)
+    found = result._targets([name])[name] if is_function else [None] * len(result._blocks)
+    last_seen = np.full(result.n_subjects, -1)
+    for block, values in zip(result._blocks, found, strict=True):
+        if block.name not in regimes or block.period not in periods:
+            continue
+        values = block.points.get(name, block.values) if values is None else values
+        if values.ndim > 1:
+            raise ValueError(f"{name!r} gives more than one number. Add a function for one.")
+        rows = np.arange(len(block.subjects))
+        if name != REGIME:
+            rows = rows[: block.n_arrivals]
+        if name != REGIME and not (isinstance(by, str) and by == REGIME):
+            rows = rows[last_seen[block.subjects[rows]] != block.period]
+            last_seen[block.subjects[rows]] = block.period
+        keys = None
+        if by is not None:
+            keys = block.points.get(by) if isinstance(by, str) else by.codes[block.subjects]
+        weights = np.full(len(rows), 1 / result.n_subjects)
+        keys = None if keys is None else keys[rows]
+        yield result._ages[block.period], block.name, values[rows], weights, keys
+
+
+def _of_distribution(
+    source: Distribution, name: str, regimes: Sequence[str], by: Any, age: Any
+) -> Iterable[tuple[Any, ...]]:
+    """Yield as `_of_panel` does."""
+    problem = source._problem
+    if problem.horizon and age is not None:
+        raise ValueError("A stationary distribution has no ages. Leave `age` out.")
+    if name != REGIME and by != REGIME and len(regimes) > 1:
+        regimes = [x for x in regimes if x in source._counted(name)]
+    for period in _periods(problem.ages, age):
+        when = None if problem.horizon else problem.ages[period]
+        active = [x for x in regimes if x in problem.periods[period]]
+        for regime in active if REGIME in (name, by) else source._first(period, active):
+            own = source._cohorts.get((period, regime))
+            for cohort in (
+                source._present(period, regime) if name == REGIME else filter(None, [own])
+            ):
+                chooser, rows = cohort.chooser, np.flatnonzero(cohort.mass)
+                keys = mesh(chooser.axes, chooser.site.inputs).get(by) if by else None
+                every = [(rows, rows, cohort.mass[rows])]
+                for rows, values, mass in (
+                    every if name == REGIME else source._outcomes(name, cohort)
+                ):
+                    own_keys = None if keys is None else keys[chooser.index[rows]]
+                    yield when, regime, values, mass, own_keys
+
+
+def _periods(ages: Sequence[float], age: Any) -> Sequence[int]:
+    if age is None:
+        return range(len(ages))
+    periods, wrong = read_ages(ages, np.ravel(age))
+    if wrong.any():
+        raise ValueError(f"age={age!r} is not among the ages {show_ages(ages)}. Give one of them.")
+    return sorted(set(periods.tolist()))
+
+
+def _joint_labels(axes: Iterable[Axis]) -> list[Any]:
+    return list(dict.fromkeys(x for axis in axes for x in axis.labels or range(axis.size)))
+
+
+def _check(what: str, names: Sequence[Any], known: list[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"There is no {what} {name!r} here. Choose among {known}."
+                f"{did_you_mean(str(name), known)}"
+            )

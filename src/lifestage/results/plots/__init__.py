@@ -1,0 +1,1 @@
+"""Figures of results, drawn with plotly. Import this only when a figure is asked for."""
