@@ -150,6 +150,16 @@ def test_bad_moments_are_refused(options, error, words):
         fitted(initial_conditions=TAILS, **options)
 
 
+def test_moments_that_jump_too_much_give_a_warning():
+    def rough(distribution):
+        mean = distribution.mean("coin", age=1)
+        return np.random.default_rng(int(1e12 * mean)).normal(mean, 0.3, 30)
+
+    with pytest.warns(UserWarning) as doubts:  # noqa: PT030 - it may not converge, either.
+        fitted(moments=rough, targets=[0.3] * 30, initial_conditions=TAILS, max_evaluations=40)
+    assert "slopes are uncertain" in str(doubts[0].message)
+
+
 def test_risk_aversion_and_patience_are_recovered_from_a_life_cycle_panel():
     assets = ls.IrregSpacedGrid(points=12 * np.linspace(0, 1, 80) ** 2)
     alive = ls.Regime(

@@ -125,7 +125,7 @@ def estimate(
     )
     if likelihood is not None:
         fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
-        return _result(fit, estimator.notes, None)
+        return _result(fit, estimator, None)
 
     from lifestage.estimation.moments import Moments
 
@@ -133,14 +133,14 @@ def estimate(
     matched = Moments(model, start, moments, data=data, weights=weights, seed=seed, **for_moments)
     fit = estimator.match(matched, weighting)
     matched(space.params(fit.search.best))  # This time with its warnings.
-    return _result(fit, estimator.notes, matched)
+    return _result(fit, estimator, matched)
 
 
-def _result(fit: Fit, notes: list[str], moments: Any) -> Estimate:
+def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
     import pandas as pd
 
     search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
-    x, doubts = search.best, []
+    x, doubts = search.best, estimator.doubts
     # The shares of latent types were searched as log odds.
     slopes = differences(free.values, x, 1e-6 * free.scale(x), free)
     covariance, is_lost = (
@@ -191,7 +191,7 @@ def _result(fit: Fit, notes: list[str], moments: Any) -> Estimate:
         moments=table,
         n_evaluations=trials.count,
         failures=tuple(trials.failures),
-        notes=(*doubts, *notes),
+        notes=(*doubts, *estimator.notes),
         _values=free.values(x),
         _history=history,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from lifestage.estimation.free import Free
 from lifestage.estimation.search import Search
-from lifestage.estimation.trials import Function, Trials, attempt, differences, one_sided
+from lifestage.estimation.trials import Function, Trials, attempt, change, differences
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
 from lifestage.results.log import Log
 
@@ -22,7 +22,8 @@ STANDARD_ERRORS = ("outer_product", "hessian", "sandwich")
 
 # A step for differences of a smooth function, and the steps to try on a rough one.
 _STEP = 1e-5
-_WIDE_STEPS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
+_WIDE_STEPS = 0.2 * 0.5 ** np.arange(11)
+_TOO_ROUGH = 0.4
 
 
 class Fit(NamedTuple):
@@ -45,7 +46,7 @@ class Fit(NamedTuple):
 
 @dataclass
 class Estimator:
-    """Runs either method. The attributes are arguments of `estimate`, and its notes."""
+    """Runs either method. The attributes are arguments of `estimate`, notes and warnings."""
 
     free: Free
     algorithm: Any
@@ -56,6 +57,7 @@ class Estimator:
     log_path: Any
     log: Log
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def maximise(self, likelihood: "Likelihood", errors: str) -> Fit:
         """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
@@ -121,12 +123,15 @@ class Estimator:
         search = Search(trials, root, moments.targets, self.max_evaluations, self.log)
         is_smooth = "slopes" in trials.functions
 
-        def steps() -> np.ndarray:
-            return _STEP * free.scale(search.best) if is_smooth else _wide_steps(search)
+        def steps() -> tuple[np.ndarray, float]:
+            return (
+                (np.diag(_STEP * free.scale(search.best)), 0.0)
+                if is_smooth
+                else _wide_steps(search)
+            )
 
-        wide = steps()
+        moves, options = steps()[0], self.algo_options
         unit = free.scale(search.best) * (1.0 if self.algorithm else 0.1)
-        options = self.algo_options
         if self.algorithm is None:
             options = {"convergence_gtol_rel": 1e-15, **(options or {})}
         plan = [(self.algorithm or "scipy_ls_trf", options, self.multistart)]
@@ -135,19 +140,29 @@ class Estimator:
             rough = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
             plan += [("scipy_ls_trf", options, None), ("scipy_neldermead", rough, None)]
         for algorithm, options, multistart in plan:
-            unit = 20 * wide if algorithm == "scipy_neldermead" and not self.algorithm else unit
-            is_content, message = search.run(algorithm, options, unit, wide, multistart)
-            wide = steps()
-            slopes, x = search.slopes(search.best, wide), search.best
+            is_content, message = search.run(algorithm, options, unit, moves, multistart)
+            (moves, roughness), x = steps(), search.best
+            slopes = search.slopes(x, moves)
             inverse, is_identified = _inverse(slopes.T @ slopes)
             sensitivity = inverse @ slopes.T @ root
-            covariance, slack = np.full(inverse.shape, np.nan), wide
+            covariance = np.full(inverse.shape, np.nan)
+            slack = 0.1 * np.abs(moves).max(axis=1)
             if moments.covariance is not None:
                 covariance = sensitivity @ moments.covariance @ sensitivity.T
-                slack = np.maximum(0.5 * np.sqrt(np.diag(covariance).clip(min=0)), 0.1 * wide)
+                slack = np.maximum(0.5 * np.sqrt(np.diag(covariance).clip(min=0)), 0.01 * slack)
             step = self._step(x, -slopes.T @ search.terms(x), slopes.T @ slopes)
+            if algorithm == "scipy_neldermead" and not is_smooth:
+                slack = 4 * slack  # The lowest dip need not lie at the bottom of the trend.
             if converged := bool(is_content and (np.abs(step) <= slack).all() and slopes.any()):
                 break
+            unit = free.scale(x)
+        covariance += np.outer(step, step) * (not is_smooth)
+        if roughness > _TOO_ROUGH:
+            self.doubts.append(
+                f"The moments jump so much that their slopes are uncertain by {roughness:.0%}. The "
+                "estimate may be a local dip, and its standard errors too small. Use a smooth "
+                "solver such as EGM(), finer grids of actions or more simulated subjects."
+            )
         if moments.covariance is None:
             self.notes.append("There are no standard errors without `data` or `covariance`.")
         elif not moments.is_exact:
@@ -214,33 +229,36 @@ class Estimator:
         return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
 
 
-def _wide_steps(search: Search) -> np.ndarray:
-    """Return steps that span the jumps of a rough function, yet hardly feel its curvature.
+def _wide_steps(search: Search) -> tuple[np.ndarray, float]:
+    """Return steps, as columns, that span the jumps of a rough function; and their relative error.
 
-    Both show as a gap between forward and backward differences. The search goes from wide to
-    narrow, since between two jumps a narrow step would look smooth and miss them.
+    Parameters may offset each other, so the steps follow the principal axes of the loss, and each
+    is judged by what the earlier ones cannot mimic. Jumps and curvature both show as a gap between
+    two widths. Those go from wide to narrow, since between two jumps all looks smooth.
     """
-    free, x, steps = search.trials.free, search.best, []
-    for k, scale in enumerate(free.scale(x)):
-        least: Any = np.inf
-        best = scale * _WIDE_STEPS[2]
-        for step in scale * np.array(_WIDE_STEPS):
-            if len(sides := one_sided(search.terms, x, k, step, free)) < 2:
-                if (
-                    x[k] - scale * _WIDE_STEPS[-1] < free.lower[k]
-                    or x[k] + scale * _WIDE_STEPS[-1] > free.upper[k]
-                ):
+    free, x = search.trials.free, search.best
+    axes = np.diag(scale := free.scale(x))
+    if len(x) > 1 and not np.any(free.at_bounds(x)):
+        slopes = differences(search.terms, x, 0.02 * scale, free) * scale
+        axes = axes @ np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
+    steps, errors, known = [], [], np.zeros((len(search.transform), 0))
+    for axis in axes.T:
+        best: tuple[Any, float, Any] = np.inf, 0.01, None
+        wider = None
+        for width in _WIDE_STEPS:
+            slope = change(search.terms, x, width * axis, free) / width
+            slope = slope - known @ (known.T @ slope)
+            if wider is not None and (size := np.linalg.norm(wider[1])):
+                if (gap := np.linalg.norm(slope - wider[1]) / size) < best[0]:
+                    best = gap, wider[0], wider[1] / size
+                if best[0] < 0.03 or gap > 1.5 * best[0]:
                     break
-                continue
-            total = np.linalg.norm(sides[0] + sides[1])
-            gap = np.linalg.norm(sides[0] - sides[1]) / total if total else 1e9
-            if gap >= least:
-                break
-            least, best = gap, step
-            if gap < 0.03:
-                break
-        steps.append(best)
-    return np.array(steps)
+            wider = width, slope
+        steps.append(best[1] * axis)
+        if best[2] is not None:
+            errors.append(best[0])
+            known = np.column_stack([known, best[2]])
+    return np.column_stack(steps), max(errors, default=0.0)
 
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

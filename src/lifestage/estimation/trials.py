@@ -129,24 +129,22 @@ def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
 
 
 def differences(func: Function, x: np.ndarray, steps: np.ndarray, free: Free) -> np.ndarray:
-    """Return central differences; one-sided ones at a bound, or where `func` gives no array."""
-    columns = []
-    for k, step in enumerate(steps):
-        sides = one_sided(func, x, k, step, free)
-        # Nothing can be learnt along a parameter that fails either way.
-        columns.append(np.mean(sides, axis=0) if sides else np.zeros_like(func(x)))
-    return np.stack(columns, axis=-1)
+    """Return the derivative from a step in each parameter, or from the columns of a matrix."""
+    moves = np.diag(steps) if steps.ndim == 1 else steps
+    changes = np.stack([change(func, x, move, free) for move in moves.T], axis=-1)
+    return changes / steps if steps.ndim == 1 else changes @ np.linalg.inv(moves)
 
 
-def one_sided(func: Function, x: np.ndarray, k: int, step: float, free: Free) -> list[np.ndarray]:
-    """Return the forward and the backward difference along one parameter, as far as they exist."""
+def change(func: Function, x: np.ndarray, move: np.ndarray, free: Free) -> np.ndarray:
+    """Return the central difference; a one-sided one at a bound, or where `func` gives no array."""
     sides = []
-    for shift in (step, -step):
-        moved = x.copy()
-        moved[k] += shift
-        if free.lower[k] <= moved[k] <= free.upper[k] and isinstance(y := func(moved), np.ndarray):
-            sides.append((y - func(x)) / shift)
-    return sides
+    for sign in (1, -1):
+        moved = x + sign * move
+        is_within = ((free.lower <= moved) & (moved <= free.upper)).all()
+        if is_within and isinstance(value := func(moved), np.ndarray):
+            sides.append(sign * (value - func(x)))
+    # Nothing can be learnt in a direction that fails either way.
+    return np.mean(sides, axis=0) if sides else np.zeros_like(func(x))
 
 
 def _refused(path: Path, reason: str) -> InvalidParamsError:
