@@ -30,7 +30,7 @@ CASES = [
     (1, "refined", False, False),
     (6, "refined", True, False),
     (4, "egm", False, False),
-    (1, "egm", True, False),
+    (2, "egm", True, False),
     (0, "egm", False, True),
     (2, "egm", True, True),
 ]
@@ -72,7 +72,9 @@ def accuracy():
         func, params = smooth_case(
             seed, solver, is_infinite=is_infinite, with_distribution=with_distribution
         )
-        found, expected = jacobian(func, params), central_differences(func, params)
+        # Continuous search leaves noise near 1e-11 in V, which a shorter step would magnify.
+        step = 1e-5 if solver == "refined" else 1e-6
+        found, expected = jacobian(func, params), central_differences(func, params, step)
         error = (np.abs(found - expected) / (0.1 + np.abs(expected))).max()
         horizon = "infinite" if is_infinite else "finite"
         what = "distribution" if with_distribution else "solution"
