@@ -105,11 +105,7 @@ def xla(name):
 
 
 def shape(name):
-    return run("variant.py", name, "--check", "--subjects", SUBJECTS, "--repeats", 1)
-
-
-def unpruned(name):
-    return run("variant.py", name, "--unpruned", "--repeats", 2)
+    return run("variant.py", name, "--check", "--subjects", SUBJECTS, "--unpruned", "--repeats", 2)
 
 
 def unproven(name):
@@ -125,7 +121,7 @@ def on_threads(count):
 
 
 def states(name, factor):
-    return run("variant.py", name, "--states", factor, "--repeats", 2)
+    return run("variant.py", name, "--states", factor, "--repeats", 2 if factor > 1 else 5)
 
 
 def field(measurement, key):
@@ -178,8 +174,8 @@ TABLES = {
         SHAPES,
         Column("Error", field(shape, "error"), ".0e", 1e-9),
         Column("First solve (s)", field(shape, "cold"), ".2f"),
-        Column("Warm solve (s)", field(unpruned, "warm"), ".3f"),
-        Column("Without pruning (s)", field(unpruned, "warm_unpruned"), ".3f"),
+        Column("Warm solve (s)", field(shape, "warm"), ".3f"),
+        Column("Without pruning (s)", field(shape, "warm_unpruned"), ".3f"),
         Column("Simulating (s)", field(shape, "simulate"), ".2f"),
     ),
     "Memory": (

@@ -51,22 +51,18 @@ def main():
     report = {"cold": first}
     if args.check:
         report["error"] = sampled_error(solution)
+    if args.subjects:
+        simulate = partial(model.simulate, period_to_regime_to_V_arr=solution, seed=1, **options)
+        simulate(initial_conditions=subjects(100)).to_dataframe()
+        everyone = subjects(args.subjects)
+        report["simulate"] = timed(lambda: simulate(initial_conditions=everyone).to_dataframe())[0]
+    solution = None  # Frees its memory.
 
-    def runs(model, suffix):
-        yield f"warm{suffix}", partial(model.solve, **options)
-        if args.subjects:
-            given = {"initial_conditions": subjects(args.subjects), "seed": 1, **options}
-            simulate = partial(model.simulate, period_to_regime_to_V_arr=solution, **given)
-            simulate().to_dataframe()
-            yield f"simulate{suffix}", lambda: simulate().to_dataframe()
-
-    timings = dict(runs(model, ""))
+    timings = {"warm": partial(model.solve, **options)}
     if args.unpruned:
         planning.Budget = partial(Budget, shortest_search=sys.maxsize)
-        plain = build()[0]
-        plain.solve(**options)
-        timings |= runs(plain, "_unpruned")
-    solution = solution if args.subjects else None  # Frees its memory.
+        timings["warm_unpruned"] = partial(build()[0].solve, **options)
+        timings["warm_unpruned"]()
     for _ in range(args.repeats):
         for name, run in timings.items():
             report[name] = min(report.get(name, np.inf), timed(run)[0])
