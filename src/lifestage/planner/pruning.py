@@ -94,7 +94,8 @@ class _Prover:
         if reach is not None:
             return self._by_parts(node, weight, reach)
         # One envelope is tighter than several, but must be cheap beside the search that is left.
-        if whole := self._tabulated(node, weight, min(1, 2 * VISITS / self.action.size)):
+        share = 1 if node.dims == {self.action} else min(1, 2 * VISITS / self.action.size)
+        if whole := self._tabulated(node, weight, share):
             return whole
         costs = dict(self.costs)
         try:
