@@ -10,7 +10,7 @@ import lifestage
 
 model, params, _ = BUILDERS[sys.argv[1]](lifestage, "full")
 times = {None: [], "off": []}
-for _ in range(10):
+for _ in range(5):
     for level, taken in times.items():
         taken.append(
             timeit(lambda level=level: model.solve(params=params, log_level=level), number=1)

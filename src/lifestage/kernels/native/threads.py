@@ -33,8 +33,10 @@ _FUNCTION, _LENGTH, _RECORD_THREADS = range(RECORD_SLOTS)
 # The board: the posted record, how many were ever posted, and the helpers at work.
 _POSTED, _SERIAL, _BUSY = 0, 1, 8
 
-# How often a thread looks before it yields the core, and how often a helper does before it sleeps.
-_LOOKS = 256
+# How often the caller and a helper look before they yield the core, and how often a helper yields
+# before it sleeps. On a busy machine, a yield would cost the caller a whole time slice.
+_CALLER_LOOKS = 2**18
+_HELPER_LOOKS = 2**8
 _YIELDS = 300
 
 _SLOTS = Value("%slots", "p")
@@ -164,7 +166,7 @@ def _runner() -> str:
 
     def withdraw() -> list[Value]:
         _atomic(b, "xchg", _slot(b, board, _POSTED), 0)
-        _wait(b, lambda: b.test("ne", _look(b, _slot(b, board, _BUSY)), 0), 2**62)
+        _wait(b, lambda: b.test("ne", _look(b, _slot(b, board, _BUSY)), 0), _CALLER_LOOKS, 2**62)
         return []
 
     def run_one(records: list[Value]) -> list[Value]:
@@ -201,7 +203,7 @@ def _helper() -> str:
         others, record = _atomic(b, "add", busy, 1), _look(b, posted)
         b.when(b.test("ne", record, 0), lambda: join(others, b.cast("inttoptr", record, "p")), [])
         _atomic(b, "sub", busy, 1)
-        _wait(b, lambda: b.test("eq", _look(b, serial), seen), _YIELDS)
+        _wait(b, lambda: b.test("eq", _look(b, serial), seen), _HELPER_LOOKS, _YIELDS)
         return [b.test("ne", _look(b, serial), seen)]
 
     b.repeat([literal(True)], lambda has_news: has_news[0], serve)
@@ -214,7 +216,7 @@ def _start(b: Builder, record: Value, *, is_helper: bool) -> list[Value]:
     return []
 
 
-def _wait(b: Builder, holds: Callable[[], Value], yields: int) -> None:
+def _wait(b: Builder, holds: Callable[[], Value], looks: int, yields: int) -> None:
     """Wait while a condition holds, giving up after so many yields of the core."""
 
     def give_way() -> list[Value]:
@@ -222,11 +224,11 @@ def _wait(b: Builder, holds: Callable[[], Value], yields: int) -> None:
         return []
 
     def look_again(count: list[Value]) -> list[Value]:
-        b.when(b.test("lt", _LOOKS, count[0]), give_way, [])
+        b.when(b.test("lt", looks, count[0]), give_way, [])
         return [b.add(count[0], 1)]
 
     def goes_on(count: list[Value]) -> Value:
-        return b.binary("and", holds(), b.test("lt", count[0], _LOOKS + yields))
+        return b.binary("and", holds(), b.test("lt", count[0], looks + yields))
 
     b.repeat([literal(0)], goes_on, look_again)
 
