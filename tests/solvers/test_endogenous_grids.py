@@ -8,6 +8,7 @@ from saver_models import labels, line, saver, smooth_model
 
 import lifestage as ls
 from lifestage import solvers
+from lifestage.examples import crra
 from lifestage.exceptions import SolverError
 from lifestage.solvers.endogenous.envelope import Curves, upper_envelope
 
@@ -138,6 +139,17 @@ def test_negm_is_the_best_of_all_plans_for_a_durable():
     assert np.nanmax(solution.euler_errors(m=[2.0, 5.0], d=stocks[[6, 0]])) < -4
 
 
+@pytest.mark.parametrize(
+    "felicity", [jnp.log, lambda x: -1 / x, lambda x: crra(x, 3.0)], ids=["nan", "pole", "-inf"]
+)
+def test_a_grid_that_starts_above_subsistence_needs_no_constraint(felicity):
+    grids = {"states": {"m": line(0.5, 5, 19)}, "actions": {"c": line(0.45, 6, 37)}}
+    model = saver(ls.EGM(), **grids, **utility(lambda c: felicity(c - 0.4)))
+    solution = model.solve(params=PATIENT)
+    assert_allclose(solution.policy(m=[0.5, 3.0])["c"], [0.5, 2.0], atol=1e-9)
+    assert solution.value(m=3.0) == pytest.approx(2 * float(felicity(1.6)), abs=1e-9)
+
+
 def utility(function):
     return {"functions": {"utility": function}}
 
@@ -152,6 +164,10 @@ def utility(function):
         (utility(lambda c, m: jnp.log(c) + 0.1 * jnp.log(m)), "'utility' depends on 'm' and 'c'"),
         ({"state_transitions": {"m": lambda m, c: 1.1 * m - c}}, "'next_m' depends on 'm' and 'c'"),
         ({"constraints": {}}, "no constraint limits 'c'"),
+        (
+            {"constraints": {"budget": lambda c, m: c <= m, "cap": lambda next_m: next_m <= 5}},
+            "'budget' and 'cap' let 'c' go from -3.75 to 0.25.*no cap on savings",
+        ),
         ({"constraints": {"cap": lambda c, m: c**2 <= m}}, "'cap' is not linear|upper limit"),
         (
             {"constraints": {"gap": lambda c, m: (c <= m) & ((c < 1) | (c > 2))}},

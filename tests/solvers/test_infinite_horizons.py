@@ -78,6 +78,12 @@ def test_values_that_grow_without_bound_are_never_returned():
         job_search().solve(params={"discount_factor": 1.2})
 
 
+def test_steady_growth_is_given_up_long_before_it_overflows():
+    with pytest.raises(ConvergenceError, match="explode") as caught:
+        job_search(method="value_iteration").solve(params={"discount_factor": 1.2})
+    assert caught.value.residual < 1e15
+
+
 def recursive(method):
     """Return Epstein-Zin preferences over an endowment that follows a Markov chain."""
     regime = ls.Regime(

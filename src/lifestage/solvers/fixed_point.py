@@ -27,6 +27,8 @@ from lifestage.spaces.ages import InfiniteHorizon
 
 _ROUNDING = 8 * np.finfo(float).eps
 _EXPLODED = 1e290
+# Residuals that have grown by this factor at one steady rate are taken to grow for ever.
+_STEADY_GROWTH = 1e9
 # Beyond this, a list of all choices would dwarf the values in memory.
 _MOST_CHOICES = 2**23
 # How many iterations may pass without a smaller residual before leaps are given up.
@@ -247,7 +249,7 @@ class _Progress:
         self.stalled = 0
         self.has_exploded = False
         self._last: Iterate | None = None
-        self._rate = 0.0
+        self._rate, self._growth = 0.0, 1.0
 
     def update(self, before: Iterate, now: Iterate, system: Recursion | None) -> bool:
         """Return whether `now` is within the tolerance.
@@ -266,14 +268,16 @@ class _Progress:
                 self.residual = max(self.residual, float(residual))
                 beyond = change - _ROUNDING * np.abs(array)
                 excess = max(excess, np.fmax.reduce(beyond, axis=None, initial=0.0))
-        self.has_exploded = _EXPLODED < self.residual < inf
         self.stalled = (
             0 if self.residual < self._least or self.residual == inf else self.stalled + 1
         )
         self._least = min(self._least, self.residual)
         # After a leap, the ratio of residuals says nothing about the operator.
         if self._last and all(before.values[x] is y for x, y in self._last.values.items()):
-            self._rate = self.residual / previous if 0 < previous < inf else 1.0
+            rate = self.residual / previous if 0 < previous < inf else 1.0
+            is_steady = 1 < rate < inf and abs(rate - self._rate) < 1e-4 * (rate - 1)
+            self._rate, self._growth = rate, self._growth * rate if is_steady else 1.0
+        self.has_exploded = _EXPLODED < self.residual < inf or self._growth > _STEADY_GROWTH
         self._last = now
         if self.residual == inf or excess > self.tolerance:
             return False

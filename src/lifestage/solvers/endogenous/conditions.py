@@ -71,7 +71,8 @@ class Conditions:
         # Often only the laws change from one period to the next.
         with np.errstate(all="ignore"):
             sign, pairs = self._pairs.get(inputs, self.static, test_choice)
-            self._passed.get(inputs, self._dynamic, lambda: self._compare_motion(inputs, pairs))
+            signed = {**inputs, SIGN: np.float64(sign)}
+            self._passed.get(inputs, self._dynamic, lambda: self._compare_motion(signed, pairs))
         return sign
 
     def _sign(self, inputs: StepInputs, points: Points) -> float:
@@ -144,6 +145,7 @@ class Conditions:
             np.isfinite(level),
             here,
             f"'utility' is not finite at every {action!r} that the constraints allow",
+            inputs,
         )
         self._require(
             _close(level, self._at(symbols, inputs, eating)[0], 1e-7 * np.abs(slope) * resources),
@@ -152,6 +154,7 @@ class Conditions:
             "which is the action's distance from one of its limits"
             if inputs[SIGN] > 0 or roles.reads(symbols[0], roles.source)
             else f"'utility' must be increasing in {action!r}, but mostly falls",
+            inputs,
         )
         others = {**eating, action: eating[action][::-1], CONTINUATION: 2.0 + resources}
         self._require(
@@ -179,6 +182,7 @@ class Conditions:
                 here,
                 f"{roles.label(symbol)} depends on {source!r} and {action!r} otherwise than "
                 "through savings, which is the action's distance from its borrowing limit",
+                inputs,
             )
         if len(self._named) == 2:
             resources, savings = (found[name] for name in self._named)
@@ -221,13 +225,28 @@ class Conditions:
         found = self._kernels.evaluate(list(dict.fromkeys(symbols)), inputs, points, count)
         return [found[symbol] for symbol in symbols]
 
-    def _require(self, holds: Any, points: Points, fault: str) -> None:
+    def _require(
+        self, holds: Any, points: Points, fault: str, inputs: StepInputs | None = None
+    ) -> None:
+        """Raise unless all holds. Given the inputs, also report the limits, which may be why."""
         if not holds.all():
             step, row = self._roles.step, holds.argmin()
             place = ", ".join(
                 f"{a.name}={points[a.name][row]:g}" for a in step.observed + step.actions
             )
+            if inputs is not None:
+                place += self._limits_at(inputs, take(points, np.array([row])))
             raise self._roles.refuse(f"{fault}, as at {place}")
+
+    def _limits_at(self, inputs: StepInputs, point: Points) -> str:
+        roles = self._roles
+        names = [roles.label(x) for x in roles.step.constraints if roles.reads(x, roles.action)]
+        [low], [high] = self._at([LOW, HIGH], inputs, point)
+        return (
+            f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
+            f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
+            "consumption and the other the borrowing limit, with no cap on savings or consumption"
+        )
 
 
 @lru_cache(maxsize=64)

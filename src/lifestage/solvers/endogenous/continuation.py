@@ -12,7 +12,7 @@ from lifestage.kernels import Points
 from lifestage.problem import CONTINUATION, Axis, Function, StepInputs
 from lifestage.solvers.derived import derive, extended
 from lifestage.solvers.endogenous.reading import ORDER, Reading
-from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, WEIGHT, Roles
+from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
 from lifestage.solvers.interface import SolverBuildContext
 
 # The input that holds the amounts of savings.
@@ -27,7 +27,7 @@ class Continuation:
         step, action = roles.step, roles.action.name
         self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context.kernels_of)
         self.cells, targets = reading.cells, reading.targets
-        args = {"savings": SAVINGS, "sign": SIGN, "low": LOW, "high": HIGH}
+        args = {"savings": SAVINGS, "sign": SIGN, "low": LEAST_SAVINGS, "high": HIGH}
         functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
         functions |= reading.functions
         weight = derive(

@@ -22,6 +22,8 @@ from lifestage.solvers.endogenous.limits import limits
 SIGN = "<sign>"
 # The limits of the action. Resources are their distance, or -1 if nothing is feasible.
 LOW, HIGH, RESOURCES = "<low>", "<high>", "<resources>"
+# The same as LOW where the action is savings. It never depends on what utility reads.
+LEAST_SAVINGS = "<least savings>"
 # The slope of resources in the state, and the objective's weight on the continuation value.
 YIELD, WEIGHT = "<yield>", "<weight>"
 # The objective without the future, and its first three derivatives in consumption.
@@ -87,7 +89,7 @@ class Roles:
         read = step.upstream([step.objective, *step.motion, *self._bounding])
         used = {axis.dimension for axis in step.observed if axis.name in read}
         self.rows = tuple(a for a in step.observed if a.dimension in used and a is not self.source)
-        self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES]))
+        self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES, LEAST_SAVINGS]))
         self.law_slopes = {t: f"<slope towards target {step.targets.index(t)}>" for t in self.moved}
         self.step = extended(self.step, self._slopes())
 
@@ -118,12 +120,19 @@ class Roles:
                 most = at(names.resources, {action: around}) - (names.floor or 0.0)
                 keeps = high < (jnp.inf if names.floor is None else most)
                 high = jnp.where(keeps, high, most)
-            least = jnp.where(at(SIGN) > 0, 0.0, at(str(self.action.points))[0])
-            low = jnp.where(low == -jnp.inf, least, low)
-            return low, high, jnp.where(allowed, high - low, -1.0)
+            first = at(str(self.action.points))[0]
+            least = jnp.where(low == -jnp.inf, first, low)
+            # Utility with a level of subsistence is undefined near zero, and its grid starts above.
+            tiny, usual = (
+                at(step.objective, {action: x, CONTINUATION: 0.0}) for x in (1e-6 * first, first)
+            )
+            from_zero = (first <= 0) | ((tiny > -jnp.inf) & (tiny <= usual))
+            low = jnp.where((low == -jnp.inf) & (at(SIGN) > 0) & from_zero, 0.0, least)
+            return low, high, jnp.where(allowed, high - low, -1.0), least
 
-        reads = [*self._bounding, SIGN, str(self.action.points), action]
-        return derive(step, "the budget", reads, body, sets=() if at_action else [action])
+        reads = [*self._bounding, step.objective, SIGN, str(self.action.points), action]
+        sets = [CONTINUATION] if at_action else [CONTINUATION, action]
+        return derive(step, "the budget", reads, body, sets)
 
     def at_reference(self) -> dict[str, Function]:
         """Return a definition that fixes the source, so that u and W need no axis for it."""
