@@ -205,6 +205,15 @@ def test_a_model_that_fails_a_condition_is_refused(changes, message):
         saver(ls.EGM(), **changes).solve(params=params)
 
 
+def test_a_condition_that_fails_in_one_category_of_many_is_refused():
+    kinds = ls.DiscreteGrid(labels(*(f"kind_{k}" for k in range(40))))
+    laws = {name: ls.fixed_transition(name) for name in "gh"}
+    laws["m"] = lambda m, c, g, h: m - c + 1 + 0.2 * m * (g == 0) * (h == 39)
+    states = {"m": line(0.1, 10, 30), "h": kinds, "g": kinds}
+    with pytest.raises(SolverError, match="'next_m' depends on 'm' and 'c'.*h=39, g=0"):
+        saver(ls.EGM(), states=states, state_transitions=laws).solve(params=PATIENT)
+
+
 def test_explain_says_when_a_faster_method_applies():
     assert "faster: solver=EGM() applies" in saver(ls.GridSearch()).explain(params=PATIENT)
     wavy = saver(ls.GridSearch(), **utility(lambda c: jnp.sin(c))).explain(params=PATIENT)

@@ -87,11 +87,14 @@ class Conditions:
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
     def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
-        """Return grid points that cover the source's nodes, with actions."""
+        """Return grid points that cover the source's nodes, and every row with every option."""
         step, source = self._roles.step, self._roles.source
-        rng, count = np.random.default_rng(0), max(_N_POINTS, source.size)
+        rows = (*self._roles.rows, *self._roles.options)
+        n_rows = prod(grid_shape(rows))
+        rng, count = np.random.default_rng(0), max(_N_POINTS, source.size, n_rows)
         axes = step.observed + step.actions
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
+        positions |= grid_positions(rows, rng.permutation(count) % n_rows)
         positions[source.name] = np.arange(count) % source.size
         points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
         return points | {CONTINUATION: np.zeros(count)}
@@ -242,6 +245,8 @@ class Conditions:
         roles = self._roles
         names = [roles.label(x) for x in roles.step.constraints if roles.reads(x, roles.action)]
         [low], [high] = self._at([LOW, HIGH], inputs, point)
+        if low == 0 and len(names) < 2:
+            return ""
         return (
             f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
             f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
