@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from lifestage.problem.step import Function
+from lifestage.problem.watch import tracing
 
 
 def call(function: Function, arguments: Mapping[str, Any]) -> Any:
@@ -14,7 +15,8 @@ def call(function: Function, arguments: Mapping[str, Any]) -> Any:
 
     JAX makes float32 of `int32 / int`, so no narrow value may pass on to the next function.
     """
-    return jax.tree.map(_widen, function.func(**arguments))
+    with tracing():
+        return jax.tree.map(_widen, function.func(**arguments))
 
 
 def wide_dtype(dtype: Any) -> np.dtype:

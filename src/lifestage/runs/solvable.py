@@ -8,6 +8,7 @@ from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
 from lifestage.problem import Problem
+from lifestage.problem.watch import Watch
 from lifestage.results.distribution import Distribution
 from lifestage.results.files import StrPath
 from lifestage.results.run import Run
@@ -25,11 +26,13 @@ class Solvable:
     """A model that has been translated. A front end supplies `_problem` and `_run`."""
 
     _engines: dict[str | None, Engine]
+    _watch: Watch | None = None
     _enable_jit: bool = True
     _n_subjects: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_engines": {}}  # A copy picks a back end on its own machine.
+        # A copy picks a back end on its own machine.
+        return vars(self) | {"_engines": {}, "_watch": None}
 
     def solve(
         self,
@@ -189,6 +192,10 @@ class Solvable:
         check_backend(backend)
         if backend is None and not self._enable_jit:
             backend = "reference"
+        if self._watch is None or self._watch.has_changed():
+            self._engines, self._watch = {}, Watch(self._problem)
+            self._watch.drop_stale_helpers()
+        self._watch.expect_traces()
         if backend not in self._engines:
             engine = Engine(self._problem, backend)
             self._engines[backend] = self._engines.setdefault(engine.backend_name, engine)

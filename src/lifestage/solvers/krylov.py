@@ -9,46 +9,70 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.solvers.compiled import compiled
+from lifestage.solvers.compiled import Compiled
 
 
-@compiled
 def solve_iteratively(
-    matrix: Any, pivots: Any, right: Any, tolerance: float, most_steps: int
-) -> Any:
+    matrix: Any, pivots: np.ndarray, right: np.ndarray, tolerance: float, most_steps: int
+) -> np.ndarray | None:
     """Return x for the result of `triangles`, or None if the residual does not fall enough."""
     scale = np.abs(right).max()
-    residual = right / scale
-    shadow, x, direction = residual.copy(), np.zeros(len(right)), residual.copy()
+    x, starts = np.zeros(len(right)), np.tile(right / scale, (3, 1))
+    room = np.empty((3, len(right)))
+    is_solved = _iterate(*matrix, pivots, x, *starts, *room, float(tolerance), most_steps)
+    return x * scale if is_solved else None
+
+
+def triangles(ends: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Any:
+    """Return the parts below and above the diagonal, and one minus the diagonal."""
+    pivots, starts = np.ones(len(ends) - 1), np.zeros((2, len(ends)), np.uint32)
+    at, values = np.empty((2, len(columns)), np.uint32), np.empty((2, len(columns)))
+    _split(ends, columns, weights, starts, at, values, pivots)
+    return (starts, at, values), pivots
+
+
+@Compiled
+def _iterate(
+    starts: Any,
+    at: Any,
+    values: Any,
+    pivots: Any,
+    x: Any,
+    residual: Any,
+    shadow: Any,
+    direction: Any,
+    y: Any,
+    image: Any,
+    other: Any,
+    tolerance: float,
+    most_steps: int,
+) -> int:
+    """Improve x, and return 1 once the residual is within the tolerance."""
     product = _dot(shadow, residual)
     for _ in range(most_steps):
-        first, image = _step(matrix, pivots, direction)
+        _step(starts, at, values, pivots, direction, y, image)
         alpha = product / _dot(shadow, image)
-        x += alpha * first
-        residual -= alpha * image
-        if np.abs(residual).max() <= tolerance:
-            return x * scale
-        second, other = _step(matrix, pivots, residual)
+        if _advance(x, residual, alpha, y, image, tolerance):
+            return 1
+        _step(starts, at, values, pivots, residual, y, other)
         omega = _dot(other, residual) / _dot(other, other)
-        x += omega * second
-        residual -= omega * other
-        if np.abs(residual).max() <= tolerance:
-            return x * scale
+        if _advance(x, residual, omega, y, other, tolerance):
+            return 1
         before, product = product, _dot(shadow, residual)
-        if not np.isfinite(product / before / omega):
+        if not abs(product / before / omega) < np.inf:
             break
-        direction = residual + product / before * alpha / omega * (direction - omega * image)
-    return None
+        beta = product / before * alpha / omega
+        for k in range(len(x)):
+            direction[k] = residual[k] + beta * (direction[k] - omega * image[k])
+    return 0
 
 
-@compiled
-def triangles(ends: Any, columns: Any, weights: Any) -> Any:
-    """Return the parts below and above the diagonal, and one minus the diagonal."""
-    n = len(ends) - 1
-    pivots, starts = np.ones(n), np.zeros((2, n + 1), np.uint32)
-    at, values = np.empty((2, len(columns)), np.uint32), np.empty((2, len(columns)))
+@Compiled
+def _split(
+    ends: Any, columns: Any, weights: Any, starts: Any, at: Any, values: Any, pivots: Any
+) -> None:
     below = above = 0
-    for row in range(n):
+    for row in range(len(pivots)):
         for k in range(ends[row], ends[row + 1]):
             column, weight = columns[k], weights[k]
             if column == row:
@@ -60,14 +84,11 @@ def triangles(ends: Any, columns: Any, weights: Any) -> Any:
                 at[1, above], values[1, above] = column, weight
                 above += 1
         starts[0, row + 1], starts[1, row + 1] = below, above
-    return (starts, at, values), pivots
 
 
-@compiled
-def _step(matrix: Any, pivots: Any, vector: Any) -> Any:
-    """Return the preconditioned vector y, and y - A y."""
-    starts, at, values = matrix
-    y, image = np.empty(len(vector)), np.empty(len(vector))
+@Compiled
+def _step(starts: Any, at: Any, values: Any, pivots: Any, vector: Any, y: Any, image: Any) -> None:
+    """Fill in the preconditioned vector y, and its image y - A y."""
     for row in range(len(y)):
         total = vector[row]
         for k in range(starts[0, row], starts[0, row + 1]):
@@ -84,10 +105,20 @@ def _step(matrix: Any, pivots: Any, vector: Any) -> Any:
         for k in range(starts[0, row], starts[0, row + 1]):
             total -= values[0, k] * y[at[0, k]]
         image[row] = total
-    return y, image
 
 
-@compiled
+@Compiled
+def _advance(x: Any, residual: Any, length: float, y: Any, image: Any, tolerance: float) -> bool:
+    """Move x along y, and return whether the residual is then within the tolerance."""
+    is_within = True
+    for k in range(len(x)):
+        x[k] += length * y[k]
+        residual[k] -= length * image[k]
+        is_within &= abs(residual[k]) <= tolerance
+    return is_within
+
+
+@Compiled
 def _dot(one: Any, other: Any) -> float:
     total = 0.0
     for k in range(len(one)):

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.solvers.compiled import compiled
+from lifestage.solvers.compiled import Compiled
 from lifestage.solvers.interface import Marginal
 
 # A cell has six entries. With s for the share of the way from its lower node,
@@ -38,10 +38,12 @@ def cell_table(
     order = [*(k for k in range(values.ndim) if k != along), along]
     others = [values.shape[k] for k in order[:-1]]
     exponents = np.full([*others, 1], np.transpose(exponents, order) if marginal else exponents)
-    values, slopes = (x.transpose(order).copy().reshape(-1, len(nodes)) for x in (values, slopes))
+    values, slopes = (x.transpose(order).reshape(-1, len(nodes)) for x in (values, slopes))
     with np.errstate(all="ignore"):
         logs = -exponents.reshape(-1, 1) * np.log(slopes)
-        cells = _fill(values, slopes, np.exp(logs), logs, -1 / exponents.ravel(), nodes.copy())
+        t, powers = np.exp(logs), -1 / exponents.ravel()
+    cells = np.empty((len(values), len(nodes) + 1, 6))
+    _fill(values, slopes, t, logs, powers, nodes, cells, np.empty(len(nodes)))
     return cells.reshape(*others, len(nodes) + 1, 6)
 
 
@@ -74,10 +76,11 @@ log_integral.defjvps(
 )
 
 
-@compiled
-def _fill(values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any) -> np.ndarray:
+@Compiled
+def _fill(
+    values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any, cells: Any, integrals: Any
+) -> None:
     n_rows, n = values.shape
-    cells, integrals = np.empty((n_rows, n + 1, 6)), np.empty(n)
     for r in range(n_rows):
         power = powers[r]
         is_log, at_zero = abs(1 + power) < LOG_WITHIN, np.inf if power < -1 else 0.0
@@ -95,7 +98,7 @@ def _fill(values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any) 
                 is_dead = level == -np.inf
                 rise, line = 0.0, 0.0 if is_dead else np.inf if k == 0 else -np.inf
                 start = np.nan if is_dead or start == np.inf else start
-            elif not np.isfinite(rise) or (not is_inside and rise <= 1e-6 * t[r, i]):
+            elif not abs(rise) < np.inf or (not is_inside and rise <= 1e-6 * t[r, i]):
                 start, rise, line = np.nan, (upper - lower) / width, upper - lower
             elif abs(rise) <= 1e-6 * t[r, i]:
                 line = upper - lower
@@ -106,6 +109,5 @@ def _fill(values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any) 
                 else:
                     shape = width / rise / (1.0 if is_log else 1 + power)
                 level = values[r, anchor] - shape * integrals[anchor]
-            for entry, number in enumerate((start, rise, power, level, shape, line)):
-                cells[r, k, entry] = number
-    return cells
+            cells[r, k, 0], cells[r, k, 1], cells[r, k, 2] = start, rise, power
+            cells[r, k, 3], cells[r, k, 4], cells[r, k, 5] = level, shape, line

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifestage.solvers.compiled import compiled
+from lifestage.solvers.compiled import Compiled
 
 # A candidate lies on a segment, stays at a node, or lies beyond the last node.
 _SEGMENT, _CORNER, _BEYOND = range(3)
@@ -75,8 +75,7 @@ def upper_envelope(
         on_overlap: If given, segments are taken not to overlap. Where they do all the same, the
             first one wins, and this is called.
     """
-    pieces = _pieces(curves.savings, curves.level, curves.slope, curves.consumption)
-    rows, places, chosen = _candidates(*pieces, curves.savings, curves.consumption, row, resources)
+    rows, places, chosen = _candidates(curves, row, resources)
     if on_overlap is not None:
         segments = np.flatnonzero(places[:, 2] != _CORNER)
         later = segments[1:][np.diff(places[segments, 0]) == 0]
@@ -84,20 +83,40 @@ def upper_envelope(
             on_overlap()
             rows, places, chosen = (np.delete(x, later, axis=0) for x in (rows, places, chosen))
     level, slope = utility(rows, chosen) if len(rows) else (chosen, chosen)
-    return Split(*_best(*curves, resources, rows, places, chosen, level, slope))
+    n = len(resources)
+    best = np.full(n, -np.inf), resources.copy(), *np.zeros((2, n)), np.zeros(n, np.int64)
+    split = Split(*best, *np.full((2, n), np.nan))
+    _keep_best(*curves, resources, rows, places, chosen, level, slope, *split)
+    return split
 
 
-@compiled
-def _pieces(savings: Any, w: Any, slope: Any, c: Any) -> tuple[Any, Any, Any]:
-    """Return each row's rising runs of segments and its corners.
+def _candidates(curves: Curves, row: np.ndarray, resources: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return every candidate's row; its problem, node and kind; and its consumption."""
+    savings, w, slope, c, _ = curves
+    # Few pages of these arrays are ever touched.
+    starts = np.zeros(len(w) + 1, np.int64)
+    nodes, spans = np.empty((2 * w.size, 3), np.int64), np.empty((2 * w.size, 2))
+    _find_pieces(savings, w, slope, c, starts, nodes, spans)
+    room = 3 * len(row)
+    while True:
+        found = np.empty(room, np.int64), np.empty((room, 3), np.int64), np.empty(room)
+        latest = nodes[: starts[-1], 1].copy()
+        count = _list_candidates(starts, nodes, spans, latest, savings, c, row, resources, *found)
+        if count <= room:
+            return tuple(array[:count] for array in found)
+        room = count
+
+
+@Compiled
+def _find_pieces(
+    savings: Any, w: Any, slope: Any, c: Any, starts: Any, nodes: Any, spans: Any
+) -> None:
+    """Fill in each row's rising runs of segments and its corners.
 
     A piece has a kind, a first and a last node, and the range of resources that it covers. The
     pieces of row r are those from `starts[r]` to `starts[r + 1]`.
     """
     n_rows, n = w.shape
-    starts = np.zeros(n_rows + 1, np.int64)
-    # Few of these pages are ever touched.
-    nodes, spans = np.empty((2 * w.size, 3), np.int64), np.empty((2 * w.size, 2))
     count = 0
     for r in range(n_rows):
         is_joined, run = False, -1
@@ -129,10 +148,9 @@ def _pieces(savings: Any, w: Any, slope: Any, c: Any) -> tuple[Any, Any, Any]:
                 spans[count, 0], spans[count, 1] = here, np.inf
                 count += 1
         starts[r + 1] = count
-    return starts, nodes, spans
 
 
-@compiled
+@Compiled
 def _is_smooth(lower: float, upper: float, start: float, end: float, width: float) -> bool:
     """Return whether W goes from one level to the next roughly as its two slopes say."""
     if lower == -np.inf:
@@ -143,22 +161,25 @@ def _is_smooth(lower: float, upper: float, start: float, end: float, width: floa
     )
 
 
-@compiled
-def _candidates(
-    starts: Any, nodes: Any, spans: Any, savings: Any, c: Any, row: Any, resources: Any
-) -> tuple[Any, Any, Any]:
-    """Return every candidate's row; its problem, node and kind; and its consumption."""
+@Compiled
+def _list_candidates(
+    starts: Any,
+    nodes: Any,
+    spans: Any,
+    latest: Any,
+    savings: Any,
+    c: Any,
+    row: Any,
+    resources: Any,
+    rows: Any,
+    places: Any,
+    chosen: Any,
+) -> int:
+    """Fill in as many candidates as there is room for, and return the number of all.
+
+    Resources mostly come in order, so a search starts where the `latest` in that piece ended.
+    """
     count = 0
-    for q in range(len(row)):
-        for p in range(starts[row[q]], starts[row[q] + 1]):
-            count += (spans[p, 0] <= resources[q]) & (resources[q] <= spans[p, 1])
-    rows, places, chosen = (
-        np.empty(count, np.int64),
-        np.empty((count, 3), np.int64),
-        np.empty(count),
-    )
-    # Resources mostly come in order, so a search starts where the last one in that piece ended.
-    latest, count = nodes[: starts[-1], 1].copy(), 0
     for q in range(len(row)):
         r, total = row[q], resources[q]
         for p in range(starts[r], starts[r + 1]):
@@ -180,14 +201,15 @@ def _candidates(
                 if kind == _BEYOND:
                     low, propensity = high, propensity if rise > 0 else 0.0
                 eaten = c[r, low] + propensity * (total - savings[low] - c[r, low])
-            places[count, 0], places[count, 1], places[count, 2] = q, low, kind
-            rows[count], chosen[count] = r, min(max(eaten, 0.0), total)
+            if count < len(rows):
+                places[count, 0], places[count, 1], places[count, 2] = q, low, kind
+                rows[count], chosen[count] = r, min(max(eaten, 0.0), total)
             count += 1
-    return rows, places, chosen
+    return count
 
 
-@compiled
-def _best(
+@Compiled
+def _keep_best(
     savings: Any,
     w: Any,
     slope: Any,
@@ -199,11 +221,15 @@ def _best(
     chosen: Any,
     utilities: Any,
     slopes: Any,
-) -> tuple[Any, ...]:
+    values: Any,
+    best: Any,
+    marginals: Any,
+    shares: Any,
+    nodes: Any,
+    at_node: Any,
+    at_neighbour: Any,
+) -> None:
     """Value each candidate, and keep each problem's first maximum."""
-    values, marginals = np.full(len(resources), -np.inf), np.zeros(len(resources))
-    nodes, ends = np.zeros(len(resources), np.int64), np.full((2, len(resources)), np.nan)
-    best, shares = resources.copy(), np.zeros(len(resources))
     for k in range(len(rows)):
         r, q, j, kind = rows[k], places[k, 0], places[k, 1], places[k, 2]
         saved = resources[q] - chosen[k]
@@ -225,8 +251,8 @@ def _best(
         value = utilities[k] + future
         if value > values[q] or value != value:
             values[q], best[q], marginals[q], nodes[q] = value, chosen[k], slopes[k], j
-            ends[0, q] = np.nan if kind == _CORNER else c[r, j]
-            ends[1, q] = c[r, j + 1 if kind == _SEGMENT else j - 1]
+            at_node[q] = np.nan if kind == _CORNER else c[r, j]
+            at_neighbour[q] = c[r, j + 1 if kind == _SEGMENT else j - 1]
             shares[q] = (
                 width / (width + max(rise, 1e-3 * width)) if kind != _CORNER and width > 0 else 0.0
             )
@@ -237,4 +263,3 @@ def _best(
         elif resources[q] == 0 and values[q] == -np.inf:
             # An infinite slope says that any more resources would make the value finite.
             marginals[q] = np.inf if future > -np.inf or slope[r, j] == np.inf else 0.0
-    return values, best, marginals, shares, nodes, ends[0], ends[1]

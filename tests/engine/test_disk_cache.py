@@ -1,0 +1,104 @@
+"""The cache of compiled code, as fresh processes meet it."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from lifestage.solvers.compiled import Compiled
+
+# It runs both kinds of code: loop nests, and an algorithm that Numba compiles.
+SCRIPT = """
+import json, os, sys
+import numpy as np
+from small_models import labelled
+import lifestage as ls
+from lifestage.kernels.native import jit
+from lifestage.solvers.krylov import triangles
+
+LEVEL = float(sys.argv[1])
+compiled, original = [], jit.compile_module
+jit.compile_module = lambda text: compiled.append(text) or original(text)
+alive = ls.Regime(
+    transition=lambda: 1,
+    active=lambda age: age < 1,
+    states={"x": ls.LinSpacedGrid(start=1, stop=2, n_points=2)},
+    state_transitions={"x": lambda x: x},
+    functions={"utility": lambda x: LEVEL * x},
+)
+model = ls.Model(
+    regimes={"alive": alive, "dead": ls.Regime(transition=None, functions={"utility": lambda: 0.0})},
+    ages=ls.AgeGrid(start=0, stop=1, step="Y"),
+    regime_id_class=labelled(["alive", "dead"]),
+)
+print("ready", flush=True)
+sys.stdin.read()
+values = model.solve(params={"discount_factor": 0.9})[0]["alive"].tolist()
+pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[1].tolist()
+print(json.dumps([values + pivots, len(compiled), "numba" in sys.modules]))
+"""
+
+
+def run(levels, prefix=(), **variables):
+    """Start a process for each level, let all go at once, and return what they did."""
+    ours = ("LIFESTAGE_CACHE_DIR", "XDG_CACHE_HOME")
+    env = {name: value for name, value in os.environ.items() if name not in ours}
+    env |= {name: str(value) for name, value in variables.items()}
+    env["PYTHONPATH"] = os.pathsep.join(sys.path)
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    processes = [
+        subprocess.Popen(
+            [*prefix, sys.executable, "-c", SCRIPT, str(x)], env=env, text=True, **pipes
+        )
+        for x in levels
+    ]
+    for process in processes:
+        assert process.stdout.readline() == "ready\n", process.stderr.read()
+    for process in processes:
+        process.stdin.close()
+    reports = []
+    for level, process in zip(levels, processes, strict=True):
+        with process:
+            printed, errors = process.stdout.read(), process.stderr.read()
+        assert (process.returncode, errors) == (0, "")
+        values, *work = json.loads(printed)
+        assert values == [level, 2 * level, 0.75]
+        reports.append(work)
+    return reports
+
+
+def test_processes_share_a_cache_and_mend_it(tmp_path):
+    run([2.0, 2.0, 3.0], LIFESTAGE_CACHE_DIR=tmp_path)
+    assert {entry.suffix for entry in tmp_path.iterdir()} == {".o"}
+    assert run([3.0], LIFESTAGE_CACHE_DIR=tmp_path) == [[0, False]]
+
+    sound = {entry: entry.read_bytes() for entry in tmp_path.iterdir()}
+    contents = list(sound.values())
+    for k, (entry, content) in enumerate(sound.items()):
+        flipped = content[:100] + bytes([content[100] ^ 1]) + content[101:]
+        entry.write_bytes([flipped, contents[k - 1], content[:-9], b""][k % 4])
+    [[count, used_numba]] = run([2.0], LIFESTAGE_CACHE_DIR=tmp_path)
+    assert (count, used_numba) == (len(sound) - 1, True)  # One entry is for the other level.
+    assert run([2.0], LIFESTAGE_CACHE_DIR=tmp_path) == [[0, False]]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It takes Linux's /proc.")
+def test_a_home_that_nobody_can_write_is_no_obstacle():
+    # Permissions would not stop root, which CI often is. Numba's switch is not for our code.
+    [[count, used_numba]] = run([2.0], HOME="/proc/self", NUMBA_DISABLE_JIT=1)
+    assert count > 0
+    assert used_numba
+
+
+def test_an_algorithm_is_compiled_anew_when_its_helper_or_a_constant_changes(tmp_path, monkeypatch):
+    monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path))
+
+    def result(constant, sign):
+        scope = {"Compiled": Compiled, "K": constant}
+        exec(f"helper = Compiled(lambda x: x {sign} K)", scope)
+        return eval("Compiled(lambda xs, y: int(helper(xs[1]) * y))", scope)(np.arange(9)[::4], 2.0)
+
+    assert [result(1, "+"), result(2, "+"), result(2, "-")] == [10, 12, 4]
