@@ -22,6 +22,8 @@ lint: $(VENV)/.has-dev
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/first_answer.py
+	$(BIN)/python benchmarks/float32.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/model_files.py
 	$(BIN)/python benchmarks/calibration.py

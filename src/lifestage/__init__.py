@@ -1,5 +1,6 @@
 """Specify, solve and simulate dynamic programming models."""
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,10 +26,6 @@ from lifestage.consumption_savings_regime import (
     outer_unchanged,
     post_decision_lower_bound,
 )
-from lifestage.estimation.equilibrium import equilibrium
-from lifestage.estimation.estimation import estimate
-from lifestage.estimation.likelihood import log_likelihood
-from lifestage.forward.tables import read_data
 from lifestage.grids import (
     ContinuousGrid,
     DiscreteGrid,
@@ -78,9 +75,22 @@ from lifestage.transition import (
 )
 
 if TYPE_CHECKING:
+    from lifestage.estimation.equilibrium import equilibrium
+    from lifestage.estimation.estimation import estimate
+    from lifestage.estimation.likelihood import log_likelihood
+    from lifestage.forward.tables import read_data
     from lifestage.stages.model import load
 
 __version__ = "0.1.0"
+
+# What a first solve does not need is imported from these modules when it is first used.
+_LAZY = {
+    "equilibrium": "estimation.equilibrium",
+    "estimate": "estimation.estimation",
+    "load": "stages.model",
+    "log_likelihood": "estimation.likelihood",
+    "read_data": "forward.tables",
+}
 
 # No module above makes a JAX array on import, so this is early enough.
 jax.config.update("jax_enable_x64", True)
@@ -156,9 +166,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Import the front end for model files when it is first used."""
-    if name != "load":
+    if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from lifestage.stages.model import load
+    return getattr(_import_module(f"lifestage.{_LAZY[name]}"), name)
 
-    return load
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

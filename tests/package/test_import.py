@@ -52,6 +52,20 @@ def test_a_first_solution_loads_nothing_heavy(python):
     assert printed == ["71 []"]
 
 
+def test_a_first_solution_loads_no_other_part_of_the_library(python):
+    parts = "compat.list_model derivatives estimation results.plots solvers.endogenous stages"
+    others = {"jax.extend", *(f"lifestage.{part}" for part in parts.split())}
+    printed = python(f"""
+        import sys
+        from lifestage.examples.life_cycle import model, params
+        model.solve(params=params)
+        print(sorted({others} & set(sys.modules)))
+        import lifestage as ls
+        print([x for x in ls.__all__ if x not in dir(ls) or not getattr(ls, x)])
+    """)
+    assert printed == ["[]", "[]"]
+
+
 def test_aliases_are_the_very_same_modules(python):
     printed = python(f"""
         import sys

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-from lifestage.compat.list_model import ListModel, SingleRegimeModel
 from lifestage.compat.list_regime import ListRegime
 from lifestage.regimes.model import Model
 from lifestage.regimes.regime import Regime, Respellable
@@ -19,12 +18,16 @@ def _older_class(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ty
     if cls is not Model:
         return None
     regimes = kwargs.get("regimes", args[0] if args else None)
+    is_list = False
     if isinstance(regimes, Mapping | list | tuple):
         entries = regimes.values() if isinstance(regimes, Mapping) else regimes
         is_list = not isinstance(regimes, Mapping) and "ages" not in kwargs
-        if is_list or any(isinstance(entry, ListRegime) for entry in entries):
-            return ListModel
-    return SingleRegimeModel if "n_periods" in kwargs or isinstance(regimes, Integral) else None
+        is_list = is_list or any(isinstance(entry, ListRegime) for entry in entries)
+    if not (is_list or "n_periods" in kwargs or isinstance(regimes, Integral)):
+        return None
+    from lifestage.compat.list_model import ListModel, SingleRegimeModel
+
+    return ListModel if is_list else SingleRegimeModel
 
 
 Respellable._spellings.append(_older_class)

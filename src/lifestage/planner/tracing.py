@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import (
@@ -73,7 +72,7 @@ class Tracer:
 class _Trace:
     """One traced function."""
 
-    def __init__(self, jaxpr: ClosedJaxpr, result_tree: Any, label: str) -> None:
+    def __init__(self, jaxpr: Any, result_tree: Any, label: str) -> None:
         self.jaxpr = jaxpr
         self.result_tree = result_tree
         self.label = label
@@ -87,6 +86,9 @@ class _Trace:
         if odd is None:
             results = self._evaluate(jaxpr, args)
         else:
+            # Importing `jax.extend` takes as long as planning a small model does.
+            from jax.extend.core import jaxpr_as_fun
+
             run = jaxpr_as_fun(jaxpr)
             results = self._foreign(odd, jaxpr, run, args, jaxpr.in_avals, jaxpr.out_avals)
         return self.result_tree.unflatten(results)
@@ -98,7 +100,7 @@ class _Trace:
         values.update(zip(jaxpr.constvars, map(self._constant, consts), strict=True))
 
         def read(variable: Any) -> Array:
-            if isinstance(variable, Literal):
+            if hasattr(variable, "val"):  # A literal.
                 return self._constant(variable.val, getattr(variable.aval, "dtype", None))
             return values[variable]
 
@@ -216,7 +218,8 @@ def _first_odd_primitive(jaxpr: Any) -> str | None:
         for variable in (*eqn.invars, *eqn.outvars):
             if getattr(variable.aval, "dtype", None) not in _DTYPES:
                 return eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
-            if (name := _first_odd_primitive(inner)) is not None:
+        params = (x for p in eqn.params.values() for x in (p if isinstance(p, tuple) else (p,)))
+        for inner in (getattr(x, "jaxpr", x) for x in params):
+            if hasattr(inner, "eqns") and (name := _first_odd_primitive(inner)) is not None:
                 return name
     return None
