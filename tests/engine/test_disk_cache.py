@@ -38,7 +38,7 @@ model = ls.Model(
 print("ready", flush=True)
 sys.stdin.read()
 values = model.solve(params={"discount_factor": 0.9})[0]["alive"].tolist()
-pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[1].tolist()
+pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[-1].tolist()
 print(json.dumps([values + pivots, len(compiled), "numba" in sys.modules]))
 """
 

@@ -40,9 +40,10 @@ class Compiled:
         self._func = func
         self._loaded: dict[_Forms, Callable[[int], None]] = {}
 
-    def __call__(self, *args: Any) -> int:
+    def __call__(self, *args: Any) -> Any:
         """Run the function. The arrays that it fills must be contiguous."""
-        arrays, forms, numbers = [], [], [0] * _HEADER_SLOTS
+        arrays, forms = [], []
+        numbers: list[Any] = [0] * _HEADER_SLOTS
         for arg in args:
             if isinstance(arg, np.ndarray):
                 arrays.append(x := np.ascontiguousarray(arg))

@@ -13,22 +13,22 @@ from lifestage.solvers.compiled import Compiled
 
 
 def solve_iteratively(
-    matrix: Any, pivots: np.ndarray, right: np.ndarray, tolerance: float, most_steps: int
+    matrix: tuple[np.ndarray, ...], right: np.ndarray, tolerance: float, most_steps: int
 ) -> np.ndarray | None:
     """Return x for the result of `triangles`, or None if the residual does not fall enough."""
     scale = np.abs(right).max()
     x, starts = np.zeros(len(right)), np.tile(right / scale, (3, 1))
     room = np.empty((3, len(right)))
-    is_solved = _iterate(*matrix, pivots, x, *starts, *room, float(tolerance), most_steps)
+    is_solved = _iterate(*matrix, x, *starts, *room, float(tolerance), most_steps)
     return x * scale if is_solved else None
 
 
-def triangles(ends: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Any:
+def triangles(ends: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the parts below and above the diagonal, and one minus the diagonal."""
     pivots, starts = np.ones(len(ends) - 1), np.zeros((2, len(ends)), np.uint32)
     at, values = np.empty((2, len(columns)), np.uint32), np.empty((2, len(columns)))
     _split(ends, columns, weights, starts, at, values, pivots)
-    return (starts, at, values), pivots
+    return starts, at, values, pivots
 
 
 @Compiled

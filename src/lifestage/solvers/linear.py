@@ -70,7 +70,7 @@ class Recursion:
         if self.size > (_DENSE if self._iterates else _SMALL) and self._factors is None:
             from lifestage.solvers.krylov import solve_iteratively
 
-            found = solve_iteratively(*self._triangles, right, tolerance, most_steps)
+            found = solve_iteratively(self._triangles, right, tolerance, most_steps)
         if found is None:
             found = self._solve_directly(right)
         return found if found is not None and np.isfinite(found).all() else None
