@@ -65,6 +65,7 @@ from lifestage.regime import Regime
 from lifestage.result import SimulationResult
 from lifestage.results.distribution import Distribution
 from lifestage.results.solution import Solution
+from lifestage.runs.comparing import compare
 from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
 from lifestage.taste_shocks import ExtremeValueTasteShocks
 from lifestage.transition import (
@@ -149,6 +150,7 @@ __all__ = [
     "UniformIIDProcess",
     "__version__",
     "categorical",
+    "compare",
     "equilibrium",
     "estimate",
     "fixed_transition",

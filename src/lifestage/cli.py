@@ -10,18 +10,22 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
+from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from types import ModuleType
 from typing import Annotated, Any, NoReturn
 
 import typer
 
+from lifestage import __version__
 from lifestage.compat import install
 from lifestage.exceptions import ConvergenceError, PyLCMError
+from lifestage.runs.comparing import N_PERIODS
 
 app = typer.Typer(
-    help="Solve and simulate dynamic programming models.",
+    context_settings={"help_option_names": ["--help", "-h"]},
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -31,8 +35,7 @@ app = typer.Typer(
 
 # Python, JAX and the compiler take this much before any model does.
 _BASE_BYTES = 3e8
-_N_PERIODS = 100
-_RESULTS = ("solution.h5", "panel.parquet", "panel.csv")
+_RESULTS = ("solution.h5", "panel.parquet", "panel.csv", "report.html")
 
 
 class _Format(StrEnum):
@@ -61,17 +64,52 @@ _Overwrite = Annotated[
 ]
 
 
-@app.command()
+def _examples(*lines: str) -> str:
+    # The backspace keeps the paragraph from being wrapped.
+    return "\n".join(["\b", "Examples:", *(f"  lifestage {line}" for line in lines)])
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"lifestage {__version__}")
+        raise typer.Exit
+
+
+@app.callback(
+    epilog=_examples(
+        "demo", "check model.yml", "simulate model.py:model --out lives", "solve --help"
+    )
+)
+def main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Solve and simulate dynamic programming models.
+
+    The exit status is 0 when done, 2 for bad input, and 1 otherwise.
+    """
+
+
+@app.command(epilog=_examples("demo", "demo --subjects 20000 --out first-look"))
 def demo(
     subjects: Annotated[int, typer.Option(min=1, help="How many lives to simulate.")] = 5000,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the random draws.")] = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For the report; by default a new folder lifestage-demo."),
+    ] = None,
+    overwrite: _Overwrite = False,
 ) -> None:
-    """Solve and simulate a life-cycle model, and print profiles by age."""
+    """Solve and simulate a life-cycle model, and write a report."""
     from rich.console import Console
     from rich.table import Column, Table
 
     from lifestage.examples import life_cycle
 
+    out = out or _demo_folder(overwrite=overwrite)
+    _check_folder(out, overwrite=overwrite)
     result = life_cycle.model.simulate(
         params=life_cycle.params,
         initial_conditions=life_cycle.initial_conditions(subjects),
@@ -92,9 +130,12 @@ def demo(
         table.add_row(str(age), *(f"{x:.0%}" for x in shares), *(f"{x:.2f}" for x in means))
     Console().print(table)
     typer.echo(f"The model is in {life_cycle.__file__}")
+    with _reporting():
+        title = "Work, saving and retirement"
+        _write(out.absolute(), {"report.html": partial(result.report, title=title)})
 
 
-@app.command()
+@app.command(epilog=_examples("check model.yml", "check model.py:model --params params.toml"))
 def check(
     model: _Model, params: _Params = None, settings: _Set = None, overlay: _Overlay = None
 ) -> None:
@@ -105,14 +146,18 @@ def check(
     with _reporting():
         job = read_job(model, params, settings or (), overlay or ())
         plan = job.model.explain(params=job.params or None)
-        typer.echo(f"{job.describe()}\n\nPlan\n{plan}\n")
+        typer.echo(f"{job.model._description_at(job.params)}\n\nPlan\n{plan}\n")
         seconds = max(0.01, plan._seconds)
         each = " per iteration" * ("Infinite horizon" in plan)
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
         typer.echo(f"Estimated memory: about {describe_bytes(_BASE_BYTES + 2 * plan._bytes)}")
 
 
-@app.command()
+@app.command(
+    epilog=_examples(
+        "solve model.yml --out results", "solve model.yml --out results --set beta=0.94 --overwrite"
+    )
+)
 def solve(
     model: _Model,
     out: _Out,
@@ -122,16 +167,23 @@ def solve(
     dtype: _Dtype = None,
     overwrite: _Overwrite = False,
 ) -> None:
-    """Solve a model, and write solution.h5."""
+    """Solve a model, and write solution.h5 and report.html."""
     from lifestage.command_inputs import read_job
 
     with _reporting():
         _check_folder(out, overwrite=overwrite)
         job = read_job(model, params, settings or (), overlay or ())
-        _write(out, {"solution.h5": job.model.solve(params=job.params, dtype=dtype).save})
+        solution = job.model.solve(params=job.params, dtype=dtype)
+        report = partial(solution.report, title=model)
+        _write(out, {"solution.h5": solution.save, "report.html": report})
 
 
-@app.command()
+@app.command(
+    epilog=_examples(
+        "simulate model.yml --out lives --subjects 5000 --seed 1",
+        "simulate model.py:model --out lives --initial people.csv --format csv",
+    )
+)
 def simulate(
     model: _Model,
     out: _Out,
@@ -153,7 +205,7 @@ def simulate(
     dtype: _Dtype = None,
     overwrite: _Overwrite = False,
 ) -> None:
-    """Solve and simulate a model, and write solution.h5 and the panel."""
+    """Solve and simulate a model, and write the panel as well."""
     from lifestage.command_inputs import read_job
 
     with _reporting():
@@ -161,20 +213,25 @@ def simulate(
         job = read_job(model, params, settings or (), overlay or ())
         starts = job.starts(subjects, initial)
         if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
-            periods = _N_PERIODS
+            periods = N_PERIODS
         result = job.model.simulate(
             params=job.params, seed=seed, n_periods=periods, dtype=dtype, **starts
         )
-        frame = result.to_dataframe()
-        save = frame.to_csv if panel == _Format.CSV else frame.to_parquet
+        save: Any = result.to_csv
+        if panel == _Format.PARQUET:
+            save = partial(result.to_dataframe().to_parquet, index=False)
         files = {
             "solution.h5": result.period_to_regime_to_V_arr.save,
-            f"panel.{panel}": lambda path: save(path, index=False),
+            f"panel.{panel}": save,
+            "report.html": partial(result.report, title=model),
         }
         _write(out, files)
 
 
-@app.command(context_settings={"allow_interspersed_args": False})
+@app.command(
+    context_settings={"allow_interspersed_args": False},
+    epilog=_examples("run analysis.py --its-own-option"),
+)
 def run(
     script: Annotated[str, typer.Argument(metavar="SCRIPT.py", help="The script to run.")],
     args: Annotated[list[str] | None, typer.Argument(help="Passed on to the script.")] = None,
@@ -219,6 +276,14 @@ def _reporting() -> Iterator[None]:
             raise typer.Exit(1) from None
         except PyLCMError as error:
             _refuse("\n".join([str(error), *getattr(error, "__notes__", ())]))
+
+
+def _demo_folder(*, overwrite: bool) -> Path:
+    """Return a folder that holds no earlier report, unless that may be replaced."""
+    if not os.access(Path(), os.W_OK):
+        return Path(mkdtemp(prefix="lifestage-demo-"))
+    folders = (Path("lifestage-demo" + f"-{k}" * (k > 1)) for k in count(1))
+    return next(folder for folder in folders if overwrite or not folder.exists())
 
 
 def _check_folder(out: Path, *, overwrite: bool) -> None:

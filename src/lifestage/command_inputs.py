@@ -28,11 +28,6 @@ class Job(NamedTuple):
     params: dict[str, Any]
     initial_conditions: Any = None
 
-    def describe(self) -> str:
-        """Return the model's description."""
-        is_yaml = isinstance(self.model, StageModel)
-        return self.model.describe(params=self.params) if is_yaml else self.model.describe()
-
     def starts(self, n_subjects: int | None, file: Path | None) -> dict[str, Any]:
         """Return the arguments of `simulate` that say who starts where."""
         if file is not None:

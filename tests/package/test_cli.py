@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from lifestage import __version__
 from lifestage.cli import app
 
 
@@ -23,7 +24,10 @@ def run_script(tmp_path):
     return run
 
 
-def test_demo_prints_a_life_cycle():
+def test_demo_prints_a_life_cycle_and_keeps_an_earlier_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lifestage-demo").mkdir()
+    (earlier := tmp_path / "lifestage-demo" / "report.html").write_text("mine")
     done = CliRunner().invoke(app, ["demo", "--subjects", "2000"])
     assert done.exit_code == 0, done.output
     rows = [re.findall(r"[\d.]+", line) for line in done.output.splitlines() if "%" in line]
@@ -36,6 +40,22 @@ def test_demo_prints_a_life_cycle():
     assert (working[-1], income[-1]) == (0, 0.5)
     assert 55 <= age[wealth.argmax()] <= 70
     assert consumption[-1] > income[-1]
+    report = tmp_path / "lifestage-demo-2" / "report.html"
+    assert done.output.endswith(f"Wrote {report}\n")
+    assert "2,000 subjects, seed 0" in report.read_text(encoding="utf-8")
+    assert CliRunner().invoke(app, ["demo", "--out", "lifestage-demo"]).exit_code == 2
+    assert earlier.read_text() == "mine"
+
+
+@pytest.mark.parametrize("command", ["", "demo", "check", "solve", "simulate", "run"])
+def test_help_shows_examples(command):
+    done = CliRunner().invoke(app, [*command.split(), "--help"])
+    assert re.search(rf"Examples:\n +lifestage {command}", done.output)
+
+
+def test_version():
+    done = CliRunner().invoke(app, ["--version"])
+    assert (done.exit_code, done.output) == (0, f"lifestage {__version__}\n")
 
 
 def test_a_script_runs_as_python_would_run_it(run_script, tmp_path):

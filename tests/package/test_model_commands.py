@@ -64,7 +64,8 @@ def test_earlier_results_stay_unless_told_otherwise(run):
     assert (done.exit_code, top_value()) == (2, 1.5)
     assert "--overwrite" in done.output
     assert run("solve pie.yml --out out --overlay longer.yml --overwrite").exit_code == 0
-    assert (top_value(), [path.name for path in Path("out").iterdir()]) == (1.75, ["solution.h5"])
+    assert top_value() == 1.75
+    assert {path.name for path in Path("out").iterdir()} == {"solution.h5", "report.html"}
 
 
 def test_simulate_writes_a_panel(run):

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from types import MappingProxyType
@@ -58,7 +59,7 @@ def equilibrium(
     tolerance: float = 1e-8,
     max_evaluations: int = 200,
     method: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     backend: str | None = None,
 ) -> Equilibrium:
     """Find the unknowns at which all conditions are zero, or raise `ConvergenceError`.
@@ -78,7 +79,7 @@ def equilibrium(
         max_evaluations: How often the model may be solved.
         method: One of `scipy.optimize.root`. By default Brent's for one unknown, and for several a
             trust region that keeps to the bounds.
-        progress: Whether to report each trial.
+        progress: True reports each trial. False also hides the bar.
         backend: As in `Model.solve`.
     """
     from scipy import optimize
@@ -96,11 +97,11 @@ def equilibrium(
             "bounds; or leave it out."
         )
     options = {"initial_conditions": initial_conditions, "weights": weights, "backend": backend}
-    log = Log("progress" if progress else None)
+    log = Log.of_search(progress)
     market = _Market(model, params, free, conditions, options, tolerance, max_evaluations, log)
     start = free.start.clip(free.lower, free.upper)
     has_jump = False
-    try:
+    with log.tracking("Finding an equilibrium"), suppress(_Stop):
         if method is not None:
             optimize.root(market.excess, start, method=method, tol=1e-14)
         elif len(start) == 1:
@@ -119,8 +120,6 @@ def equilibrium(
                 xtol=1e-14,
                 gtol=None,
             )
-    except _Stop:
-        pass
     return market.result(has_jump)
 
 
@@ -168,6 +167,7 @@ class _Market:
         self.seen[x.tobytes()] = trial.residuals
         self.log.done(f"Trial {self.count}, {self.free.show(x)}, gave {self._show(trial)}")
         self.closest = sorted([trial, *self.closest], key=lambda x: _size(x.residuals))[:2]
+        self.log.progress.approach(_size(trial.residuals), self.tolerance, f"trial {self.count}")
         if _size(trial.residuals) <= self.tolerance:
             raise _Stop
         return trial.residuals.copy()

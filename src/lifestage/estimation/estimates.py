@@ -66,6 +66,13 @@ class Estimate:
         head = f"{self.method}: {outcome} after {self.n_evaluations} evaluations"
         return "\n".join([head, fit, "", table, *([""] * bool(self.notes)), *self.notes])
 
+    def _repr_html_(self) -> str:
+        from lifestage.results.markup import bullets, card
+
+        title = ". ".join(self.summary().split("\n")[:2])
+        table = self.to_dataframe().to_html(float_format="{:.6g}".format)
+        return card(title, table, bullets(self.notes))
+
     def plot(self) -> Any:
         """Return a plotly figure of the moments in data and model, or of the likelihood's rise."""
         from lifestage.results.plots.style import add_line, colours, new_figure

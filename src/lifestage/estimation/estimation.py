@@ -42,7 +42,7 @@ def estimate(
     multistart: Any = False,
     max_evaluations: int | None = None,
     seed: int = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     log_path: StrPath | None = None,
 ) -> Estimate:
     """Maximise the likelihood of the choices in `data`, or match `moments`.
@@ -74,7 +74,7 @@ def estimate(
         multistart: True, the most starts to try, or a dict of optimagic's MultistartOptions.
         max_evaluations: Ends the search after about so many trial points.
         seed: Keys the simulation, the bootstrap and the starts.
-        progress: Whether to report each better point and each failure.
+        progress: True reports each better point and each failure. False also hides the bar.
         log_path: A file that gains every trial. If it has some already, the run resumes from them.
     """
     algorithms = tuple(optimagic().algorithms.ALL_ALGORITHMS)
@@ -121,17 +121,19 @@ def estimate(
         derivatives,
         max_evaluations,
         log_path,
-        Log("progress" if progress else None),
+        Log.of_search(progress),
     )
     if likelihood is not None:
-        fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
+        with estimator.log.tracking("Estimating"):
+            fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
         return _result(fit, estimator, None)
 
     from lifestage.estimation.moments import Moments
 
     start = space.params(space.start)
     matched = Moments(model, start, moments, data=data, weights=weights, seed=seed, **for_moments)
-    fit = estimator.match(matched, weighting)
+    with estimator.log.tracking("Estimating"):
+        fit = estimator.match(matched, weighting)
     matched(space.params(fit.search.best))  # This time with its warnings.
     return _result(fit, estimator, matched)
 

@@ -136,7 +136,11 @@ class Search:
         elif len(self.trials.failures) > failed:
             message = self.trials.failures[-1].message
             self.log.done(f"Trial {self.trials.count}, {shown}, failed ({message})")
+        # The gains of a search shrink about geometrically, down to some nine digits of the loss.
+        spent = self.trials.count / (self.max_evaluations or np.inf)
+        gain, goal = self.history[-1] - loss, 1e-9 * abs(self.history[0])
         self.history.append(min(loss, self.history[-1]))
+        self.log.progress.approach(gain, goal, f"trial {self.trials.count}", spent)
         return terms
 
     def _loss(self, terms: np.ndarray) -> float:

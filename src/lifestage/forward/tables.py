@@ -282,6 +282,7 @@ class Table:
         texts = distinct[is_text].tolist()
         lowered = [label.lower() for label in labels]
         codes = {x: k for k, x in enumerate(lowered) if lowered.count(x) == 1}
+        codes |= {f"'{label}": code for code, label in enumerate(labels)}  # As `to_csv` guards it.
         codes |= {label: code for code, label in enumerate(labels)}
         mark = "."
         if any("," in text or "." in text for text in texts):

@@ -210,6 +210,9 @@ class Model(Solvable, Respellable):
     def _problem(self) -> Problem:
         return self._translation.problem
 
+    def _description_at(self, params: Any) -> str:
+        return self.describe()
+
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         translation, problem = self._translation, self._translation.problem
         # The Step has this check too, but comes to it only after other regimes are solved.

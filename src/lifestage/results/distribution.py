@@ -36,6 +36,13 @@ class Distribution:
         span = "stationary" if self._problem.horizon else f"ages {show_ages(self._problem.ages)}"
         return f"Distribution({span}, regimes={self._regimes(None)})"
 
+    def _repr_html_(self) -> str:
+        from lifestage.results.markup import card, regime_table
+
+        ages = None if self._problem.horizon else self._problem.ages
+        title = "Stationary distribution" if ages is None else "Distribution by age"
+        return card(title, regime_table(self._grids(), ages))
+
     @property
     def solution(self) -> Solution:
         """The solution that the population follows."""

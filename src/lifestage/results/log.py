@@ -2,12 +2,15 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 import numpy as np
 
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.entries import show_ages
+from lifestage.results.progress import Progress, tracking
 from lifestage.solvers.backward import FaultHandler
 from lifestage.spaces.spelling import did_you_mean
 
@@ -24,6 +27,7 @@ class Log:
     Attributes:
         level: One of `LOG_LEVELS`, or None to be quiet and raise.
         faults: The failed checks so far.
+        progress: Takes how far the work has come, and shows it while `tracking`.
     """
 
     def __init__(self, level: str | None) -> None:
@@ -34,7 +38,13 @@ class Log:
             )
         self.level = level
         self.faults: list[Exception] = []
+        self.progress = Progress()
         self._started = self._lap = perf_counter()
+
+    @classmethod
+    def of_search(cls, progress: bool | None) -> "Log":
+        """Return the log for the `progress` argument of an estimation or an equilibrium."""
+        return cls("progress" if progress else None if progress is None else "off")
 
     @property
     def on_fault(self) -> FaultHandler | None:
@@ -46,13 +56,20 @@ class Log:
         """The time since the work began."""
         return perf_counter() - self._started
 
+    @contextmanager
+    def tracking(self, label: str) -> Iterator[None]:
+        """Show a bar if the work inside turns out to be long, unless logging is off."""
+        with tracking(label, silent=self.level == "off") as self.progress:
+            yield
+
     def warning(self, message: str) -> None:
         """Log a warning, unless logging is off."""
         if self.level != "off":
             _emit(logging.WARNING, message)
 
-    def period_done(self, verb: str, age: float) -> None:
-        """Log the time since the last period."""
+    def period_done(self, verb: str, age: float, share: float) -> None:
+        """Log the time since the last period, with which a share of the work is done."""
+        self.progress.reach(share)
         if self.level in ("progress", "debug"):
             before, self._lap = self._lap, perf_counter()
             _emit(logging.INFO, f"{verb} age {show_ages([age])} in {self._lap - before:.3f} s")

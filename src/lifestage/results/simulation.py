@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import InvalidAdditionalTargetsError
-from lifestage.forward.panel import Block, Simulator
+from lifestage.forward.panel import Block, Simulator, Starts
 from lifestage.problem import ARRIVAL
 from lifestage.problem.calling import wide_dtype
 from lifestage.results.directory import read_directory, write_directory
 from lifestage.results.files import StrPath, reading
 from lifestage.results.grids import Grids
+from lifestage.results.run import Run
 from lifestage.results.solution import Solution, age_array
 from lifestage.spaces.spelling import did_you_mean
 
@@ -45,6 +46,11 @@ class PeriodRegimeSimulationData:
 
 class SimulationResult:
     """The paths of simulated subjects. `simulate` and `SimulationResult.load` make one."""
+
+    # What was simulated, from where, and in how long. A loaded result has none of it.
+    _run: Run | None = None
+    _starts: Starts = MappingProxyType({})
+    _seconds = 0.0
 
     def __init__(
         self,
@@ -75,6 +81,12 @@ class SimulationResult:
             f"regime_names={self.regime_names}, state_names={self.state_names}, "
             f"action_names={self.action_names})"
         )
+
+    def _repr_html_(self) -> str:
+        from lifestage.results.markup import card, regime_table
+
+        title = f"Simulation of {self.n_subjects:,} subjects over {self.n_periods} periods"
+        return card(title, regime_table(self._grids, self._ages))
 
     @property
     def regime_names(self) -> list[str]:
@@ -163,6 +175,25 @@ class SimulationResult:
         from lifestage.results.plots.populations import plot_population
 
         return plot_population(self, name, regime, by=by, age=age, quantiles=quantiles)
+
+    def report(self, path: StrPath = "report.html", *, title: str | None = None) -> Path:
+        """Write one HTML file that opens offline, and return its path.
+
+        It holds the model, its parameters, figures, the findings of `diagnose()` and timings.
+        """
+        from lifestage.results.report import write_report
+
+        return write_report(path, title, self._solution, self)
+
+    def to_csv(self, path: StrPath, additional_targets: TargetNames = None) -> Path:
+        """Write the table of `to_dataframe` for a spreadsheet, and return its path.
+
+        A name or a label that a spreadsheet would take for a formula gets a leading apostrophe.
+        """
+        from lifestage.results.spreadsheet import write_csv
+
+        write_csv(self.to_dataframe(additional_targets), Path(path))
+        return Path(path)
 
     def save(
         self,

@@ -107,6 +107,16 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         shapes = {name: shape for name, shape in shapes.items() if not name.endswith(ARRIVAL)}
         return f"Solution(n_periods={len(self)}, regimes={shapes})"
 
+    def _repr_html_(self) -> str | None:
+        from lifestage.results.markup import card, regime_table
+
+        if not self._ages or self._is_traced:
+            return None
+        if self._convergence is None:
+            return card(f"Solution over {len(self)} periods", regime_table(self._grids, self._ages))
+        title = f"Stationary solution: {self.n_iterations} iterations, residual {self.residual:.2g}"
+        return card(title, regime_table(self._grids, None))
+
     @property
     def n_iterations(self) -> int | None:
         """How often the Bellman operator was applied; None unless the horizon is infinite."""
@@ -292,6 +302,15 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
         options = {"against": against, "by": by, "age": age, "kind": kind, "states": states}
         return plot_solution(self, name, regime, **options)
+
+    def report(self, path: StrPath = "report.html", *, title: str | None = None) -> Path:
+        """Write one HTML file that opens offline, and return its path.
+
+        It holds the model, its parameters, figures, the findings of `diagnose()` and timings.
+        """
+        from lifestage.results.report import write_report
+
+        return write_report(path, title, self)
 
     def save(self, path: StrPath) -> Path:
         """Write the values, grids and policies to one HDF5 file, atomically; return its path."""

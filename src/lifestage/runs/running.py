@@ -50,10 +50,11 @@ def run_solve(
         options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
         return _traced(run, params, initial_values, log_level, options)
     try:
-        if run.engine.problem.horizon:
-            solution = _stationary(run, log, initial_values, dtype)
-        else:
-            solution = _backward(run, log, dtype)
+        with log.tracking("Solving"):
+            if run.engine.problem.horizon:
+                solution = _stationary(run, log, initial_values, dtype)
+            else:
+                solution = _backward(run, log, dtype)
     except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -124,7 +125,11 @@ def run_simulate(
         on_fault=log.on_fault,
         batch_size=batch_size,
     )
-    blocks = simulator.run(starts, lambda t: log.period_done("Simulated", problem.ages[t]))
+    with log.tracking("Simulating"):
+        ages = problem.ages
+        blocks = simulator.run(
+            starts, lambda t: log.period_done("Simulated", ages[t], (t + 1) / len(ages))
+        )
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
     result = SimulationResult._of(
         simulator,
@@ -134,6 +139,8 @@ def run_simulate(
         solution=solution,
         flat_params=run.flat_params,
     )
+    result._run, result._starts = replace(run, params=plain_dicts(run.params)), starts
+    result._seconds = log.seconds
     if snapshots is not None and log_level == "debug":
         is_path = isinstance(initial_conditions, os.PathLike)
         snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
@@ -166,7 +173,7 @@ def _backward(run: Run, log: Log, dtype: np.dtype) -> Solution:
     def on_period(period: int, values: dict[str, np.ndarray]) -> None:
         for name, array in values.items():
             log.values(name, ages[period], array)
-        log.period_done("Solved", ages[period])
+        log.period_done("Solved", ages[period], 1 - period / len(ages))
 
     values, marginals = solve_backward(
         run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype
@@ -180,7 +187,12 @@ def _stationary(run: Run, log: Log, initial_values: Any, dtype: np.dtype) -> Sol
     check_tolerance(horizon.tolerance, dtype, {})
     start = None if initial_values is None else starting_values(run.engine.problem, initial_values)
     (values, marginals), n_iterations, residual = solve_stationary(
-        run.engine, run.inputs, on_fault=log.on_fault, start=start, on_progress=log.done
+        run.engine,
+        run.inputs,
+        on_fault=log.on_fault,
+        start=start,
+        on_progress=log.done,
+        on_sweep=lambda n, gap: log.progress.approach(gap, horizon.tolerance, f"iteration {n}"),
     )
     for name, array in values.items():
         log.values(name, 0, array)

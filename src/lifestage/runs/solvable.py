@@ -34,6 +34,11 @@ class Solvable:
         # A copy picks a back end on its own machine.
         return vars(self) | {"_engines": {}, "_watch": None}
 
+    def _repr_html_(self) -> str:
+        from lifestage.results.markup import card, preformatted
+
+        return card("Model", preformatted(self._description_at(None)))
+
     def solve(
         self,
         *,
@@ -187,6 +192,19 @@ class Solvable:
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         """Check the parameters, and return the inputs that they give."""
         raise NotImplementedError
+
+    def _description_at(self, params: Any) -> str:
+        """Return the text of `describe()`, for these parameters if they bear on it."""
+        raise NotImplementedError
+
+    def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
+        """Return the arguments of `simulate` that say who starts where."""
+        if initial_conditions is None or n_subjects is not None:
+            raise InvalidParamsError(
+                "This model needs initial_conditions, with a row for each subject, and takes no "
+                "n_subjects. Give them as in simulate()."
+            )
+        return {"initial_conditions": initial_conditions}
 
     def _engine(self, backend: str | None) -> Engine:
         check_backend(backend)

@@ -72,6 +72,7 @@ def solve_stationary(
     on_fault: FaultHandler | None,
     start: Iterate | None = None,
     on_progress: Callable[[str], None],
+    on_sweep: Callable[[int, float], None] = lambda count, residual: None,
 ) -> tuple[Iterate, int, float]:
     """Return the fixed point, the number of sweeps, and the largest change in the last one.
 
@@ -81,6 +82,7 @@ def solve_stationary(
         on_fault: Handles failed checks. None skips them. A NaN value always raises.
         start: Where to begin.
         on_progress: Takes a line of news.
+        on_sweep: Takes the number of sweeps so far, and the residual.
     """
     horizon = engine.problem.horizon
     assert horizon is not None
@@ -99,6 +101,7 @@ def solve_stationary(
         if error is not None and not leaps:
             raise error
         is_done = error is None and progress.update(before, now, newton.recursion)
+        on_sweep(n, progress.residual)
         if stated and error is None:
             is_done = progress.residual < stated.tolerance
         if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):

@@ -139,6 +139,12 @@ class StageModel(Solvable):
     def _problem(self) -> Problem:
         return self._translate({}, None).engine.problem
 
+    def _description_at(self, params: Any) -> str:
+        return self.describe(params=params)
+
+    def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
+        return {"initial_conditions": initial_conditions, "n_subjects": n_subjects}
+
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         check_backend(backend)
         plain, traced = overrides_of(params, self._models)

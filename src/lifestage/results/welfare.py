@@ -1,0 +1,215 @@
+"""Welfare in units of consumption, for any preferences.
+
+W(s) is the value of a solution's own choices if utility is given exp(s) times the consumption, at
+all ages and in all states. It comes from the model's Bellman equation without the maximum, so a
+cost of work, a bequest, recursive preferences and taste shocks all count as they do in V.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from lifestage.kernels import Choice, Points
+from lifestage.kernels.reference import crossed, integral_weights, mean_of
+from lifestage.problem import Function, Step
+from lifestage.results.simulation import SimulationResult
+from lifestage.solvers.choices import actions_of, option_probabilities
+from lifestage.solvers.derived import extended, given_actions
+from lifestage.solvers.engine import inputs_with_values
+from lifestage.solvers.site import Site, take
+
+_FACTOR = "<factor on consumption>"
+# The search gives up beyond a factor of exp(10), either way.
+_FIRST_STEP, _FARTHEST = 0.02, 10.0
+
+
+class _Choices(NamedTuple):
+    """What is chosen at some states, as rows: the state, the chance, and all variables.
+
+    `values` is V at each state, and `premium` the part of it that is owed to taste shocks.
+    """
+
+    period: int
+    step: Step
+    source: np.ndarray
+    chance: np.ndarray
+    points: Points
+    values: np.ndarray
+    premium: np.ndarray
+
+
+class Welfare:
+    """The values of a panel's subjects at their start.
+
+    Args:
+        result: The panel.
+        consumption: The variables or functions that count as consumption.
+
+    Attributes:
+        values: V of each subject.
+        scaled: Those of `consumption` that some utility reads.
+    """
+
+    def __init__(self, result: SimulationResult, consumption: Sequence[str] = ()) -> None:
+        simulator, run = result._simulator, result._run
+        assert simulator is not None
+        assert run is not None
+        self._solution, self._run, self._problem = result._solution, run, run.engine.problem
+        self._symbols: dict[Step, tuple[str, ...]] = {}
+        self.scaled: set[str] = set()
+        for step in {x.solve: None for active in self._problem.periods for x in active.values()}:
+            read, functions = step.upstream([step.objective]), run.targets.get(step.name, {})
+            own = {x: y for x in consumption if (y := functions.get(x, x)) in read}
+            self._symbols[step] = tuple(own.values())
+            self.scaled.update(own)
+        self.values, self._starts = np.empty(result.n_subjects), []
+        for (period, name), group in result._starts.items():
+            points, count = simulator._complete(period, name, group).points, len(group.subjects)
+            site = self._solution._site(0 if self._problem.horizon else period, name, "solve")
+            choices = _chosen(site, points, site.choose(points, count), np.ones(1))
+            self.values[group.subjects] = choices.values
+            self._starts.append((group.subjects, choices))
+        self._on_grid: dict[tuple[int, str], _Choices] = {}
+        self._at = cache(self._evaluate)
+
+    def equivalent(self, rows: np.ndarray, target: float) -> float:
+        """Return the share of consumption that takes some subjects' mean V to `target`, or NaN."""
+        own = self.values[rows].mean()
+        if not np.isfinite([own, target]).all():
+            return np.nan
+        if own == target:
+            return 0.0
+        # W(0) is not quite V where a solver interpolates in its own way. Measuring from the s at
+        # which it is takes that error out: wholly so under power and log utility.
+        low, high = (_root(lambda s: self._at(s)[rows].mean(), x) for x in (own, target))
+        return float(np.expm1(high - low))
+
+    def _evaluate(self, s: float) -> np.ndarray:
+        """Return W(s) of each subject."""
+        values: dict[int, dict[str, np.ndarray]] = {}
+        if self._problem.horizon:
+            values[0] = self._fixed_point(s)
+        else:
+            for period in reversed(range(len(self._problem.periods))):
+                self._sweep(period, values, s)
+        found = np.empty(len(self.values))
+        for subjects, choices in self._starts:
+            found[subjects] = self._value(choices, values, s)
+        return found
+
+    def _sweep(self, period: int, values: dict[int, dict[str, np.ndarray]], s: float) -> None:
+        now = values.setdefault(period, {})
+        for name in reversed(list(self._problem.periods[period])):
+            if (period, name) not in self._on_grid:
+                site = self._solution._site(period, name, "solve")
+                points, _ = crossed({}, 1, site.step.observed, site.inputs)
+                choice = site.engine.choose_on_grid(site.step, site.inputs)
+                weights = integral_weights(site.step.integrals, site.inputs)
+                self._on_grid[period, name] = _chosen(site, points, choice, weights)
+            choices = self._on_grid[period, name]
+            found = _floored(self._value(choices, values, s), np.isfinite(choices.values))
+            now[name] = found.reshape(choices.step.shape)
+
+    def _fixed_point(self, s: float) -> dict[str, np.ndarray]:
+        shapes = {name: x.solve.shape for name, x in self._problem.periods[0].items()}
+        ends = np.cumsum([prod(shape) for shape in shapes.values()])
+        solved = [np.ravel(self._solution._values[0][name]) for name in shapes]
+        start = np.concatenate([_floored(x, np.isfinite(x)) for x in solved], dtype=float)
+        unit = np.abs(start) + (np.median(np.abs(start)) or 1.0)
+
+        def arrays(x: np.ndarray) -> dict[str, np.ndarray]:
+            parts = zip(shapes, np.split(start + unit * x, ends[:-1]), strict=True)
+            return {name: part.reshape(shapes[name]) for name, part in parts}
+
+        def residual(x: np.ndarray) -> np.ndarray:
+            self._sweep(0, values := {0: arrays(x)}, s)
+            return (np.concatenate([values[0][k].ravel() for k in shapes]) - start) / unit - x
+
+        try:
+            options = {"f_tol": 1e-12, "maxiter": 300, "inner_maxiter": 40}
+            return arrays(optimize.newton_krylov(residual, np.zeros(len(start)), **options))
+        except (optimize.NoConvergence, ValueError):
+            return arrays(np.full(len(start), np.nan))
+
+    def _value(self, choices: _Choices, values: Mapping[int, Any], s: float) -> np.ndarray:
+        engine, step, period = self._run.engine, choices.step, choices.period
+        if not len(choices.source):
+            return choices.values
+        given = inputs_with_values(self._problem, step, period, self._run.inputs, values)
+        kernels = engine.kernels(engine.derived(step, _with_factor, self._symbols[step]))
+        found = kernels.choose({**given, _FACTOR: np.exp(s)}, choices.points, len(choices.source))
+        terms = choices.chance * found.values[:, 0]
+        return choices.premium + np.bincount(choices.source, terms, len(choices.premium))
+
+
+def _chosen(site: Site, points: Points, choice: Choice, weights: np.ndarray) -> _Choices:
+    """Return the rows of `choice`. Each state has as many points as there are `weights`."""
+    step, (count, n_options) = site.step, choice.values.shape
+    chance = np.isfinite(choice.values).astype(float)
+    if step.taste_scale is not None:
+        chance = np.nan_to_num(option_probabilities(choice.values, site.inputs[step.taste_scale]))
+    chance = (chance * np.tile(weights, count // len(weights))[:, None]).ravel()
+    rows = np.flatnonzero(chance)
+    chosen = jax.tree.map(lambda array: array.ravel()[rows], choice)
+    states = take({axis.name: points[axis.name] for axis in step.observed}, rows // n_options)
+    values = mean_of(step, site.inputs, choice.values, None if len(weights) > 1 else ())
+    source, chance = rows // (n_options * len(weights)), chance[rows]
+    premium = np.zeros(len(values))
+    if step.taste_scale is not None:
+        premium = values - np.bincount(source, chance * chosen.values, len(values))
+    points = states | actions_of(step.actions, site.inputs, chosen)
+    return _Choices(site.period, step, source, chance, points, values, premium)
+
+
+def _with_factor(step: Step, consumption: tuple[str, ...]) -> Step:
+    """Return the Step whose actions are given, and whose objective gets scaled consumption.
+
+    What a law or a probability reads, such as savings, belongs to the budget and stays as it is.
+    """
+    budget, functions = set(step.upstream(step.motion)), {}
+    renamed: dict[str, str] = {}
+    for symbol in step.upstream([step.objective]):
+        function, new = step.functions.get(symbol), f"<scaled {symbol}>"
+        if symbol in consumption:
+            functions[new] = Function(symbol, _times, {"value": symbol, "factor": _FACTOR})
+        elif function and symbol not in budget and renamed.keys() & function.args.values():
+            args = {key: renamed.get(x, x) for key, x in function.args.items()}
+            functions[new] = replace(function, args=args)
+        if new in functions:
+            renamed[symbol] = new
+    objective = renamed.get(step.objective, step.objective)
+    fixed = given_actions(step, step.actions)
+    return extended(fixed, functions, objective=objective, constraints=(), inverse_marginal=None)
+
+
+def _times(value: Any, factor: Any) -> Any:
+    return value * factor
+
+
+def _floored(values: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
+    """Give hopeless states the worst other value, since linear interpolation would spread them."""
+    return np.where(is_finite, values, values[is_finite].min() if is_finite.any() else 0.0)
+
+
+def _root(func: Callable[[float], float], target: float) -> float:
+    """Return the s at which the rising `func` reaches `target`, or NaN."""
+
+    def gap(s: float) -> float:
+        # Utility is undefined where consumption is too low, as below subsistence.
+        return float(np.nan_to_num(func(s) - target, nan=-1e100, neginf=-1e100, posinf=1e100))
+
+    if abs(gap(0.0)) <= 1e-14 * abs(target):
+        return 0.0
+    near, far = 0.0, _FIRST_STEP if gap(0.0) < 0 else -_FIRST_STEP
+    while gap(near) * gap(far) > 0:
+        if abs(far) > _FARTHEST:
+            return np.nan
+        near, far = far, 2 * far
+    s = optimize.brentq(gap, near, far, xtol=1e-11)
+    return s if abs(gap(s)) <= 1e-6 * (abs(target) + abs(gap(near))) else np.nan
