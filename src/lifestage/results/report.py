@@ -53,8 +53,9 @@ def write_report(
         sections["Solution"] = _figures(_solution_plots(solution))
     sections["Diagnosis"] = _diagnosis(solution)
     if run is not None:
-        description = preformatted(run.model._description_at(run.params))
-        sections["Model"] = description + _figures([run.model.plot])
+        # Nothing is needed any longer: the parameters have a section of their own.
+        text = run.model._description_at(run.params).partition("\nParameters still needed:")[0]
+        sections["Model"] = preformatted(text) + _figures([run.model.plot])
     elif solution._ages:
         ages = None if solution._convergence else solution._ages
         sections["Model"] = regime_table(solution._grids, ages)

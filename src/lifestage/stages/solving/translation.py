@@ -35,6 +35,9 @@ from lifestage.stages.solving.wiring import Exit, block_with
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
+# How the names of Steps begin that hold a value, and are no stage.
+_ENDS = ("<the end>", "<terminal ", "<after ")
+
 
 class Part(NamedTuple):
     """A stage in one period.
@@ -306,7 +309,7 @@ class Translation:
             key = part, *((to.name, to.lag, id(to.space), to.interpolation) for to, _ in places)
             if "dcsn" not in part.given or "arvl" not in part.given:
                 yield key, lambda part=part, places=places: self._decision(part, places)
-            ends |= {to.name: (to, term) for to, term in places if to.name.startswith("<")}
+            ends |= {to.name: (to, term) for to, term in places if to.name.startswith(_ENDS)}
         for to, term in ends.values():
             arguments = to.name, to.space, to.states, term, self._numeric
             yield (
@@ -352,7 +355,7 @@ class Translation:
                 name, space, term = self._end(t, each, is_last=is_last)
                 lag = 0
             states = space.dimensions
-            if name.startswith("<") and not each.given:
+            if name.startswith(_ENDS) and not each.given:
                 states = [x for x in states if term and x in term.formula.variables]
             # Both ends of a link share one array, so either may say how it is read.
             method = interpolation_of(space, own.interpolation)
