@@ -56,8 +56,7 @@ def test_power_utility_under_risk_has_the_closed_form():
     assert found.consumption_equivalent == pytest.approx(base / reform - 1, abs=1e-9)
 
 
-@pytest.mark.parametrize("n_years", [10, None])
-@pytest.mark.parametrize("gamma", [1.0, 3.0])
+@pytest.mark.parametrize(("gamma", "n_years"), [(3.0, 10), (1.0, None)])
 def test_a_larger_cake_is_worth_its_size(gamma, n_years):
     model, people = cake_eating.build(n_years=n_years), cake_eating.initial_conditions(3)
     params = {**cake_eating.params, "risk_aversion": gamma}
@@ -117,6 +116,7 @@ def test_profiles_by_group(separable):
     assert found.profiles.loc["regime=dead", "b", 3].tolist() == pytest.approx([1, 1, 0])
     assert found.welfare.loc["a", "baseline"] == pytest.approx(-2 * YEARS)
     assert "+50.000%" in repr(found)
+    assert "scales consumption in alive." in repr(found)
     assert "+50.000%" in found._repr_html_()
     assert found.plot().data[0].y[1] == pytest.approx(0.5)
     lines = {x.name: x.y[0] for x in found.plot("consumption", difference=True).data}

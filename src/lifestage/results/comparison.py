@@ -30,6 +30,7 @@ class Comparison:
     profiles: "pd.DataFrame"
     baseline: SimulationResult
     reform: SimulationResult
+    _scaled: str
 
     def __repr__(self) -> str:
         return self.summary()
@@ -88,7 +89,8 @@ class Comparison:
 
     @property
     def _title(self) -> str:
-        return f"Welfare of {self.baseline.n_subjects:,} subjects at their start"
+        scaled = f"The equivalent scales {self._scaled or 'nothing'}."
+        return f"Welfare of {self.baseline.n_subjects:,} subjects at their start. {scaled}"
 
     @property
     def _shown(self) -> "pd.DataFrame":

@@ -53,7 +53,7 @@ class Welfare:
 
     Attributes:
         values: V of each subject.
-        scaled: Those of `consumption` that some utility reads.
+        scaled: Those of `consumption` that some utility reads, each with the regimes that do.
     """
 
     def __init__(self, result: SimulationResult, consumption: Sequence[str] = ()) -> None:
@@ -62,12 +62,13 @@ class Welfare:
         assert run is not None
         self._solution, self._run, self._problem = result._solution, run, run.engine.problem
         self._symbols: dict[Step, tuple[str, ...]] = {}
-        self.scaled: set[str] = set()
+        self.scaled: dict[str, dict[str, None]] = {}
         for step in {x.solve: None for active in self._problem.periods for x in active.values()}:
             read, functions = step.upstream([step.objective]), run.targets.get(step.name, {})
             own = {x: y for x in consumption if (y := functions.get(x, x)) in read}
             self._symbols[step] = tuple(own.values())
-            self.scaled.update(own)
+            for name in own:
+                self.scaled.setdefault(name, {})[step.name] = None
         self.values, self._starts = np.empty(result.n_subjects), []
         for (period, name), group in result._starts.items():
             points, count = simulator._complete(period, name, group).points, len(group.subjects)

@@ -101,7 +101,8 @@ def compare(
     profiles = _profiles(before, after, shown, groups)
     table = _welfare_table(welfare, Welfare(after).values, groups)
     table.index.name = by if isinstance(by, str) else "group"
-    return Comparison(table, profiles, before, after)
+    scaled = "; ".join(f"{name} in {', '.join(where)}" for name, where in welfare.scaled.items())
+    return Comparison(table, profiles, before, after, scaled)
 
 
 def _side(side: str, given: Any, model: Any, params: Any) -> tuple[Any, dict[str, Any]]:
