@@ -131,3 +131,29 @@ def test_explain_says_that_value_iteration_is_slow():
         "value iteration; faster: policy iteration"
         in job_search(method="value_iteration").explain()
     )
+
+
+def part_timer(solver, n_points):
+    """Return a saver who may work, whose policy jumps for want of taste shocks."""
+    regime = ls.Regime(
+        transition=lambda: 0,
+        states={"m": line(0.5, 8, n_points)},
+        actions={"work": ls.DiscreteGrid(labels("no", "yes")), "c": line(0.1, 8, n_points)},
+        state_transitions={"m": lambda m, c, work: 1.04 * (m - c) + 0.5 + work},
+        functions={"utility": lambda c, work, toil: jnp.log(c) - toil * work},
+        constraints={"budget": lambda c, m: c <= m},
+        solver=solver,
+    )
+    ages = ls.InfiniteHorizon(max_iterations=2000)
+    return ls.Model(regimes={"alive": regime}, ages=ages, regime_id_class=labels("alive"))
+
+
+def test_jumping_policies_converge_and_a_cycle_on_a_coarse_grid_is_reported():
+    params, cash = {"discount_factor": 0.9, "toil": 0.9}, [1, 3, 6]
+    expected = part_timer(ls.GridSearch(refine=True), 300).solve(params=params).value(m=cash)
+    assert_allclose(
+        part_timer(ls.DCEGM(), 100).solve(params=params).value(m=cash), expected, atol=5e-3
+    )
+    with pytest.warns(UserWarning, match="keeps switching.*finer grid"):
+        coarse = part_timer(ls.DCEGM(), 10).solve(params=params)
+    assert_allclose(coarse.value(m=cash), expected, atol=0.05)

@@ -33,6 +33,11 @@ _STEADY_GROWTH = 1e9
 _MOST_CHOICES = 2**23
 # How many iterations may pass without a smaller residual before leaps are given up.
 _PATIENCE = 100
+_CYCLE = (
+    "A choice keeps switching at some grid state, which moves the values by up to {:.2g} in a "
+    "cycle. The slopes of V are now held fixed, so that the values converge. A finer grid of "
+    "states or small taste shocks make the cycle smaller."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +126,10 @@ def solve_stationary(
             break
         if n & (n - 1) == 0 or n < 32:
             on_progress(f"Iteration {n} has a residual of {progress.residual:.2g}")
+        if not leaps and now.marginals and not sweeper.keeps_marginals and progress.is_cycling:
+            warnings.warn(_CYCLE.format(progress.residual), stacklevel=2)
+            sweeper.keeps_marginals, method, newton.recursion = True, "value_iteration", None
+            progress = _Progress(horizon.tolerance)
         leap = None
         # While minus infinity still spreads, the choices are not worth evaluating.
         if progress.residual < inf and method == "newton":
@@ -183,6 +192,7 @@ class _Sweeper:
 
     def __init__(self, engine: Engine, inputs: Inputs) -> None:
         self.engine, self.inputs = engine, inputs
+        self.keeps_marginals = False
         self.steps = [phases.solve for phases in engine.problem.periods[0].values()][::-1]
 
     def check(self, on_fault: FaultHandler) -> None:
@@ -221,7 +231,8 @@ class _Sweeper:
                 choice, marginal = engine.choose_on_grid(step, given), None
                 policies.append(Policy(step, given, {}, choice))
                 array = mean_of(step, given, choice.values).reshape(step.shape)
-            now.marginals.update({(0, step.name): marginal} if marginal else {})
+            if marginal and not self.keeps_marginals:
+                now.marginals[0, step.name] = marginal
             values[step.name] = array
             if error := first_nan_error(step, None, given, array, {0: values}):
                 return now, policies, error
@@ -250,9 +261,11 @@ class _Progress:
         self.tolerance = tolerance
         self.residual = self._least = inf
         self.stalled = 0
-        self.has_exploded = False
+        self.has_exploded = self.is_cycling = False
+        self._mark: tuple[Iterate, float] | None = None
         self._last: Iterate | None = None
         self._rate, self._growth = 0.0, 1.0
+        self._count, self._before = 0, inf
 
     def update(self, before: Iterate, now: Iterate, system: Recursion | None) -> bool:
         """Return whether `now` is within the tolerance.
@@ -275,6 +288,7 @@ class _Progress:
             0 if self.residual < self._least or self.residual == inf else self.stalled + 1
         )
         self._least = min(self._least, self.residual)
+        self._watch_for_cycles(now)
         # After a leap, the ratio of residuals says nothing about the operator.
         if self._last and all(before.values[x] is y for x, y in self._last.values.items()):
             rate = self.residual / previous if 0 < previous < inf else 1.0
@@ -291,3 +305,17 @@ class _Progress:
         if (duration := system.duration if system else inf) == inf:
             duration = 1 / (1 - min(self._rate or 1.0, 1 - 1e-9))
         return excess * duration <= tolerance or (excess <= tolerance and self.stalled >= 10)
+
+    def _watch_for_cycles(self, now: Iterate) -> None:
+        """Note if many sweeps together move the values no further than a few of them do."""
+        self._count += 1
+        start, largest = self._mark or (now, 0.0)
+        self._mark = start, (largest := max(largest, self.residual))
+        if self._count % _PATIENCE == 0:
+            with np.errstate(invalid="ignore"):
+                gaps = [np.abs(array - start.values[name]) for name, array in now.values.items()]
+            drift = max(np.fmax.reduce(gap, axis=None, initial=0.0) for gap in gaps)
+            # A converging or an exploding run changes its residual from one span to the next.
+            is_steady = 0.8 * self._before < largest < 1.2 * self._before
+            self.is_cycling = is_steady and self.tolerance < largest and drift < 5 * largest
+            self._mark, self._before = (now, 0.0), largest
