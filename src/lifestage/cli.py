@@ -150,7 +150,8 @@ def check(
         seconds = max(0.01, plan._seconds)
         each = " per iteration" * ("Infinite horizon" in plan)
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
-        typer.echo(f"Estimated memory: about {describe_bytes(_BASE_BYTES + 2 * plan._bytes)}")
+        own, base = describe_bytes(plan._bytes), describe_bytes(_BASE_BYTES)
+        typer.echo(f"Estimated memory: about {own}, besides {base} for Python and JAX")
 
 
 @app.command(

@@ -95,6 +95,10 @@ class ConvergenceError(PyLCMError):
         self.partial_solution = partial_solution
 
 
+class InsufficientMemoryError(PyLCMError, MemoryError):
+    """A solve or a panel would need more memory than there is, and was not begun."""
+
+
 class NoDerivativeError(PyLCMError):
     """JAX was asked for a derivative that does not exist, such as that of a policy on a grid."""
 

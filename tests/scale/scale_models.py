@@ -1,10 +1,11 @@
 """Models that can be made any size, and a way to run them in a process of their own."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from lifestage.typing import ScalarInt
 
 SAVING = Path(ls.__file__).parent / "examples" / "saving.yml"
 PARAMS = {"discount_factor": 0.95, "rate": 0.03}
+TASTE = 1.0
 
 
 @ls.categorical(ordered=False)
@@ -38,6 +40,10 @@ class Job:
 
 def lin(start, stop, n):
     return ls.LinSpacedGrid(start=start, stop=stop, n_points=n)
+
+
+def utility_with_taste(c, kind):
+    return TASTE * (1 + kind) * jnp.log(c)
 
 
 def saver(n_wealth=20, n_ages=5, *, utility=None, distributed=False, solver=None):
@@ -98,8 +104,11 @@ def child(code, *args, **env):
     paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(paths), **env}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*command, *map(str, args)], env=env, **pipes) as process:
+    command += map(str, args)
+    with subprocess.Popen(command, env=env, start_new_session=True, **pipes) as process:
         try:
             yield process
         finally:
+            with suppress(AttributeError, OSError):  # Its own workers too, where that can be done.
+                os.killpg(process.pid, signal.SIGKILL)
             process.kill()

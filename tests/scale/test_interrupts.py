@@ -11,7 +11,6 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Needs POSIX sig
 
 # With `reach` at 0 few actions are feasible, and the same compiled code is done at once.
 ENDLESS = """
-    import signal
     signal.signal(signal.SIGINT, signal.default_int_handler)
     alive = ls.Regime(
         transition=lambda: Id.dead,

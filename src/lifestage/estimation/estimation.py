@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -40,6 +41,7 @@ def estimate(
     algo_options: Mapping[str, Any] | None = None,
     derivatives: bool | None = None,
     multistart: Any = False,
+    executor: Any = None,
     max_evaluations: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -72,6 +74,7 @@ def estimate(
         algo_options: Its options.
         derivatives: False takes differences even where there are derivatives; True insists on them.
         multistart: True, the most starts to try, or a dict of optimagic's MultistartOptions.
+        executor: A Dask client or any `concurrent.futures` executor, which runs the starts.
         max_evaluations: Ends the search after about so many trial points.
         seed: Keys the simulation, the bootstrap and the starts.
         progress: True reports each better point and each failure. False also hides the bar.
@@ -91,6 +94,8 @@ def estimate(
     _check_count("seed", seed, 0)
     _check_count("n_bootstrap", n_bootstrap, 10)
     _check_count("max_evaluations", max_evaluations, 1)
+    if executor is not None and not multistart:
+        raise InvalidParamsError("executor runs the starts of `multistart`. Give both or neither.")
     for_moments = {
         "targets": targets,
         "covariance": covariance,
@@ -122,6 +127,7 @@ def estimate(
         max_evaluations,
         log_path,
         Log.of_search(progress),
+        partial(_workers, executor, model, space.params(space.start)),
     )
     if likelihood is not None:
         with estimator.log.tracking("Estimating"):
@@ -136,6 +142,14 @@ def estimate(
         fit = estimator.match(matched, weighting)
     matched(space.params(fit.search.best))  # This time with its warnings.
     return _result(fit, estimator, matched)
+
+
+def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
+    if executor is None:
+        return None
+    from lifestage.solvers.workers import Workers, fingerprint_of
+
+    return Workers(executor, (functions, model), lambda shared: fingerprint_of(shared[1], params))
 
 
 def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:

@@ -56,6 +56,7 @@ class Estimator:
     max_evaluations: int | None
     log_path: Any
     log: Log
+    workers_with: Callable[[dict[str, Function]], Any]
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -184,7 +185,7 @@ class Estimator:
                     raise
                 reason = str(error).partition("\n")[0]
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
-        return Trials(self.free, functions, self.log_path)
+        return Trials(self.free, functions, self.log_path, self.workers_with(functions))
 
     def _step(self, x: np.ndarray, ascent: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Return a Newton step in the parameters that no bound holds back."""

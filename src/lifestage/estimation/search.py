@@ -1,7 +1,9 @@
 """Minimise a loss with optimagic, in units in which all parameters are of like size."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ import numpy as np
 from lifestage.estimation.trials import Trials
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.log import Log
+
+# Later starts move towards the best point so far, so only this many can be run at once.
+_BATCH = 4
 
 
 class _Spent(BaseException):
@@ -42,6 +47,9 @@ class Search:
         self.best = self.trials.free.start
         self._is_squares = self.transform.ndim == 2
         self.history.append(self._loss(self.terms(self.best)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"log": Log(None)}  # A copy is for a worker, which reports nothing.
 
     def terms(self, x: np.ndarray) -> Any:
         """Return the residuals, or the one term of the loss; None where the model fails."""
@@ -107,9 +115,10 @@ class Search:
             np.where(np.isfinite(upper), upper, 1 + reach),
         )
         is_bounded = multistart or np.isfinite([lower, upper]).any()
-        try:
-            result = om.minimize(
-                fun=om.mark.least_squares(terms) if self._is_squares else terms,
+
+        def minimise(fun: Callable[..., Any], jac: Any, multistart: Any) -> Any:
+            return om.minimize(
+                fun=om.mark.least_squares(fun) if self._is_squares else fun,
                 params=np.ones(len(origin)),
                 algorithm=algorithm,
                 algo_options=dict(options) if options else None,
@@ -118,11 +127,33 @@ class Search:
                 multistart=multistart or False,
                 collect_history=False,
             )
+
+        try:
+            if multistart and self.trials.workers:
+                sample = _sample(minimise, multistart, self._is_squares and len(self.transform))
+                points = map(point, sample[: self.max_evaluations])
+                self.trials.look_ahead(partial(self.trials.value, x) for x in points)
+                multistart = _with_evaluator(multistart, self._run_starts)
+            result = minimise(terms, jac, multistart)
         except _Spent:
             return False, f"It stopped after max_evaluations={self.max_evaluations}."
         except om.exceptions.UserFunctionRuntimeError as error:
             raise error.__cause__ or error from None
         return result.success is not False, str(result.message or "")
+
+    def _run_starts(self, func: Callable[..., Any], arguments: Any, **options: Any) -> list[Any]:
+        """Search from each start on a worker, then again here, where all its trials are known.
+
+        So the result, the history and the log are those of a search without workers.
+        """
+
+        def quietly(start: Any) -> None:
+            with suppress(_Spent, Exception):  # It will be met again here.
+                func(**start)
+
+        self.trials.look_ahead(partial(quietly, start) for start in arguments)
+        here = optimagic().batch_evaluators.joblib_batch_evaluator
+        return here(func, arguments, **(options | {"n_cores": 1}))
 
     def _noted(self, x: np.ndarray) -> Any:
         count, failed = self.trials.count, len(self.trials.failures)
@@ -152,7 +183,7 @@ def multistart_options(multistart: Any, seed: int) -> Any:
     if multistart is None or multistart is False:
         return None
     if isinstance(multistart, Mapping):
-        return {"seed": seed, **multistart}
+        return {"seed": seed, "batch_size": max(_BATCH, multistart.get("n_cores", 1)), **multistart}
     if isinstance(multistart, optimagic().MultistartOptions):
         return multistart
     if not isinstance(multistart, int) or multistart < 1:
@@ -161,7 +192,7 @@ def multistart_options(multistart: Any, seed: int) -> Any:
             f"MultistartOptions, not {multistart!r}."
         )
     count = 10 if multistart is True else multistart
-    return {"n_samples": 10 * count, "stopping_maxopt": count, "seed": seed}
+    return {"n_samples": 10 * count, "stopping_maxopt": count, "seed": seed, "batch_size": _BATCH}
 
 
 def optimagic() -> Any:
@@ -173,3 +204,25 @@ def optimagic() -> Any:
             "lifestage.estimate needs optimagic. Run: pip install 'lifestage[estimation]'"
         ) from error
     return optimagic
+
+
+def _sample(minimise: Callable[..., Any], multistart: Any, n_terms: int) -> list[np.ndarray]:
+    """Return the points that multistart will explore, from a run that ends when it has them."""
+    points: dict[bytes, np.ndarray] = {}
+
+    def record(u: np.ndarray) -> Any:
+        points[u.tobytes()] = u.copy()
+        return np.ones(n_terms) if n_terms else 1.0
+
+    def stop(**_: Any) -> None:
+        raise _Spent
+
+    with suppress(_Spent):
+        minimise(record, None, _with_evaluator(multistart, stop))
+    return list(points.values())
+
+
+def _with_evaluator(multistart: Any, evaluator: Callable[..., Any]) -> Any:
+    if isinstance(multistart, Mapping):
+        return {**multistart, "batch_evaluator": evaluator}
+    return replace(multistart, batch_evaluator=evaluator)

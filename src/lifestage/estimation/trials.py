@@ -6,7 +6,7 @@ log at no cost, and goes on exactly where the first one stopped.
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,19 +36,28 @@ class Trials:
         free: The parameters.
         functions: "value", and perhaps "slopes", whose last axis runs over the parameters.
         log_path: A file that holds earlier trials, and gains the new ones.
+        workers: Those that have `functions` too, if there are any.
 
     Attributes:
         failures: The points at which the value could not be found.
     """
 
-    def __init__(self, free: Free, functions: dict[str, Function], log_path: Any) -> None:
-        self.free, self.functions = free, functions
+    def __init__(
+        self, free: Free, functions: dict[str, Function], log_path: Any, workers: Any = None
+    ) -> None:
+        self.free, self.functions, self.workers = free, functions, workers
         self.failures: list[Failure] = []
         self._known: dict[tuple[str, bytes], np.ndarray | str] = {}
+        # What workers have found. It counts, and is logged, only once it is asked for.
+        self._ahead: dict[tuple[str, bytes], np.ndarray | str] = {}
         self._visited: set[bytes] = set()
         self._path = None if log_path is None else Path(log_path).expanduser()
         if self._path is not None:
             self._open(self._path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy is for a worker, which has the functions already and keeps no log.
+        return vars(self) | {"functions": {}, "workers": None, "_path": None}
 
     @property
     def count(self) -> int:
@@ -69,9 +78,23 @@ class Trials:
             return found
         return differences(self.value, x, steps, self.free)
 
+    def look_ahead(self, tasks: Iterable[Callable[[], Any]]) -> None:
+        """Run tasks on the workers, and keep the trials that they make through this object."""
+        for found in self.workers.map(Trials._made_by, ((self, task) for task in tasks)):
+            self._ahead = found | self._ahead
+
+    @staticmethod
+    def _made_by(shared: Any, item: tuple["Trials", Callable[[], Any]]) -> dict[Any, Any]:
+        trials, task = item
+        trials.functions, before = shared[0], {*trials._known}
+        task()
+        return {key: found for key, found in trials._known.items() if key not in before}
+
     def _evaluate(self, kind: str, x: np.ndarray) -> np.ndarray | str:
         if (kind, x.tobytes()) not in self._known:
-            found = self._known[kind, x.tobytes()] = attempt(self.functions[kind], x)
+            if (found := self._ahead.pop((kind, x.tobytes()), None)) is None:
+                found = attempt(self.functions[kind], x)
+            self._known[kind, x.tobytes()] = found
             entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
             self._append({"kind": kind, "x": x.tolist(), **entry})
         return self._known[kind, x.tobytes()]

@@ -1,6 +1,7 @@
 """The XLA back end: a plan's loop nests as JAX array code, evaluated in bounded blocks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
 from math import ceil, prod
 from typing import Any
 
@@ -24,6 +25,11 @@ BLOCK_ENTRIES = 2**19
 
 # Subjects are taken at most this many at a time, so that a few of them cost little.
 _SUBJECTS_AT_ONCE = 128
+
+# XLA cannot be interrupted, so a nest of more operations is run in several calls.
+_LONG_CALL = 10**9
+
+_Compiled = Callable[[Mapping[Buffer, Any], int], list[Array]]
 
 _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     **{
@@ -57,7 +63,7 @@ class XlaProgram:
         """Return the plan's results, for `count` subjects if it runs over them."""
         arrays = {buffer: reader_of(buffer)(inputs, points) for buffer in self.given}
         if not count:
-            return [np.array(result) for result in self.compiled(arrays, 0)]
+            return [np.array(result, order="C") for result in self.compiled(arrays, 0)]
         blocks = []
         for start in range(0, count, SUBJECTS.size):
             block = {
@@ -69,19 +75,61 @@ class XlaProgram:
         return [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
 
 
-def compile_nests(
-    nests: Sequence[Nest], results: Sequence[Table]
-) -> Callable[[Mapping[Buffer, Any], int], list[Array]]:
+def compile_nests(nests: Sequence[Nest], results: Sequence[Table]) -> _Compiled:
     """Return the function that computes `results`.
 
     It takes the buffers that `nests` do not fill themselves, and the number of subjects.
     """
+    if all(nest.operations <= _LONG_CALL for nest in nests):
+        return _in_one_call(nests, results)
+    parts = []
+    for is_long, group in groupby(nests, key=lambda nest: nest.operations > _LONG_CALL):
+        if is_long:
+            parts += [(nest.tables, _in_several_calls(nest)) for nest in group]
+        else:
+            short = list(group)
+            tables = tuple(table for nest in short for table in nest.tables)
+            parts.append((tables, _in_one_call(short, tables)))
+
+    def run(arrays: Mapping[Buffer, Any], n_subjects: int) -> list[Array]:
+        buffers = dict(arrays)
+        for tables, part in parts:
+            buffers.update(zip(tables, part(buffers, n_subjects), strict=True))
+        return [buffers[table] for table in results]
+
+    return run
+
+
+def _in_several_calls(nest: Nest) -> _Compiled:
+    blocks = _Blocks(nest)
+    count = ceil(blocks.count / ceil(nest.operations / _LONG_CALL))
+
+    def some(arrays: list[Array], n_subjects: Array, one: Array, first: Array) -> list[Array]:
+        buffers = dict(zip(nest.reads, arrays, strict=True))
+        return blocks.compute(buffers, n_subjects, one, first, count)
+
+    compiled = jit_as_written(some, optimise=True)
+
+    def run(arrays: Mapping[Buffer, Any], n_subjects: int) -> list[Array]:
+        given = [jnp.asarray(arrays[buffer]) for buffer in nest.reads]
+        pieces = [
+            [*map(np.asarray, compiled(given, n_subjects, np.float64(1.0), first))]
+            for first in range(0, blocks.count, count)
+        ]
+        return blocks.tables([np.concatenate(each) for each in zip(*pieces, strict=True)])
+
+    return run
+
+
+def _in_one_call(nests: Sequence[Nest], results: Sequence[Table]) -> _Compiled:
     given = _outside_buffers(nests)
 
     def run(arrays: list[Array], n_subjects: Array, one: Array) -> list[Array]:
         buffers = dict(zip(given, arrays, strict=True))
         for nest in nests:
-            buffers.update(zip(nest.tables, _fill(nest, buffers, n_subjects, one), strict=True))
+            blocks = _Blocks(nest)
+            filled = blocks.compute(buffers, n_subjects, one, 0, blocks.count)
+            buffers.update(zip(nest.tables, blocks.tables(filled), strict=True))
         return [buffers[table] for table in results]
 
     compiled = jit_as_written(run, optimise=True)
@@ -93,55 +141,64 @@ def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
     return list(dict.fromkeys(b for nest in nests for b in nest.reads if b not in filled))
 
 
-def _fill(
-    nest: Nest, buffers: Mapping[Buffer, Array], n_subjects: Array, one: Array
-) -> list[Array]:
-    """Return the nest's tables. Its outermost loops are flattened and taken a block at a time."""
+class _Blocks:
+    """A nest whose outermost loops are flattened, and cut into `count` blocks of `size` points."""
 
-    def entries_per_point(outer: Sequence[Dim]) -> int:
-        scopes = [{*nest.loops}, *(node.dims for node in nest.nodes)]
-        return max(volume(scope - {*outer}) for scope in scopes)
+    def __init__(self, nest: Nest) -> None:
+        def entries_per_point(outer: Sequence[Dim]) -> int:
+            scopes = [{*nest.loops}, *(node.dims for node in nest.nodes)]
+            return max(volume(scope - {*outer}) for scope in scopes)
 
-    per_subject = SUBJECTS in nest.loops
-    depth = int(per_subject)
-    while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
-        depth += 1
-    outer, inner = nest.loops[:depth], nest.loops[depth:]
-    n_blocks = ceil(volume(outer) / max(1, BLOCK_ENTRIES // entries_per_point(outer)))
-    n_blocks = max(n_blocks, SUBJECTS.size // _SUBJECTS_AT_ONCE if per_subject else 1)
-    size = ceil(volume(outer) / n_blocks)
-    # Axis 0 is the block; each other dimension, summed ones too, has an axis to itself.
-    reduced = [node.attr for node in nest.nodes if node.op in REDUCTIONS]
-    axes = {dim: k for k, dim in enumerate(dict.fromkeys([*inner, *reduced]), start=1)}
-    rank = len(axes) + 1
+        self.nest, self.per_subject = nest, SUBJECTS in nest.loops
+        depth = int(self.per_subject)
+        while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
+            depth += 1
+        self.outer, self.inner = nest.loops[:depth], nest.loops[depth:]
+        count = ceil(volume(self.outer) / max(1, BLOCK_ENTRIES // entries_per_point(self.outer)))
+        self.count = max(count, SUBJECTS.size // _SUBJECTS_AT_ONCE if self.per_subject else 1)
+        self.size = ceil(volume(self.outer) / self.count)
 
-    def along(axis: int, values: Array) -> Array:
-        return values.reshape([-1 if k == axis else 1 for k in range(rank)])
+    def compute(
+        self, buffers: Mapping[Buffer, Array], n_subjects: Array, one: Array, first: Any, count: int
+    ) -> list[Array]:
+        """Return the entries of each table in `count` blocks, from the block `first` on."""
+        nest, outer, inner, size = self.nest, self.outer, self.inner, self.size
+        # Axis 0 is the block; each other dimension, summed ones too, has an axis to itself.
+        reduced = [node.attr for node in nest.nodes if node.op in REDUCTIONS]
+        axes = {dim: k for k, dim in enumerate(dict.fromkeys([*inner, *reduced]), start=1)}
+        rank = len(axes) + 1
 
-    def block(start: Array) -> list[Array]:
-        flat = jnp.minimum(start + jnp.arange(size), volume(outer) - 1)
-        positions = {dim: along(axis, jnp.arange(dim.size)) for dim, axis in axes.items()}
-        for k, dim in enumerate(outer):
-            positions[dim] = along(0, lax.rem(lax.div(flat, volume(outer[k + 1 :])), dim.size))
-        values = _Evaluation(buffers, positions, axes, one).of(nest)
-        shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
-        return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
+        def along(axis: int, values: Array) -> Array:
+            return values.reshape([-1 if k == axis else 1 for k in range(rank)])
 
-    def store(k: Array, tables: list[Array]) -> list[Array]:
-        return [table.at[k].set(new) for table, new in zip(tables, block(k * size), strict=True)]
+        def block(number: Any) -> list[Array]:
+            flat = jnp.minimum(number * size + jnp.arange(size), volume(outer) - 1)
+            positions = {dim: along(axis, jnp.arange(dim.size)) for dim, axis in axes.items()}
+            for k, dim in enumerate(outer):
+                positions[dim] = along(0, lax.rem(lax.div(flat, volume(outer[k + 1 :])), dim.size))
+            values = _Evaluation(buffers, positions, axes, one).of(nest)
+            shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
+            return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
 
-    if n_blocks == 1:
-        blocks = block(jnp.zeros((), int))
-    else:
-        needed = -(-n_subjects * volume(outer[1:]) // size) if per_subject else n_blocks
-        empty = [jnp.zeros((n_blocks, size, volume(inner)), DTYPES[t.kind]) for t in nest.tables]
-        blocks = lax.fori_loop(0, needed, store, empty)
-    return [
-        values.reshape(-1, volume(inner))[: volume(outer)]
-        .reshape([dim.size for dim in nest.loops])
-        .transpose([nest.loops.index(dim) for dim in table.dims])
-        for table, values in zip(nest.tables, blocks, strict=True)
-    ]
+        def store(k: Array, tables: list[Array]) -> list[Array]:
+            return [old.at[k].set(new) for old, new in zip(tables, block(first + k), strict=True)]
+
+        if self.count == 1:
+            return block(0)
+        needed = -(-n_subjects * volume(outer[1:]) // size) if self.per_subject else self.count
+        empty = [jnp.zeros((count, size, volume(inner)), DTYPES[t.kind]) for t in nest.tables]
+        stop = needed if count == self.count else jnp.minimum(needed - first, count)
+        return lax.fori_loop(0, stop, store, empty)
+
+    def tables(self, blocks: Sequence[Any]) -> list[Array]:
+        """Return the nest's tables, given the entries of all blocks."""
+        loops = self.nest.loops
+        return [
+            values.reshape(-1, volume(self.inner))[: volume(self.outer)]
+            .reshape([dim.size for dim in loops])
+            .transpose([loops.index(dim) for dim in table.dims])
+            for table, values in zip(self.nest.tables, blocks, strict=True)
+        ]
 
 
 class _Evaluation:

@@ -112,6 +112,8 @@ class Model(Solvable, Respellable):
         self._ages, self._description, self._enable_jit = ages, description, enable_jit
         self._fixed_params, self._n_subjects = copy_levels(fixed_params, dict), n_subjects
         self._outlines = outlines
+        grids = (pair for outline in outlines.values() for pair in outline.states.items())
+        self._distributed = tuple({name: None for name, grid in grids if grid.distributed})
         self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
         self._parameters = Parameters(outlines, names, grid, fixed_params)
         self._translation = Translation(
@@ -229,6 +231,7 @@ class Model(Solvable, Respellable):
             params=params,
             flat_params=self._parameters.flat(values),
             targets=translation.reported,
+            distributed=self._distributed,
         )
 
 

@@ -6,24 +6,35 @@ the format version and the rest of the tree as JSON. Reading runs no code from t
 
 import io
 import json
+import mmap
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 FORMAT_VERSION = 1
+_PIECE = 2**20
 
 StrPath = str | os.PathLike[str]
 
 
-def write_tree(path: Path, kind: str, tree: Mapping[Any, Any]) -> None:
-    """Write `tree` to the HDF5 file `path`, all at once or not at all."""
+class WrongFileError(ValueError):
+    """The file is whole, but of another kind or version."""
+
+
+def write_tree(path: Path, kind: str, tree: Mapping[Any, Any], *, mappable: bool = False) -> None:
+    """Write `tree` to the HDF5 file `path`, all at once or not at all.
+
+    The arrays of a `mappable` file are not loaded by `read_tree`, but mapped into memory.
+    """
     import h5py
 
     arrays: dict[int, tuple[Any, str]] = {}
@@ -31,13 +42,17 @@ def write_tree(path: Path, kind: str, tree: Mapping[Any, Any]) -> None:
     # HDF5 crashes the process when a write fails, as on a full disk, so it writes to memory.
     # Release 1.10 of its layout has checksums on all metadata.
     image = io.BytesIO()
-    with h5py.File(image, "w", libver=("v110", "v110")) as root:
+    aligned = {"alignment_threshold": 1, "alignment_interval": 64} if mappable else {}
+    with h5py.File(image, "w", libver=("v110", "v110"), **aligned) as root:
         root.attrs["format"] = np.bytes_(f"lifestage {kind}")
         root.attrs["format_version"] = FORMAT_VERSION
         root.attrs["contents"] = np.bytes_(contents)
         for value, where in arrays.values():
-            array = np.asarray(value)
-            root.create_dataset(where, data=array, fletcher32=bool(array.ndim and array.size))
+            array = np.asarray(value, order="C")
+            if mappable:  # HDF5 has checksums only for arrays that it stores in pieces.
+                root.create_dataset(where, data=array).attrs["crc32"] = zlib.crc32(array.data)
+            else:
+                root.create_dataset(where, data=array, fletcher32=bool(array.ndim and array.size))
     with replacing(path) as file:
         file.write(image.getbuffer())
 
@@ -51,7 +66,15 @@ def read_tree(path: Path, kind: str, *, skip: Collection[str] = ()) -> dict[Any,
             return _read_unversioned(root)
         check_format(path, kind, root.attrs.get("format"), root.attrs.get("format_version"))
         pairs = json.loads(root.attrs["contents"])["dict"]
-        return _decode({"dict": [pair for pair in pairs if pair[0] not in skip]}, root)
+        mapping = cache(partial(mmap.mmap, file.fileno(), 0, access=mmap.ACCESS_READ))
+
+        def array(where: str) -> np.ndarray:
+            dataset = root[where]
+            return (
+                _mapped(dataset, file, mapping()) if "crc32" in dataset.attrs else _array(dataset)
+            )
+
+        return _decode({"dict": [pair for pair in pairs if pair[0] not in skip]}, array)
 
 
 def check_format(path: Path, kind: str, found: Any, version: Any) -> None:
@@ -59,9 +82,9 @@ def check_format(path: Path, kind: str, found: Any, version: Any) -> None:
     found = found.decode(errors="replace") if isinstance(found, bytes) else str(found)
     if found != f"lifestage {kind}":
         holds = f"a {found}" if found.startswith("lifestage ") else "something else"
-        raise _RefusedError(f"{path} is not a lifestage {kind}: it holds {holds}. Check the path.")
+        raise WrongFileError(f"{path} is not a lifestage {kind}: it holds {holds}. Check the path.")
     if int(version) > FORMAT_VERSION:
-        raise _RefusedError(
+        raise WrongFileError(
             f"{path} has format version {int(version)}, which is newer than this release of "
             f"lifestage reads (up to {FORMAT_VERSION}). Upgrade lifestage."
         )
@@ -72,8 +95,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn the many ways in which a library fails on a bad file into one clear error."""
     try:
         yield
-    except _RefusedError as error:
-        raise ValueError(str(error)) from None
+    except WrongFileError:
+        raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a lifestage {kind} ({error}). "
@@ -100,10 +123,6 @@ def replacing(path: Path) -> Iterator[Any]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-class _RefusedError(Exception):
-    """The file is whole, but of another kind or version."""
 
 
 def _read_unversioned(root: Any) -> dict[int, Any]:
@@ -147,18 +166,18 @@ def _encode(value: Any, where: str, arrays: dict[int, tuple[Any, str]]) -> Any:
     return {"objects": _encode(array.tolist(), where, arrays)}
 
 
-def _decode(data: Any, root: Any) -> Any:
+def _decode(data: Any, array: Callable[[str], np.ndarray]) -> Any:
     from lifestage.params import as_leaf
 
     if not isinstance(data, dict):
         return data
     ((tag, content),) = data.items()
     if tag == "array":
-        return _array(root[content])
+        return array(content)
     if tag == "dict":
-        return {_decode(key, root): _decode(item, root) for key, item in content}
+        return {_decode(key, array): _decode(item, array) for key, item in content}
     if tag in ("list", "tuple"):
-        items = [_decode(item, root) for item in content]
+        items = [_decode(item, array) for item in content]
         return items if tag == "list" else tuple(items)
     makers: dict[str, Any] = {
         "fraction": Fraction,
@@ -166,7 +185,18 @@ def _decode(data: Any, root: Any) -> Any:
         "pandas": _to_pandas,
         "objects": lambda items: np.array(items, dtype=object),
     }
-    return makers[tag](_decode(content, root))
+    return makers[tag](_decode(content, array))
+
+
+def _mapped(dataset: Any, file: Any, mapping: mmap.mmap) -> np.ndarray:
+    """Return a view of the file. The checksum is read in pieces, to keep it out of memory."""
+    offset, size, checksum = dataset.id.get_offset(), dataset.nbytes, 0
+    file.seek(offset)
+    for start in range(0, size, _PIECE):
+        checksum = zlib.crc32(file.read(min(_PIECE, size - start)), checksum)
+    if dataset.dtype.kind not in "biuf" or checksum != dataset.attrs["crc32"]:
+        raise ValueError(f"{dataset.name} fails its checksum")
+    return np.ndarray(dataset.shape, dataset.dtype, mapping, offset)
 
 
 def _array(dataset: Any) -> np.ndarray:

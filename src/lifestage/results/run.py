@@ -20,6 +20,7 @@ class Run:
         flat_params: The same as `[regime]["function__parameter"]`.
         targets: `[regime][name]` is the symbol of a function or constraint in the regime's
             `move` Step. Regimes are in declaration order.
+        distributed: The states whose grids a solve shares out over devices.
     """
 
     engine: Engine
@@ -28,3 +29,4 @@ class Run:
     params: Any
     flat_params: Mapping[str, Mapping[str, Any]]
     targets: Mapping[str, Mapping[str, str]]
+    distributed: tuple[str, ...] = ()

@@ -81,13 +81,15 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         self._ages: Sequence[float] = () if engine is None else engine.problem.ages
         self._saved_policies: dict[tuple[int, str], _Policy] = {}
         self._as_jax: dict[int, dict[str, jax.Array]] = {}
+        # The axis along which an array is handed out in shards, by period and name.
+        self._sharded: dict[tuple[int, str], int] = {}
 
     def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
         """Return the value array of each regime that is active in `period`."""
         if period not in self._as_jax:
             # On a CPU, `device_put` shares the memory of an aligned array; `jnp.asarray` copies.
             self._as_jax[period] = {
-                name: jax.device_put(array)
+                name: jax.device_put(array, _sharding(self._sharded.get((period, name))))
                 for name, array in self._values[period].items()
                 if not name.endswith(ARRIVAL)
             }
@@ -495,6 +497,13 @@ def age_array(ages: Sequence[float] | np.ndarray) -> np.ndarray:
     """Return the ages as int32 if all are whole, and else as floats."""
     values = np.asarray(ages, dtype=np.float64)
     return values.astype(np.int32) if (values == np.floor(values)).all() else values
+
+
+def _sharding(axis: int | None) -> Any:
+    if axis is None:
+        return None
+    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), "devices")
+    return jax.NamedSharding(mesh, jax.P(*[None] * axis, "devices"))
 
 
 def _as_numpy(leaf: Any) -> Any:

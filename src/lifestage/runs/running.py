@@ -2,17 +2,20 @@
 
 import os
 import secrets
+from collections import Counter
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from operator import index
 from typing import Any
 
+import jax
 import numpy as np
 
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidValueFunctionError
 from lifestage.forward.panel import Simulator
-from lifestage.forward.starts import read_starts
+from lifestage.forward.starts import read_starts, starts_table
 from lifestage.problem import Inputs
 from lifestage.results.files import StrPath
 from lifestage.results.log import Log
@@ -24,7 +27,14 @@ from lifestage.results.supplied import as_solution, checked_values, in_dtype, st
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
-from lifestage.solvers.precision import check_tolerance, check_traceable, read_dtype, rounded
+from lifestage.solvers.memory import check_panel, check_solve, footprint
+from lifestage.solvers.precision import (
+    FLOAT64,
+    check_tolerance,
+    check_traceable,
+    read_dtype,
+    rounded,
+)
 from lifestage.spaces.arguments import is_traced
 
 
@@ -36,6 +46,7 @@ def run_solve(
     log_keep_n_latest: int = 3,
     initial_values: Any = None,
     dtype: Any = None,
+    checkpoint_dir: StrPath | None = None,
 ) -> Solution:
     """Solve by backward induction, or to a fixed point. The arguments are `Model.solve`'s."""
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
@@ -45,16 +56,26 @@ def run_solve(
             "Leave it out."
         )
     dtype = read_dtype(dtype)
+    if checkpoint_dir is not None:
+        _check_streaming(run, checkpoint_dir, dtype)
+        # Fresh traces, so that what is solved is what the files' fingerprint says.
+        run = replace(run, engine=copy(run.engine))
     if is_traced((params := plain_dicts(run.params), initial_values)):
         check_traceable(dtype)
         options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
         return _traced(run, params, initial_values, log_level, options)
+    check_solve(run.engine, run.inputs, dtype=dtype, streamed=checkpoint_dir is not None)
+    engine, sharded = run.engine, None
+    if run.distributed and jax.device_count() > 1:
+        from lifestage.solvers.sharding import ShardedEngine
+
+        engine = sharded = ShardedEngine(engine, run.distributed, run.inputs)
     try:
         with log.tracking("Solving"):
             if run.engine.problem.horizon:
-                solution = _stationary(run, log, initial_values, dtype)
+                solution = _stationary(run, engine, log, initial_values, dtype)
             else:
-                solution = _backward(run, log, dtype)
+                solution = _backward(run, engine, log, dtype, checkpoint_dir)
     except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -62,6 +83,7 @@ def run_solve(
                 path = snapshots.save_solve(error.partial_solution)
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
+    solution._sharded = sharded.placements() if sharded else {}
     log.done("Solved the model")
     solution._run, solution._seconds = replace(run, params=params), log.seconds
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
@@ -83,6 +105,7 @@ def run_simulate(
     expected_subjects: int | None = None,
     n_periods: int | None = None,
     dtype: Any = None,
+    executor: Any = None,
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
     if is_traced((plain_dicts(run.params), solution)):
@@ -90,13 +113,22 @@ def run_simulate(
             "A parameter is traced by JAX, but a simulation needs known values. Call it outside "
             "jax.jit, jax.grad and jax.vmap. For moments with derivatives, use distribution()."
         )
-    engine, inputs = _over_time(run, n_periods)
+    if executor is not None:
+        from lifestage.solvers.workers import check_executor
+
+        check_executor(executor)
+    table = starts_table(initial_conditions)
+    engine, inputs = _over_time(run, n_periods, table.count)
     problem = engine.problem
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
     seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
     batch_size = _whole_number("subject_batch_size", subject_batch_size, least=0)
-    starts = read_starts(problem, initial_conditions, log.on_fault)
-    n_subjects = sum(len(group.subjects) for group in starts.values())
+    starts = read_starts(problem, table, log.on_fault)
+    n_subjects, entering = table.count, Counter[int]()
+    for (period, _), group in starts.items():
+        entering[period] += len(group.subjects)
+    solving = partial(footprint, run.engine, run.inputs, dtype=read_dtype(dtype))
+    check_panel(problem, entering, solving=solving if solution is None else None)
     if expected_subjects not in (None, n_subjects):
         log.warning(
             f"The model was built with n_subjects={expected_subjects}, but {n_subjects} subjects "
@@ -127,9 +159,14 @@ def run_simulate(
     )
     with log.tracking("Simulating"):
         ages = problem.ages
-        blocks = simulator.run(
-            starts, lambda t: log.period_done("Simulated", ages[t], (t + 1) / len(ages))
-        )
+        if executor is None:
+            blocks = simulator.run(
+                starts, lambda t: log.period_done("Simulated", ages[t], (t + 1) / len(ages))
+            )
+        else:
+            from lifestage.forward.batches import run_in_batches
+
+            blocks = run_in_batches(simulator, executor, starts)
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
     result = SimulationResult._of(
         simulator,
@@ -159,7 +196,9 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
     from lifestage.derivatives.solving import Results, traced_solve
 
     def solve(engine: Engine, params: Any, start: Any) -> Results:
-        known = replace(run.model._run(params, engine.backend_name, log_level), engine=engine)
+        known = replace(
+            run.model._run(params, engine.backend_name, log_level), engine=engine, distributed=()
+        )
         found = run_solve(known, log_level=log_level, initial_values=start, **options)
         return Results(known.inputs, found._values, found._marginals, found._convergence)
 
@@ -167,27 +206,56 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
     return Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
 
 
-def _backward(run: Run, log: Log, dtype: np.dtype) -> Solution:
-    ages = run.engine.problem.ages
+def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
+        raise InvalidParamsError(f"checkpoint_dir must be a path, not {directory!r}.")
+    if run.engine.problem.horizon:
+        raise InvalidParamsError(
+            "checkpoint_dir is for a finite horizon, which is solved period by period. Leave it "
+            "out. To go on from an earlier solution, pass that as initial_values."
+        )
+    if dtype != FLOAT64:
+        raise InvalidParamsError(
+            "With checkpoint_dir the values stay on disk, where float32 saves no memory and "
+            "would change a resumed solve. Leave dtype out."
+        )
+    if is_traced(plain_dicts(run.params)):
+        raise InvalidParamsError(
+            "A parameter is traced by JAX, which holds all values in memory. Leave "
+            "checkpoint_dir out."
+        )
+
+
+def _backward(
+    run: Run, engine: Engine, log: Log, dtype: np.dtype, directory: StrPath | None
+) -> Solution:
+    ages, store = engine.problem.ages, None
+    if directory is not None:
+        from lifestage.results.checkpoints import open_checkpoints
+
+        store = open_checkpoints(directory, engine, run.inputs)
 
     def on_period(period: int, values: dict[str, np.ndarray]) -> None:
         for name, array in values.items():
             log.values(name, ages[period], array)
-        log.period_done("Solved", ages[period], 1 - period / len(ages))
+        verb = "Read" if store and period in store.found else "Solved"
+        log.period_done(verb, ages[period], 1 - period / len(ages))
 
     values, marginals = solve_backward(
-        run.engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype
+        engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype, store=store
     )
     return Solution(values, run.engine, run.inputs, marginals)
 
 
-def _stationary(run: Run, log: Log, initial_values: Any, dtype: np.dtype) -> Solution:
+def _stationary(
+    run: Run, engine: Engine, log: Log, initial_values: Any, dtype: np.dtype
+) -> Solution:
     horizon = run.engine.problem.horizon
     assert horizon is not None
     check_tolerance(horizon.tolerance, dtype, {})
     start = None if initial_values is None else starting_values(run.engine.problem, initial_values)
     (values, marginals), n_iterations, residual = solve_stationary(
-        run.engine,
+        engine,
         run.inputs,
         on_fault=log.on_fault,
         start=start,
@@ -201,7 +269,7 @@ def _stationary(run: Run, log: Log, initial_values: Any, dtype: np.dtype) -> Sol
     return Solution({0: values}, run.engine, run.inputs, marginals, (n_iterations, residual))
 
 
-def _over_time(run: Run, n_periods: int | None) -> tuple[Engine, Inputs]:
+def _over_time(run: Run, n_periods: int | None, n_subjects: int) -> tuple[Engine, Inputs]:
     """Return the engine and the inputs, with a stationary period repeated `n_periods` times."""
     problem = run.engine.problem
     if not problem.horizon:
@@ -216,6 +284,7 @@ def _over_time(run: Run, n_periods: int | None) -> tuple[Engine, Inputs]:
             "The horizon is infinite, so say how long to simulate, as in n_periods=100."
         )
     count = _whole_number("n_periods", n_periods, least=1)
+    check_panel(problem, {0: n_subjects}, count)
     engine = copy(run.engine)
     vars(engine).update(vars(run.engine))  # It shares the compiled kernels.
     engine.problem = replace(problem, ages=tuple(range(count)), periods=problem.periods * count)

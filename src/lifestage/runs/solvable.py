@@ -1,6 +1,7 @@
 """The calls that the models of every front end share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from types import MappingProxyType
@@ -51,6 +52,8 @@ class Solvable:
         backend: str | None = None,
         initial_values: Any = None,
         dtype: Any = None,
+        checkpoint_dir: StrPath | None = None,
+        distributed: bool | str | Sequence[str] | None = None,
     ) -> Any:
         """Solve the model, and return the `Solution`: `[period][regime]` is V.
 
@@ -66,9 +69,15 @@ class Solvable:
             backend: "native", "xla" or "reference", instead of the automatic choice.
             initial_values: Under an infinite horizon, a solution from which to start.
             dtype: "float32" keeps the values in half the memory. Arithmetic stays in float64.
+            checkpoint_dir: A directory that takes each period's values in place of memory. If
+                it holds some already, the solve resumes from them.
+            distributed: The states to share out over JAX's devices, or False for none. By
+                default, those whose grids have `distributed=True`.
         """
         _check_workers(max_compilation_workers)
         run = self._run(params, backend, log_level)
+        if distributed is not None:
+            run = replace(run, distributed=_distributed_states(run, distributed))
         solution = run_solve(
             run,
             log_level=log_level,
@@ -76,6 +85,7 @@ class Solvable:
             log_keep_n_latest=log_keep_n_latest,
             initial_values=initial_values,
             dtype=dtype,
+            checkpoint_dir=checkpoint_dir,
         )
         if not return_simulation_policy:
             return solution
@@ -104,6 +114,7 @@ class Solvable:
         backend: str | None = None,
         n_periods: int | None = None,
         dtype: Any = None,
+        executor: Any = None,
     ) -> SimulationResult:
         """Simulate a panel of subjects who follow the solution.
 
@@ -121,6 +132,7 @@ class Solvable:
             backend: As in `solve`.
             n_periods: Under an infinite horizon, how many periods to simulate.
             dtype: As in `solve`. By default, a supplied solution keeps its own.
+            executor: A Dask client or any `concurrent.futures` executor, for batches of subjects.
         """
         _check_workers(max_compilation_workers)
         return run_simulate(
@@ -135,7 +147,27 @@ class Solvable:
             expected_subjects=self._n_subjects,
             n_periods=n_periods,
             dtype=dtype,
+            executor=executor,
         )
+
+    def sweep(
+        self,
+        *,
+        params: Iterable[Mapping[str, Any]],
+        task: Callable[[Any, Any], Any] | None = None,
+        executor: Any = None,
+    ) -> list[Any]:
+        """Return the solution, or the result of a task, for each of several sets of parameters.
+
+        Args:
+            params: The sets, each as in `solve`.
+            task: A function of the model and one set, such as one that simulates moments.
+            executor: A Dask client or any `concurrent.futures` executor. By default the sets are
+                taken in turn.
+        """
+        from lifestage.runs.sweeps import run_sweep
+
+        return run_sweep(self, params, task, executor)
 
     def distribution(
         self,
@@ -232,6 +264,27 @@ def check_backend(backend: Any) -> None:
 def is_integer(value: Any) -> bool:
     """Return whether `value` is a whole number, and no bool."""
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _distributed_states(run: Run, option: Any) -> tuple[str, ...]:
+    steps = (phases.solve for active in run.engine.problem.periods for phases in active.values())
+    states = list({x.name: None for step in steps for x in step.states if not x.joint})
+    if option is True and not run.distributed:
+        raise InvalidParamsError(
+            "No grid of this model has distributed=True. Name the states to share out, as in "
+            f"distributed={next(iter(states), 'type')!r}."
+        )
+    if isinstance(option, bool):
+        return run.distributed if option else ()
+    names = [option] if isinstance(option, str) else option
+    if not isinstance(names, list | tuple):
+        raise InvalidParamsError(f"distributed must be True, False or states, not {option!r}.")
+    for name in (name for name in names if name not in states):
+        raise InvalidParamsError(
+            f"In distributed, {name!r} is no state with a grid of its own."
+            f"{did_you_mean(str(name), states)} Choose among {states}."
+        )
+    return tuple(names)
 
 
 def _check_workers(workers: Any) -> None:

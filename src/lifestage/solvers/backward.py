@@ -1,6 +1,7 @@
 """Backward induction over a finite horizon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from lifestage.solvers.precision import FLOAT64, rounded
 
 # Receives each failed check. It raises the error, or logs it and lets the work go on.
 FaultHandler = Callable[[Exception], None]
+# The values of each Step of a period, and any marginal.
+Solved = Mapping[str, tuple[np.ndarray, Marginal | None]]
+
+
+class Store(Protocol):
+    """Keeps solved periods outside memory. Those in `found` need not be solved again."""
+
+    found: dict[int, Solved]
+
+    def keep(self, period: int, solved: Solved) -> Solved:
+        """Return a period as it is read from the store."""
 
 
 def solve_backward(
@@ -21,6 +33,7 @@ def solve_backward(
     on_fault: FaultHandler | None,
     on_period: Callable[[int, dict[str, np.ndarray]], None] | None = None,
     dtype: np.dtype = FLOAT64,
+    store: Store | None = None,
 ) -> tuple[Values, Marginals]:
     """Solve every Step, from the last period to the first.
 
@@ -30,6 +43,7 @@ def solve_backward(
         on_fault: Handles failed checks and NaN values. None skips the checks.
         on_period: Called with each period and its values once it is solved.
         dtype: The type in which a period's values are kept, once no Step reads them any more.
+        store: Takes each period once it is solved. Periods found there are checked all the same.
     """
     problem = engine.problem
     values: dict[int, dict[str, np.ndarray]] = {}
@@ -38,13 +52,14 @@ def solve_backward(
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}
+        found = store.found.get(period) if store else None
         for name in reversed(list(active)):
             step = active[name].solve
             given = engine.given(step, period, inputs, values, marginals)
             if on_fault is not None:
                 for error in check_errors(engine, step, age, given):
                     on_fault(error)
-            solved[name], marginal = engine.solve(step, given)
+            solved[name], marginal = found[name] if found else engine.solve(step, given)
             if marginal is not None:
                 marginals[period, name] = marginal
             solved[name].flags.writeable = False
@@ -52,6 +67,10 @@ def solve_backward(
             if on_nan and (nan := first_nan_error(step, age, given, solved[name], values)):
                 on_nan(nan)
                 on_nan = None
+        if store is not None:
+            kept = store.keep(period, {x: (solved[x], marginals.get((period, x))) for x in active})
+            solved = {name: array for name, (array, _) in kept.items()}
+            marginals |= {(period, name): own for name, (_, own) in kept.items() if own}
         values[period] = {name: solved[name] for name in active}
         if on_period is not None:
             on_period(period, values[period])

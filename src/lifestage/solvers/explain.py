@@ -3,16 +3,15 @@
 from itertools import groupby
 from math import prod
 
-import numpy as np
-
 from lifestage.exceptions import SolverError
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
-from lifestage.planner.explain import Explanation, describe_bytes, describe_plan, nest_bytes
+from lifestage.planner.explain import Explanation, describe_plan
 from lifestage.problem import ARRIVAL, Axis, Inputs, Problem, Step, StepInputs
-from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import StatedIteration, leap_method
 from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.memory import footprint, search_plan, with_placeholders
 
 # Roughly what it costs to read a value with its slope, or to invert the Euler equation, once.
 _PER_NODE = 200
@@ -29,18 +28,13 @@ _LEAPS = {
 def explain(engine: Engine, inputs: Inputs) -> Explanation:
     """Return the plan of each distinct Step. Nothing is solved."""
     problem = engine.problem
-    # Plans depend on shapes alone, so any array can stand for the values.
-    values = {
-        period: {name: np.broadcast_to(0.0, phases.solve.shape) for name, phases in active.items()}
-        for period, active in enumerate(problem.periods)
-    }
     periods_of: dict[Step, list[int]] = {}
     for name in problem.names:
         for period, active in enumerate(problem.periods):
             if name in active:
                 periods_of.setdefault(active[name].solve, []).append(period)
 
-    lines, operations, scratch, seconds = [], 0, 0, 0.0
+    lines, operations, plans, seconds = [], 0, {}, 0.0
     for step, periods in periods_of.items():
         targets = ", ".join(target.name for target in step.targets)
         lines += [
@@ -48,7 +42,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             step.name + _when(problem, periods) + (f", then {targets}" if targets else ""),
             f"  states: {_axes(step.states)}; actions: {_axes(step.actions)}",
         ]
-        given = inputs_with_values(problem, step, periods[0], inputs, values)
+        given = with_placeholders(step, inputs[periods[0]][step.name])
         solver = engine.solver(step)
         lines += [f"  solver: {solver.description}"] if solver.description else []
         is_stage = any(target.name.endswith(ARRIVAL) for target in step.targets)
@@ -58,9 +52,8 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
             count = len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
             operations, seconds = operations + count, seconds + count / _RATES["endogenous"]
-        elif isinstance(engine.backend, PlannedBackend):
-            searched, more = solver.inner[:2] if solver.inner else (step, {})
-            plan = engine.backend.planner.values(searched, {**given, **more})
+        elif plan := search_plan(engine, step, given):
+            plans[step] = plan
             is_native = engine.backend_name == "native"
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]
             count = len(periods) * sum(nest.operations for nest in plan.nests)
@@ -68,18 +61,16 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             kind = "refined" if solver.is_exact else "pruned" if is_pruned else "plain"
             operations += count
             seconds += count / _RATES[kind] + len(periods) * _SECONDS_PER_STEP
-            scratch = max(scratch, sum(map(nest_bytes, plan.nests[:-1])))
 
-    stored = 8 * sum(prod(step.shape) * len(periods) for step, periods in periods_of.items())
+    memory = footprint(engine, inputs, plans=plans)
     work = (
-        f"{operations:,} operations at most{' per iteration' * bool(problem.horizon)}; "
-        f"{describe_bytes(scratch)} of tables"
+        f"{operations:,} operations at most{' per iteration' * bool(problem.horizon)}"
         if isinstance(engine.backend, PlannedBackend)
         else "the plain formula, with no rewrite"
     )
-    summary = f"Back end: {engine.backend_name}; {work}; {describe_bytes(stored)} of values"
-    text = "\n".join([summary, *_iteration(engine, list(periods_of)), *lines])
-    return Explanation(text, seconds, stored + scratch)
+    summary = [f"Back end: {engine.backend_name}; {work}", f"Memory: {memory}"]
+    text = "\n".join([*summary, *_iteration(engine, list(periods_of)), *lines])
+    return Explanation(text, seconds, memory.total)
 
 
 def _faster_method(step: Step, inputs: StepInputs) -> list[str]:

@@ -39,6 +39,12 @@ _Rows = tuple[np.ndarray, np.ndarray]
 
 def applies(engine: Engine, steps: Sequence[Step]) -> bool:
     """Return whether the expectations of these Steps make a sparse matrix that fits."""
+    is_linear = all(step.certainty_equivalent is None for step in steps)
+    return is_linear and n_entries(engine, steps) <= _MOST_ENTRIES
+
+
+def n_entries(engine: Engine, steps: Sequence[Step]) -> int:
+    """Return the most entries that the matrix has."""
     entries = 0
     for step in steps:
         shocks = [integral.axes[0] for integral in step.integrals]
@@ -46,7 +52,7 @@ def applies(engine: Engine, steps: Sequence[Step]) -> bool:
         if (endogenous := engine.solver(step).endogenous) is not None:
             rows = max(2 * rows, endogenous.n_points)
         entries += rows * sum(map(width, step.targets))
-    return entries <= _MOST_ENTRIES and all(x.certainty_equivalent is None for x in steps)
+    return entries
 
 
 class Newton:

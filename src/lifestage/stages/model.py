@@ -13,6 +13,7 @@ from lifestage.results.distribution import Distribution
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
+from lifestage.solvers.memory import check_panel
 from lifestage.stages.notes import gathering
 from lifestage.stages.representation import compile_num
 from lifestage.stages.scope import Scope
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from lifestage.stages.circuit import ModelCircuit
 
 _N_SUBJECTS = 1000
+_MANY_SUBJECTS = 10**6
 
 
 @gathering()
@@ -120,6 +122,8 @@ class StageModel(Solvable):
         count = _N_SUBJECTS if n_subjects is None else n_subjects
         if not (is_integer(count) and count > 0):
             raise InvalidParamsError(f"n_subjects must be a positive integer, not {count!r}.")
+        if count > _MANY_SUBJECTS:  # Even their initial conditions may not fit.
+            check_panel(self._run(options.get("params"), None, None).engine.problem, {0: count})
         starts = self._starts(initial_conditions, options.get("params"), count)
         return super().simulate(
             initial_conditions=starts, log_level=self._log_level(log_level), **options

@@ -14,6 +14,7 @@ from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interpolated import Interpolation, interpolated
+from lifestage.solvers.memory import check_solve
 from lifestage.stages.building import words_in
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import gathering, note
@@ -238,6 +239,9 @@ class Translation:
     def _egm_failures(self) -> dict[Part, str]:
         """Return the condition of EGM that fails, for each stage in which one does."""
         failed: dict[Part, str] = {}
+        if any(method.name == "egm" for method in self._methods.values()):
+            # The test lays a period out, so at least that much must fit.
+            check_solve(self.engine, self.inputs, streamed=not self._is_infinite)
         for t, parts in enumerate(self._periods):
             for alias, part in parts.items():
                 if part in failed or part not in self._methods or self._methods[part].name != "egm":
