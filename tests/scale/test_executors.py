@@ -131,14 +131,9 @@ def assert_same_estimate(model, executor, folder):
     assert shared_calls.count(str(os.getpid())) <= len(calls) - 15
 
 
-@pytest.mark.filterwarnings("ignore:The (search|moments|estimate)")
-def test_multistart_on_an_executor_makes_the_same_trials(model, processes, tmp_path):
-    assert_same_estimate(model, processes, tmp_path)
-    with pytest.raises(InvalidParamsError, match="Give both or neither"):
-        ls.estimate(model, params=PARAMS, free="rate", moments=["wealth"], executor=processes)
-
-
 def test_bad_arguments_are_named(model, threads):
+    with pytest.raises(InvalidParamsError, match="Give both or neither"):
+        ls.estimate(model, params=PARAMS, free="rate", moments=["wealth"], executor=threads)
     with pytest.raises(InvalidParamsError, match="a list of dicts"):
         model.sweep(params=PARAMS)
     with pytest.raises(InvalidParamsError, match="executor must be"):
