@@ -86,8 +86,9 @@ class _Digest:
                 known[symbol] = trace(symbol, step.functions[symbol])
             return known.get(symbol, np.float64(0))
 
-        for symbol in [step.objective, *step.constraints, *step.motion, step.inverse_marginal]:
-            value(symbol or step.objective)
+        # Solvers also read functions that the objective does not, such as an action's limits.
+        for symbol in step.functions:
+            value(symbol)
         if isinstance(rule := step.certainty_equivalent, LotteryRule):
             lottery = np.zeros(sum(prod(x.axis.size for x in t.shocks) for t in step.targets))
             trace("<aggregate>", rule.aggregate, values=lottery, weights=lottery)
