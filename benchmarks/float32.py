@@ -3,8 +3,9 @@
     python benchmarks/float32.py [NAME ...]
 
 The error is the largest relative gap to the float64 values. Memory is the peak that a warm solve
-allocates, and a time is the best of five. The last column is the share of simulated lives in which
-any state or action differs, with the same draws.
+allocates, and a time is the best of five. The last two columns compare panels with the same
+draws: the share of lives in which any state or action differs, and the largest gap in the mean of a
+numeric one, in its standard deviations.
 """
 
 import sys
@@ -26,9 +27,9 @@ def main():
         sys.exit(f"Unknown workloads {sorted(unknown)}. Choose among {', '.join(BUILDERS)}.")
     print(
         "| Workload | Error | Values (MB) | Peak of a solve (MB) | Warm solve (ms) "
-        "| Lives that differ |"
+        "| Lives that differ | Gap in means |"
     )
-    print("|---" * 6 + "|")
+    print("|---" * 7 + "|")
     for name in names:
         print(f"| {name} | {' | '.join(measure(name))} |", flush=True)
 
@@ -51,13 +52,16 @@ def measure(name):
 
     solutions = [solve(dtype) for dtype in DTYPES]
     arrays = [[np.asarray(x) for active in s.values() for x in active.values()] for s in solutions]
+    panels = list(map(panel, solutions))
+    wide, narrow = (frame.select_dtypes("number") for frame in panels)
     rounds = [[seconds(solve, dtype) for dtype in DTYPES] for _ in range(5)]
     return (
         f"{max(map(relative_gap, *arrays)):.1e}",
         pair(sum(x.nbytes for x in each) / 1e6 for each in arrays),
         pair(peak_bytes(solve, dtype) / 1e6 for dtype in DTYPES),
         pair(1000 * np.min(rounds, axis=0)),
-        f"{count_differing(*map(panel, solutions)) / SUBJECTS:.2%}",
+        f"{count_differing(*panels) / SUBJECTS:.2%}",
+        f"{((narrow.mean() - wide.mean()) / wide.std()).abs().max():.0e}",
     )
 
 

@@ -69,17 +69,16 @@ def check_traceable(dtype: Any) -> None:
 
 def _narrowed(array: np.ndarray, name: str, period: int) -> np.ndarray:
     narrow = aligned_empty(array.shape, FLOAT32)
-    with np.errstate(over="ignore", under="ignore"):
-        narrow[...] = array
-    # Minus infinity would read as infeasible, and zeros as ties.
-    sizes = np.abs(narrow)
-    if not _LIMITS.tiny <= sizes.min() <= sizes.max() < np.inf:
-        lost = array[((sizes < _LIMITS.tiny) | (sizes == np.inf)) & (narrow != array)]
-        if lost.size:
-            raise InvalidParamsError(
-                f"dtype='float32' holds sizes from {_LIMITS.tiny:.1e} to {_LIMITS.max:.1e}, but "
-                f"regime {name!r} has the value {lost[0]:.3g} in period {period}. Rescale utility, "
-                "or leave dtype out."
-            )
+    try:  # Minus infinity would read as infeasible, and zeros as ties.
+        with np.errstate(over="raise", under="raise"):
+            narrow[...] = array
+    except FloatingPointError:
+        plain = array[np.isfinite(array) & (array != 0)]
+        lost = plain[(np.abs(plain) < _LIMITS.tiny) | (np.abs(plain) > _LIMITS.max)]
+        raise InvalidParamsError(
+            f"dtype='float32' holds sizes from {_LIMITS.tiny:.1e} to {_LIMITS.max:.1e}, but "
+            f"regime {name!r} has the value {lost[0]:.3g} in period {period}. Rescale utility, "
+            "or leave dtype out."
+        ) from None
     narrow.flags.writeable = False
     return narrow
