@@ -37,7 +37,7 @@ _POSTED, _SERIAL, _BUSY = 0, 1, 8
 # before it sleeps. On a busy machine, a yield would cost the caller a whole time slice.
 _CALLER_LOOKS = 2**18
 _HELPER_LOOKS = 2**8
-_YIELDS = 300
+_YIELDS = 4000
 
 _SLOTS = Value("%slots", "p")
 
