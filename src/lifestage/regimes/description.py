@@ -8,7 +8,7 @@ from lifestage.regimes.mistakes import shown
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
-from lifestage.spaces.grids import size_of
+from lifestage.spaces.grids import IrregSpacedGrid, size_of
 
 Ages = AgeGrid | InfiniteHorizon
 
@@ -72,6 +72,9 @@ def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> It
 def _grid(outline: Outline, name: str) -> str:
     grid, labels = outline.variables[name], outline.labels(name)
     text = f"{size_of(grid)} categories: {shown(labels)}" if labels else shown(grid)
+    if isinstance(grid, IrregSpacedGrid) and grid.points is not None and len(grid.points) > 6:
+        ends = f"from {grid.points[0]:g} to {grid.points[-1]:g}"
+        text = f"IrregSpacedGrid of {len(grid.points)} points {ends}"
     if name in outline.aged_grids:
         return f"{text} at the first age, age-specialised"
     return f"{text}, carried in simulation only" if name in outline.carried else text
