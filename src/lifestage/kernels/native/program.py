@@ -26,7 +26,7 @@ _WORK_PER_GRAB = 5_000
 # A call must have work for this many threads before it is worth waking any.
 _WAKING = 10
 # A call of fewer operations ends soon enough for Ctrl-C to wait.
-_LONG_CALL = 10**9
+_LONG_CALL = 10**10
 
 # Holds the intermediate tables. All plans share it, so memory is that of the largest.
 _scratch = threading.local()
