@@ -64,6 +64,7 @@ def test_an_executor_changes_no_solution_and_no_panel(kind, model, request):
     for solution, params in zip(model.sweep(params=SETS, executor=executor), SETS, strict=True):
         assert_same_values(solution, plain := model.solve(params=params))
         assert solution.policy(**state) == plain.policy(**state)
+        assert solution._run.flat_params == plain._run.flat_params  # Plots and reports read it.
     assert_same_panel(model, executor, params=PARAMS, initial_conditions=starts(200))
 
 

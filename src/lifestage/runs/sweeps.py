@@ -28,10 +28,7 @@ def run_sweep(model: Any, params: Any, task: Callable[..., Any] | None, executor
     results = workers.map(partial(_noting, task or _solve_to_send), enumerate(sets))
     if task is not None:
         return results
-    return [
-        Solution(values, run.engine, run.inputs, *rest)
-        for run, (values, *rest) in zip(runs, results, strict=True)
-    ]
+    return [_received(run, *parts) for run, parts in zip(runs, results, strict=True)]
 
 
 def _noting(task: Callable[..., Any], model: Any, item: tuple[int, Any]) -> Any:
@@ -53,4 +50,10 @@ def _solve(model: Any, params: Any) -> Solution:
 def _solve_to_send(model: Any, params: Any) -> tuple[Any, ...]:
     """Return a solution without its model, which the caller has."""
     solution = _solve(model, params)
-    return solution._values, solution._marginals, solution._convergence
+    return solution._seconds, solution._values, solution._marginals, solution._convergence
+
+
+def _received(run: Any, seconds: float, values: Any, *rest: Any) -> Solution:
+    solution = Solution(values, run.engine, run.inputs, *rest)
+    solution._run, solution._seconds = run, seconds
+    return solution
