@@ -18,12 +18,15 @@ from lifestage.stages.notes import gathering
 from lifestage.stages.representation import compile_num
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving.assembly import Assembly, read_model
+from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.description import describe
+from lifestage.stages.solving.exits import exits_of
 from lifestage.stages.solving.parameters import overrides_of, traced_inputs
 from lifestage.stages.solving.starts import initial_state, placed_table
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.translation import Part, Translation, Workshop
-from lifestage.stages.solving.wiring import block_with, check_paths, exits_of, reached, wire
+from lifestage.stages.solving.translation import Part, Translation
+from lifestage.stages.solving.wiring import check_paths, reached, wire
+from lifestage.stages.solving.workshop import Workshop
 
 if TYPE_CHECKING:
     from lifestage.stages.circuit import ModelCircuit

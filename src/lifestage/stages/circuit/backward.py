@@ -31,10 +31,13 @@ from lifestage.stages.circuit.parts import Mover
 from lifestage.stages.notes import gathering
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving import methods
+from lifestage.stages.solving.block import block_with
+from lifestage.stages.solving.decision import sources_of
+from lifestage.stages.solving.exits import Exit, branch_named
+from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.steps import sources_of
-from lifestage.stages.solving.translation import Part, Translation, Workshop, given_name
-from lifestage.stages.solving.wiring import Exit, Link, block_with, branch_named
+from lifestage.stages.solving.translation import Part, Translation, given_name
+from lifestage.stages.solving.workshop import Workshop
 
 if TYPE_CHECKING:
     from lifestage.stages.circuit.stage import Stage

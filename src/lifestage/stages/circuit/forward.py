@@ -16,12 +16,12 @@ from lifestage.problem import ARRIVAL
 from lifestage.stages.circuit.backward import Round
 from lifestage.stages.circuit.contents import Mass, as_function, rising_nodes, tabulated
 from lifestage.stages.notes import note
+from lifestage.stages.solving.decision import sources_of
+from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.starts import initial_state
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.steps import sources_of
 from lifestage.stages.solving.symbols import Symbols
 from lifestage.stages.solving.translation import Part, Translation, given_name
-from lifestage.stages.solving.wiring import Exit
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 

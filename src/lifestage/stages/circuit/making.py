@@ -9,8 +9,9 @@ from lifestage.stages.circuit.periods import ModelCircuit, Period
 from lifestage.stages.circuit.stage import Stage
 from lifestage.stages.notes import gathering
 from lifestage.stages.solving.assembly import Assembly, assemble
-from lifestage.stages.solving.translation import Workshop
-from lifestage.stages.solving.wiring import Link, reached, wire
+from lifestage.stages.solving.links import Link
+from lifestage.stages.solving.wiring import reached, wire
+from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.tree import Place, Source
 
 

@@ -10,17 +10,10 @@ from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.circuit.backward import Round, solve_rounds
 from lifestage.stages.circuit.parts import Graphs, Mover, Perch
 from lifestage.stages.circuit.stage import Stage
-from lifestage.stages.solving.translation import Workshop
-from lifestage.stages.solving.wiring import (
-    Link,
-    Listed,
-    block_link,
-    branch_named,
-    closed,
-    in_order,
-    joined,
-    same_way,
-)
+from lifestage.stages.solving.exits import branch_named
+from lifestage.stages.solving.links import Link, Listed, block_link, joined, same_way
+from lifestage.stages.solving.wiring import closed, in_order
+from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Place, Source, as_tree
 

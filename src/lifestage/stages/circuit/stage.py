@@ -11,9 +11,12 @@ from lifestage.stages.circuit.parts import BuiltIn, Graphs, Mover, Perch, short_
 from lifestage.stages.notes import gathering
 from lifestage.stages.reading import config_of
 from lifestage.stages.representation import FunctionalProblem, compile_num
+from lifestage.stages.solving.block import check_block
+from lifestage.stages.solving.exits import Exit, end_perches, exits_of
+from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.translation import Workshop
-from lifestage.stages.solving.wiring import Exit, Link, check_block, end_perches, exits_of, wire
+from lifestage.stages.solving.wiring import wire
+from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.tree import Section
 
 if TYPE_CHECKING:

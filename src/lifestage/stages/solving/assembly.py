@@ -9,7 +9,7 @@ from lifestage.stages.building import Config, build_stage, build_stages, merged_
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.reading import config_of, find_file, is_master, load_config, load_folder
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.solving.wiring import STAGE_KEYS, check_block
+from lifestage.stages.solving.block import STAGE_KEYS, check_block
 from lifestage.stages.tree import Place, Section, Source, place_of, put, subset
 
 

@@ -10,9 +10,9 @@ from lifestage.solvers.interface import Solver
 from lifestage.solvers.interval import IntervalSearch
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import note
+from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft
-from lifestage.stages.solving.wiring import end_perches
 from lifestage.stages.tree import place_of
 
 _FEWEST_CANDIDATES = 101

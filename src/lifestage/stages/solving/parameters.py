@@ -11,8 +11,8 @@ import numpy as np
 from lifestage.exceptions import InvalidParamsError, PyLCMError
 from lifestage.problem import Inputs
 from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.solving.block import Models
 from lifestage.stages.solving.translation import Translation
-from lifestage.stages.solving.wiring import Models
 
 _BLOCKS = ("parameters", "settings")
 # The relative step at which the rounding and the truncation of a central difference balance.

@@ -7,8 +7,8 @@ import numpy as np
 from lifestage.forward.starts import starts_table
 from lifestage.problem import ARRIVAL
 from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.solving.block import Models, block_with
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.wiring import Models, block_with
 from lifestage.stages.tree import place_of, section_at
 
 

@@ -12,7 +12,8 @@ from lifestage.stages.functions import Formula
 from lifestage.stages.notes import check_keys, note
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import Scope
-from lifestage.stages.solving.wiring import STAGE_KEYS, end_perches
+from lifestage.stages.solving.block import STAGE_KEYS
+from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.tree import Place, Section, names_at, place_of, put, section_at, transfer
 
 PERIOD = "t"

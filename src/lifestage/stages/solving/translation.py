@@ -10,10 +10,9 @@ import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.problem import ARRIVAL, Phases, Problem, Step
-from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.interface import Solver
-from lifestage.solvers.interpolated import Interpolation, interpolated
+from lifestage.solvers.interpolated import Interpolation
 from lifestage.solvers.memory import check_solve
 from lifestage.stages.building import words_in
 from lifestage.stages.methods import Method
@@ -22,17 +21,14 @@ from lifestage.stages.references import written
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving import methods
+from lifestage.stages.solving.block import block_with
+from lifestage.stages.solving.codes import Way, numeric_states
+from lifestage.stages.solving.decision import Decision, Destination
+from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.statement import PERIOD, Statement, Term
-from lifestage.stages.solving.steps import (
-    Decision,
-    Destination,
-    Draft,
-    arrival_step,
-    sources_of,
-    value_step,
-)
-from lifestage.stages.solving.symbols import has_codes, interpolation_of
-from lifestage.stages.solving.wiring import Exit, block_with
+from lifestage.stages.solving.steps import Draft, arrival_step, value_step
+from lifestage.stages.solving.symbols import interpolation_of
+from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
@@ -56,61 +52,6 @@ class Part(NamedTuple):
     exits: tuple[Exit, ...]
     method: str | None = None
     given: frozenset[str] = frozenset()
-
-
-class Workshop:
-    """Keeps Steps and their compiled code, so that translating again compiles only what is new.
-
-    Attributes:
-        latest: A model's last whole translation for each back end.
-    """
-
-    def __init__(self) -> None:
-        self.latest: dict[str | None, Translation] = {}
-        self._phases: dict[Hashable, Phases] = {}
-        self._engines: dict[str | None, Engine] = {}
-        self._arrays: dict[Hashable, Any] = {}
-        self._older_arrays: dict[Hashable, Any] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Workshop, ()
-
-    def phases(self, draft: Draft, solver: Solver | None) -> Phases:
-        """Return the Steps of a draft, which are the same objects for all equal drafts."""
-        step = draft.step
-        key = _structure(step), draft.methods, solver
-        if key not in self._phases:
-            read = interpolated(step, dict(zip(step.targets, draft.methods, strict=True)))
-            solve = methods.with_solver(read, solver)
-            self._phases[key] = Phases(solve, solve, solve if read is step else step)
-        return self._phases[key]
-
-    def solved_by(self, phases: Phases, solver: Solver) -> Phases:
-        """Return the same Steps with another solver."""
-        if (phases, solver) not in self._phases:
-            solve = methods.with_solver(phases.solve, solver)
-            self._phases[phases, solver] = Phases(solve, solve, phases.move)
-        return self._phases[phases, solver]
-
-    def engine(self, problem: Problem, backend: str | None) -> Engine:
-        """Return an engine for `problem`. It is the last one if nothing has changed."""
-        engine = self._engines.get(backend)
-        if engine is None:
-            engine = Engine(problem, backend)
-        elif vars(engine.problem) != vars(problem):
-            before, engine = engine, copy(engine)
-            vars(engine).update(vars(before), problem=problem)  # It shares the compiled kernels.
-        self._engines[backend] = engine
-        return engine
-
-    def shared(self, value: Any) -> Any:
-        """Return one object for all equal inputs, by which solvers see that nothing has changed."""
-        key = value.shape, value.dtype, value.tobytes()
-        return self._arrays.setdefault(key, self._older_arrays.get(key, value))
-
-    def forget_old_inputs(self) -> None:
-        """Keep only the inputs that were shared since the last call."""
-        self._older_arrays, self._arrays = self._arrays, {}
 
 
 class Translation:
@@ -401,35 +342,12 @@ class Translation:
         return is_timed
 
     def _numeric_states(self) -> set[str]:
-        """Return the states that some law may take off the nodes 0, 1, ..., which are no codes."""
-        codes: set[str | None] = {PERIOD}
-        numeric: set[str | None] = set()
-        flows: set[tuple[str | None, str]] = set()
-        ways: dict[Part, dict[Any, Destination]] = {part: {} for part in self._parts}
+        ways: dict[Part, dict[Any, Way]] = {part: {} for part in self._parts}
         for active in self._destinations:
             for part, places in active.items():
                 for each, (to, _) in zip(part.exits, places, strict=True):
-                    ways[part][each, to.name] = to
-        for part in self._parts:
-            stage = self.stage(part)
-            spaces = map(stage.scope.space, part.model.perches)
-            codes |= {name for x in spaces for name, axis in x.axes.items() if has_codes(axis)}
-            if "arvl" not in part.given:
-                codes |= {draw.number for draw in stage.draws if draw.number}
-                flows |= {(term.formula.alias, name) for name, term in stage.arrival.items()}
-            if "dcsn" in part.given:
-                continue
-            codes.add(stage.choice)
-            for name, control in stage.controls.items():
-                is_code = control.has_codes or control.grid in codes - {None}
-                (codes if is_code else numeric).add(name)
-            for (each, _), to in ways[part].items():
-                for name, source in sources_of(stage, each, to.space, to.states).items():
-                    if isinstance(source, str):
-                        flows.add((stage.transition(each.perch, source).formula.alias, name))
-        while new := {to for x, to in flows if x in numeric or x not in codes} - numeric:
-            numeric |= new
-        return {name for name in numeric if name}
+                    ways[part][each, to.name] = each, to
+        return numeric_states((self.stage(x), x.given, ways[x].values()) for x in self._parts)
 
 
 def given_name(alias: str, each: Exit) -> str:
@@ -449,15 +367,3 @@ def _is_identity(step: Step) -> bool:
 def _is_same(one: Any, other: Any) -> bool:
     """Return whether two values are equal numbers. An array may have been changed in place."""
     return isinstance(one, Real) and isinstance(other, Real) and one == other
-
-
-def _structure(step: Step) -> Hashable:
-    functions = tuple((k, f.label, f.func, *f.args.items()) for k, f in step.functions.items())
-    targets = tuple(
-        (
-            *(target.name, target.states, *target.laws.items(), target.probability, target.lag),
-            *((x.draw, x.axis, x.weights, x.given, x.rows) for x in target.shocks),
-        )
-        for target in step.targets
-    )
-    return step.name, step.states, step.actions, functions, step.constraints, targets
