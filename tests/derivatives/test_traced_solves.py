@@ -14,8 +14,9 @@ from lifestage.derivatives import arithmetic
 from lifestage.derivatives.linear import solve_recursion
 from lifestage.examples import bus_engines
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
-from lifestage.solvers import interpolated, traced_splines
+from lifestage.solvers import traced_splines
 from lifestage.solvers.interval import last_feasible
+from lifestage.spaces import interpolators
 
 BUSES = bus_engines.params | {"discount_factor": 0.95}
 
@@ -171,7 +172,7 @@ def test_traced_splines_match_scipy_on_runs_of_any_length(bc_type):
     values[[1, 4, 8, 13], 0] = -np.inf
     given = values, np.isfinite(values), nodes
     found = quick_jit(lambda *x: traced_splines.curvature(*x, 0, bc_type))(*given)
-    np.testing.assert_allclose(found, interpolated._curvature(*given, 0, bc_type), atol=1e-10)
+    np.testing.assert_allclose(found, interpolators.curvature(*given, 0, bc_type), atol=1e-10)
 
 
 def test_a_limit_found_by_bisection_moves():

@@ -327,3 +327,12 @@ def test_a_regime_model_shows_as_a_circuit():
     graph = cake_eating.build(n_years=2).to_circuit().build_stage_graph("forward")
     assert ((0, "eating"), (1, "eating")) in graph.edges
     assert ((1, "eating"), (2, "done")) in graph.edges
+
+
+def test_operators_on_opaque_solutions_run_once_under_an_infinite_horizon():
+    stage = Stage(config=MACHINE)
+    stage.cntn.sol = {"count": 1}
+    stage.cntn_to_dcsn.comp = stage.dcsn_to_arvl.comp = lambda sol: {"count": sol["count"] + 1}
+    with pytest.warns(UserWarning, match="applied once"):
+        stage.solve_backward()
+    assert stage.arvl.sol == {"count": 3}

@@ -155,6 +155,9 @@ def test_a_spline_goes_round_minus_infinity():
     }
     stage = solved(changed(ONCE, methods={"interp": "cubic"}, problem=block))
     assert stage.dcsn.sol.values == pytest.approx([-np.inf, *0.9 * (np.arange(2, 9) + 0.5) ** 3])
+    between = np.array([2.0, 2.25, 7.7])
+    assert stage.dcsn.sol(w=between) == pytest.approx(0.9 * (between + 0.5) ** 3)
+    assert stage.dcsn.sol(w=1.9) == -np.inf
 
 
 @pytest.mark.parametrize("interp", ["cubic", {"method": "linear", "extrapolate": False}])

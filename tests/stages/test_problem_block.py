@@ -184,6 +184,8 @@ def test_a_mapping_renames_and_fixes_dimensions():
         ({"problem": {"constraints": ["m - c"]}}, "no comparison"),
         ({"problem": {"transition": {"b": "m"}}}, "`b` is no state"),
         ({"problem": {"links": [{"mapping": {"a": "b"}}]}}, r"links:\n    - \{mapping"),
+        ({"problem": {"horizon": 1, "transition": {"b": "m"}}}, "`b` is no state"),
+        ({"problem": {"reward": "c + y"}}, "among the decision `dimensions`"),
         ({"settings": {"damping": 1}}, "below 1"),
     ],
 )
@@ -274,3 +276,82 @@ def test_solving_again_follows_a_parameter_wherever_it_is_read(tmp_path):
     for params in ({}, {"wear": 0.9}, {"fee": 0.5}, {"step": 2}, {"top": 10}, {"beta": 0.5}, {}):
         fresh = loaded(tmp_path, changed(config, parameters=params)).solve()[0]["model"]
         assert model.solve(params=params)[0]["model"].tolist() == fresh.tolist()
+
+
+def chain(values, **blocks):
+    matrix = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]]
+    shocks = {"z": {"values": values, "transition_matrix": matrix}}
+    config = {"shocks": shocks, "state_space": perches("z", "z", "z"), "problem": {"reward": "z"}}
+    return changed(config, **blocks)
+
+
+def test_a_level_keeps_its_name_beside_an_index():
+    config = chain(
+        [4, 4, 8],
+        state={"j": {"grid": {"start": 0, "stop": 2}}, "m": grid(0, 10, 3)},
+        state_space=perches("j", "j m", "j"),
+        problem={"shocks": {"z": {"index": "j"}}, "arrival": {"m": "z"}, "reward": "m"},
+    )
+    assert solved(config).arvl.sol(j=[0, 1, 2]) == pytest.approx([4, 6, 6])
+
+
+def test_a_state_that_cannot_hold_a_chain_is_refused():
+    with pytest.raises(ModelFileError, match="cannot tell their rows apart"):
+        solved(chain([4, 4, 8]))
+    with pytest.raises(ModelFileError, match="int_range, start: 0, stop: 2"):
+        solved(chain([0.5, 1, 2], problem={"shocks": {"z": {"index": "z"}}}))
+
+
+def test_a_parameter_that_hides_a_control_warns():
+    config = changed(CAKE, parameters={"c": 1}, functions={"utility": {"expr": "log(c)"}})
+    with pytest.warns(ModelFileWarning, match="`c` is a control, but a function reads the param"):
+        solved(changed(config, problem={"reward": "utility()"}))
+
+
+def test_minus_infinity_that_spreads_everywhere_warns():
+    block = {"horizon": "infinite", "terminal": None, "controls": {"c": {"min": 0, "max": "w"}}}
+    config = changed(CAKE, parameters={"R": 1}, state={"w": grid(0, 4, 5)}, problem=block)
+    with pytest.warns(UserWarning, match="minus infinity at every state"):
+        assert solved(config).dcsn.sol(w=4) == -np.inf
+
+
+def moving(functions):
+    return {
+        "state": {"x": grid(0, 4, 5), "y": grid(0, 4, 5)},
+        "state_space": perches("x y", "x y", "x y"),
+        "substages": {"dcsn_to_cntn": {"functions": functions}},
+        "problem": {"reward": 0, "terminal": "10*x + y"},
+    }
+
+
+def test_a_function_named_after_a_state_is_its_law():
+    with no_warnings():
+        stage = solved(moving({"y": {"expr": "y + 2"}, "first": {"expr": "x + 1"}}))
+    assert stage.dcsn.sol(x=1, y=1) == pytest.approx(23)
+
+
+def test_a_law_under_another_name_warns():
+    with pytest.warns(ModelFileWarning, match="`y` stays as it is, since `y_next` is no state"):
+        stage = solved(moving({"move": {"x_out": "x + 1", "y_next": "y + 2"}}))
+    assert stage.dcsn.sol(x=1, y=1) == pytest.approx(21)
+
+
+@pytest.mark.parametrize(("low", "high", "sign"), [(0, 100, 1), (0, 5000, 1), (-100, 0, -1)])
+def test_a_feasible_range_between_a_limit_and_the_first_candidate_is_found(low, high, sign):
+    block = {
+        "controls": {"c": {"min": low, "max": high}},
+        "constraints": [f"0 < {sign}*c <= x/10"],
+        "reward": f"log({sign}*c)",
+    }
+    stage = solved(changed(moving({}), problem=block | {"terminal": None}))
+    x = np.array([1.0, 4.0])
+    assert stage.dcsn.sol(x=x, y=0) == pytest.approx(np.log(x / 10))
+    assert stage.dcsn.sol.policy["c"](x=x, y=0) == pytest.approx(sign * x / 10)
+    assert stage.dcsn.sol(x=0, y=0) == -np.inf
+
+
+def test_a_start_beyond_the_grid_warns():
+    stage = solved(changed(moving({}), problem={"initial": {"x": 9, "y": 0}}))
+    with pytest.warns(ModelFileWarning, match="`x` starts at 9, beyond its grid"):
+        stage.solve_forward()
+    assert stage.arvl.dist(x=4, y=0) == 1

@@ -25,6 +25,10 @@ _compiling = threading.RLock()
 # The largest array that is copied or compared to spare a call.
 _REMEMBERED_ENTRIES = 2**14
 
+# glibc hands freed memory back at once, so each solve would fault in the pages of its values anew,
+# which takes longer than a light Step. Once a block has been freed, it keeps twice that much.
+np.empty(2**24, np.uint8)
+
 
 class PlannedBackend:
     """A back end that runs the planner's loop nests.

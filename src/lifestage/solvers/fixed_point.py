@@ -38,6 +38,11 @@ _CYCLE = (
     "cycle. The slopes of V are now held fixed, so that the values converge. A finer grid of "
     "states or small taste shocks make the cycle smaller."
 )
+_ALL_INFEASIBLE = (
+    "The value is minus infinity at every state. It spreads from a node with no feasible choice, "
+    "or no finite reward, to each state that must move towards that node. Let the grid or the "
+    "limits keep clear of it, or use EGM."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +117,8 @@ def solve_stationary(
         if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
+            if stated and all((array == -inf).all() for array in now.values.values()):
+                warnings.warn(_ALL_INFEASIBLE, stacklevel=2)
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
         if leaps and (error or is_done or progress.stalled > _PATIENCE or progress.has_exploded):

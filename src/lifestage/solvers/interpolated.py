@@ -18,6 +18,7 @@ import numpy as np
 from lifestage.problem import Axis, Function, Reader, Step, Target
 from lifestage.solvers import traced_splines
 from lifestage.solvers.derived import label_of
+from lifestage.spaces import interpolators
 from lifestage.spaces.arguments import namespace
 from lifestage.spaces.interpolation import SNAP_TOLERANCE, Spacing, bracket, coordinate
 
@@ -98,29 +99,10 @@ def _spline_table(
     """Return V and, along a last axis, its second derivative in each subset of the states."""
     xp = namespace(values)
     columns, finite = [values], xp.isfinite(values)
-    curvature = _curvature if xp is np else traced_splines.curvature
+    curvature = interpolators.curvature if xp is np else traced_splines.curvature
     for along, axis in reversed(list(axes.items())):
         columns += [curvature(x, finite, axis.nodes(inputs), along, bc_type) for x in columns]
     return xp.stack(columns, axis=-1)
-
-
-def _curvature(
-    values: np.ndarray, finite: np.ndarray, nodes: np.ndarray, along: int, bc_type: str
-) -> np.ndarray:
-    """Return the second derivatives of splines, one through each run of finite values."""
-    from scipy.interpolate import CubicSpline
-
-    lines = np.moveaxis(values, along, -1)
-    rows, result = lines.reshape(-1, len(nodes)), np.zeros((lines.size // len(nodes), len(nodes)))
-    alike: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(np.moveaxis(finite, along, -1).reshape(rows.shape)):
-        alike.setdefault(pattern.tobytes(), []).append(row)
-    for key, some in alike.items():
-        borders = np.flatnonzero(np.diff(np.frombuffer(key, bool), prepend=False, append=False))
-        for run in (slice(*pair) for pair in borders.reshape(-1, 2) if pair[1] - pair[0] > 1):
-            spline = CubicSpline(nodes[run], rows[some, run], axis=1, bc_type=bc_type)
-            result[some, run] = spline(nodes[run], 2)
-    return np.moveaxis(result.reshape(lines.shape), -1, along)
 
 
 def _read_spline(

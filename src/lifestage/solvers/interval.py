@@ -22,6 +22,7 @@ from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended
 from lifestage.solvers.interface import Inner, Solver, SolverBuildContext, SolverKernels
 from lifestage.solvers.refinement import ZOOM, Refinement
+from lifestage.solvers.site import take
 from lifestage.spaces.interpolation import Spacing
 
 
@@ -66,6 +67,8 @@ class IntervalSearch(Solver):
         if self.refine or skips:
             within = replace(context, step=inner, kernels=kernels)
             search = (Refinement(within) if self.refine else Refinement(within, 1)).choose
+        if self.refine and len(step.constraints) > 2 * len(limits):
+            search = partial(_also_near_limits, search, shares)
         n_own, n_inner = (
             prod(axis.size for axis in each[-len(limits) :]) for each in (step.actions, actions)
         )
@@ -125,6 +128,27 @@ def _moving_root(slack: Callable[[Any, Any], Any], primals: Any, tangents: Any) 
     slope = jax.jvp(lambda x: slack(x, *primals), (root,), (jnp.ones(()),))[1]
     change = jax.jvp(partial(slack, root), primals, tangents)[1]
     return root, change * jnp.where((root > 0) & (slope < 0), -1 / slope, 0.0)
+
+
+def _also_near_limits(
+    search: Callable[[StepInputs, Points, int], Choice],
+    shares: dict[str, np.ndarray],
+    inputs: StepInputs,
+    states: Points,
+    count: int,
+) -> Choice:
+    """Search again beside each limit, where constraints have ruled out every candidate."""
+    choice = search(inputs, states, count)
+    for depth, end in ((1, 0), (1, 1), (2, 0)):
+        rows = np.flatnonzero((choice.values == -np.inf).all(axis=1))
+        if not rows.size:
+            break
+        near = {key: end + (x / x[-1] - end) * x[1] ** depth for key, x in shares.items()}
+        again = search({**inputs, **near}, take(states, rows), rows.size)
+        gains = (again.values > -np.inf).any(axis=1)
+        for old, new in zip(jax.tree.leaves(choice), jax.tree.leaves(again), strict=True):
+            old[rows[gains]] = new[gains]
+    return choice
 
 
 def _between(share: Any, low: Any, high: Any) -> Any:

@@ -1,7 +1,8 @@
 """Interpolation of an array on a product of grids, in NumPy and SciPy, for use outside a solve."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from lifestage.exceptions import InvalidValueFunctionError
 from lifestage.spaces.interpolation import SNAP_TOLERANCE, Spacing, bracket, coordinate, weigh
+
+_Stencil = list[tuple[np.ndarray, np.ndarray]]
 
 
 def interpolator(
@@ -35,7 +38,7 @@ def interpolator(
     read = (
         _spline(nodes, table, bc_type, discrete)
         if kind == "cubic"
-        else lambda points: _weighted(nodes, table, kind, points)
+        else lambda points: _weighted(table, map(partial(_stencil, kind), nodes, points))
     )
 
     def interpolate(*points: Any) -> Any:
@@ -44,6 +47,25 @@ def interpolator(
         return read([x if extrapolate else np.clip(x, grid[0], grid[-1]) for x, grid in pairs])[()]
 
     return interpolate
+
+
+def curvature(
+    values: np.ndarray, finite: np.ndarray, nodes: np.ndarray, along: int, bc_type: str
+) -> np.ndarray:
+    """Return the second derivatives of splines, one through each run of finite values."""
+    from scipy.interpolate import CubicSpline
+
+    lines = np.moveaxis(values, along, -1)
+    rows, result = lines.reshape(-1, len(nodes)), np.zeros((lines.size // len(nodes), len(nodes)))
+    alike: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(np.moveaxis(finite, along, -1).reshape(rows.shape)):
+        alike.setdefault(pattern.tobytes(), []).append(row)
+    for key, some in alike.items():
+        borders = np.flatnonzero(np.diff(np.frombuffer(key, bool), prepend=False, append=False))
+        for run in (slice(*pair) for pair in borders.reshape(-1, 2) if pair[1] - pair[0] > 1):
+            spline = CubicSpline(nodes[run], rows[some, run], axis=1, bc_type=bc_type)
+            result[some, run] = spline(nodes[run], 2)
+    return np.moveaxis(result.reshape(lines.shape), -1, along)
 
 
 def _sorted(grids: Sequence[Any], values: Any) -> tuple[list[np.ndarray], np.ndarray]:
@@ -61,20 +83,16 @@ def _sorted(grids: Sequence[Any], values: Any) -> tuple[list[np.ndarray], np.nda
     return nodes, table
 
 
-def _weighted(
-    nodes: list[np.ndarray], table: np.ndarray, kind: str, points: list[np.ndarray]
-) -> np.ndarray:
+def _weighted(table: np.ndarray, stencils: Iterable[_Stencil]) -> np.ndarray:
     total = np.zeros(())
     with np.errstate(invalid="ignore"):
-        for corner in product(
-            *(_stencil(grid, kind, x) for grid, x in zip(nodes, points, strict=True))
-        ):
+        for corner in product(*stencils):
             weight = math.prod(weight for _, weight in corner)
             total = total + weigh(np, weight, table[tuple(index for index, _ in corner)])
     return np.asarray(total)
 
 
-def _stencil(nodes: np.ndarray, kind: str, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _stencil(kind: str, nodes: np.ndarray, x: np.ndarray) -> _Stencil:
     """Return the nodes that a point reads along one axis, and their weights."""
     whole = np.where(np.isnan(x), np.nan, 1.0)
     if len(nodes) == 1:
@@ -90,24 +108,27 @@ def _stencil(nodes: np.ndarray, kind: str, x: np.ndarray) -> list[tuple[np.ndarr
 def _spline(
     nodes: list[np.ndarray], table: np.ndarray, bc_type: str, discrete: Collection[int]
 ) -> Callable[[list[np.ndarray]], np.ndarray]:
-    from scipy.interpolate import NdBSpline, make_interp_spline
-
-    if not np.isfinite(table).all():
+    """Return the linear interpolant plus, for each set of curved axes, the term that bends it."""
+    if not (table < np.inf).all():
         raise InvalidValueFunctionError(
-            "A cubic spline needs finite values, since each affects all others. Replace those "
-            "that are infinite or NaN, or interpolate linearly."
+            "A cubic spline needs values that are finite or minus infinity, since each affects all "
+            "others. Replace those that are NaN or infinite, or interpolate linearly."
         )
-    knots, degrees = [], []
-    for axis, grid in enumerate(nodes):
-        if len(grid) == 1:  # Constant, as a flat line.
-            grid, table = grid + np.array([0.0, 1.0]), table.repeat(2, axis=axis)
-        has_ends = bc_type != "not-a-knot" and axis not in discrete
-        degree = 3 if has_ends else 1 if axis in discrete else min(3, len(grid) - 1)
-        spline = make_interp_spline(
-            grid, table, degree, bc_type=bc_type if has_ends else None, axis=axis
-        )
-        table = np.moveaxis(spline.c, 0, axis)
-        knots.append(spline.t)
-        degrees.append(degree)
-    tensor = NdBSpline(tuple(knots), np.ascontiguousarray(table), tuple(degrees))
-    return lambda points: tensor(np.stack(np.broadcast_arrays(*points), axis=-1))
+    finite = np.isfinite(table)
+    terms: dict[tuple[int, ...], np.ndarray] = {(): table}
+    for k, grid in enumerate(nodes):
+        if k not in discrete and len(grid) > 1:
+            terms |= {(*at, k): curvature(x, finite, grid, k, bc_type) for at, x in terms.items()}
+
+    def read(points: list[np.ndarray]) -> np.ndarray:
+        straight = [_stencil("linear", grid, x) for grid, x in zip(nodes, points, strict=True)]
+        total = np.zeros(())
+        for curved, array in terms.items():
+            stencils = list(straight)
+            for k in curved:
+                width = np.diff(nodes[k])[straight[k][0][0]]
+                stencils[k] = [(at, (w * w - 1) * w * width**2 / 6) for at, w in straight[k]]
+            total = total + _weighted(array, stencils)
+        return np.asarray(total)
+
+    return read

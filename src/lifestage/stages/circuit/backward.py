@@ -4,6 +4,7 @@ All stages that lifestage's solvers serve make one Problem. Where a user's opera
 comes next, it is tabulated on the continuation perch, and the engine takes it as given.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +24,7 @@ from lifestage.stages.circuit.contents import (
     Renamed,
     Values,
     as_function,
+    is_readable,
     policies,
     rising_nodes,
     tabulated,
@@ -96,6 +98,13 @@ def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
         ahead, residual = {}, 0.0
         for alias, stage in stages.items():
             space = statements[alias].scope.space("arvl")
+            if not is_readable(stage.arvl.sol):
+                warnings.warn(
+                    f"The operators were applied once, though the horizon is infinite: {alias}."
+                    "arvl.sol is no function or array, so lifestage cannot tell when it settles.",
+                    stacklevel=2,
+                )
+                return
             now = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")
             with np.errstate(invalid="ignore"):
                 change = np.abs(now - before[alias])

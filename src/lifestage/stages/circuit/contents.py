@@ -59,12 +59,10 @@ class Values(OnPerch):
     @cached_property
     def _read(self) -> Callable[..., Any]:
         method, names = self._method, self._space.dimensions
-        # SciPy's spline has no place for minus infinity.
-        is_spline_undefined = method.kind == "cubic" and not np.isfinite(self.values).all()
         return interpolator(
             list(rising_nodes(self._space).values()),
             self.values,
-            "linear" if is_spline_undefined else method.kind,
+            method.kind,
             extrapolate=method.extrapolate,
             bc_type=method.bc_type,
             discrete=[names.index(name) for name in method.straight],
@@ -139,6 +137,13 @@ def policies(space: Space, make_site: Callable[[], Site], names: list[str]) -> d
 def rising_nodes(space: Space) -> dict[str, np.ndarray]:
     """Return the nodes on which the engine keeps a perch's arrays."""
     return {name: np.unique(space.axis(name).nodes) for name in space.dimensions}
+
+
+def is_readable(content: Any) -> bool:
+    """Return whether what is on a perch is a function or numbers."""
+    with suppress(TypeError, ValueError):
+        return callable(content) or np.asarray(content).dtype.kind in "biuf"
+    return False
 
 
 def as_function(content: Any, space: Space, what: str) -> Callable[..., Any]:

@@ -163,6 +163,10 @@ def _start(period: Round, alias: str) -> Any:
     own = stage._statement(alias, period.is_lone)
     state = initial_state(own, {x: y.model for x, y in period.stages.items()}, "Set `arvl.dist`")
     space = own.scope.space("arvl")
+    for name, nodes in rising_nodes(space).items():
+        if not nodes[0] <= state[name] <= nodes[-1]:
+            text = f"`{name}` starts at {state[name]:g}, beyond its grid, and is moved to the end."
+            note(space.axis(name).place, f"{text} Extend the grid.")
     return _placed(space, {name: np.array([value]) for name, value in state.items()}, np.ones(1))
 
 

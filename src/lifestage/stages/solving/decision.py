@@ -13,6 +13,7 @@ from lifestage.problem import CONTINUATION, Axis, Step, Target
 from lifestage.solvers.interpolated import Interpolation
 from lifestage.solvers.interval import last_feasible
 from lifestage.spaces.interpolation import Spacing
+from lifestage.stages.notes import note
 from lifestage.stages.solving.exits import Exit, end_perches
 from lifestage.stages.solving.statement import PERIOD, Control, Statement, Term
 from lifestage.stages.solving.steps import (
@@ -97,6 +98,9 @@ class Decision:
         for name in stage.visible[len(stage.variables) :]:
             with suppress(ModelFileError):  # A law that nothing needs may be left open.
                 reported[name] = self._resolve(name)
+        for name in {name for _, name in symbols.constants.values()} & stage.controls.keys():
+            text = f"`{name}` is a control, but a function reads the parameter of that name."
+            note(stage.controls[name].place, f"{text} List it in the function's `inputs`.")
         step = Step(
             stage.alias,
             self._states,
@@ -213,6 +217,7 @@ class Decision:
 
     def _target(self, number: int, to: Destination) -> Target:
         each, symbols = self._exits[number], self._symbols
+        self._stage.stated_laws(each.perch)  # Checks their names, even if none is needed.
         states = symbols.axes(to.space, to.states)
         sources = sources_of(self._stage, each, to.space, to.states)
         laws = {

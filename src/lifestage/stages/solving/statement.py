@@ -14,7 +14,16 @@ from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving.block import STAGE_KEYS
 from lifestage.stages.solving.exits import end_perches
-from lifestage.stages.tree import Place, Section, names_at, place_of, put, section_at, transfer
+from lifestage.stages.tree import (
+    Place,
+    Section,
+    names_at,
+    place_of,
+    put,
+    section_at,
+    subset,
+    transfer,
+)
 
 PERIOD = "t"
 
@@ -132,8 +141,13 @@ class Statement:
             spec = section_at(listed, name)
             check_keys(spec, ("index", "value", "given"))
             index, given = (next(iter(names_at(spec, key)), None) for key in ("index", "given"))
-            levels = names_at(spec, "value") or ([] if index else self.scope.shock(name).dimensions)
             at = place_of(spec) if "shocks" in self.keys else place_of(known, name)
+            levels = names_at(spec, "value") or self.scope.shock(name).dimensions
+            if index:
+                self._check_holds_numbers(index, at)
+            if index and "value" not in spec:  # The level keeps those of its names that are free.
+                taken = {index, *self.scope.library.states, *self.scope.constant_names}
+                levels = [x for x in levels if x not in taken]
             draws.append(Draw(name, tuple(levels), index, given, at))
             bound += [*levels, *filter(None, [index])]
             if len(set(bound)) < len(bound):
@@ -144,7 +158,7 @@ class Statement:
     def arrival(self) -> dict[str, Term]:
         """The law of each decision state."""
         bound = [name for draw in self.draws for name in (*draw.levels, draw.number) if name]
-        variables = [*self.dimensions("arvl"), *bound, *self.time]
+        variables = list(dict.fromkeys([*self.dimensions("arvl"), *bound, *self.time]))
         given, states = section_at(self.keys, "arrival"), self.dimensions("dcsn")
         self._check_dimensions(given, states)
         laws = {}
@@ -228,6 +242,20 @@ class Statement:
         if (perch, name) not in self._transitions:
             self._transitions[perch, name] = self._transition(perch, name)
         return self._transitions[perch, name]
+
+    def stated_laws(self, perch: str) -> list[Section]:
+        """Return the block's laws for a continuation perch: its branch's, then the common ones."""
+        ends, given = end_perches(self.model), section_at(self.keys, "transition")
+        branches = [key for key in given if isinstance(given[key], Mapping)]
+        common = subset(given, [key for key in given if key not in branches])
+        self._check_dimensions(common, [x for end in ends for x in self.dimensions(end)])
+        for key in branches:
+            if not {key, f"cntn_{key}"} & {*ends}:
+                raise place_of(given, key).error(f"There is no branch `{key}`. Use one of {ends}.")
+        own = [given[key] for key in branches if perch in (key, f"cntn_{key}")]
+        for laws in own:
+            self._check_dimensions(laws, self.dimensions(perch))
+        return [*own, common]
 
     @cached_property
     def payoff(self) -> tuple[Term, Term]:
@@ -330,20 +358,9 @@ class Statement:
         )
 
     def _transition(self, perch: str, name: str) -> Term:
-        ends, given = end_perches(self.model), section_at(self.keys, "transition")
-        branches = [key for key in given if isinstance(given[key], Mapping)]
-        self._check_dimensions(
-            given, [*branches, *(x for end in ends for x in self.dimensions(end))]
-        )
-        for key in branches:
-            if not {key, f"cntn_{key}"} & {*ends}:
-                raise place_of(given, key).error(f"There is no branch `{key}`. Use one of {ends}.")
-            if perch in (key, f"cntn_{key}"):
-                self._check_dimensions(given[key], self.dimensions(perch))
-                if name in given[key]:
-                    return self.term(given[key], name, [*self.variables, *self.dimensions(perch)])
-        if name in given and name not in branches:
-            return self.term(given, name, [*self.variables, *self.dimensions(perch)])
+        for laws in self.stated_laws(perch):
+            if name in laws:
+                return self.term(laws, name, [*self.variables, *self.dimensions(perch)])
         term = self._output(f"dcsn_to_{perch}", name, self.dimensions(perch), self.variables)
         unknown = _unknown(term, self.variables) if term else []
         if name in self.variables and (term is None or (unknown and name in self.controls)):
@@ -375,7 +392,7 @@ class Statement:
             spare = ["transition"] if mover == "dcsn_to_cntn" else []
             listed = model.listed or [x for x in spare if x in self.model.math.functions]
             self._outputs[key] = [
-                (output, Term(function, formula, scope))
+                (output or _state_named(function, states), Term(function, formula, scope))
                 for function in listed
                 for output, formula in scope.function(function, variables).items()
             ]
@@ -389,6 +406,16 @@ class Statement:
                 f"`{unnamed[0].label}` is taken as the law of `{name}`, not `{unnamed[1].label}`."
             )
             note(unnamed[1].formula.place, f"{text} Name the results to settle that.")
+        if (
+            not (named or unnamed)
+            and name in variables
+            and name not in section_at(self.keys, "controls")
+        ):
+            for output, term in outputs:
+                label = output or term.label
+                if name in label.split("_") and not _state_named(label, states):
+                    text = f"`{name}` stays as it is, since `{label}` is no state at that perch."
+                    note(term.formula.place, f"{text} To move it, name the result `{name}_out`.")
         return next(iter(named or unnamed), None)
 
     def _file_constraints(self, only: str | None) -> Iterator[Term]:
@@ -426,7 +453,18 @@ class Statement:
         return Term(name, self.scope.formula(name, self.model.place, [name]), self.scope)
 
     def _hint(self, name: str, variables: Collection[str]) -> str:
+        if name in self.model.math.shocks and name not in self.dimensions("dcsn"):
+            return " A shock is seen after arrival only if it is among the decision `dimensions`."
         return did_you_mean(name, [*variables, *self.scope.constant_names])
+
+    def _check_holds_numbers(self, name: str, place: Place) -> None:
+        axis = self.scope.space("dcsn").axes.get(name)
+        if axis and axis.shock and (axis.nodes != np.arange(len(axis.nodes))).any():
+            raise place.error(
+                f"`index` puts a node's number in `{name}`, whose grid is the values of the shock "
+                f"`{axis.shock}`. Write `value: {name}`, or give `{name}` the grid "
+                f"{{type: int_range, start: 0, stop: {len(axis.nodes) - 1}}}."
+            )
 
     def _check_dimensions(self, laws: Section, states: list[str]) -> None:
         for name in laws:
@@ -438,6 +476,11 @@ class Statement:
 
 def _unknown(term: Term, variables: Collection[str]) -> list[str]:
     return [name for name in term.formula.variables if name not in variables]
+
+
+def _state_named(label: str, states: Collection[str]) -> str | None:
+    """Return the state of which `label` names the law, if any."""
+    return next((x for x in (label, label.removesuffix("_out")) if x in states), None)
 
 
 def _default_lines(control: str) -> str:

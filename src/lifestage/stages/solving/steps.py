@@ -102,10 +102,13 @@ def _shock(
                 f"`{given}` has the nodes {nodes[:12].tolist()}, but the matrix of `{draw.shock}` "
                 f"has the rows 0 to {len(values) - 1}. Make the two agree; `stop` is included."
             )
-        rows, matrix = (
-            symbols.listed(given, values),
-            matrix[np.unique(values, return_index=True)[1]],
-        )
+        _, firsts, level_of = np.unique(values, return_index=True, return_inverse=True)
+        if not np.array_equal(matrix[firsts][level_of], matrix):
+            raise draw.place.error(
+                f"Two nodes of `{draw.shock}` have the same value, so `{given}` cannot tell their "
+                "rows apart. Keep the node's number in an `int_range` state, with `index:`."
+            )
+        rows, matrix = symbols.listed(given, values), matrix[firsts]
     symbols.number(weights, np.asarray(matrix, np.float64))
     return Shock(symbol, axis, weights, given=given, rows=rows)
 
