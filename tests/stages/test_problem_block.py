@@ -302,6 +302,25 @@ def test_a_state_that_cannot_hold_a_chain_is_refused():
         solved(chain([0.5, 1, 2], problem={"shocks": {"z": {"index": "z"}}}))
 
 
+@pytest.mark.parametrize("rows", [{"start": 1, "stop": 3}, [1, 2, 3]])
+def test_rows_that_count_from_one_are_refused(rows):
+    config = chain([0.5, 1, 2], state={"j": {"grid": rows}}, state_space=perches("j", "z", "z"))
+    with pytest.raises(ModelFileError, match="has the rows 0 to 2"):
+        solved(changed(config, problem={"shocks": {"z": {"given": "j"}}}))
+
+
+def test_a_perch_reads_a_spline_with_holes_as_the_solve_does():
+    block = {
+        "arrival": {"x": "x + 0.3", "y": "y + 0.2"},
+        "constraints": ["x + y > 1.1"],
+        "reward": "sin(x)*exp(y)",
+    }
+    stage = solved(changed(moving({}), methods={"interp": "cubic"}, problem=block))
+    x, y = np.arange(5)[:, None], np.arange(5)
+    assert np.isinf(stage.arvl.sol.values).sum() == 3
+    assert stage.dcsn.sol(x=x + 0.3, y=y + 0.2) == pytest.approx(stage.arvl.sol.values)
+
+
 def test_a_parameter_that_hides_a_control_warns():
     config = changed(CAKE, parameters={"c": 1}, functions={"utility": {"expr": "log(c)"}})
     with pytest.warns(ModelFileWarning, match="`c` is a control, but a function reads the param"):

@@ -116,7 +116,7 @@ def _spline(
         )
     finite = np.isfinite(table)
     terms: dict[tuple[int, ...], np.ndarray] = {(): table}
-    for k, grid in enumerate(nodes):
+    for k, grid in reversed(list(enumerate(nodes))):  # The order of a solve.
         if k not in discrete and len(grid) > 1:
             terms |= {(*at, k): curvature(x, finite, grid, k, bc_type) for at, x in terms.items()}
 

@@ -97,10 +97,18 @@ def _shock(
     are_numbers = np.isin(nodes, np.arange(len(values))).all()
     are_levels = np.isclose(nodes[:, None], values, rtol=1e-9).any(axis=1).all()
     if not are_numbers or (are_levels and not draw.number and not known[given].is_discrete):
-        if known[given].is_discrete or (draw.number and not are_levels):
+        # A continuous state mixes the rows on either side. Beyond them, chances would be negative.
+        is_between = np.abs(nodes - nodes.clip(values.min(), values.max())).max() <= 1e-3 * np.ptp(
+            values
+        )
+        mixes_rows = is_between and not (
+            draw.number or stage.scope.space("arvl").axis(given).discrete
+        )
+        if known[given].is_discrete or not (are_levels or mixes_rows):
             raise draw.place.error(
                 f"`{given}` has the nodes {nodes[:12].tolist()}, but the matrix of `{draw.shock}` "
-                f"has the rows 0 to {len(values) - 1}. Make the two agree; `stop` is included."
+                f"has the rows 0 to {len(values) - 1}, for the values {values.min():g} to "
+                f"{values.max():g}. Make the two agree; `stop` is included."
             )
         _, firsts, level_of = np.unique(values, return_index=True, return_inverse=True)
         if not np.array_equal(matrix[firsts][level_of], matrix):
