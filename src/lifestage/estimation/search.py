@@ -201,7 +201,8 @@ def optimagic() -> Any:
         import optimagic
     except ImportError as error:
         raise ImportError(
-            "lifestage.estimate needs optimagic. Run: pip install 'lifestage[estimation]'"
+            "lifestage.estimate needs optimagic. Run `pip install optimagic`, or in lifestage's "
+            "folder, `pip install '.[estimation]'`."
         ) from error
     return optimagic
 

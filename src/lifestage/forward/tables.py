@@ -230,7 +230,7 @@ class Table:
             if self.columns[key].ndim != 1:
                 raise self.error(
                     f"{self.what}: {key!r} must be a one-dimensional array with one entry per "
-                    f"row, not {value!r:.60}."
+                    f"row, not {value!r:.60}. To repeat one value, write [value] * n."
                 )
         lengths = {key: len(column) for key, column in self.columns.items()}
         if len(set(lengths.values())) > 1:

@@ -42,7 +42,8 @@ class MarkovTransition:
         if not is_function(self.func):
             raise RegimeInitializationError(
                 f"MarkovTransition wraps a function that returns probabilities, not "
-                f"{shown(self.func)}. Phased and dicts of targets go outside it."
+                f"{shown(self.func)}. Phased and dicts of targets go outside it. For a matrix, "
+                "write `lambda state: jnp.asarray(matrix)[state]`, with the name of the state."
             )
         self.__dict__["__wrapped__"] = self.func  # For `inspect.signature`.
 

@@ -117,7 +117,8 @@ def _action(_: str, entry: Any) -> Iterator[str]:
 def _function(_: str, entry: Any) -> Iterator[str]:
     for variant in sides(entry).values():
         if not (is_function(variant) or isinstance(variant, AgeSpecializedFunction)):
-            yield f"must be a function, not {shown(variant)}."
+            hint = f" For a constant, write `lambda: {variant}`." * isinstance(variant, int | float)
+            yield f"must be a function, not {shown(variant)}.{hint}"
 
 
 def _derived(_: str, entry: Any) -> Iterator[str]:
@@ -180,8 +181,14 @@ def _target_names(variant: Any) -> Iterator[str]:
 
 
 def _not_a_grid(entry: Any) -> str:
-    is_categorical = hasattr(entry, "to_categorical_dtype")
-    return f"{shown(entry)}." + (" Wrap the class in DiscreteGrid(...)." if is_categorical else "")
+    if hasattr(entry, "to_categorical_dtype"):
+        return f"{shown(entry)}. Wrap the class in DiscreteGrid(...)."
+    if isinstance(entry, list | tuple | range) or hasattr(entry, "__array__"):
+        return (
+            f"{shown(entry)}. Wrap numbers in IrregSpacedGrid(points=...). Labels go in a "
+            "@categorical class, and that in DiscreteGrid(...)."
+        )
+    return f"{shown(entry)}."
 
 
 _PHASED_SLOTS = ("states", "state_transitions", "functions")

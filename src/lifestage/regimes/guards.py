@@ -6,6 +6,7 @@ explains the other. It runs only when a back end traces, so it costs nothing per
 
 import sysconfig
 import traceback
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -21,7 +22,7 @@ from lifestage.exceptions import (
 )
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import Rule
-from lifestage.regimes.signatures import call_by_name
+from lifestage.regimes.signatures import call_by_name, futile_comparisons, unseeded_draws
 
 # The subclasses come before their base, ConcretizationTypeError.
 _ADVICE = {
@@ -48,10 +49,22 @@ _ADVICE = {
     ),
 }
 _AS_KEY = "A dict's key must be known. Put the entries in an array: jnp.asarray([...])[code]."
-_AS_INDEX = (
-    " An index is `period`, a variable with a DiscreteGrid, or a function that ends in "
-    ".astype(int). To read a table at a continuous value, use jnp.interp."
-)
+_AS_CODE = "Labels stand for codes: write the field of the class, as in Health.good for 'good'."
+# By words in the class or the text of an error that keeps its type.
+_HINTS = {
+    "Indexer must have integer": (
+        "An index is `period`, a variable with a DiscreteGrid, or a function that ends in "
+        ".astype(int). To read a table at a continuous value, use jnp.interp."
+    ),
+    "TypeError: xor does not accept": "For a power, write `**`, not `^`.",
+    "TypeError: and does not accept": "Put each comparison in brackets: (a > 0) & (a < b).",
+    "TypeError: or does not accept": "Put each comparison in brackets: (a < 0) | (a > b).",
+    "of type <class 'str'>": _AS_CODE,
+    "out of bounds for array of dimension 0": (
+        "Its arguments are scalars. Of two numbers, take jnp.maximum(a, b) or jnp.minimum(a, b)."
+    ),
+    "InvalidIndexError": "Pass a pandas Series as a parameter, or index jnp.asarray(series).",
+}
 _LIBRARIES = (
     *(str(Path(str(module.__file__)).parent) for module in (jax, np)),
     sysconfig.get_path("stdlib"),
@@ -88,6 +101,8 @@ class Guard:
         """Return the function's result in the type that the engine expects."""
         declared = self.rule.arguments
         given = {name: arguments[name] for name in declared if arguments[name] is not None}
+        if self._slip:
+            raise FunctionDispatchError(f"{self._subject} {self._slip}")
         try:
             result = call_by_name(self.rule.func, declared, given)
         except Exception as error:
@@ -99,7 +114,8 @@ class Guard:
             ):
                 advice = _AS_KEY
             if advice is None:
-                hint = _AS_INDEX if "Indexer must have integer" in str(error) else ""
+                text = f"{type(error).__name__}: {error}"
+                hint = next((f" {hint}" for words, hint in _HINTS.items() if words in text), "")
                 error.add_note(f"{self._subject} raised this.{hint}")
                 raise
             raise FunctionDispatchError(
@@ -107,6 +123,24 @@ class Guard:
                 f"values, which stand for all grid points at once. {advice}"
             ) from None
         return self._checked(result)
+
+    @cached_property
+    def _slip(self) -> str | None:
+        """What the function does that would run, and silently give a constant."""
+        for name, text in futile_comparisons(self.rule.func):
+            # An argument with a default may hold any Python object.
+            if name not in self.rule.arguments or self.rule.arguments[name].has_default:
+                continue
+            if text is None:
+                return f"tests {name!r} with `is`, which never looks at its value. Write `==`."
+            return f"compares {name!r}, a number, with the text {text!r}. {_AS_CODE}"
+        for call in unseeded_draws(self.rule.func):
+            return (
+                f"calls {call}, which would be drawn once for all people and periods. Declare "
+                "the shock in `states`, as a process such as NormalIIDProcess, and take it as an "
+                "argument."
+            )
+        return None
 
     @property
     def _subject(self) -> str:

@@ -262,6 +262,11 @@ class Parameters:
         hint = did_you_mean(name, known) if slots[0].rules else ""
         if slots[0].rules:
             hint = lacking_hint(name, outline.name, self._names_by_regime()) or hint
+        if slots[0].rules and not hint and name in ("params", "parameters", "par", "p"):
+            hint = " If it stands for all parameters, take each as an argument of its own instead."
+        elif slots[0].rules and not hint and len(name) <= 2:
+            meant = [x for x in outline.variables if x.startswith(name)]
+            hint = f" Or should the argument be {meant[0]!r}? Names must match." if meant else ""
         return (
             f"The parameter {name!r} is missing for "
             f"{', '.join(brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "

@@ -21,7 +21,10 @@ _SUM_TOLERANCE = 1e-5
 # Leaves room for a remainder such as 1 - 0.7 - 0.3.
 _ROUNDING = 1e-14
 
-_WHEN_INACTIVE = "Change the transition, or the regime's `active`."
+_WHEN_INACTIVE = (
+    "Change the transition, or the regime's `active`. The transition reads this period's age, and "
+    "only terminal regimes can be active at the last."
+)
 
 
 @cache

@@ -1,6 +1,7 @@
 """A regime: one phase of life, with its own states, actions and functions."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -28,7 +29,23 @@ class Respellable:
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Return a blank instance of the class that the arguments call for."""
         chosen = (spelling(cls, args, kwargs) for spelling in Respellable._spellings)
-        return object.__new__(next(filter(None, chosen), cls))
+        older = next(filter(None, chosen), None)
+        if older is None and kwargs:
+            _check_keywords(cls, kwargs)
+        return object.__new__(older or cls)
+
+
+def _check_keywords(cls: Any, given: Mapping[str, Any]) -> None:
+    """Raise as Python would for an unknown keyword, but with those that there are."""
+    _, *taken = inspect.signature(cls.__init__).parameters.values()
+    if any(entry.kind is entry.VAR_KEYWORD for entry in taken):
+        return
+    names = [entry.name for entry in taken]
+    if unknown := [name for name in given if name not in names]:
+        raise TypeError(
+            f"{cls.__name__}() got an unexpected keyword argument {unknown[0]!r}."
+            f"{did_you_mean(unknown[0], names)} It takes {', '.join(names)}."
+        )
 
 
 def at_every_age(age: float) -> bool:

@@ -9,10 +9,12 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from types import CodeType
+from itertools import takewhile
+from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 NO_ANNOTATION = "no_annotation_found"
+_GENERATORS = {("numpy", "Generator"), ("numpy", "RandomState"), ("random", "Random")}
 
 
 class Argument(NamedTuple):
@@ -78,18 +80,59 @@ def accesses(func: Callable[..., Any], name: str) -> list[tuple[Access, ...]]:
     *_, inner = _layers(func)
     if parts := getattr(inner, "_callables", None):  # A Condition made from functions.
         return [chain for part in parts for chain in accesses(part, name)]
-    code = getattr(inner, "__code__", None)
-    if code is None:
-        code = getattr(inspect.unwrap(type(inner).__call__), "__code__", None)
-    if code is None:
+    if (code := _code(func)) is None:
         return []
-    bare = set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
-    return list(dict(_chains(code, name, bare)).values())
+    return list(dict(_chains(code, name, _argument_names(code))).values())
 
 
 def subscripts(func: Callable[..., Any], name: str) -> list[Access]:
     """Return the subscripts that `func` applies directly to its argument `name`."""
     return [chain[0] for chain in accesses(func, name) if chain and chain[0].kind != "attribute"]
+
+
+def futile_comparisons(func: Callable[..., Any]) -> Iterator[tuple[str, str | None]]:
+    """Yield each argument that `func` compares with text, and the text; or by `is`, and None.
+
+    Python answers both without asking the traced value, so the answer is the same everywhere.
+    """
+    if (code := _code(func)) is None:
+        return
+    ops = list(_ops(code))
+    bare = _argument_names(code) - {op.value for op in ops if op.kind == "STORE"}
+    for at, op in enumerate(ops):
+        if op.kind not in ("COMPARE_OP", "CONTAINS_OP", "IS_OP"):
+            continue
+        left, right = ops[at - 2 : at] if at > 1 else (op, op)
+        if op.kind == "IS_OP" and right.kind == "attribute" and at > 2:  # `x is Health.good`
+            left = ops[at - 3] if left.kind in ("LOAD_GLOBAL", "LOAD") else op
+        elif left.kind == "constant" and op.kind == "COMPARE_OP":
+            left, right = right, left
+        if left.kind != "LOAD" or left.value not in bare:
+            continue
+        if op.kind == "IS_OP":
+            if right.kind == "attribute" or (right.kind == "constant" and right.value is not None):
+                yield left.value, None
+        elif right.kind == "constant":
+            values = right.value if isinstance(right.value, tuple | frozenset) else [right.value]
+            yield from ((left.value, value) for value in values if isinstance(value, str))
+
+
+def unseeded_draws(func: Callable[..., Any]) -> Iterator[str]:
+    """Yield each call, such as "np.random.normal", of a random generator outside `func`."""
+    *_, inner = _layers(func)
+    if (code := _code(func)) is None or "seed" in code.co_names:
+        return
+    ops = list(_ops(code))
+    for at, op in enumerate(ops):
+        if op.kind != "LOAD_GLOBAL":
+            continue
+        words, owner = [op.value], getattr(inner, "__globals__", {}).get(op.value)
+        for step in takewhile(lambda x: x.kind in ("attribute", "LOAD_METHOD"), ops[at + 1 :]):
+            if not (isinstance(owner, ModuleType) or _is_generator(owner)):
+                break
+            words, owner = [*words, step.value], getattr(owner, step.value, None)
+        if _is_generator(getattr(owner, "__self__", None)):
+            yield ".".join(words)
 
 
 class _Op(NamedTuple):
@@ -104,6 +147,22 @@ def _layers(func: Any) -> Iterator[Any]:
     while func is not None:
         yield func
         func = func.func if isinstance(func, partial) else getattr(func, "__wrapped__", None)
+
+
+def _code(func: Any) -> CodeType | None:
+    *_, inner = _layers(func)
+    return getattr(inner, "__code__", None) or getattr(
+        inspect.unwrap(type(inner).__call__), "__code__", None
+    )
+
+
+def _argument_names(code: CodeType) -> set[str]:
+    return set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+
+
+def _is_generator(value: Any) -> bool:
+    kind = type(value)
+    return (kind.__module__.partition(".")[0], kind.__name__) in _GENERATORS
 
 
 def _annotation(annotation: Any) -> str:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from lifestage.forward.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
-from lifestage.problem import Axis, Target
+from lifestage.problem import CONTINUATION, Axis, Target
 from lifestage.results.grids import Grids
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.faults import describe_place
@@ -120,7 +121,10 @@ def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
     points = take({**states, **actions_of(site.step.actions, site.inputs, best)}, rows)
     for axis in _continuous(site.step.actions):
         for side, edge in zip(("lower", "upper"), axis.nodes(site.inputs)[[0, -1]], strict=True):
-            yield _Sign("action_at_edge", axis.name, side), points, points[axis.name] == edge, None
+            flagged = points[axis.name] == edge
+            if side == "lower" and flagged.any():  # Ties go there.
+                flagged &= _matters(site, axis, points, rows.size)
+            yield _Sign("action_at_edge", axis.name, side), points, flagged, None
     for target in site.step.targets:
         for axis in _continuous(target.states):
             nodes = axis.nodes(site.inputs)
@@ -129,6 +133,25 @@ def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
             sign = _Sign("state_beyond_grid", axis.name, "lower", target.name)
             yield sign, points, low < nodes[0] - slack, -low
             yield sign._replace(side="upper"), points, high > nodes[-1] + slack, high
+
+
+def _matters(site: Site, action: Axis, points: Points, count: int) -> np.ndarray:
+    """Return where the action changes Q at all. A new stock does not, for those who keep theirs."""
+    step = site.step
+    unknown = {CONTINUATION, *(shock.draw for target in step.targets for shock in target.shocks)}
+    roots = [step.objective, *step.motion]
+    later = [x for x in step.upstream(roots) if unknown.intersection(step.upstream([x]))]
+    read = [
+        *roots,
+        *(y for x in later if x in step.functions for y in step.functions[x].args.values()),
+    ]
+    known = [x for x in read if x not in later and action.name in step.upstream([x])]
+    here, matters = site.evaluate(known, points, count), np.zeros(count, dtype=bool)
+    for node in action.nodes(site.inputs)[[1, -1]]:
+        there = site.evaluate(known, {**points, action.name: np.full(count, node)}, count)
+        for a, b in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
+            matters |= (a != b).reshape(count, -1).any(axis=1)
+    return matters
 
 
 def _continuous(axes: Iterable[Axis]) -> list[Axis]:

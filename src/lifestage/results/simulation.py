@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import jax
 import numpy as np
@@ -73,6 +73,9 @@ class SimulationResult:
         self._symbols = symbols
         self._simulator = simulator
         self._saved_targets: Mapping[str, Sequence[np.ndarray | None]] = {}
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(f"A SimulationResult is no table. Write result.to_dataframe()[{key!r}].")
 
     def __repr__(self) -> str:
         """Show the size of the panel and its variables."""

@@ -86,6 +86,11 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
     def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
         """Return the value array of each regime that is active in `period`."""
+        if period not in self._values:
+            raise KeyError(
+                f"{period!r} is no period. Write solution[period][regime], with periods counted "
+                "from 0, or look up by age: solution.value(regime, age=..., **states)."
+            )
         if period not in self._as_jax:
             # On a CPU, `device_put` shares the memory of an aligned array; `jnp.asarray` copies.
             self._as_jax[period] = {

@@ -104,6 +104,7 @@ class Solvable:
         *,
         params: Mapping[str, Any] = _NONE,
         initial_conditions: Any,
+        solution: Any = None,
         period_to_regime_to_V_arr: Any = None,
         log_level: str | None = None,
         seed: int | None = None,
@@ -122,7 +123,8 @@ class Solvable:
             params: As in `solve`.
             initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
                 or a DataFrame or file with `regime_name`, `age` and the states as labels.
-            period_to_regime_to_V_arr: A solution. If None, the model is solved first.
+            solution: The solution to follow. If None, the model is solved first.
+            period_to_regime_to_V_arr: PyLCM's name for `solution`.
             log_level: As in `solve`.
             seed: Keys the random draws. If None, one is picked at random.
             subject_batch_size: How many subjects to work on at once; 0 means all.
@@ -135,10 +137,14 @@ class Solvable:
             executor: A Dask client or any `concurrent.futures` executor, for batches of subjects.
         """
         _check_workers(max_compilation_workers)
+        if solution is not None and period_to_regime_to_V_arr is not None:
+            raise InvalidParamsError(
+                "`solution` and `period_to_regime_to_V_arr` mean the same. Give one of them."
+            )
         return run_simulate(
             self._run(params, backend, log_level),
             initial_conditions=initial_conditions,
-            solution=period_to_regime_to_V_arr,
+            solution=period_to_regime_to_V_arr if solution is None else solution,
             log_level=log_level,
             seed=seed,
             subject_batch_size=subject_batch_size,

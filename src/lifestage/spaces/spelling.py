@@ -2,6 +2,16 @@
 
 from collections.abc import Iterable
 
+# What papers and other tools call the names that are fixed here.
+_SYNONYMS = {
+    "beta": "discount_factor",
+    "ln": "log",
+    "num_periods": "horizon",
+    "period": "age",
+    "periods": "horizon",
+    "utility": "reward",
+}
+
 
 def did_you_mean(name: object, options: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the option nearest to `name`, or "" if none is near."""
@@ -9,4 +19,6 @@ def did_you_mean(name: object, options: Iterable[object]) -> str:
 
     by_lower_case = {str(option).lower(): str(option) for option in options if option != name}
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if not nearest and (synonym := _SYNONYMS.get(str(name).lower())) in by_lower_case:
+        nearest = [synonym]
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""

@@ -55,7 +55,8 @@ _HINTS = {
     "&": "Write `and`",
     "|": "Write `or`",
     "~": "Write `not`",
-    **dict.fromkeys("'\"", "Text is not allowed in an expression; use numbers and names"),
+    '"': "Text is not allowed in an expression; use numbers and names",
+    "'": "Text is not allowed in an expression, and next period's state takes no prime",
 }
 
 

@@ -345,6 +345,10 @@ class _Linker:
 
     def built_in(self, term: Term, args: list[int], source: Expression) -> int:
         name = term.leaf
+        if name not in BUILT_INS and name in self.library.constants:
+            raise source.place.error(
+                f"`{name}` is called, but is no function. To multiply, write `{name}*(...)`."
+            )
         if name not in BUILT_INS:
             raise source.place.error(
                 f"`{name}` is called, but is no function of the model and no built-in."

@@ -214,6 +214,8 @@ class Names:
         remedy = "Write a number such as 0.95, or a reference such as [beta]."
         if isinstance(value, str) and re.search(r"\d,\d", value):
             remedy = "It has a decimal comma: write a decimal point."
+        elif isinstance(value, str) and value.endswith("%"):
+            remedy = "Write a percentage as a fraction, such as 0.03 for 3%."
         elif isinstance(value, str) and self.look_up(value):
             remedy = f"In a flat file a bare word is just text: to refer to it, write [{value}]."
         raise found.place.error(f"`{key}` needs a number, not {brief(value)}. {remedy}")

@@ -159,9 +159,12 @@ class _Reader:
             raise last.error(f"The number has a decimal comma before {key.value}. {_USE_A_POINT}")
         if not key.style and key.value.count(")") > key.value.count("("):
             raise last.error("Within braces, a comma ends a value. Put the expression in quotes.")
-        if not key.style and re.fullmatch(r"\w+:\S+", key.value):
+        if not key.style and (pair := re.fullmatch(r"(\w+)(:|\s*=\s*)(\S+)", key.value)):
+            remedy = "Put a space after the colon."
+            if pair[2] != ":":
+                remedy = f"Write `{pair[1]}: {pair[3]}`."
             raise last._replace(line=key.start_mark.line + 1, keys=last.keys[:-1]).error(
-                f"`{key.value}` is read as one word. Put a space after the colon."
+                f"`{key.value}` is read as one word. {remedy}"
             )
 
 

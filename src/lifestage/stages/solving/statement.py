@@ -269,6 +269,16 @@ class Statement:
                 raise self.missing(
                     self.model.place, "There is no parameter `beta`.", _default_lines(control)
                 )
+        elif self.is_lone and self.controls:
+            # Among several stages, one may well leave the reward or the discounting to another.
+            if "discount" not in keys and self.scope.has("beta"):
+                text = "There is no `discount`, so it is 1. Add `discount: beta`, or `discount: 1`."
+                note(place_of(keys), text)
+            if "reward" not in keys and "utility" in self.scope.library.holders:
+                text = (
+                    "There is no `reward`, so it is 0. Add `reward: utility(...)`, or `reward: 0`."
+                )
+                note(place_of(keys), text)
         return self.term(keys, "reward", self.visible, 0.0), self.term(
             keys, "discount", self.visible, 1.0
         )
