@@ -67,6 +67,7 @@ from lifestage.results.distribution import Distribution
 from lifestage.results.solution import Solution
 from lifestage.runs.comparing import compare
 from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
+from lifestage.spaces.spelling import did_you_mean as _did_you_mean
 from lifestage.taste_shocks import ExtremeValueTasteShocks
 from lifestage.transition import (
     AgeSpecializedFunction,
@@ -169,7 +170,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        hint = "" if name.startswith("_") else _did_you_mean(name, __all__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{hint}")
     return getattr(_import_module(f"lifestage.{_LAZY[name]}"), name)
 
 

@@ -20,6 +20,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from lifestage import __version__
+from lifestage.command_slips import Commands
 from lifestage.compat import install
 from lifestage.exceptions import ConvergenceError, PyLCMError
 from lifestage.runs.comparing import N_PERIODS
@@ -30,6 +31,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    cls=Commands,
 )
 
 

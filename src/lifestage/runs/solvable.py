@@ -42,8 +42,8 @@ class Solvable:
 
     def solve(
         self,
-        *,
         params: Mapping[str, Any] = _NONE,
+        *,
         log_level: str | None = None,
         max_compilation_workers: int | None = None,
         log_path: StrPath | None = None,

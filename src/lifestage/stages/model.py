@@ -98,9 +98,11 @@ class StageModel(Solvable):
         run = self._run(params, backend, None)
         return explain(run.engine, run.inputs)
 
-    def solve(self, *, log_level: str | None = None, **options: Any) -> Any:
+    def solve(self, params: Any = None, *, log_level: str | None = None, **options: Any) -> Any:
         """Solve the model, and return the `Solution`. The options are those of `Model.solve`."""
-        return super().solve(log_level=self._log_level(log_level), **options)
+        return super().solve(
+            {} if params is None else params, log_level=self._log_level(log_level), **options
+        )
 
     def simulate(
         self,
