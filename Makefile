@@ -6,7 +6,7 @@ IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python python3.14 python3.13 python3.12 python3.11; do \
 	$$name $(IS_RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs figures benchmark
 
 demo: $(VENV)/.has-base
 	$(BIN)/lifestage demo
@@ -19,6 +19,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 	$(BIN)/lint-imports --no-logo
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.has-docs
+	$(BIN)/python tools/figures.py
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py
