@@ -21,7 +21,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/lint-imports --no-logo
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 figures: $(VENV)/.has-docs
 	$(BIN)/python tools/figures.py

@@ -170,7 +170,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        hint = "" if name.startswith("_") else _did_you_mean(name, __all__)
+        current = set(__all__) - {"LinspaceGrid", "LogspaceGrid"}
+        hint = "" if name.startswith("_") else _did_you_mean(name, current)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{hint}")
     return getattr(_import_module(f"lifestage.{_LAZY[name]}"), name)
 
