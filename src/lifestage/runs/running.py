@@ -108,7 +108,9 @@ def run_simulate(
     executor: Any = None,
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
-    if is_traced((plain_dicts(run.params), solution)):
+    # JAX sorts a dict's keys, which are not checked yet.
+    supplied = list(solution.values()) if isinstance(solution, dict) else solution
+    if is_traced((plain_dicts(run.params), supplied)):
         raise InvalidParamsError(
             "A parameter is traced by JAX, but a simulation needs known values. Call it outside "
             "jax.jit, jax.grad and jax.vmap. For moments with derivatives, use distribution()."
