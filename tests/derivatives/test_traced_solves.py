@@ -238,3 +238,42 @@ def test_moments_of_a_policy_on_a_grid_have_no_derivative(on_grid):
     assert quick_jit(mean)(SAVER) == pytest.approx([4.0, 3.1])
     with pytest.raises(NoDerivativeError, match="moments are step functions.*no derivatives"):
         jax.make_jaxpr(jax.jacfwd(mean))(SAVER)
+
+
+def test_two_refined_actions_and_their_distribution_have_their_closed_form():
+    cash = {"m": line(-1, 7, 3)}
+    now = ls.Regime(
+        transition=lambda: 1,
+        states=cash,
+        actions={"hours": line(0, 0.95, 6), "c": line(0.05, 4, 8)},
+        state_transitions={"m": lambda saved: saved},
+        functions={
+            "utility": lambda c, hours: jnp.log(c) + 0.5 * jnp.log(1 - hours),
+            "saved": lambda m, hours, c, wage: m + wage * hours - c,
+        },
+        constraints={"limit": lambda saved, debt: saved >= -debt},
+        solver=ls.GridSearch(refine=True),
+    )
+    later = ls.Regime(transition=None, states=cash, functions={"utility": lambda m: m})
+    model = ls.Model(
+        regimes={"now": now, "later": later},
+        ages=ls.AgeGrid(start=0, stop=1, step="Y"),
+        regime_id_class=labelled(["now", "later"]),
+    )
+
+    def means(x):
+        params = dict(zip(["discount_factor", "wage", "debt"], x, strict=True))
+        found = model.distribution(params=params, initial_conditions={"m": [-1.0, 3.0]})
+        return jnp.array(
+            [found.mean("c", age=0), found.mean("hours", age=0), found.mean("m", age=1)]
+        )
+
+    def exact(x):
+        beta, wage, debt = x
+        c = jnp.array([(wage + debt - 1) / 1.5, 1 / beta])  # The limit binds for the poor alone.
+        hours = 1 - 0.5 * c / wage
+        return jnp.array([c, hours, jnp.array([-1, 3]) + wage * hours - c]).mean(axis=1)
+
+    x = np.array([0.8, 2.0, 0.25])
+    expected = quick_jit(jax.jacfwd(exact))(x)
+    np.testing.assert_allclose(quick_jit(jax.jacfwd(means))(x), expected, atol=1e-6)

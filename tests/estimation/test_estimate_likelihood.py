@@ -164,13 +164,17 @@ def test_two_latent_types_and_their_shares_are_recovered():
     start = {"regime_id": np.zeros(3000), "kind": kinds}
     panel = model.simulate(params=params, initial_conditions=start, seed=0).to_dataframe()
     free = {"taste": np.array([-0.5, 0.5]), "trend": 0.0}
-    found = ls.estimate(model, params=params, free=free, data=panel.drop(columns="kind"))
+    data = panel.drop(columns="kind")
+    found = ls.estimate(model, params=params, free=free, data=data, derivatives=False)
     table = found.to_dataframe()
     assert found.converged
     assert table.index[[0, -1]].tolist() == ["taste[0]", "type_shares.kind[1]"]
     assert (abs(table.estimate - [-1.5, 1, -0.1, 0.7, 0.3]) < 3 * table.standard_error).all()
     assert table.standard_error.max() < 0.1
     assert found.params["type_shares"]["kind"].sum() == pytest.approx(1)
+    plain = {name: value for name, value in found.params.items() if name != "type_shares"}
+    solutions = [model.solve(params=each)[0]["alive"] for each in (found.params, plain)]
+    np.testing.assert_array_equal(*solutions)
 
 
 @pytest.mark.parametrize(

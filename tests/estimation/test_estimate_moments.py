@@ -1,5 +1,6 @@
 """The method of moments, against closed forms and known parameters."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -156,8 +157,52 @@ def test_moments_that_jump_too_much_give_a_warning():
         return np.random.default_rng(int(1e12 * mean)).normal(mean, 0.3, 30)
 
     with pytest.warns(UserWarning) as doubts:  # noqa: PT030 - it may not converge, either.
-        fitted(moments=rough, targets=[0.3] * 30, initial_conditions=TAILS, max_evaluations=40)
+        fitted(moments=rough, targets=[0.3] * 30, initial_conditions=TAILS, max_evaluations=90)
     assert "slopes are uncertain" in str(doubts[0].message)
+
+
+def test_jumps_that_swamp_the_sampling_error_enter_the_standard_error():
+    jumps = np.random.default_rng(0).normal(0, 0.02, (1000, 9))
+
+    def rough(distribution):
+        cell = int(1000 * distribution.mean("coin", age=1))
+        return (cell + 0.5) / 1000 + jumps[cell]
+
+    options = {"covariance": np.full(9, 1e-8), "initial_conditions": TAILS}
+    found = fitted(moments=rough, targets=np.full(9, 0.3), **options)
+    assert found.converged
+    assert found.standard_errors["p"] == pytest.approx(0.02 / 3, rel=0.3)
+    # That is the bottom of the trend. The lowest dip is a whole standard error away on average.
+    assert found.params["p"] == pytest.approx(0.3, abs=0.5 * 0.02 / 3)
+
+
+def test_a_continuous_solver_gets_differences_and_exact_standard_errors(monkeypatch):
+    monkeypatch.setattr(jax, "jacfwd", None)  # Its derivative would take long to compile.
+    cash = {"m": ls.LinSpacedGrid(start=0, stop=4, n_points=3)}
+    now = ls.Regime(
+        transition=lambda: 1,
+        states=cash,
+        actions={"c": ls.LinSpacedGrid(start=0.1, stop=4, n_points=9)},
+        state_transitions={"m": lambda m, c: m - c},
+        functions={"utility": lambda c: jnp.log(c)},
+        solver=ls.GridSearch(refine=True),
+    )
+    later = ls.Regime(transition=None, states=cash, functions={"utility": lambda m: m})
+    model = ls.Model(
+        regimes={"now": now, "later": later},
+        ages=ls.AgeGrid(start=0, stop=1, step="Y"),
+        regime_id_class=labelled(["now", "later"]),
+    )
+    found = ls.estimate(
+        model,
+        free={"discount_factor": 0.9},
+        moments={"c": {0: 2.0}},
+        covariance=[0.01],
+        initial_conditions={"m": [4.0]},
+    )
+    # Consumption is 1 / discount_factor.
+    assert (found.converged, found.params["discount_factor"]) == (True, pytest.approx(0.5))
+    assert found.standard_errors["discount_factor"] == pytest.approx(0.1 / 4, rel=1e-3)
 
 
 def test_risk_aversion_and_patience_are_recovered_from_a_life_cycle_panel():
@@ -191,7 +236,9 @@ def test_risk_aversion_and_patience_are_recovered_from_a_life_cycle_panel():
         return panel[panel.age < 7].groupby([rich, "age"]).savings.mean()
 
     free = {"risk_aversion": 1.5, "discount_factor": 0.95}
-    found = ls.estimate(model, free=free, data=panel, moments=profiles, n_bootstrap=60)
+    found = ls.estimate(
+        model, free=free, data=panel, moments=profiles, initial_conditions=start, n_bootstrap=40
+    )
     table = found.to_dataframe()
     assert found.converged
     assert (abs(table.estimate - pd.Series(truth)) < 3 * table.standard_error).all()

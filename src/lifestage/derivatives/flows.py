@@ -63,14 +63,13 @@ class Mover:
             total, logs = log_sum(values, scales[:, None])
             first = (index >= 0).argmax(axis=-1, keepdims=True) == np.arange(values.shape[-1])
             chances = jnp.where(total[..., None] == -np.inf, first, jnp.exp(logs))
-        for axis in step.actions:
-            if axis.size > 1 and not (axis in step.smoothed_actions or axis.name in method.smooth):
-                message = (
-                    f"The action {axis.name!r} of {step.name!r} lies on a grid, so the "
-                    "distribution and its moments are step functions of the parameters, and have "
-                    f"no useful derivative. {SMOOTH_SOLVERS}"
-                )
-                chances = without_derivative(chances, values, message)
+        for name in method.stepped:
+            message = (
+                f"The action {name!r} of {step.name!r} lies on a grid, so the distribution and its "
+                "moments are step functions of the parameters, and have no useful derivative. "
+                f"{SMOOTH_SOLVERS}"
+            )
+            chances = without_derivative(chances, values, message)
         return chances, index, dict(choice.continuous)
 
     def scope(self, inputs: StepInputs, acts: Acts | None, reads: Any) -> tuple[Scope, Any]:

@@ -24,6 +24,12 @@ def method_of(engine: Engine, period: int, name: str, phase: str = "solve") -> S
     return engine.derived(step, endogenous_method, engine, ahead_of(engine, step, period))
 
 
+def formulas(engine: Engine) -> set[Search]:
+    """Return the formulas of all choices."""
+    periods = enumerate(engine.problem.periods)
+    return {method_of(engine, t, name, "decide") for t, active in periods for name in active}
+
+
 def runs(periods: Iterable[int], key: Callable[[int], Hashable]) -> list[list[int]]:
     """Return the runs of periods that have the same key, so that one loop can serve each."""
     return [list(group) for _, group in groupby(periods, key)]

@@ -61,6 +61,12 @@ class Search:
         inner = solver.inner or Inner(step, {}, solver.choose, names, names)
         self.inner, self.extra, self._search, self.continuous, self.between = inner
 
+    @property
+    def stepped(self) -> list[str]:
+        """The actions that move in steps: neither taste shocks nor the solver smooth them."""
+        axes = self.step.actions[len(self.step.smoothed_actions) :]
+        return [axis.name for axis in axes if axis.size > 1 and axis.name not in self.smooth]
+
     def inputs(self, inputs: Inputs, period: int) -> StepInputs:
         """Return the inputs that the formula reads, but for what its targets have solved."""
         return dict(inputs[period][self.step.name])

@@ -20,7 +20,7 @@ class Estimate:
     Attributes:
         estimates: The free parameters, under the names that `free` gave.
         standard_errors: Likewise. NaN where `notes` say why there is none.
-        converged: Whether the search ended at a local optimum.
+        converged: Whether the search ended at a local optimum: of the trend, if moments jump.
         params: All parameters, laid out as they were given, with the estimates in place.
         method: How they were estimated.
         covariance: Of the free parameters, a DataFrame.

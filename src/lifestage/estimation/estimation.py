@@ -10,13 +10,14 @@ import numpy as np
 
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
-from lifestage.estimation.likelihood import SHARES, Likelihood
+from lifestage.estimation.likelihood import Likelihood
 from lifestage.estimation.methods import STANDARD_ERRORS, WEIGHTINGS, Estimator, Fit
 from lifestage.estimation.search import multistart_options, optimagic
 from lifestage.estimation.trials import differences
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.files import StrPath
 from lifestage.results.log import Log
+from lifestage.spaces.arguments import SHARES
 from lifestage.spaces.spelling import did_you_mean
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lifestage.estimation.likelihood import SHARES
 from lifestage.exceptions import InvalidParamsError
+from lifestage.spaces.arguments import SHARES
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 

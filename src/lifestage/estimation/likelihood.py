@@ -14,9 +14,8 @@ from lifestage.results.solution import Solution
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.faults import describe_place
-from lifestage.spaces.arguments import is_traced, namespace
+from lifestage.spaces.arguments import SHARES, is_traced, namespace
 
-SHARES = "type_shares"
 _SUBJECT = "subject_id"
 
 

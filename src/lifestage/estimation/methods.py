@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from lifestage.derivatives.methods import formulas
 from lifestage.estimation.free import Free
+from lifestage.estimation.matrices import inverse_of, spectrum
 from lifestage.estimation.search import Search
+from lifestage.estimation.trend import SLACK, Trend, follow_trend, newton_step
 from lifestage.estimation.trials import Function, Trials, attempt, change, differences
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
 from lifestage.results.log import Log
@@ -24,6 +27,8 @@ STANDARD_ERRORS = ("outer_product", "hessian", "sandwich")
 _STEP = 1e-5
 _WIDE_STEPS = 0.2 * 0.5 ** np.arange(11)
 _TOO_ROUGH = 0.4
+# For so many parameters, differences finish before a continuous solver's derivative has compiled.
+_FEW = 20
 
 
 class Fit(NamedTuple):
@@ -64,7 +69,9 @@ class Estimator:
         """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
         free, weights = self.free, likelihood._weights
         likelihood(free.params(free.start))  # Here a failure is the user's to see.
-        trials = self._trials(lambda x: likelihood(free.params(x))[None], jax.jacrev)
+        trials = self._trials(
+            lambda x: likelihood(free.params(x))[None], jax.jacrev, likelihood._model
+        )
         search = Search(trials, np.array(-1 / weights.sum()), 0.0, self.max_evaluations, self.log)
         options = self.algo_options
         if self.algorithm is None:
@@ -89,7 +96,7 @@ class Estimator:
             own = scores("subject" if likelihood.latent else "row")
             information = (own.T / np.where(weights > 0, weights, 1.0)) @ own
             gradient = own.sum(axis=0)
-            step = self._step(search.best, gradient, information)
+            step = newton_step(free, search.best, gradient, information)
             # The gain in log likelihood that is left: this much is 0.03 standard errors away.
             converged = step @ gradient <= 1e-3 * weights.mean()
             if converged or self.algorithm or self.algo_options:
@@ -102,7 +109,7 @@ class Estimator:
 
             hessian = differences(slopes, search.best, steps, free)
             information = -(hessian + hessian.T) / 2
-        inverse, is_identified = _inverse(information)
+        inverse, is_identified = inverse_of(information)
         if errors == "hessian" and np.ptp(weights) == 0:
             return Fit(search, inverse * weights[0], is_identified, converged, message)
         if errors == "sandwich" and likelihood.has_subjects and not likelihood.latent:
@@ -120,60 +127,82 @@ class Estimator:
         if self.derivatives and not moments.is_exact:
             raise NoDerivativeError("Simulated moments have no derivative. Match exact ones.")
         differentiate = jax.jacfwd if moments.is_exact else None
-        trials = self._trials(lambda x: moments(free.params(x)), differentiate)
+        trials = self._trials(lambda x: moments(free.params(x)), differentiate, moments._model)
         search = Search(trials, root, moments.targets, self.max_evaluations, self.log)
-        is_smooth = "slopes" in trials.functions
-
-        def steps() -> tuple[np.ndarray, float]:
-            return (
-                (np.diag(_STEP * free.scale(search.best)), 0.0)
-                if is_smooth
-                else _wide_steps(search)
-            )
-
-        moves, options = steps()[0], self.algo_options
-        unit = free.scale(search.best) * (1.0 if self.algorithm else 0.1)
-        if self.algorithm is None:
-            options = {"convergence_gtol_rel": 1e-15, **(options or {})}
-        plan = [(self.algorithm or "scipy_ls_trf", options, self.multistart)]
-        if not (self.algorithm or self.algo_options):
-            # Steps that suited the start may not suit the end. What is left then is roughness.
-            rough = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
-            plan += [("scipy_ls_trf", options, None), ("scipy_neldermead", rough, None)]
-        for algorithm, options, multistart in plan:
-            is_content, message = search.run(algorithm, options, unit, moves, multistart)
-            (moves, roughness), x = steps(), search.best
-            slopes = search.slopes(x, moves)
-            inverse, is_identified = _inverse(slopes.T @ slopes)
-            sensitivity = inverse @ slopes.T @ root
-            covariance = np.full(inverse.shape, np.nan)
-            slack = 0.1 * np.abs(moves).max(axis=1)
-            if moments.covariance is not None:
-                covariance = sensitivity @ moments.covariance @ sensitivity.T
-                slack = np.maximum(0.5 * np.sqrt(np.diag(covariance).clip(min=0)), 0.01 * slack)
-            step = self._step(x, -slopes.T @ search.terms(x), slopes.T @ slopes)
-            if algorithm == "scipy_neldermead" and not is_smooth:
-                slack = 4 * slack  # The lowest dip need not lie at the bottom of the trend.
-            if converged := bool(is_content and (np.abs(step) <= slack).all() and slopes.any()):
-                break
-            unit = free.scale(x)
-        covariance += np.outer(step, step) * (not is_smooth)
-        if roughness > _TOO_ROUGH:
-            self.doubts.append(
-                f"The moments jump so much that their slopes are uncertain by {roughness:.0%}. The "
-                "estimate may be a local dip, and its standard errors too small. Use a smooth "
-                "solver such as EGM(), finer grids of actions or more simulated subjects."
-            )
-        if moments.covariance is None:
+        is_known = moments.covariance is not None
+        sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
+        is_smooth = "slopes" in trials.functions or (
+            moments.is_exact
+            and not any(x.stepped for x in self._formulas(moments._model))
+            and _has_no_steps(search)
+        )
+        descend = self._descend_smooth if is_smooth else self._descend_rough
+        trend, converged, message = descend(search, sampling)
+        covariance = np.full((len(free.start),) * 2, np.nan)
+        if is_known:
+            draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T
+            covariance = trend.covariance(sampling + draws + trend.jumps)
+        else:
             self.notes.append("There are no standard errors without `data` or `covariance`.")
-        elif not moments.is_exact:
-            covariance += (
-                sensitivity @ moments.simulation_covariance(free.params(x)) @ sensitivity.T
-            )
+        is_identified = inverse_of(trend.slopes.T @ trend.slopes)[1]
         return Fit(search, covariance, is_identified, converged, message)
 
-    def _trials(self, value: Function, differentiate: Callable[..., Any] | None) -> Trials:
+    def _descend_smooth(self, search: Search, sampling: np.ndarray) -> tuple[Trend, bool, str]:
+        """Return the residuals at the least loss, whether it is that, and the optimiser's words."""
+        free, plan = self.free, [self._first_run()]
+        if not (self.algorithm or self.algo_options):
+            coarse = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
+            plan += [(*plan[0][:2], None), ("scipy_neldermead", coarse, None)]
+        unit = free.scale(search.best) * (1.0 if self.algorithm else 0.1)
+        for algorithm, options, multistart in plan:
+            steps = _STEP * free.scale(search.best)
+            is_content, message = search.run(algorithm, options, unit, steps, multistart)
+            trend, unit = _tangent(search, steps), free.scale(search.best)
+            errors = np.sqrt(np.diag(trend.covariance(sampling)).clip(min=0))
+            is_near = (np.abs(trend.step(free)) <= np.maximum(SLACK * errors, 0.1 * steps)).all()
+            if converged := bool(is_content and is_near and trend.slopes.any()):
+                break
+        return trend, converged, message
+
+    def _descend_rough(self, search: Search, sampling: np.ndarray) -> tuple[Trend, bool, str]:
+        """Do the same for moments that jump, where the loss is that of their trend."""
+        algorithm, options, multistart = self._first_run()
+        if self.algorithm is None:  # It need only come near.
+            options = {"convergence_ftol_rel": 1e-3, **options}
+        unit = self.free.scale(search.best) * (1.0 if self.algorithm else 0.1)
+        is_content, message = search.run(algorithm, options, unit, _wide_steps(search), multistart)
+        moves, trend, converged = _wide_steps(search), None, False
+        if is_content or not (self.algorithm or self.algo_options):
+            trend, converged = follow_trend(search, moves, sampling)
+            if not search.is_spent:
+                message = "The moments jump, and no bottom of their trend was found."
+        if trend is None:
+            return _tangent(search, moves), False, message
+        if (uncertainty := trend.uncertainty()) > _TOO_ROUGH:
+            self.doubts.append(
+                f"The moments jump so much that their slopes are uncertain by {uncertainty:.0%}. "
+                "The estimate may be a local dip, and its standard errors too small. Use a smooth "
+                "solver such as EGM(), finer grids of actions or more simulated subjects."
+            )
+        # Targets without sampling error are to be met as closely as can be. So is a perfect fit.
+        if converged and sampling.any() and search.history[-1] > 1e-20 * search.history[0]:
+            search.end_at(trend.point)
+        return trend, converged, message
+
+    def _first_run(self) -> tuple[Any, Any, Any]:
+        """Return the algorithm for moments, its options and those of multistart."""
+        if self.algorithm is not None:
+            return self.algorithm, self.algo_options, self.multistart
+        options = {"convergence_gtol_rel": 1e-15, **(self.algo_options or {})}
+        return "scipy_ls_trf", options, self.multistart
+
+    def _trials(
+        self, value: Function, differentiate: Callable[..., Any] | None, model: Any
+    ) -> Trials:
         functions = {"value": value}
+        is_optional = self.derivatives is None and len(self.free.start) <= _FEW
+        if differentiate and is_optional and any(x.smooth for x in self._formulas(model)):
+            differentiate = None
         if differentiate is not None and self.derivatives is not False:
             slopes = jax.jit(differentiate(value))
             try:
@@ -187,13 +216,8 @@ class Estimator:
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
         return Trials(self.free, functions, self.log_path, self.workers_with(functions))
 
-    def _step(self, x: np.ndarray, ascent: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """Return a Newton step in the parameters that no bound holds back."""
-        at_lower, at_upper = self.free.at_bounds(x)
-        loose = np.flatnonzero(~(at_lower & (ascent < 0) | at_upper & (ascent > 0)))
-        step = np.zeros(len(x))
-        step[loose] = _inverse(curvature[np.ix_(loose, loose)])[0] @ ascent[loose]
-        return step
+    def _formulas(self, model: Any) -> Any:
+        return formulas(model._run(self.free.params(self.free.start), None, "off").engine)
 
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
         """Return R, for which R'R is the weighting matrix."""
@@ -204,7 +228,7 @@ class Estimator:
             matrix = np.asarray(weighting, dtype=float)
             matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
             if matrix.shape == (count, count) and np.isfinite(matrix).all():
-                sizes, values, vectors = _spectrum((matrix + matrix.T) / 2)
+                sizes, values, vectors = spectrum((matrix + matrix.T) / 2)
                 if values.min() >= -1e-9:
                     return (vectors * np.sqrt(values.clip(min=0))).T[values > 1e-12] * sizes
             raise InvalidParamsError(
@@ -223,15 +247,33 @@ class Estimator:
             x for x, variance in zip(moments.labels, variances, strict=True) if not variance
         ]:
             self.notes.append(f"The moments {fixed} have no variance, and were given no weight.")
-        sizes, values, vectors = _spectrum(
+        sizes, values, vectors = spectrum(
             covariance if weighting == "optimal" else np.diag(variances)
         )
         kept = values > 1e-10 * values.max()
         return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
 
 
-def _wide_steps(search: Search) -> tuple[np.ndarray, float]:
-    """Return steps, as columns, that span the jumps of a rough function; and their relative error.
+def _has_no_steps(search: Search) -> bool:
+    """Return whether short and wide steps give slopes of like size, as those of no quantile do."""
+    free, x = search.trials.free, search.best
+    short, wide = (
+        np.abs(differences(search.trials.value, x, width * free.scale(x), free)) @ free.scale(x)
+        for width in (_STEP, 0.01)
+    )
+    rounding = 1e-6 * np.abs(np.asarray(search.trials.value(x)))
+    return bool(((short + rounding >= 1e-3 * wide) & (short <= 30 * wide + rounding)).all())
+
+
+def _tangent(search: Search, steps: np.ndarray) -> Trend:
+    """Return the residuals at the best point, taken to be smooth."""
+    x, terms = search.best, search.terms(search.best)
+    none = (np.zeros((size, size)) for size in (len(terms), len(x)))
+    return Trend(x, terms, search.slopes(x, steps), *none)
+
+
+def _wide_steps(search: Search) -> np.ndarray:
+    """Return steps, as columns, that span the jumps of a rough function.
 
     Parameters may offset each other, so the steps follow the principal axes of the loss, and each
     is judged by what the earlier ones cannot mimic. Jumps and curvature both show as a gap between
@@ -242,7 +284,7 @@ def _wide_steps(search: Search) -> tuple[np.ndarray, float]:
     if len(x) > 1 and not np.any(free.at_bounds(x)):
         slopes = differences(search.terms, x, 0.02 * scale, free) * scale
         axes = axes @ np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
-    steps, errors, known = [], [], np.zeros((len(search.transform), 0))
+    steps, known = [], np.zeros((len(search.transform), 0))
     for axis in axes.T:
         best: tuple[Any, float, Any] = np.inf, 0.01, None
         wider = None
@@ -257,21 +299,5 @@ def _wide_steps(search: Search) -> tuple[np.ndarray, float]:
             wider = width, slope
         steps.append(best[1] * axis)
         if best[2] is not None:
-            errors.append(best[0])
             known = np.column_stack([known, best[2]])
-    return np.column_stack(steps), max(errors, default=0.0)
-
-
-def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pseudo-inverse, and which entries have no part in a flat direction."""
-    sizes, values, vectors = _spectrum(matrix)
-    kept = values > 1e-10
-    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes)
-    return inverse, np.abs(vectors[:, ~kept]).sum(axis=1) < 1e-3
-
-
-def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sizes that give a symmetric matrix a unit diagonal, and then its eigensystem."""
-    sizes = np.sqrt(np.abs(np.diag(matrix)))
-    sizes[sizes == 0] = 1.0
-    return sizes, *np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return np.column_stack(steps)

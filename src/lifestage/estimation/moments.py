@@ -110,10 +110,10 @@ class Moments:
         """Return the model's moments."""
         return self._picked(flattened(self._apply(self._outcome(params)), "moment"))
 
-    def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray | float:
+    def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the covariance that the model's moments owe to their random draws."""
         if self.is_exact:
-            return 0.0
+            return np.zeros((len(self.labels),) * 2)
 
         def moments(panel: pd.DataFrame) -> Any:
             return self._picked(flattened(self._apply(panel), "moment"))

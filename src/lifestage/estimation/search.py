@@ -155,9 +155,26 @@ class Search:
         here = optimagic().batch_evaluators.joblib_batch_evaluator
         return here(func, arguments, **(options | {"n_cores": 1}))
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether the evaluations are used up."""
+        return self.max_evaluations is not None and self.trials.count >= self.max_evaluations
+
+    def explore(self, points: np.ndarray) -> list[np.ndarray] | None:
+        """Try the points, and return those at which the model works; None if `is_spent`."""
+        try:
+            return [x for x in points if self._noted(x) is not None]
+        except _Spent:
+            return None
+
+    def end_at(self, x: np.ndarray) -> None:
+        """Take `x` for the best point, though a dip may be lower."""
+        self.best = x
+        self.history.append(self._loss(self.terms(x)))
+
     def _noted(self, x: np.ndarray) -> Any:
-        count, failed = self.trials.count, len(self.trials.failures)
-        if self.max_evaluations is not None and count >= self.max_evaluations:
+        failed = len(self.trials.failures)
+        if self.is_spent:
             raise _Spent
         terms = self.terms(x)
         loss, shown = np.inf if terms is None else self._loss(terms), self.trials.free.show(x)

@@ -14,7 +14,7 @@ from lifestage.regimes.signatures import NO_ANNOTATION
 from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
-from lifestage.spaces.arguments import is_traced
+from lifestage.spaces.arguments import is_traced, without_shares
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
@@ -148,7 +148,7 @@ class Parameters:
     def bind(self, params: Any, log_level: str | None = "off") -> dict[str, Any]:
         """Return every parameter's value by symbol; None stands for the function's own default."""
         mistakes = Mistakes()
-        values = self.fixed | self._read(params, "params", mistakes, log_level)
+        values = self.fixed | self._read(without_shares(params), "params", mistakes, log_level)
         missing: dict[str, list[Slot]] = {}
         for slot in self.free:
             if slot.symbol not in values:

@@ -4,6 +4,7 @@ Each function takes `what`, the argument as a message names it: "`start` of LinS
 """
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
+
+SHARES = "type_shares"
+
+
+def without_shares(params: Any) -> Any:
+    """Return `params` without the shares of latent types, which only the likelihood reads."""
+    if isinstance(params, Mapping) and isinstance(params.get(SHARES), Mapping):
+        return {name: value for name, value in params.items() if name != SHARES}
+    return params
 
 
 def as_float(value: Any, what: str) -> float:

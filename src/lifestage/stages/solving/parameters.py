@@ -10,6 +10,7 @@ import numpy as np
 
 from lifestage.exceptions import InvalidParamsError, PyLCMError
 from lifestage.problem import Inputs
+from lifestage.spaces.arguments import without_shares
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.solving.block import Models
 from lifestage.stages.solving.translation import Translation
@@ -26,7 +27,7 @@ def overrides_of(params: Any, models: Models) -> tuple[dict[str, Any], dict[str,
     known = {
         name for model in models.values() for block in _BLOCKS for name in getattr(model, block)
     }
-    flat = dict(params or {})
+    flat = dict(without_shares(params) or {})
     for block in _BLOCKS:
         if block not in known and isinstance(flat.get(block), Mapping):
             flat |= flat.pop(block)
