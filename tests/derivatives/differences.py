@@ -8,7 +8,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 # These functions run once, so the time goes into compiling them.
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+quick_jit = partial(
+    jax.jit,
+    compiler_options={
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+)
 
 
 def finite_mean(values):
