@@ -9,11 +9,11 @@ theme:
 
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - tutorial.md
       - from-pylcm.md
   - Gallery:
-      - gallery/index.md
+      - Overview: gallery/index.md
       - gallery/medical-expenses.md
       - gallery/fertility.md
       - gallery/investment.md
