@@ -140,9 +140,14 @@ class _Trace:
 
     def _scan(self, params: dict[str, Any], args: list[Array], avals: list[Any]) -> list[Array]:
         """Unroll a loop of fixed length, such as the bisection inside `jnp.searchsorted`."""
-        if "num_consts" not in params or not 0 < params["length"] <= MAX_UNROLLED:
+        if not 0 < params["length"] <= MAX_UNROLLED:
             raise NoScalarFormError
-        n_fixed, n_carried = params["num_consts"], params["num_carry"]
+        if "num_consts" in params:
+            n_fixed, n_carried = params["num_consts"], params["num_carry"]
+        elif "ft_in" in params:  # Later releases of JAX give the three groups of operands.
+            n_fixed, n_carried, _ = (len(list(group)) for group in params["ft_in"].unpack())
+        else:
+            raise NoScalarFormError
         fixed, carried = args[:n_fixed], args[n_fixed : n_fixed + n_carried]
         emitted = {}
         for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
