@@ -40,6 +40,7 @@ LOWERED = {
     "probabilities": lambda x, i, t: jnp.array(
         [jax.nn.sigmoid(x), jax.scipy.stats.norm.cdf(x), jnp.logaddexp(x, i), jax.nn.relu(x)]
     ),
+    "bits of a float": lambda x, i, t: ((x * t[0, 0]).view(jnp.int64) & -(2**27)).view(jnp.float64),
     "softmax": lambda x, i, t: jax.nn.softmax(x * t[1]) + special.logsumexp(x * t[0]),
     "select": lambda x, i, t: jnp.select([i == 0, i > 1, x > 0], [x, 2 * x, 3.0], -1.0),
     "finite": lambda x, i, t: jnp.nan_to_num(jnp.log(x), neginf=-9) + jnp.isfinite(1 / x),

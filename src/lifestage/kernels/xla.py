@@ -43,6 +43,8 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "rint": jnp.rint,
     "rough_log": lax.log,
     "select": jnp.where,
+    "bits": lambda x: lax.bitcast_convert_type(x, jnp.int64),
+    "from_bits": lambda x: lax.bitcast_convert_type(x, jnp.float64),
     "float": lambda x: x.astype(jnp.float64),
     "int": lambda x: x.astype(jnp.int64),
     "single": lambda x: x.astype(jnp.float32).astype(jnp.float64),

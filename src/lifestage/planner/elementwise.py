@@ -1,6 +1,7 @@
 """JAX's elementwise primitives, in scalar operations."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ MATH_FUNCTIONS = frozenset(
     "exp2 expm1 log1p cbrt erf erfc round nextafter".split()
 )
 
+_WORDS = {np.dtype(np.float64), np.dtype(np.int64)}
 _SAME_NAME = frozenset("add sub mul neg abs and or xor not sqrt floor ceil exp log".split())
 _IDENTITIES = frozenset("convert_element_type copy copy_p stop_gradient real".split())
 
@@ -29,6 +31,8 @@ def scalar_rule(name: str, params: dict[str, Any], dtypes: list[np.dtype]) -> An
         return lambda x: ops.apply("rint", x)
     if name in MATH_FUNCTIONS and (name != "nextafter" or dtypes[0] == np.float64):
         return lambda *args: ops.apply("math", *args, attr=name)
+    if name == "bitcast_convert_type" and {dtypes[0], np.dtype(params["new_dtype"])} == _WORDS:
+        return lambda x: ops.apply("bits" if x.kind == "f" else "from_bits", x)
     if name == "integer_pow":
         return lambda x: _integer_power(x, params["y"])
     if name in ("shift_left", "shift_right_logical"):
@@ -88,6 +92,13 @@ def _integer_power(x: Node, exponent: int) -> Node:
     return result
 
 
+def _polynomial(x: Node, *coefficients: Node) -> Node:
+    """Return the polynomial whose coefficients rise in degree, by Horner's rule."""
+    return reduce(
+        lambda total, a: ops.apply("add", ops.apply("mul", total, x), a), coefficients[::-1]
+    )
+
+
 def _shift(left: bool, x: Node, by: Node, bits: int) -> Node:
     if not left and bits < 64:
         x = ops.apply("and", x, 2**bits - 1)
@@ -134,5 +145,8 @@ _RULES: dict[str, Callable[..., Node]] = {
     "is_finite": lambda x: ops.apply("lt", ops.apply("abs", x), np.inf),
     "clamp": lambda low, x, high: ops.clip(x, low, high),
     "sign": _sign,
+    "polynomial": _polynomial,
+    "fmuladd": lambda x, y, z: _polynomial(x, z, y),
+    "log2": lambda x: ops.apply("math", x, attr="log2"),
     "select_n": _select,
 }

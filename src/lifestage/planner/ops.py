@@ -10,6 +10,7 @@ No simplification changes a floating-point result.
 | rough_log | a quick guess at the logarithm, on which no result may depend |
 | lt le eq ne, and or xor not, shl shr | comparisons; logical or bitwise; shifts |
 | float, int, single | to float; to an integer known to be within `attr`; round to float32 |
+| bits, from_bits | a float's bits as an integer, and back |
 | select | `args[1] if args[0] else args[2]`; the other side may or may not be computed |
 | weigh, mix | as in `spaces.interpolation` |
 | sum, logsum | the sum over a dimension; the log of the sum of exponentials |
@@ -96,7 +97,7 @@ def apply(op: str, *operands: Operand, attr: Any = None) -> Node:
     """Return the elementwise operation `op` on operands of matching kinds."""
     args = tuple(map(const, operands))
     kind: Kind = "b" if op in _COMPARISONS else args[-1].kind
-    kind = "f" if op == "float" else "i" if op == "int" else kind
+    kind = "f" if op in ("float", "from_bits") else "i" if op in ("int", "bits") else kind
     if op in _FOLDS and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(_FOLDS[op](*(np.asarray(arg.attr)[()] for arg in args)))

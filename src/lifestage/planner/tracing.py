@@ -79,6 +79,7 @@ class _Trace:
         # Kept so that applying the function twice to the same arguments gives the same nodes.
         self.constants: dict[int, Array] = {}
         self.foreign: dict[Any, Foreign] = {}
+        self.expanded: dict[int, Any] = {}
 
     def apply(self, args: list[Array]) -> Any:
         jaxpr = self.jaxpr
@@ -122,6 +123,14 @@ class _Trace:
         avals = [variable.aval for variable in eqn.outvars]
         if name in _WRAPPERS:
             return self._evaluate(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name == "call_hi_primitive":  # Later releases of JAX spell some functions out on demand.
+            if id(eqn) not in self.expanded:
+                shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars)
+                expand = partial(eqn.primitive.to_lojax, **params)
+                self.expanded[id(eqn)] = jax.make_jaxpr(expand)(*shapes)
+            if _first_odd_primitive(self.expanded[id(eqn)].jaxpr) is not None:
+                raise NoScalarFormError
+            return self._evaluate(self.expanded[id(eqn)], args)
         if name == "cond":
             branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
             return [_choose(args[0].at(), cases) for cases in zip(*branches, strict=True)]

@@ -109,6 +109,8 @@ _OTHERS: dict[str, Callable[..., Value]] = {
     "weigh": lambda b, _, *args: _unless_odd(b, b.mul(*args), lambda: _weigh(b, *args)),
     "rough_log": lambda b, _, x: rough_log(b, x),
     "abs": _absolute,
+    "bits": lambda b, _, x: b.cast("bitcast", x, "i"),
+    "from_bits": lambda b, _, x: b.cast("bitcast", x, "f"),
     "float": _to_float,
     "int": _to_integer,
     "mix": _mix,
