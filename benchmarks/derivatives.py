@@ -6,6 +6,8 @@ The exit status is 1 if a gradient costs more than 5 warm solves, or if an error
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 
@@ -68,21 +70,27 @@ def timed(model, params):
 
 def accuracy():
     print("| Seed | Solver | Horizon | Of | Derivatives | Error |\n" + "|---" * 6 + "|")
-    for seed, solver, is_infinite, with_distribution in CASES:
-        func, params = smooth_case(
-            seed, solver, is_infinite=is_infinite, with_distribution=with_distribution
-        )
-        # Continuous search leaves noise near 1e-11 in V, which a shorter step would magnify.
-        step = 1e-5 if solver == "refined" else 1e-6
-        found, expected = jacobian(func, params), central_differences(func, params, step)
-        error = (np.abs(found - expected) / (0.1 + np.abs(expected))).max()
-        horizon = "infinite" if is_infinite else "finite"
-        what = "distribution" if with_distribution else "solution"
-        print(
-            f"| {seed} | {solver} | {horizon} | {what} | {found.size} | {error:.0e} |", flush=True
-        )
-        if not error <= MOST_ERROR:
-            yield f"seed {seed}, {solver}, {horizon}: the error is {error:.1e}"
+    # The time goes into tracing and compiling, which take one core each.
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for case, (count, error) in zip(CASES, pool.map(compared, CASES), strict=True):
+            seed, solver, is_infinite, with_distribution = case
+            horizon = "infinite" if is_infinite else "finite"
+            what = "distribution" if with_distribution else "solution"
+            print(f"| {seed} | {solver} | {horizon} | {what} | {count} | {error:.0e} |", flush=True)
+            if not error <= MOST_ERROR:
+                yield f"seed {seed}, {solver}, {horizon}: the error is {error:.1e}"
+
+
+def compared(case):
+    """Return the number of derivatives, and their greatest error."""
+    seed, solver, is_infinite, with_distribution = case
+    func, params = smooth_case(
+        seed, solver, is_infinite=is_infinite, with_distribution=with_distribution
+    )
+    # Continuous search leaves noise near 1e-11 in V, which a shorter step would magnify.
+    step = 1e-5 if solver == "refined" else 1e-6
+    found, expected = jacobian(func, params), central_differences(func, params, step)
+    return found.size, (np.abs(found - expected) / (0.1 + np.abs(expected))).max()
 
 
 def jacobian(func, params):
