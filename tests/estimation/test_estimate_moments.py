@@ -8,7 +8,7 @@ import pytest
 from small_models import labelled
 
 import lifestage as ls
-from lifestage.examples import crra
+from lifestage.examples import crra, households
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 
 # A coin shows heads with the chance `p`, at each of two later ages.
@@ -203,6 +203,20 @@ def test_a_continuous_solver_gets_differences_and_exact_standard_errors(monkeypa
     # Consumption is 1 / discount_factor.
     assert (found.converged, found.params["discount_factor"]) == (True, pytest.approx(0.5))
     assert found.standard_errors["discount_factor"] == pytest.approx(0.1 / 4, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_calibration_without_bounds_keeps_the_discount_factor_below_one():
+    found = ls.estimate(
+        households.model,
+        params=households.params,
+        free={"discount_factor": 0.97, "wage": 1.0},
+        moments={"assets": 0.11 / 0.035, "consumption": 0.89 + 0.01 * 0.11 / 0.035},
+    )
+    assert found.converged
+    assert found.estimates == pytest.approx(
+        {"discount_factor": 0.981952788, "wage": 0.89}, abs=1e-6
+    )
 
 
 def test_risk_aversion_and_patience_are_recovered_from_a_life_cycle_panel():

@@ -153,7 +153,7 @@ class Estimator:
         if not (self.algorithm or self.algo_options):
             coarse = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
             plan += [(*plan[0][:2], None), ("scipy_neldermead", coarse, None)]
-        unit = free.scale(search.best) * (1.0 if self.algorithm else 0.1)
+        unit = self._unit(search.best)
         for algorithm, options, multistart in plan:
             steps = _STEP * free.scale(search.best)
             is_content, message = search.run(algorithm, options, unit, steps, multistart)
@@ -169,7 +169,7 @@ class Estimator:
         algorithm, options, multistart = self._first_run()
         if self.algorithm is None:  # It need only come near.
             options = {"convergence_ftol_rel": 1e-3, **options}
-        unit = self.free.scale(search.best) * (1.0 if self.algorithm else 0.1)
+        unit = self._unit(search.best)
         is_content, message = search.run(algorithm, options, unit, _wide_steps(search), multistart)
         moves, trend, converged = _wide_steps(search), None, False
         if is_content or not (self.algorithm or self.algo_options):
@@ -188,6 +188,14 @@ class Estimator:
         if converged and sampling.any() and search.history[-1] > 1e-20 * search.history[0]:
             search.end_at(trend.point)
         return trend, converged, message
+
+    def _unit(self, x: np.ndarray) -> np.ndarray:
+        """Return the size of the first step in each parameter."""
+        if self.algorithm is not None:
+            return self.free.scale(x)
+        # Discount factors and persistences break a model at 1, and it is slow to solve near there.
+        room = np.where((x > 0) & (x < 1), np.maximum(0.25 * (1 - x), 1e-3), np.inf)
+        return np.minimum(0.1 * self.free.scale(x), room)
 
     def _first_run(self) -> tuple[Any, Any, Any]:
         """Return the algorithm for moments, its options and those of multistart."""
