@@ -175,3 +175,17 @@ def test_nothing_is_traced_again_for_a_count_of_calls_or_an_attribute_that_is_no
     calls.clear()
     assert solved(model) == [2.0, 4.0]
     assert calls == []
+
+
+def test_an_installed_package_is_watched_without_searching_all_that_it_can_reach(monkeypatch):
+    monkeypatch.setattr(pytest, "level", 2.0, raising=False)
+
+    def utility(x):
+        assert callable(pytest.approx)  # Pytest rewrites this into calls of its own modules.
+        return pytest.level * x
+
+    model = model_with(utility)
+    assert solved(model) == [2, 4]
+    assert len(model._watch._places) < 300
+    monkeypatch.setattr(pytest, "level", 3.0)
+    assert solved(model) == [3, 6]

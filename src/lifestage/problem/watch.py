@@ -46,6 +46,7 @@ class Watch:
         self._places: dict[_Place, tuple[Any, ...]] = {}
         self._arrays: list[tuple[Any, Any]] = []
         self._helpers: list[FunctionType] = []
+        self._packages: set[str] = set()
         self._seen: dict[Any, Any] = {}
         # The names in the user's code, and the objects with the attributes not yet among them.
         self._names = {"__call__", "__getitem__", "__getattr__"}
@@ -110,7 +111,17 @@ class Watch:
             self._visit_object(value, is_users)
 
     def _visit_function(self, func: FunctionType, is_helper: bool) -> None:
-        if is_users := _owner(func.__globals__.get("__name__")) == "user":
+        module = func.__globals__.get("__name__")
+        is_users = _owner(module) == "user"
+        if is_users and not is_helper:
+            self._packages.add(_package(module))
+        if is_users and self._is_foreign(module):
+            # Its own settings count, but following its calls would lead through whole libraries.
+            for name in set(_names(func.__code__)) & func.__globals__.keys():
+                self._places[place := partial(_entry, func.__globals__, name)] = place()
+            self._helpers.append(func)
+            return
+        if is_users:
             self._helpers += [func] * is_helper
             self._names |= (names := set(_names(func.__code__)))
             for name in names & func.__globals__.keys():
@@ -123,16 +134,26 @@ class Watch:
     def _visit_object(self, value: Any, is_users: bool) -> None:
         kind = value if isinstance(value, type) else type(value)
         owner = _owner(value.__name__ if isinstance(value, ModuleType) else kind.__module__)
-        attributes = getattr(value, "__dict__", {})
+        if owner == "user" and not is_users and callable(value):
+            self._packages.add(_package(kind.__module__))
+        if owner == "user" and self._is_foreign(kind.__module__):
+            owner = "library"
+        attributes = _attributes(value) if owner != "library" or _is_namespace(kind) else {}
         if owner == "lifestage":
             is_instance = not isinstance(value, type | ModuleType)
             self._pending += ((x, False) for x in attributes.values() if is_instance)
-        elif owner == "library" and not kind.__name__.endswith("Namespace"):
+        elif owner == "library" and not _is_namespace(kind):
             if callable(value):  # Such as a function under `jax.jit`.
                 self._pending.append((getattr(value, "__wrapped__", None), True))
         elif is_users or (callable(value) and value is not kind):
             self._holders.append((value, {*attributes, *dir(kind)}))
             self._pending += ((base, True) for base in kind.__mro__)
+
+    def _is_foreign(self, module: str | None) -> bool:
+        """Return whether a module is installed, and no model function comes from its package."""
+        file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+        is_installed = "site-packages" in file or "dist-packages" in file
+        return is_installed and _package(module) not in self._packages
 
     def _add(self, place: _Place, is_users: bool) -> None:
         found = place()
@@ -158,6 +179,19 @@ def _owner(module: str | None) -> str:
     if package == "lifestage" and rest[:1] != ["examples"]:
         return package
     return "library" if package in _LIBRARIES else "user"
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+def _is_namespace(kind: type) -> bool:
+    return kind.__name__.endswith("Namespace")
+
+
+def _attributes(value: Any) -> Mapping[str, Any]:
+    found = getattr(value, "__dict__", {})
+    return found if isinstance(found, Mapping) else {}  # `__getattr__` may make up anything.
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -188,7 +222,7 @@ def _attribute(holder: Any, name: str) -> tuple[Any, ...]:
     """Return what the object itself holds under a name, without running any property."""
     if isinstance(getattr(type(holder), name, None), MemberDescriptorType):
         return (getattr(holder, name, None),)
-    return _entry(getattr(holder, "__dict__", {}), name)
+    return _entry(_attributes(holder), name)
 
 
 def _are_same(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
