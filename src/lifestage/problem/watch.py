@@ -118,7 +118,8 @@ class Watch:
         if is_users and self._is_foreign(module):
             # Its own settings count, but following its calls would lead through whole libraries.
             for name in set(_names(func.__code__)) & func.__globals__.keys():
-                self._places[place := partial(_entry, func.__globals__, name)] = place()
+                place = partial(_entry, func.__globals__, name)
+                self._places[place] = place()
             self._helpers.append(func)
             return
         if is_users:
