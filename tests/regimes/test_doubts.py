@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from regimes_models import discrete, first_values, lin, start, two, until
+from regimes_models import discrete, end, first_values, lin, start, two, until
 
 import lifestage as ls
 from lifestage.params import as_leaf
@@ -82,3 +82,23 @@ def test_a_constraint_among_the_functions(caplog, name, limit):
     assert not caplog.messages
     assert first_values(model(functions={name: limit})) == 2
     assert f"the function {name!r} constrains nothing" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [(95, "is 95, but most lie in [0, 1]. For 95 percent, write 0.95."), (-0.5, "is -0.5")],
+)
+def test_a_discount_factor_out_of_all_range(caplog, factor, words):
+    model = two(start(), end(lambda: 2.0))
+    assert first_values(model, discount_factor=1.25) == 2.5
+    assert not caplog.messages
+    for _ in range(2):
+        assert first_values(model, discount_factor=factor) == 2 * factor
+    (message,) = caplog.messages
+    assert words in message
+
+
+def test_the_discount_factor_of_the_older_spelling_is_checked_too(caplog):
+    regime = ls.Regime(name="life", active=range(2), functions={"utility": lambda: 1.0})
+    assert ls.Model(regimes=[regime]).solve({"beta": 96.0}, debug_mode=False)[0] == 97
+    assert "For 96 percent, write 0.96" in caplog.text

@@ -10,8 +10,11 @@ import numpy as np
 
 from lifestage.params import UserMappingLeaf, UserSequenceLeaf
 from lifestage.regimes.conditions import Condition
-from lifestage.regimes.outline import Outline, names_read
+from lifestage.regimes.outline import Outline, Rule, names_read
 from lifestage.regimes.signatures import Access
+
+# Estimates a little above 1 are common where people may die.
+_LARGEST_DISCOUNT_FACTOR = 2
 
 
 def idle_constraints(outline: Outline) -> Iterator[str]:
@@ -28,6 +31,15 @@ def idle_constraints(outline: Outline) -> Iterator[str]:
                 "that no function reads. A constraint goes in `constraints` or, in the older "
                 "spellings, has a name that ends in '_constraint' or '_filter'."
             )
+
+
+def odd_discount_factor(rule: Rule, name: str, value: Any) -> Iterator[str]:
+    """Yield a message if a parameter is a discount factor, and negative or far above 1."""
+    is_factor = name == "discount_factor" or (rule.role == "aggregator" and name.endswith("beta"))
+    if is_factor and isinstance(value, np.generic | np.ndarray):
+        for odd in [x for x in value.flat if x < 0 or x > _LARGEST_DISCOUNT_FACTOR][:1]:
+            advice = f" For {odd:g} percent, write {odd / 100:g}." if 0 < odd <= 100 else ""
+            yield f"A discount factor is {odd:g}, but most lie in [0, 1].{advice}"
 
 
 def short_axes(

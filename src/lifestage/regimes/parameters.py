@@ -239,8 +239,8 @@ class Parameters:
                         is_points = slot.grid is not None and isinstance(given, Sequence)
                         value = converted(as_points(given) if is_points else given, consumer)
                     values[slot.symbol] = _checked(slot, value, given)
-                    if log_level != "off" and not isinstance(value, np.generic):
-                        consumer.check_lengths(value)
+                    if log_level != "off":
+                        consumer.voice_doubts(value)
                 except UnfitValueError as error:
                     values[slot.symbol] = None
                     mistakes.add(error.kind, f"{where}{error}")

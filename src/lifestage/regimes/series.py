@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.regimes.declarations import Identity
-from lifestage.regimes.doubts import short_axes
+from lifestage.regimes.doubts import odd_discount_factor, short_axes
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import NEXT, Outline, Rule
 from lifestage.regimes.signatures import Access
@@ -84,10 +84,12 @@ class Consumer:
             return tuple(self._size("age" if x == "period" else x) or 1 for x in names)
         return (1,)
 
-    def check_lengths(self, value: Any) -> None:
-        """Warn where a function's subscript runs past the end of `value`, which JAX clamps."""
+    def voice_doubts(self, value: Any) -> None:
+        """Warn of an odd discount factor, and of a subscript that runs past the end of `value`."""
         for rule in self.rules:
-            for chain in rule.accesses[self.name]:
+            for doubt in odd_discount_factor(rule, self.name, value):
+                self.warn(doubt)
+            for chain in () if isinstance(value, np.generic) else rule.accesses[self.name]:
                 names = [name for kind, step in chain if kind == "names" for name in step]
                 reach = {name: self._reach(name, rule) for name in names}
                 for name, size in short_axes(value, chain, reach):
