@@ -13,10 +13,10 @@ from lifestage.exceptions import (
     InvalidInitialConditionsError,
     InvalidSimulationInputError,
 )
-from lifestage.forward.tables import is_frame
 from lifestage.regimes.declarations import MarkovTransition
 from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.results.simulation import SimulationResult
+from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 def initial_conditions(initial_states: Any, by_period: Sequence[ListRegime]) -> dict[str, Any]:
     """Return the initial conditions that start everyone in the first regime, whose id is 0."""
-    if not (isinstance(initial_states, Mapping) or is_frame(initial_states)):
+    if not (isinstance(initial_states, Mapping) or is_pandas(initial_states, "DataFrame")):
         raise InvalidInitialConditionsError(
             f"`initial_states` must be a dict of arrays by state, not {shown(initial_states)}."
         )

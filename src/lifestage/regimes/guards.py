@@ -4,11 +4,9 @@ The engine trusts shapes, and JAX's errors name no model function. A guard check
 explains the other. It runs only when a back end traces, so it costs nothing per solve.
 """
 
-import sysconfig
 import traceback
 from functools import cached_property
 from numbers import Real
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -22,7 +20,8 @@ from lifestage.exceptions import (
 )
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import Rule
-from lifestage.regimes.signatures import call_by_name, futile_comparisons, unseeded_draws
+from lifestage.regimes.signatures import call_by_name
+from lifestage.regimes.slips import AS_CODE, LIBRARIES, slip_of
 
 # The subclasses come before their base, ConcretizationTypeError.
 _ADVICE = {
@@ -49,7 +48,6 @@ _ADVICE = {
     ),
 }
 _AS_KEY = "A dict's key must be known. Put the entries in an array: jnp.asarray([...])[code]."
-_AS_CODE = "Labels stand for codes: write the field of the class, as in Health.good for 'good'."
 # By words in the class or the text of an error that keeps its type.
 _HINTS = {
     "Indexer must have integer": (
@@ -59,17 +57,16 @@ _HINTS = {
     "TypeError: xor does not accept": "For a power, write `**`, not `^`.",
     "TypeError: and does not accept": "Put each comparison in brackets: (a > 0) & (a < b).",
     "TypeError: or does not accept": "Put each comparison in brackets: (a < 0) | (a > b).",
-    "of type <class 'str'>": _AS_CODE,
+    "of type <class 'str'>": AS_CODE,
     "out of bounds for array of dimension 0": (
         "Its arguments are scalars. Of two numbers, take jnp.maximum(a, b) or jnp.minimum(a, b)."
     ),
+    "Too many indices": (
+        "A Series gets an axis for each level only in a function that subscripts it directly, by "
+        "bare argument names, as in table[period, health]."
+    ),
     "InvalidIndexError": "Pass a pandas Series as a parameter, or index jnp.asarray(series).",
 }
-_LIBRARIES = (
-    *(str(Path(str(module.__file__)).parent) for module in (jax, np)),
-    sysconfig.get_path("stdlib"),
-    sysconfig.get_path("purelib"),
-)
 
 
 class Returns(NamedTuple):
@@ -127,20 +124,9 @@ class Guard:
     @cached_property
     def _slip(self) -> str | None:
         """What the function does that would run, and silently give a constant."""
-        for name, text in futile_comparisons(self.rule.func):
-            # An argument with a default may hold any Python object.
-            if name not in self.rule.arguments or self.rule.arguments[name].has_default:
-                continue
-            if text is None:
-                return f"tests {name!r} with `is`, which never looks at its value. Write `==`."
-            return f"compares {name!r}, a number, with the text {text!r}. {_AS_CODE}"
-        for call in unseeded_draws(self.rule.func):
-            return (
-                f"calls {call}, which would be drawn once for all people and periods. Declare "
-                "the shock in `states`, as a process such as NormalIIDProcess, and take it as an "
-                "argument."
-            )
-        return None
+        # An argument with a default may hold any Python object.
+        traced = [name for name, entry in self.rule.arguments.items() if not entry.has_default]
+        return slip_of(self.rule.func, traced)
 
     @property
     def _subject(self) -> str:
@@ -212,7 +198,7 @@ def _as_array(value: Any) -> Any:
 def _place(error: Exception) -> str:
     """Return the user's line that raised `error`, as the end of a sentence."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)] or frames[:1]
+    own = [frame for frame in frames if not frame.filename.startswith(LIBRARIES)] or frames[:1]
     if not own:
         return ". "
     code = f":\n    {own[-1].line}\n" if own[-1].line else ". "

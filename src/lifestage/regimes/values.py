@@ -1,6 +1,5 @@
 """Turn a parameter's value into what the engine takes: 64-bit NumPy values, or leaves of them."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -14,6 +13,7 @@ from lifestage.problem.calling import wide_dtype
 from lifestage.regimes.mistakes import Kind, shown
 from lifestage.regimes.signatures import Access
 from lifestage.spaces.arguments import as_scalar, namespace
+from lifestage.spaces.by_age import is_pandas
 
 # The steps from a parameter to a value inside it, as a function's code takes them.
 Route = tuple[Access, ...]
@@ -54,7 +54,7 @@ def converted(
         entries = value.items() if isinstance(value, Mapping) else enumerate(value)
         parts = {k: converted(x, read_series, (*route, Access("key", k))) for k, x in entries}
         return parts if isinstance(value, Mapping) else tuple(parts.values())
-    if _is_series(value):
+    if is_pandas(value, "Series"):
         return read_series(value, route)
 
     inside = "".join(f".{step}" if kind == "attribute" else f"[{step!r}]" for kind, step in route)
@@ -88,12 +88,7 @@ def has_series(value: Any) -> bool:
         return has_series(value.data)
     if isinstance(value, Mapping | list | tuple):
         return any(map(has_series, value.values() if isinstance(value, Mapping) else value))
-    return _is_series(value)
-
-
-def _is_series(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # Slow to import, and whoever has a Series has done so.
-    return pandas is not None and isinstance(value, pandas.Series)
+    return is_pandas(value, "Series")
 
 
 def _advice(value: Any) -> str:
