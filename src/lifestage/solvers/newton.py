@@ -30,8 +30,8 @@ _MOST_ENTRIES = 2**24
 _SETTLED = 0.02
 # The share of a residual that an iterative linear solve may leave.
 _PRECISION = 1e-4
-# Testing stability is costly, so this many sweeps pass after a test that fails.
-_PAUSE = 16
+# Testing stability is costly, so this many leaps go without extrapolation after a test that fails.
+_PAUSE = 6
 
 # Positions in the vector of all Steps' states, and their weights: one row for each reader.
 _Rows = tuple[np.ndarray, np.ndarray]
@@ -87,7 +87,7 @@ class Newton:
 
         self._pause -= 1
         # The first sweep says nothing on how slopes pass on.
-        if self._pause >= 0 or (marginals and not any(x.marginals for x in policies)):
+        if marginals and not any(x.marginals for x in policies):
             return None
         # A solver that leaves marginals has loaded all that an iterative solve needs.
         recursion_of = partial(Recursion, iterates=bool(marginals))
@@ -199,8 +199,12 @@ class Newton:
         change: Callable[[Policy, str], np.ndarray | None],
     ) -> np.ndarray | None:
         """Return the Newton step, given how the sweep has changed what each Step read."""
-        if recursion.duration == np.inf or (self.is_wary and not recursion.is_stable()):
-            self._pause = _PAUSE * self.is_wary
+        if self.is_wary and self._pause < 0 and not recursion.is_stable():
+            self._pause = _PAUSE
+        if self._pause >= 0:
+            rows = [_clamped(*part) for part in rows]
+            recursion = Recursion(rows)
+        if recursion.duration == np.inf:
             return None
         gains = []
         for policy, (indices, weights) in zip(policies, rows, strict=True):
@@ -223,6 +227,12 @@ class Newton:
     def _own(self, name: str, vector: np.ndarray) -> np.ndarray:
         grid = self._grids[name]
         return vector[self._starts[name] :][: grid.size].reshape(grid.shape)
+
+
+def _clamped(indices: np.ndarray, weights: np.ndarray) -> _Rows:
+    """Return rows with the same sums that do not extrapolate."""
+    positive = weights.clip(min=0)
+    return indices, positive * _finite(weights.sum(axis=1) / positive.sum(axis=1))[:, None]
 
 
 def _paired(entries: Entries, weights: np.ndarray, shares: np.ndarray | None) -> _Rows:
