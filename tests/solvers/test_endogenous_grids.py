@@ -46,7 +46,9 @@ def test_the_envelope_is_the_brute_force_maximum_of_crossing_segments(seed):
     savings, resources = np.linspace(0, 12, 4000), rng.uniform(0.05, 12, 200)
     level, slope = future(savings)
     assert (np.diff(savings + 1 / slope) < 0).any()
-    curves = Curves(savings, *(x[None] for x in (level, slope, 1 / slope, -np.log(slope))))
+    curves = Curves(
+        savings, np.zeros(1, int), *(x[None] for x in (level, slope, 1 / slope, -np.log(slope)))
+    )
     split = upper_envelope(curves, np.zeros(200, int), resources, lambda _, c: [np.log(c), 1 / c])
     shares = np.linspace(0, 1, 5000, endpoint=False)
     best = [(np.log(m - m * shares) + future(m * shares)[0]).max() for m in resources]

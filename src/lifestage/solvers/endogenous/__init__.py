@@ -5,6 +5,7 @@ a, where the objective is u(c) + W(a). Both c and a are counted from their least
 
 `roles` finds the action and the state, `limits` reads M from the constraints, and `conditions`
 tests the rest. `continuation` gives W and its slope at fixed savings, `reading` the targets through
-`cells`. `utility` inverts the Euler equation, `envelope` picks the best of its solutions, and
-`method` puts these together. `passing` carries slopes through the other stages of a period.
+`cells`, and `pinning` spares it what cancels out. `utility` inverts the Euler equation, for a
+single subject only within `windows`. `envelope` picks the best of its solutions, and `method` puts
+these together. `passing` carries slopes through the other stages of a period.
 """

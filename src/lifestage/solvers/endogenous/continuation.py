@@ -8,12 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.kernels import Points
-from lifestage.problem import CONTINUATION, Axis, Function, StepInputs
+from lifestage.kernels import Kernels, Points
+from lifestage.problem import CONTINUATION, Axis, Function, StepInputs, grid_shape
 from lifestage.solvers.derived import derive, extended
+from lifestage.solvers.endogenous.pinning import Pinning
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
 from lifestage.solvers.interface import SolverBuildContext
+from lifestage.solvers.site import take
 
 # The input that holds the amounts of savings.
 SAVINGS_NODES = "<savings nodes>"
@@ -50,21 +52,32 @@ class Continuation:
             targets=targets,
         )
         self._kernels = context.kernels_of(self.step)
-        self._shape = 2, n_nodes
+        self._pinning = Pinning(self.step, roles, axes[1], context.kernels_of)
+        self._rows, self._shape = grid_shape(roles.rows), (*grid_shape(roles.options), 2, n_nodes)
 
-    def at(
-        self, inputs: StepInputs, rows: Points, shape: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return W and its slope, with a row for each entry of `shape` and a column for each node.
+    def on_grid(self, inputs: StepInputs) -> np.ndarray:
+        """Return W and its slope, with the shape (rows and options, 2, nodes).
 
-        Args:
-            inputs: The Step's, with its cells, its nodes and its sign.
-            rows: The states, or nothing for their grid.
-            shape: That of the states and the options.
+        The inputs are the Step's, with its cells, its nodes and its sign.
         """
-        [table] = self._kernels.tabulate([RESULT], inputs, rows, shape[0] if rows else 0)
-        table = np.broadcast_to(table, (*shape, *self._shape)).reshape(-1, *self._shape)
-        return table[:, 0].copy(), table[:, 1].copy()
+        pinned = self._pinning.at(inputs)
+        [table] = (pinned.kernels if pinned else self._kernels).tabulate([RESULT], inputs, {}, 0)
+        return np.broadcast_to(table, self._rows + self._shape).reshape(-1, *self._shape[-2:])
+
+    def at(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
+        """Return the same at states that may lie off their grids."""
+
+        def table_of(kernels: Kernels, states: Points, count: int) -> np.ndarray:
+            [table] = kernels.tabulate([RESULT], inputs, states, count)
+            shape = count, *self._shape
+            return table if table.shape == shape else np.broadcast_to(table, shape).copy()
+
+        pinned = self._pinning.at(inputs)
+        table = table_of(pinned.kernels if pinned else self._kernels, states, count)
+        if pinned and (wrong := np.flatnonzero(pinned.fails(inputs, states, count))).size:
+            table = table.copy()
+            table[wrong] = table_of(self._kernels, take(states, wrong), len(wrong))
+        return table.reshape(-1, *self._shape[-2:])
 
 
 def _action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:

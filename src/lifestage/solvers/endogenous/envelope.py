@@ -19,10 +19,11 @@ _SEGMENT, _CORNER, _BEYOND = range(3)
 
 
 class Curves(NamedTuple):
-    """The solutions of the Euler equation. All but `savings` have the shape (rows, nodes).
+    """The solutions of the Euler equation. The last four have the shape (rows, nodes).
 
     Attributes:
         savings: The rising nodes, from zero.
+        first: For each row, the one that it starts at.
         level: W.
         slope: The derivative of W.
         consumption: Where marginal utility equals that. It may be zero or infinite.
@@ -30,6 +31,7 @@ class Curves(NamedTuple):
     """
 
     savings: np.ndarray
+    first: np.ndarray
     level: np.ndarray
     slope: np.ndarray
     consumption: np.ndarray
@@ -92,16 +94,17 @@ def upper_envelope(
 
 def _candidates(curves: Curves, row: np.ndarray, resources: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return every candidate's row; its problem, node and kind; and its consumption."""
-    savings, w, slope, c, _ = curves
+    savings, first, w, slope, c, _ = curves
     # Few pages of these arrays are ever touched.
     starts = np.zeros(len(w) + 1, np.int64)
     nodes, spans = np.empty((2 * w.size, 3), np.int64), np.empty((2 * w.size, 2))
-    _find_pieces(savings, w, slope, c, starts, nodes, spans)
+    _find_pieces(savings, first, w, slope, c, starts, nodes, spans)
     room = 3 * len(row)
     while True:
         found = np.empty(room, np.int64), np.empty((room, 3), np.int64), np.empty(room)
         latest = nodes[: starts[-1], 1].copy()
-        count = _list_candidates(starts, nodes, spans, latest, savings, c, row, resources, *found)
+        pieces = starts, nodes, spans, latest
+        count = _list_candidates(*pieces, savings, first, c, row, resources, *found)
         if count <= room:
             return tuple(array[:count] for array in found)
         room = count
@@ -109,7 +112,7 @@ def _candidates(curves: Curves, row: np.ndarray, resources: np.ndarray) -> tuple
 
 @Compiled
 def _find_pieces(
-    savings: Any, w: Any, slope: Any, c: Any, starts: Any, nodes: Any, spans: Any
+    grid: Any, first: Any, w: Any, slope: Any, c: Any, starts: Any, nodes: Any, spans: Any
 ) -> None:
     """Fill in each row's rising runs of segments and its corners.
 
@@ -119,12 +122,12 @@ def _find_pieces(
     n_rows, n = w.shape
     count = 0
     for r in range(n_rows):
-        is_joined, run = False, -1
+        savings, is_joined, run = grid[first[r] :], False, -1
         for j in range(n):
             was_joined, here, k = is_joined, savings[j] + c[r, j], min(j + 1, n - 1)
             there = savings[k] + c[r, k]
             is_joined = k > j and max(here, there) < np.inf
-            is_joined &= _is_smooth(
+            is_joined &= is_smooth(
                 w[r, j], w[r, k], slope[r, j], slope[r, k], savings[k] - savings[j]
             )
             # Beside a break, a node is the choice for less or for more than its own resources.
@@ -151,7 +154,7 @@ def _find_pieces(
 
 
 @Compiled
-def _is_smooth(lower: float, upper: float, start: float, end: float, width: float) -> bool:
+def is_smooth(lower: float, upper: float, start: float, end: float, width: float) -> bool:
     """Return whether W goes from one level to the next roughly as its two slopes say."""
     if lower == -np.inf:
         return start == np.inf and upper > -np.inf
@@ -167,7 +170,8 @@ def _list_candidates(
     nodes: Any,
     spans: Any,
     latest: Any,
-    savings: Any,
+    grid: Any,
+    first: Any,
     c: Any,
     row: Any,
     resources: Any,
@@ -182,6 +186,7 @@ def _list_candidates(
     count = 0
     for q in range(len(row)):
         r, total = row[q], resources[q]
+        savings = grid[first[r] :]
         for p in range(starts[r], starts[r + 1]):
             if not spans[p, 0] <= total <= spans[p, 1]:
                 continue
@@ -210,7 +215,8 @@ def _list_candidates(
 
 @Compiled
 def _keep_best(
-    savings: Any,
+    grid: Any,
+    first: Any,
     w: Any,
     slope: Any,
     c: Any,
@@ -232,7 +238,7 @@ def _keep_best(
     """Value each candidate, and keep each problem's first maximum."""
     for k in range(len(rows)):
         r, q, j, kind = rows[k], places[k, 0], places[k, 1], places[k, 2]
-        saved = resources[q] - chosen[k]
+        savings, saved = grid[first[r] :], resources[q] - chosen[k]
         if kind == _SEGMENT:
             anchor, rise = j + 1, c[r, j + 1] - c[r, j]
             width, gain = savings[j + 1] - savings[j], w[r, j + 1] - w[r, j]
@@ -250,7 +256,7 @@ def _keep_best(
                 future += width / rise * (utilities[k] - u[r, anchor])
         value = utilities[k] + future
         if value > values[q] or value != value:
-            values[q], best[q], marginals[q], nodes[q] = value, chosen[k], slopes[k], j
+            values[q], best[q], marginals[q], nodes[q] = value, chosen[k], slopes[k], first[r] + j
             at_node[q] = np.nan if kind == _CORNER else c[r, j]
             at_neighbour[q] = c[r, j + 1 if kind == _SEGMENT else j - 1]
             shares[q] = (

@@ -18,8 +18,10 @@ from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuatio
 from lifestage.solvers.endogenous.envelope import Curves, Split, upper_envelope
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Names, Roles
 from lifestage.solvers.endogenous.utility import Shape, Utility, safe_exponent
+from lifestage.solvers.endogenous.windows import windows
 from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
 from lifestage.solvers.memo import Memo
+from lifestage.solvers.site import take
 from lifestage.spaces.arguments import namespace
 
 _NODES_IN_MEMORY = 2**20
@@ -121,7 +123,7 @@ class EndogenousGrid:
         """Return V on the grid of states, its slope in the source, and what gives the choices."""
         setup = self.setup(inputs)
         inputs = {**inputs, **setup.inputs}
-        split = self._split(inputs, setup, None, setup.row, setup.resources)
+        split = self._split_on_grid(inputs, setup, setup.row, setup.resources)
         n_rows = prod(grid_shape(self._states[:-1]))
         with np.errstate(all="ignore"):
             values, slopes, at, chances = split.values, split.slopes * setup.yields, None, None
@@ -162,23 +164,12 @@ class EndogenousGrid:
         low, high, resources, _ = self.budget(
             inputs, *crossed(states, count, roles.options, inputs)
         )
-        option = np.tile(np.arange(n_options), count)
         if (row := self._grid_rows(inputs, states, count)) is not None:
-            split = self._split(
-                inputs, setup, None, np.repeat(row, n_options) * n_options + option, resources
-            )
+            row = (row[:, None] * n_options + np.arange(n_options)).ravel()
+            split = self._split_on_grid(inputs, setup, row, resources)
         else:
-            columns = np.stack([states[axis.name] for axis in roles.rows], axis=1)
-            _, firsts, row = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-            row = np.repeat(row.ravel(), n_options)
-            found = np.empty((len(Split._fields), len(option)))
-            block = max(1, _NODES_IN_MEMORY // (n_options * self._n_nodes))
-            for start in range(0, len(firsts), block):
-                rows = {a.name: states[a.name][firsts[start : start + block]] for a in roles.rows}
-                at = np.flatnonzero((row >= start) & (row < start + block))
-                own = (row[at] - start) * n_options + option[at]
-                found[:, at] = self._split(inputs, setup, rows, own, resources[at])
-            split = Split(*found)
+            states = {axis.name: states[axis.name] for axis in roles.rows}
+            split = self._split_between(inputs, setup, states, resources.reshape(count, n_options))
         return self._choice(inputs, split, low, high, resources), split
 
     def budget(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
@@ -238,25 +229,48 @@ class EndogenousGrid:
         own = (grid - grid[0]) * ((grid[-1] - lowest) / (grid[-1] - grid[0]))
         return xp.where(lowest < grid[-1], own, nodes)
 
+    def _split_on_grid(
+        self, inputs: StepInputs, setup: Setup, row: np.ndarray, resources: np.ndarray
+    ) -> Split:
+        """Solve problems that lie in the rows of the grid."""
+        table = self.continuation.on_grid(inputs)
+        first = np.zeros(len(table), np.int64)
+        return self._split(inputs, setup.rows, setup.shape, first, table, row, resources)
+
+    def _split_between(
+        self, inputs: StepInputs, setup: Setup, states: Points, resources: np.ndarray
+    ) -> Split:
+        """Solve problems that each have a row of their own. Resources have an axis of options."""
+        block, parts = max(1, _NODES_IN_MEMORY // (self._n_options * self._n_nodes)), []
+        for start in range(0, len(resources), block):
+            some, amounts = take(states, slice(start, start + block)), resources[start:][:block]
+            table, amounts = self.continuation.at(inputs, some, len(amounts)), amounts.ravel()
+            rows, count = crossed(some, len(amounts) // self._n_options, self.roles.options, inputs)
+            parts.append(found := np.empty((len(Split._fields), count)))
+            slope = partial(self.utility.slope, inputs, rows)
+            for at, nodes in windows(inputs[SAVINGS_NODES], table, amounts, slope):
+                own, part = take(rows, at), table[at[:, None, None], [[0], [1]], nodes[:, None]]
+                shape = self.utility.shape(inputs, own, len(at), setup.shape.typical)
+                found[:, at] = self._split(
+                    inputs, own, shape, nodes[:, 0], part, np.arange(len(at)), amounts[at]
+                )
+        return Split(*np.hstack(parts))
+
     def _split(
         self,
         inputs: StepInputs,
-        setup: Setup,
-        states: Points | None,
+        rows: Points,
+        shape: Shape,
+        first: np.ndarray,
+        table: np.ndarray,
         row: np.ndarray,
         resources: np.ndarray,
     ) -> Split:
-        """Solve problems that lie in the rows of the grid, or in those of `states`."""
-        options = self.roles.options
-        rows, utility, shape = setup.rows, setup.shape, grid_shape((*self.roles.rows, *options))
-        if states is not None:
-            shape = (len(next(iter(states.values()))), *grid_shape(options))
-            rows, count = crossed(states, shape[0], options, inputs)
-            utility = self.utility.shape(inputs, rows, count, utility.typical)
-        level, slope = self.continuation.at(inputs, states or {}, shape)
-        solutions = self.utility.inverse(inputs, rows, utility, slope)
+        """Solve problems, given W and its slope in their rows from the nodes `first` on."""
+        level, slope = table[:, 0].copy(), table[:, 1].copy()
+        solutions = self.utility.inverse(inputs, rows, shape, slope)
         return upper_envelope(
-            Curves(inputs[SAVINGS_NODES], level, slope, *solutions),
+            Curves(inputs[SAVINGS_NODES], first, level, slope, *solutions),
             row,
             resources,
             lambda row, consumption: self.utility.at(inputs, rows, row, consumption, 1),

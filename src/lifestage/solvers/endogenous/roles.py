@@ -1,6 +1,7 @@
 """Find which variables of a Step play which part, and define what the method reads of them."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -66,6 +67,7 @@ class Roles:
         options: The other actions.
         moved: For each target that has one, the state that savings move.
         law_slopes: The symbol for the slope of that state's law in the action.
+        bounding: The symbols that limit the action.
         rows: The other states and integrated shocks on which anything depends.
     """
 
@@ -84,9 +86,9 @@ class Roles:
                     f"the probabilities from {self.label(symbol)} depend on {self.action.name!r}"
                 )
         self.moved = {t: axis for t in step.targets if (axis := self._moved(t)) is not None}
-        self._bounding = [*step.constraints, *filter(None, [names.resources])]
+        self.bounding = [*step.constraints, *filter(None, [names.resources])]
         self.source = self._source()
-        read = step.upstream([step.objective, *step.motion, *self._bounding])
+        read = step.upstream([step.objective, *step.motion, *self.bounding])
         used = {axis.dimension for axis in step.observed if axis.name in read}
         self.rows = tuple(a for a in step.observed if a.dimension in used and a is not self.source)
         self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES, LEAST_SAVINGS]))
@@ -130,13 +132,13 @@ class Roles:
             low = jnp.where((low == -jnp.inf) & (at(SIGN) > 0) & from_zero, 0.0, least)
             return low, high, jnp.where(allowed, high - low, -1.0), least
 
-        reads = [*self._bounding, step.objective, SIGN, str(self.action.points), action]
+        reads = [*self.bounding, step.objective, SIGN, str(self.action.points), action]
         sets = [CONTINUATION] if at_action else [CONTINUATION, action]
         return derive(step, "the budget", reads, body, sets)
 
     def at_reference(self) -> dict[str, Function]:
         """Return a definition that fixes the source, so that u and W need no axis for it."""
-        return {self.source.name: Function("a state", _middle, {"nodes": str(self.source.points)})}
+        return {self.source.name: middle_of(self.source)}
 
     def _slopes(self) -> dict[str, Function]:
         step, action = self.step, self.action.name
@@ -190,6 +192,13 @@ class Roles:
             )
         moved = [axis.name for axis in self.moved.values()]
         return max(reversed(found), key=lambda axis: axis.name in moved)
+
+
+def middle_of(axis: Axis) -> Function:
+    """Return the definition of an axis's middle node."""
+    if axis.points is None:
+        return Function("a state", partial(jnp.asarray, axis.size // 2), {})
+    return Function("a state", _middle, {"nodes": axis.points})
 
 
 def _names(axes: Iterable[Axis]) -> list[str]:

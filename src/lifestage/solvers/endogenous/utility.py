@@ -50,6 +50,12 @@ class Utility:
         """Return utility and its derivatives up to `order`, at each consumption and its row."""
         return self._evaluate(UTILITY[: order + 1], inputs, rows, row, {CONSUMPTION: consumption})
 
+    def slope(
+        self, inputs: StepInputs, rows: Points, row: np.ndarray, consumption: np.ndarray
+    ) -> np.ndarray:
+        """Return marginal utility."""
+        return self.at(inputs, rows, row, consumption, 1)[1]
+
     def shape(self, inputs: StepInputs, rows: Points, count: int, typical: float) -> Shape:
         """Return the shape of utility in each row."""
         _, *slopes = self.at(inputs, rows, np.arange(count), np.full(count, typical), 3)

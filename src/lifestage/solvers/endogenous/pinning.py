@@ -1,0 +1,139 @@
+"""Find the states and options that a law of motion reads only through savings.
+
+A law such as `R * (wealth + income - consumption)` reads income, but at fixed savings income
+cancels out. The planner cannot see that, and would read the targets anew for each level of income.
+So the laws are compared, at every node, with copies in which such an axis is *pinned* to its middle
+node. Where they agree the copies replace them, and expectations are taken once for all its levels.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage.kernels import Kernels, Points
+from lifestage.problem import Axis, Function, Step, StepInputs
+from lifestage.solvers.derived import extended
+from lifestage.solvers.endogenous.roles import HIGH, Roles, middle_of
+from lifestage.solvers.memo import Memo
+
+_DIFFERS = "<laws differ>"
+# Savings are the difference of two larger numbers, and so are only this precise.
+_ROUNDING = 1e-13
+
+
+class Pinned(NamedTuple):
+    """A Step with some axes pinned in its laws.
+
+    Attributes:
+        kernels: The operations on it.
+        test: Those on a Step whose value is 1 at states where the pins change a law, and else 0.
+    """
+
+    kernels: Kernels
+    test: Kernels
+
+    def fails(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
+        """Return whether the pins change a law at each state, which may lie off the grid."""
+        return self.test.choose(inputs, states, count).values[:, 0] != 0
+
+
+class Pinning:
+    """The pins of one Step, in which the action is defined from savings.
+
+    Args:
+        step: That Step.
+        roles: Its parts.
+        savings: The axis of savings.
+        kernels_of: Gives the operations on a Step.
+    """
+
+    def __init__(
+        self, step: Step, roles: Roles, savings: Axis, kernels_of: Callable[[Step], Kernels]
+    ) -> None:
+        self._step, self._roles, self._kernels_of = step, roles, kernels_of
+        laws = [target.laws[axis.name] for target, axis in roles.moved.items()]
+        self._laws = [*dict.fromkeys([*laws, *roles.law_slopes.values()])]
+        read, budget = step.upstream(self._laws), roles.step.upstream(roles.bounding)
+        self._axes = tuple(
+            axis
+            for axis in (*roles.rows, *roles.options)
+            if laws and axis.name in budget and axis.size > 1 and not axis.joint
+        )
+        draws = {
+            shock.draw: replace(shock.axis, name=shock.draw, joint=None)
+            for target in roles.moved
+            for shock in target.shocks
+            if shock.draw in read
+        }
+        self._searched = (*roles.options, *draws.values(), savings)
+        self._read = [*read, *(str(axis.points) for axis in roles.rows + self._searched)]
+        self._made: dict[tuple[Axis, ...], Pinned] = {}
+        self._found = Memo[Pinned | None]()
+
+    def at(self, inputs: StepInputs) -> Pinned | None:
+        """Return the Step with all the pins that change no law on the grid, if there are any."""
+        return self._found.get(inputs, self._read, partial(self._find, inputs))
+
+    def _find(self, inputs: StepInputs) -> Pinned | None:
+        def holds(*axes: Axis) -> bool:
+            return not self._pinned(axes).test.choose_on_grid(inputs).values.any()
+
+        axes = self._axes
+        if axes and not holds(*axes):
+            axes = tuple(filter(holds, axes))
+        return self._pinned(axes) if axes else None
+
+    def _pinned(self, axes: tuple[Axis, ...]) -> Pinned:
+        if axes not in self._made:
+            step, (functions, names) = self._step, _copies(self._step, [*self._laws, HIGH], axes)
+            moving = [law for law in self._laws if law in names]
+            pinned = extended(step, functions | {law: functions[names[law]] for law in moving})
+            pairs = [x for law in (HIGH, *moving) for x in (law, names.get(law, law))]
+            functions[_DIFFERS] = Function(
+                "a law", _differs, dict(zip(_keys(pairs), pairs, strict=True))
+            )
+            test = extended(
+                step,
+                functions,
+                states=self._roles.rows,
+                actions=self._searched,
+                objective=_DIFFERS,
+                constraints=(),
+                targets=(),
+            )
+            self._made[axes] = Pinned(self._kernels_of(pinned), self._kernels_of(test))
+        return self._made[axes]
+
+
+def _copies(
+    step: Step, symbols: Sequence[str], axes: Sequence[Axis]
+) -> tuple[dict[str, Function], dict[str, str]]:
+    """Return definitions of the symbols with the axes pinned, and the name of each copy."""
+    names = {axis.name: f"<{axis.name}, pinned>" for axis in axes}
+    functions = {names[axis.name]: middle_of(axis) for axis in axes}
+    for symbol in step.upstream(symbols):
+        function = step.functions.get(symbol)
+        if function is not None and names.keys() & function.args.values():
+            names[symbol] = f"<{symbol}, pinned>"
+            args = {key: names.get(x, x) for key, x in function.args.items()}
+            functions[names[symbol]] = replace(function, args=args)
+    return functions, names
+
+
+def _keys(values: Sequence[Any] | dict[str, Any]) -> list[str]:
+    return [f"x{k}" for k in range(len(values))]
+
+
+def _differs(**given: Any) -> Any:
+    """Take the upper limit of the action and then each law, in pairs without and with pins."""
+    high, pinned_high, *laws = (given[key] for key in _keys(given))
+    scale = jnp.abs(high) + jnp.abs(pinned_high)
+    scale, differs = jnp.where(scale < jnp.inf, scale, 0.0), jnp.asarray(False)
+    for law, pinned in zip(laws[::2], laws[1::2], strict=True):
+        is_near = jnp.abs(law - pinned) <= _ROUNDING * (jnp.minimum(abs(law), abs(pinned)) + scale)
+        differs |= ~(is_near | (law == pinned))
+    return jnp.where(differs, 1.0, 0.0)

@@ -1,0 +1,103 @@
+"""Pins and windows only save work: they must not change a result."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from saver_models import labels, line, saver
+
+import lifestage as ls
+from lifestage.solvers.endogenous.envelope import Curves, upper_envelope
+from lifestage.solvers.endogenous.pinning import Pinning
+from lifestage.solvers.endogenous.windows import windows
+
+
+def wavy_rows(rng, savings, n_rows):
+    """Return W and its slope, with waves, jumps both ways, falling and infeasible stretches."""
+
+    def draw(low, high, chance=1.0):
+        return rng.uniform(low, high, (n_rows, 1)) * (rng.random((n_rows, 1)) < chance)
+
+    weight, wave, speed, tilt = draw(0.2, 3), draw(0, 0.1, 0.5), draw(1, 6), draw(0, 0.4, 0.2)
+    level = weight * np.log(savings + 0.5) + wave * np.sin(speed * savings) - tilt * savings
+    slope = weight / (savings + 0.5) + wave * speed * np.cos(speed * savings) - tilt
+    for _ in range(2):
+        level += draw(-1, 1, 0.3) * (savings > draw(0, 10))
+    start = draw(0, 10)
+    is_dead = (savings < draw(0, 2, 0.3)) | (abs(savings - start) < draw(0, 1, 0.2))
+    return np.stack([np.where(is_dead, -np.inf, level), np.where(is_dead, 0.0, slope)], axis=1)
+
+
+def best_split(savings, first, table, resources):
+    level, slope = table[:, 0].copy(), table[:, 1].copy()
+    with np.errstate(all="ignore"):
+        eaten = np.where(slope > 0, 1 / slope, np.inf)
+        curves = Curves(savings, first, level, slope, eaten, np.log(eaten))
+        rows = np.arange(len(table))
+        return upper_envelope(curves, rows, resources, lambda _, c: [np.log(c), 1 / c])
+
+
+@pytest.mark.parametrize("n_nodes", [2, 3, 64, 301])
+def test_the_best_choice_in_a_window_is_the_best_at_all_nodes(n_nodes):
+    rng, savings = np.random.default_rng(n_nodes), 10 * np.linspace(0, 1, n_nodes) ** 1.5
+    table, resources = wavy_rows(rng, savings, 3000), rng.uniform(-0.5, 14, 3000)
+    table[0, 0, 0], resources[0] = np.nan, 5.0
+    whole = best_split(savings, np.zeros(3000, int), table, resources)
+    values, eaten, widths = np.full((3, 3000), 99.0)
+    for rows, nodes in windows(savings, table, resources, lambda _, c: 1 / c):
+        part = np.take_along_axis(table[rows], nodes[:, None], axis=2)
+        split = best_split(savings, nodes[:, 0], part, resources[rows])
+        values[rows], eaten[rows], widths[rows] = split.values, split.consumption, nodes.shape[1]
+    assert np.isnan(values[0])
+    assert_allclose(values, whole.values, rtol=1e-13)
+    assert_allclose(eaten[1:], whole.consumption[1:], rtol=1e-13)
+    assert np.mean(widths == 2) > 0.2
+
+
+def earner(law):
+    """Return a saver with two periods, log utility, a persistent wage and a choice of work."""
+    return saver(
+        ls.DCEGM(),
+        states={
+            "m": line(0.25, 8, 20),
+            "z": ls.RouwenhorstAR1Process(n_points=3, rho=0.8, sigma=0.1, mu=0.0),
+        },
+        actions={"c": line(0.01, 6, 37), "work": ls.DiscreteGrid(labels("no", "yes"))},
+        state_transitions={"m": law},
+        functions={
+            "utility": lambda c, work: jnp.log(c) - 0.3 * work,
+            "cash": lambda m, z, work: m + work * jnp.exp(z),
+        },
+        constraints={"budget": lambda c, cash: c <= cash},
+    )
+
+
+@pytest.mark.parametrize(
+    ("law", "pinned"),
+    [
+        (lambda cash, c: 1.03 * (cash - c) + 0.5, {"z", "work"}),
+        (lambda cash, c, work: 1.03 * (cash - c) + 0.5 + 1e-9 * work, {"z"}),
+        (lambda cash, c, z, next_z: cash - c + 0.5 + 0.2 * (z > 0.1) * (next_z > 0.1), {"work"}),
+        (lambda cash, c, z, work: (1 + z * work) * (cash - c) + 0.5, None),
+        # The grid of z ends at 0.24, so only a subject beyond it gets this.
+        (lambda cash, c, z: cash - c + 0.5 + jnp.maximum(z - 0.3, 0), {"z", "work"}),
+    ],
+)
+def test_a_state_is_pinned_only_where_it_cancels_out(law, pinned, monkeypatch):
+    states = {"m": np.linspace(0.3, 6, 40), "z": np.resize([-0.4, 0.05, 0.2, 0.6], 40)}
+    model, found, find = earner(law), [], Pinning._find
+
+    def results():
+        solution = model.solve(params={"discount_factor": 0.95})
+        return np.hstack([solution[0]["alive"].ravel(), solution.policy(**states)["c"]])
+
+    def noting(self, inputs):
+        result = find(self, inputs)
+        found.extend({x.name for x in axes} for axes, x in self._made.items() if x is result)
+        return result
+
+    monkeypatch.setattr(Pinning, "_find", noting)
+    with_pins = results()
+    assert (found[0] if found else None) == pinned
+    monkeypatch.setattr(Pinning, "at", lambda self, inputs: None)
+    assert_allclose(with_pins, results(), rtol=1e-12, atol=1e-13)
