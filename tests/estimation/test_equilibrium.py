@@ -92,6 +92,12 @@ def test_a_jump_across_zero_is_reported():
     assert (found.converged, found.unknowns["a"]) == (False, pytest.approx(4))
 
 
+def test_a_huge_value_at_one_bound_does_not_pass_a_jump_for_a_root():
+    with pytest.warns(UserWarning, match="jumps across zero"):
+        found = solved({"a": (1e-9, 9)}, lambda a: 1 / a if a < 4 else -0.25)
+    assert not found.converged
+
+
 @pytest.mark.parametrize(
     ("unknowns", "conditions", "error", "words"),
     [

@@ -1,6 +1,8 @@
 """Maximum likelihood, against Rust's figures, a logit's closed form and known types."""
 
 import json
+import shutil
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -124,6 +126,15 @@ def test_an_interrupted_run_resumes_from_its_log(tmp_path, monkeypatch):
     assert header == {"format": "lifestage estimation log", "version": 1, "free": ["odds"]}
 
 
+def test_a_log_of_format_version_1_still_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).parent / "fixtures" / "log_v1.jsonl", tmp_path))
+    earlier = path.read_text()
+    found = fitted(bounds={"odds": (0.01, 5)}, log_path=path)
+    assert found.params["odds"] == pytest.approx(0.25, abs=1e-6)
+    assert path.read_text().startswith(earlier)
+    assert path.read_text().count('"x": [1.0]') == 1  # The start was not logged again.
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
@@ -163,7 +174,7 @@ def test_two_latent_types_and_their_shares_are_recovered():
     kinds = np.random.default_rng(0).random(3000) < 0.3
     start = {"regime_id": np.zeros(3000), "kind": kinds}
     panel = model.simulate(params=params, initial_conditions=start, seed=0).to_dataframe()
-    free = {"taste": np.array([-0.5, 0.5]), "trend": 0.0}
+    free = {"taste": [-0.5, 0.5], "trend": 0.0}
     data = panel.drop(columns="kind")
     found = ls.estimate(model, params=params, free=free, data=data, derivatives=False)
     table = found.to_dataframe()
@@ -175,6 +186,8 @@ def test_two_latent_types_and_their_shares_are_recovered():
     plain = {name: value for name, value in found.params.items() if name != "type_shares"}
     solutions = [model.solve(params=each)[0]["alive"] for each in (found.params, plain)]
     np.testing.assert_array_equal(*solutions)
+    with pytest.warns(UserWarning, match="latent type. Did you mean 'kinds'"):
+        ls.log_likelihood(model, params, panel.rename(columns={"kind": "kinds"}))
 
 
 @pytest.mark.parametrize(

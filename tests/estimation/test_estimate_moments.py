@@ -99,6 +99,36 @@ def test_standard_errors_allow_for_the_simulation(n_simulated):
     assert found.standard_errors["p"] == pytest.approx(np.hypot(ERROR, noise), rel=0.2)
 
 
+@pytest.mark.parametrize(("ages", "columns"), [([0, 1], {}), ([0, 1, 2], {"regime_name": "alive"})])
+def test_a_pooled_moment_covers_the_rows_that_the_data_cover(ages, columns):
+    data = DATA[DATA.age.isin(ages)].assign(**columns)
+    moments = {"heads": lambda panel, weights: np.average(panel.coin == 1, weights=weights)}
+    found = fitted(moments=moments, data=data, n_bootstrap=20)
+    assert found.params["p"] == pytest.approx(0.3, abs=0.03)  # Three errors of the simulation.
+
+
+def test_the_dead_are_left_out_of_a_panel_if_the_data_have_none():
+    alive = COINS.user_regimes["alive"].replace(
+        transition=ls.MarkovTransition(
+            lambda age: jnp.array([0.5 * (age < 2), 1 - 0.5 * (age < 2)])
+        )
+    )
+    model = ls.Model(
+        regimes={**COINS.user_regimes, "alive": alive},
+        ages=COINS.ages,
+        regime_id_class=labelled(["alive", "dead"]),
+    )
+    found = ls.estimate(
+        model,
+        params={"discount_factor": 1.0},
+        free={"p": (0.01, 0.99)},
+        data=DATA,
+        moments=lambda panel: (panel.coin[panel.age == 1] == 1).mean(),
+        n_bootstrap=20,
+    )
+    assert found.params["p"] == pytest.approx(0.3, abs=0.045)
+
+
 def test_targets_are_matched_by_key_and_gaps_in_the_data_are_named():
     def means(dist):
         return {name: dist.mean(name).values[1:] for name in ("coin", "prize")}
@@ -143,6 +173,7 @@ def test_survey_weights_count():
             InvalidDataError,
             "row 1, column 'age'",
         ),
+        ({"moments": {"a": heads, "b": lambda dist: 1}}, InvalidParamsError, "all take the panel"),
         ({"moments": 3}, InvalidParamsError, "`moments` must be"),
     ],
 )

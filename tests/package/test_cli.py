@@ -43,6 +43,7 @@ def test_demo_prints_a_life_cycle_and_keeps_an_earlier_report(tmp_path, monkeypa
     report = tmp_path / "lifestage-demo-2" / "report.html"
     assert done.output.endswith(f"Wrote {report}\n")
     assert "2,000 subjects, seed 0" in report.read_text(encoding="utf-8")
+    assert "<li>No findings.</li>" in report.read_text(encoding="utf-8")
     assert CliRunner().invoke(app, ["demo", "--out", "lifestage-demo"]).exit_code == 2
     assert earlier.read_text() == "mine"
 
@@ -102,8 +103,8 @@ def test_a_crash_gives_the_scripts_traceback_and_status_1(run_script):
 @pytest.mark.parametrize(
     ("args", "message"),
     [
-        (["run", "absent.py"], "Cannot read the script absent.py"),
-        (["run", "."], "Cannot read the script"),
+        (["run", "absent.py"], "Cannot read absent.py"),
+        (["run", "."], "Cannot read .: "),
         (["run", "broken.py"], "line 1"),
         (["demo", "--subjects", "0"], "--subjects"),
     ],

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,13 +25,39 @@ problem:
   discount: beta
   initial: {x: 4}
 """
+# Each of two regimes stays with some chance, or else becomes the other. Only `a` pays.
+SWITCHING = """\
+import lifestage as ls
+from lifestage.typing import ScalarInt
+
+@ls.categorical(ordered=False)
+class Id:
+    a: ScalarInt
+    b: ScalarInt
+
+def regime(pay):
+    return ls.Regime(
+        transition={x: ls.MarkovTransition(lambda p: p) for x in "ab"},
+        states={"x": ls.LinSpacedGrid(start=0, stop=3, n_points=4)},
+        state_transitions={"x": lambda x: x},
+        functions={"utility": lambda x: pay + 0 * x - 1 / (x > 0) + 1},
+    )
+
+regimes = {"a": regime(1), "b": regime(0)}
+model = ls.Model(regimes=regimes, ages=ls.InfiniteHorizon(), regime_id_class=Id)
+"""
+CHANCES = """\
+discount_factor: 0.5
+a: {a: {next_regime: {p: 0.9}}, b: {next_regime: {p: 0.1}}}
+b: {a: {next_regime: {p: 0.4}}, b: {next_regime: {p: 0.6}}}
+"""
 CAKE = Path(lifestage.__file__).parent / "examples" / "cake_eating.py"
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lifestage.command_inputs.install", lambda: None)
+    monkeypatch.setattr("lifestage.cli.scripts.install", lambda: None)
     monkeypatch.syspath_prepend(tmp_path)
     Path("pie.yml").write_text(MODEL)
     return lambda line, *more: CliRunner().invoke(app, [*line.split(), *more])
@@ -86,12 +113,27 @@ def test_a_python_model_brings_its_params_and_subjects(run):
     assert eaten.tolist() == pytest.approx([share, 10 * share], rel=1e-4)
 
 
+def test_a_target_is_told_from_a_regime_and_subjects_need_no_start(run):
+    Path("switch.py").write_text(SWITCHING)
+    Path("p.yml").write_text(CHANCES)
+    changes = "--set b.a.p=0.2 --set b.b.p=0.8"
+    done = run(f"simulate switch.py:model --params p.yml {changes} --out out --subjects 50")
+    assert done.exit_code == 0, done.output
+    expected = np.linalg.solve(np.eye(2) - 0.5 * np.array([[0.9, 0.1], [0.2, 0.8]]), [1, 0])
+    values = lifestage.Solution.load("out/solution.h5")[0]
+    assert [values["a"][1], values["b"][1]] == pytest.approx(expected)
+    first = pd.read_parquet("out/panel.parquet").query("period == 0")
+    assert (len(first), set(first["regime_name"]), set(first["x"])) == (50, {"a"}, {1, 2, 3})
+    assert "spread at random over the grid of 'a'" in done.output
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
         ("check missing.yml", "missing.yml"),
         ("check missing.py:model", "Cannot read missing.py"),
         ("check empty.py:model", "no model called 'model'"),
+        ("check broken.py:model", "broken.py, line 1: NameError"),
         ("check pie.yml --set betta=1", "Did you mean 'beta'"),
         ("check pie.yml --set beta", "name=value"),
         ("check pie.yml --set beta=0,9", "decimal comma"),
@@ -105,7 +147,8 @@ def test_a_python_model_brings_its_params_and_subjects(run):
 )
 def test_bad_input_gets_one_message_and_status_two(run, line, words):
     Path("empty.py").touch()
+    Path("broken.py").write_text("model = Modle()")
     done = run(line)
-    assert (done.exit_code, done.output.count("Error: ")) == (2, 1), done.output
+    assert (done.exit_code, len(re.findall(r"\bError: ", done.output))) == (2, 1), done.output
     assert words in done.output
     assert not Path("out").exists()

@@ -128,6 +128,15 @@ def test_a_result_loads_in_a_process_without_the_model(tmp_path, result):
     assert done.stdout.strip() == eval(report, {"r": result}), done.stderr
 
 
+def test_a_tilde_is_the_home_directory(tmp_path, result, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert result.save("~/lives") == tmp_path / "lives"
+    solution = ls.SimulationResult.load("~/lives").period_to_regime_to_V_arr
+    assert solution.save("~/v.h5") == tmp_path / "v.h5"
+    assert ls.load_solution("~/v.h5")[3]["dead"].tolist() == [0, 10]
+
+
 def test_saving_again_replaces_the_result_and_keeps_other_files(tmp_path, result):
     (tmp_path / "notes.txt").write_text("mine")
     (tmp_path / "result-0123456789abcdef.h5").write_text("mine too")

@@ -182,7 +182,7 @@ def test_diagnose_finds_each_way_in_which_the_grids_bind(monkeypatch):
     assert {(f.kind, f.variable, f.side): (f.share, f.ages) for f in diagnosis} == {
         ("no_feasible_action", None, None): (0.2, (0, 1)),
         ("action_at_edge", "c", "lower"): (0.2, (0, 1)),
-        ("action_at_edge", "c", "upper"): (0.4, (0, 1)),
+        ("action_at_edge", "c", "upper"): (0.2, (0, 1)),  # At m = 3 the constraint binds too.
         ("state_beyond_grid", "m", "upper"): (0.1, (0,)),
     }
     assert "m=4, c=3. It reaches 4.5" in str(diagnosis)

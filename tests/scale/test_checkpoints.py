@@ -2,6 +2,7 @@
 
 import shutil
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import jax
@@ -14,6 +15,7 @@ from scale_models import PARAMS, SAVING, assert_same_values, child, saver, start
 
 import lifestage as ls
 from lifestage.exceptions import InvalidParamsError, InvalidValueFunctionError
+from lifestage.solvers.fingerprint import Fingerprint
 
 
 def stamps(folder):
@@ -137,6 +139,18 @@ def test_a_changed_global_is_noticed_and_is_what_gets_solved(tmp_path, monkeypat
         model.solve(params=PARAMS, checkpoint_dir=tmp_path / "first")
     doubled = model.solve(params=PARAMS, checkpoint_dir=tmp_path / "second")
     np.testing.assert_array_equal(doubled[0]["alive"], 2 * plain[0]["alive"])
+
+
+def test_a_checkpoint_of_format_version_1_resumes_if_it_is_of_the_same_solve(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "checkpoint_v1", tmp_path / "old")
+    model, before = saver(4, 3), stamps(folder)
+    with pytest.raises(InvalidParamsError, match="another version of lifestage"):
+        model.solve(params=PARAMS, checkpoint_dir=folder)
+    same = Fingerprint("a model", "its inputs", None)
+    monkeypatch.setattr("lifestage.results.checkpoints.fingerprint", lambda *_: same)
+    resumed = model.solve(params=PARAMS, checkpoint_dir=folder)
+    assert_same_values(resumed, model.solve(params=PARAMS), rtol=1e-13)
+    assert before.items() < stamps(folder).items()
 
 
 def test_a_newer_format_is_refused_and_kept(model, folder):

@@ -6,7 +6,7 @@ import pytest
 from view_models import PARAMS, PEOPLE, Job, Skill, Status, earner
 
 import lifestage as ls
-from lifestage.examples import cake_eating
+from lifestage.examples import cake_eating, households
 from lifestage.exceptions import InvalidParamsError
 
 SAVING = Path(ls.__file__).parent / "examples" / "saving.yml"
@@ -82,6 +82,18 @@ def test_a_cost_of_work_is_not_scaled(separable):
 def test_a_cost_of_work_for_ever():
     model = workers(lambda consumption, job: -1 / consumption - 0.2 * job, ls.InfiniteHorizon())
     assert gains(model, {"wage": 0.8}) == pytest.approx(dict.fromkeys(["low", "high", "all"], -0.2))
+
+
+def test_welfare_for_ever_takes_a_linear_solve_and_a_reform_may_skip_levels(monkeypatch):
+    monkeypatch.setattr("scipy.optimize.newton_krylov", None)
+    params = {"discount_factor": 0.98, "alive": {"consumption": {"interest_rate": 0.01, "wage": 1}}}
+    people = households.initial_conditions(2)
+    found = ls.compare(
+        households.model, {"wage": 1.1}, params=params, initial_conditions=people, n_periods=1
+    )
+    rise = found.welfare.loc["all", "difference"]
+    assert found.consumption_equivalent == pytest.approx(np.expm1(0.02 * rise), abs=1e-9)
+    assert found.consumption_equivalent == pytest.approx(0.1, abs=1e-4)
 
 
 def test_taste_shocks_count_as_welfare():

@@ -182,8 +182,9 @@ class _Market:
     def result(self, has_jump: bool) -> Equilibrium:
         best = self.closest[0]
         # A condition in large units cannot come closer than its rounding allows.
-        size = np.median(np.abs(list(self.seen.values())), axis=0).clip(min=1.0)
-        size = np.maximum(size, np.abs(next(iter(self.seen.values()))))
+        # One end of a bracket says nothing of the units: it may lie near a pole.
+        seen = np.abs(list(self.seen.values()))
+        size = np.maximum(np.median(seen, axis=0), seen[:2].min(axis=0)).clip(min=1.0)
         converged = bool((np.abs(best.residuals) <= self.tolerance * size).all())
         closest = f"{self.free.show(best.x)}, with {self._show(best)}"
         smooth = "Policies on a grid make aggregates jump: use EGM() or GridSearch(refine=True)"

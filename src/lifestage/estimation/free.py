@@ -11,9 +11,8 @@ import numpy as np
 from lifestage.exceptions import InvalidParamsError
 from lifestage.spaces.arguments import SHARES
 from lifestage.spaces.by_age import is_pandas
+from lifestage.spaces.nested import Keys, leaves, plain_dicts, put
 from lifestage.spaces.spelling import did_you_mean
-
-Path = tuple[Any, ...]
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
 
@@ -29,8 +28,8 @@ class _Entry(NamedTuple):
         bounds: For each of those, in two rows.
     """
 
-    key: Path
-    paths: list[Path]
+    key: Keys
+    paths: list[Keys]
     value: Any
     chosen: np.ndarray
     bounds: np.ndarray
@@ -74,7 +73,7 @@ class Free:
         free: Any,
         bounds: Any = None,
         what: str = "free",
-        default: Callable[[Path], Any] = lambda _: None,
+        default: Callable[[Keys], Any] = lambda _: None,
     ) -> None:
         if not isinstance(params, Mapping):
             raise InvalidParamsError(f"`params` must be a dict, not {params!r:.60}.")
@@ -106,7 +105,7 @@ class Free:
 
     def params(self, x: Any) -> dict[str, Any]:
         """Return `params` with the free ones set to `x`, which may be traced."""
-        params = _copied(self._params)
+        params = plain_dicts(self._params)
         for entry, part in zip(self._entries, self._parts(x), strict=True):
             if isinstance(part, np.ndarray):
                 value = np.array(entry.value, dtype=float)
@@ -118,7 +117,7 @@ class Free:
             if is_pandas(entry.value, "Series"):
                 value = type(entry.value)(np.asarray(value), entry.value.index)
             for path in entry.paths:
-                _put(params, path, value)
+                put(params, path, value)
         return params
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -134,7 +133,7 @@ class Free:
             value = part.reshape(np.shape(entry.value)) if is_whole else float(part[0])
             if is_whole and is_pandas(entry.value, "Series"):
                 value = type(entry.value)(value, entry.value.index)
-            _put(named, entry.key, value)
+            put(named, entry.key, value)
         return named
 
     def show(self, x: np.ndarray, flagged: np.ndarray | None = None) -> str:
@@ -168,33 +167,35 @@ class Free:
                 parts[k] = (odds := xp.exp(logs - logs.max())) / odds.sum()
         return parts
 
-    def _paths(self, key: Path) -> tuple[list[Path], tuple[int, ...] | None]:
+    def _paths(self, key: Keys) -> tuple[list[Keys], tuple[int, ...] | None]:
         """Return the places in `params` that a name stands for, and the element that it picks."""
         path, element = tuple(x for part in key for x in _steps(part)), None
         if match := _ELEMENT.fullmatch(str(path[-1])):
             path, element = (*path[:-1], match[1]), tuple(map(int, match[2].split(",")))
-        known = [own for own, _ in _leaves(self._params)]
+        known = [own for own, _ in leaves(self._params)]
         below = [own for own in known if own[: len(path)] == path]
         return below or [own for own in known if own[-len(path) :] == path] or [path], element
 
-    def _read(self, key: Path, given: Any, limits: Mapping[Path, Any]) -> Iterator[_Entry]:
+    def _read(self, key: Keys, given: Any, limits: Mapping[Keys, Any]) -> Iterator[_Entry]:
         paths, element = self._paths(key)
-        values, depth = dict(_leaves(self._params)), sum(len(_steps(part)) for part in key)
+        values, depth = dict(leaves(self._params)), sum(len(_steps(part)) for part in key)
         name = ".".join(str(x) for part in key for x in _steps(part))
         if name == ".".join(map(str, paths[0][:depth])) and len(paths[0]) > depth:
             for path in paths:  # It names a level, all of whose parameters are free.
                 yield from self._read((*key, *path[depth:]), given, limits)
             return
-        start, bounds = (None, given) if _is_pair(given) else (given, None)
-        bounds = limits.get(paths[0], bounds)
         value: Any = values[paths[0]] if paths[0] in values else self._default(paths[0])
+        # For two entries, a list is their start and only a tuple their bounds.
+        is_start = isinstance(given, list) and element is None and np.shape(value) == (2,)
+        start, bounds = (None, given) if _is_pair(given) and not is_start else (given, None)
+        bounds = limits.get(paths[0], bounds)
         if any(not np.array_equal(values[path], value) for path in paths[1:]):
             raise InvalidParamsError(
                 f"`{self._what}` names {name!r}, which has different values at "
                 f"{['.'.join(map(str, path)) for path in paths]}. Name one of those paths."
             )
         if start is not None and element is None:
-            value, start = start, None
+            value, start = np.array(start) if is_start else start, None
         if value is None and _is_pair(bounds) and np.isfinite(np.array(bounds, float)).all():
             value = np.mean(bounds, axis=0)
         if value is None:
@@ -226,10 +227,10 @@ class Free:
         yield entry
 
 
-def own_value(model: Any, params: Any) -> Callable[[Path], Any]:
+def own_value(model: Any, params: Any) -> Callable[[Keys], Any]:
     """Return what finds the value that a model itself gives a parameter, as a file does."""
 
-    def find(path: Path) -> Any:
+    def find(path: Keys) -> Any:
         try:
             flat = model._run(params, None, "off").flat_params
         except InvalidParamsError:
@@ -240,11 +241,11 @@ def own_value(model: Any, params: Any) -> Callable[[Path], Any]:
     return find
 
 
-def _asked(given: Any, what: str) -> list[tuple[Path, Any]]:
+def _asked(given: Any, what: str) -> list[tuple[Keys, Any]]:
     """Return each name, as the keys that lead to it, with what was said about it."""
-    asked: list[tuple[Path, Any]] = []
+    asked: list[tuple[Keys, Any]] = []
     if isinstance(given, Mapping):
-        asked = list(_leaves(given))
+        asked = list(leaves(given))
     elif isinstance(given, str | list | tuple | set):
         names = [given] if isinstance(given, str) else given
         names = sorted(names, key=str) if isinstance(names, set) else names
@@ -276,25 +277,7 @@ def _is_pair(given: Any) -> bool:
     return isinstance(given, tuple | list) and len(given) == 2
 
 
-def _steps(part: Any, split: bool = True) -> Path:
+def _steps(part: Any, split: bool = True) -> Keys:
     if isinstance(part, tuple):
         return part
     return tuple(re.split(r"\.|__", part)) if split and isinstance(part, str) else (part,)
-
-
-def _leaves(tree: Mapping[Any, Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, (*path, key))
-        else:
-            yield (*path, key), value
-
-
-def _copied(tree: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {key: _copied(x) if isinstance(x, Mapping) else x for key, x in tree.items()}
-
-
-def _put(tree: dict[Any, Any], path: Path, value: Any) -> None:
-    for key in path[:-1]:
-        tree = tree.setdefault(key, {})
-    tree[path[-1]] = value

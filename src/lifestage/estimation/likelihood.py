@@ -1,5 +1,6 @@
 """The likelihood of observed discrete choices, given the states at which they were made."""
 
+import warnings
 from collections.abc import Mapping
 from math import prod
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from lifestage.solvers.choices import log_sum
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.faults import describe_place
 from lifestage.spaces.arguments import SHARES, is_traced, namespace
+from lifestage.spaces.spelling import did_you_mean
 
 _SUBJECT = "subject_id"
 
@@ -82,6 +84,13 @@ class Likelihood:
         if not self._choices:
             raise InvalidDataError(f"{table.title} have no row in a regime with a discrete choice.")
         self.latent = {x.name: x.labels or tuple(range(x.size)) for x in self._types.values()}
+        for name in self.latent:
+            if hint := did_you_mean(name, self._unread_columns()):
+                warnings.warn(
+                    f"{table.title} have no column {name!r}, so that state is taken for a latent "
+                    f"type.{hint} If so, rename the column.",
+                    stacklevel=3,
+                )
         if self.latent:
             table.require([_SUBJECT], f"which ties rows to one latent type {list(self.latent)}")
             self._subjects = table.groups(_SUBJECT)
@@ -131,6 +140,13 @@ class Likelihood:
         subjects = self._table.groups(_SUBJECT)
         return _added(terms, subjects, subjects.max() + 1)
 
+    def _unread_columns(self) -> list[str]:
+        steps = {x.move for active in self._model._problem.periods for x in active.values()}
+        names = {axis.name for step in steps for axis in step.states + step.actions}
+        names |= {_SUBJECT, "age", "period", "regime_name", "value"}
+        read = set(map(self._table.key, names))
+        return [str(key) for key in self._table.columns if key not in read]
+
     def _read(self, rows: np.ndarray, periods: np.ndarray, regime: int) -> _Choices | None:
         table, problem = self._table, self._model._problem
         name, periods = problem.names[regime], periods[rows]
@@ -148,7 +164,8 @@ class Likelihood:
         if step.taste_scale is None:
             raise InvalidDataError(
                 f"Regime {name!r} has no taste shocks, so its choices have the probability 0 or 1. "
-                "Give it taste_shocks=ExtremeValueTasteShocks(), or drop its rows."
+                "Give it taste_shocks=ExtremeValueTasteShocks(), or drop its rows. A model from "
+                "files has no taste shocks: estimate it with `moments`."
             )
         table.require([axis.name for axis in actions], f"which regime {name!r} chooses")
         codes = [table.column(axis, rows) for axis in actions]

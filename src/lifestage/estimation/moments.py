@@ -45,10 +45,9 @@ class Moments:
         self._model, self._seed, self._solution = model, seed, None
         self._sample = None if data is None else Sample(model._problem, data, weights)
         self._func, names, targets = _read(moments, targets, has_data=data is not None)
-        first = next(iter(inspect.signature(self._func).parameters), "")
-        takes_distribution = first.startswith("dist") or first == "d"
-        self.is_exact = takes_distribution if simulate is None else not simulate
+        self.is_exact = _takes_distribution(self._func) if simulate is None else not simulate
         from_data = targets is None or callable(targets)
+        self._from_data = from_data
         if names and not self.is_exact:
             raise InvalidParamsError("Named moments are exact. To simulate, give a function.")
         if self.is_exact and n_periods is not None:
@@ -71,7 +70,7 @@ class Moments:
         with warnings.catch_warnings(action="ignore"):  # Only doubts about the estimate count.
             outcome = self._outcome(params)
         if self.is_exact:
-            own = flattened(self._func(outcome), "moment")
+            own = flattened(self._apply(outcome), "moment")
         else:
             own = weighted_moments(self._apply, outcome, self._column)
         self.covariance: Any = None
@@ -161,6 +160,8 @@ class Moments:
         )
         functions = [x for x in result.available_targets if sample is None or x in sample.frame]
         panel = result.to_dataframe(functions, use_labels=sample is None or sample.has_labels)
+        if sample is not None and self._from_data:
+            panel = sample.within_reach(panel)
         if self._column is not None:
             weights = np.ones(result.n_subjects) if self._weights is None else self._weights
             panel[self._column] = weights[panel["subject_id"]]
@@ -168,6 +169,8 @@ class Moments:
 
     def _apply(self, outcome: Any, func: Callable[..., Any] | None = None) -> Any:
         func = func or self._func
+        if isinstance(func, Mapping):
+            return {name: self._apply(outcome, each) for name, each in func.items()}
         if isinstance(outcome, pd.DataFrame) and "weights" in inspect.signature(func).parameters:
             ones = pd.Series(1.0, outcome.index)
             return func(outcome, weights=ones if self._column is None else outcome[self._column])
@@ -180,7 +183,7 @@ class Moments:
 
 
 def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[str], Any]:
-    """Return the one function that gives all moments, any names that it takes, and the targets."""
+    """Return the function or functions that give the moments, any names, and the targets."""
     if (
         isinstance(moments, tuple)
         and len(moments) == 2
@@ -188,16 +191,9 @@ def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[
         and targets is None
     ):
         moments, targets = moments
-    if callable(moments):
+    is_dict = isinstance(moments, Mapping) and moments and all(map(callable, moments.values()))
+    if callable(moments) or is_dict:
         return moments, (), targets
-    if isinstance(moments, Mapping) and moments and all(map(callable, moments.values())):
-
-        def joined(outcome: Any) -> dict[Any, Any]:
-            return {name: func(outcome) for name, func in moments.items()}
-
-        first = next(iter(inspect.signature(next(iter(moments.values()))).parameters.values()))
-        joined.__signature__ = inspect.Signature([first])  # type: ignore[attr-defined]
-        return joined, (), targets
     if isinstance(moments, Mapping) and targets is None:
         targets = moments
     names = [moments] if isinstance(moments, str) else moments
@@ -216,6 +212,19 @@ def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[
         return {x: (distribution.shares if by_share(x) else distribution.mean)(x) for x in names}
 
     return means, list(names), targets
+
+
+def _takes_distribution(func: Any) -> bool:
+    """Return whether a function, or each in a dict, asks for the distribution by its argument."""
+    funcs = func.values() if isinstance(func, Mapping) else [func]
+    firsts = [next(iter(inspect.signature(each).parameters), "") for each in funcs]
+    answers = {name.startswith("dist") or name == "d" for name in firsts}
+    if len(answers) > 1:
+        raise InvalidParamsError(
+            f"The functions in `moments` take {firsts}. Let all take the panel, or all the "
+            "`distribution`."
+        )
+    return answers.pop()
 
 
 def _positions(own: Vector, wanted: Vector) -> np.ndarray:

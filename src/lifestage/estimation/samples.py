@@ -52,6 +52,9 @@ class Sample:
 
     def first_rows(self, *, is_exact: bool) -> dict[str, np.ndarray]:
         """Return initial conditions in which each subject starts as first seen."""
+        is_late = "period" in self.frame and self.frame["period"].take(self._firsts).any()
+        if is_late and not self._problem.horizon:
+            self._table.require(["age"], "which says when each subject is first seen")
         axes = (mass_axes(x) if is_exact else x.move.states for x in self._phases)
         known = {axis.name for own in axes for axis in own} | {"regime_name", self.weight_column}
         known |= set() if self._problem.horizon else {"age"}
@@ -61,6 +64,27 @@ class Sample:
         if regime is not None and not regime.endswith(ARRIVAL):
             start.setdefault("regime_name", np.full(len(rows), regime))
         return start
+
+    def within_reach(self, panel: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of a simulated panel that the survey could have seen.
+
+        Ages that the data do not cover, and rows of the dead where the data have none, would enter
+        a pooled moment of the model and not that of the data.
+        """
+        is_kept, frame = np.ones(len(panel), bool), self.frame
+        if not self._problem.horizon and "age" in frame:
+            is_kept &= panel["period"].isin(self._periods).to_numpy()
+        lasting = {x.move.name for x in self._phases if x.move.targets}
+        for step in (x.move for x in self._phases if x.move.name not in lasting):
+            if "regime_name" in frame:
+                is_seen = (frame["regime_name"] == step.name).any()
+            else:  # Its rows would have gaps where the other regimes have variables.
+                own = {axis.name for axis in step.states + step.actions}
+                names = {a.name for x in self._phases for a in x.move.states + x.move.actions}
+                is_seen = frame[[x for x in names - own if x in frame]].isna().any().all()
+            if not is_seen:
+                is_kept &= (panel["regime_name"] != step.name).to_numpy()
+        return panel if is_kept.all() else panel[is_kept].reset_index(drop=True)
 
     def warn_of_gaps(self) -> None:
         """Warn of a missing state or action, whose row pandas would skip without a word."""

@@ -63,8 +63,9 @@ def status_after_work(job, survival):
     return jnp.array([survival * (job == Job.work), survival * (job == Job.retire), 1 - survival])
 
 
-# Points crowd near zero, where the value function bends most.
-assets = ls.IrregSpacedGrid(points=30 * np.linspace(0, 1, 200) ** 2)
+# Points crowd near zero, where the value function bends most. At the top, even the best paid
+# would rather spend than save more.
+assets = ls.IrregSpacedGrid(points=90 * np.linspace(0, 1, 300) ** 2)
 
 retired = ls.Regime(
     transition={
@@ -80,7 +81,10 @@ retired = ls.Regime(
         "consumption": consumption,
         "survival": survival,
     },
-    constraints={"eats": lambda consumption: consumption > 0},
+    constraints={
+        "eats": lambda consumption: consumption > 0,
+        "no_debt": lambda saving: saving >= 0,
+    },
 )
 working = retired.replace(
     transition=ls.MarkovTransition(status_after_work),
@@ -102,8 +106,8 @@ model = ls.Model(
 )
 
 params = {
-    "discount_factor": 0.97,
-    "interest_rate": 0.03,
+    "discount_factor": 0.95,
+    "interest_rate": 0.02,
     "pension": 0.5,
     "work_cost": 0.4,
     "working": {"productivity": {"rho": 0.95, "sigma": 0.12}},

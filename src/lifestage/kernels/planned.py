@@ -202,4 +202,4 @@ def _signature(inputs: StepInputs) -> Hashable:
 
 def _structure(value: Any) -> Hashable:
     leaves, tree = jax.tree.flatten(value)
-    return tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return tree, tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)

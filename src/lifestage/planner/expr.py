@@ -154,7 +154,7 @@ def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:
 
 def kind_of(value: Any) -> Kind:
     """Return the kind that holds a number, an array or a dtype."""
-    return cast(Kind, wide_dtype(np.result_type(value)).kind)
+    return cast(Kind, wide_dtype(np.result_type(getattr(value, "dtype", value))).kind)
 
 
 def volume(dims: Iterable[Dim]) -> int:

@@ -122,6 +122,8 @@ def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
     for axis in _continuous(site.step.actions):
         for side, edge in zip(("lower", "upper"), axis.nodes(site.inputs)[[0, -1]], strict=True):
             flagged = points[axis.name] == edge
+            if flagged.any():
+                flagged &= _is_allowed_beyond(site, axis, side, points, rows.size)
             if side == "lower" and flagged.any():  # Ties go there.
                 flagged &= _matters(site, axis, points, rows.size)
             yield _Sign("action_at_edge", axis.name, side), points, flagged, None
@@ -133,6 +135,18 @@ def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
             sign = _Sign("state_beyond_grid", axis.name, "lower", target.name)
             yield sign, points, low < nodes[0] - slack, -low
             yield sign._replace(side="upper"), points, high > nodes[-1] + slack, high
+
+
+def _is_allowed_beyond(
+    site: Site, action: Axis, side: str, points: Points, count: int
+) -> np.ndarray:
+    """Return where the constraints allow a little more than the edge. Else it is a true limit."""
+    nodes, allowed = action.nodes(site.inputs), np.ones(count, dtype=bool)
+    edge, inner = nodes[:2] if side == "lower" else nodes[:-3:-1]
+    beyond = {**points, action.name: np.full(count, edge + 1e-6 * (edge - inner))}
+    for holds in site.evaluate(site.step.constraints, beyond, count).values():
+        allowed &= holds != 0
+    return allowed
 
 
 def _matters(site: Site, action: Axis, points: Points, count: int) -> np.ndarray:
@@ -196,7 +210,8 @@ def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
         ),
         "action_at_edge": (
             f"The best {variable!r} is on the {side} edge of its grid",
-            f"Unless that edge is a true limit, extend the {side} end of the grid of {variable!r}.",
+            f"If that edge is a true limit, state it as a constraint. If not, extend the {side} "
+            f"end of the grid of {variable!r}.",
         ),
         "state_beyond_grid": (
             f"The next {variable!r} is beyond the {side} end of its grid in {target!r}",

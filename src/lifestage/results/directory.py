@@ -33,6 +33,7 @@ def write_directory(directory: Path, frame: "pd.DataFrame", tree: Mapping[str, A
     import pyarrow as pa
     from pyarrow import feather
 
+    directory = directory.expanduser()
     directory.mkdir(parents=True, exist_ok=True)
     arrays = directory / f"result-{secrets.token_hex(8)}.h5"
     table = pa.Table.from_pandas(frame)
@@ -58,6 +59,7 @@ def write_directory(directory: Path, frame: "pd.DataFrame", tree: Mapping[str, A
 
 def read_directory(directory: Path) -> dict[str, Any]:
     """Return the tree that `write_directory` was given."""
+    directory = directory.expanduser()
     if not (directory / _TABLE).is_file():
         raise FileNotFoundError(
             f"{directory} holds no saved simulation result: there is no {_TABLE} in it. "

@@ -61,7 +61,7 @@ def read_tree(path: Path, kind: str, *, skip: Collection[str] = ()) -> dict[Any,
     """Return the tree in a file of the given kind, without the top-level keys in `skip`."""
     import h5py
 
-    with path.open("rb") as file, reading(path, kind), h5py.File(file, "r") as root:
+    with path.expanduser().open("rb") as file, reading(path, kind), h5py.File(file, "r") as root:
         if kind == "solution" and "format" not in root.attrs and len(root):
             return _read_unversioned(root)
         check_format(path, kind, root.attrs.get("format"), root.attrs.get("format_version"))
@@ -107,7 +107,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path) -> Iterator[Any]:
     """Yield a binary file that takes the place of `path` once it is complete and on disk."""
-    if not path.parent.is_dir():
+    if not (path := path.expanduser()).parent.is_dir():
         raise FileNotFoundError(f"The directory {path.parent} does not exist. Create it first.")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a directory. Give the name of a file.")

@@ -19,6 +19,7 @@ from lifestage.results.files import StrPath, reading
 from lifestage.results.grids import Grids
 from lifestage.results.run import Run
 from lifestage.results.solution import Solution, age_array
+from lifestage.results.storage import solution_from, solution_tree
 from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
@@ -196,7 +197,7 @@ class SimulationResult:
         from lifestage.results.spreadsheet import write_csv
 
         write_csv(self.to_dataframe(additional_targets), Path(path))
-        return Path(path)
+        return Path(path).expanduser()
 
     def save(
         self,
@@ -212,9 +213,9 @@ class SimulationResult:
             df_use_labels: Whether the table in `simulated_data.arrow` has labels or codes.
         """
         targets = self._targets(df_additional_targets)
-        tree = {**self._to_tree(targets), "solution": self._solution._to_tree(policies=False)}
+        tree = {**self._to_tree(targets), "solution": solution_tree(self._solution)}
         write_directory(Path(directory), self._frame(targets, df_use_labels, False), tree)
-        return Path(directory)
+        return Path(directory).expanduser()
 
     @classmethod
     def load(cls, directory: StrPath) -> "SimulationResult":
@@ -225,7 +226,7 @@ class SimulationResult:
         """
         tree = read_directory(Path(directory))
         with reading(Path(directory), "simulation result"):
-            return cls._from_tree(tree, Solution._from_tree(tree["solution"]))
+            return cls._from_tree(tree, solution_from(tree["solution"]))
 
     @classmethod
     def _of(

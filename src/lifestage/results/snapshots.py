@@ -17,6 +17,7 @@ from lifestage.exceptions import InvalidParamsError
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution
+from lifestage.results.storage import solution_from, solution_tree
 from lifestage.spaces.spelling import did_you_mean
 
 _FILE = "snapshot.h5"
@@ -79,7 +80,7 @@ def load_snapshot(
         raise ValueError(
             f"Cannot exclude {unknown}: the fields are {known}.{did_you_mean(unknown[0], known)}"
         )
-    file = Path(path) / _FILE
+    file = Path(path).expanduser() / _FILE
     if not file.is_file():
         raise FileNotFoundError(
             f"{path} is not a snapshot: there is no {_FILE} in it. Give a directory such as "
@@ -91,7 +92,7 @@ def load_snapshot(
     )
     with reading(file, "snapshot"):
         if _VALUES in tree:
-            tree[_VALUES] = Solution._from_tree(tree[_VALUES])
+            tree[_VALUES] = solution_from(tree[_VALUES])
         if "result" in tree:
             tree["result"] = SimulationResult._from_tree(tree["result"], tree[_VALUES])
         kind = {"solve": SolveSnapshot, "simulate": SimulateSnapshot}[tree["call"]]
@@ -102,7 +103,7 @@ class Snapshots:
     """Writes numbered snapshots into a directory, and keeps the latest of each kind."""
 
     def __init__(self, log_path: StrPath, keep: int, model: Any, params: Any) -> None:
-        self.directory, self.keep = Path(log_path), keep
+        self.directory, self.keep = Path(log_path).expanduser(), keep
         self.model, self.params = model, params
         if self.directory.exists() and not self.directory.is_dir():
             raise InvalidParamsError(f"log_path={str(log_path)!r} is a file. Give a directory.")
@@ -123,7 +124,7 @@ class Snapshots:
             "call": call,
             "model": str(self.model.describe()),
             "params": self.params,
-            _VALUES: solution._to_tree(policies=False),
+            _VALUES: solution_tree(solution),
             "platform": f"{platform.machine()}-{platform.system()}, Python "
             f"{platform.python_version()}, JAX {version('jax')}, lifestage {version('lifestage')}",
             **more,

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from math import prod
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,16 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Inputs, StepInputs, Values
 from lifestage.results.diagnosis import Diagnosis, diagnose
-from lifestage.results.files import StrPath, read_tree, reading, write_tree
+from lifestage.results.files import StrPath
 from lifestage.results.grids import Grids
+from lifestage.results.policies import GridPolicy, empty_actions
 from lifestage.results.queries import Query, read_periods, read_query, read_regime
-from lifestage.solvers.choices import (
-    actions_of,
-    best_option,
-    log_sum,
-    option_probabilities,
-)
+from lifestage.solvers.choices import actions_of, best_option, log_sum, option_probabilities
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginal, Marginals
 from lifestage.solvers.precision import widened
-from lifestage.solvers.site import Site, points_at, take
+from lifestage.solvers.site import Site, take
 from lifestage.spaces.arguments import is_traced
 
 if TYPE_CHECKING:
@@ -37,17 +33,8 @@ if TYPE_CHECKING:
     from lifestage.derivatives.queries import Rows
     from lifestage.results.run import Run
 
-# In a policy on the grid, the action index where the value is NaN.
-_UNDEFINED = -1
 # Without the model there is no off-grid answer, so forgive rounding in a node.
 _NODE_TOLERANCE = 1e-12
-
-
-class _Policy(NamedTuple):
-    """The choice at each grid state: its row-major index, and any actions between grid points."""
-
-    position: np.ndarray
-    continuous: Points
 
 
 @jax.tree_util.register_pytree_node_class
@@ -79,7 +66,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         self._engine = engine
         self._inputs = inputs
         self._ages: Sequence[float] = () if engine is None else engine.problem.ages
-        self._saved_policies: dict[tuple[int, str], _Policy] = {}
+        self._saved_policies: dict[tuple[int, str], GridPolicy] = {}
         self._as_jax: dict[int, dict[str, jax.Array]] = {}
         # The axis along which an array is handed out in shards, by period and name.
         self._sharded: dict[tuple[int, str], int] = {}
@@ -170,13 +157,13 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
             each = self._rows(query.regime, "decide", query.periods, query.states)
             return queries.policy(each, self._choices(each, with_actions=True), query.shape)
-        result = _empty_actions(query.grids, (len(query.periods),))
+        result = empty_actions(query.grids, (len(query.periods),))
         for period, rows, points in query.by_period():
             grids = self._grids[query.regime][period]
             if self._engine is None:
                 nodes, _ = self._locate(query, period, points, len(rows))
                 saved = self._grid_policy(period, query.regime)
-                actions = _actions(grids, jax.tree.map(partial(np.take, indices=nodes), saved))
+                actions = jax.tree.map(partial(np.take, indices=nodes), saved).actions(grids)
             else:
                 site = self._site(period, query.regime, "decide")
                 best = best_option(_choose(site, points, len(rows)))
@@ -231,9 +218,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             raise ValueError(f"Rename the variable 'value' of regime {regime!r}: V has that name.")
         values = np.stack([self._values[period][regime] for period in periods])
         has_policy = all(self._has_grid_policy(period, regime) for period in periods)
-        policies = _empty_actions(grids[0], values.shape) if has_policy else {}
+        policies = empty_actions(grids[0], values.shape) if has_policy else {}
         for k, period in enumerate(periods if has_policy else ()):
-            for name, array in _actions(grids[k], self._grid_policy(period, regime)).items():
+            for name, array in self._grid_policy(period, regime).actions(grids[k]).items():
                 policies[name][k] = array
         ages = age_array(self._ages)[periods]
         dataset = regime_dataset(regime, ages, grids, {"value": values, **policies})
@@ -262,9 +249,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         periods = read_periods(self._grids, self._ages, regime, ages)
         grids = [self._grids[regime][period] for period in periods]
         found = np.stack([errors.on_grid(period, regime) for period in periods])
-        array = regime_dataset(regime, age_array(ages), grids, {"euler_error": found})[
-            "euler_error"
-        ]
+        dataset = regime_dataset(regime, age_array(ages), grids, {"euler_error": found})
+        array = dataset["euler_error"]
         is_one_age = self._convergence or (age is not None and not np.ndim(age))
         return array.squeeze("age", drop=True) if is_one_age else array
 
@@ -321,8 +307,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
     def save(self, path: StrPath) -> Path:
         """Write the values, grids and policies to one HDF5 file, atomically; return its path."""
-        write_tree(Path(path), "solution", self._to_tree(policies=True))
-        return Path(path)
+        from lifestage.results.storage import write_solution
+
+        return write_solution(self, path, policies=True)
 
     @classmethod
     def load(cls, path: StrPath) -> "Solution":
@@ -330,9 +317,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
         The result has no model, so it answers only at grid points.
         """
-        tree = read_tree(Path(path), "solution")
-        with reading(Path(path), "solution"):
-            return cls._from_tree(tree)
+        from lifestage.results.storage import load_solution
+
+        return load_solution(path)
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """Return the values, then all else that parameters move, and what is static, for JAX."""
@@ -441,61 +428,14 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             return (period, regime) in self._saved_policies
         return not self._engine.problem.periods[period][regime].decide.integrals
 
-    def _grid_policy(self, period: int, regime: str) -> _Policy:
+    def _grid_policy(self, period: int, regime: str) -> GridPolicy:
         """Return the choice at each grid state."""
         grids = self._grids[regime][period]
         if not grids.actions:
-            return _Policy(np.zeros(grids.shape, dtype=np.int8), {})
+            return GridPolicy(np.zeros(grids.shape, dtype=np.int8), {})
         if (period, regime) in self._saved_policies:
             return self._saved_policies[period, regime]
-        site = self._site(period, regime, "decide")
-        dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
-        parts = []
-        for points, count in grids.blocks():
-            best = best_option(site.choose(points, count))
-            index = np.where(np.isnan(best.values), _UNDEFINED, best.actions.clip(min=0))
-            actions = actions_of(grids.actions, grids.inputs, best) if best.continuous else {}
-            parts.append(_Policy(index.astype(dtype), {x: actions[x] for x in best.continuous}))
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces).reshape(grids.shape), *parts)
-
-    def _to_tree(self, *, policies: bool) -> dict[int, Any]:
-        """Return what a file holds. Policies are optional, since they cost another solve."""
-        tree: dict[int, Any] = {}
-        for period, active in self._values.items():
-            tree[period] = {name: {"V_arr": array} for name, array in active.items()}
-            for name, entry in tree[period].items() if self._ages else ():
-                entry |= {"age": float(self._ages[period]), **self._grids[name][period].to_tree()}
-                if (policies or not self._engine) and self._has_grid_policy(period, name):
-                    entry["policy"], continuous = self._grid_policy(period, name)
-                    entry |= {"continuous": dict(continuous)} if continuous else {}
-                if (period, name) in self._marginals:
-                    entry["marginal"] = self._marginals[period, name]._asdict()
-                if self._convergence:
-                    entry["convergence"] = self._convergence
-        return tree
-
-    @classmethod
-    def _from_tree(cls, tree: Mapping[int, Any]) -> "Solution":
-        periods = sorted(tree)
-        solution = cls({t: {name: x["V_arr"] for name, x in tree[t].items()} for t in periods})
-        grids: dict[str, dict[int, Grids]] = {}
-        ages: list[float] = []
-        for period in periods:
-            # Nothing can be asked about a period without regimes, so any age in order will do.
-            ages.append(ages[-1] if ages else -1.0)
-            for name, entry in tree[period].items():
-                if "states" in entry:
-                    ages[-1] = entry["age"]
-                    grids.setdefault(name, {})[period] = Grids.from_tree(entry)
-                solution._convergence = entry.get("convergence")
-                if "policy" in entry:
-                    saved = _Policy(entry["policy"], entry.get("continuous", {}))
-                    solution._saved_policies[period, name] = saved
-                if "marginal" in entry:
-                    solution._marginals[period, name] = Marginal(**entry["marginal"])
-        if grids:
-            solution._grids, solution._ages = grids, ages
-        return solution
+        return GridPolicy.at(self._site(period, regime, "decide"), grids)
 
 
 def age_array(ages: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -529,19 +469,3 @@ def _value(site: Site, states: Points, count: int) -> np.ndarray:
         return _choose(site, points, size)
 
     return mean_value(site.step, choose, site.inputs, states, count)
-
-
-def _empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-    return {a.name: np.empty(shape, np.int32 if a.is_discrete else float) for a in grids.actions}
-
-
-def _actions(grids: Grids, policy: _Policy) -> dict[str, np.ndarray]:
-    """Return the actions of a policy: NaN or the code -1 where there is none."""
-    index = policy.position.astype(np.int64)
-    actions = {**points_at(grids.actions, grids.inputs, index.clip(min=0)), **policy.continuous}
-    return {
-        axis.name: np.where(
-            index == _UNDEFINED, -1 if axis.is_discrete else np.nan, actions[axis.name]
-        )
-        for axis in grids.actions
-    }

@@ -7,26 +7,32 @@ cost of work, a bequest, recursive preferences and taste shocks all count as the
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed, integral_weights, mean_of
 from lifestage.problem import Function, Step
 from lifestage.results.simulation import SimulationResult
+from lifestage.solvers import newton
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.engine import inputs_with_values
+from lifestage.solvers.linear import Recursion
+from lifestage.solvers.policy_evaluation import discounts
 from lifestage.solvers.site import Site, take
+from lifestage.solvers.transitions import grid_weights
 
 _FACTOR = "<factor on consumption>"
 # The search gives up beyond a factor of exp(10), either way.
 _FIRST_STEP, _FARTHEST = 0.02, 10.0
+# The share of a stationary value that one more period may change.
+_TOLERANCE = 1e-12
 
 
 class _Choices(NamedTuple):
@@ -132,11 +138,37 @@ class Welfare:
             self._sweep(0, values := {0: arrays(x)}, s)
             return (np.concatenate([values[0][k].ravel() for k in shapes]) - start) / unit - x
 
-        try:
-            options = {"f_tol": 1e-12, "maxiter": 300, "inner_maxiter": 40}
-            return arrays(optimize.newton_krylov(residual, np.zeros(len(start)), **options))
-        except (optimize.NoConvergence, ValueError):
-            return arrays(np.full(len(start), np.nan))
+        # With the choices kept, most Bellman equations are linear, and one solve is the answer.
+        x, error = np.zeros(len(start)), np.inf
+        while (size := np.abs(gap := residual(x)).max()) > _TOLERANCE:
+            is_falling = size < error / 2 and self._recursion is not None
+            if not is_falling or (step := self._recursion.solve(gap * unit, 1e-13)) is None:
+                try:
+                    options = {"f_tol": _TOLERANCE, "maxiter": 300, "inner_maxiter": 40}
+                    return arrays(optimize.newton_krylov(residual, 0 * x, **options))
+                except (optimize.NoConvergence, ValueError):
+                    return arrays(x * np.nan)
+            x, error = x + step / unit, size
+        return arrays(x if size <= _TOLERANCE else x * np.nan)
+
+    @cached_property
+    def _recursion(self) -> Any:
+        """The derivative of all values with respect to all values, if it is a sparse matrix."""
+        own = [self._on_grid[0, name] for name in self._problem.periods[0]]
+        if not newton.applies(self._run.engine, [x.step for x in own]):
+            return None
+        starts = np.cumsum([0, *(len(x.values) for x in own)])
+        first = {x.step.name: start for x, start in zip(own, starts, strict=False)}
+        matrix = sparse.csr_array((starts[-1],) * 2)
+        for choices in (x for x in own if x.step.targets and len(x.source)):
+            site = self._solution._site(0, choices.step.name, "solve")
+            scale = choices.chance * discounts(site, choices.points, len(choices.source))
+            for target in site.step.targets:
+                at, weights, *_ = grid_weights(site, target, choices.points, scale, target.states)
+                rows = (first[site.step.name] + choices.source).repeat(at.shape[1])
+                places = rows, first[target.name] + at.ravel()
+                matrix += sparse.csr_array((np.nan_to_num(weights).ravel(), places), matrix.shape)
+        return Recursion.of(matrix)
 
     def _value(self, choices: _Choices, values: Mapping[int, Any], s: float) -> np.ndarray:
         engine, step, period = self._run.engine, choices.step, choices.period

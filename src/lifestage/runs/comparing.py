@@ -11,6 +11,7 @@ from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.progress import tracking
 from lifestage.results.simulation import SimulationResult, TargetNames
 from lifestage.runs.solvable import Solvable, is_integer
+from lifestage.spaces.nested import laid_over
 from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
@@ -119,12 +120,7 @@ def _side(side: str, given: Any, model: Any, params: Any) -> tuple[Any, dict[str
         raise InvalidParamsError(
             f"The {side} has no model. Give model=, or a pair (model, params)."
         )
-    return model, _laid_over(params or {}, given)
-
-
-def _laid_over(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    both = (x for x in over if isinstance(over[x], Mapping) and isinstance(under.get(x), Mapping))
-    return {**under, **over, **{name: _laid_over(under[name], over[name]) for name in both}}
+    return model, laid_over(params or {}, given)
 
 
 def _variables(result: SimulationResult) -> list[str]:

@@ -17,9 +17,10 @@ from lifestage.results.log import Log
 from lifestage.results.run import Run
 from lifestage.results.solution import Solution
 from lifestage.results.supplied import as_solution, checked_values, in_dtype
-from lifestage.runs.running import plain_dicts, run_solve
+from lifestage.runs.running import run_solve
 from lifestage.solvers.precision import check_traceable, widened
 from lifestage.spaces.arguments import is_traced
+from lifestage.spaces.nested import plain_dicts
 
 
 def run_distribution(

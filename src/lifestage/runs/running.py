@@ -3,7 +3,6 @@
 import os
 import secrets
 from collections import Counter
-from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -36,6 +35,7 @@ from lifestage.solvers.precision import (
     rounded,
 )
 from lifestage.spaces.arguments import is_traced
+from lifestage.spaces.nested import plain_dicts
 
 
 def run_solve(
@@ -184,13 +184,6 @@ def run_simulate(
         is_path = isinstance(initial_conditions, os.PathLike)
         snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
     return result
-
-
-def plain_dicts(params: Any) -> Any:
-    """Return nested mappings as dicts, which JAX looks into."""
-    if isinstance(params, Mapping):
-        return {key: plain_dicts(value) for key, value in params.items()}
-    return params
 
 
 def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: Any) -> Solution:

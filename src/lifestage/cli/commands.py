@@ -1,9 +1,5 @@
-"""The `lifestage` command.
+"""The commands, with their options and help."""
 
-Exit status: 0 when done, 2 for bad input (one message, no traceback), 1 otherwise.
-"""
-
-import os
 import sys
 import traceback
 import warnings
@@ -11,17 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
-from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory, mkdtemp
-from types import ModuleType
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from lifestage import __version__
-from lifestage.command_slips import Commands
-from lifestage.compat import install
+from lifestage.cli.outputs import check_folder, demo_folder, write_files
+from lifestage.cli.scripts import located, prepared
+from lifestage.cli.slips import Commands
 from lifestage.exceptions import ConvergenceError, PyLCMError
 from lifestage.runs.comparing import N_PERIODS
 
@@ -37,7 +31,6 @@ app = typer.Typer(
 
 # Python, JAX and the compiler take this much before any model does.
 _BASE_BYTES = 3e8
-_RESULTS = ("solution.h5", "panel.parquet", "panel.csv", "report.html")
 
 
 class _Format(StrEnum):
@@ -110,8 +103,9 @@ def demo(
 
     from lifestage.examples import life_cycle
 
-    out = out or _demo_folder(overwrite=overwrite)
-    _check_folder(out, overwrite=overwrite)
+    with _reporting():
+        out = out or demo_folder(overwrite=overwrite)
+        check_folder(out, overwrite=overwrite)
     result = life_cycle.model.simulate(
         params=life_cycle.params,
         initial_conditions=life_cycle.initial_conditions(subjects),
@@ -134,7 +128,7 @@ def demo(
     typer.echo(f"The model is in {life_cycle.__file__}")
     with _reporting():
         title = "Work, saving and retirement"
-        _write(out.absolute(), {"report.html": partial(result.report, title=title)})
+        write_files(out.absolute(), {"report.html": partial(result.report, title=title)})
 
 
 @app.command(epilog=_examples("check model.yml", "check model.py:model --params params.toml"))
@@ -142,7 +136,7 @@ def check(
     model: _Model, params: _Params = None, settings: _Set = None, overlay: _Overlay = None
 ) -> None:
     """Validate a model, and print its description, its plan, and estimated time and memory."""
-    from lifestage.command_inputs import read_job
+    from lifestage.cli.inputs import read_job
     from lifestage.planner.explain import describe_bytes
 
     with _reporting():
@@ -171,14 +165,14 @@ def solve(
     overwrite: _Overwrite = False,
 ) -> None:
     """Solve a model, and write solution.h5 and report.html."""
-    from lifestage.command_inputs import read_job
+    from lifestage.cli.inputs import read_job
 
     with _reporting():
-        _check_folder(out, overwrite=overwrite)
+        check_folder(out, overwrite=overwrite)
         job = read_job(model, params, settings or (), overlay or ())
         solution = job.model.solve(params=job.params, dtype=dtype)
         report = partial(solution.report, title=model)
-        _write(out, {"solution.h5": solution.save, "report.html": report})
+        write_files(out, {"solution.h5": solution.save, "report.html": report})
 
 
 @app.command(
@@ -209,16 +203,17 @@ def simulate(
     overwrite: _Overwrite = False,
 ) -> None:
     """Solve and simulate a model, and write the panel as well."""
-    from lifestage.command_inputs import read_job
+    from lifestage.cli.inputs import read_job
+    from lifestage.cli.subjects import starts
 
     with _reporting():
-        _check_folder(out, overwrite=overwrite)
+        check_folder(out, overwrite=overwrite)
         job = read_job(model, params, settings or (), overlay or ())
-        starts = job.starts(subjects, initial)
+        people = starts(job, subjects, initial, seed=seed, dtype=dtype)
         if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
             periods = N_PERIODS
         result = job.model.simulate(
-            params=job.params, seed=seed, n_periods=periods, dtype=dtype, **starts
+            params=job.params, seed=seed, n_periods=periods, dtype=dtype, **people
         )
         save: Any = result.to_csv
         if panel == _Format.PARQUET:
@@ -228,7 +223,7 @@ def simulate(
             f"panel.{panel}": save,
             "report.html": partial(result.report, title=model),
         }
-        _write(out, files)
+        write_files(out, files)
 
 
 @app.command(
@@ -240,27 +235,15 @@ def run(
     args: Annotated[list[str] | None, typer.Argument(help="Passed on to the script.")] = None,
 ) -> None:
     """Run a script with `lcm`, `heptapod_b` and `dynx` standing for lifestage."""
-    path = Path(script).absolute()
-    try:
-        code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
-    except OSError as error:
-        _refuse(f"Cannot read the script {script}: {error.strerror}.")
-    except (SyntaxError, ValueError) as error:
-        _refuse(f"{script} is not valid Python: {error}")
-
-    install()
-    # As `python SCRIPT.py` does. `runpy` would tie `argv[0]` to `__file__`, and would drop
-    # the module before the script's threads and exit handlers have run.
-    module = sys.modules["__main__"] = ModuleType("__main__")
-    module.__file__ = str(path)
+    path = Path(script)
+    with _reporting():
+        code, module = prepared(path, "__main__")
     sys.argv = [script, *(args or [])]
     sys.path[: 0 if sys.flags.safe_path else 1] = [str(path.resolve().parent)]
     try:
         exec(code, vars(module))
     except PyLCMError as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        line = [frame.lineno for frame in frames if frame.filename == code.co_filename][-1]
-        _refuse(f"{script}, line {line}: {type(error).__name__}: {error}")
+        _refuse(located(error, path, code))
     except Exception as error:
         below = error.__traceback__.tb_next if error.__traceback__ else None
         traceback.print_exception(type(error), error, below)
@@ -279,37 +262,6 @@ def _reporting() -> Iterator[None]:
             raise typer.Exit(1) from None
         except PyLCMError as error:
             _refuse("\n".join([str(error), *getattr(error, "__notes__", ())]))
-
-
-def _demo_folder(*, overwrite: bool) -> Path:
-    """Return a folder that holds no earlier report, unless that may be replaced."""
-    if not os.access(Path(), os.W_OK):
-        return Path(mkdtemp(prefix="lifestage-demo-"))
-    folders = (Path("lifestage-demo" + f"-{k}" * (k > 1)) for k in count(1))
-    return next(folder for folder in folders if overwrite or not folder.exists())
-
-
-def _check_folder(out: Path, *, overwrite: bool) -> None:
-    nearest = next(
-        folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists()
-    )
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        _refuse(f"Cannot write to {out}: {nearest} is no folder open to you. Give another --out.")
-    if not overwrite and (earlier := [name for name in _RESULTS if (out / name).exists()]):
-        _refuse(f"{out} already holds {earlier[0]}. Give another --out, or add --overwrite.")
-
-
-def _write(out: Path, files: dict[str, Any]) -> None:
-    """Write all files aside first, so that a failure leaves earlier results as they were."""
-    out.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=out, prefix=".writing-") as aside:
-        for name, save in files.items():
-            save(Path(aside, name))
-        for name in files:
-            Path(aside, name).replace(out / name)
-            typer.echo(f"Wrote {out / name}")
-    for name in (name for name in _RESULTS if name not in files and (out / name).exists()):
-        warnings.warn(f"{out / name} is from an earlier run.", stacklevel=1)
 
 
 def _refuse(message: str) -> NoReturn:

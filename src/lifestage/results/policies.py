@@ -1,0 +1,50 @@
+"""A policy on the grid of states, in the compact form that files hold."""
+
+from math import prod
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lifestage.kernels import Points
+from lifestage.results.grids import Grids
+from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.site import Site, points_at
+
+# The position where the value is NaN.
+_UNDEFINED = -1
+
+
+class GridPolicy(NamedTuple):
+    """The choice at each grid state: its row-major index, and any actions between grid points."""
+
+    position: np.ndarray
+    continuous: Points
+
+    @classmethod
+    def at(cls, site: Site, grids: Grids) -> "GridPolicy":
+        """Return the best choice at each of the states of `grids`."""
+        dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
+        parts = []
+        for points, count in grids.blocks():
+            best = best_option(site.choose(points, count))
+            index = np.where(np.isnan(best.values), _UNDEFINED, best.actions.clip(min=0))
+            actions = actions_of(grids.actions, grids.inputs, best) if best.continuous else {}
+            parts.append(cls(index.astype(dtype), {x: actions[x] for x in best.continuous}))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces).reshape(grids.shape), *parts)
+
+    def actions(self, grids: Grids) -> dict[str, np.ndarray]:
+        """Return each action: NaN or the code -1 where there is none."""
+        index = self.position.astype(np.int64)
+        actions = {**points_at(grids.actions, grids.inputs, index.clip(min=0)), **self.continuous}
+        return {
+            axis.name: np.where(
+                index == _UNDEFINED, -1 if axis.is_discrete else np.nan, actions[axis.name]
+            )
+            for axis in grids.actions
+        }
+
+
+def empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Return an array to fill for each action: int32 for codes, and else float64."""
+    return {a.name: np.empty(shape, np.int32 if a.is_discrete else float) for a in grids.actions}
