@@ -5,11 +5,7 @@ from typing import Any
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.functions import inherit
-from lifestage.stages.methods import (
-    GLOBAL_KEYS,
-    INTEGRATION,
-    check_methods,
-)
+from lifestage.stages.methods import GLOBAL_KEYS, INTEGRATION, check_methods
 from lifestage.stages.notes import check_keys, drop_free_text, note
 from lifestage.stages.references import reference_in
 from lifestage.stages.representation import FunctionalProblem

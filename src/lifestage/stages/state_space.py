@@ -13,15 +13,7 @@ from lifestage.exceptions import GridInitializationError, ModelFileError
 from lifestage.spaces.grids import ChebyshevGrid, LinSpacedGrid, LogSpacedGrid
 from lifestage.spaces.interpolation import Spacing
 from lifestage.spaces.interpolators import interpolator
-from lifestage.stages.methods import (
-    GRIDS,
-    Method,
-    Slot,
-    check_options,
-    choose,
-    options_of,
-    require,
-)
+from lifestage.stages.methods import GRIDS, Method, Slot, check_options, choose, options_of, require
 from lifestage.stages.notes import note
 from lifestage.stages.references import Names, reference_in
 from lifestage.stages.tree import Place, Section, number_in, place_of, put, transfer

@@ -1,40 +1,64 @@
-"""Which states on the nodes 0, 1, ... are codes, and which are numbers that may lie between."""
+"""Which states on the nodes 0, 1, ... are codes, and which are numbers that may lie elsewhere."""
 
 from collections.abc import Collection, Iterable
 
 from lifestage.stages.solving.decision import Destination, sources_of
 from lifestage.stages.solving.exits import Exit
-from lifestage.stages.solving.statement import PERIOD, Statement
+from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import has_codes
+from lifestage.stages.state_space import Dimension
 
 Way = tuple[Exit, Destination]
 
 
-def numeric_states(stages: Iterable[tuple[Statement, Collection[str], Iterable[Way]]]) -> set[str]:
+def numeric_states(stages: Iterable[tuple[Statement, Collection[str], Collection[Way]]]) -> set[str]:
     """Return the states that some law may take off the nodes 0, 1, ..., which are no codes.
+
+    A state stays a code if each of its laws is one of its nodes, or copies a code that it can hold.
 
     Args:
         stages: Each stage, its perches whose values come from outside, and its ways out.
     """
-    codes: set[str | None] = {PERIOD}
-    numeric: set[str | None] = set()
-    flows: set[tuple[str | None, str]] = set()
+    # The variable that a law copies, if any, that variable's number of codes, and the state.
+    flows: list[tuple[str | None, int, Dimension]] = []
+    numeric: set[str] = set()
     for stage, given, ways in stages:
-        spaces = map(stage.scope.space, stage.model.perches)
-        codes |= {name for x in spaces for name, axis in x.axes.items() if has_codes(axis)}
         if "arvl" not in given:
-            codes |= {draw.number for draw in stage.draws if draw.number}
-            flows |= {(term.formula.alias, name) for name, term in stage.arrival.items()}
+            sizes = _sizes(stage, "arvl")
+            for draw in stage.draws:
+                values = stage.scope.shock(draw.shock)["values"]
+                are_codes = values.tolist() == list(range(len(values)))
+                sizes |= dict.fromkeys(draw.levels, len(values) * are_codes)
+                if draw.number:
+                    sizes[draw.number] = len(values)
+            for name, term in stage.arrival.items():
+                x = term.formula.alias
+                flows.append((x, sizes.get(x, 0), stage.scope.space("dcsn").axis(name)))
         if "dcsn" in given:
             continue
-        codes.add(stage.choice)
+        sizes = _sizes(stage, "dcsn")
+        if "choice" in stage.keys:
+            sizes[stage.choice] = len({each for each, _ in ways})
         for name, control in stage.controls.items():
-            is_code = control.has_codes or control.grid in codes - {None}
-            (codes if is_code else numeric).add(name)
+            sizes[name] = len(control.values) * control.has_codes
+            if control.grid:
+                sizes[name] = _n_codes(control.grid)
         for each, to in ways:
             for name, source in sources_of(stage, each, to.space, to.states).items():
                 if isinstance(source, str):
-                    flows.add((stage.transition(each.perch, source).formula.alias, name))
-    while new := {to for x, to in flows if x in numeric or x not in codes} - numeric:
+                    x = stage.transition(each.perch, source).formula.alias
+                    flows.append((x, sizes.get(x, 0), to.space.axis(name)))
+                elif source not in to.space.axis(name).nodes:
+                    numeric.add(name)
+    numeric |= {to.name for _, size, to in flows if not 0 < size <= _n_codes(to)}
+    while new := {to.name for x, _, to in flows if x in numeric} - numeric:
         numeric |= new
-    return {name for name in numeric if name}
+    return numeric
+
+
+def _sizes(stage: Statement, perch: str) -> dict[str | None, int]:
+    return {name: _n_codes(axis) for name, axis in stage.scope.space(perch).axes.items()}
+
+
+def _n_codes(dimension: Dimension) -> int:
+    return len(dimension.nodes) * has_codes(dimension)

@@ -14,12 +14,13 @@ from lifestage.solvers.interpolated import Interpolation
 from lifestage.solvers.interval import last_feasible
 from lifestage.spaces.interpolation import Spacing
 from lifestage.stages.notes import note
-from lifestage.stages.solving.exits import Exit, end_perches
-from lifestage.stages.solving.statement import PERIOD, Control, Statement, Term
-from lifestage.stages.solving.steps import (
-    Draft,
-)
+from lifestage.stages.solving.controls import Control
+from lifestage.stages.solving.exits import Exit
+from lifestage.stages.solving.laws import stated_laws
+from lifestage.stages.solving.statement import Statement
+from lifestage.stages.solving.steps import Draft
 from lifestage.stages.solving.symbols import Symbols
+from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import Section, place_of
 
@@ -135,10 +136,9 @@ class Decision:
         return axis
 
     def _control_axis(self, name: str, control: Control) -> Axis:
-        stage, symbols = self._stage, self._symbols
+        symbols = self._symbols
         if control.grid:
-            perch = next(x for x in end_perches(stage.model) if control.grid in stage.dimensions(x))
-            return symbols.axis(stage.scope.space(perch).axis(control.grid), name)
+            return symbols.axis(control.grid, name)
         if control.values:
             values = np.array(control.values)
             return Axis(name, len(values)) if control.has_codes else symbols.listed(name, values)
@@ -217,7 +217,7 @@ class Decision:
 
     def _target(self, number: int, to: Destination) -> Target:
         each, symbols = self._exits[number], self._symbols
-        self._stage.stated_laws(each.perch)  # Checks their names, even if none is needed.
+        stated_laws(self._stage, each.perch)  # Checks their names, even if none is needed.
         states = symbols.axes(to.space, to.states)
         sources = sources_of(self._stage, each, to.space, to.states)
         laws = {

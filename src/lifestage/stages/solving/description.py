@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from lifestage.stages.solving.assembly import Assembly
-from lifestage.stages.solving.statement import Control, Statement
+from lifestage.stages.solving.controls import Control
+from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Translation
 from lifestage.stages.solving.wiring import wire
 from lifestage.stages.state_space import Space
@@ -53,7 +54,7 @@ def _range(control: Control) -> str:
     if control.limits:
         return " to ".join(term.formula.text for term in control.limits)
     if control.grid:
-        return f"the nodes of {control.grid}"
+        return f"the nodes of {control.grid.name}"
     return f"{len(control.values)} values" if control.values else "positive"
 
 

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.solving.links import (
-    Link,
-)
+from lifestage.stages.solving.links import Link
 
 
 class Exit(NamedTuple):

@@ -10,8 +10,10 @@ from lifestage.problem import ARRIVAL, CONTINUATION, Axis, Shock, Step, Target
 from lifestage.solvers.interpolated import Interpolation
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import note
-from lifestage.stages.solving.statement import Draw, Statement, Term
+from lifestage.stages.solving.draws import Draw
+from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import Symbols
+from lifestage.stages.solving.terms import Term
 from lifestage.stages.state_space import Space
 
 

@@ -13,7 +13,7 @@ from lifestage.spaces.interpolation import Spacing
 from lifestage.stages.methods import Method
 from lifestage.stages.operations import Program
 from lifestage.stages.scope import Scope
-from lifestage.stages.solving.statement import Term
+from lifestage.stages.solving.terms import Term
 from lifestage.stages.state_space import Dimension, Space
 
 

@@ -25,9 +25,10 @@ from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.codes import Way, numeric_states
 from lifestage.stages.solving.decision import Decision, Destination
 from lifestage.stages.solving.exits import Exit
-from lifestage.stages.solving.statement import PERIOD, Statement, Term
+from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft, arrival_step, value_step
 from lifestage.stages.solving.symbols import interpolation_of
+from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
