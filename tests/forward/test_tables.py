@@ -41,7 +41,7 @@ def saved(tmp_path, content):
         PLAIN.replace("\n", "\r"),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace(",", "   "),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         "sep=;\n" + PLAIN.replace(",", ";"),
         "id;health;x\n10;good;0,1\n9;none;1.250,5\n10;good;\u22123\n",
         'id,health,x\n10,good,"0,1"\n9,none,"1 250,5"\n10,good,-3\n',

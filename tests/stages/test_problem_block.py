@@ -374,3 +374,35 @@ def test_a_start_beyond_the_grid_warns():
     with pytest.warns(ModelFileWarning, match="`x` starts at 9, beyond its grid"):
         stage.solve_forward()
     assert stage.arvl.dist(x=4, y=0) == 1
+
+
+@pytest.mark.parametrize(
+    ("mover", "block", "text"),
+    [
+        ("dcsn_to_cntn", {"methods": {"interp": "cubic"}}, "`interp` .* Move it to a perch"),
+        ("dcsn_to_arvl", {"operator": {"interp": "cubic"}}, "`interp` .* Move it to a perch"),
+        ("arvl_to_dcsn", {"methods": {"optimization": "EGM"}}, "Move it to cntn_to_dcsn"),
+    ],
+)
+def test_a_method_on_a_mover_that_has_no_use_for_it_warns(mover, block, text):
+    with pytest.warns(ModelFileWarning, match=text):
+        stage = solved(changed(moving({}), substages={mover: block}))
+    assert stage.dcsn.sol(x=1, y=1) == pytest.approx(11)
+
+
+@pytest.mark.parametrize(
+    ("problem", "expected"),
+    [
+        ({"controls": {"d": {"values": [0, 1, 2, 3]}}, "transition": {"k": "d"}}, 30),
+        ({"controls": {"d": {"values": [0, 1]}}, "transition": {"k": "d"}}, 10),
+        ({"transition": {"k": "k + 0.5"}}, 5),
+        ({"transition": {"k": "t + 2"}}, 20),
+    ],
+)
+def test_a_state_on_whole_numbers_is_extrapolated_like_any_other(problem, expected):
+    config = {
+        "state": {"k": {"grid": {"type": "int_range", "start": 0, "stop": 1}}},
+        "state_space": perches("k", "k", "k"),
+        "problem": {"horizon": 2, "reward": "10*k", **problem},
+    }
+    assert solved(config).dcsn.sol(k=0) == pytest.approx(expected)

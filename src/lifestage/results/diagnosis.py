@@ -210,8 +210,7 @@ def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
         ),
         "action_at_edge": (
             f"The best {variable!r} is on the {side} edge of its grid",
-            f"If that edge is a true limit, state it as a constraint. If not, extend the {side} "
-            f"end of the grid of {variable!r}.",
+            f"Extend the {side} end of that grid, or state a true limit as a constraint.",
         ),
         "state_beyond_grid": (
             f"The next {variable!r} is beyond the {side} end of its grid in {target!r}",

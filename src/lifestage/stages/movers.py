@@ -5,7 +5,13 @@ from typing import Any
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.functions import inherit
-from lifestage.stages.methods import GLOBAL_KEYS, INTEGRATION, check_methods
+from lifestage.stages.methods import (
+    GLOBAL_KEYS,
+    INTEGRATION,
+    INTERPOLATION,
+    OPTIMIZATION,
+    check_methods,
+)
 from lifestage.stages.notes import check_keys, drop_free_text, note
 from lifestage.stages.references import reference_in
 from lifestage.stages.representation import FunctionalProblem
@@ -85,8 +91,9 @@ def _mover(
         [*_OPERATOR_KEYS, *(["sim_method"] if _is_histogram(mover.operator) else [])],
     )
     mover.method = mover.operator.get("method", mover.methods.get("method"))
-    mover.take("methods", None)
     _wire(mover, stage, spec)
+    _note_misplaced_methods(mover)
+    mover.take("methods", None)
     scope = Scope(stage)
     for block in ("parameters", "settings"):
         if isinstance(spec.get(block), Mapping):
@@ -113,6 +120,19 @@ def _mover(
         mover.take(part, None if takes_all else listed)
     _share_shocks(mover, stage)
     return mover
+
+
+def _note_misplaced_methods(mover: FunctionalProblem) -> None:
+    """Note a method for a job that this mover does not do."""
+    is_arrival, is_forward = "arvl" in (mover.source, mover.target), mover.type == "forward"
+    for section in (mover.methods, mover.operator):
+        for key in section:
+            if is_arrival and key in OPTIMIZATION.slots:
+                note(place_of(section, key), f"`{key}` is ignored here. Move it to cntn_to_dcsn.")
+            is_unread = is_forward or (is_arrival and section is mover.operator)
+            is_linear = INTERPOLATION.named(section[key]) == "linear"  # As mass is moved.
+            if is_unread and key in INTERPOLATION.slots and not is_linear:
+                note(place_of(section, key), f"`{key}` is ignored here. Move it to a perch.")
 
 
 def _share_shocks(mover: FunctionalProblem, stage: FunctionalProblem) -> None:

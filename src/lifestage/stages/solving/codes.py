@@ -9,9 +9,10 @@ from lifestage.stages.solving.symbols import has_codes
 from lifestage.stages.state_space import Dimension
 
 Way = tuple[Exit, Destination]
+Wired = tuple[Statement, Collection[str], Collection[Way]]
 
 
-def numeric_states(stages: Iterable[tuple[Statement, Collection[str], Collection[Way]]]) -> set[str]:
+def numeric_states(stages: Iterable[Wired]) -> set[str]:
     """Return the states that some law may take off the nodes 0, 1, ..., which are no codes.
 
     A state stays a code if each of its laws is one of its nodes, or copies a code that it can hold.
