@@ -210,7 +210,7 @@ def _finding(regime: str, sign: _Sign, tally: _Tally, size: int) -> Finding:
         ),
         "action_at_edge": (
             f"The best {variable!r} is on the {side} edge of its grid",
-            f"Extend the {side} end of that grid, or state a true limit as a constraint.",
+            f"Unless it is a true limit, extend the {side} end of the grid of {variable!r}.",
         ),
         "state_beyond_grid": (
             f"The next {variable!r} is beyond the {side} end of its grid in {target!r}",
