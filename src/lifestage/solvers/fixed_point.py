@@ -121,7 +121,8 @@ def solve_stationary(
                 warnings.warn(_ALL_INFEASIBLE, stacklevel=2)
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
-        if leaps and (error or is_done or progress.stalled > _PATIENCE or progress.has_exploded):
+        is_lost = progress.stalled > _PATIENCE or newton.is_astray(progress.stalled)
+        if leaps and (error or is_done or is_lost or progress.has_exploded):
             # Extrapolation can make fixed points that repel, and Newton steps find those too.
             newton.is_wary = method == "newton" and not newton.is_wary
             method = method if newton.is_wary else "value_iteration"

@@ -32,6 +32,8 @@ _SETTLED = 0.02
 _PRECISION = 1e-4
 # Testing stability is costly, so this many leaps go without extrapolation after a test that fails.
 _PAUSE = 6
+# The first leaps often raise the residual, but seldom this many.
+_ASTRAY = 5
 
 # Positions in the vector of all Steps' states, and their weights: one row for each reader.
 _Rows = tuple[np.ndarray, np.ndarray]
@@ -111,6 +113,11 @@ class Newton:
                 return None
         return Iterate({x: array + self._own(x, change) for x, array in values.items()}, marginals)
 
+    def is_astray(self, stalled: int) -> bool:
+        """Return whether unwary leaps, after so many that gained nothing, head for a repeller."""
+        is_due = not self.is_wary and stalled >= _ASTRAY
+        return is_due and self.recursion is not None and not self.recursion.is_stable()
+
     def _value_rows(self, policy: Policy, now: Iterate) -> _Rows:
         step, given, _, choice = policy
         grid = self._grids[step.name]
@@ -147,11 +154,11 @@ class Newton:
                     own
                 ]
             elif shares is None:
-                slopes = ahead.of(marginal.slopes)[own]
+                slopes = ahead.of(marginal.slopes).take(own)
             else:  # This is how `cells` reads a slope.
                 t = ahead.of(marginal.slopes**-marginal.exponents)
-                lower, upper = (1 - shares) * t[own], shares * t[own + entries.stride]
-                slopes = (lower + upper) ** ahead.of(-1 / marginal.exponents)[own]
+                lower, upper = (1 - shares) * t.take(own), shares * t.take(own + entries.stride)
+                slopes = (lower + upper) ** ahead.of(-1 / marginal.exponents).take(own)
                 shares = _finite(upper / (lower + upper))
             weights = _finite(entries.weights * entries.factors * slopes)
             total = total + np.einsum("ij->i", weights)[: len(total)]
@@ -211,8 +218,8 @@ class Newton:
             read = np.zeros(recursion.size)
             for name in {target.name for target in policy.step.targets}:
                 if (array := change(policy, name)) is not None:
-                    self._own(name, read).flat[:] = _finite(self._grids[name].of(array))
-            gains.append(np.einsum("ij,ij->i", weights, read[indices]))
+                    self._own(name, read).reshape(-1)[:] = _finite(self._grids[name].of(array))
+            gains.append(np.einsum("ij,ij->i", weights, read.take(indices)))
         return recursion.solve(np.concatenate(gains), _PRECISION)
 
     def _stretched(self, now: Iterate, name: str, logs: np.ndarray) -> np.ndarray:
@@ -269,4 +276,5 @@ def _rough_slopes(policy: Policy, target: Target, state: str) -> np.ndarray:
 
 
 def _finite(array: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(array), array, 0.0)
+    is_finite = np.isfinite(array)
+    return array if is_finite.all() else np.where(is_finite, array, 0.0)
