@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from ctypes import c_size_t
+from ctypes import POINTER, c_int64, cast
 from math import prod
 from typing import Any
 
@@ -24,6 +24,8 @@ _ARRAYS = (np.ndarray, np.generic)
 _compiling = threading.RLock()
 # The largest array that is copied or compared to spare a call.
 _REMEMBERED_ENTRIES = 2**14
+# Entry k is the first field of the object at the address 8k.
+_FIRST_FIELDS = cast(object.__basicsize__, POINTER(c_int64))
 
 # glibc hands freed memory back at once, so each solve would fault in the pages of its values anew,
 # which takes longer than a light Step. Once a block has been freed, it keeps twice that much.
@@ -177,7 +179,9 @@ def padded(array: np.ndarray, rows: int) -> np.ndarray:
     """Return `array` with `rows` rows, repeating the last one."""
     if len(array) == rows:
         return array
-    return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
+    longer = np.empty((rows, *array.shape[1:]), array.dtype)
+    longer[: len(array)], longer[len(array) :] = array, array[-1:]
+    return longer
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -188,8 +192,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def address_of(array: np.ndarray) -> int:
     """Return the address of an array's first entry."""
-    # NumPy's ABI puts the pointer first. Asking through `array.ctypes` takes ten times as long.
-    return c_size_t.from_address(id(array) + object.__basicsize__).value
+    # NumPy's ABI puts the pointer first. Asking through `array.ctypes` takes far longer.
+    return _FIRST_FIELDS[id(array) >> 3]
 
 
 def _signature(inputs: StepInputs) -> Hashable:

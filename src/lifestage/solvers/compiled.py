@@ -7,7 +7,8 @@ caller passes the arrays to fill.
 
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from struct import Struct
 from types import FunctionType
 from typing import Any
 
@@ -15,19 +16,21 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from lifestage.kernels.native import jit
-from lifestage.kernels.native.builder import Builder, Value
+from lifestage.kernels.native.builder import Builder, Value, literal
 from lifestage.kernels.native.codegen import ENTRY_POINT
 from lifestage.kernels.planned import address_of
 
 # For each argument, its type code and its number of axes, which is zero for a number.
 _Forms = tuple[tuple[str, int], ...]
 
-# A call is an array of 64-bit slots: these, then the arguments as Numba passes them.
+# A call is an array of 64-bit slots: these, then each number, or the address of each array object.
 _HEADER_SLOTS = 3
 _RESULT, _EXCEPTION, _STATUS = range(_HEADER_SLOTS)
-_KINDS = {"ptr": "p", "i64": "i", "double": "f"}
+# Where NumPy's ABI has an array's pointers, in slots from the start of the object.
+_DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in (0, 2, 3))
+_FLOAT, _INTEGER = ("d", 0), ("q", 0)
 # Part of every key. It changes with the slots, or with how Numba is called.
-_CONVENTION = "fixed algorithm 1"
+_CONVENTION = f"fixed algorithm 2, data at {_DATA}"
 
 
 class Compiled:
@@ -38,28 +41,34 @@ class Compiled:
 
     def __init__(self, func: Callable[..., Any]) -> None:
         self._func = func
-        self._loaded: dict[_Forms, Callable[[int], None]] = {}
+        self._loaded: dict[_Forms, tuple[Callable[[int], None], Struct]] = {}
 
     def __call__(self, *args: Any) -> Any:
         """Run the function. The arrays that it fills must be contiguous."""
-        arrays, forms = [], []
+        held = []
+        forms: list[tuple[str, int]] = []
         numbers: list[Any] = [0] * _HEADER_SLOTS
         for arg in args:
             if isinstance(arg, np.ndarray):
-                arrays.append(x := np.ascontiguousarray(arg))
+                held.append(x := np.ascontiguousarray(arg))
                 forms.append((x.dtype.char, x.ndim))
-                numbers += 0, 0, x.size, x.itemsize, address_of(x), *x.shape, *x.strides
+                numbers.append(id(x))
             else:
-                forms.append(("d" if isinstance(arg, float) else "q", 0))
-                numbers.append(np.float64(arg).view(np.int64) if isinstance(arg, float) else arg)
-        if (key := tuple(forms)) not in self._loaded:
-            name = f"{_CONVENTION}\n{sys.version}\n{self._definition}\n{key}"
-            self._loaded[key] = jit.load(name, lambda: self._module(key, len(numbers)))
-        slots = np.array(numbers, np.int64)
-        self._loaded[key](address_of(slots))
+                forms.append(_FLOAT if isinstance(arg, float) else _INTEGER)
+                numbers.append(arg)
+        run, layout = self._loaded.get(key := tuple(forms)) or self._load(key)
+        slots: Any = np.empty(len(numbers), np.int64)
+        layout.pack_into(slots, 0, *numbers)
+        run(address_of(slots))
         if slots[_STATUS] > 0:
             raise RuntimeError(f"The native code of {self._func.__name__} has raised an error.")
         return int(slots[_RESULT])
+
+    def _load(self, forms: _Forms) -> tuple[Callable[[int], None], Struct]:
+        name = f"{_CONVENTION}\n{sys.version}\n{self._definition}\n{forms}"
+        layout = Struct("q" * _HEADER_SLOTS + "".join("d" if x == _FLOAT else "q" for x in forms))
+        self._loaded[forms] = jit.load(name, lambda: self._module(forms)), layout
+        return self._loaded[forms]
 
     @cached_property
     def _globals(self) -> dict[str, Any]:
@@ -85,7 +94,7 @@ class Compiled:
         # Not `numba.njit`, which NUMBA_DISABLE_JIT turns off.
         return CPUDispatcher(func, targetoptions={"nopython": True, "error_model": "numpy", **lean})
 
-    def _module(self, forms: _Forms, n_slots: int) -> str:
+    def _module(self, forms: _Forms) -> str:
         """Return IR that reads the slots, and needs nothing of Numba's when it runs."""
         import numba
 
@@ -96,9 +105,9 @@ class Compiled:
         inner = module.get_function(jitted.overloads[types].fndesc.mangled_name)
 
         b, slots = Builder(), Value("%slots", "p")
-        places = [b.address(slots, "i", k) for k in range(n_slots)]
-        kinds = [_KINDS[str(argument.type)] for argument in inner.arguments][2:]
-        given = [b.load(x, kind) for x, kind in zip(places[_HEADER_SLOTS:], kinds, strict=True)]
+        places = [b.address(slots, "i", k) for k in range(_HEADER_SLOTS + len(forms))]
+        pairs = zip(places[_HEADER_SLOTS:], forms, strict=True)
+        given = [value for place, form in pairs for value in _unpacked(b, place, *form)]
         status = b.call(inner.name, [places[_RESULT], places[_EXCEPTION], *given], Value("", "i32"))
         b.store(places[_STATUS], b.cast("sext", status, "i"))
         caller = llvm.parse_assembly(b.module(ENTRY_POINT, slots))
@@ -108,3 +117,14 @@ class Compiled:
             if not symbol.is_declaration and symbol.name != ENTRY_POINT:
                 symbol.linkage = "internal"  # Another module may hold other code of that name.
         return str(caller)
+
+
+def _unpacked(b: Builder, place: Value, code: str, rank: int) -> list[Value]:
+    """Return the argument in a slot as Numba takes it. Python would be slow to take it apart."""
+    if not rank:
+        return [b.load(place, "f" if code == "d" else "i")]
+    array = b.load(place, "p")
+    data, *lists = (b.load(b.address(array, "i", k), "p") for k in (_DATA, _SHAPE, _STRIDES))
+    shape, strides = ([b.load(b.address(x, "i", k), "i") for k in range(rank)] for x in lists)
+    owner, itemsize = Value("null", "p"), literal(np.dtype(code).itemsize)
+    return [owner, owner, reduce(b.mul, shape), itemsize, data, *shape, *strides]

@@ -3,6 +3,9 @@
 A sweep follows a state's drift along its grid in one pass, which an unaided Krylov method does
 one node at a time. SciPy has no such preconditioner, and its loop in Python would cost more than
 the arithmetic.
+
+With each row divided by its pivot, I - A = I - L - U. The method runs on
+(I - L)⁻¹ (I - L - U) (I - U)⁻¹, which one pass up and one down apply, as Eisenstat (1981) found.
 """
 
 from typing import Any
@@ -17,14 +20,13 @@ def solve_iteratively(
 ) -> np.ndarray | None:
     """Return x for the result of `triangles`, or None if the residual does not fall enough."""
     scale = np.abs(right).max()
-    x, starts = np.zeros(len(right)), np.tile(right / scale, (3, 1))
-    room = np.empty((3, len(right)))
-    is_solved = _iterate(*matrix, x, *starts, *room, float(tolerance), most_steps)
+    x, room = np.zeros(len(right)), np.empty((6, len(right)))
+    is_solved = _iterate(*matrix, x, right / scale, *room, float(tolerance), most_steps)
     return x * scale if is_solved else None
 
 
 def triangles(ends: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the parts below and above the diagonal, and one minus the diagonal."""
+    """Return L and U in compressed rows, and the pivots: one minus the diagonal."""
     pivots, starts = np.ones(len(ends) - 1), np.zeros((2, len(ends)), np.uint32)
     at, values = np.empty((2, len(columns)), np.uint32), np.empty((2, len(columns)))
     _split(ends, columns, weights, starts, at, values, pivots)
@@ -44,19 +46,27 @@ def _iterate(
     y: Any,
     image: Any,
     other: Any,
+    spare: Any,
     tolerance: float,
     most_steps: int,
 ) -> int:
     """Improve x, and return 1 once the residual is within the tolerance."""
-    product = _dot(shadow, residual)
+    largest = 0.0
+    for row in range(len(x)):
+        own = residual[row] / pivots[row] + _row(starts, at, values, 0, row, residual)
+        residual[row] = shadow[row] = direction[row] = own
+        largest = max(largest, abs(own))
+    product, near = _dot(shadow, residual), tolerance * largest
     for _ in range(most_steps):
-        _step(starts, at, values, pivots, direction, y, image)
+        _step(starts, at, values, direction, y, image, spare)
         alpha = product / _dot(shadow, image)
-        if _advance(x, residual, alpha, y, image, tolerance):
+        is_near = _advance(x, residual, alpha, y, image, near)
+        if is_near and _is_within(starts, at, values, pivots, residual, tolerance):
             return 1
-        _step(starts, at, values, pivots, residual, y, other)
+        _step(starts, at, values, residual, y, other, spare)
         omega = _dot(other, residual) / _dot(other, other)
-        if _advance(x, residual, omega, y, other, tolerance):
+        is_near = _advance(x, residual, omega, y, other, near)
+        if is_near and _is_within(starts, at, values, pivots, residual, tolerance):
             return 1
         before, product = product, _dot(shadow, residual)
         if not abs(product / before / omega) < np.inf:
@@ -84,27 +94,19 @@ def _split(
                 at[1, above], values[1, above] = column, weight
                 above += 1
         starts[0, row + 1], starts[1, row + 1] = below, above
+        for side in range(2 if pivots[row] != 1 else 0):
+            for k in range(starts[side, row], starts[side, row + 1]):
+                values[side, k] /= pivots[row]
 
 
 @Compiled
-def _step(starts: Any, at: Any, values: Any, pivots: Any, vector: Any, y: Any, image: Any) -> None:
-    """Fill in the preconditioned vector y, and its image y - A y."""
-    for row in range(len(y)):
-        total = vector[row]
-        for k in range(starts[0, row], starts[0, row + 1]):
-            total += values[0, k] * y[at[0, k]]
-        image[row], y[row] = total, total * (1 / pivots[row])
+def _step(starts: Any, at: Any, values: Any, vector: Any, y: Any, image: Any, spare: Any) -> None:
+    """Fill in the step y in x that `vector` stands for, and the image of `vector`."""
     for row in range(len(y) - 1, -1, -1):
-        total = image[row]
-        for k in range(starts[1, row], starts[1, row + 1]):
-            total += values[1, k] * y[at[1, k]]
-        y[row] = total * (1 / pivots[row])
-    # `image` already is y without the part of A from the diagonal up.
+        y[row] = vector[row] + _row(starts, at, values, 1, row, y)
     for row in range(len(y)):
-        total = image[row]
-        for k in range(starts[0, row], starts[0, row + 1]):
-            total -= values[0, k] * y[at[0, k]]
-        image[row] = total
+        spare[row] = vector[row] - y[row] + _row(starts, at, values, 0, row, spare)
+        image[row] = y[row] + spare[row]
 
 
 @Compiled
@@ -119,8 +121,34 @@ def _advance(x: Any, residual: Any, length: float, y: Any, image: Any, tolerance
 
 
 @Compiled
-def _dot(one: Any, other: Any) -> float:
+def _is_within(
+    starts: Any, at: Any, values: Any, pivots: Any, residual: Any, tolerance: float
+) -> bool:
+    """Return whether the residual of the given system, not the preconditioned one, is small."""
+    for row in range(len(pivots)):
+        own = pivots[row] * (residual[row] - _row(starts, at, values, 0, row, residual))
+        if not abs(own) <= tolerance:
+            return False
+    return True
+
+
+@Compiled
+def _row(starts: Any, at: Any, values: Any, side: int, row: int, vector: Any) -> float:
+    """Return one entry of L or U times the vector."""
     total = 0.0
-    for k in range(len(one)):
-        total += one[k] * other[k]
+    for k in range(starts[side, row], starts[side, row + 1]):
+        total += values[side, k] * vector[at[side, k]]
     return total
+
+
+@Compiled
+def _dot(one: Any, other: Any) -> float:
+    # Four sums need not wait for each other.
+    a = b = c = d = 0.0
+    whole = len(one) // 4 * 4
+    for k in range(0, whole, 4):
+        a, b = a + one[k] * other[k], b + one[k + 1] * other[k + 1]
+        c, d = c + one[k + 2] * other[k + 2], d + one[k + 3] * other[k + 3]
+    for k in range(whole, len(one)):
+        a += one[k] * other[k]
+    return a + b + c + d

@@ -1,6 +1,8 @@
 """Keep a result for as long as the inputs that it was made from stay the same."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from lifestage.problem import StepInputs
@@ -14,12 +16,14 @@ class Memo(Generic[_T]):
     def __init__(self, size: int = 1) -> None:
         self._size = size
         # Each entry holds on to its inputs, so that their ids stay taken.
-        self._known: dict[tuple[int, ...], tuple[list[Any], _T]] = {}
+        self._known: OrderedDict[tuple[int, ...], tuple[list[Any], _T]] = OrderedDict()
 
     def get(self, inputs: StepInputs, symbols: Sequence[str], make: Callable[[], _T]) -> _T:
         """Return `make()`, which is called only if the input of one of the symbols is new."""
         held = list(map(inputs.get, symbols))
         if (known := self._known.get(key := tuple(map(id, held)))) is None:
-            known = held, make()
-            self._known = dict([*self._known.items(), (key, known)][-self._size :])
+            known = self._known[key] = held, make()
+            if len(self._known) > self._size:
+                with suppress(KeyError):  # Another thread may have been first.
+                    self._known.popitem(last=False)
         return known[1]

@@ -14,7 +14,7 @@ from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginals
-from lifestage.solvers.site import Site
+from lifestage.solvers.site import Site, spread
 
 _DISCOUNT = "<weight of the continuation>"
 _HOWARD_STEPS = 40
@@ -42,7 +42,7 @@ class Reduced:
     def of(self, array: np.ndarray) -> np.ndarray:
         """Return an array on the states as a vector, or as rows if it has one more axis."""
         rest = array.shape[len(self.shape) :]
-        return np.broadcast_to(array[self._part], (*self.shape, *rest)).reshape(self.size, *rest)
+        return spread(array[self._part], (*self.shape, *rest)).reshape(self.size, *rest)
 
     def chosen(self, given: StepInputs, choice: Choice) -> tuple[Points, np.ndarray]:
         """Return each state with each node of its shocks and each option, and their chances."""

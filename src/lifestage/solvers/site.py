@@ -103,3 +103,8 @@ def _joined(parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def spread(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `array` broadcast to `shape`, at no cost if it has that shape."""
+    return array if array.shape == shape else np.broadcast_to(array, shape)

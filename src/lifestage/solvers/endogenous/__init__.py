@@ -7,5 +7,6 @@ a, where the objective is u(c) + W(a). Both c and a are counted from their least
 tests the rest. `continuation` gives W and its slope at fixed savings, `reading` the targets through
 `cells`, and `pinning` spares it what cancels out. `utility` inverts the Euler equation, for a
 single subject only within `windows`. `envelope` picks the best of its solutions, and `method` puts
-these together. `passing` carries slopes through the other stages of a period.
+these together. `lottery` states the result for Newton steps, and `passing` carries slopes through
+the other stages of a period.
 """

@@ -15,7 +15,7 @@ from lifestage.solvers.endogenous.pinning import Pinning
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
 from lifestage.solvers.interface import SolverBuildContext
-from lifestage.solvers.site import take
+from lifestage.solvers.site import spread, take
 
 # The input that holds the amounts of savings.
 SAVINGS_NODES = "<savings nodes>"
@@ -62,15 +62,14 @@ class Continuation:
         """
         pinned = self._pinning.at(inputs)
         [table] = (pinned.kernels if pinned else self._kernels).tabulate([RESULT], inputs, {}, 0)
-        return np.broadcast_to(table, self._rows + self._shape).reshape(-1, *self._shape[-2:])
+        return spread(table, self._rows + self._shape).reshape(-1, *self._shape[-2:])
 
     def at(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
         """Return the same at states that may lie off their grids."""
 
         def table_of(kernels: Kernels, states: Points, count: int) -> np.ndarray:
             [table] = kernels.tabulate([RESULT], inputs, states, count)
-            shape = count, *self._shape
-            return table if table.shape == shape else np.broadcast_to(table, shape).copy()
+            return spread(table, (count, *self._shape))
 
         pinned = self._pinning.at(inputs)
         table = table_of(pinned.kernels if pinned else self._kernels, states, count)

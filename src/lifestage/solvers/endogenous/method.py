@@ -16,6 +16,7 @@ from lifestage.solvers.derived import extended
 from lifestage.solvers.endogenous.conditions import Conditions
 from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuation
 from lifestage.solvers.endogenous.envelope import Curves, Split, upper_envelope
+from lifestage.solvers.endogenous.lottery import fill_lottery
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Names, Roles
 from lifestage.solvers.endogenous.utility import Shape, Utility, safe_exponent
 from lifestage.solvers.endogenous.windows import windows
@@ -308,7 +309,7 @@ class EndogenousGrid:
         best, weights = values[at].reshape(-1, n_smooth), integral_weights(self._integrals, inputs)
         chances = np.ones(best.shape)
         if step.taste_scale is not None:
-            chances = np.nan_to_num(option_probabilities(best, inputs[step.taste_scale]))
+            chances = np.fmax(option_probabilities(best, inputs[step.taste_scale]), 0.0)  # Not NaN.
         chances = chances.reshape(-1, len(weights), n_smooth) * weights[:, None]
         values = mean_of(step, inputs, best, self._integrals)
         return values, at.reshape(len(values), -1), chances.reshape(len(values), -1)
@@ -317,20 +318,14 @@ class EndogenousGrid:
         self, setup: Setup, split: Split, slopes: np.ndarray, at: Any, chances: Any
     ) -> Lottery:
         if at is None:
-            at, chances = np.arange(len(slopes))[:, None], 1.0
-        nodes, lower = setup.inputs[SAVINGS_NODES], np.minimum(split.nodes[at], self._n_nodes - 2)
+            at, chances = np.arange(len(slopes))[:, None], np.ones((len(slopes), 1))
+        shape = len(at), 2 * at.shape[1]
+        lottery = Lottery(np.empty(shape, np.int64), np.empty(shape), np.empty(shape))
         with np.errstate(all="ignore"):
-            share = ((setup.resources - split.consumption)[at] - nodes[lower]) / np.diff(nodes)[
-                lower
-            ]
-            passed = chances * (split.slopes * setup.yields * split.saved)[at] / slopes[:, None]
-            share, within = np.nan_to_num(share), np.nan_to_num(share).clip(0, 1)
-            pairs = [
-                (lower := lower + setup.row[at] * self._n_nodes, lower + 1),
-                (chances * (1 - within), chances * within),
-                (passed * (1 - share), passed * share),
-            ]
-        return Lottery(*(self._laid_out(np.hstack(pair)) for pair in pairs))
+            saved, passed = setup.resources - split.consumption, split.slopes * setup.yields
+            problems = setup.row, split.nodes, saved, passed * split.saved
+        fill_lottery(setup.inputs[SAVINGS_NODES], *problems, slopes, at, chances, *lottery)
+        return Lottery(*map(self._laid_out, lottery))
 
     def _laid_out(self, flat: np.ndarray) -> np.ndarray:
         """Return an array on the Step's states, with the size 1 where it does not vary."""
