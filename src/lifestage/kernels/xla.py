@@ -256,17 +256,18 @@ class _Evaluation:
 
     def _reduce(self, node: Node, args: list[Array]) -> Array:
         over: dict[str, Any] = {"axis": self.axes[node.attr], "keepdims": True}
-        *args, _ = jnp.broadcast_arrays(*args[:4], self.positions[node.attr])
-        if node.op == "sum":
-            return args[0].sum(**over)
-        if node.op == "logsum":
-            top = _maximum(args[0], over)
-            total = jnp.exp(args[0] - top).sum(**over)
+        along = self.positions[node.attr]
+        if node.op in ("sum", "logsum"):
+            terms, _ = jnp.broadcast_arrays(args[0], along)
+            if node.op == "sum":
+                return terms.sum(**over)
+            top = _maximum(terms, over["axis"])
+            total = jnp.exp(terms - top).sum(**over)
             return jnp.where(jnp.isinf(top), top, top + jnp.log(total))
-        value, allowed, exists, key = args
-        feasible = allowed & exists
+        value, allowed, exists, key = args[:4]
+        feasible, _ = jnp.broadcast_arrays(allowed & exists, along)
         q = jnp.where(feasible, value, -jnp.inf)
-        best = _maximum(q, over)
+        best = _maximum(q, over["axis"])
         self.by_products["found", node] = feasible.any(**over)
         self.by_products["key", node] = jnp.where(feasible & (q == best), key, NO_KEY).min(**over)
         return best
@@ -290,6 +291,7 @@ class _Evaluation:
         return [result.reshape(*shape, -1) for result in results]
 
 
-def _maximum(values: Array, over: dict[str, Any]) -> Array:
-    # Some of XLA's vectorised maxima drop NaN.
-    return jnp.where(jnp.isnan(values).any(**over), jnp.nan, values.max(**over))
+def _maximum(values: Array, axis: int) -> Array:
+    # Some of XLA's own vectorised maxima drop NaN.
+    top = lax.reduce(values, -np.inf, lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b), [axis])
+    return jnp.expand_dims(top, axis)
