@@ -1,6 +1,6 @@
 """Compare JAX's derivatives with central differences of ordinary solves."""
 
-from functools import partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,25 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 # These functions run once, so the time goes into compiling them.
-quick_jit = partial(
-    jax.jit,
-    compiler_options={
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-    },
-)
+QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def quick_jit(func, **options):
+    return jax.jit(func, compiler_options=dict(filter(is_known, QUICK.items())), **options)
+
+
+@cache
+def is_known(option):
+    """Return whether this version of XLA has the option."""
+    try:
+        jax.jit(jnp.negative, compiler_options=dict([option]))(1.0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def finite_mean(values):
