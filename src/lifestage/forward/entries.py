@@ -1,6 +1,6 @@
 """Read states and ages as users give them: numbers, codes or labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -20,6 +20,19 @@ def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return numbers, ~np.isfinite(numbers)
     valid = (numbers >= 0) & (numbers < axis.size) & (numbers == np.floor(numbers))
     return np.where(valid, numbers, 0).astype(np.int64), ~valid
+
+
+def read_labelled(values: Mapping[str, float], numbers: np.ndarray) -> np.ndarray:
+    """Return for each number the labelled value that it is, up to rounding, or else NaN."""
+    known = np.array([*values.values()], dtype=np.float64)
+    nearest = known[np.abs(numbers[:, None] - known).argmin(axis=1)]
+    return np.where(np.isclose(numbers, nearest, rtol=1e-6, atol=1e-12), nearest, np.nan)
+
+
+def advise_labelled(values: Mapping[str, float]) -> str:
+    """Return a sentence on what to give for a state whose values have labels."""
+    pairs = [f"{label!r} ({value:g})" for label, value in values.items()]
+    return f"Give a label or its value: {_abridged(pairs)}."
 
 
 def read_ages(ages: Sequence[float], entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

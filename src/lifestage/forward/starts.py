@@ -40,6 +40,7 @@ def read_starts(
     *,
     regime: str | None = None,
     others: tuple[str, ...] = (),
+    labelled: Mapping[str, Any] | None = None,
 ) -> Starts:
     """Return the subjects who start at each period and regime, numbered in row order.
 
@@ -50,6 +51,7 @@ def read_starts(
         on_fault: Handles unknown keys of a mapping. None skips that check.
         regime: Where all start if the table does not say. For a file, the only possible one.
         others: Further columns that the caller reads.
+        labelled: As in `Run`.
     """
     table = starts_table(initial_conditions)
     keys = ["regime_id", "regime_name"] if table.is_mapping else ["regime_name", "regime_id"]
@@ -77,6 +79,9 @@ def read_starts(
         axes = [axis for axis in phases.move.states if axis.name not in drawn]
         table.require([axis.name for axis in axes], f"which regime {name!r} has as states")
         for axis in axes:
+            if values := (labelled or {}).get(name, {}).get(axis.name):
+                states[axis.name] = table.labelled(axis.name, values, subjects)
+                continue
             # Where codes differ between regimes, a table must spell them out.
             differ = any(x == axis.name and labels != axis.labels for x, labels in known)
             codes = table.is_mapping or not (differ and axis.labels)

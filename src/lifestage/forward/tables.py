@@ -15,7 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
+from lifestage.forward.entries import (
+    advise,
+    advise_labelled,
+    read_ages,
+    read_entries,
+    read_labelled,
+    show_ages,
+    show_entry,
+)
 from lifestage.problem import Axis
 from lifestage.spaces.spelling import did_you_mean
 
@@ -159,6 +167,17 @@ class Table:
     def numbers(self, name: str, rows: Any = _ALL) -> np.ndarray:
         """Return a column of finite numbers."""
         return self.column(Axis(name, 0, points=name), rows)
+
+    def labelled(self, name: str, values: Mapping[str, float], rows: Any = _ALL) -> np.ndarray:
+        """Return a variable whose `values` have labels, and which may be given as either."""
+        axis = Axis(name, len(values), labels=tuple(values))
+        codes, wrong = read_entries(axis, self._decoded(name, rows, tuple(values)))
+        numbers = _floats(self._decoded(name, rows, ()))
+        is_label = np.isnan(numbers) & ~wrong
+        found = np.where(is_label, np.take([*values.values()], codes), numbers)
+        found = read_labelled(values, found)
+        self._refuse(name, rows, np.isnan(found), lambda _: advise_labelled(values))
+        return found
 
     def periods(self, ages: Sequence[float], name: str = "age") -> np.ndarray:
         """Return the period of each row's age."""

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifestage.forward.entries import advise, read_ages, read_entries, show_ages, show_entry
+from lifestage.forward.entries import (
+    advise,
+    advise_labelled,
+    read_ages,
+    read_entries,
+    read_labelled,
+    show_ages,
+    show_entry,
+)
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
@@ -96,6 +104,22 @@ def read_query(
             )
         points[axis.name] = spread(axis.name, values)
     return Query(regime, first, shape, spread("age", periods), points)
+
+
+def with_values(
+    states: Mapping[str, Any], labelled: Mapping[str, Mapping[str, float]]
+) -> dict[str, Any]:
+    """Return the states, with the value of each label where the values are no codes."""
+    found = dict(states)
+    for name in (x for x in labelled if x in states and not is_traced(states[x])):
+        values, entries = labelled[name], np.asarray(states[name], dtype=object)
+        numbers = np.array([values.get(x, x) for x in entries.ravel()], dtype=object)
+        numbers = read_labelled(values, read_entries(Axis(name, 0, points=name), numbers)[0])
+        if (wrong := np.isnan(numbers)).any():
+            entry = show_entry(entries.flat[wrong.argmax()])
+            raise ValueError(f"{name}={entry} is not valid. {advise_labelled(values)}")
+        found[name] = numbers.reshape(entries.shape)
+    return found
 
 
 def read_periods(

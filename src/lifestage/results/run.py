@@ -1,7 +1,7 @@
 """What a front end hands over for one call: its Problem, with one set of parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from lifestage.problem import Inputs
@@ -21,6 +21,7 @@ class Run:
         targets: `[regime][name]` is the symbol of a function or constraint in the regime's
             `move` Step. Regimes are in declaration order.
         distributed: The states whose grids a solve shares out over devices.
+        labelled: `[regime][state][label]` is a value, for labelled states that are no codes.
     """
 
     engine: Engine
@@ -30,3 +31,4 @@ class Run:
     flat_params: Mapping[str, Mapping[str, Any]]
     targets: Mapping[str, Mapping[str, str]]
     distributed: tuple[str, ...] = ()
+    labelled: Mapping[str, Mapping[str, Mapping[str, float]]] = field(default_factory=dict)

@@ -18,7 +18,7 @@ from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath
 from lifestage.results.grids import Grids
 from lifestage.results.policies import GridPolicy, empty_actions
-from lifestage.results.queries import Query, read_periods, read_query, read_regime
+from lifestage.results.queries import Query, read_periods, read_query, read_regime, with_values
 from lifestage.solvers.choices import actions_of, best_option, log_sum, option_probabilities
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
@@ -411,6 +411,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
                 "This solution has further axes, as jax.vmap and jax.jacfwd give it. Look states "
                 "up inside the function that you pass to them."
             )
+        if self._run is not None:
+            states = with_values(states, self._run.labelled.get(regime, {}))
         return read_query(self._grids, self._ages, regime, age, states, needs_shocks=needs_shocks)
 
     def _locate(

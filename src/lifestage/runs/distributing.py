@@ -11,7 +11,6 @@ from lifestage.forward.choosers import Solved
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.forward.starts import read_starts, sole_regime, starts_table
-from lifestage.problem import Problem
 from lifestage.results.distribution import Distribution
 from lifestage.results.log import Log
 from lifestage.results.run import Run
@@ -34,8 +33,8 @@ def run_distribution(
     dtype: Any = None,
 ) -> Distribution:
     """Move mass, solving first if need be. The arguments are those of `Model.distribution`."""
-    problem, log = run.engine.problem, Log(log_level)
-    starts = weighted_starts(problem, initial_conditions, weights, log)
+    log = Log(log_level)
+    starts = weighted_starts(run, initial_conditions, weights, log)
     if solution is not None and initial_values is not None:
         raise InvalidParamsError("With a `solution` nothing is solved. Leave initial_values out.")
     is_own = solution is None
@@ -90,9 +89,10 @@ def _cohorts(
 
 
 def weighted_starts(
-    problem: Problem, initial_conditions: Any, weights: Any, log: Log
+    run: Run, initial_conditions: Any, weights: Any, log: Log
 ) -> tuple[Starts, np.ndarray] | None:
     """Return the starting subjects and the weight of each, or None if a model needs none."""
+    problem = run.engine.problem
     if initial_conditions is None:
         if problem.horizon and weights is None:
             return None
@@ -104,5 +104,10 @@ def weighted_starts(
     others = (weights,) if isinstance(weights, str) else ()
     mass = table.weights(weights)
     return read_starts(
-        problem, table, log.on_fault, regime=sole_regime(problem), others=others
+        problem,
+        table,
+        log.on_fault,
+        regime=sole_regime(problem),
+        others=others,
+        labelled=run.labelled,
     ), mass

@@ -173,6 +173,7 @@ class StageModel(Solvable):
             targets={
                 alias: draft.reported for alias, draft in drafts.items() if alias in self._models
             },
+            labelled=translation.labelled(),
         )
 
     @gathering()

@@ -75,6 +75,10 @@ class Dimension:
     labels: tuple[str, ...] | None = None
     shock: str | None = None
 
+    def labelled(self) -> dict[str, float]:
+        """Return the value of each label."""
+        return dict(zip(self.labels, self.nodes.tolist(), strict=True)) if self.labels else {}
+
     def index_of(self, value: Any) -> Any:
         """Return the position of the nearest node, or of the very node or label if discrete."""
         points = np.asarray(value)

@@ -27,7 +27,7 @@ from lifestage.stages.solving.decision import Decision, Destination
 from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft, arrival_step, value_step
-from lifestage.stages.solving.symbols import interpolation_of
+from lifestage.stages.solving.symbols import has_codes, interpolation_of
 from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import Space
@@ -163,6 +163,18 @@ class Translation:
             constants = self.drafts[t][step].symbols.constants
             own |= {name: self.inputs[t][step][symbol] for symbol, (_, name) in constants.items()}
         return found
+
+    def labelled(self) -> dict[str, dict[str, dict[str, float]]]:
+        """Return the value of each label, by Step and state, where the values are no codes."""
+        return {
+            part.alias + suffix: {
+                name: axis.labelled()
+                for name, axis in self.stage(part).scope.space(perch).axes.items()
+                if axis.labels and not has_codes(axis)
+            }
+            for part in self._parts
+            for perch, suffix in (("arvl", ARRIVAL), ("dcsn", ""))
+        }
 
     def method_name(self, alias: str) -> str:
         """Return the name of the method that solves a stage's choice."""
