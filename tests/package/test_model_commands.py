@@ -84,6 +84,15 @@ def test_params_then_set_adjust_a_model(run, name, text):
     assert top_value() == 2.5
 
 
+def test_set_takes_numbers_in_a_list_as_people_type_them(run):
+    Path("listed.yml").write_text("parameters: {z: [0, 0]}\nproblem: {reward: 'z[0] + z[1]'}")
+    assert (
+        run("solve pie.yml --out out --overlay listed.yml --set z=[.5,1.] --set beta=1").exit_code
+        == 0
+    )
+    assert top_value() == 3
+
+
 def test_earlier_results_stay_unless_told_otherwise(run):
     Path("longer.yml").write_text("problem: {horizon: 3}")
     assert run("solve pie.yml --out out").exit_code == 0
@@ -137,7 +146,8 @@ def test_a_target_is_told_from_a_regime_and_subjects_need_no_start(run):
         ("check pie.yml --set betta=1", "Did you mean 'beta'"),
         ("check pie.yml --set beta", "name=value"),
         ("check pie.yml --set beta=0,9", "decimal comma"),
-        ("check pie.yml --set beta=high", "needs a number"),
+        ("check pie.yml --set beta=high", "given parameters, `beta`: `beta` needs a number"),
+        ("check pie.yml --params empty.toml", "empty.toml is empty"),
         ("check pie.yml --params pie.txt", ".toml"),
         ("check empty.py:model --overlay pie.yml", "--overlay is for model files"),
         ("solve pie.yml --out pie.yml/out", "no folder"),
@@ -147,6 +157,7 @@ def test_a_target_is_told_from_a_regime_and_subjects_need_no_start(run):
 )
 def test_bad_input_gets_one_message_and_status_two(run, line, words):
     Path("empty.py").touch()
+    Path("empty.toml").touch()
     Path("broken.py").write_text("model = Modle()")
     done = run(line)
     assert (done.exit_code, len(re.findall(r"\bError: ", done.output))) == (2, 1), done.output

@@ -80,6 +80,8 @@ def _read_params(path: Path) -> Mapping[str, Any]:
     try:
         data = path.read_bytes()
         text = data.decode(json.detect_encoding(data))
+        if not text.strip():
+            raise InvalidParamsError(f"{path} is empty. Write the parameters into it.")
         found = (
             json.loads(text, object_pairs_hook=_once) if kind == ".json" else tomllib.loads(text)
         )
@@ -104,6 +106,8 @@ def _value(name: str, text: str) -> Any:
         raise InvalidParamsError(f"--set {name}={text} has a decimal comma. Write a decimal point.")
     if (number := number_in(text)) is not None:
         return number
+    if text.startswith("["):  # JSON has neither .5 nor 1.
+        text = re.sub(r"(?<=\d)\.(?!\d)", ".0", re.sub(r"(?<!\w)\.(?=\d)", "0.", text))
     try:
         return json.loads(text.lower() if text in ("True", "False") else text)
     except ValueError:

@@ -22,7 +22,16 @@ from lifestage.stages.perches import interpolation, make_space
 from lifestage.stages.references import SCOPES, Found, Names
 from lifestage.stages.shocks import Shock, make_shock
 from lifestage.stages.state_space import Space, perch_name
-from lifestage.stages.tree import Place, Section, names_at, place_of, section_at, subset
+from lifestage.stages.tree import (
+    Place,
+    Section,
+    Source,
+    names_at,
+    place_of,
+    put,
+    section_at,
+    subset,
+)
 
 if TYPE_CHECKING:
     from lifestage.stages.representation import FunctionalProblem
@@ -278,5 +287,5 @@ def _overridden(scopes: tuple[Section, ...], overrides: Mapping[str, Any]) -> tu
     methods, settings, parameters = scopes[0], *(subset(s, s) for s in scopes[1:])
     for name, value in overrides.items():
         for section in [s for s in (settings, parameters) if name in s] or [parameters]:
-            section[name] = value
+            put(section, name, value, Place(Source("The given parameters"), keys=(name,)))
     return methods, settings, parameters
