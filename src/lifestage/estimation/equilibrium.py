@@ -19,6 +19,7 @@ from lifestage.results.log import Log
 from lifestage.results.solution import Solution
 
 _METHODS = ("hybr", "lm", "broyden1", "broyden2", "anderson", "krylov", "df-sane")
+_EMPTY = inspect.Parameter.empty
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def equilibrium(
     """Find the unknowns at which all conditions are zero, or raise `ConvergenceError`.
 
     The functions take their arguments by name: an unknown and, for a condition, also
-    `distribution`, `solution`, `params` or a parameter at the top level of `params`.
+    `distribution`, `solution`, `params`, or a parameter in a model file or atop `params`.
 
     Args:
         model: A stationary model, or a life cycle whose ages are overlapping generations.
@@ -243,7 +244,14 @@ class _Market:
                     f"distribution.mean('assets') - 3`, or a dict or list of such, not "
                     f"{condition!r:.60}."
                 )
-            return _call(condition, known, ("distribution", "params"))
+            # A model file has parameters of its own. One argument is left for the distribution.
+            arguments = inspect.signature(condition).parameters
+            names = [x for x in arguments if x not in known and arguments[x].default is _EMPTY]
+            if not {"distribution", "dist", "solution"} & arguments.keys():
+                names = names[1:]
+            find = own_value(self.model, known["params"])
+            own = {name: value for name in names if (value := find((name,))) is not None}
+            return _call(condition, {**own, **known}, ("distribution", "params"))
 
         if isinstance(self.conditions, Mapping):
             return {name: value(condition) for name, condition in self.conditions.items()}

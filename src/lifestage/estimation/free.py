@@ -232,11 +232,9 @@ def own_value(model: Any, params: Any) -> Callable[[Keys], Any]:
 
     def find(path: Keys) -> Any:
         try:
-            flat = model._run(params, None, "off").flat_params
+            return model._own_value(path[-1], params)
         except InvalidParamsError:
             return None
-        names = ((key.split("__")[-1], x) for own in flat.values() for key, x in own.items())
-        return next((value for name, value in names if name == path[-1]), None)
 
     return find
 

@@ -48,7 +48,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     It is a pytree. While JAX traces it or the states, those three give JAX arrays.
     """
 
-    # What was solved, and in how long. A loaded or traced solution has neither.
+    # What was solved, and in how long. Both are lost in a file, and in JAX's copies.
     _run: "Run | None" = None
     _seconds: float | None = None
 

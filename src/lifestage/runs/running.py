@@ -198,7 +198,9 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
         return Results(known.inputs, found._values, found._marginals, found._convergence)
 
     found = traced_solve(run.engine, run.inputs, solve, params, start)
-    return Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
+    solution = Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
+    solution._run = replace(run, params=params)
+    return solution
 
 
 def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:

@@ -235,6 +235,12 @@ class Solvable:
         """Return the text of `describe()`, for these parameters if they bear on it."""
         raise NotImplementedError
 
+    def _own_value(self, name: str, params: Any) -> Any:
+        """Return the value that the model itself gives a parameter, or None."""
+        flat = self._run(params, None, "off").flat_params
+        names = ((key.split("__")[-1], x) for own in flat.values() for key, x in own.items())
+        return next((value for key, value in names if key == name), None)
+
     def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
         """Return the arguments of `simulate` that say who starts where."""
         if initial_conditions is None or n_subjects is not None:

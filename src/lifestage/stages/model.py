@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifestage.exceptions import InvalidParamsError, ModelFileError
+from lifestage.exceptions import InvalidParamsError, ModelFileError, NoDerivativeError
 from lifestage.problem import Inputs, Problem
 from lifestage.results.distribution import Distribution
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
+from lifestage.results.solution import Solution
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
 from lifestage.solvers.memory import check_panel
 from lifestage.stages.notes import gathering
@@ -21,7 +22,7 @@ from lifestage.stages.solving.assembly import Assembly, read_model
 from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.description import describe
 from lifestage.stages.solving.exits import exits_of
-from lifestage.stages.solving.parameters import overrides_of, traced_inputs
+from lifestage.stages.solving.parameters import overrides_of, sources_of, traced_inputs
 from lifestage.stages.solving.starts import initial_state, placed_table
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Part, Translation
@@ -56,6 +57,7 @@ class StageModel(Solvable):
     """What `load` returns. In its results, a stage's alias stands for the regime.
 
     In every call, `params` maps names of parameters or settings to values that replace the files'.
+    A call with a `solution` and no `params` takes those that were solved for.
     """
 
     def __init__(self, assembly: Assembly) -> None:
@@ -124,6 +126,7 @@ class StageModel(Solvable):
         """
         if n_subjects is not None and initial_conditions is not None:
             raise InvalidParamsError("initial_conditions has a row per subject. Drop n_subjects.")
+        options = _with_solved_params(options)
         count = _N_SUBJECTS if n_subjects is None else n_subjects
         if not (is_integer(count) and count > 0):
             raise InvalidParamsError(f"n_subjects must be a positive integer, not {count!r}.")
@@ -136,6 +139,7 @@ class StageModel(Solvable):
 
     def distribution(self, *, initial_conditions: Any = None, **options: Any) -> Distribution:
         """Move mass over the grids, from `initial` by default. See `Model.distribution`."""
+        options = _with_solved_params(options)
         params = options.get("params")
         has_start = initial_conditions is not None or block_with("initial", self._models).get(
             "initial"
@@ -151,6 +155,11 @@ class StageModel(Solvable):
     def _description_at(self, params: Any) -> str:
         return self.describe(params=params)
 
+    def _own_value(self, name: str, params: Any) -> Any:
+        overrides = overrides_of(params, self._models)[0]
+        scopes = (Scope(model, overrides) for model in self._models.values())
+        return next((scope.constant(name) for scope in scopes if scope.has(name)), None)
+
     def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
         return {"initial_conditions": initial_conditions, "n_subjects": n_subjects}
 
@@ -163,16 +172,13 @@ class StageModel(Solvable):
             inputs = traced_inputs(
                 translation, traced, lambda x: self._translate(plain | x, backend)
             )
-        drafts = {name: draft for active in translation.drafts for name, draft in active.items()}
         return Run(
             engine=translation.engine,
             inputs=inputs,
             model=self,
             params=params or {},
             flat_params=translation.parameters(),
-            targets={
-                alias: draft.reported for alias, draft in drafts.items() if alias in self._models
-            },
+            targets=translation.targets(),
             labelled=translation.labelled(),
         )
 
@@ -205,14 +211,28 @@ class StageModel(Solvable):
         )
 
     def _starts(self, given: Any, params: Any, count: int) -> Any:
-        models, overrides = self._models, overrides_of(params, self._models)[0]
+        models, (overrides, traced) = self._models, overrides_of(params, self._models)
         alias = reached(models, wire(models, self._assembly.connections, overrides))[0][0]
         entry = Statement(alias, models[alias], overrides, is_lone=len(models) == 1)
         if given is None:
             state = initial_state(entry, models, "Give initial conditions")
+            if read := sorted(traced.keys() & sources_of(entry.fixed, entry.model)):
+                raise NoDerivativeError(
+                    f"`initial` reads `{read[0]}`, but JAX cannot trace where subjects start. "
+                    "Take differences in that parameter, or give initial_conditions."
+                )
             given = {name: np.full(count, value) for name, value in {**state, "age": 0}.items()}
         return placed_table(given, entry)
 
     def _log_level(self, given: str | None) -> str | None:
         debugs = any(Scope(x).flag(x.settings, "debug", False) for x in self._models.values())
         return "debug" if given is None and debugs else given
+
+
+def _with_solved_params(options: dict[str, Any]) -> dict[str, Any]:
+    """Return a call's options, with the `params` of its solution if it has none itself."""
+    solution = options.get("solution", options.get("period_to_regime_to_V_arr"))
+    run = solution._run if isinstance(solution, Solution) else None
+    if options.get("params") is None and run and isinstance(run.model, StageModel):
+        return options | {"params": run.params}
+    return options

@@ -1,6 +1,6 @@
 """The Step of a stage's choice."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, reduce
 from typing import Any, NamedTuple
@@ -102,6 +102,7 @@ class Decision:
         for name in {name for _, name in symbols.constants.values()} & stage.controls.keys():
             text = f"`{name}` is a control, but a function reads the parameter of that name."
             note(stage.controls[name].place, f"{text} List it in the function's `inputs`.")
+        functions = dict(self._functions())
         step = Step(
             stage.alias,
             self._states,
@@ -112,7 +113,29 @@ class Decision:
             targets,
         )
         methods = tuple(to.interpolation for to in destinations)
-        return Draft(step, symbols, methods, self._limits, reported)
+        return Draft(step, symbols, methods, self._limits, reported, functions)
+
+    def _functions(self) -> Iterator[tuple[str, str]]:
+        """Yield the name and the symbol of each function of the decision states and controls."""
+        stage = self._stage
+        # One Step serves all periods of an infinite horizon, which therefore has no `t`.
+        known = [x for x in stage.variables if x not in stage.time or len(self._times) > 1]
+        # The functions of the arrival read other variables, even where the names are the same.
+        arrival = stage.model.movers.get("arvl_to_dcsn")
+        for name in stage.scope.library.holders:
+            if arrival is not None and name in arrival.listed:
+                continue
+            with suppress(ModelFileError):  # Real files have functions with dead references.
+                outputs = stage.scope.function(name, stage.variables)
+                for output, formula in outputs.items():
+                    term = Term(
+                        name if len(outputs) == 1 else f"{name}_{output}", formula, stage.scope
+                    )
+                    if not term.unknown(known):
+                        yield (
+                            term.label,
+                            self._symbols.define(f"<function {term.label}>", term, str),
+                        )
 
     def _may_vanish(self, discount: Term) -> bool:
         """Return whether the discount factor may be zero. The planner does better without that."""

@@ -1,6 +1,6 @@
 """The `params` of a call, as values that override those in the files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,9 @@ from lifestage.exceptions import InvalidParamsError, PyLCMError
 from lifestage.problem import Inputs
 from lifestage.spaces.arguments import without_shares
 from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.building import words_in
+from lifestage.stages.references import written
+from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving.block import Models
 from lifestage.stages.solving.translation import Translation
 
@@ -47,6 +50,20 @@ def overrides_of(params: Any, models: Models) -> tuple[dict[str, Any], dict[str,
         else:
             plain[name] = np.asarray(value)[()] if isinstance(value, jax.Array) else value
     return plain, traced
+
+
+def sources_of(names: Collection[str], model: FunctionalProblem) -> set[str]:
+    """Return some parameters or settings, and all that they refer to."""
+    found, blocks = set(names), [getattr(model, block) for block in _BLOCKS]
+    while new := {
+        word
+        for block in blocks
+        for name in found & block.keys()
+        for word in words_in(written(block, name))
+        if word not in found
+    }:
+        found |= new
+    return found
 
 
 def traced_inputs(

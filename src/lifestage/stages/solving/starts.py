@@ -33,7 +33,7 @@ def initial_state(entry: Statement, models: Models, otherwise: str) -> dict[str,
         if given[name] in (axis.labels or ()):
             state[name] = float(axis.nodes[axis.index_of(given[name])])
             continue
-        value = entry.term(given, name, ()).at({})
+        value = entry.number(entry.term(given, name, ()), {})
         if np.ndim(value) or not np.isfinite(value):
             raise place_of(given, name).error(f"`{name}` must start at one number. Give one.")
         state[name] = float(axis.nodes[axis.index_of(value)] if axis.labels else value)

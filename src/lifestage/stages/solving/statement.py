@@ -175,6 +175,8 @@ class Statement:
         text, place = section.get(key), place_of(section, key)
         if text is None and default is None:
             raise place.error(f"`{key}` has no value. Add `{key}: ...` here.")
+        if text is None and key in section:
+            note(place, f"`{key}` has no value, so it is {default:g}.")
         term = Term(
             key, self.scope.formula(default if text is None else text, place, variables), self.scope
         )

@@ -23,6 +23,7 @@ class Draft(NamedTuple):
     Attributes:
         limits: The symbols of the least and the greatest value of each control that has such.
         reported: The symbols of further columns for a panel.
+        functions: Likewise, of the files' functions.
     """
 
     step: Step
@@ -30,6 +31,7 @@ class Draft(NamedTuple):
     methods: tuple[Interpolation, ...] = ()
     limits: dict[str, tuple[str, str]] = {}  # noqa: RUF012
     reported: dict[str, str] = {}  # noqa: RUF012
+    functions: dict[str, str] = {}  # noqa: RUF012
 
 
 def value_step(

@@ -35,6 +35,7 @@ from lifestage.stages.tree import place_of
 
 # How the names of Steps begin that hold a value, and are no stage.
 _ENDS = ("<the end>", "<terminal ", "<after ")
+_COLUMNS = ("reward", "value", "age", "period", "subject_id", "regime_name")
 
 
 class Part(NamedTuple):
@@ -163,6 +164,17 @@ class Translation:
             constants = self.drafts[t][step].symbols.constants
             own |= {name: self.inputs[t][step][symbol] for symbol, (_, name) in constants.items()}
         return found
+
+    def targets(self) -> dict[str, dict[str, str]]:
+        """Return the symbols of each stage's further columns. No function hides a variable."""
+        drafts = {
+            x: now[x] for now, own in zip(self.drafts, self._periods, strict=True) for x in own
+        }
+        taken = {*_COLUMNS, *(x for part in self._parts for x in self.stage(part).visible)}
+        return {
+            alias: draft.reported | {k: x for k, x in draft.functions.items() if k not in taken}
+            for alias, draft in drafts.items()
+        }
 
     def labelled(self) -> dict[str, dict[str, dict[str, float]]]:
         """Return the value of each label, by Step and state, where the values are no codes."""
@@ -341,9 +353,8 @@ class Translation:
 
     def _is_timed(self, draft: Draft) -> bool:
         step = draft.step
-        read = step.upstream(
-            [step.objective, *step.constraints, *step.motion, *draft.reported.values()]
-        )
+        columns = *draft.reported.values(), *draft.functions.values()
+        read = step.upstream([step.objective, *step.constraints, *step.motion, *columns])
         is_timed = PERIOD in read and all(
             axis.name != PERIOD for axis in step.observed + step.actions
         )
