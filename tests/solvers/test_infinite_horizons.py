@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from saver_models import labels, line
 
 import lifestage as ls
-from lifestage.examples import bus_engines, growth
+from lifestage.examples import bus_engines, cake_eating, growth
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, SolverError
 
 WAGES = np.linspace(1, 5, 9)
@@ -82,6 +82,50 @@ def test_steady_growth_is_given_up_long_before_it_overflows():
     with pytest.raises(ConvergenceError, match="explode") as caught:
         job_search(method="value_iteration").solve(params={"discount_factor": 1.2})
     assert caught.value.residual < 1e15
+
+
+def cake(method, n_points):
+    return ls.Model(
+        regimes=dict(cake_eating.build(n_years=None, n_points=n_points).user_regimes),
+        ages=ls.InfiniteHorizon(method=method, max_iterations=3000),
+        regime_id_class=cake_eating.Status,
+    )
+
+
+@pytest.mark.parametrize(
+    ("beta", "gross", "gamma"), [(0.96, 0.8, 1), (0.9, 0.95, 2), (0.7, 0.95, 6), (0.99, 0.9, 0.2)]
+)
+@pytest.mark.parametrize("n_points", [20, 500])
+def test_rounding_does_not_build_up_below_the_grid_as_a_cake_shrinks(beta, gross, gamma, n_points):
+    params = {"discount_factor": beta, "gross_return": gross, "risk_aversion": gamma}
+    share = 1 - (beta * gross ** (1 - gamma)) ** (1 / gamma)
+    solution = cake("value_iteration", n_points).solve(params=params)
+    assert solution.policy(cake=10.0)["consumption"] == pytest.approx(10 * share, rel=1e-6)
+
+
+def test_a_cake_without_a_finite_value_gets_none():
+    params = {"discount_factor": 0.96, "gross_return": 0.9, "risk_aversion": 2.0}
+    with pytest.raises(ConvergenceError, match="explode"):
+        cake(None, 50).solve(params=params)
+
+
+def test_a_value_of_minus_infinity_everywhere_warns():
+    eating = ls.Regime(
+        transition=lambda: 0,
+        states={"m": line(0, 4, 5)},
+        actions={"c": line(1, 4, 4)},
+        state_transitions={"m": lambda m, c: m - c},
+        functions={"utility": lambda c: jnp.log(c)},
+        constraints={"budget": lambda c, m: c <= m},
+    )
+    done = ls.Regime(transition=None, functions={"utility": lambda: 0.0})
+    model = ls.Model(
+        regimes={"eating": eating, "done": done},
+        ages=ls.InfiniteHorizon(),
+        regime_id_class=cake_eating.Status,
+    )
+    with pytest.warns(UserWarning, match="minus infinity at every state"):
+        model.solve(params={"discount_factor": 0.9})
 
 
 def recursive(method):

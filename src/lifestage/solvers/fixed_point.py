@@ -117,7 +117,8 @@ def solve_stationary(
         if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
-            if stated and all((array == -inf).all() for array in now.values.values()):
+            going_on = [now.values[step.name] for step in sweeper.steps if step.targets]
+            if going_on and all((array == -inf).all() for array in going_on):
                 warnings.warn(_ALL_INFEASIBLE, stacklevel=2)
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual

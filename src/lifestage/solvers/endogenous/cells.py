@@ -104,6 +104,10 @@ def _fill(
                 line = upper - lower
             else:
                 anchor = i if k == 0 and not is_open else i + 1
+                # A line that all but meets the origin is made to. Rounding would act as a tiny
+                # income or debt, which grows from period to period if the return is negative.
+                if k == 0 and abs(start * width - rise * nodes[0]) < 1e-13 * start * nodes[1]:
+                    rise = start * width / nodes[0]
                 if is_inside and not is_open:
                     shape = (upper - lower) / (integrals[i + 1] - integrals[i])
                 else:
