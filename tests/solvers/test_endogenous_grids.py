@@ -152,6 +152,43 @@ def test_a_grid_that_starts_above_subsistence_needs_no_constraint(felicity):
     assert solution.value(m=3.0) == pytest.approx(2 * float(felicity(1.6)), abs=1e-9)
 
 
+def test_a_withdrawal_may_be_negative_as_on_its_grid():
+    """With an income of 3 in each period, a fifth of all there is gets eaten in the first."""
+    model = saver(
+        ls.EGM(),
+        actions={"c": line(-2.9, 6, 37)},
+        state_transitions={"m": lambda m, c: m - c},
+        states={"m": line(0, 8, 200)},
+        **utility(lambda c, age: jnp.where(age == 0, 1, 4) * jnp.log(3 + c)),
+    )
+    solution = model.solve(params=PATIENT)
+    assert_allclose(solution.policy(m=[0.5, 4.0])["c"], [-1.7, -1.0], atol=1e-9)
+    assert solution.value(m=4.0) == pytest.approx(np.log(2) + 4 * np.log(8), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "felicity",
+    [jnp.log, lambda c: -1 / c, lambda c: -(c**-2.0), lambda c: jnp.where(c < 0, -99, c**0.5)],
+)
+def test_consumption_stops_at_zero_where_utility_does(felicity):
+    model = saver(ls.EGM(), actions={"c": line(-1, 6, 37)}, **utility(lambda c: felicity(c)))
+    assert_allclose(model.solve(params=PATIENT).policy(m=[0.5, 3.0])["c"], [0.5, 2.0], atol=1e-9)
+
+
+def test_a_nan_discount_factor_is_named():
+    with pytest.raises(SolverError, match="parameter 'discount_factor' of 'H' holds NaN"):
+        saver(ls.EGM()).solve(params={"discount_factor": np.nan})
+
+
+@pytest.mark.parametrize(
+    "bent", [lambda x: jnp.where(x < 0, 2, 1) * x, lambda x: jnp.minimum(x, 50), jnp.floor]
+)
+def test_an_aggregator_that_bends_anywhere_is_refused(bent):
+    functions = {"utility": lambda c: jnp.log(c), "H": lambda utility, CE: utility + bent(CE)}
+    with pytest.raises(SolverError, match="'H' is not utility plus a multiple"):
+        saver(ls.EGM(), functions=functions).solve()
+
+
 def utility(function):
     return {"functions": {"utility": function}}
 

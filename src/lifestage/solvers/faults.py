@@ -112,7 +112,7 @@ def _blame(scope: Scope, symbol: str) -> tuple[str, str]:
         keyword: scope.inputs[name] if name in scope.inputs else scope[name]
         for keyword, name in function.args.items()
     }
-    tainted = [keyword for keyword, value in arguments.items() if _has_nan(value)]
+    tainted = [keyword for keyword, value in arguments.items() if has_nan(value)]
     for keyword in tainted:
         if function.args[keyword] not in scope.inputs:
             return _blame(scope, function.args[keyword])
@@ -127,7 +127,7 @@ def _blame(scope: Scope, symbol: str) -> tuple[str, str]:
 
 def _blame_continuation(scope: Scope) -> tuple[str, str]:
     for target in scope.step.targets:
-        if target.probability is not None and _has_nan(scope[target.probability]):
+        if target.probability is not None and has_nan(scope[target.probability]):
             return _blame(scope, target.probability)
     for outcome in scope.outcomes():
         if np.isnan(outcome.weight[0]) or (outcome.weight[0] != 0 and np.isnan(outcome.value[0])):
@@ -141,7 +141,7 @@ def _blame_continuation(scope: Scope) -> tuple[str, str]:
 def _blame_outcome(outcome: Outcome) -> tuple[str, str]:
     scope, target = outcome.scope, outcome.target
     for shock in target.shocks:
-        if _has_nan(scope[shock.weights]):
+        if has_nan(scope[shock.weights]):
             return _blame(scope, shock.weights)
         if not scope[shock.weights].any():
             label = _label(scope, shock.weights)
@@ -174,7 +174,8 @@ def _columns(point: Point) -> dict[str, np.ndarray]:
     return {name: np.array([value]) for name, value in point.items()}
 
 
-def _has_nan(value: Any) -> bool:
+def has_nan(value: Any) -> bool:
+    """Return whether an array, or any array in a leaf, holds NaN."""
     return any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
 
 

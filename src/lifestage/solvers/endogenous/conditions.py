@@ -24,6 +24,7 @@ from lifestage.solvers.endogenous.roles import (
     WEIGHT,
     Roles,
 )
+from lifestage.solvers.faults import has_nan
 from lifestage.solvers.memo import Memo
 from lifestage.solvers.site import take
 
@@ -144,6 +145,8 @@ class Conditions:
         roles, symbols = self._roles, [self._roles.step.objective, _SLOPE, WEIGHT]
         action, source = roles.action.name, roles.source.name
         level, slope, weight = self._at(symbols, inputs, here)
+        if np.isnan(level).any():
+            self._require_parameters(inputs, here, level)
         self._require(
             np.isfinite(level),
             here,
@@ -159,13 +162,27 @@ class Conditions:
             else f"'utility' must be increasing in {action!r}, but mostly falls",
             inputs,
         )
+        # The values to come are unknown, so those of either sign and any size are tried.
+        future = np.resize([1.0, -1.0], len(level)) * np.geomspace(1e12, 1e-6, len(level))
         others = {**eating, action: eating[action][::-1], CONTINUATION: 2.0 + resources}
+        total = self._at(symbols, inputs, {**here, CONTINUATION: future})[0]
         self._require(
-            _close(weight, self._at(symbols, inputs, others)[2], 1e-12 * np.abs(weight)),
+            _close(weight, self._at(symbols, inputs, others)[2], 1e-12 * np.abs(weight))
+            & _close(total, level + weight * future, 1e-9 * (np.abs(level) + np.abs(future))),
             here,
             f"{roles.label(symbols[0])} is not utility plus a multiple of the continuation value, "
             f"with a factor that is free of {source!r} and {action!r}",
         )
+
+    def _require_parameters(self, inputs: StepInputs, here: Points, level: np.ndarray) -> None:
+        """Blame a NaN objective on a parameter that holds NaN, if there is one."""
+        step = self._roles.step
+        read = step.upstream([step.objective])
+        for function in (x for symbol, x in step.functions.items() if symbol in read):
+            for key, symbol in function.args.items():
+                if symbol in inputs and has_nan(inputs[symbol]):
+                    fault = f"the parameter {key!r} of {function.label!r} holds NaN"
+                    self._require(~np.isnan(level), here, f"{fault}, and the value is NaN")
 
     def _compare_motion(self, inputs: StepInputs, pairs: _Pairs | None) -> None:
         roles, symbols = self._roles, [*self._motion, *self._named]

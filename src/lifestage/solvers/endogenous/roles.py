@@ -125,10 +125,14 @@ class Roles:
             first = at(str(self.action.points))[0]
             least = jnp.where(low == -jnp.inf, first, low)
             # Utility with a level of subsistence is undefined near zero, and its grid starts above.
-            tiny, usual = (
-                at(step.objective, {action: x, CONTINUATION: 0.0}) for x in (1e-6 * first, first)
+            zero, tiny, usual = (
+                at(step.objective, {action: x, CONTINUATION: 0.0})
+                for x in (jnp.zeros_like(first), 1e-6 * first, first)
             )
-            from_zero = (first <= 0) | ((tiny > -jnp.inf) & (tiny <= usual))
+            is_defined = tiny > -jnp.inf
+            # Zero is no limit to a withdrawal, whose utility falls on below it, as its grid does.
+            goes_on = is_defined & (tiny < zero) & ~(tiny <= usual)
+            from_zero = jnp.where(first > 0, is_defined & (tiny <= usual), ~goes_on)
             low = jnp.where((low == -jnp.inf) & (at(SIGN) > 0) & from_zero, 0.0, least)
             return low, high, jnp.where(allowed, high - low, -1.0), least
 
