@@ -165,6 +165,20 @@ def test_a_shock_that_both_a_law_and_the_next_period_read_cannot_be_integrated()
         )
 
 
+def test_a_nonlinear_certainty_equivalent_never_sees_a_mean_over_a_shock():
+    """The harmonic mean of 1 and 3 is 1.5, where the plain one is 2."""
+    shock = {"x": ls.UniformIIDProcess(n_points=2, start=1.0, stop=3.0, integrate=True)}
+    risk = {"certainty_equivalent": ls.PowerMean()}
+    with pytest.raises(ModelInitializationError, match="nonlinear.*'end' at each value of 'x'"):
+        two(start(), end(lambda x: x, states=shock), **risk)
+    stored = two(
+        start(states=shock, state_transitions={"w": lambda next_x: next_x}),
+        end(lambda w: w, states={"w": lin(1, 3, 2)}),
+        **risk,
+    )
+    assert first_values(stored, risk_aversion=2.0) == pytest.approx(1.5)
+
+
 def test_a_start_gives_all_components_or_none():
     model = three_years(lambda x, y: x * y, states={"shocks": joint(covariance=COVARIANCE)})
     assert panel(model, {"discount_factor": 1.0}, x=[1.0], y=[2.0])["y"][0] == 2

@@ -8,6 +8,7 @@ from lifestage.exceptions import InvalidNameError, ModelInitializationError
 from lifestage.regimes.declarations import sides
 from lifestage.regimes.mistakes import Fault, listed
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
+from lifestage.regimes.preferences import is_linear
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.joint import drawn_with
 from lifestage.spaces.processes import IIDProcess
@@ -148,6 +149,14 @@ def _integrated(source: Outline, target: Outline, phase: Phase) -> Iterator[Faul
             )
     drawn = names_read(source.upstream(source.laws(target.states, phase, to), phase, to))
     seen = names_read(target.live) if target.integrated else set()
+    if not is_linear(source.certainty_equivalent):
+        for name in [name for name in target.integrated if name in seen][:1]:
+            yield Fault(
+                ModelInitializationError,
+                f"the nonlinear certainty equivalent needs V of {to!r} at each value of {name!r}, "
+                "but V there is the plain mean over that shock. Give the shock an axis with "
+                "integrate=False, or store it in a state by a law.",
+            )
     for name in (name for name in target.integrated if NEXT + name in drawn):
         if both := [x for x in drawn_with(name, target.states[name]) if x in seen]:
             yield Fault(
