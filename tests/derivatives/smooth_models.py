@@ -46,7 +46,8 @@ def smooth_case(seed, solver, *, is_infinite, with_distribution=False):
     is_joint = isinstance(process, ls.MultivariateNormalIIDProcess)
     key = "risk" if is_joint else "shock"
     has_tastes = seed % 2 == 0 or with_distribution
-    risk = None if has_tastes or solver == "egm" else [Cautious(), ls.PowerMean()][seed // 2 % 2]
+    is_linear = has_tastes or solver == "egm" or _is_integrated(process)
+    risk = None if is_linear else [Cautious(), ls.PowerMean()][seed // 2 % 2]
     params = {
         "discount_factor": 0.85,
         "aversion": 1.7,

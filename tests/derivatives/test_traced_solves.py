@@ -53,7 +53,7 @@ def on_grid():
     return saver(ls.GridSearch())
 
 
-@pytest.mark.parametrize(("seed", "is_infinite"), [(1, False), (2, True)])
+@pytest.mark.parametrize(("seed", "is_infinite"), [(1, False), (5, False), (2, True)])
 def test_random_smooth_models_agree_with_differences(seed, is_infinite):
     assert_derivatives(*smooth_case(seed, "grid", is_infinite=is_infinite))
 

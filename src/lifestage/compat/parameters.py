@@ -8,7 +8,8 @@ from lifestage.compat.names import restore
 from lifestage.compat.translation import Translator
 from lifestage.exceptions import InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
-from lifestage.regimes.parameters import Path, Slot, brackets, entries_of, lacking_hint
+from lifestage.regimes.parameters import Path, Slot, brackets, lacking_hint
+from lifestage.spaces.nested import leaves
 from lifestage.spaces.spelling import did_you_mean
 
 _DISCOUNT = ("beta", "discount_factor")
@@ -47,7 +48,7 @@ class Layout:
                 f"`params` must be a dict, not {shown(params)}. `model.params_template` shows its "
                 "layout."
             )
-        given, mistakes = dict(entries_of(params)), Mistakes()
+        given, mistakes = dict(leaves(params)), Mistakes()
         for path in given:
             if path not in self._known:
                 mistakes.add(InvalidParamsError, self._unknown(path))

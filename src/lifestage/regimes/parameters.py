@@ -18,6 +18,7 @@ from lifestage.spaces.arguments import is_traced, without_shares
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
+from lifestage.spaces.nested import leaves
 from lifestage.spaces.processes import Process
 from lifestage.spaces.spelling import did_you_mean
 
@@ -38,15 +39,6 @@ def grid_arguments(grid: Grid) -> tuple[str, ...]:
     if isinstance(grid, Process):
         return grid.params_to_pass_at_runtime
     return ("points",) if nodes_of(grid) is None else ()
-
-
-def entries_of(params: Mapping[Any, Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """Yield each value in nested dicts, with the keys that lead to it."""
-    for key, value in params.items():
-        if isinstance(value, Mapping):
-            yield from entries_of(value, (*path, key))
-        else:
-            yield (*path, key), value
 
 
 def brackets(path: Path) -> str:
@@ -208,7 +200,7 @@ class Parameters:
             )
         values: dict[str, Any] = {}
         origins: dict[Slot, Path] = {}
-        for path, given in entries_of(params):
+        for path, given in leaves(params):
             where = what + brackets(path)
             if path not in self._served:
                 named = (InvalidNameError,) if any("__" in str(key) for key in path) else ()
