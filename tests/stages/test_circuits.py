@@ -336,3 +336,56 @@ def test_operators_on_opaque_solutions_run_once_under_an_infinite_horizon():
     with pytest.warns(UserWarning, match="applied once"):
         stage.solve_backward()
     assert stage.arvl.sol == {"count": 3}
+
+
+def passing(arrival, decision, continuation, **problem):
+    """Return a stage with no choice, whose perches have these nodes of `x`."""
+    nodes = {"arvl": arrival, "dcsn": decision, "cntn": continuation}
+    spaces = {name: {"dimensions": ["x"], "grid": {"x": x}} for name, x in nodes.items()}
+    problem = {"reward": "x", "terminal": "10*x", "initial": {"x": 1}} | problem
+    return {"stage": {"name": "pass", "math": {"state_space": spaces}}, "problem": problem}
+
+
+def test_stages_that_share_a_model_keep_their_own_operators():
+    model, stages = build_stage(passing([0, 2], [0, 2], [0, 2])), [Stage() for _ in range(3)]
+    for stage in stages:
+        stage.model = model
+    stages[0].cntn_to_dcsn.comp = lambda sol: 1.0
+    stages[1].cntn_to_dcsn.comp = lambda sol: 2.0
+    for stage, value in zip(stages, [1, 2, 11], strict=True):
+        stage.solve_backward()
+        assert stage.arvl.sol(x=1) == value
+    model.movers["cntn_to_dcsn"].comp = np.exp
+    assert [stage.cntn_to_dcsn.comp for stage in stages] == [np.exp] * 3
+
+
+def test_a_distribution_from_another_grid_keeps_its_mass():
+    stage = solved(passing([0, 4], [0, 1, 4], [0, 1, 4], transition={"x": "1"}))
+    stage.solve_forward()
+    stage.arvl.dist = stage.cntn.dist
+    stage.solve_forward()
+    assert stage.dcsn.dist.values == pytest.approx([0.75, 0, 0.25])
+
+
+def test_arrays_on_a_perch_follow_the_order_of_its_grid():
+    stage = solved(passing([0, 1, 4], [4, 0, 1], [0, 4]))
+    stage.solve_forward()
+    assert stage.dcsn.grid.x.tolist() == [4, 0, 1]
+    assert stage.dcsn.sol.values == pytest.approx([44, 0, 11])
+    assert stage.dcsn.dist.values.tolist() == [0, 0, 1]
+
+
+def test_nodes_that_coincide_lose_no_mass():
+    shock = {"shock_method": "discrete", "values": [2, 1, 2], "probs": [0.3, 0.4, 0.3]}
+    config = {"shocks": {"y": shock}, "state_space": perches("y", "y", "y")}
+    stage = solved(config | {"problem": {"reward": "y"}})
+    stage.arvl.dist = np.array([0.2, 0.3, 0.5])
+    stage.solve_forward()
+    assert stage.dcsn.sol.values.tolist() == [2, 1, 2]
+    assert stage.dcsn.dist.values == pytest.approx([0.3, 0.4, 0.3])
+
+
+@pytest.mark.parametrize(("horizon", "values"), [(1, [0, 20]), (2, [0, 22])])
+def test_continuation_values_are_on_the_continuation_grid(horizon, values):
+    stage = solved(passing([0, 4], [0, 4], [0, 2], horizon=horizon))
+    assert stage.cntn.sol.values == pytest.approx(values)

@@ -107,7 +107,7 @@ class FunctionalProblem:
         self.target: str | None = None
         self.path: str | None = None
         self.listed: list[str] = []
-        self.comp: Any = None
+        self.comp = None
         # For each block or part, which of the stage's entries to take (None: all), and those taken.
         self._wanted: dict[str, list[str] | None] = {}
         self._taken: dict[str, dict[str, Any]] = {}
@@ -119,6 +119,16 @@ class FunctionalProblem:
     def substages(self) -> dict[str, "FunctionalProblem"]:
         """The model of each mover."""
         return self.movers
+
+    @property
+    def comp(self) -> Any:
+        """A mover's operator. Setting it here serves every stage that shares this model."""
+        return self._comp
+
+    @comp.setter
+    def comp(self, operator: Any) -> None:
+        # The list is new each time, by which a mover sees that this is later than its own.
+        self._comp, self._given_comp = operator, [operator]
 
     def own(self, block: str) -> Section:
         """Return a block or a part of `math`, less what was taken unchanged from the stage."""

@@ -27,6 +27,7 @@ from lifestage.stages.circuit.contents import (
     is_readable,
     policies,
     rising_nodes,
+    same_grid,
     tabulated,
 )
 from lifestage.stages.circuit.parts import Mover
@@ -355,6 +356,8 @@ class _Sweep:
         if not callable(sol):
             sol = as_function(sol, space, f"{later.name}.arvl.sol")
         is_same = list(sources.items()) == [(name, name) for name in own.dimensions(each.perch)]
+        if isinstance(sol, OnPerch):  # Its `values` must be on this perch's grid.
+            is_same &= same_grid(sol._space, own.scope.space(each.perch))
         return sol if is_same else Renamed(own.scope.space(each.perch), sol, sources)
 
     def _terminal(self, t: int, alias: str, each: Exit) -> Any:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,16 @@ class OnPerch:
         result = self._func(dict(zip(names, arrays, strict=True)))
         return np.array(np.broadcast_to(result, arrays[0].shape if arrays else ()))[()]
 
+    @cached_property
+    def values(self) -> Any:
+        """The array on the perch's grid."""
+        return self(*np.ix_(*(self._space.axis(x).nodes for x in self._space.dimensions)))
+
 
 class Values(OnPerch):
     """The value on a perch, read between its nodes by the perch's interpolation.
 
     Attributes:
-        values: The array, on the rising nodes of each state.
         policy: At a decision perch, a function of the states for each control and the branch.
     """
 
@@ -53,15 +57,20 @@ class Values(OnPerch):
         self, space: Space, values: np.ndarray, method: Interpolation | None = None
     ) -> None:
         super().__init__(space, lambda states: self._read(*states.values()))
-        self.values, self._method = values, method or interpolation_of(space)
+        self._rising, self._method = values, method or interpolation_of(space)
         self.policy: dict[str, OnPerch] = {}
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The array on the perch's grid."""
+        return _as_listed(self._space, self._rising)
 
     @cached_property
     def _read(self) -> Callable[..., Any]:
         method, names = self._method, self._space.dimensions
         return interpolator(
             list(rising_nodes(self._space).values()),
-            self.values,
+            self._rising,
             method.kind,
             extrapolate=method.extrapolate,
             bc_type=method.bc_type,
@@ -70,26 +79,31 @@ class Values(OnPerch):
 
 
 class Mass(OnPerch):
-    """The mass at each node of a perch. There is none between nodes.
-
-    Attributes:
-        values: The array, on the rising nodes of each state.
-    """
+    """The mass at each node of a perch. There is none between nodes."""
 
     def __init__(self, space: Space, values: np.ndarray) -> None:
         super().__init__(space, self._at)
-        self.values = values.reshape([len(nodes) for nodes in rising_nodes(space).values()])
+        self._rising = values.reshape([len(nodes) for nodes in rising_nodes(space).values()])
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The array on the perch's grid. Nodes that coincide share their mass."""
+        mass = _as_listed(self._space, self._rising)
+        if mass.shape == self._rising.shape:
+            return mass
+        counts = (np.bincount(at)[at] for at in _ranks(self._space))
+        return mass / reduce(np.multiply.outer, counts)
 
     def _at(self, states: dict[str, np.ndarray]) -> np.ndarray:
         index, is_node = [], np.array(True)
         for name, nodes in rising_nodes(self._space).items():
             index.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, states[name]))
             is_node = is_node & np.isclose(states[name], nodes[index[-1]], rtol=1e-9, atol=1e-12)
-        return np.where(is_node, self.values[tuple(index)], 0.0)
+        return np.where(is_node, self._rising[tuple(index)], 0.0)
 
 
 class Renamed(OnPerch):
-    """A later perch's solution as a function of this perch's states. It has the same attributes."""
+    """A later perch's solution as a function of this perch's states, with its attributes."""
 
     def __init__(self, space: Space, sol: Any, sources: Mapping[str, str | float]) -> None:
         def read(states: dict[str, np.ndarray]) -> Any:
@@ -98,6 +112,13 @@ class Renamed(OnPerch):
 
         super().__init__(space, read)
         self._sol = sol
+
+    @cached_property
+    def values(self) -> Any:
+        """The array on this perch's grid, unless a user's solution has `values` of its own."""
+        if not isinstance(self._sol, OnPerch) and hasattr(self._sol, "values"):
+            return self._sol.values
+        return super().values
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -139,6 +160,30 @@ def rising_nodes(space: Space) -> dict[str, np.ndarray]:
     return {name: np.unique(space.axis(name).nodes) for name in space.dimensions}
 
 
+def _ranks(space: Space) -> list[np.ndarray]:
+    return [np.unique(space.axis(x).nodes, return_inverse=True)[1] for x in space.dimensions]
+
+
+def _as_listed(space: Space, array: np.ndarray) -> np.ndarray:
+    """Return an array on the rising nodes in the order of the file, as `perch.grid` has them."""
+    ranks = _ranks(space)
+    return array if all((np.diff(at) == 1).all() for at in ranks) else array[np.ix_(*ranks)]
+
+
+def summed(space: Space, mass: np.ndarray) -> np.ndarray:
+    """Return the mass on a perch's grid as that on its rising nodes."""
+    total = np.zeros([len(nodes) for nodes in rising_nodes(space).values()])
+    np.add.at(total, np.ix_(*_ranks(space)), mass)
+    return total
+
+
+def same_grid(one: Space, other: Space) -> bool:
+    """Return whether two perches have the same states and nodes."""
+    return one.dimensions == other.dimensions and all(
+        np.array_equal(one.axis(x).nodes, other.axis(x).nodes) for x in one.dimensions
+    )
+
+
 def is_readable(content: Any) -> bool:
     """Return whether what is on a perch is a function or numbers."""
     with suppress(TypeError, ValueError):
@@ -171,7 +216,7 @@ def tabulated(content: Any, space: Space, what: str) -> np.ndarray:
     nodes = rising_nodes(space)
     shape = tuple(map(len, nodes.values()))
     if isinstance(content, Values | Mass) and content._space is space:
-        return content.values
+        return content._rising
     mesh = dict(zip(nodes, np.meshgrid(*nodes.values(), indexing="ij"), strict=True))
     with np.errstate(divide="ignore"):
         result = np.asarray(as_function(content, space, what)(**mesh), np.float64)

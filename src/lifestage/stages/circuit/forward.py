@@ -14,7 +14,14 @@ from lifestage.forward.routes import placed
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL
 from lifestage.stages.circuit.backward import Round
-from lifestage.stages.circuit.contents import Mass, as_function, rising_nodes, tabulated
+from lifestage.stages.circuit.contents import (
+    Mass,
+    as_function,
+    rising_nodes,
+    same_grid,
+    summed,
+    tabulated,
+)
 from lifestage.stages.notes import note
 from lifestage.stages.solving.decision import sources_of
 from lifestage.stages.solving.exits import Exit
@@ -179,13 +186,19 @@ def _across(period: Round, alias: str, each: Exit, later: "Stage", dist: Any) ->
         return dist
     own, space = period.stages[alias]._statement(alias, period.is_lone), _arrival(later)
     mass = _array(dist, own.scope.space(each.perch), f"{alias}.{each.perch}.dist")
-    index, nodes = np.nonzero(np.atleast_1d(mass)), rising_nodes(own.scope.space(each.perch))
-    states = {name: nodes[name][at] for name, at in zip(nodes, index, strict=False)}
+    states, mass = _points(own.scope.space(each.perch), mass)
     points = {
-        name: states[source] if isinstance(source, str) else np.full(len(index[0]), source)
+        name: states[source] if isinstance(source, str) else np.full(len(mass), source)
         for name, source in sources_of(own, each, space, space.dimensions).items()
     }
-    return _placed(space, points, np.atleast_1d(mass)[index])
+    return _placed(space, points, mass)
+
+
+def _points(space: Space, mass: np.ndarray) -> tuple[Points, np.ndarray]:
+    """Return the nodes that have mass, and that mass."""
+    index, nodes = np.nonzero(np.atleast_1d(mass)), rising_nodes(space)
+    states = {name: nodes[name][at] for name, at in zip(nodes, index, strict=False)}
+    return states, np.atleast_1d(mass)[index]
 
 
 def _placed(space: Space, points: Points, mass: np.ndarray) -> Mass:
@@ -205,7 +218,16 @@ def _arrival(stage: "Stage") -> Space:
 
 
 def _array(dist: Any, space: Space, what: str) -> np.ndarray:
+    if (
+        isinstance(dist, Mass)
+        and set(dist._space.dimensions) == set(space.dimensions)
+        and not same_grid(dist._space, space)
+    ):
+        # Reading it at this perch's nodes would drop the mass that lies between them.
+        dist = _placed(space, *_points(dist._space, dist._rising))
     mass = tabulated(dist, space, what)
+    if not callable(dist) and np.size(dist) > mass.size:  # Some nodes coincide.
+        mass = summed(space, np.reshape(dist, space.shape))
     if (
         (mass < 0).any()
         or not np.isfinite(mass).all()

@@ -120,6 +120,7 @@ class Mover:
         self.source_key, self.target_key = source_key or default, target_key or default
         self.edge_type, self.branch_key, self.model = edge_type, branch_key, model
         self._comp: Any = None
+        self._seen: list[Any] = []
         if comp is not None:
             self.comp = comp
 
@@ -134,7 +135,9 @@ class Mover:
     @property
     def comp(self) -> Any:
         """The operator, which is also `model.comp`."""
-        return self.model.comp if self._shares_comp else self._comp
+        # Stages may share a model. What another's mover has put there is not for this one.
+        given = self.model._given_comp if self._shares_comp else self._seen
+        return self._comp if given is self._seen else given[0]
 
     @comp.setter
     def comp(self, operator: Any) -> None:
@@ -144,7 +147,7 @@ class Mover:
             )
         self._comp = operator
         if self._shares_comp:
-            self.model.comp = operator
+            self.model._comp, self._seen = operator, self.model._given_comp
 
     @property
     def _shares_comp(self) -> bool:

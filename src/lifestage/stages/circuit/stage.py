@@ -184,8 +184,11 @@ class Stage(Graphs):
                     compiled = self.num_rep(model)
                     done[id(model)] = compiled if hasattr(compiled, "num") else model
             self._model = done[id(self.model)]
+            operators = {mover: mover.comp for mover in self._movers.values() if mover.comp}
             for owner in owners:
                 owner.model = done[id(owner.model)]
+            for mover, operator in operators.items():
+                mover.comp = operator
         self._is_built = True
 
     def attach_whisperer(self, whisperer: Any) -> None:
