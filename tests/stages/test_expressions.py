@@ -228,3 +228,15 @@ def test_numba_gets_its_keys(monkeypatch, keys, passed):
 def test_an_unknown_compilation_warns_and_still_runs():
     with pytest.warns(ModelFileWarning, match="'cuda' is no compilation"):
         assert function({"expr": "2*x", "compilation": "cuda"})(2) == 4
+
+
+@pytest.mark.parametrize("compilation", ["eval", "sympy"])
+def test_a_comparison_does_not_hide_a_bad_index(compilation):
+    def at(text, k):
+        return function({"expr": text, "compilation": compilation}, z=[1, 2])(k=np.array(k))
+
+    with pytest.raises(ModelFileError, match="index 2 is no whole number from 0 to 1"):
+        at("1 if z[k] > 1 else 0", [0, 1, 2])
+    assert at("k < 2 and z[k] > 1", [0, 1, 2]).tolist() == [False, True, False]
+    assert at("k > 1 or z[k] > 1", [0, 1, 2]).tolist() == [False, True, True]
+    assert at("z[k] if k < 2 else log(2 - k)", [1, 3]) == pytest.approx([2, np.nan], nan_ok=True)

@@ -406,3 +406,12 @@ def test_a_state_on_whole_numbers_is_extrapolated_like_any_other(problem, expect
         "problem": {"horizon": 2, "reward": "10*k", **problem},
     }
     assert solved(config).dcsn.sol(k=0) == pytest.approx(expected)
+
+
+def test_one_stage_of_a_folder_points_to_the_folder(tmp_path):
+    with pytest.raises(ModelFileError, match=r"`most` is not.*load the folder .*work_or_rest\."):
+        lifestage.load(EXAMPLES / "work_or_rest" / "stages" / "SAVE.yml")
+    (tmp_path / "master.yml").write_text("horizon: 2")
+    (tmp_path / "stages").mkdir()
+    with pytest.warns(ModelFileWarning, match="load the folder"):
+        loaded(tmp_path / "stages", changed(CAKE, problem=None))

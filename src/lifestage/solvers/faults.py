@@ -117,11 +117,12 @@ def _blame(scope: Scope, symbol: str) -> tuple[str, str]:
         if function.args[keyword] not in scope.inputs:
             return _blame(scope, function.args[keyword])
     given = ", ".join(f"{keyword}={_show(value)}" for keyword, value in arguments.items())
-    advice = (
-        f"Its parameter {tainted[0]!r} holds NaN: fill in the missing entries."
-        if tainted
-        else "Rule this action out with a constraint, or change the function or the grids."
-    )
+    advice = "Rule this action out with a constraint, or change the function or the grids."
+    # A formula of a model file knows when it reads beyond an array.
+    if fault := getattr(function.func, "bad_index", lambda _: None)(arguments):
+        advice = f"An index is out of range: {fault}. Lengthen the array, or correct the index."
+    elif tainted:
+        advice = f"Its parameter {tainted[0]!r} holds NaN: fill in the missing entries."
     return function.label, f"The function {function.label!r} returns NaN for ({given}). {advice}"
 
 

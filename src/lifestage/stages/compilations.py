@@ -175,8 +175,11 @@ class ModelFunction:
                 for result, at in zip(results, self._program.outputs, strict=True)
             ]
         has_index = any(operation.name == "index" for operation in self._program.operations)
-        if has_index and any(np.isnan(result).any() for result in results):
-            self._program.run(np, values, strict=True)
+        is_suspect = has_index and (
+            self._program.tests_entries or any(np.isnan(result).any() for result in results)
+        )
+        if is_suspect and (fault := self._program.bad_index(values)):
+            raise IndexError(fault)
         return results
 
     def _packed(self, results: list[Any]) -> Any:

@@ -15,10 +15,10 @@ from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
 from lifestage.solvers.memory import check_panel
-from lifestage.stages.notes import gathering
+from lifestage.stages.notes import gathering, note
 from lifestage.stages.representation import compile_num
 from lifestage.stages.scope import Scope
-from lifestage.stages.solving.assembly import Assembly, read_model
+from lifestage.stages.solving.assembly import Assembly, folder_advice, read_model
 from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.description import describe
 from lifestage.stages.solving.exits import exits_of
@@ -46,10 +46,18 @@ def load(path: str | os.PathLike[str], overlay: Any = None) -> "StageModel":
             override the model's. By default it is the `overlay.yml` beside the model, if any.
             One with values but no `problem:` block is laid over that file's.
     """
-    assembly = read_model(path, overlay)
+    try:
+        assembly = read_model(path, overlay)
+        for model in assembly.models.values():
+            compile_num(model)
+        wire(assembly.models, assembly.connections)
+    except ModelFileError as error:
+        if advice := folder_advice(path):
+            error.args = (f"{error} {advice}",)
+        raise
     for model in assembly.models.values():
-        compile_num(model)
-    wire(assembly.models, assembly.connections)
+        if model.problem is None and (advice := folder_advice(path)):
+            note(model.place, advice)
     return StageModel(assembly)
 
 

@@ -1,6 +1,7 @@
 """Programs: expressions as flat lists of elementwise operations, and how to run them."""
 
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +37,10 @@ class Program(NamedTuple):
         """Return the leaves of one kind, in order of first appearance."""
         return tuple(operation.leaf for operation in self.operations if operation.name == kind)
 
-    def run(self, xp: Any, values: Mapping[str, Any], *, strict: bool = False) -> list[Any]:
+    def run(self, xp: Any, values: Mapping[str, Any]) -> list[Any]:
         """Return the outputs, computed with the array namespace `xp`.
 
-        An index that is out of range gives NaN, or if `strict` an IndexError.
+        An index that is out of range gives NaN.
         """
         last_use = {arg: at for at, each in enumerate(self.operations) for arg in each.args}
         results: list[Any] = []
@@ -49,13 +50,48 @@ class Program(NamedTuple):
                     results.append(leaf if name == "number" else values[leaf])
                     continue
                 operands = [results[arg] for arg in args]
-                if strict and name == "index":
-                    _check_indices(*operands)
                 results.append(apply(xp, name, *operands))
                 for arg in args:
                     if last_use[arg] == at and arg not in self.outputs:
                         results[arg] = None  # Arrays on a mesh are large.
         return [results[at] for at in self.outputs]
+
+    @property
+    def indices(self) -> "Program":
+        """The program whose outputs are the indices in this one."""
+        found = (at for name, args, _ in self.operations if name == "index" for at in args[1:])
+        return pruned(self.operations, found)
+
+    @property
+    def tests_entries(self) -> bool:
+        """Whether a condition reads an entry of an array, and so would hide a bad index's NaN."""
+        tested: list[int] = []
+        for name, args, _ in self.operations:
+            tested += args if name in COMPARISONS + LOGICAL else args[: name == "where"]
+        return any(x.name == "index" for x in pruned(self.operations, tested).operations)
+
+    def bad_index(self, values: Mapping[str, Any]) -> str | None:
+        """Return words on an index that is out of range and counts, if there is one.
+
+        It does not count on the side of a condition that is not taken. `values` may lack some
+        variables; then it must count whatever they are.
+        """
+        # For each operation: its result or None, and the number of the fault at each point, or 0.
+        results: list[Any] = []
+        marks: list[Any] = []
+        faults: list[tuple[float, int]] = []
+        with np.errstate(all="ignore"):
+            for name, args, leaf in self.operations:
+                operands, own = [results[arg] for arg in args], [marks[arg] for arg in args]
+                if not args:
+                    results.append(leaf if name == "number" else values.get(leaf))
+                else:
+                    is_known = all(x is not None for x in operands)
+                    results.append(apply(np, name, *operands) if is_known else None)
+                marks.append(_marks(name, operands, own, faults))
+        worst = max((int(np.max(marks[at], initial=0)) for at in self.outputs), default=0)
+        text = "index {:g} is no whole number from 0 to {}"
+        return text.format(*faults[worst - 1]) if worst else None
 
     def is_condition(self, at: int) -> bool:
         """Return whether the operation at a position gives true or false."""
@@ -127,11 +163,24 @@ def _position(xp: Any, index: Any, size: int) -> tuple[Any, Any]:
     return xp.where(is_valid, nearest, 0).astype(int), is_valid
 
 
-def _check_indices(table: Any, *indices: Any) -> None:
-    for index, size in zip(indices, np.shape(table), strict=False):
-        index = index if isinstance(index, int) else np.asarray(index, dtype=float)
-        is_bad = ~np.asarray(_position(np, index, size)[1]) & ~np.isnan(index)
-        if is_bad.any():
-            raise IndexError(
-                f"index {np.asarray(index)[is_bad][0]:g} is no whole number from 0 to {size - 1}"
-            )
+def _marks(name: str, operands: list[Any], marks: list[Any], faults: list[Any]) -> Any:
+    """Return which of `faults` spoils an operation's result at each point, given its operands'."""
+    if name == "where":
+        taken = np.minimum(*marks[1:]) if operands[0] is None else np.where(operands[0], *marks[1:])
+        return np.maximum(marks[0], taken)
+    spoilt: Any = reduce(np.maximum, marks, 0)
+    if name in ("logical_and", "logical_or"):
+        for operand, mark in zip(operands, marks, strict=True):
+            settles = operand is None or np.not_equal(operand, 0) == (name == "logical_or")
+            spoilt = np.where(settles & (mark == 0), 0, spoilt)
+    elif name == "index" and operands[0] is not None:
+        for index, size in zip(operands[1:], np.shape(operands[0]), strict=False):
+            if index is None:
+                continue
+            is_bad = ~np.asarray(_position(np, index * 1, size)[1]) & ~np.isnan(index)
+            bad = np.unique(np.asarray(index, float)[is_bad])
+            spoilt = np.where(is_bad, len(faults) + 1 + np.searchsorted(bad, index), spoilt)
+            faults += [(x, size - 1) for x in bad.tolist()]
+        trailing = (None,) * (np.ndim(operands[0]) + 1 - len(operands))
+        spoilt = np.asarray(spoilt)[(..., *trailing)]
+    return spoilt

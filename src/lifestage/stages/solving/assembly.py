@@ -66,6 +66,17 @@ def assemble(
     return Assembly(str(shared.get("name") or next(iter(models))), models, wiring)
 
 
+def folder_advice(path: Any) -> str | None:
+    """Return a sentence that points to the model's folder, if `path` is one of its stages."""
+    if not isinstance(path, str | os.PathLike):
+        return None
+    file = Path(path).expanduser().absolute()
+    folder = file.parent.parent
+    if file.parent.name == "stages" and file.is_file() and any(folder.glob("master.y*ml")):
+        return f"This file is one stage of a model. To solve that, load the folder {folder}."
+    return None
+
+
 def _is_master(config: Section, file: Path) -> bool:
     return is_master(config) or (file.stem == "master" and "stage" not in config)
 

@@ -46,6 +46,7 @@ class Decision:
         numeric: The states that are no codes.
         n_candidates: The size of the axis of each control that has limits.
         times: The periods in which the Step may be used.
+        is_infinite: Whether the horizon is.
     """
 
     def __init__(
@@ -55,12 +56,13 @@ class Decision:
         numeric: Collection[str],
         n_candidates: int,
         times: np.ndarray,
+        is_infinite: bool,
     ) -> None:
         self._stage, self._exits, self._n_candidates = stage, exits, n_candidates
         self._symbols = Symbols(numeric)
         self._states = self._symbols.axes(stage.scope.space("dcsn"))
         self._axes: dict[str, Axis | None] = {axis.name: axis for axis in self._states}
-        self._times = times
+        self._times, self._is_infinite = times, is_infinite
         self._next: dict[tuple[str, str], str | None] = {}
         self._limits: dict[str, tuple[str, str]] = {}
 
@@ -119,7 +121,7 @@ class Decision:
         """Yield the name and the symbol of each function of the decision states and controls."""
         stage = self._stage
         # One Step serves all periods of an infinite horizon, which therefore has no `t`.
-        known = [x for x in stage.variables if x not in stage.time or len(self._times) > 1]
+        known = [x for x in stage.variables if x not in stage.time or not self._is_infinite]
         # The functions of the arrival read other variables, even where the names are the same.
         arrival = stage.model.movers.get("arvl_to_dcsn")
         for name in stage.scope.library.holders:
@@ -188,11 +190,10 @@ class Decision:
             else:
                 nodes = self._axis(name).nodes(self._symbols.inputs)
             columns.append(nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), most)).astype(int)])
-        grid = np.meshgrid(*columns, indexing="ij", sparse=True)
-        values = np.ravel(self._stage.number(term, dict(zip(names, grid, strict=True)))).astype(
-            float
-        )
+        grid = dict(zip(names, np.meshgrid(*columns, indexing="ij", sparse=True), strict=True))
+        values = np.ravel(self._stage.number(term, grid)).astype(float)
         if not np.isfinite(values).all():
+            term.check_indices(grid)
             raise term.formula.place.error(
                 f"The limit {term.formula.text!r} is not finite at every state. Make it so."
             )

@@ -13,7 +13,7 @@ from lifestage.stages.notes import note
 from lifestage.stages.solving.draws import Draw
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import Symbols
-from lifestage.stages.solving.terms import Term
+from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.state_space import Space
 
 
@@ -32,6 +32,23 @@ class Draft(NamedTuple):
     limits: dict[str, tuple[str, str]] = {}  # noqa: RUF012
     reported: dict[str, str] = {}  # noqa: RUF012
     functions: dict[str, str] = {}  # noqa: RUF012
+
+
+def check_indices(draft: Draft, times: Sequence[int]) -> None:
+    """Raise if a period, a state or a shock takes an index out of range within a condition.
+
+    Elsewhere such an index gives NaN, which the solver reports. A condition would just be false.
+    """
+    step, symbols = draft.step, draft.symbols
+    axes = {x.draw: x.axis for target in step.targets for x in target.shocks}
+    axes |= {axis.name: axis for axis in step.states}
+    nodes = {PERIOD: np.asarray(times)} | {k: x.nodes(symbols.inputs) for k, x in axes.items()}
+    for symbol in step.upstream([step.objective, *step.constraints, *step.motion]):
+        if (term := symbols.terms.get(symbol)) and term.formula.program.tests_entries:
+            args = step.functions[symbol].args
+            names = [x for x in term.formula.program.indices.names("variable") if args[x] in nodes]
+            mesh = np.ix_(*(nodes[args[name]] for name in names))
+            term.check_indices(dict(zip(names, mesh, strict=True)))
 
 
 def value_step(

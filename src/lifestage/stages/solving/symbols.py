@@ -25,12 +25,14 @@ class Symbols:
 
     Attributes:
         constants: For each input that is a parameter, its scope and its name.
+        terms: The formula behind each symbol that has one.
     """
 
     def __init__(self, numeric: Collection[str]) -> None:
         self.functions: dict[str, Function] = {}
         self.inputs: dict[str, Any] = {}
         self.constants: dict[str, tuple[Scope, str]] = {}
+        self.terms: dict[str, Term] = {}
         self._numeric = numeric
         self._grids: dict[bytes, str] = {}
 
@@ -84,6 +86,7 @@ class Symbols:
             owner = "" if scope is scope.stage else f" of {scope.model.name}"
             args[name] = self.number(f"<parameter {name}{owner}>", scope.constant(name))
             self.constants[args[name]] = scope, name
+        self.terms[symbol] = term
         return self.add(symbol, term.label, _traceable(formula.program), **args)
 
 
@@ -104,4 +107,9 @@ def interpolation_of(space: Space, method: Method | None = None) -> Interpolatio
 @lru_cache(maxsize=4096)
 def _traceable(program: Program) -> Callable[..., Any]:
     """Return one function for all equal formulas, by which equal Steps are recognised."""
-    return lambda **values: program.run(jnp, values)[0]
+
+    def func(**values: Any) -> Any:
+        return program.run(jnp, values)[0]
+
+    func.bad_index = program.bad_index  # type: ignore[attr-defined]
+    return func

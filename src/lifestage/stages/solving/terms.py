@@ -24,6 +24,15 @@ class Term(NamedTuple):
         with np.errstate(all="ignore"):
             return self.formula.evaluate(np, {**constants, **variables})
 
+    def check_indices(self, variables: Mapping[str, Any]) -> None:
+        """Raise if an index is out of range at these values of some or all of its variables."""
+        formula = self.formula
+        constants = {name: self.scope.constant(name) for name in formula.constants}
+        if fault := formula.program.bad_index({**constants, **variables}):
+            raise formula.place.error(
+                f"In {formula.text!r}, {fault}. Lengthen the array, or correct the index."
+            )
+
     def unknown(self, variables: Collection[str]) -> list[str]:
         """Return the names that it reads, and that are neither parameters nor `variables`."""
         return [name for name in self.formula.variables if name not in variables]

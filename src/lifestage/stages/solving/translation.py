@@ -26,7 +26,7 @@ from lifestage.stages.solving.codes import Way, numeric_states
 from lifestage.stages.solving.decision import Decision, Destination
 from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.steps import Draft, arrival_step, value_step
+from lifestage.stages.solving.steps import Draft, arrival_step, check_indices, value_step
 from lifestage.stages.solving.symbols import has_codes, interpolation_of
 from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.solving.workshop import Workshop
@@ -227,6 +227,7 @@ class Translation:
         self.drafts: list[dict[str, Draft]] = []
         self.inputs: list[dict[str, Any]] = []
         periods: list[dict[str, Phases]] = []
+        uses: dict[Hashable, list[int]] = {}
         for t, time in enumerate(self._times):
             self.drafts.append({})
             self.inputs.append({})
@@ -245,8 +246,11 @@ class Translation:
                 name = draft.step.name
                 # The terminal value comes after the last period.
                 time_there = time + (not draft.step.targets)
+                uses.setdefault(key, []).append(int(time_there))
                 self.inputs[t][name] = {**inputs, PERIOD: time_there} if is_timed else inputs
                 self.drafts[t][name], periods[t][name] = draft, phases
+        for key, times in uses.items():
+            check_indices(made[key][0], times)
         steps = {phases.solve: None for _, phases, _, _ in made.values()}
         solvers: dict[Step, Solver] = {step: Unchanged() for step in steps if _is_identity(step)}
         if any(method.name == "egm" for method in self._methods.values()):
@@ -305,7 +309,8 @@ class Translation:
             return value_step(part.alias, space, space.dimensions, None, self._numeric), None
         method = self._methods[part]
         count = methods.n_candidates(stage, method)
-        decision = Decision(stage, part.exits, self._numeric, count, self._times)
+        times = self._times[[part.alias in parts for parts in self._periods]]
+        decision = Decision(stage, part.exits, self._numeric, count, times, self._is_infinite)
         draft = decision.draft([to for to, _ in places])
         return draft, methods.solver_of(stage, method, draft)
 
