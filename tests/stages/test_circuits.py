@@ -389,3 +389,21 @@ def test_nodes_that_coincide_lose_no_mass():
 def test_continuation_values_are_on_the_continuation_grid(horizon, values):
     stage = solved(passing([0, 4], [0, 4], [0, 2], horizon=horizon))
     assert stage.cntn.sol.values == pytest.approx(values)
+
+
+def test_mass_where_nothing_is_feasible_is_warned_of():
+    keys = {"controls": {"d": {"values": [0, 1]}}, "constraints": ["d + 2 <= x"]}
+    stage = solved(passing([0, 4], [0, 4], [0, 4], **keys))
+    with pytest.warns(UserWarning, match="75% of the mass is at states whose value is minus inf"):
+        stage.solve_forward()
+
+
+def test_a_link_replaces_a_mapping_only_in_its_periods():
+    config = passing([0, 9], [0, 9], [0, 9], transition={"x": "x + 1"})
+    link = {"source": "A", "target": "A"}
+    problem = {"links": [link | {"periods": [1], "mapping": {"x": 7}}]}
+    circuit = initialize_model_Circuit(
+        {"horizon": 3, "problem": problem}, {"A": config}, {"inter_period": [link]}
+    )
+    circuit.solve_backward()
+    assert circuit.get_period(0).get_stage("A").arvl.sol(x=2) == pytest.approx(2 + 3 + 7 + 80)

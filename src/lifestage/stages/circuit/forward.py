@@ -16,6 +16,7 @@ from lifestage.problem import ARRIVAL
 from lifestage.stages.circuit.backward import Round
 from lifestage.stages.circuit.contents import (
     Mass,
+    Values,
     as_function,
     rising_nodes,
     same_grid,
@@ -63,7 +64,7 @@ def arrive(stage: "Stage", period: Round, alias: str, dist: Any, doubts: list[st
     own = stage._statement(alias, period.is_lone)
     part = Part(alias, own.model, (), "vfi", frozenset({"dcsn"}))
     mass = _array(dist, own.scope.space("arvl"), f"{alias}.arvl.dist")
-    return Mass(own.scope.space("dcsn"), _push(stage, period, part, mass, dict, doubts)[alias])
+    return Mass(own.scope.space("dcsn"), _push(stage, period, part, mass, dict, doubts, {})[alias])
 
 
 def depart(
@@ -97,7 +98,8 @@ def depart(
         alias, own.model, tuple(x._replace(given=True) for x in exits), "vfi", frozenset({"arvl"})
     )
     mass = _array(data["dist"], space, f"{alias}.dcsn.dist")
-    pushed = _push(stage, period, part, mass, follow, doubts)
+    own_values = {alias: tabulated(sol, space, alias)} if isinstance(sol, Values) else {}
+    pushed = _push(stage, period, part, mass, follow, doubts, own_values)
     return [Mass(own.scope.space(x.perch), pushed[given_name(alias, x)]) for x in exits]
 
 
@@ -112,13 +114,25 @@ class _Followers(Chooser):
 
 
 def _push(
-    stage: "Stage", period: Round, part: Part, mass: np.ndarray, policy: Any, doubts: list[str]
+    stage: "Stage",
+    period: Round,
+    part: Part,
+    mass: np.ndarray,
+    policy: Any,
+    doubts: list[str],
+    values: Mapping[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """Return the mass that one Step of a stage sends to each of its targets."""
+    """Return the mass that one Step of a stage sends to each of its targets.
+
+    Its `values`, if known, serve to warn of mass at states where nothing is feasible.
+    """
     made = Translation(stage._workshop, [[part]], is_lone=period.is_lone, start=period.time)
     active = made.engine.problem.periods[0]
     zeros = {name: np.zeros(phases.solve.shape) for name, phases in active.items()}
-    solved, index = Solved(made.engine, made.inputs, {0: zeros}, {}), np.flatnonzero(mass)
+    solved, index = (
+        Solved(made.engine, made.inputs, {0: {**zeros, **values}}, {}),
+        np.flatnonzero(mass),
+    )
     name = part.alias + ARRIVAL * ("dcsn" in part.given)
     population = Population(solved, None, doubts.append)
     cohort = Cohort(_Followers(solved, 0, name, index, policy), mass.ravel()[index])

@@ -197,7 +197,10 @@ class Period(_Wired):
         listed: dict[str, Listed] = {"forward": [], "backward": []}
         for mover in self._leaving():
             listed[mover.edge_type].append((mover.link, None))
-        return [block_link(x, self.stages[x.source].model) for x, _ in joined(**listed)]
+        return [self._mapped(link) for link, _ in joined(**listed)]
+
+    def _mapped(self, link: Link) -> Link:
+        return block_link(link, self.stages[link.source].model, self.time_index)
 
     def _round(self, direction: str, *, only: Stage | None = None, is_alone: bool = True) -> Round:
         """Return the period for a solve: of one stage, of the period alone, or of its circuit."""
@@ -240,7 +243,7 @@ class Period(_Wired):
         if any(link.next_period for link in links):
             return links
         last = [id for id in self.stages if all(link.source != id for link in links)]
-        return links + [block_link(_link(x, entry, True), self.stages[x].model) for x in last]
+        return links + [self._mapped(_link(x, entry, True)) for x in last]
 
     def _incoming(self, stage: Stage) -> list[tuple[Round, str, Link]]:
         """Return each link that leads to a stage, with its period and its source."""

@@ -45,7 +45,7 @@ class Link:
 Listed = list[tuple[Link, set[int] | None]]
 
 
-def listed_links(connections: Section, models: Models) -> Listed:
+def listed_links(connections: Section, models: Models, n_periods: int) -> Listed:
     """Return the links of the connections, as the `problem:` block changes and extends them."""
     check_keys(connections, ("intra_period", "inter_period"))
     forward: Listed = []
@@ -55,17 +55,24 @@ def listed_links(connections: Section, models: Models) -> Listed:
             check_keys(entry, _LINK_KEYS)
             link, when, is_back = _link(entry, models, next_period=group == "inter_period")
             (backward if is_back else forward).append((link, when))
-    return _with_block(joined(forward, backward), models)
+    return _with_block(joined(forward, backward), models, n_periods)
 
 
-def block_link(link: Link, source: Any) -> Link:
+def block_link(link: Link, source: Any, time: int) -> Link:
     """Return a link that was made in Python, with the mapping in its source's `problem:` block."""
     block = getattr(source, "problem", None)
     for entry in (
         _entries(block, "links") if isinstance(block, Section) and not link.mapping else ()
     ):
         ends = entry.get("source", link.source), entry.get("target", link.target)
-        if ends == (link.source, link.target) and _perch(entry, "source") in (None, link.perch):
+        if ends != (link.source, link.target) or _perch(entry, "source") not in (None, link.perch):
+            continue
+        if entry.get("next_period") is (not link.next_period):
+            continue
+        is_back = str(entry.get("direction")).lower() == "backward"
+        first, second = ("target", "source") if is_back else ("source", "target")
+        when = _when(entry, first, second, lag=int(link.next_period))
+        if when is None or time in when:
             return replace(link, mapping=section_at(entry, "mapping"), place=place_of(entry))
     return link
 
@@ -87,7 +94,7 @@ def same_way(one: Link, other: Link) -> bool:
     return ways[0] == ways[1] and (not (one.perch and other.perch) or one.perch == other.perch)
 
 
-def _with_block(listed: Listed, models: Models) -> Listed:
+def _with_block(listed: Listed, models: Models, n_periods: int) -> Listed:
     added: Listed = []
     backward: Listed = []
     for entry in _entries(block_with("links", models), "links"):
@@ -102,7 +109,14 @@ def _with_block(listed: Listed, models: Models) -> Listed:
             )
         ]
         for k in twins if "mapping" in entry else ():
-            listed[k] = replace(listed[k][0], mapping=new.mapping, place=new.place), listed[k][1]
+            link, periods = listed[k]
+            # Its periods pair up as those of the connection do, which may cross periods.
+            chosen = _link(entry, models, next_period=link.next_period)[1]
+            if chosen is not None:  # The other periods keep their mapping.
+                periods = set(range(n_periods)) if periods is None else periods
+                listed.append((link, periods - chosen))
+                periods = periods & chosen
+            listed[k] = replace(link, mapping=new.mapping, place=new.place), periods
         if not twins:
             (backward if is_back else added).append((new, when))
     return listed + joined(added, backward)

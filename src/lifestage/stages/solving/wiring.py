@@ -22,7 +22,7 @@ def wire(
 ) -> Network:
     """Return the links of each period. Those that leave the last lead to the terminal value."""
     horizon = horizon_of(models, overrides)
-    listed = listed_links(connections or Section(), models)
+    listed = listed_links(connections or Section(), models, horizon or 1)
     if len(models) == 1:
         [(alias, model)] = models.items()
         if not listed or len(end_perches(model)) > 1:
