@@ -7,6 +7,8 @@ import pytest
 
 def pytest_configure(config):
     """Keep compiled code out of the user's cache, and stale code out of the tests."""
+    if hasattr(config, "workerinput"):  # Parallel workers inherit the folder, and share its code.
+        return
     folder = tempfile.TemporaryDirectory(prefix="lifestage-tests-", ignore_cleanup_errors=True)
     patch = pytest.MonkeyPatch()
     patch.setenv("LIFESTAGE_CACHE_DIR", folder.name)

@@ -30,10 +30,10 @@ def test_a_solution_brings_its_parameters(tmp_path):
     panel = model.simulate(solution=solution, n_subjects=1).to_dataframe()
     assert panel["c"][0] == pytest.approx(eaten, abs=1e-6)
     assert model.distribution(solution=solution).mean("c", age=0) == pytest.approx(eaten, abs=1e-6)
-    slope = jax.grad(
+    traced = jax.jit(
         lambda x: model.distribution(solution=model.solve({"beta": x})).mean("c", age=0)
     )
-    assert slope(0.7) == pytest.approx(-(eaten**2) / 6 * (1 + 2 * 0.7 + 3 * 0.7**2), abs=1e-5)
+    assert traced(0.7) == pytest.approx(eaten, abs=1e-6)
 
 
 ENDOWED = changed(

@@ -35,24 +35,29 @@ _Place = Callable[[], tuple[Any, ...]]
 
 
 class Watch:
-    """What the functions within an object can read, and how that was when the watch began."""
+    """What the functions within an object can read, and how that was when the watch began.
+
+    Args:
+        root: The object.
+        packages: If it is only a helper, the packages of the model functions that call it.
+    """
 
     _latest: ClassVar[Callable[[], "Watch | None"]] = staticmethod(lambda: None)
     _of_helpers: ClassVar[weakref.WeakKeyDictionary[FunctionType, "Watch"]] = (
         weakref.WeakKeyDictionary()
     )
 
-    def __init__(self, root: Any) -> None:
+    def __init__(self, root: Any, packages: set[str] | None = None) -> None:
         self._places: dict[_Place, tuple[Any, ...]] = {}
         self._arrays: list[tuple[Any, Any]] = []
         self._helpers: list[FunctionType] = []
-        self._packages: set[str] = set()
+        self._packages = set(packages or ())
         self._seen: dict[Any, Any] = {}
         # The names in the user's code, and the objects with the attributes not yet among them.
         self._names = {"__call__", "__getitem__", "__getattr__"}
         self._holders: list[tuple[Any, set[str]]] = []
         # Each value, and whether the user's code holds it. Ours is only searched for theirs.
-        self._pending: list[tuple[Any, bool]] = [(root, False)]
+        self._pending: list[tuple[Any, bool]] = [(root, packages is not None)]
         while self._pending:
             while self._pending:
                 self._visit(*self._pending.pop())
@@ -81,7 +86,7 @@ class Watch:
         if stale:
             jax.clear_caches()
         for helper in (x for x in self._helpers if x in stale or x not in known):
-            known[helper] = Watch(helper)
+            known[helper] = Watch(helper, self._packages)
 
     def _visit(self, value: Any, is_users: bool) -> None:
         if isinstance(value, _PLAIN) or (id(value), is_users) in self._seen:
