@@ -79,20 +79,18 @@ class Free:
             raise InvalidParamsError(f"`params` must be a dict, not {params!r:.60}.")
         self._params, self._what, self._default = params, what, default
         asked = _asked(free, what)
-        limits = (
-            {path: x for key, x in _asked(bounds, "bounds") for path in self._paths(key)[0]}
-            if bounds
-            else {}
-        )
-        self._entries = [entry for key, x in asked for entry in self._read(key, x, limits)]
+        limits = _asked(bounds, "bounds") if bounds else []
+        self._limits = [(*self._paths(key), x) for key, x in limits]
+        self._entries = [entry for key, x in asked for entry in self._read(key, x)]
         places = [(path, at) for x in self._entries for path in x.paths for at in x.chosen]
         if len(set(places)) < len(places):
             raise InvalidParamsError(f"`{what}` names a parameter twice. Name each once.")
-        if idle := limits.keys() - {path for path, _ in places}:
-            raise InvalidParamsError(
-                f"`bounds` has {sorted('.'.join(map(str, path)) for path in idle)}, which `{what}` "
-                "does not name. Add them there, or leave their bounds out."
-            )
+        # Those of an element come last, as exceptions to those of its array.
+        for paths, element, sides in sorted(self._limits, key=lambda limit: limit[1] is not None):
+            for path in paths:
+                self._limit(path, element, sides)
+        for entry in self._entries:
+            _check_shares(entry)
         self.labels = [label for entry in self._entries for label in entry.labels]
         starts, sides = [], []
         for entry in self._entries:
@@ -106,17 +104,18 @@ class Free:
     def params(self, x: Any) -> dict[str, Any]:
         """Return `params` with the free ones set to `x`, which may be traced."""
         params = plain_dicts(self._params)
+        filled: dict[Keys, Any] = {}  # Several entries may be elements of one array.
         for entry, part in zip(self._entries, self._parts(x), strict=True):
-            if isinstance(part, np.ndarray):
-                value = np.array(entry.value, dtype=float)
-                value.flat[entry.chosen] = part
-                value = value if value.ndim else float(value)  # type: ignore[assignment]
-            else:
-                whole = jax.numpy.asarray(np.asarray(entry.value, dtype=float))
-                value = whole.ravel().at[entry.chosen].set(part).reshape(whole.shape)  # type: ignore[assignment]
-            if is_pandas(entry.value, "Series"):
-                value = type(entry.value)(np.asarray(value), entry.value.index)
             for path in entry.paths:
+                value = filled.get(path, np.array(entry.value, dtype=float))
+                if isinstance(part, np.ndarray):
+                    value.flat[entry.chosen] = part
+                    value = value if value.ndim else float(value)
+                else:
+                    value = jax.numpy.ravel(value).at[entry.chosen].set(part).reshape(value.shape)
+                filled[path] = value
+                if is_pandas(entry.value, "Series"):
+                    value = type(entry.value)(np.asarray(value), entry.value.index)
                 put(params, path, value)
         return params
 
@@ -176,26 +175,45 @@ class Free:
         below = [own for own in known if own[: len(path)] == path]
         return below or [own for own in known if own[-len(path) :] == path] or [path], element
 
-    def _read(self, key: Keys, given: Any, limits: Mapping[Keys, Any]) -> Iterator[_Entry]:
+    def _limit(self, path: Keys, element: tuple[int, ...] | None, bounds: Any) -> None:
+        """Set the bounds of what is free at a path, or of one element there."""
+        name = ".".join(map(str, path)) + ("" if element is None else str(list(element)))
+        is_idle = True
+        for entry in (entry for entry in self._entries if path in entry.paths):
+            named = _positions(entry.value, element)
+            if (is_hit := np.isin(entry.chosen, named)).any():
+                is_idle, at = False, np.searchsorted(named, entry.chosen[is_hit])
+                entry.bounds[:, is_hit] = _sides(name, bounds, len(named))[:, at]
+        if is_idle:
+            raise InvalidParamsError(
+                f"`bounds` has {[name]}, which `{self._what}` does not name. Add them there, or "
+                "leave their bounds out."
+            )
+
+    def _read(self, key: Keys, given: Any) -> Iterator[_Entry]:
         paths, element = self._paths(key)
         values, depth = dict(leaves(self._params)), sum(len(_steps(part)) for part in key)
         name = ".".join(str(x) for part in key for x in _steps(part))
         if name == ".".join(map(str, paths[0][:depth])) and len(paths[0]) > depth:
             for path in paths:  # It names a level, all of whose parameters are free.
-                yield from self._read((*key, *path[depth:]), given, limits)
+                yield from self._read((*key, *path[depth:]), given)
             return
         value: Any = values[paths[0]] if paths[0] in values else self._default(paths[0])
         # For two entries, a list is their start and only a tuple their bounds.
         is_start = isinstance(given, list) and element is None and np.shape(value) == (2,)
         start, bounds = (None, given) if _is_pair(given) and not is_start else (given, None)
-        bounds = limits.get(paths[0], bounds)
+        if bounds is None and value is None:
+            bounds = next((x for own, _, x in self._limits if paths[0] in own), None)
         if any(not np.array_equal(values[path], value) for path in paths[1:]):
             raise InvalidParamsError(
                 f"`{self._what}` names {name!r}, which has different values at "
                 f"{['.'.join(map(str, path)) for path in paths]}. Name one of those paths."
             )
         if start is not None and element is None:
-            value, start = np.array(start) if is_start else start, None
+            # Bare numbers for a Series follow its index, which need not be in the model's order.
+            is_bare = not is_pandas(start, "Series") and np.shape(start) == np.shape(value)
+            if not (is_bare and is_pandas(value, "Series")):
+                value, start = np.array(start) if is_start else start, None
         if value is None and _is_pair(bounds) and np.isfinite(np.array(bounds, float)).all():
             value = np.mean(bounds, axis=0)
         if value is None:
@@ -206,11 +224,10 @@ class Free:
             )
         try:
             numbers = np.array(value, dtype=float)
-            chosen = np.arange(numbers.size)
-            if element is not None:
-                chosen = np.atleast_1d(np.ravel_multi_index(element, numbers.shape))
+            chosen = _positions(value, element)
             if start is not None:
-                numbers.flat[chosen], value = start, numbers
+                numbers.flat[chosen] = start
+                value = type(value)(numbers, value.index) if is_pandas(value, "Series") else numbers
         except (TypeError, ValueError):
             numbers, chosen = np.full(1, np.nan), np.arange(1)
         if not np.isfinite(numbers.flat[chosen]).all() or not chosen.size:
@@ -218,13 +235,7 @@ class Free:
                 f"`{self._what}` names {name!r}, but its start is {value!r:.60}. It must be a "
                 "finite number, or an array of them that has any element that is named."
             )
-        entry = _Entry(key, paths, value, chosen, _sides(name, bounds, numbers.flat[chosen]))
-        if entry.is_shares and (bounds is not None or element or not (numbers > 0).all()):
-            raise InvalidParamsError(
-                f"{name!r} are shares, which are free together and take no bounds. Name them as "
-                f"{SHARES!r}, and start each above zero."
-            )
-        yield entry
+        yield _Entry(key, paths, value, chosen, _sides(name, bounds, len(chosen)))
 
 
 def own_value(model: Any, params: Any) -> Callable[[Keys], Any]:
@@ -256,8 +267,28 @@ def _asked(given: Any, what: str) -> list[tuple[Keys, Any]]:
     return asked
 
 
-def _sides(name: str, bounds: Any, start: np.ndarray) -> np.ndarray:
-    sides = np.tile([[-np.inf], [np.inf]], len(start))
+def _positions(value: Any, element: tuple[int, ...] | None) -> np.ndarray:
+    """Return the flat positions of all of `value` or of an element; none if it has no such one."""
+    if element is None:
+        return np.arange(np.size(value))
+    if is_pandas(value, "Series") and value.index.dtype.kind in "iuf":
+        # As in pandas and in the table of results, the number is then a label, such as an age.
+        return np.flatnonzero([(label,) == element for label in value.index])
+    return np.flatnonzero([at == element for at in np.ndindex(np.shape(value))])
+
+
+def _check_shares(entry: _Entry) -> None:
+    numbers = np.asarray(entry.value, dtype=float)
+    is_plain = len(entry.chosen) == numbers.size and not np.isfinite(entry.bounds).any()
+    if entry.is_shares and not (is_plain and (numbers > 0).all()):
+        raise InvalidParamsError(
+            f"{'.'.join(map(str, entry.paths[0]))!r} are shares, which are free together and take "
+            f"no bounds. Name them as {SHARES!r}, and start each above zero."
+        )
+
+
+def _sides(name: str, bounds: Any, count: int) -> np.ndarray:
+    sides = np.tile([[-np.inf], [np.inf]], count)
     try:
         for side, bound in zip(sides, (None, None) if bounds is None else bounds, strict=True):
             side[:] = side if bound is None else np.ravel(bound)

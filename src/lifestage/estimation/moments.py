@@ -263,7 +263,9 @@ def _among(found: Vector, labels: list[str], count: int | None = None) -> np.nda
 def _checked_covariance(given: Any, labels: list[str]) -> np.ndarray:
     """Return a matrix, given as such or by its diagonal."""
     is_matrix = isinstance(given, pd.DataFrame) or np.ndim(given) == 2
-    own = flattened(pd.DataFrame(given).iloc[:, 0] if is_matrix else given, "variance")
+    # A plain matrix gets no labels: its row numbers could pass for those of the targets.
+    column = given.iloc[:, 0] if isinstance(given, pd.DataFrame) else given
+    own = flattened(column, "variance")
     matrix = np.asarray(given, dtype=float) if is_matrix else np.diag(own.values)
     if matrix.shape == (len(labels),) * 2 and np.isfinite(matrix).all():
         if own.is_named and set(own.labels) == set(labels):
