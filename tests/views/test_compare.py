@@ -170,3 +170,43 @@ def test_bad_arguments_are_named(separable, options, message):
     given = {"baseline": separable, "reform": {}, "params": BASE, "initial_conditions": WORKERS}
     with pytest.raises(InvalidParamsError, match=message):
         ls.compare(**given | options)
+
+
+def givers(utility, terminal):
+    """People who enjoy what they leave. In the last period no law reads their savings."""
+    grid = ls.LinSpacedGrid(start=1, stop=10, n_points=10)
+    shared = {
+        "states": {"wealth": grid},
+        "actions": {"c": grid},
+        "constraints": {"limit": lambda wealth, c: c <= wealth},
+        "functions": {"utility": utility, "savings": lambda wealth, c: wealth - c},
+    }
+    alive = ls.Regime(
+        transition=lambda age: jnp.where(age < 1, 0, 1),
+        state_transitions={"wealth": lambda savings, wage: jnp.minimum(savings + wage, 10)},
+        **shared,
+    )
+    dead = ls.Regime(
+        transition=None, **shared if terminal else {"functions": {"utility": lambda: 0.0}}
+    )
+    return ls.Model(
+        regimes={"alive": alive, "dead": dead},
+        ages=ls.AgeGrid(start=0, stop=2, step="Y"),
+        regime_id_class=Status,
+    )
+
+
+@pytest.mark.parametrize(("terminal", "years"), [(False, 1.9), (True, YEARS)])
+def test_savings_in_utility_are_not_scaled_at_the_last_age(terminal, years):
+    model = givers(lambda c, savings: jnp.log(c) + 0.5 * jnp.log(3 + savings), terminal)
+    people = {"regime_id": [0], "wealth": [5.0]}
+    found = ls.compare(model, {"wage": 3.0}, params=BASE, initial_conditions=people)
+    gain = found.welfare.loc["all", "difference"]
+    assert found.consumption_equivalent == pytest.approx(np.expm1(gain / years), abs=1e-9)
+
+
+def test_consumption_that_utility_reads_only_through_the_budget_is_refused():
+    model = givers(lambda wealth, savings: jnp.log(wealth - savings), terminal=False)
+    people = {"regime_id": [0], "wealth": [5.0]}
+    with pytest.raises(InvalidParamsError, match="a function that a law reads"):
+        ls.compare(model, {"wage": 3.0}, params=BASE, initial_conditions=people)

@@ -67,12 +67,23 @@ class Welfare:
         assert simulator is not None
         assert run is not None
         self._solution, self._run, self._problem = result._solution, run, run.engine.problem
-        self._symbols: dict[Step, tuple[str, ...]] = {}
+        self._symbols: dict[Step, tuple[tuple[str, ...], frozenset[str]]] = {}
         self.scaled: dict[str, dict[str, None]] = {}
-        for step in {x.solve: None for active in self._problem.periods for x in active.values()}:
-            read, functions = step.upstream([step.objective]), run.targets.get(step.name, {})
-            own = {x: y for x in consumption if (y := functions.get(x, x)) in read}
-            self._symbols[step] = tuple(own.values())
+        steps = {x.solve: None for active in self._problem.periods for x in active.values()}
+        moving = {step: set(step.upstream(step.motion)) for step in steps}
+        # What a law reads anywhere, such as savings, is part of the budget at the last age too.
+        budget = {
+            name
+            for step in steps
+            for name, symbol in run.targets.get(step.name, {}).items()
+            if symbol in moving[step]
+        }
+        for step in steps:
+            functions = run.targets.get(step.name, {})
+            kept = frozenset(moving[step] | {functions[x] for x in budget & functions.keys()})
+            symbols = {name: functions.get(name, name) for name in consumption}
+            own = {x: y for x, y in symbols.items() if step.objective in _moved(step, [y], kept)}
+            self._symbols[step] = tuple(own.values()), kept
             for name in own:
                 self.scaled.setdefault(name, {})[step.name] = None
         self.values, self._starts = np.empty(result.n_subjects), []
@@ -175,7 +186,7 @@ class Welfare:
         if not len(choices.source):
             return choices.values
         given = inputs_with_values(self._problem, step, period, self._run.inputs, values)
-        kernels = engine.kernels(engine.derived(step, _with_factor, self._symbols[step]))
+        kernels = engine.kernels(engine.derived(step, _with_factor, *self._symbols[step]))
         found = kernels.choose({**given, _FACTOR: np.exp(s)}, choices.points, len(choices.source))
         terms = choices.chance * found.values[:, 0]
         return choices.premium + np.bincount(choices.source, terms, len(choices.premium))
@@ -200,22 +211,26 @@ def _chosen(site: Site, points: Points, choice: Choice, weights: np.ndarray) -> 
     return _Choices(site.period, step, source, chance, points, values, premium)
 
 
-def _with_factor(step: Step, consumption: tuple[str, ...]) -> Step:
-    """Return the Step whose actions are given, and whose objective gets scaled consumption.
-
-    What a law or a probability reads, such as savings, belongs to the budget and stays as it is.
-    """
-    budget, functions = set(step.upstream(step.motion)), {}
-    renamed: dict[str, str] = {}
+def _moved(step: Step, consumption: Sequence[str], budget: frozenset[str]) -> list[str]:
+    """Return consumption and what passes it on to the objective. The `budget` passes nothing on."""
+    moved: list[str] = []
     for symbol in step.upstream([step.objective]):
-        function, new = step.functions.get(symbol), f"<scaled {symbol}>"
+        function = None if symbol in budget else step.functions.get(symbol)
+        if symbol in consumption or (function and set(moved) & set(function.args.values())):
+            moved.append(symbol)
+    return moved
+
+
+def _with_factor(step: Step, consumption: tuple[str, ...], budget: frozenset[str]) -> Step:
+    """Return the Step whose actions are given, and whose objective gets scaled consumption."""
+    renamed = {symbol: f"<scaled {symbol}>" for symbol in _moved(step, consumption, budget)}
+    functions = {}
+    for symbol, new in renamed.items():
         if symbol in consumption:
             functions[new] = Function(symbol, _times, {"value": symbol, "factor": _FACTOR})
-        elif function and symbol not in budget and renamed.keys() & function.args.values():
-            args = {key: renamed.get(x, x) for key, x in function.args.items()}
-            functions[new] = replace(function, args=args)
-        if new in functions:
-            renamed[symbol] = new
+        else:
+            args = {key: renamed.get(x, x) for key, x in step.functions[symbol].args.items()}
+            functions[new] = replace(step.functions[symbol], args=args)
     objective = renamed.get(step.objective, step.objective)
     fixed = given_actions(step, step.actions)
     return extended(fixed, functions, objective=objective, constraints=(), inverse_marginal=None)

@@ -94,8 +94,9 @@ def compare(
     welfare = Welfare(before, names)
     if unread := [name for name in names if name not in welfare.scaled]:
         raise InvalidParamsError(
-            f"No utility of the baseline reads {unread}. As `consumption`, name what it does read "
-            f"among {_variables(before)}.{did_you_mean(str(unread[0]), _variables(before))}"
+            f"No utility of the baseline reads {unread}, unless through a function that a law "
+            f"reads too. As `consumption`, name what it does read among {_variables(before)}."
+            f"{did_you_mean(str(unread[0]), _variables(before))}"
         )
     groups = None if by is None else _groups(before, by)
     shown = [*names, *before._target_names(additional_targets)]
