@@ -288,3 +288,24 @@ def test_risk_aversion_and_patience_are_recovered_from_a_life_cycle_panel():
     assert found.converged
     assert (abs(table.estimate - pd.Series(truth)) < 3 * table.standard_error).all()
     assert (table.standard_error < [0.3, 0.02]).all()
+
+
+def test_labelled_moments_in_a_list_meet_their_targets_by_label():
+    def shares(panel):  # The commoner side comes first, which varies between samples.
+        return [panel[panel.age == 1].coin.value_counts(normalize=True)]
+
+    data = pd.DataFrame({"age": 1, "coin": (np.arange(400) < 196).astype(int)})
+    options = {"initial_conditions": {"regime_id": [0], "coin": [0]}, "data": data}
+    found = fitted(
+        moments=lambda distribution: [distribution.shares("coin", age=1).to_series()[::-1]],
+        targets=lambda panel: [shares(panel)[0].rename({0: "tails", 1: "heads"})],
+        **options,
+    )
+    assert found.params["p"] == pytest.approx(0.49)
+    assert found.standard_errors["p"] == pytest.approx(0.025, rel=0.1)
+
+
+def test_starts_that_differ_in_the_data_are_noted():
+    data = DATA.assign(coin=np.where(DATA.age == 0, DATA.subject_id % 2, DATA.coin))
+    assert any("too large" in note for note in fitted(moments=["coin"], data=data).notes)
+    assert not any("too large" in note for note in fitted(moments=["coin"], data=DATA).notes)

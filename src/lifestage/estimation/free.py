@@ -215,7 +215,7 @@ class Free:
             if not (is_bare and is_pandas(value, "Series")):
                 value, start = np.array(start) if is_start else start, None
         if value is None and _is_pair(bounds) and np.isfinite(np.array(bounds, float)).all():
-            value = np.mean(bounds, axis=0)
+            value = np.array(bounds, float).mean(axis=0)
         if value is None:
             hint = did_you_mean(name, {path[-1] for path in values})
             raise InvalidParamsError(

@@ -142,6 +142,11 @@ class Estimator:
         if is_known:
             draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T
             covariance = trend.covariance(sampling + draws + trend.jumps)
+            if moments.shares_starts:
+                self.notes.append(
+                    "The model starts from the data's first rows. The standard errors count the "
+                    "spread of those as noise, so they are too large where it lasts."
+                )
         else:
             self.notes.append("There are no standard errors without `data` or `covariance`.")
         is_identified = inverse_of(trend.slopes.T @ trend.slopes)[1]

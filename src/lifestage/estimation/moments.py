@@ -24,6 +24,7 @@ class Moments:
         labels: A name for each moment.
         targets: Its value in the data.
         covariance: The sampling covariance of the targets, if it is known.
+        shares_starts: Whether the model and the targets have the same sample of varying starts.
     """
 
     def __init__(
@@ -63,8 +64,13 @@ class Moments:
         )
         if data is not None and not (from_data or starts_as_data):
             raise InvalidParamsError("With these `targets`, `data` is not read. Leave one out.")
+        self.shares_starts = False
         if self._sample and starts_as_data:
             initial_conditions = self._sample.first_rows(is_exact=self.is_exact)
+            states = [x for x in initial_conditions if x != self._sample.weight_column]
+            self.shares_starts = from_data and any(
+                pd.Series(initial_conditions[x]).nunique() > 1 for x in states
+            )
         self._set_start(initial_conditions, weights, n_periods)
 
         with warnings.catch_warnings(action="ignore"):  # Only doubts about the estimate count.
@@ -100,7 +106,9 @@ class Moments:
         elif self._sample and from_data and self.covariance is None:
             self.covariance = bootstrap(
                 self._sample.frame,
-                lambda frame: _among(flattened(of_data(frame), "moment"), wanted.labels),
+                lambda frame: _among(
+                    flattened(of_data(frame), "moment"), wanted.labels, len(wanted.labels)
+                ),
                 self._n_bootstrap,
                 seed,
             )
@@ -244,12 +252,19 @@ def _positions(own: Vector, wanted: Vector) -> np.ndarray:
         )
     # The keys of two dicts may come in different orders.
     ours, theirs = ([label.partition(", ")[0] for label in x.labels] for x in (own, wanted))
-    if sorted(ours) == sorted(theirs):
-        return np.argsort([theirs.index(key) for key in ours], kind="stable")
-    return np.arange(len(own.labels))
+    positions = np.arange(len(own.labels))
+    if sorted(ours) != sorted(theirs):
+        return positions
+    for key in set(theirs):
+        mine, rows = (np.flatnonzero(np.array(keys) == key) for keys in (ours, theirs))
+        # So may the labels within one part of a list or a dict, as after `value_counts`.
+        at, labels = {own.labels[k]: int(k) for k in mine}, [wanted.labels[k] for k in rows]
+        is_labelled = len(at) == len(rows) and at.keys() == set(labels)
+        positions[rows] = [at[label] for label in labels] if is_labelled else mine
+    return positions
 
 
-def _among(found: Vector, labels: list[str], count: int | None = None) -> np.ndarray:
+def _among(found: Vector, labels: list[str], count: int) -> np.ndarray:
     """Return the moments that have the given labels, with NaN for those that are gone."""
     if found.labels == labels:
         return found.values
