@@ -105,26 +105,52 @@ class _Watched(Scope):
 def _compared(function: Function, arguments: Mapping[str, Any]) -> tuple[Any, list[Any]]:
     """Return a function's result, and vectors of the differences between the floats it compares."""
     found = []
+    # `searchsorted` replaces zeros and NaN by constants, which would hide how a knot at 0 moves.
+    tested: dict[int, Any] = {}
+    originals: dict[int, Any] = {}
 
     def run(eqn: Any, operands: list[Any]) -> Any:
-        name = eqn.primitive.name
+        name, params, results = eqn.primitive.name, eqn.params, bind(eqn, *operands)
+        plain = [originals.get(id(v), x) for v, x in zip(eqn.invars, operands, strict=True)]
         if name == "custom_jvp_call":  # Such as `jax.nn.relu`, whose own rule must stay.
-            evaluate(eqn.params["call_jaxpr"], operands, run, lambda x: x)
+            evaluate(params["call_jaxpr"], operands, run, lambda x: x)
+        elif name == "cond":
+            for branch in params["branches"]:
+                evaluate(branch, operands[1:], run, lambda x: x)
+        elif name in ("eq", "ne"):
+            tested[id(eqn.outvars[0])] = plain[0]
+        elif name == "select_n" and tested.get(id(eqn.invars[0])) is plain[1]:
+            originals[id(eqn.outvars[0])] = plain[1]
         elif eqn.invars and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating):
-            if name in ("lt", "le", "gt", "ge", "max", "min", "le_to"):
-                found.append(jnp.subtract(*operands))
-            elif name == "clamp":
-                found.extend(jnp.subtract(operands[1], operands[k]) for k in (0, 2))
-            elif name in ("abs", "sign"):
-                found.append(operands[0])
-            elif name in ("floor", "ceil"):
-                found.append(operands[0] - jnp.rint(operands[0]))
-        return bind(eqn, *operands)
+            found.extend(_gaps(name, params, plain if name.endswith("_to") else operands))
+        return results
 
     with jax.disable_jit():  # So that the trace is flat.
         closed, unflatten = trace(partial(call, function), [arguments])
     result = unflatten(evaluate(closed, jax.tree.leaves(arguments), run, lambda x: x))
     return result, [jnp.ravel(x).astype(float) for x in found]
+
+
+def _gaps(name: str, params: Mapping[str, Any], operands: list[Any]) -> list[Any]:
+    """Return what is zero where an operation on floats has a kink or a step."""
+    x = operands[0]
+    if name in ("lt", "le", "gt", "ge", "max", "min", "lt_to", "le_to"):
+        return [jnp.subtract(*operands)]
+    if name == "clamp":
+        return [jnp.subtract(operands[1], operands[k]) for k in (0, 2)]
+    if name in ("abs", "sign"):
+        return [x]
+    if name in ("reduce_max", "reduce_min", "argmax", "argmin"):
+        extreme = jnp.max if name.endswith("max") else jnp.min
+        return [x - extreme(x, params["axes"], keepdims=True)]
+    if name == "sort":
+        return [jnp.diff(jnp.sort(x, params["dimension"]), axis=params["dimension"])]
+    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
+        name = "floor"
+    if name in ("floor", "ceil", "round", "rem"):
+        x = jnp.divide(*operands) if name == "rem" else x + 0.5 * (name == "round")
+        return [x - jnp.rint(x)]
+    return []
 
 
 def _holding(switches: Any, slopes: Any) -> tuple[Any, Any]:
