@@ -277,3 +277,12 @@ def test_two_refined_actions_and_their_distribution_have_their_closed_form():
     x = np.array([0.8, 2.0, 0.25])
     expected = quick_jit(jax.jacfwd(exact))(x)
     np.testing.assert_allclose(quick_jit(jax.jacfwd(means))(x), expected, atol=1e-6)
+
+
+def test_the_power_mean_has_a_slope_in_risk_aversion_at_zero():
+    def mean(risk_aversion):
+        values, weights = jnp.array([1.0, 3.0]), jnp.array([0.5, 0.5])
+        return ls.PowerMean().aggregate(values, weights, {"risk_aversion": risk_aversion})
+
+    assert mean(0.0) == 2
+    assert jax.grad(mean)(0.0) == pytest.approx(2 * np.log(2) - 1.5 * np.log(3))

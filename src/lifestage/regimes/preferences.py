@@ -180,7 +180,8 @@ def _to_power(value: Any, exponent: Any) -> Any:
     is_near = jnp.abs(exponent) < _NEARLY_GEOMETRIC
     power = jnp.where(is_near, jnp.where(value == 0, np.inf, series), jnp.exp(z))
     power = jnp.where((power == np.inf) & (value > 0), np.nan, power)
-    return jnp.where((exponent == 1) | (value == -np.inf), value, power)
+    power = jnp.where(exponent == 1, _tilted(value, log, exponent - 1), power)
+    return jnp.where(value == -np.inf, value, power)
 
 
 def _from_power(mean: Any, exponent: Any) -> Any:
@@ -191,4 +192,10 @@ def _from_power(mean: Any, exponent: Any) -> Any:
     far = jnp.log(mean) / jnp.where(is_near, 1.0, exponent)
     far = jnp.where((mean < 1e-300) & (exponent < 0), np.nan, far)
     value = jnp.exp(jnp.where(is_near, jnp.where(mean == np.inf, -np.inf, series), far))
-    return jnp.where((exponent == 1) | (mean == -np.inf), mean, value)
+    value = jnp.where(exponent == 1, _tilted(mean, jnp.log(mean), 1 - exponent), value)
+    return jnp.where(mean == -np.inf, mean, value)
+
+
+def _tilted(value: Any, log: Any, zero: Any) -> Any:
+    """Return `value`, of any sign, with the slope that value ** (1 + zero) has in `zero`."""
+    return value + zero * jnp.where(jnp.isfinite(log), value * log, 0.0)
