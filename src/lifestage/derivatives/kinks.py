@@ -114,6 +114,10 @@ def _compared(function: Function, arguments: Mapping[str, Any]) -> tuple[Any, li
         plain = [originals.get(id(v), x) for v, x in zip(eqn.invars, operands, strict=True)]
         if name == "custom_jvp_call":  # Such as `jax.nn.relu`, whose own rule must stay.
             evaluate(params["call_jaxpr"], operands, run, lambda x: x)
+        elif name == "call_hi_primitive":  # Later releases of JAX spell some functions out late.
+            with jax.disable_jit():
+                expanded = jax.make_jaxpr(partial(eqn.primitive.to_lojax, **params))(*operands)
+            evaluate(expanded, operands, run, lambda x: x)
         elif name == "cond":
             for branch in params["branches"]:
                 evaluate(branch, operands[1:], run, lambda x: x)
