@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -7,6 +8,8 @@ import pytest
 
 def pytest_configure(config):
     """Keep compiled code out of the user's cache, and stale code out of the tests."""
+    # Traces leave millions of objects behind, which each full collection would walk again.
+    gc.set_threshold(50_000, 20, 100)
     if hasattr(config, "workerinput"):  # Parallel workers inherit the folder, and share its code.
         return
     folder = tempfile.TemporaryDirectory(prefix="lifestage-tests-", ignore_cleanup_errors=True)
