@@ -8,8 +8,8 @@ from lifestage.compat.names import restore
 from lifestage.compat.translation import Translator
 from lifestage.exceptions import InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
-from lifestage.regimes.parameters import Path, Slot, brackets, lacking_hint
-from lifestage.spaces.nested import leaves
+from lifestage.regimes.parameters import Slot, brackets, lacking_hint
+from lifestage.spaces.nested import Keys, leaves
 from lifestage.spaces.spelling import did_you_mean
 
 _DISCOUNT = ("beta", "discount_factor")
@@ -56,7 +56,7 @@ class Layout:
         filled = {path for path, x in given.items() if not (isinstance(x, float) and math.isnan(x))}
         translated: dict[str, Any] = {}
         origins: dict[str, str] = {}
-        taken: set[Path] = set()
+        taken: set[Keys] = set()
         for slot, places in self._places.items():
             found = [place for place in places if place in filled]
             if _is_discount(slot):
@@ -80,20 +80,20 @@ class Layout:
         mistakes.raise_if_any()
         return translated, origins
 
-    def _places_of(self, slot: Slot, by_function: set[Path]) -> list[Path]:
+    def _places_of(self, slot: Slot, by_function: set[Keys]) -> list[Keys]:
         regime, (key, name) = slot.path[0], _home(slot)
         keys = [key]
         for mapping in self._translators[regime].mappings.values():
             if mapping.key == slot.path[1]:
                 keys.append(getattr(mapping.__wrapped__, "__name__", key))
-        places: list[Path] = []
+        places: list[Keys] = []
         for alias in _DISCOUNT if _is_discount(slot) else [name]:
             # Where a function is named like a regime, its dict is the function's.
             places += [(alias,), *[(regime, alias)] * ((regime, alias) not in by_function)]
             places += [place for x in keys for place in ((x, alias), (regime, x, alias))]
         return list(dict.fromkeys(places))
 
-    def _missing(self, slot: Slot, given: Iterable[Path]) -> str:
+    def _missing(self, slot: Slot, given: Iterable[Keys]) -> str:
         place = ("beta",) if _is_discount(slot) else _home(slot)
         fault = "is missing" if set(given).isdisjoint(self._places[slot]) else "is still NaN"
         hint = ""
@@ -105,7 +105,7 @@ class Layout:
             "Did you mean", "Or should the argument be"
         )
 
-    def _unknown(self, path: Path) -> str:
+    def _unknown(self, path: Keys) -> str:
         for depth in range(1, len(path)):
             if path[:depth] in self._known:
                 return (
@@ -124,7 +124,7 @@ def _is_discount(slot: Slot) -> bool:
     return slot.path[1] == "H" and restore(slot.path[-1]) in _DISCOUNT
 
 
-def _home(slot: Slot) -> Path:
+def _home(slot: Slot) -> Keys:
     """Return the key and the name of a parameter in the template."""
     return tuple(map(restore, slot.path[1:]))
 

@@ -37,9 +37,9 @@ def odd_discount_factor(rule: Rule, name: str, value: Any) -> Iterator[str]:
     """Yield a message if a parameter is a discount factor, and negative or far above 1."""
     is_factor = name == "discount_factor" or (rule.role == "aggregator" and name.endswith("beta"))
     if is_factor and isinstance(value, np.generic | np.ndarray):
-        for odd in [x for x in np.ravel(value).tolist() if x < 0 or x > _LARGEST_DISCOUNT_FACTOR][
-            :1
-        ]:
+        factors = np.ravel(value).tolist()
+        odd = next((x for x in factors if x < 0 or x > _LARGEST_DISCOUNT_FACTOR), None)
+        if odd is not None:
             advice = f" For {odd:g} percent, write {odd / 100:g}." if 0 < odd <= 100 else ""
             yield f"A discount factor is {odd:g}, but most lie in [0, 1].{advice}"
 

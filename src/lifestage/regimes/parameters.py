@@ -18,11 +18,9 @@ from lifestage.spaces.arguments import is_traced, without_shares
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
-from lifestage.spaces.nested import leaves
+from lifestage.spaces.nested import Keys, leaves
 from lifestage.spaces.processes import Process
 from lifestage.spaces.spelling import did_you_mean
-
-Path = tuple[Any, ...]
 
 _AGGREGATOR_KEYS = ("H", "koopmans_aggregator")
 # Admissible arguments of any process, for a plan made without parameters.
@@ -41,7 +39,7 @@ def grid_arguments(grid: Grid) -> tuple[str, ...]:
     return ("points",) if nodes_of(grid) is None else ()
 
 
-def brackets(path: Path) -> str:
+def brackets(path: Keys) -> str:
     """Return words such as "['alive']['utility']"."""
     return "".join(f"[{key!r}]" for key in path)
 
@@ -69,7 +67,7 @@ class Slot:
         required: Whether some variant has no default for it.
     """
 
-    path: Path
+    path: Keys
     annotation: str
     rules: list[Rule] = field(default_factory=list)
     grid: Grid | None = None
@@ -78,7 +76,7 @@ class Slot:
     def __post_init__(self) -> None:
         self.symbol = symbol_of(*self.path)
 
-    def levels(self) -> Iterator[Path]:
+    def levels(self) -> Iterator[Keys]:
         """Yield each place in `params` that can give it a value."""
         regime, *target, key, name = self.path
         yield from ((name,), (regime, name))
@@ -108,7 +106,7 @@ class Parameters:
         self._slots = [slot for outline in outlines.values() for slot in _slots(outline, True)]
         # What is pruned or ignored needs no parameters, but one dict may serve several models.
         idle = [slot for outline in outlines.values() for slot in _slots(outline, False)]
-        self._served: dict[Path, list[Slot]] = {path: [] for x in idle for path in x.levels()}
+        self._served: dict[Keys, list[Slot]] = {path: [] for x in idle for path in x.levels()}
         for slot in self._slots:
             for path in slot.levels():
                 self._served.setdefault(path, []).append(slot)
@@ -199,7 +197,7 @@ class Parameters:
                 "shows its layout."
             )
         values: dict[str, Any] = {}
-        origins: dict[Slot, Path] = {}
+        origins: dict[Slot, Keys] = {}
         for path, given in leaves(params):
             where = what + brackets(path)
             if path not in self._served:
@@ -269,7 +267,7 @@ class Parameters:
     def _names_by_regime(self) -> dict[str, list[str]]:
         return {x: [*o.variables, *o.slots["functions"]] for x, o in self._outlines.items()}
 
-    def _unknown(self, what: str, path: Path) -> str:
+    def _unknown(self, what: str, path: Keys) -> str:
         """Return why nothing takes the entry at `path`, and what was probably meant."""
         start = f"{what}{brackets(path)} is unknown."
         for depth, key in enumerate(path):
@@ -298,7 +296,7 @@ class Parameters:
 
 def _slots(outline: Outline, live: bool) -> list[Slot]:
     """Return the slots of a regime that are in use, or the others."""
-    slots: dict[Path, Slot] = {}
+    slots: dict[Keys, Slot] = {}
     for rule in outline.live if live else set(outline.rules) - set(outline.live):
         for name in rule.parameters:
             path = tuple(filter(None, (outline.name, rule.target, rule.key, name)))
@@ -339,7 +337,7 @@ def _checked(slot: Slot, value: Any, given: Any) -> Any:
     )
 
 
-def _branch(tree: dict[str, Any], path: Path) -> dict[str, Any]:
+def _branch(tree: dict[str, Any], path: Keys) -> dict[str, Any]:
     for key in filter(None, path):
         tree = tree.setdefault(key, {})
     return tree

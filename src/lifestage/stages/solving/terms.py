@@ -20,15 +20,13 @@ class Term(NamedTuple):
 
     def at(self, variables: Mapping[str, Any]) -> Any:
         """Return the formula's value in NumPy."""
-        constants = {name: self.scope.constant(name) for name in self.formula.constants}
         with np.errstate(all="ignore"):
-            return self.formula.evaluate(np, {**constants, **variables})
+            return self.formula.evaluate(np, self._with_constants(variables))
 
     def check_indices(self, variables: Mapping[str, Any]) -> None:
         """Raise if an index is out of range at these values of some or all of its variables."""
         formula = self.formula
-        constants = {name: self.scope.constant(name) for name in formula.constants}
-        if fault := formula.program.bad_index({**constants, **variables}):
+        if fault := formula.program.bad_index(self._with_constants(variables)):
             raise formula.place.error(
                 f"In {formula.text!r}, {fault}. Lengthen the array, or correct the index."
             )
@@ -36,3 +34,6 @@ class Term(NamedTuple):
     def unknown(self, variables: Collection[str]) -> list[str]:
         """Return the names that it reads, and that are neither parameters nor `variables`."""
         return [name for name in self.formula.variables if name not in variables]
+
+    def _with_constants(self, variables: Mapping[str, Any]) -> dict[str, Any]:
+        return {**{name: self.scope.constant(name) for name in self.formula.constants}, **variables}
