@@ -1,7 +1,6 @@
 """The folder that a command writes to, whose earlier results are never lost by accident."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from itertools import count
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import typer
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 
 _RESULTS = ("solution.h5", "panel.parquet", "panel.csv", "report.html")
@@ -48,4 +48,4 @@ def write_files(out: Path, files: Mapping[str, Callable[[Path], Any]]) -> None:
             Path(aside, name).replace(out / name)
             typer.echo(f"Wrote {out / name}")
     for name in (name for name in _RESULTS if name not in files and (out / name).exists()):
-        warnings.warn(f"{out / name} is from an earlier run.", stacklevel=1)
+        warn(f"{out / name} is from an earlier run.")

@@ -1,11 +1,11 @@
 """Who starts where in `lifestage simulate`."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.cli.inputs import Job
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
 from lifestage.results.solution import Solution
@@ -49,10 +49,9 @@ def _over_the_grid(solution: Solution, count: int, seed: int) -> dict[str, np.nd
     carried = {x.name for x in phases.move.states} - {x.name for x in phases.solve.states} - drawn
     if carried or not viable.size:
         raise InvalidInitialConditionsError(f"Nothing says where the subjects start. {advice}")
-    warnings.warn(
+    warn(
         f"Nothing says where the subjects start, so they are spread at random over the grid of "
-        f"{name!r}. {advice}",
-        stacklevel=1,
+        f"{name!r}. {advice}"
     )
     points = points_at(
         phases.solve.states, inputs, np.random.default_rng(seed).choice(viable, count)

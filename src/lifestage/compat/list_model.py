@@ -1,6 +1,5 @@
 """The models of the older spellings: a list of regimes, or a single regime."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 
+from lifestage._warnings import warn
 from lifestage.compat import panels
 from lifestage.compat.list_regime import (
     NONE,
@@ -243,11 +243,10 @@ class SingleRegimeModel(ListModel):
     ) -> None:
         own = ("n_periods", "actions", "states", "functions", *_OPTIONS)
         _refuse(*foreign_arguments(others, own, Model))
-        warnings.warn(
+        warn(
             "The single-regime Model(n_periods=, actions=, states=, functions=) is deprecated. "
             "Use Model(regimes=...); docs/from-pylcm.md shows how.",
             DeprecationWarning,
-            stacklevel=2,
         )
         if isinstance(n_periods, bool) or not isinstance(n_periods, Integral) or int(n_periods) < 1:
             _refuse(f"`n_periods` must be a positive integer, not {shown(n_periods)}.")

@@ -1,7 +1,6 @@
 """Find the prices or parameters at which conditions on aggregates hold."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage._warnings import collected_warnings, warn
 from lifestage.estimation.free import Free, own_value
 from lifestage.estimation.vectors import flattened
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, PyLCMError
@@ -133,7 +133,7 @@ class _Trial(NamedTuple):
     residuals: np.ndarray
     params: dict[str, Any]
     distribution: Distribution
-    doubts: list[warnings.WarningMessage]
+    doubts: list[Warning]
 
 
 @dataclass
@@ -197,13 +197,12 @@ class _Market:
                 n_iterations=self.count,
             )
         if not converged:
-            warnings.warn(
+            warn(
                 f"The condition jumps across zero, and comes closest at {closest}. {smooth}, or "
-                "a finer grid of actions.",
-                stacklevel=3,
+                "a finer grid of actions."
             )
         for doubt in best.doubts:
-            warnings.warn(doubt.message, stacklevel=3)
+            warn(doubt)
         return Equilibrium(
             self.free.named(best.x),
             dict(zip(self.names, best.residuals.tolist(), strict=True)),
@@ -221,7 +220,7 @@ class _Market:
         if self.closest and self.closest[0].distribution.solution.n_iterations is not None:
             options["initial_values"] = _warm_start(self.closest[0], self.closest[-1], x)
         # Only the doubts about the final point are worth a warning.
-        with warnings.catch_warnings(record=True, action="always") as doubts:
+        with collected_warnings() as doubts:
             found = self.model.distribution(params=params, **options)
         known = {**params, **unknowns, "params": params, "solution": found.solution}
         known |= {"distribution": found, "dist": found}

@@ -1,6 +1,5 @@
 """Estimate parameters by maximum likelihood or by the method of moments."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from types import MappingProxyType
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
 from lifestage.estimation.likelihood import Likelihood
@@ -186,7 +186,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
             f"`failures`. The first was {first.params}. {first.message}"
         )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
     value: Any = trials.value(x)
     method, table, history = "Maximum likelihood", None, np.array(search.history)
     if moments is None:

@@ -1,6 +1,5 @@
 """The likelihood of observed discrete choices, given the states at which they were made."""
 
-import warnings
 from collections.abc import Mapping
 from math import prod
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.tables import Table, read_table
 from lifestage.problem import Axis, Problem, Step
@@ -86,10 +86,9 @@ class Likelihood:
         self.latent = {x.name: x.labels or tuple(range(x.size)) for x in self._types.values()}
         for name in self.latent:
             if hint := did_you_mean(name, self._unread_columns()):
-                warnings.warn(
+                warn(
                     f"{table.title} have no column {name!r}, so that state is taken for a latent "
-                    f"type.{hint} If so, rename the column.",
-                    stacklevel=3,
+                    f"type.{hint} If so, rename the column."
                 )
         if self.latent:
             table.require([_SUBJECT], f"which ties rows to one latent type {list(self.latent)}")

@@ -1,7 +1,6 @@
 """The moments of a model, exact or simulated, beside those of the data."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifestage._warnings import collected_warnings
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
 from lifestage.estimation.vectors import Vector, flattened
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
@@ -73,7 +73,7 @@ class Moments:
             )
         self._set_start(initial_conditions, weights, n_periods)
 
-        with warnings.catch_warnings(action="ignore"):  # Only doubts about the estimate count.
+        with collected_warnings():  # Only doubts about the estimate count.
             outcome = self._outcome(params)
         if self.is_exact:
             own = flattened(self._apply(outcome), "moment")

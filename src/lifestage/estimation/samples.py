@@ -1,12 +1,12 @@
 """Observed panels: their moments, and how much those would vary between samples."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifestage._warnings import warn
 from lifestage.estimation.vectors import Vector, flattened
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.choosers import mass_axes
@@ -93,11 +93,10 @@ class Sample:
             for name in (x.name for x in step.states + step.actions if x.name in self._columns):
                 gaps = pd.isna(self._columns[name]) & (regimes is None or regimes == step.name)
                 if gaps.any():
-                    warnings.warn(
+                    warn(
                         f"{self._table.title} have {gaps.sum()} missing values in the column "
                         f"{name!r}, the first in {self._table.where(gaps.argmax())}. They reach "
-                        "the function of the moments as NaN. Simulated panels have no such gaps.",
-                        stacklevel=4,
+                        "the function of the moments as NaN. Simulated panels have no such gaps."
                     )
                     return
 

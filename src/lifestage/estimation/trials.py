@@ -5,13 +5,13 @@ log at no cost, and goes on exactly where the first one stopped.
 """
 
 import json
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage._warnings import collected_warnings
 from lifestage.estimation.free import Free
 from lifestage.exceptions import InvalidParamsError, PyLCMError
 
@@ -144,7 +144,7 @@ class Trials:
 def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
     """Return `func(x)` as an array, or why it has no finite value."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with collected_warnings(), np.errstate(all="ignore"):
             found = np.atleast_1d(np.asarray(func(x), dtype=float))
     except _FAILURES as error:
         return f"{type(error).__name__}: {error}"

@@ -5,7 +5,6 @@ import csv
 import gzip
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import islice
@@ -14,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from lifestage._warnings import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -158,10 +159,9 @@ def _read_csv(text: str, path: Path, error: Callable[[str], Exception]) -> Sheet
         0,
     )
     if top:
-        warnings.warn(
+        warn(
             f"{path} has its column names on line {lines[top]}. What is above is taken for a "
-            f"title, and not read: {delimiter.join(rows[0])!r:.60}.",
-            stacklevel=1,
+            f"title, and not read: {delimiter.join(rows[0])!r:.60}."
         )
     header, rows, lines = rows[top], rows[top + 1 :], lines[top + 1 :]
     while not cleaned(header[-1]):

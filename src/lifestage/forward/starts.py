@@ -4,12 +4,12 @@ A subject who cannot be placed in the model is an error at every log level: the 
 would be to drop that subject, or to let native code read outside an array.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError
 from lifestage.forward.entries import show_ages
 from lifestage.forward.moves import Group
@@ -109,7 +109,7 @@ def _check_unused(table: Table, used: set[str], on_fault: FaultHandler | None) -
         absent = [name for name in used if name not in table]
         for key in unknown:
             if hint := did_you_mean(str(key), absent):
-                warnings.warn(f"{table.title} have {key!r}, which is not read.{hint}", stacklevel=1)
+                warn(f"{table.title} have {key!r}, which is not read.{hint}")
     elif unknown:
         error = table.error(
             f"The initial conditions have the unknown {table.noun}s {unknown}. Remove them: "

@@ -4,13 +4,14 @@ Left alone, its simplifier reassociates sums and turns divisions into multiplica
 by op. That would move the border of a constraint.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
+
+from lifestage._warnings import warn
 
 # XLA's CPU library calls rely on the simplifier, and give wrong sums without it.
 _OPTIONS = {"xla_disable_hlo_passes": "algsimp", "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -39,9 +40,8 @@ def _safe_options() -> dict[str, Any]:
             return _OPTIONS
     except jax.errors.JaxRuntimeError:
         pass
-    warnings.warn(
+    warn(
         f"JAX {jax.__version__} cannot be kept from reordering arithmetic. On the XLA and "
-        "reference back ends, a constraint that holds with equality may go either way.",
-        stacklevel=1,
+        "reference back ends, a constraint that holds with equality may go either way."
     )
     return {}

@@ -1,11 +1,11 @@
 """Policy experiments: the same people, with the same luck, under two sets of rules."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.progress import tracking
@@ -224,5 +224,5 @@ def _welfare_table(welfare: Any, reform: np.ndarray, groups: Any) -> "pd.DataFra
         reason = "Their value is not finite, or no change in consumption alone is worth as much."
         if not welfare.scaled:
             reason = "Nothing is called consumption. Say what is, as in consumption='spending'."
-        warnings.warn(f"There is no consumption equivalent for {lacking}. {reason}", stacklevel=3)
+        warn(f"There is no consumption equivalent for {lacking}. {reason}")
     return table

@@ -1,11 +1,11 @@
 """Find the distribution of a translated model."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
 from lifestage.forward.choosers import Solved
 from lifestage.forward.distribution import Cohort, Population
@@ -84,7 +84,7 @@ def _cohorts(
         cohorts = move(population.entering(*starts))
     log.done("Found the distribution")
     for doubt in dict.fromkeys(doubts) if log_level != "off" else ():
-        warnings.warn(doubt, stacklevel=4)
+        warn(doubt)
     return cohorts
 
 

@@ -5,13 +5,13 @@ targets. Value iteration repeats that. The other methods leap ahead between two 
 a sweep ever decides that the values have converged.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, prod
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import ConvergenceError, SolverError
 from lifestage.kernels.reference import mean_of
 from lifestage.problem import CONTINUATION, Inputs, Step, grid_shape
@@ -61,11 +61,10 @@ class StatedIteration(InfiniteHorizon):
 
     def warn(self, residual: float) -> None:
         """Say that the iterations have run out."""
-        warnings.warn(
+        warn(
             f"The values have not converged after max_iter={self.max_iterations} iterations: the "
             f"last one changed them by up to {residual:.3g}, and the tolerance is "
-            f"{self.tolerance:g}. Raise `max_iter`.",
-            stacklevel=2,
+            f"{self.tolerance:g}. Raise `max_iter`."
         )
 
     def damped(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -119,7 +118,7 @@ def solve_stationary(
                 array.flags.writeable = False
             going_on = [now.values[step.name] for step in sweeper.steps if step.targets]
             if going_on and all((array == -inf).all() for array in going_on):
-                warnings.warn(_ALL_INFEASIBLE, stacklevel=2)
+                warn(_ALL_INFEASIBLE)
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
         is_lost = progress.stalled > _PATIENCE or newton.is_astray(progress.stalled)
@@ -136,7 +135,7 @@ def solve_stationary(
         if n & (n - 1) == 0 or n < 32:
             on_progress(f"Iteration {n} has a residual of {progress.residual:.2g}")
         if not leaps and now.marginals and not sweeper.keeps_marginals and progress.is_cycling:
-            warnings.warn(_CYCLE.format(progress.residual), stacklevel=2)
+            warn(_CYCLE.format(progress.residual))
             sweeper.keeps_marginals, method, newton.recursion = True, "value_iteration", None
             progress = _Progress(horizon.tolerance)
         leap = None

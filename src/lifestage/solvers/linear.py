@@ -1,6 +1,5 @@
 """Solve x = b + A x, where the sparse A moves values back by one period."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -129,5 +128,4 @@ class Recursion:
         weights = np.insert(-self.weights, starts, 1.0)
         columns = np.insert(self.columns, starts, diagonal).astype(np.intc)
         ends = (self._ends + np.arange(self.size + 1)).astype(np.intc)
-        with warnings.catch_warnings(action="ignore"):
-            return linalg.splu(csc_array((weights, columns, ends), shape=(self.size,) * 2))
+        return linalg.splu(csc_array((weights, columns, ends), shape=(self.size,) * 2))

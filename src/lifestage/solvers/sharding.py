@@ -5,7 +5,6 @@ reads all of the targets' values, so the states may move in any way. The shares 
 on every host, which keeps the hosts in step and leaves each with a whole solution.
 """
 
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -18,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Function, Inputs, Step, StepInputs, grid_shape
@@ -52,11 +52,10 @@ class ShardedEngine(Engine):
             and any(axis.name in names for axis in step.states)
             and not _shared_axes(step, names)
         }:
-            warnings.warn(
+            warn(
                 f"Only VFI and grid search without `monotone` are distributed, so "
                 f"{list(whole)} will be solved whole on each host. Change the solver, or pass "
-                "distributed=False.",
-                stacklevel=4,
+                "distributed=False."
             )
 
     def placements(self) -> dict[tuple[int, str], int]:

@@ -1,12 +1,11 @@
 """Warnings about model files, gathered into one short message."""
 
-import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from inspect import currentframe
 from pathlib import Path
 
+from lifestage._warnings import warn
 from lifestage.exceptions import ModelFileWarning
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.tree import Place, Section, place_of
@@ -70,7 +69,7 @@ def _warn(notes: _Notes) -> None:
     for category, by_text in notes.items():
         lines = [f"{text} ({_listed(places)})" for text, places in by_text.items()]
         message = lines[0] if len(lines) == 1 else "\n  ".join(["In the model:", *lines])
-        warnings.warn(message, category, stacklevel=_depth_of_caller())
+        warn(message, category)
 
 
 def _listed(places: list[Place]) -> str:
@@ -81,11 +80,3 @@ def _listed(places: list[Place]) -> str:
     if len(places) > _PLACES_SHOWN:
         shown.append(f"{len(places) - _PLACES_SHOWN} more")
     return "; ".join(shown)
-
-
-def _depth_of_caller() -> int:
-    """Count the frames up to the user's code, where Python shows a DeprecationWarning."""
-    frame, depth = currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith(("lifestage.", "contextlib")):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -5,7 +5,6 @@ Each finds the slope of its V by the envelope theorem, from the slopes of its ta
 passes marginal utility back to the Step that needs it.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +13,7 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
 from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, derivatives, derive, extended, slope_of
@@ -49,10 +49,9 @@ class StageEGM(Solver):
         method = EndogenousGrid(context, Names("EGM", state, self.action), None)
         if self.monotone:
             method.on_overlap = partial(
-                warnings.warn,
+                warn,
                 f"EGM in stage {step.name!r} has `monotone: true`, but its Euler equation "
                 "has several solutions, so choices may not be the best. Set `monotone: false`.",
-                stacklevel=1,
             )
         return method.kernels()
 

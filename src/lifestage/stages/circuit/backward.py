@@ -4,7 +4,6 @@ All stages that lifestage's solvers serve make one Problem. Where a user's opera
 comes next, it is tabulated on the continuation perch, and the engine takes it as given.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import ModelFileError, ModelInitializationError
 from lifestage.problem import ARRIVAL, Step
 from lifestage.results.log import Log
@@ -100,10 +100,9 @@ def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
         for alias, stage in stages.items():
             space = statements[alias].scope.space("arvl")
             if not is_readable(stage.arvl.sol):
-                warnings.warn(
+                warn(
                     f"The operators were applied once, though the horizon is infinite: {alias}."
-                    "arvl.sol is no function or array, so lifestage cannot tell when it settles.",
-                    stacklevel=2,
+                    "arvl.sol is no function or array, so lifestage cannot tell when it settles."
                 )
                 return
             now = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")

@@ -1,12 +1,12 @@
 """Fill the distributions of perches, from the first stage to the last."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidInitialConditionsError, ModelInitializationError
 from lifestage.forward.choosers import Acts, Chooser, Solved
 from lifestage.forward.distribution import Cohort, Population
@@ -56,7 +56,7 @@ def push_rounds(rounds: Sequence[Round]) -> None:
                     crossed = _across(period, alias, each, later, dist)
                     arriving.setdefault((t + link.next_period, link.target), []).append(crossed)
     for doubt in doubts[:1]:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
 
 
 def arrive(stage: "Stage", period: Round, alias: str, dist: Any, doubts: list[str]) -> Mass:
