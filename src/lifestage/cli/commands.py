@@ -38,6 +38,11 @@ class _Format(StrEnum):
     CSV = "csv"
 
 
+class _Draws(StrEnum):
+    CONTINUOUS = "continuous"
+    NODES = "nodes"
+
+
 _Model = Annotated[
     str, typer.Argument(metavar="MODEL", help="A YAML file, a model folder, or file.py:name.")
 ]
@@ -194,6 +199,9 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="Initial conditions, a row per subject.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the random draws.")] = 0,
+    draws: Annotated[
+        _Draws, typer.Option(help="Draw shocks from their own distributions, or on their nodes.")
+    ] = _Draws.CONTINUOUS,
     periods: Annotated[
         int | None,
         typer.Option(min=1, help="How long, if the horizon is infinite; 100 by default."),
@@ -213,7 +221,12 @@ def simulate(
         if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
             periods = N_PERIODS
         result = job.model.simulate(
-            params=job.params, seed=seed, n_periods=periods, dtype=dtype, **people
+            params=job.params,
+            seed=seed,
+            n_periods=periods,
+            dtype=dtype,
+            draws=draws.value,
+            **people,
         )
         save: Any = result.to_csv
         if panel == _Format.PARQUET:

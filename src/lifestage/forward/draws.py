@@ -9,11 +9,24 @@ from hashlib import blake2b
 
 import numpy as np
 
+from lifestage.exceptions import InvalidParamsError
+from lifestage.spaces.spelling import did_you_mean
+
+_KINDS = ("continuous", "nodes")
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
     (np.uint64(27), np.uint64(0x94D049BB133111EB)),
 )
+
+
+def check_draws(draws: object) -> None:
+    """Raise unless `draws` names a way to draw the processes of a panel."""
+    if not isinstance(draws, str) or draws not in _KINDS:
+        raise InvalidParamsError(
+            f"draws={draws!r} is unknown.{did_you_mean(str(draws), _KINDS)} Choose 'continuous' "
+            "for each process's own distribution, or 'nodes' for its discretised chain."
+        )
 
 
 def uniform(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
@@ -47,10 +60,14 @@ def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
     """Return an outcome for each uniform variate, in proportion to the positive weights.
 
     Args:
-        weights: Shape (outcomes, subjects). Each subject needs a finite, positive sum.
+        weights: Shape (outcomes, subjects), or (outcomes,) if all subjects share them. Each
+            subject needs a finite, positive sum.
         variates: One per subject.
     """
     cumulative = np.maximum(weights, 0.0, order="C")
+    if cumulative.ndim == 1:
+        cumulative = cumulative.cumsum()
+        return np.searchsorted(cumulative[:-1] / cumulative[-1], variates, side="right")
     for k in range(1, len(cumulative)):
         cumulative[k] += cumulative[k - 1]
     # The share is exactly 1 from the last possible outcome on, so none beyond it is drawn.

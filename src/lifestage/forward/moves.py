@@ -3,7 +3,8 @@
 Whatever would make a path meaningless raises here at every log level.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from lifestage.exceptions import (
 )
 from lifestage.forward import draws
 from lifestage.kernels import Points
-from lifestage.problem import Axis, Shock, Step, Target
+from lifestage.kernels.reference import locate
+from lifestage.problem import Axis, Problem, Shock, Step, Target
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.site import Site, take
 
@@ -54,6 +56,43 @@ def stream(step: Step, name: str) -> str:
     return f"{name}/{step.name}" if any(target.lag == 0 for target in step.targets) else name
 
 
+def process_states(problem: Problem) -> dict[str, set[str]]:
+    """Return, for each Step, the states whose grid is the nodes of a shock.
+
+    Such a state is set by that shock alone, or picks the row of its transition matrix.
+    """
+    found = defaultdict(set)
+    for step in {phases.move for active in problem.periods for phases in active.values()}:
+        for target in step.targets:
+            for shock in target.shocks:
+                rows = shock.given, shock.row_axis.size
+                found[step.name].update(x.name for x in step.states if (x.name, x.size) == rows)
+                for axis in (axis for axis in target.states if axis.size == shock.axis.size):
+                    law = target.laws[axis.name]
+                    # A model file sets the state through a formula, which may look up a level.
+                    reads = [law] if shock.sampler else step.upstream([law])
+                    if shock.draw in reads and not step.variables_read(law):
+                        found[target.name].add(axis.name)
+    return found
+
+
+def onto_nodes(site: Site, seed: int, names: Collection[str], group: Group) -> Group:
+    """Return the group with the named states on a node, by a lottery that keeps their mean.
+
+    The chances are the shares in which a distribution splits mass between two nodes.
+    """
+    points = dict(group.points)
+    for axis in site.step.states:
+        if axis.name in names and not (axis.is_discrete or axis.joint):
+            nodes = axis.nodes(site.inputs)
+            value = np.clip(points[axis.name], nodes[0], nodes[-1])
+            lower, upper, share = locate(axis, site.inputs, value)
+            name = stream(site.step, f"<node of {axis.name}>")
+            rises = draws.uniform(seed, group.subjects, site.period, name) < share
+            points[axis.name] = nodes[np.where(rises, upper, lower)]
+    return Group(group.subjects, points)
+
+
 @dataclass(frozen=True)
 class Mover:
     """Moves subjects out of one Step.
@@ -61,10 +100,12 @@ class Mover:
     Attributes:
         site: The Step's `move` phase.
         seed: Keys the draws.
+        on_nodes: Whether processes move by their discretised chains.
     """
 
     site: Site
     seed: int
+    on_nodes: bool = False
 
     def move(self, group: Group) -> Iterator[tuple[Target, Group]]:
         """Yield each target that someone reaches, with those subjects and their next states.
@@ -95,6 +136,14 @@ class Mover:
         columns = np.asarray(drawn, np.float64).reshape(len(normal), -1).T.copy()
         return dict(zip(shock.components.values() or [shock.draw], columns, strict=True))
 
+    def sample_nodes(
+        self, shock: Shock, axes: Sequence[Axis], group: Group
+    ) -> dict[str, np.ndarray]:
+        """Return the components `axes` of an i.i.d. shock, at a node drawn for each subject."""
+        inputs, variates = self.site.inputs, draws.uniform(*self._key(group), shock.axis.dimension)
+        outcome = draws.pick(inputs[shock.weights], variates)
+        return {axis.name: axis.nodes(inputs)[outcome] for axis in axes}
+
     def _split(self, group: Group) -> Iterator[tuple[Target, Group]]:
         step, count = self.site.step, len(group.subjects)
         symbols = [t.probability for t in step.targets if t.probability is not None]
@@ -121,23 +170,26 @@ class Mover:
 
     def _draw_shocks(self, target: Target, group: Group) -> dict[str, np.ndarray]:
         site, key = self.site, self._key(group)
-        listed = [shock for shock in target.shocks if shock.sampler is None]
+        listed = [shock for shock in target.shocks if shock.sampler is None or self.on_nodes]
         weights = dict(
             zip(listed, site.weights(listed, group.points, len(group.subjects)), strict=True)
         )
         drawn: dict[str, np.ndarray] = {}
         for shock in target.shocks:
             name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
-            if shock.sampler is not None:
+            if shock not in weights:
                 drawn |= self.sample(shock, name, group)
                 continue
-            if (row := _undrawable(weights[shock].T, group)) is not None:
+            # A joint shock may have too many nodes for a copy of its weights per subject.
+            is_shared = shock.given is None and shock.weights in site.inputs
+            chances = weights[shock][0] if is_shared else weights[shock].T
+            if (row := _undrawable(chances.reshape(len(chances), -1), group)) is not None:
                 raise InvalidStateTransitionProbabilitiesError(
                     f"No next {shock.axis.name!r} can be drawn {group.place(site, row)}: "
                     f"{self._labels(shock.weights)} gives the probabilities "
                     f"{weights[shock][row].tolist()}. Make them finite and sum to 1."
                 )
-            outcome = draws.pick(weights[shock].T, draws.uniform(*key, name))
+            outcome = draws.pick(chances, draws.uniform(*key, name))
             drawn[shock.draw] = shock.axis.nodes(site.inputs)[outcome]
         return drawn
 
@@ -174,9 +226,10 @@ class Mover:
 
 def _undrawable(weights: np.ndarray, group: Group) -> int | None:
     """Return the row of a subject whose weights, along the first axis, allow no draw."""
-    possible = np.zeros(len(group.subjects), dtype=bool)
+    possible = np.zeros(weights.shape[1], dtype=bool)
     for outcome in weights:
         possible |= outcome > 0
     if possible.all() and np.isfinite(weights).all():
         return None
-    return group.first(~(possible & np.isfinite(weights).all(axis=0)))
+    wrong = ~(possible & np.isfinite(weights).all(axis=0))
+    return group.first(np.broadcast_to(wrong, len(group.subjects)))

@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import draws
-from lifestage.forward.moves import Group, Mover, stream
+from lifestage.forward.moves import Group, Mover, onto_nodes, process_states, stream
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
@@ -56,6 +57,7 @@ class Simulator:
         seed: Keys every draw.
         on_fault: Handles failed checks, NaN values and infeasible starts. None skips them.
         batch_size: The most subjects that a kernel gets at once, or 0 for no limit.
+        on_nodes: Whether processes move by their discretised chains.
     """
 
     engine: Engine
@@ -65,6 +67,7 @@ class Simulator:
     seed: int
     on_fault: FaultHandler | None
     batch_size: int = 0
+    on_nodes: bool = False
 
     def run(self, starts: Starts, on_period: Callable[[int], None] | None = None) -> list[Block]:
         """Return the panel, in the order in which a subject passes through it."""
@@ -88,8 +91,9 @@ class Simulator:
                 site = self.move_site(period, name)
                 if phases.move.targets:
                     _check(site, acting, self.on_fault)
-                    for target, moved in Mover(site, self.seed).move(acting):
-                        arriving[period + target.lag, target.name].append(moved)
+                    for target, moved in Mover(site, self.seed, self.on_nodes).move(acting):
+                        place = period + target.lag, target.name
+                        arriving[place].append(self._placed(*place, moved))
                 elif period + 1 < len(periods):
                     # A regime whose targets are all inactive is not terminal, but only its
                     # checks tell. Skipping them would end its subjects' lives unnoticed.
@@ -114,9 +118,23 @@ class Simulator:
         phases, points = self.engine.problem.periods[period][name], dict(group.points)
         mover = Mover(replace(self.move_site(period, name), period=period - 1), self.seed)
         for shock in phases.fresh:
-            if shock.draw not in points:
+            if shock.draw not in points and self.on_nodes:
+                axes = [x for x in phases.move.states if x.dimension == shock.axis.dimension]
+                points |= mover.sample_nodes(shock, axes, group)
+            elif shock.draw not in points:
                 points |= mover.sample(shock, shock.axis.dimension, group)
-        return Group(group.subjects, {axis.name: points[axis.name] for axis in phases.move.states})
+        states = {axis.name: points[axis.name] for axis in phases.move.states}
+        return self._placed(period, name, Group(group.subjects, states))
+
+    def _placed(self, period: int, name: str, group: Group) -> Group:
+        """Return arriving subjects, with their processes on the nodes if those move by chains."""
+        if not self.on_nodes or period == len(self.engine.problem.periods):
+            return group
+        return onto_nodes(self.move_site(period, name), self.seed, self._processes[name], group)
+
+    @cached_property
+    def _processes(self) -> Mapping[str, set[str]]:
+        return process_states(self.engine.problem)
 
     def _decide(
         self, step: Step, period: int, group: Group, n_starting: int

@@ -35,6 +35,7 @@ def compare(
     consumption: str | Sequence[str] | None = None,
     additional_targets: TargetNames = None,
     seed: int = 0,
+    draws: str = "continuous",
     backend: str | None = None,
 ) -> Comparison:
     """Simulate a baseline and a reform with the same draws, and compare profiles and welfare.
@@ -53,6 +54,7 @@ def compare(
             default the one called "consumption", "c" or "cons".
         additional_targets: Further functions to give a profile, or "all".
         seed: Keys the draws of both sides.
+        draws: As in `simulate`.
         backend: As in `solve`.
     """
     from lifestage.results.welfare import Welfare
@@ -78,6 +80,7 @@ def compare(
                 **own._subjects(start, n_subjects),
                 n_periods=N_PERIODS if is_endless else n_periods,
                 seed=seed,
+                draws=draws,
                 backend=backend,
             )
         except Exception as error:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidValueFunctionError
+from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts, starts_table
 from lifestage.problem import Inputs
@@ -106,6 +107,7 @@ def run_simulate(
     n_periods: int | None = None,
     dtype: Any = None,
     executor: Any = None,
+    draws: str = "continuous",
 ) -> SimulationResult:
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
     # JAX sorts a dict's keys, which are not checked yet.
@@ -119,6 +121,7 @@ def run_simulate(
         from lifestage.solvers.workers import check_executor
 
         check_executor(executor)
+    check_draws(draws)
     table = starts_table(initial_conditions)
     engine, inputs = _over_time(run, n_periods, table.count)
     problem = engine.problem
@@ -158,6 +161,7 @@ def run_simulate(
         seed=seed,
         on_fault=log.on_fault,
         batch_size=batch_size,
+        on_nodes=draws == "nodes",
     )
     with log.tracking("Simulating"):
         ages = problem.ages

@@ -116,6 +116,7 @@ class Solvable:
         n_periods: int | None = None,
         dtype: Any = None,
         executor: Any = None,
+        draws: str = "continuous",
     ) -> SimulationResult:
         """Simulate a panel of subjects who follow the solution.
 
@@ -135,6 +136,8 @@ class Solvable:
             n_periods: Under an infinite horizon, how many periods to simulate.
             dtype: As in `solve`. By default, a supplied solution keeps its own.
             executor: A Dask client or any `concurrent.futures` executor, for batches of subjects.
+            draws: "continuous" draws each process from its own distribution. "nodes" moves it by
+                its discretised chain, as the solve and `distribution` do.
         """
         _check_workers(max_compilation_workers)
         if solution is not None and period_to_regime_to_V_arr is not None:
@@ -154,6 +157,7 @@ class Solvable:
             n_periods=n_periods,
             dtype=dtype,
             executor=executor,
+            draws=draws,
         )
 
     def sweep(
