@@ -1,6 +1,7 @@
 """Panels whose processes move by their discretised chains, against distributions."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,7 +124,7 @@ def starting(count):
     return {
         "regime_id": np.zeros(count, int),
         "aging": np.resize([0.2, 0.9, 5.0], count),
-        "fresh": np.full(count, 0.2),
+        "fresh": np.resize([0.2, 0.9], count),
     }
 
 
@@ -147,6 +148,18 @@ def test_a_path_on_the_nodes_does_not_depend_on_the_others(every_process):
     with ThreadPoolExecutor(2) as pool:
         batched = panel(50, executor=pool, subject_batch_size=7)
     pd.testing.assert_frame_equal(batched.query("subject_id < 20"), panel(20), check_exact=True)
+
+
+@pytest.mark.parametrize("start", [{"a": 1.0, "z": 0.1}, {"m": 2.0, "z": 0.1}])
+def test_a_start_in_a_model_file_goes_onto_the_nodes(start):
+    path = Path(ls.__file__).parent / "examples" / "saving.yml"
+    model = ls.load(path, overlay={"problem": {"horizon": 2}})
+    people = pd.DataFrame(start, range(COUNT))
+    panel = model.simulate(initial_conditions=people, seed=1, draws="nodes").to_dataframe()
+    by_age, exact = panel.groupby("age")["z"], model.distribution(initial_conditions=people)
+    assert panel["z"].nunique() == 5
+    for age in (0, 1):
+        assert by_age.mean()[age] == pytest.approx(exact.mean("z", age=age), abs=0.003)
 
 
 def test_compare_passes_the_draws_on(every_process):
