@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage._text import decoded
 from lifestage.cli.scripts import located, prepared
 from lifestage.exceptions import InvalidParamsError, ModelInitializationError
 from lifestage.runs.solvable import Solvable
@@ -78,8 +79,7 @@ def _read_params(path: Path) -> Mapping[str, Any]:
     if kind not in (".json", ".toml"):
         raise InvalidParamsError(f"--params takes a .yml, .yaml, .json or .toml file, not {path}.")
     try:
-        data = path.read_bytes()
-        text = data.decode(json.detect_encoding(data))
+        text = decoded(path.read_bytes())
         if not text.strip():
             raise InvalidParamsError(f"{path} is empty. Write the parameters into it.")
         found = (

@@ -1,6 +1,5 @@
 """Find model files and folders, and turn their bytes into text."""
 
-import codecs
 import os
 import re
 import unicodedata
@@ -9,6 +8,7 @@ from pathlib import Path
 from reprlib import repr as brief
 from typing import Any
 
+from lifestage._text import decoded
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys, gathering, note
 from lifestage.stages.tree import Place, Section, Source, as_tree, place_of
@@ -16,14 +16,6 @@ from lifestage.stages.tree import Place, Section, Source, as_tree, place_of
 MAX_BYTES = 2_000_000
 
 _SUFFIXES = (".yml", ".yaml")
-# UTF-32 comes first, since its mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 
 
 def load_config(file: str | os.PathLike[str]) -> Section:
@@ -188,23 +180,6 @@ def _text_of(path: Path, place: Place) -> str:
             f"The file's size is above the limit of {MAX_BYTES:,} bytes. Pass large arrays from "
             "Python, as parameters."
         )
-    encoding = _encoding_of(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            line = data[: error.start].count(b"\n") + 1
-            raise place._replace(line=line).error(
-                f"The file begins as {encoding} but does not go on so. Save it as UTF-8."
-            ) from None
-        text = data.decode("cp1252", errors="replace")  # What Windows editors call ANSI.
+    # YAML forbids these control characters even in a comment, where other code pages leave them.
+    text = re.sub("[\x80-\x9f]", "\ufffd", decoded(data))
     return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
-
-
-def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if 0 in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8"
