@@ -45,7 +45,7 @@ def test_a_key_of_another_grid_type_warns():
 def test_where_a_dimension_gets_its_grid():
     config = {
         "settings": {"grid": {"type": "geomspace", **RANGE}, "step": 5},
-        "shocks": {"e": {"values": [4, 5], "probs": [1, 1], "dimensions": ["y"]}},
+        "shocks": {"e": {"values": [4, 5], "probs": [0.5, 0.5], "dimensions": ["y"]}},
         "state": {"b": {"grid": {"max": 4}}, "k": {"grid": {"start": 0, "stop": 1}}},
         "state_space": {"decision": {"dimensions": ["a", "b", "y", "k"]}},
     }
@@ -196,7 +196,7 @@ TAIL = stats.norm.cdf(-1)
             [0.5, 0.5],
         ),
         (
-            {"values": [2, 1], "probs": [3, 1], "integration_method": "montecarlo"},
+            {"values": [2, 1], "probs": [0.75, 0.25], "integration_method": "montecarlo"},
             [2, 1],
             [0.75, 0.25],
         ),
@@ -300,7 +300,7 @@ def test_bad_shocks_are_refused(recipe, message):
 
 def test_expectations_run_along_one_axis():
     outcomes = np.array([[1.0, 2.0, -np.inf], [5.0, 6.0, 7.0]])
-    iid = shock({"values": [1, 2], "probs": [1, 3], "labels": ["low", "high"]})
+    iid = shock({"values": [1, 2], "probs": [0.25, 0.75], "labels": ["low", "high"]})
     assert (iid.expect(outcomes, axis=0).tolist(), iid.labels) == ([4, 5, -np.inf], ["low", "high"])
     chain = shock({"values": [1, 2], "transition_matrix": [[0.5, 0.5], [0, 1]]})
     assert chain.expect(outcomes, axis=0).tolist() == [[3, 4, -np.inf], [5, 6, 7]]
@@ -348,6 +348,7 @@ def test_egm_has_an_interpolation_of_its_own_and_warns_of_other_methods_keys():
     assert method.options.interp[:2] == ("cubic", {"extrapolate": True, "bc_type": "not-a-knot"})
 
 
+@pytest.mark.filterwarnings("ignore:The probabilities sum to 4")
 def test_the_reference_grids_and_shocks(shared):
     cases = json.loads((shared / "stage-models/reference/grids_and_shocks.json").read_text())
     close = {"rtol": 0, "atol": cases["abs_tolerance"]}

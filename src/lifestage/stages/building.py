@@ -1,11 +1,13 @@
 """Read a stage file of either dialect, with its master and overlay, into a FunctionalProblem."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from lifestage.stages.expressions import NAME
 from lifestage.stages.functions import define, inherit
 from lifestage.stages.methods import (
     INTERPOLATION,
@@ -366,13 +368,13 @@ def _present(section: Section, key: str) -> Section:
     return found
 
 
-def words_in(value: Any) -> Iterator[str]:
-    """Yield every name that may be a reference."""
+def words_in(value: Any, *, in_expressions: bool = False) -> Iterator[str]:
+    """Yield every name that may be a reference, and if asked those within expressions too."""
     if name := reference_in(value, words=True):
         yield name.partition(".")[0]
-    elif isinstance(value, list):
-        for item in value:
-            yield from words_in(item)
-    elif isinstance(value, Section):
-        for key in value:
-            yield from words_in(written(value, key))
+    if isinstance(value, str) and in_expressions:
+        yield from re.findall(NAME, value)
+    elif isinstance(value, list | Section):
+        items = value if isinstance(value, list) else [written(value, key) for key in value]
+        for item in items:
+            yield from words_in(item, in_expressions=in_expressions)

@@ -42,11 +42,11 @@ _INFIX = {
 }
 _FOLDED = {"negative", *(name for level, name in _INFIX.values() if level >= _SUM)}
 _KEYWORDS = ("and", "or", "not", "if", "else")
-_NAME = r"[^\W\d][\w\u0300-\u036f]*"
+NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _TOKEN = re.compile(
-    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|//|[<>=!]=|\S"
+    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|//|[<>=!]=|\S"
 )
-_NEXT_LINE = re.compile(rf"\s*{_NAME}\s*=(?!=)")
+_NEXT_LINE = re.compile(rf"\s*{NAME}\s*=(?!=)")
 _ATTRIBUTES = "Attribute access is not allowed; only built-in functions may follow `np.` or `math.`"
 _HINTS = {
     ".": _ATTRIBUTES,

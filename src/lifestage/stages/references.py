@@ -173,6 +173,10 @@ class Names:
             raise self.wrong(section, key, "free of NaN")
         return array
 
+    def is_expression(self, text: str, place: Place) -> bool:
+        """Return whether text is computed where a number is needed. Here none is."""
+        return False
+
     def wrong(self, section: Section, key: str, needed: str) -> ModelFileError:
         """Return the error for an entry that is not what is `needed`."""
         found = self.follow(section, key)

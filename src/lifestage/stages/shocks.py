@@ -19,6 +19,7 @@ from lifestage.spaces.processes import (
     UniformIIDProcess,
     discretise,
 )
+from lifestage.stages.computed import ComputingNames
 from lifestage.stages.methods import (
     INTEGRATION,
     SHOCKS,
@@ -39,6 +40,8 @@ MAX_ORDER = 300
 MAX_CHAIN = 1_000
 MAX_NODES = 100_000
 
+# How far from 1 probabilities may sum because they were rounded, as in 0.33, 0.33, 0.33.
+_ROUNDING = 0.011
 _DEFAULT_N_POINTS = 7
 _DEFAULT_N_SAMPLES = 1_000
 _INTEGRATION_KEYS = ("n_points", "order", "n_samples")
@@ -95,7 +98,7 @@ def bound_names(name: str, spec: Section) -> list[str]:
 
 def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) -> Shock:
     """Discretise a shock. `shared` holds the `methods` around it, nearest first."""
-    names = names.within(spec)
+    names = ComputingNames(names.within(spec).levels, names.nested)
     own = [spec, *(section_at(spec, key) for key in ("methods", "settings", "parameters"))]
     method = _distribution(name, own, shared, names)
     options = options_of(SHOCKS, method, own, names)
@@ -278,6 +281,12 @@ def _finite(options: Section, names: Names) -> dict[str, Any]:
         weights = np.atleast_1d(names.array(options, "probs", np.ones(n)))
         if weights.shape != (n,) or (weights < 0).any() or not 0 < weights.sum() < np.inf:
             raise names.wrong(options, "probs", f"{n} probabilities, none negative and not all 0")
+        if options.get("probs") is not None and abs(weights.sum() - 1) > _ROUNDING:
+            note(
+                place_of(options, "probs"),
+                f"The probabilities sum to {weights.sum():.6g}, and are scaled to sum to 1. To "
+                'give one of them the rest, write an expression such as "1 - p".',
+            )
         return found | {"probs": weights / weights.sum()}
     matrix = names.array(options, "transition_matrix")
     if matrix.shape != (n, n) or (matrix < 0).any():
@@ -285,7 +294,7 @@ def _finite(options: Section, names: Names) -> dict[str, Any]:
     totals = matrix.sum(axis=1)
     row, place = np.abs(totals - 1).argmax(), place_of(options, "transition_matrix")
     problem = f"Row {row} of `transition_matrix` sums to {totals[row]:.10g}"
-    if abs(totals[row] - 1) > 0.011:
+    if abs(totals[row] - 1) > _ROUNDING:
         raise place.error(f"{problem}. Make each row, which is today's node, sum to 1.")
     if abs(totals[row] - 1) > 1e-9:
         note(place, f"{problem}; the rows are scaled to sum to 1.")

@@ -310,7 +310,7 @@ def listed_values(
         return np.arange(len(labels or ())), labels
     found = names.follow(options, "values")
     items = found.value
-    if not found.missing and _are_labels(items, names, is_enum=is_enum):
+    if not found.missing and _are_labels(items, names, found.place, is_enum=is_enum):
         words = Section({"labels": items}, found.place)
         return np.arange(len(items)), _labels(options if "labels" in options else words, len(items))
     nodes = np.atleast_1d(names.array(options, "values"))
@@ -319,11 +319,13 @@ def listed_values(
     return nodes, _labels(options, len(nodes))
 
 
-def _are_labels(items: Any, names: Names, *, is_enum: bool) -> bool:
+def _are_labels(items: Any, names: Names, place: Place, *, is_enum: bool) -> bool:
     """Return whether a list holds the names of categories, and not those of numbers."""
     if not (isinstance(items, list) and items and all(isinstance(item, str) for item in items)):
         return False
     if any(number_in(item) is not None or reference_in(item) for item in items):
+        return False
+    if any(names.is_expression(item, place) for item in items):
         return False
     defined = [names.look_up(item) is not None for item in items]
     return not (all(defined) and names.nested) if is_enum else not any(defined)

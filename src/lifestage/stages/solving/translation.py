@@ -143,10 +143,12 @@ class Translation:
             taken |= {*model.settings, *words_in(block_with("horizon", {"": model}).get("horizon"))}
             taken |= {*words_in([model.master.get(key) for key in ("horizon", "num_periods")])}
             for part in (model, *model.movers.values()):
-                blocks = part.math, part.operator, part.methods
-                taken |= {word for block in blocks for word in words_in(block)}
+                # A shock's numbers may be expressions, there or behind a reference.
+                blocks = [part.math.get("shocks"), part.operator, part.methods]
+                taken |= {*words_in(part.math), *words_in(blocks, in_expressions=True)}
                 for block in (part.parameters, part.settings):
-                    taken |= {x for key in block for x in words_in(written(block, key)) if x != key}
+                    for key in block:
+                        taken |= set(words_in(written(block, key), in_expressions=True)) - {key}
         return {name for own in self.parameters().values() for name in own} - taken
 
     def stage(self, part: Part) -> Statement:
