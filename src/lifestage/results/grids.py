@@ -57,6 +57,32 @@ class Grids:
             index = index * axis.size + nearest
         return index, on_grid
 
+    def difference(self, model: "Grids") -> str | None:
+        """Return words on how these states differ from those of `model`, if they do."""
+        names, needed = ([axis.name for axis in x.states] for x in (self, model))
+        if names != needed:
+            return f"its axes are {names}, and the model's {needed}"
+        for own, other in zip(self.states, model.states, strict=True):
+            if own.labels and other.labels and list(own.labels) != list(other.labels):
+                return (
+                    f"its {own.name!r} has the categories {list(own.labels)}, and the model's "
+                    f"{list(other.labels)}"
+                )
+            nodes, wanted = own.nodes(self.inputs), other.nodes(model.inputs)
+            if np.array_equal(nodes, wanted):
+                continue
+            if own.size != other.size:
+                return f"its {own.name!r} has {own.size} nodes, and the model's {other.size}"
+            # Another machine may round the nodes differently.
+            is_same = np.isclose(nodes, wanted, rtol=1e-9, atol=1e-14 * np.abs(wanted).max())
+            if not is_same.all():
+                at = own.size - 1 - is_same[::-1].argmin()
+                return (
+                    f"its {own.name!r} has node {at} at {nodes[at]:.10g}, and the model's at "
+                    f"{wanted[at]:.10g}"
+                )
+        return None
+
     def to_tree(self) -> dict[str, Any]:
         """Return what a file holds of the grids."""
         return {"states": self._axes_tree(self.states), "actions": self._axes_tree(self.actions)}

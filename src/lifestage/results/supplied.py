@@ -12,7 +12,9 @@ from lifestage.exceptions import (
     InvalidValueFunctionError,
 )
 from lifestage.problem import Problem, Values
+from lifestage.results.grids import Grids
 from lifestage.results.log import Log
+from lifestage.results.run import Run
 from lifestage.results.solution import Solution
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.interface import Iterate
@@ -87,6 +89,30 @@ def starting_values(problem: Problem, given: Any) -> Iterate:
         elif (0, name) in solution._marginals:
             start.marginals[0, name] = solution._marginals[0, name]
     return start
+
+
+def check_grids(run: Run, solution: Solution) -> None:
+    """Raise if a solution says that its values lie at other states or ages than those of `run`.
+
+    Bare arrays say nothing. The grids of actions may differ, since no value lies on them.
+    """
+    if not solution._ages or solution._inputs is run.inputs:
+        return
+    problem = run.engine.problem
+    for period, active in enumerate(problem.periods):
+        for name, phases in active.items():
+            if (theirs := solution._grids.get(name, {}).get(period)) is None:
+                continue
+            age = None if problem.horizon else problem.ages[period]
+            fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
+            if age is not None and not np.isclose(float(solution._ages[period]), float(age)):
+                fault = f"its grid of ages has {float(solution._ages[period]):g} in that period"
+            if fault:
+                place = describe_place(phases.solve, age, {})
+                raise InvalidValueFunctionError(
+                    f"The supplied solution is from other grids {place}: {fault}. Solve this "
+                    "model with these parameters, or pass None to have it solved."
+                )
 
 
 def checked_values(problem: Problem, solution: Solution, first_period: int, log: Log) -> Values:
