@@ -89,7 +89,7 @@ def test_a_title_is_skipped_with_a_warning(tmp_path):
         (PLAIN.replace("1250.5", '"1,250"').replace("0.1", "1"), "line 3.*decimals or thousands"),
         ("id,x,x\n1,2,3\n", "repeat the columns .'x'."),
         ("id,health,x\n\n", "empty"),
-        (b"PK\x03\x04\x14\0\0\0", "no CSV, Parquet or Stata"),
+        (b"PK\x03\x04\x14\0\0\0", "no CSV, Excel .*, Parquet or Stata"),
         (b"PAR1 cut short", "no readable Parquet"),
     ],
 )

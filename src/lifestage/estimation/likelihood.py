@@ -78,6 +78,7 @@ class Likelihood:
         if not problem.horizon:
             table.require(["age"], "which says when each choice was made")
         periods = np.zeros(table.count, int) if problem.horizon else table.periods(problem.ages)
+        table.warn_of_repeats(problem)
         regimes = _regimes(problem, table)
         found = (self._read(np.flatnonzero(regimes == k), periods, k) for k in np.unique(regimes))
         self._choices = list(filter(None, found))
@@ -115,6 +116,7 @@ class Likelihood:
         params = dict(params) if isinstance(params, Mapping) else params
         shares = self._shares(params.pop(SHARES, {}) if isinstance(params, dict) else {})
         solution = self._model.solve(params=params)
+        self._table.check_value_labels(self._model._problem, solution._inputs)
         parts = [self._log_chances(solution, choices) for choices in self._choices]
         rows = np.concatenate([choices.rows for choices in self._choices])
         logs = _added(namespace(parts).concatenate(parts), rows, self.n_rows)

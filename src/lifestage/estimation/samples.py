@@ -40,6 +40,7 @@ class Sample:
             self._periods = when = table.periods(problem.ages)
         elif clocks := [name for name in ("period", "age") if name in table]:
             when = table.numbers(clocks[0])
+        table.warn_of_repeats(problem)
         self._phases = dict.fromkeys(x for active in problem.periods for x in active.values())
         self._columns = self._read_columns()
         self.weight_column = weights if isinstance(weights, str | None) else "weight"

@@ -1,12 +1,11 @@
-"""Open CSV, Parquet and Stata files, as they come from statistics programs and spreadsheets."""
+"""Open CSV, Excel, Parquet and Stata files, as statistics programs and spreadsheets save them."""
 
-import codecs
 import csv
 import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,14 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lifestage._text import decoded
 from lifestage._warnings import warn
+from lifestage.forward.stata import ValueLabels, read_stata
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_KINDS = "CSV, Excel (.xlsx), Parquet or Stata"
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 # Numbers whose decimal mark is certain, and those in which the mark could set off thousands.
 _DECIMAL = {
@@ -39,13 +35,15 @@ class Sheet(NamedTuple):
 
     Attributes:
         frame: The cells; those of a CSV file as text.
-        lines: The line on which each row of a CSV file begins.
-        delimiter: What separates its cells.
+        lines: The line on which each row of a CSV file or a worksheet begins.
+        delimiter: What separates the cells of a CSV file.
+        value_labels: Those of a Stata file, by column.
     """
 
     frame: pd.DataFrame
     lines: np.ndarray | None = None
     delimiter: str = ","
+    value_labels: Mapping[str, ValueLabels] = {}
 
 
 def read_file(path: Path, error: Callable[[str], Exception]) -> Sheet:
@@ -55,22 +53,30 @@ def read_file(path: Path, error: Callable[[str], Exception]) -> Sheet:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError) as cause:
         reason = getattr(cause, "strerror", None) or cause
-        raise error(f"Cannot read {path}: {reason}. Give a CSV, Parquet or Stata file.") from cause
-    is_stata = content.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta"
+        raise error(f"Cannot read {path}: {reason}. Give a {_KINDS} file.") from cause
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    kind = None
     try:
-        if content.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+        if content.startswith(b"PAR1") or suffix == ".parquet":
+            kind = "Parquet"
             return Sheet(pd.read_parquet(io.BytesIO(content)))
-        if is_stata:
-            frame = pd.read_stata(io.BytesIO(content))
-            # Stata's default type has 7 digits: 0.1 there means 0.1.
-            short = frame.select_dtypes("float32").astype(str).astype(float)
-            return Sheet(frame.assign(**{str(name): short[name] for name in short}))
-    except Exception as cause:  # Either reader fails in many ways on a damaged file.
-        kind = "Stata" if is_stata else "Parquet"
+        if content.startswith(b"<stata_dta>") or suffix == ".dta":
+            kind = "Stata"
+            frame, labels = read_stata(content)
+            return Sheet(frame, value_labels=labels)
+        if content.startswith(b"PK\x03\x04") and (suffix == ".xlsx" or b"xl/" in content):
+            kind = "Excel"
+            # "None" and "NA" may be labels, so pandas must not take them for missing values.
+            book = pd.read_excel(
+                io.BytesIO(content), None, header=None, dtype=object, na_filter=False
+            )
+    except Exception as cause:  # Each reader fails in many ways on a damaged file.
         raise error(f"{path} is no readable {kind} file: {cause}. Save it again.") from cause
-    text = _decoded(content)
+    if kind == "Excel":
+        return _read_workbook(book, path, error)
+    text = decoded(content)
     if "\0" in text:
-        raise error(f"{path} is no CSV, Parquet or Stata file. Save the table as one of those.")
+        raise error(f"{path} is no {_KINDS} file. Save the table as one of those.")
     try:
         return _read_csv(text, path, error)
     except csv.Error as cause:
@@ -110,14 +116,20 @@ def decimal_mark(cells: Sequence[str]) -> str | None:
     return None
 
 
-def _decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and content[:4].count(0) == 2:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+def _read_workbook(
+    book: Mapping[Any, pd.DataFrame], path: Path, error: Callable[[str], Exception]
+) -> Sheet:
+    names = [name for name, cells in book.items() if cells.size]
+    # A sheet of notes has one column.
+    name = next((x for x in names if min(book[x].shape) > 1), next(iter(names), None))
+    if len(names) > 1:
+        warn(
+            f"{path} has the worksheets {names}, of which only {name!r} is read. For another, "
+            "pass pandas.read_excel(path, sheet_name=...)."
+        )
+    cells = book[name].to_numpy().tolist() if names else []
+    lines = [k + 1 for k, row in enumerate(cells) if _n_filled(row)]
+    return _below_header([cells[line - 1] for line in lines], lines, ",", path, error)
 
 
 def _read_csv(text: str, path: Path, error: Callable[[str], Exception]) -> Sheet:
@@ -147,28 +159,39 @@ def _read_csv(text: str, path: Path, error: Callable[[str], Exception]) -> Sheet
             for _ in rows_of(delimiter, strict=True):
                 pass
         line = reader.line_num + 1
+    return _below_header(rows, lines, delimiter, path, error)
+
+
+def _below_header(
+    rows: list[list[Any]],
+    lines: list[int],
+    delimiter: str,
+    path: Path,
+    error: Callable[[str], Exception],
+) -> Sheet:
+    """Return the table in rows that are not blank, which may begin with a title."""
     if not rows:
         return Sheet(pd.DataFrame())
-    filled = [sum(map(bool, map(cleaned, row))) for row in rows[:50]]
+    filled = [_n_filled(row) for row in rows[:50]]
     top = next(
         (
             k
             for k, n in enumerate(filled)
-            if 2 * n > max(filled) and not rows[k][0].startswith("# ")
+            if 2 * n > max(filled) and not str(rows[k][0]).startswith("# ")
         ),
         0,
     )
     if top:
         warn(
             f"{path} has its column names on line {lines[top]}. What is above is taken for a "
-            f"title, and not read: {delimiter.join(rows[0])!r:.60}."
+            f"title, and not read: {delimiter.join(map(str, rows[0]))!r:.60}."
         )
-    header, rows, lines = rows[top], rows[top + 1 :], lines[top + 1 :]
+    header, rows, lines = list(map(str, rows[top])), rows[top + 1 :], lines[top + 1 :]
     while not cleaned(header[-1]):
         header.pop()
     for row, line in zip(rows, lines, strict=True):
         if len(row) != len(header):
-            if cleaned("".join(row[len(header) :])):
+            if _n_filled(row[len(header) :]):
                 raise error(
                     f"Line {line} of {path} has {len(row)} cells, but there are only the "
                     f"{len(header)} columns {header}. Name every column, and put quotes around a "
@@ -177,6 +200,10 @@ def _read_csv(text: str, path: Path, error: Callable[[str], Exception]) -> Sheet
             row[:] = (row + [""] * len(header))[: len(header)]
     cells = np.array(rows, dtype=object).reshape(len(rows), len(header))
     return Sheet(pd.DataFrame(cells, columns=header, dtype=object), np.array(lines), delimiter)
+
+
+def _n_filled(row: Sequence[Any]) -> int:
+    return sum(bool(cleaned(str(cell))) for cell in row)
 
 
 def _is_header(row: Sequence[str]) -> bool:

@@ -1,6 +1,8 @@
 """Read states and ages as users give them: numbers, codes or labels."""
 
-from collections.abc import Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +13,8 @@ from lifestage.spaces.spelling import did_you_mean
 
 # Wide enough for ages that passed through float32, far narrower than any step.
 _AGE_TOLERANCE = 2e-5
+# As in "1. poor", "[1] poor" and "1 = poor".
+_NUMBERING = re.compile(r"^[\[(]?-?\d+(?:\s*[\])]|\s*[.:=-]|\s)\s*(?=[^\W\d])")
 
 
 def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,6 +24,25 @@ def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return numbers, ~np.isfinite(numbers)
     valid = (numbers >= 0) & (numbers < axis.size) & (numbers == np.floor(numbers))
     return np.where(valid, numbers, 0).astype(np.int64), ~valid
+
+
+def label_reader(labels: Sequence[str]) -> Callable[[str], int | None]:
+    """Return what finds the code of a label as files spell it, such as "2. Very good"."""
+    forms = [_spelling(label) for label in labels]
+    codes = {form: code for code, form in enumerate(forms) if forms.count(form) == 1}
+    codes |= {f"'{label}": code for code, label in enumerate(labels)}  # As `to_csv` guards it.
+    codes |= {label: code for code, label in enumerate(labels)}
+
+    def code_of(text: str) -> int | None:
+        tried = (form(x) for x in (text, unnumbered(text)) for form in (str, _spelling))
+        return next((codes[x] for x in tried if x in codes), None)
+
+    return code_of if labels else lambda _: None
+
+
+def unnumbered(label: str) -> str:
+    """Return a label without the code that surveys put in front of it."""
+    return _NUMBERING.sub("", label)
 
 
 def read_labelled(values: Mapping[str, float], numbers: np.ndarray) -> np.ndarray:
@@ -75,6 +98,10 @@ def _numbers(entries: np.ndarray, labels: Sequence[str]) -> np.ndarray:
         [codes.get(x, np.nan) if isinstance(x, str) else _number(x) for x in entries.tolist()],
         dtype=np.float64,
     )
+
+
+def _spelling(label: str) -> str:
+    return re.sub(r"(?<=\w)[\s_-]+(?=\w)", "_", unicodedata.normalize("NFKC", label).lower())
 
 
 def _number(entry: Any) -> float:

@@ -15,7 +15,7 @@ from lifestage.forward.entries import show_ages
 from lifestage.forward.moves import Group
 from lifestage.forward.panel import Starts
 from lifestage.forward.tables import Table, read_table
-from lifestage.problem import Axis, Problem
+from lifestage.problem import Axis, Inputs, Problem
 from lifestage.solvers.backward import FaultHandler
 from lifestage.spaces.spelling import did_you_mean
 
@@ -41,6 +41,7 @@ def read_starts(
     regime: str | None = None,
     others: tuple[str, ...] = (),
     labelled: Mapping[str, Any] | None = None,
+    inputs: Inputs = (),
 ) -> Starts:
     """Return the subjects who start at each period and regime, numbered in row order.
 
@@ -52,6 +53,7 @@ def read_starts(
         regime: Where all start if the table does not say. For a file, the only possible one.
         others: Further columns that the caller reads.
         labelled: As in `Run`.
+        inputs: They hold the grids, outside which a number with a value label is refused.
     """
     table = starts_table(initial_conditions)
     keys = ["regime_id", "regime_name"] if table.is_mapping else ["regime_name", "regime_id"]
@@ -91,6 +93,8 @@ def read_starts(
     if table.is_mapping:
         used.update(name for name, _ in known)
     _check_unused(table, used, on_fault)
+    if inputs:
+        table.check_value_labels(problem, inputs)
     return starts
 
 

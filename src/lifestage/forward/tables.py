@@ -5,36 +5,43 @@ column.
 """
 
 import os
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from unicodedata import normalize
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError
+from lifestage.forward.alignment import aligned, by_index
 from lifestage.forward.entries import (
     advise,
     advise_labelled,
+    label_reader,
     read_ages,
     read_entries,
     read_labelled,
     show_ages,
     show_entry,
 )
-from lifestage.problem import Axis
+from lifestage.problem import Axis, Inputs, Problem
+from lifestage.spaces.arguments import is_traced
+from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from lifestage.forward.stata import ValueLabels
+
 _ALL = slice(None)
 
 
 def read_data(source: Any) -> "pd.DataFrame":
-    """Return a CSV, Parquet or Stata file as a DataFrame, read as `estimate` reads it.
+    """Return a CSV, Excel, Parquet or Stata file as a DataFrame, read as `estimate` reads it.
 
     A column of numbers becomes numeric, with NaN where a value is missing. Others stay text.
     """
@@ -57,7 +64,7 @@ def read_table(
     if isinstance(source, Table):
         return source
     table = Table(what, error)
-    if is_frame(source):
+    if is_pandas(source, "DataFrame"):
         table.take_frame(source)
     elif isinstance(source, Mapping):
         table.take_mapping(source)
@@ -65,21 +72,16 @@ def read_table(
         from lifestage.forward.data_files import read_file
 
         table.path = Path(source).expanduser()
-        frame, table.lines, table.delimiter = read_file(table.path, error)
+        frame, table.lines, table.delimiter, table.value_labels = read_file(table.path, error)
         table.take_frame(frame)
     else:
         raise error(
-            f"{what} must be the path of a CSV, Parquet or Stata file, a dict of arrays or a "
-            f"DataFrame, not {type(source).__name__}."
+            f"{what} must be the path of a CSV, Excel, Parquet or Stata file, a dict of arrays "
+            f"or a DataFrame, not {type(source).__name__}."
         )
     if table.count == 0:
         raise error(f"{table.title} are empty. Give at least one row.")
     return table
-
-
-def is_frame(value: Any) -> bool:
-    """Return whether `value` is a DataFrame, without importing pandas to find out."""
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
 @dataclass
@@ -95,8 +97,10 @@ class Table:
         row_is_subject: Whether messages call a row a subject.
         from_index: The columns that are levels of a DataFrame's index.
         path: The file, if any.
-        lines: Each row's line in a CSV file.
+        lines: Each row's line in a CSV file or a worksheet.
         delimiter: What separates the cells of a CSV file.
+        value_labels: Those of a Stata file, by column.
+        index: The label of each row, unless the rows came as bare arrays.
     """
 
     what: str
@@ -109,7 +113,11 @@ class Table:
     path: Path | None = None
     lines: np.ndarray | None = None
     delimiter: str = ","
+    value_labels: Mapping[str, "ValueLabels"] = field(default_factory=dict)
+    index: "pd.Index | None" = None
     _origin: tuple[np.ndarray, Any] | None = None
+    # The rows in which a variable that was read as a number has a value label.
+    _labelled_rows: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __contains__(self, name: str) -> bool:
         return self.key(name) in self.columns
@@ -158,10 +166,14 @@ class Table:
             rows: Their numbers.
             codes: Whether a code may stand for a label.
         """
-        values, wrong = read_entries(axis, self._decoded(axis.name, rows, axis.labels or ()))
+        name, labels = axis.name, axis.labels or ()
+        entries = self._entries(name, rows, {label: code for code, label in enumerate(labels)})
+        values, wrong = read_entries(axis, self._decoded(name, rows, labels, entries))
         if not codes:
-            wrong |= ~np.isnan(self._decoded(axis.name, rows, ()))
-        self._refuse(axis.name, rows, wrong, lambda entry: advise(axis, entry, codes=codes))
+            wrong |= ~np.isnan(self._decoded(name, rows, (), entries))
+        self._refuse(
+            name, rows, wrong, lambda x: advise(axis, x, codes=codes), has_categories=bool(labels)
+        )
         return values
 
     def numbers(self, name: str, rows: Any = _ALL) -> np.ndarray:
@@ -171,12 +183,15 @@ class Table:
     def labelled(self, name: str, values: Mapping[str, float], rows: Any = _ALL) -> np.ndarray:
         """Return a variable whose `values` have labels, and which may be given as either."""
         axis = Axis(name, len(values), labels=tuple(values))
-        codes, wrong = read_entries(axis, self._decoded(name, rows, tuple(values)))
-        numbers = _floats(self._decoded(name, rows, ()))
+        entries = self._entries(name, rows, values)
+        codes, wrong = read_entries(axis, self._decoded(name, rows, tuple(values), entries))
+        numbers = _floats(self._decoded(name, rows, (), entries))
         is_label = np.isnan(numbers) & ~wrong
         found = np.where(is_label, np.take([*values.values()], codes), numbers)
         found = read_labelled(values, found)
-        self._refuse(name, rows, np.isnan(found), lambda _: advise_labelled(values))
+        self._refuse(
+            name, rows, np.isnan(found), lambda _: advise_labelled(values), has_categories=True
+        )
         return found
 
     def periods(self, ages: Sequence[float], name: str = "age") -> np.ndarray:
@@ -188,13 +203,14 @@ class Table:
         return periods
 
     def weights(self, given: Any) -> np.ndarray:
-        """Return each row's weight: from the column that is named, from an array, or else 1."""
+        """Return each row's weight: from the column that is named, a Series or an array, or 1."""
         if given is None:
             return np.ones(self.count)
         table, name = self, given
         if isinstance(given, str):
             self.require([given], "which `weights` names")
         else:
+            given = self.in_row_order(given, "`weights`")
             table, name = read_table({"weights": given}, "The weights", self.error), "weights"
             if table.count != self.count:
                 raise self.error(
@@ -207,6 +223,73 @@ class Table:
             raise self.error("All weights are zero. Give some row a positive one.")
         return weights
 
+    def in_row_order(self, given: Any, what: str) -> Any:
+        """Return something that is given for each row: a Series by its index, all else as it is.
+
+        An index that is named after columns, such as `subject_id`, is matched to those.
+        """
+        if not is_pandas(given, "Series"):
+            return given
+        import pandas as pd
+
+        names, numbers = list(given.index.names), pd.RangeIndex(self.count)
+        if self.index is not None and given.index.identical(self.index):
+            return given
+        if all(isinstance(name, str) and name in self for name in names):
+            keys = pd.DataFrame({name: self.plain(self.key(name)) for name in names})
+            return by_index(given, keys.set_index(names).index, what, self.error)
+        if self.index is not None:
+            # `read_data` numbers the rows of a file, whatever index it stores.
+            is_numbered = self.path is not None and given.index.equals(numbers)
+            return given if is_numbered else by_index(given, self.index, what, self.error)
+        if given.index.equals(numbers) or set(given.index) != set(numbers):
+            return given  # Bare arrays have no labels that these could match.
+        warn(
+            f"{what} is a Series in another order than its index, and the rows have no index. Its "
+            "label 0 is taken for the first row, and so on. To go by position, pass `.to_numpy()`."
+        )
+        return by_index(given, numbers, what, self.error)
+
+    def check_value_labels(self, problem: Problem, inputs: Inputs) -> None:
+        """Raise if a number that was read has a value label and lies outside its grids."""
+        for name, is_labelled in self._labelled_rows.items():
+            grids = [
+                inputs[period][regime].get(axis.points)
+                for period, active in enumerate(problem.periods)
+                for regime, phases in active.items()
+                for axis in phases.move.states + phases.move.actions
+                if axis.name == name and axis.points
+            ]
+            if grids := [x for x in grids if x is not None and not is_traced(x)]:
+                low, high = min(map(np.min, grids)), max(map(np.max, grids))
+                numbers, margin = self.columns[self.key(name)], 1e-9 * (high - low)
+                is_outside = (numbers < low - margin) | (numbers > high + margin)
+                self._refuse(
+                    name, _ALL, is_labelled & is_outside, partial(_advise_outside, low, high)
+                )
+
+    def warn_of_repeats(self, problem: Problem) -> None:
+        """Warn if a `subject_id` has several rows for one age, as after a merge that went wrong."""
+        import pandas as pd
+
+        clocks = [x for x in ("period", "age") if x in self and (problem.horizon or x == "age")]
+        if "subject_id" not in self or not clocks:
+            return
+        names = ["subject_id", clocks[0]]
+        steps = {phases.move for active in problem.periods for phases in active.values()}
+        if "regime_name" in self and any(x.lag == 0 for step in steps for x in step.targets):
+            names.append("regime_name")  # A period has several stages.
+        keys = pd.DataFrame({name: self.plain(self.key(name)) for name in names})
+        repeats = (keys.duplicated() & keys.notna().all(axis=1)).to_numpy()
+        if repeats.any():
+            row = int(repeats.argmax())
+            which = ", ".join(f"{name}={show_entry(keys[name][row])}" for name in names)
+            warn(
+                f"{self.title} repeat a subject and {clocks[0]} in {repeats.sum()} of {self.count} "
+                f"rows, first {which} in {self.where(row)}. Each row counts as an observation. "
+                "Drop the duplicates, or give different subjects different ids."
+            )
+
     def groups(self, name: str) -> np.ndarray:
         """Return each row's number among the sorted values of a column, such as of its subject."""
         import pandas as pd
@@ -215,12 +298,14 @@ class Table:
 
         entries = self.columns[self.key(name)]
         number, distinct = pd.factorize(entries, sort=entries.dtype.kind != "O")
-        lacking = np.array([*map(is_missing, distinct), True])
-        self._refuse(name, _ALL, lacking[number], lambda _: "Give a number or a name.")
+        lacking = np.array([*map(is_missing, distinct), True])[number]
+        if self.key(name) in self.value_labels:
+            lacking |= np.isnan(self._entries(name, _ALL, {}))
+        self._refuse(name, _ALL, lacking, lambda _: "Give a number or a name.")
         if entries.dtype.kind != "O":
             return number
         # Text keeps all digits of a long identifier, which a float would not.
-        names = np.array([str(entry).removesuffix(".0") for entry in distinct])
+        names = np.array([normalize("NFC", str(entry)).removesuffix(".0") for entry in distinct])
         keys = np.char.rjust(names, int(np.char.str_len(names).max()))
         return np.unique(keys, return_inverse=True)[1][number]
 
@@ -229,6 +314,8 @@ class Table:
         from lifestage.forward.data_files import is_missing
 
         entries = self.columns[name]
+        if name in self.value_labels:
+            return self.value_labels[name].as_plain(entries)
         if entries.dtype.kind != "O":
             return entries
         numbers = self._decoded(name, _ALL, ())
@@ -239,8 +326,9 @@ class Table:
         return numbers.astype(np.int64) if np.abs(numbers).max() < 2**53 else entries
 
     def take_mapping(self, given: Mapping[Any, Any]) -> None:
-        """Fill the table from a dict of arrays."""
+        """Fill the table from a dict of arrays, among which Series go by their index."""
         self.is_mapping = True
+        given, self.index = aligned(given, lambda text: self.error(f"{self.what}: {text}"))
         for key, value in given.items():
             try:
                 self.columns[key] = np.asarray(value)
@@ -286,30 +374,38 @@ class Table:
         kept = np.flatnonzero(~is_blank)
         self.columns = {name: entries[kept] for name, entries in self.columns.items()}
         self.count, self._origin = len(kept), (kept, frame.index[kept])
+        is_numbered = self.path is not None and isinstance(frame.index, pd.RangeIndex)
+        self.index = pd.RangeIndex(self.count) if is_numbered else frame.index[kept]
 
-    def _decoded(self, name: str, rows: Any, labels: Sequence[str]) -> np.ndarray:
-        """Return entries for `read_entries`: outside a dict, numbers, or NaN for what is none."""
+    def _entries(self, name: str, rows: Any, meanings: Mapping[str, float]) -> np.ndarray:
+        """Return entries, as value labels only if the variable has labels, with `meanings`."""
         entries = self.columns[self.key(name)]
+        if (labels := self.value_labels.get(self.key(name))) is None:
+            return entries[rows]
+        if meanings:
+            return labels.as_categories(entries[rows], meanings)
+        is_labelled = self._labelled_rows.setdefault(name, np.zeros(self.count, bool))
+        is_labelled[rows] = np.isin(entries[rows], labels.used)
+        return labels.as_numbers(entries[rows])
+
+    def _decoded(
+        self, name: str, rows: Any, labels: Sequence[str], entries: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return entries for `read_entries`: outside a dict, numbers, or NaN for what is none."""
+        entries = self._entries(name, rows, {}) if entries is None else entries
         if self.is_mapping or entries.dtype.kind != "O":
-            return entries[rows] if self.is_mapping else _floats(entries[rows])
+            return entries if self.is_mapping else _floats(entries)
         from lifestage.forward.data_files import decimal_mark, number_in
 
-        number, distinct = _factorized(entries[rows])
+        number, distinct = _factorized(entries)
         is_text = np.array([isinstance(entry, str) for entry in distinct], dtype=bool)
         found = np.full(len(distinct), np.nan)
         found[~is_text] = _floats(distinct[~is_text])
         texts = distinct[is_text].tolist()
-        lowered = [label.lower() for label in labels]
-        codes = {x: k for k, x in enumerate(lowered) if lowered.count(x) == 1}
-        codes |= {f"'{label}": code for code, label in enumerate(labels)}  # As `to_csv` guards it.
-        codes |= {label: code for code, label in enumerate(labels)}
-        mark = "."
+        code_of, mark = label_reader(labels), "."
         if any("," in text or "." in text for text in texts):
             mark = decimal_mark(texts) or self._mark or self._assumed_mark(name, rows, texts)
-        found[is_text] = [
-            code if (code := codes.get(x, codes.get(x.lower()))) is not None else number_in(x, mark)
-            for x in texts
-        ]
+        found[is_text] = [number_in(x, mark) if (k := code_of(x)) is None else k for x in texts]
         return found[number]
 
     @cached_property
@@ -336,7 +432,13 @@ class Table:
         return mark
 
     def _refuse(
-        self, name: str, rows: Any, wrong: np.ndarray, advice: Callable[[Any], str]
+        self,
+        name: str,
+        rows: Any,
+        wrong: np.ndarray,
+        advice: Callable[[Any], str],
+        *,
+        has_categories: bool = False,
     ) -> None:
         """Raise for the first of the rows that is flagged."""
         if not wrong.any():
@@ -351,7 +453,24 @@ class Table:
         start = f"Subject {row} starts with" if self.row_is_subject else f"{self.what} have"
         more = f" {wrong.sum()} rows have such a fault." if wrong.sum() > 1 else ""
         words = advice(None if is_lacking and not self.is_mapping else entry)
+        labels = None if is_lacking else self.value_labels.get(self.key(name))
+        if labels and (text := labels.texts.get(entry)):
+            place += f", which has the value label {text!r}"
+            if has_categories:
+                words = advice(text)
+            elif entry in labels.missing_codes():
+                words = "That seems to be the code of a missing answer."
+            words += " Recode or drop such rows, or change the label."
+        elif labels and has_categories:
+            words = (
+                "It has no value label, and the column's other labels do not have the model's "
+                "codes. Label every code in use."
+            )
         raise self.error(f"{start} {fault}{place}. {words}{more}")
+
+
+def _advise_outside(low: float, high: float, entry: Any) -> str:
+    return f"{entry:g} lies outside the grid, from {low:g} to {high:g}."
 
 
 def _factorized(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage.forward.alignment import aligned
 from lifestage.forward.entries import (
     advise,
     advise_labelled,
@@ -20,6 +21,7 @@ from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
 from lifestage.solvers.site import take
 from lifestage.spaces.arguments import is_traced, namespace
+from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 
 # `grids[regime][period]`, for the periods in which the regime is active.
@@ -77,6 +79,8 @@ def read_query(
     named = {axis.dimension for axis in shocks if needs_shocks or axis.name in states}
     axes = first.states + tuple(axis for axis in shocks if axis.dimension in named)
     _check_names(regime, axes, states)
+    states = aligned({**states, "age": age}, ValueError)[0]
+    age = states.pop("age")
     given = {name: namespace(value).asarray(value) for name, value in states.items()}
     given["age"] = np.asarray(ages[active[0]] if age is None else age)
     try:
@@ -119,6 +123,8 @@ def with_values(
             entry = show_entry(entries.flat[wrong.argmax()])
             raise ValueError(f"{name}={entry} is not valid. {advise_labelled(values)}")
         found[name] = numbers.reshape(entries.shape)
+        if is_pandas(states[name], "Series"):
+            found[name] = type(states[name])(numbers, states[name].index)
     return found
 
 
