@@ -199,6 +199,7 @@ def test_an_accent_makes_no_second_subject_however_it_is_stored():
 
 def test_repeated_rows_for_a_subject_and_age_get_a_warning():
     terms(PEOPLE.assign(subject_id=[7, 8, 7], age=[0, 0, 1]))
+    terms(dict(PEOPLE.assign(subject_id=["a", "b", "c"]).items()))
     data = PEOPLE.assign(subject_id=[7, 8, 7])
     words = "repeat a subject and age in 1 of 3 rows, first subject_id=7, age=0 in row 2"
     with pytest.warns(UserWarning, match=words):

@@ -18,7 +18,7 @@ def by_index(
     """Return the entry of `series` for each label of `index`. Messages call it `what`."""
     if series.index.equals(index):
         return series
-    names = list(index.names)
+    names: list[Any] = list(index.names)
     if index.nlevels > 1 and None not in names and set(names) == set(series.index.names):
         series = series.reorder_levels(names)
     remedy = "Give it the index of the rows, or pass its `.to_numpy()` to go by position."

@@ -316,7 +316,7 @@ class Table:
         entries = self.columns[name]
         if name in self.value_labels:
             return self.value_labels[name].as_plain(entries)
-        if entries.dtype.kind != "O":
+        if self.is_mapping or entries.dtype.kind != "O":
             return entries
         numbers = self._decoded(name, _ALL, ())
         if not all(map(is_missing, set(entries[np.isnan(numbers)]))) or np.isnan(numbers).all():
