@@ -19,12 +19,15 @@ from lifestage.derivatives.methods import at, merged, runs, stacked
 from lifestage.derivatives.scope import weigh
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import on_host, push, spoiled, steady, still, with_tangent
+from lifestage.exceptions import NoDerivativeError
 from lifestage.forward.choosers import mass_axes
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.solvers.engine import Engine
 
 _Movers = tuple[Mover, ...]
+# Errors in a stationary tangent grow with the expected number of periods between two states.
+_LONGEST_PASSAGE = 1e9
 
 
 class TracedPopulation:
@@ -122,14 +125,16 @@ class TracedPopulation:
             born = starts and Population(cohorts[0].chooser.solved, None, lambda _: None).entering(
                 *starts
             )
-            found = basins(cohorts, born)
-            return masses, {name: x.reshape(classes[name].shape) for name, x in found.items()}
+            found, passage = basins(cohorts, born)
+            labels = {name: x.reshape(classes[name].shape) for name, x in found.items()}
+            return masses, (labels, passage)
 
-        return on_host(host, (shapes, classes if is_stationary else None), *args)
+        long_run = classes, jax.ShapeDtypeStruct((), float)
+        return on_host(host, (shapes, long_run if is_stationary else None), *args)
 
     def _followed(self) -> list[dict[str, Any]]:
         """Return the stacked masses of each run of periods, with their tangents."""
-        (masses, classes), passed = self._found
+        (masses, long_run), passed = self._found
         problem, (starts, weights) = self._engine.problem, self._starts or ({}, np.ones(1))
         born = {
             (t, name): entering(
@@ -153,7 +158,7 @@ class TracedPopulation:
             }
             for k, (run, movers) in enumerate(zip(self._runs, self._movers, strict=True))
         ]
-        return _with_tangents(self._movers, masses, args, classes, passed)
+        return _with_tangents(self._movers, masses, args, long_run, passed)
 
 
 def _mover(engine: Engine, period: int, name: str) -> Mover:
@@ -167,9 +172,11 @@ def _mover(engine: Engine, period: int, name: str) -> Mover:
 @partial(jax.jit, static_argnums=0)
 def _with_tangents(movers: tuple[_Movers, ...], masses: Any, args: Any, *known: Any) -> Any:
     def rule(masses: Any, primals: Any, tangents: Any) -> Any:
-        args, (classes, passed) = primals
+        args, (long_run, passed) = primals
         moves = spoiled(tangents[0], passed)
-        if classes is not None:
+        if long_run is not None:
+            classes, passage = long_run
+            moves = spoiled(moves, on_host(_check_passage, (), passage)[1])
             return [_stationary(movers[0], masses[0], args[0], moves[0], classes)]
         found, arriving = [], {}  # type: ignore[var-annotated]
         for each in zip(movers, masses, args, moves, strict=True):
@@ -178,6 +185,16 @@ def _with_tangents(movers: tuple[_Movers, ...], masses: Any, args: Any, *known: 
         return found
 
     return with_tangent(rule, masses, (args, known))
+
+
+def _check_passage(passage: float) -> tuple[()]:
+    if passage > _LONGEST_PASSAGE:
+        raise NoDerivativeError(
+            "The derivative of the stationary distribution cannot be determined: some sets of "
+            "states connect too rarely. Take differences of the distribution, as with "
+            "derivatives=False, or make those chances larger."
+        )
+    return ()
 
 
 def _run(movers: _Movers, masses: Any, args: Any, moves: Any, arriving: Any) -> tuple[Any, Any]:

@@ -2,9 +2,7 @@
 
 The chain has a node for each state, one for the newborns, and where late shocks would fill its
 matrix, one for each point of their landing grids. Every closed class of nodes keeps the mass that
-it absorbs. Within a class, the mass is in proportion to the visits between two returns to one
-node, which is a linear system. Unlike iteration, that is exact however slowly the chain mixes,
-and it averages over cycles.
+it absorbs. Within a class, the mass is the one that repeats itself, which averages over cycles.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,16 +13,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from lifestage.exceptions import ConvergenceError, InvalidInitialConditionsError
+from lifestage.exceptions import InvalidInitialConditionsError
 from lifestage.forward.choosers import Chooser
+from lifestage.forward.long_run import (
+    absorbed_shares,
+    class_masses,
+    closed_classes,
+    longest_passage,
+)
 from lifestage.forward.routes import Flow, Route
-from lifestage.solvers.linear import Recursion
 
 # A late shock is multiplied into the matrix while that has at most this many entries.
 _MOST_ENTRIES = 2**19
-# The share of the mass that one more period may move.
-_TOLERANCE = 1e-13
-_ACCEPTABLE = 1e-10
 _NEWBORN = 0
 
 
@@ -50,10 +50,8 @@ def stationary_mass(
                 f"Lives end in regime {name!r}, so a stationary distribution needs newborns. "
                 "Give initial_conditions: they take the place of those who die."
             )
-    n_classes, classes = csgraph.connected_components(matrix, connection="strong")
-    origins = classes.repeat(np.diff(matrix.indptr))
-    is_open = np.bincount(origins[origins != classes[matrix.indices]], minlength=n_classes) > 0
-    lasting = np.flatnonzero(is_reached & ~is_open[classes])
+    classes = closed_classes(matrix)
+    lasting = np.flatnonzero(is_reached & (classes >= 0))
     classes = np.unique(classes[lasting], return_inverse=True)[1]
     shares: np.ndarray = np.ones(1)
     if classes.any():
@@ -65,12 +63,13 @@ def stationary_mass(
             )
         passing = np.setdiff1d(np.flatnonzero(is_reached), lasting, assume_unique=True)
         rows, start = matrix[passing], (passing == _NEWBORN).astype(float)
-        visits = _visits(rows[:, passing].T.tocsr(), start, np.ones(len(passing)))
-        shares = np.bincount(classes, (visits @ rows)[lasting])
+        members = np.ones(len(lasting)), (lasting, classes)
+        into = rows @ sparse.csr_array(members, (chain.size, classes.max() + 1))
+        shares = absorbed_shares(rows[:, passing], into, start)
     rows, renumbered = matrix[lasting], np.zeros(chain.size, matrix.indices.dtype)
     renumbered[lasting] = np.arange(len(lasting))
     entries = rows.data, renumbered.take(rows.indices), rows.indptr
-    within = _within_classes(sparse.csc_array(entries, (len(lasting),) * 2).tocsr(), classes)
+    within = class_masses(sparse.csr_array(entries, (len(lasting),) * 2), classes)
     # A path through several nodes takes one period. A class without an end holds an error.
     periods = np.bincount(classes, within * chain.ends[lasting])
     scale = np.divide(shares / shares.sum(), periods, np.zeros(len(shares)), where=periods > 0)
@@ -83,25 +82,31 @@ def stationary_mass(
 def basins(
     cohorts: Sequence[tuple[Chooser, np.ndarray]],
     entering: Mapping[tuple[int, str], np.ndarray] | None,
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], float]:
     """Return, for each state, a number for the occupied class that it leads to, or else -1.
 
-    If some state leads to several, their shares depend on the way there, and all are -1.
+    If some state leads to several, their shares depend on the way there, and all are -1. The
+    second result bounds the expected time from a state of such a class to its fullest one.
     """
     chain = _Chain([chooser for chooser, _ in cohorts], entering)
     matrix = chain.matrix()
-    occupied = np.concatenate([chain.nodes[x.name].start + np.flatnonzero(m) for x, m in cohorts])
+    mass = np.zeros(chain.size)
+    for chooser, own in cohorts:
+        mass[chain.nodes[chooser.name]] = own
+    occupied = np.flatnonzero(mass)
     is_lasting, leads = (
         csgraph.dijkstra(graph, indices=occupied, min_only=True, unweighted=True) < np.inf
         for graph in (matrix, matrix.T)
     )
     leads[_NEWBORN] = is_lasting[_NEWBORN]
-    n_classes = csgraph.connected_components(matrix[is_lasting][:, is_lasting])[0]
+    within = matrix[is_lasting][:, is_lasting]
+    n_classes, classes = csgraph.connected_components(within)
     n_basins, found = csgraph.connected_components(matrix[leads][:, leads])
     labels = np.full(chain.size, -1)
     if n_basins == n_classes:
         labels[leads] = found
-    return {chooser.name: labels[chain.nodes[chooser.name]] for chooser, _ in cohorts}
+    passage = longest_passage(within, classes, mass[is_lasting])
+    return {chooser.name: labels[chain.nodes[chooser.name]] for chooser, _ in cohorts}, passage
 
 
 class _Chain:
@@ -206,42 +211,3 @@ def _along(shape: Sequence[int], at: int, weights: np.ndarray) -> Any:
     columns = (before * n_outcomes + np.arange(n_outcomes)) * after + rest
     entries = weights[row[:, 0]].ravel(), columns.ravel(), np.arange(len(row) + 1) * n_outcomes
     return sparse.csr_array(entries, (len(row), len(row) // n_rows * n_outcomes))
-
-
-def _within_classes(forward: Any, classes: np.ndarray) -> np.ndarray:
-    """Return a stationary mass of any scale in each closed class. `forward @ mass` moves it."""
-    mass = np.ones(len(classes))
-    for _ in range(10):
-        mass = (mass + forward @ mass) / 2
-    for _ in range(3):
-        # Returns to a node that is seldom visited would make the system nearly singular.
-        order = np.lexsort((mass, classes))
-        anchors = order[np.flatnonzero(np.diff(classes[order], append=-1))]
-        is_anchor = np.bincount(anchors, minlength=len(mass)).astype(float)
-        others = forward.copy()
-        others.data[is_anchor[others.indices] > 0] = 0.0
-        mass = _visits(others, forward @ is_anchor, mass / mass[anchors][classes])
-        if mass.max() < 1e4:
-            break
-    return mass
-
-
-def _visits(forward: Any, start: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Return the non-negative x with x = start + forward @ x."""
-    system, visits, error = Recursion.of(forward), guess, np.inf
-    for _ in range(5):
-        residual = start + forward @ visits - visits
-        if (error := np.abs(residual).sum() / np.abs(visits).sum()) <= _TOLERANCE:
-            break
-        precision = max(0.1 * _TOLERANCE / error, 1e-13)
-        if (step := system.solve(residual, precision, most_steps=2000)) is None:
-            break
-        visits = visits + step
-    if not error <= _ACCEPTABLE:
-        raise ConvergenceError(
-            f"The stationary distribution was not found: one more period moves {error:.2g} of the "
-            "mass. Some states are almost never left. Make those chances larger, or exactly zero.",
-            residual=error,
-        )
-    # The system of a rare anchor may give the right direction with the wrong sign.
-    return np.abs(visits)

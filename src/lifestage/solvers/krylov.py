@@ -69,9 +69,13 @@ def _iterate(
         if is_near and _is_within(starts, at, values, pivots, residual, tolerance):
             return 1
         before, product = product, _dot(shadow, residual)
-        if not abs(product / before / omega) < np.inf:
-            break
         beta = product / before * alpha / omega
+        if not 0 < abs(beta) < np.inf:  # The method has broken down, so it starts anew from x.
+            for k in range(len(x)):
+                shadow[k] = residual[k]
+            product, beta = _dot(residual, residual), 0.0
+            if not 0 < product < np.inf:
+                break
         for k in range(len(x)):
             direction[k] = residual[k] + beta * (direction[k] - omega * image[k])
     return 0

@@ -57,11 +57,16 @@ class Recursion:
         return np.inf if total is None or total.min() <= 0 or total.max() > 1e12 else total.max()
 
     def solve(
-        self, right: np.ndarray, tolerance: float = 1e-8, most_steps: int = 150
+        self,
+        right: np.ndarray,
+        tolerance: float = 1e-8,
+        most_steps: int = 150,
+        *,
+        fills: bool = True,
     ) -> np.ndarray | None:
         """Return x, up to a residual of `tolerance` times b's size; None if there is none.
 
-        After `most_steps` iterations it turns to a factorisation.
+        After `most_steps` iterations it turns to a factorisation, unless `fills` forbids one.
         """
         if not 0 < (scale := np.abs(right).max()) < np.inf:
             return None if scale else right
@@ -70,6 +75,8 @@ class Recursion:
             from lifestage.solvers.krylov import solve_iteratively
 
             found = solve_iteratively(self._triangles, right, tolerance, most_steps)
+            if found is None and not fills:
+                return None
         if found is None:
             found = self._solve_directly(right)
         return found if found is not None and np.isfinite(found).all() else None

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.spaces.arguments import is_traced, namespace
+from lifestage.spaces.elimination import dense_mass
 
 
 class Normal(NamedTuple):
@@ -119,22 +120,11 @@ def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np
 
 def stationary_distribution(matrix: np.ndarray) -> np.ndarray:
     """Return probabilities that a transition matrix keeps. Of several, it is the most even."""
-    # The elimination of Grassmann, Taksar and Heyman subtracts nothing, so it stays accurate for
-    # a chain that hardly ever moves.
-    n, work = len(matrix), np.array(matrix, dtype=np.float64)
-    for k in range(n - 1, 0, -1):
-        leaving = work[k, :k].sum()
-        if leaving < 1e-290:
-            system = np.vstack([matrix.T - np.eye(n), np.ones(n)])
-            probs = np.maximum(np.linalg.lstsq(system, np.eye(n + 1)[n])[0], 0.0)
-            return probs / probs.sum()
-        work[:k, k] /= leaving
-        work[:k, :k] += np.outer(work[:k, k], work[k, :k])
-    probs = np.ones(n)
-    for k in range(1, n):
-        probs[k] = probs[:k] @ work[:k, k]
-        probs[: k + 1] /= probs[: k + 1].sum()
-    return probs
+    if (probs := dense_mass(matrix)) is None:
+        n = len(matrix)
+        system = np.vstack([matrix.T - np.eye(n), np.ones(n)])
+        probs = np.maximum(np.linalg.lstsq(system, np.eye(n + 1)[n])[0], 0.0)
+    return probs / probs.sum()
 
 
 def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:
@@ -154,8 +144,10 @@ def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:
 def _traced_bins(nodes: Any, shifts: Any, mixture: Sequence[Normal]) -> Any:
     """Return `bins` without infinite edges or scores, whose derivatives would be NaN."""
     gaps = (nodes[:-1] + nodes[1:]) / 2 - shifts[:, None]
-    below = sum(
-        weight * jax.lax.erfc((mean - gaps) / (math.sqrt(2) * jnp.maximum(std, 1e-100))) / 2
-        for weight, mean, std in mixture
-    )
-    return jnp.diff(jnp.asarray(below), axis=1, prepend=0.0, append=1.0)
+    matrix = jnp.zeros((len(shifts), len(nodes)))
+    for weight, mean, std in mixture:
+        scores = (gaps - mean) / (math.sqrt(2) * jnp.maximum(std, 1e-100))
+        lower = jnp.diff(jax.lax.erfc(-scores) / 2, axis=1, prepend=0.0, append=1.0)
+        upper = -jnp.diff(jax.lax.erfc(scores) / 2, axis=1, prepend=1.0, append=0.0)
+        matrix += weight * jnp.where(jnp.pad(scores > 0, ((0, 0), (1, 0))), upper, lower)
+    return matrix
