@@ -38,10 +38,10 @@ def read_starts(
     initial_conditions: Any,
     on_fault: FaultHandler | None,
     *,
+    inputs: Inputs,
     regime: str | None = None,
     others: tuple[str, ...] = (),
     labelled: Mapping[str, Any] | None = None,
-    inputs: Inputs = (),
 ) -> Starts:
     """Return the subjects who start at each period and regime, numbered in row order.
 
@@ -50,10 +50,10 @@ def read_starts(
         initial_conditions: A table with `regime_id` or `regime_name`, the states of the starting
             regimes, and `age` unless all start at the first. Only a file may have more columns.
         on_fault: Handles unknown keys of a mapping. None skips that check.
+        inputs: They hold the grids, outside which a number with a value label is refused.
         regime: Where all start if the table does not say. For a file, the only possible one.
         others: Further columns that the caller reads.
         labelled: As in `Run`.
-        inputs: They hold the grids, outside which a number with a value label is refused.
     """
     table = starts_table(initial_conditions)
     keys = ["regime_id", "regime_name"] if table.is_mapping else ["regime_name", "regime_id"]
@@ -93,8 +93,7 @@ def read_starts(
     if table.is_mapping:
         used.update(name for name, _ in known)
     _check_unused(table, used, on_fault)
-    if inputs:
-        table.check_value_labels(problem, inputs)
+    table.check_value_labels(problem, inputs)
     return starts
 
 

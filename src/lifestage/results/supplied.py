@@ -91,36 +91,12 @@ def starting_values(problem: Problem, given: Any) -> Iterate:
     return start
 
 
-def check_grids(run: Run, solution: Solution) -> None:
-    """Raise if a solution says that its values lie at other states or ages than those of `run`.
-
-    Bare arrays say nothing. The grids of actions may differ, since no value lies on them.
-    """
-    if not solution._ages or solution._inputs is run.inputs:
-        return
-    problem = run.engine.problem
-    for period, active in enumerate(problem.periods):
-        for name, phases in active.items():
-            if (theirs := solution._grids.get(name, {}).get(period)) is None:
-                continue
-            age = None if problem.horizon else problem.ages[period]
-            fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
-            if age is not None and not np.isclose(float(solution._ages[period]), float(age)):
-                fault = f"its grid of ages has {float(solution._ages[period]):g} in that period"
-            if fault:
-                place = describe_place(phases.solve, age, {})
-                raise InvalidValueFunctionError(
-                    f"The supplied solution is from other grids {place}: {fault}. Solve this "
-                    "model with these parameters, or pass None to have it solved."
-                )
-
-
-def checked_values(problem: Problem, solution: Solution, first_period: int, log: Log) -> Values:
+def checked_values(run: Run, solution: Solution, first_period: int, log: Log) -> Values:
     """Return the arrays that a simulation from `first_period` reads, as float64 or float32.
 
     Shapes are checked at every log level, since native code trusts them.
     """
-    given, on_fault = solution._values, log.on_fault
+    problem, given, on_fault = run.engine.problem, solution._values, log.on_fault
     values: dict[int, dict[str, np.ndarray]] = {}
     holds_nan = None
     for period, active in enumerate(problem.periods):
@@ -138,6 +114,7 @@ def checked_values(problem: Problem, solution: Solution, first_period: int, log:
             values[period][name] = np.asarray(array, dtype=dtype, order="C")
             if on_fault is not None and np.isnan(array.max()):
                 holds_nan = place
+    _check_grids(run, solution)
     for period in range(0 if problem.horizon else first_period, len(problem.periods)):
         for phases in problem.periods[period].values():
             for target in phases.decide.targets:
@@ -160,3 +137,27 @@ def checked_values(problem: Problem, solution: Solution, first_period: int, log:
             )
         )
     return values
+
+
+def _check_grids(run: Run, solution: Solution) -> None:
+    """Raise if a solution says that its values lie at other states or ages than those of `run`.
+
+    Bare arrays say nothing. The grids of actions may differ, since no value lies on them.
+    """
+    if not solution._ages or solution._inputs is run.inputs:
+        return
+    problem = run.engine.problem
+    for period, active in enumerate(problem.periods):
+        for name, phases in active.items():
+            if (theirs := solution._grids.get(name, {}).get(period)) is None:
+                continue
+            age = None if problem.horizon else problem.ages[period]
+            fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
+            if age is not None and not np.isclose(float(solution._ages[period]), float(age)):
+                fault = f"its grid of ages has {float(solution._ages[period]):g} in that period"
+            if fault:
+                place = describe_place(phases.solve, age, {})
+                raise InvalidValueFunctionError(
+                    f"The supplied solution is from other grids {place}: {fault}. Solve this "
+                    "model with these parameters, or pass None to have it solved."
+                )

@@ -72,7 +72,7 @@ def _cohorts(
     problem, values = run.engine.problem, solution._values
     if not is_own:
         first = min(starts[0])[0] if starts else 0
-        values = checked_values(problem, solution, first, Log(log_level))
+        values = checked_values(run, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
     doubts: list[str] = []
     solved = Solved(run.engine, run.inputs, values, solution._marginals)
@@ -107,6 +107,7 @@ def weighted_starts(
         problem,
         table,
         log.on_fault,
+        inputs=run.inputs,
         regime=sole_regime(problem),
         others=others,
         labelled=run.labelled,

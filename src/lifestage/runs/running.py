@@ -128,7 +128,7 @@ def run_simulate(
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
     seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
     batch_size = _whole_number("subject_batch_size", subject_batch_size, least=0)
-    starts = read_starts(problem, table, log.on_fault, labelled=run.labelled)
+    starts = read_starts(problem, table, log.on_fault, inputs=inputs, labelled=run.labelled)
     n_subjects, entering = table.count, Counter[int]()
     for (period, _), group in starts.items():
         entering[period] += len(group.subjects)
@@ -150,7 +150,7 @@ def run_simulate(
         values = solution._values
     else:
         solution = in_dtype(as_solution(solution), dtype)
-        values = checked_values(run.engine.problem, solution, min(starts)[0], log)
+        values = checked_values(run, solution, min(starts)[0], log)
 
     log = Log(log_level)  # Its clock starts after the solve.
     simulator = Simulator(
