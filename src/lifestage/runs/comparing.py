@@ -7,10 +7,13 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
+from lifestage.forward.alignment import by_index
+from lifestage.forward.starts import starts_table
 from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.progress import tracking
 from lifestage.results.simulation import SimulationResult, TargetNames
 from lifestage.runs.solvable import Solvable, is_integer
+from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.nested import laid_over
 from lifestage.spaces.spelling import did_you_mean
 
@@ -101,7 +104,7 @@ def compare(
             f"reads too. As `consumption`, name what it does read among {_variables(before)}."
             f"{did_you_mean(str(unread[0]), _variables(before))}"
         )
-    groups = None if by is None else _groups(before, by)
+    groups = None if by is None else _groups(before, by, starts[0])
     shown = [*names, *before._target_names(additional_targets)]
     profiles = _profiles(before, after, shown, groups)
     table = _welfare_table(welfare, Welfare(after).values, groups)
@@ -137,9 +140,16 @@ def _consumption(result: SimulationResult, given: Any) -> list[str]:
     return [name for name in _USUAL_NAMES if name in _variables(result)][:1]
 
 
-def _groups(result: SimulationResult, by: Any) -> "pd.Categorical":
+def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
     import pandas as pd
 
+    if is_pandas(by, "Series"):
+        table = None if start is None else starts_table(start)
+        # A panel's `subject_id` is the number of a row of the initial conditions.
+        if table is None or (by.index.name == "subject_id" and "subject_id" not in table):
+            by = by_index(by, pd.RangeIndex(result.n_subjects), "`by`", InvalidParamsError)
+        else:
+            by = table.in_row_order(by, "`by`")
     if isinstance(by, str):
         first = result.to_dataframe().drop_duplicates("subject_id")
         first["regime"] = first["regime_name"]
