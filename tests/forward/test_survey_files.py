@@ -9,6 +9,7 @@ import pytest
 from scipy.special import log_expit
 
 import lifestage as ls
+from lifestage.estimation.samples import Sample
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.tables import read_table
 from lifestage.problem import Axis
@@ -204,3 +205,18 @@ def test_repeated_rows_for_a_subject_and_age_get_a_warning():
     words = "repeat a subject and age in 1 of 3 rows, first subject_id=7, age=0 in row 2"
     with pytest.warns(UserWarning, match=words):
         np.testing.assert_allclose(terms(data), TERMS)
+
+
+def test_moments_read_labels_indexes_and_repeats_as_the_likelihood_does(tmp_path):
+    def sample(data, weights=None):
+        return Sample(MODEL._problem, data, weights).frame
+
+    labels = {"kids": {0: "None", 1: "one", 4: "many", 7: "other"}}
+    assert sample(stata(tmp_path, labels))["kids"].tolist() == [0, 1, 4]
+    frame = sample(dict(PEOPLE[::-1].items()), pd.Series([8.0, 2, 1]))
+    assert frame[["kids", "weight"]].to_numpy().tolist() == [[4, 1], [1, 2], [0, 8]]
+    with pytest.warns(UserWarning, match="repeat a subject and age"):
+        sample(PEOPLE.assign(subject_id=1))
+    data = stata(tmp_path, labels, kids=[0, 1, 7])
+    with pytest.raises(InvalidDataError, match="'other'.*outside the grid"):
+        ls.estimate(MODEL, PARAMS, free=["scale"], data=data, moments=["works"])

@@ -88,6 +88,8 @@ class Moments:
             self._sample.warn_of_gaps()
             of_data = partial(self._apply, func=targets or self._func)
             wanted = weighted_moments(of_data, self._sample.frame, self._column)
+        if self._sample and self._solution:
+            self._sample._table.check_value_labels(model._problem, self._solution._inputs)
         self._own, self._positions, self.targets = (
             own.labels,
             _positions(own, wanted),

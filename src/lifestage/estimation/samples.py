@@ -32,7 +32,7 @@ class Sample:
 
     def __init__(self, problem: Problem, data: Any, weights: Any) -> None:
         table = read_table(data)
-        table = read_table(pd.DataFrame(table.columns)) if table.is_mapping else table
+        table = read_table(pd.DataFrame(table.columns, table.index)) if table.is_mapping else table
         self._problem, self._table, self._weights = problem, table, table.weights(weights)
         self._subjects = table.groups(_SUBJECT) if _SUBJECT in table else np.arange(table.count)
         self._periods = when = np.zeros(table.count, int)
@@ -154,7 +154,10 @@ class Sample:
         for name in labels.keys() & columns.keys():
             rows, own = np.flatnonzero(pd.notna(columns[name])), tuple(labels[name])
             if not own:
-                table.numbers(name, rows)  # It names any entry that is no number.
+                numbers = np.full(table.count, np.nan)
+                numbers[rows] = table.numbers(name, rows)  # It names any entry that is no number.
+                if table.key(name) in table.value_labels:
+                    columns[name] = numbers
                 continue
             codes = np.full(table.count, -1)
             codes[rows] = table.column(Axis(name, len(own), labels=own), rows)
