@@ -163,3 +163,27 @@ def test_vector_powers_that_are_representable_are_exact():
     y = np.repeat([2.0, 5.0, 0.5, 0.75, 3.0, -2.0], base.size)
     exact = [base**2, base**5, base, base**3, -(base**3), 4.0 ** (150 - base)]
     np.testing.assert_array_equal(on_vectors(lambda x, y: x**y, x, y, None), np.concatenate(exact))
+
+
+ON_SMALL_TYPES = {
+    "searchsorted": lambda a, b: jnp.searchsorted(jnp.sort(a), b),
+    "searchsorted right": lambda a, b: jnp.searchsorted(jnp.sort(a), b, side="right"),
+    "order": lambda a, b: jnp.array([a < b, a >= b, jnp.maximum(a, b), jnp.clip(a, b[0], b[1])]),
+    "arithmetic": lambda a, b: jnp.array([a + b, a * b, a // b, a % b, ~a, a**3]),
+    "reductions": lambda a, b: jnp.array([a.max(), a.min(), a.argmin(), a.sum(dtype=int), a @ b]),
+    "cumulative": lambda a, b: jnp.array([jnp.cumsum(a, dtype=int), jnp.diff(a, append=b[:1])]),
+    "updates": lambda a, b: a.at[0].max(b[0]).at[1].min(b[1]).at[2].set(b[2]),
+}
+
+
+@pytest.mark.parametrize("dtype", [bool, jnp.uint8, jnp.int8])
+def test_booleans_and_small_integers_match_jax(dtype):
+    def on_points(operation):
+        return lambda x, i, t: operation(
+            jnp.array([i, 60 * i, x > 0]).astype(dtype), jnp.array([x > 1, 1, i + 1]).astype(dtype)
+        )
+
+    functions = {name: on_points(operation) for name, operation in ON_SMALL_TYPES.items()}
+    expected = evaluate(ReferenceBackend(), functions)
+    for name, result in evaluate(PlannedBackend(NativeProgram), functions).items():
+        np.testing.assert_array_equal(result, expected[name], err_msg=name)

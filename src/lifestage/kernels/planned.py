@@ -20,7 +20,7 @@ from lifestage.problem import Check, Step, StepInputs, grid_positions, grid_shap
 Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
 
 _ARRAYS = (np.ndarray, np.generic)
-# The planner's nodes and the recursion limit belong to the process, so threads take turns.
+# The planner's nodes belong to the process, so threads take turns.
 _compiling = threading.RLock()
 # The largest array that is copied or compared to spare a call.
 _REMEMBERED_ENTRIES = 2**14

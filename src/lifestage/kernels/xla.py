@@ -148,9 +148,9 @@ class _Blocks:
 
     def __init__(self, nest: Nest) -> None:
         def entries_per_point(outer: Sequence[Dim]) -> int:
-            scopes = [{*nest.loops}, *(node.dims for node in nest.nodes)]
-            return max(volume(scope - {*outer}) for scope in scopes)
+            return max(volume(dims - {*outer}) * entries for dims, entries in arrays)
 
+        arrays = {(frozenset(nest.loops), 1), *((n.dims, _entries(n)) for n in nest.nodes)}
         self.nest, self.per_subject = nest, SUBJECTS in nest.loops
         depth = int(self.per_subject)
         while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
@@ -247,7 +247,7 @@ class _Evaluation:
         if op in ("key", "found"):
             return self.by_products[op, node.args[0]]
         if op == "call":
-            return self._call(node.attr, args)
+            return self._call(node, args)
         if op == "item":
             results, position = args[0][node.attr], args[1]
             entries = jnp.take_along_axis(results, position[..., None], axis=-1)
@@ -257,10 +257,17 @@ class _Evaluation:
     def _reduce(self, node: Node, args: list[Array]) -> Array:
         over: dict[str, Any] = {"axis": self.axes[node.attr], "keepdims": True}
         along = self.positions[node.attr]
-        if node.op in ("sum", "logsum"):
+        if node.op != "best":
             terms, _ = jnp.broadcast_arrays(args[0], along)
-            if node.op == "sum":
-                return terms.sum(**over)
+            if node.op == "vector":
+                return jnp.swapaxes(terms[..., None], over["axis"], -1)
+            if node.op in ("sum", "product"):
+                return terms.sum(**over) if node.op == "sum" else terms.prod(**over)
+            if node.op == "maximum":
+                return _maximum(terms, over["axis"])
+            if node.op == "minimum":
+                flip = jnp.negative if node.kind == "f" else jnp.invert
+                return flip(_maximum(flip(terms), over["axis"]))
             top = _maximum(terms, over["axis"])
             total = jnp.exp(terms - top).sum(**over)
             return jnp.where(jnp.isinf(top), top, top + jnp.log(total))
@@ -272,26 +279,47 @@ class _Evaluation:
         self.by_products["key", node] = jnp.where(feasible & (q == best), key, NO_KEY).min(**over)
         return best
 
-    def _call(self, foreign: Foreign, args: list[Array]) -> list[Array]:
+    def _call(self, node: Node, args: list[Array]) -> list[Array]:
         """Return each result, with its entries flattened along a further last axis."""
-        shape = jnp.broadcast_shapes(self.unit_shape, *(arg.shape for arg in args))
+        foreign: Foreign = node.attr
+        rank = len(self.unit_shape)
+        shape = jnp.broadcast_shapes(self.unit_shape, *(arg.shape[:rank] for arg in args))
 
-        def at_point(entries: list[Array]) -> list[Array]:
-            remaining = iter(entries)
+        def at_point(*rows: Array) -> list[Array]:
+            remaining = iter(rows)
             operands = [
-                jnp.array([next(remaining) for _ in range(prod(size))], dtype).reshape(size)
+                next(remaining)[: prod(size)].astype(dtype).reshape(size)
                 if buffer is None
                 else self.buffers[buffer].astype(dtype)
                 for size, dtype, buffer in foreign.operands
             ]
             return [jnp.ravel(result) for result in foreign.run(*operands)]
 
-        columns = [jnp.broadcast_to(arg, shape).ravel() for arg in args]
-        results = jax.vmap(at_point, axis_size=prod(shape))(columns)
-        return [result.reshape(*shape, -1) for result in results]
+        # An operand that is the same at all points is passed once.
+        varies = [prod(arg.shape[:rank]) > 1 for arg in args]
+        rows = [
+            jnp.broadcast_to(arg.reshape(*arg.shape[:rank], -1), (*shape, _entries(part))).reshape(
+                prod(shape), -1
+            )
+            if is_varying
+            else jnp.ravel(arg)
+            for arg, part, is_varying in zip(args, node.args, varies, strict=True)
+        ]
+        axes = tuple(0 if is_varying else None for is_varying in varies)
+        results = jax.vmap(at_point, axes, axis_size=prod(shape))(*rows)
+        return [result.reshape(*shape, result.shape[-1]) for result in results]
+
+
+def _entries(node: Node) -> int:
+    """Return the size of the largest array that a node holds at one point."""
+    if node.op == "call":
+        return max([node.attr.entries, *map(_entries, node.args)])
+    return node.attr.size if node.op == "vector" else 1
 
 
 def _maximum(values: Array, axis: int) -> Array:
+    if values.dtype != jnp.float64:
+        return values.max(axis, keepdims=True)
     # Some of XLA's own vectorised maxima drop NaN.
     top = lax.reduce(values, -np.inf, lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b), [axis])
     return jnp.expand_dims(top, axis)

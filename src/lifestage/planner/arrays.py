@@ -4,6 +4,7 @@ An array is a rule from indices to a scalar node. Nothing is computed for entrie
 read, so `jnp.exp(table)[age, health]` costs one look-up and one exponential.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import product
@@ -18,9 +19,17 @@ Index = tuple[Node, ...]
 # Sums, scans and the like are written out term by term, up to this many.
 MAX_UNROLLED = 256
 
+# The most entries that wait on Python's stack, each for the next one's rule.
+_MAX_RECURSION = 32
+_recursion = threading.local()
+
 
 class NoScalarFormError(Exception):
     """A JAX operation cannot be written in scalar operations."""
+
+
+class _TooDeepError(Exception):
+    """Holds an array and an index, whose entry is to be built from an empty stack."""
 
 
 class Array:
@@ -30,6 +39,7 @@ class Array:
         shape: Its shape.
         kind: The type of its entries.
         buffer: The buffer that it is, if it is a whole one.
+        nested_loops: How many loops of reductions, one within another, reading an entry starts.
     """
 
     def __init__(
@@ -42,6 +52,7 @@ class Array:
         self.shape = tuple(shape)
         self.kind = kind
         self.buffer = buffer
+        self.nested_loops = 0
         self._rule = rule
         self._entries: dict[Index, Node] = {}
 
@@ -58,8 +69,27 @@ class Array:
     def at(self, *index: ops.Operand) -> Node:
         """Return the entry at an index that is in bounds."""
         key = tuple(map(ops.const, index))
-        if key not in self._entries:
-            self._entries[key] = self._rule(key)
+        if key in self._entries:
+            return self._entries[key]
+        depth = getattr(_recursion, "depth", 0)
+        if depth == _MAX_RECURSION:
+            raise _TooDeepError(self, key)
+        # A loop in a model function makes a chain of rules longer than Python's stack allows.
+        # Entries are remembered, so the outermost call builds the deep ones first and tries again.
+        pending = [(self, key)]
+        _recursion.depth = depth + 1
+        try:
+            while pending:
+                array, place = pending[-1]
+                try:
+                    array._entries[place] = array._rule(place)
+                    pending.pop()
+                except _TooDeepError as error:
+                    if depth:
+                        raise
+                    pending.append(error.args)
+        finally:
+            _recursion.depth = depth
         return self._entries[key]
 
     def entries(self) -> list[Node]:
@@ -88,14 +118,19 @@ def flat_index(index: Index, shape: Sequence[int]) -> Node:
     return ops.total((ops.apply("mul", i, s) for i, s in zip(index, strides, strict=True)), 0)
 
 
+def unravel(position: Node, shape: Sequence[int]) -> Index:
+    """Return the index at a row-major position."""
+    quotients = [ops.apply("div", position, prod(shape[k + 1 :])) for k in range(len(shape))]
+    return tuple(
+        ops.apply("rem", q, n) if k else q
+        for k, (q, n) in enumerate(zip(quotients, shape, strict=True))
+    )
+
+
 def entry_rule(name: str, params: dict[str, Any], args: list[Array], shape: tuple[int, ...]) -> Any:
     """Return the rule for the entries of the array primitive `name`, or None if unknown."""
-    if name in _COMBINE:
-        return _reduction(name, args[0], params["axes"])
     if name in _CUMULATIVE:
         return _cumulative(_CUMULATIVE[name], args[0], params["axis"], params["reverse"])
-    if name in ("argmax", "argmin"):
-        return _arg_extreme(name == "argmax", args[0], params["axes"][0])
     if name in _SCATTERS:
         return _scatter(_SCATTERS[name], args, params)
     return _RULES[name](args, params, shape) if name in _RULES else None
@@ -131,15 +166,7 @@ def _reshape(args: list[Array], params: dict[str, Any], shape: tuple[int, ...]) 
 
         return same_axes
 
-    def regrouped(i: Index) -> Node:
-        flat = flat_index(i, shape)
-        quotients = (ops.apply("div", flat, prod(source.shape[k + 1 :])) for k in range(rank))
-        return source.at(
-            *(ops.apply("rem", q, n) for q, n in zip(quotients, source.shape, strict=True))
-        )
-
-    rank = len(source.shape)
-    return regrouped
+    return lambda i: source.at(*unravel(flat_index(i, shape), source.shape))
 
 
 def _plain_reshape(args: list[Array], params: dict[str, Any], shape: tuple[int, ...]) -> Any:
@@ -264,41 +291,7 @@ def _scatter(combine: str | None, args: list[Array], params: dict[str, Any]) -> 
             value = ops.select(ops.every(hit), new, value)
         return value
 
-    return None if combine and source.kind == "b" else entry
-
-
-def _dot(args: list[Array], params: dict[str, Any], _: Any) -> Any:
-    summed, batched = params["dimension_numbers"]
-    sizes = [args[0].shape[axis] for axis in summed[0]]
-    _check_unrolled(prod(sizes))
-    kind: Kind = "f" if "f" in (args[0].kind, args[1].kind) else "i"
-
-    def term(i: Index, k: tuple[int, ...]) -> Node:
-        free = iter(i[len(batched[0]) :])
-        factors = []
-        for array, its_summed, its_batched in zip(args, summed, batched, strict=True):
-            bound: dict[int, Any] = dict(zip((*its_summed, *its_batched), (*k, *i), strict=False))
-            index = [bound[a] if a in bound else next(free) for a in range(len(array.shape))]
-            factors.append(ops.convert(array.at(*index), kind))
-        return ops.apply("mul", *factors)
-
-    return lambda i: ops.total(term(i, k) for k in product(*map(range, sizes)))
-
-
-def _reduction(name: str, source: Array, axes: Sequence[int]) -> Any:
-    sizes = [source.shape[axis] for axis in axes]
-    _check_unrolled(prod(sizes))
-    op = _COMBINE[name]
-    if source.kind == "b":
-        op = {"max": "or", "min": "and"}.get(op, op)
-
-    def term(i: Index, k: tuple[int, ...]) -> Node:
-        bound, free = dict(zip(axes, k, strict=True)), iter(i)
-        return source.at(
-            *(bound[a] if a in bound else next(free) for a in range(len(source.shape)))
-        )
-
-    return lambda i: _fold(op, [term(i, k) for k in product(*map(range, sizes))])
+    return entry
 
 
 def _cumulative(op: str, source: Array, axis: int, backwards: bool) -> Any:
@@ -310,29 +303,6 @@ def _cumulative(op: str, source: Array, axis: int, backwards: bool) -> Any:
         return _fold(op, [source.at(*_put(i, axis, ops.const(k))) for k in positions])
 
     return lambda i: pick(i[axis], [lambda k=k: upto(i, k) for k in range(size)])
-
-
-def _arg_extreme(is_max: bool, source: Array, axis: int) -> Any:
-    _check_unrolled(source.shape[axis])
-
-    def entry(i: Index) -> Node:
-        values = [source.at(*i[:axis], k, *i[axis:]) for k in range(source.shape[axis])]
-        if source.kind == "b":
-            position = ops.const(0)
-            for k in reversed(range(len(values))):
-                position = ops.select(values[k], *((k, position) if is_max else (position, k)))
-            return position
-        position, extreme = ops.const(0), values[0]
-        for k, value in enumerate(values[1:], start=1):
-            beats = ops.apply("lt", *((extreme, value) if is_max else (value, extreme)))
-            is_first_nan = ops.every(
-                [ops.apply("ne", value, value), ops.apply("eq", extreme, extreme)]
-            )
-            wins = ops.some([beats, is_first_nan])
-            position, extreme = ops.select(wins, k, position), ops.select(wins, value, extreme)
-        return position
-
-    return entry
 
 
 def _fold(op: str, nodes: list[Node]) -> Node:
@@ -362,10 +332,6 @@ def _check_unrolled(count: int) -> None:
         raise NoScalarFormError
 
 
-_COMBINE = {
-    f"reduce_{name}": {"sum": "add", "prod": "mul"}.get(name, name)
-    for name in ("sum", "prod", "max", "min", "and", "or")
-}
 _CUMULATIVE = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 _SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "mul", "max", "min")}
 _RULES: dict[str, Callable[[list[Array], dict[str, Any], tuple[int, ...]], Any]] = {
@@ -381,6 +347,5 @@ _RULES: dict[str, Callable[[list[Array], dict[str, Any], tuple[int, ...]], Any]]
     "concatenate": _concatenate,
     "stack": _stack,
     "gather": _gather,
-    "dot_general": _dot,
     "iota": lambda _, params, __: lambda i: i[params["dimension"]],
 }

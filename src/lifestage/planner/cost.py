@@ -21,7 +21,6 @@ _COSTS = {
     "pow": 70,
     "math": 150,
     "call": 400,
-    "sum": 1,
     "best": 3,
     "logsum": 28,
     "envelope": 40,

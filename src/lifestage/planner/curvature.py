@@ -9,6 +9,8 @@ from lifestage.planner.workspace import Workspace
 
 # Thousands of roundings, relative to the size of what is rounded. Bounds are raised by this much.
 ROUNDING = 1e-12
+# Proofs recurse, and give up on a formula that is nested more deeply, as a long loop makes it.
+MAX_DEPTH = 48
 
 
 class Stretch:
@@ -69,13 +71,13 @@ class Stretch:
             checks += [ops.apply("eq", x, x) for x in self.at_ends(node)]
         return first, ops.every(checks), sides[0], sides[1]
 
-    def magnitude(self, node: Node) -> Node | None:
+    def magnitude(self, node: Node, depth: int = 0) -> Node | None:
         """Return the size of the terms of an affine formula, which limits its rounding error.
 
         It is None if the formula is not affine, and NaN at run time where it has a kink.
         """
         if node not in self._magnitudes:
-            self._magnitudes[node] = self._magnitude(node)
+            self._magnitudes[node] = self._magnitude(node, depth + 1)
         return self._magnitudes[node]
 
     def concave_curve(self, node: Node, weight: Node) -> tuple[Node, Node] | None:
@@ -111,33 +113,35 @@ class Stretch:
         varying = ops.total([term, slack, ops.apply("mul", ops.apply("abs", slope), error)])
         return varying, ops.select(ops.every(holds), rest, nan)
 
-    def _magnitude(self, node: Node) -> Node | None:
+    def _magnitude(self, node: Node, depth: int) -> Node | None:
         if self.action not in node.dims:
             return ops.apply("abs", ops.convert(node, "f"))
         if node is self._outcome:
             return self.largest
+        if depth > MAX_DEPTH:
+            return None
         if branches := self.branches(node):
             holds, is_settled, *sides = branches
-            one, other = map(self.magnitude, sides)
+            one, other = (self.magnitude(side, depth) for side in sides)
             return one and other and ops.select(is_settled, ops.select(holds, one, other), nan)
         is_free = [self.action not in arg.dims for arg in node.args]
         is_scaled = any(is_free) if node.op == "mul" else node.op == "div" and is_free[1]
         if node.op in ("add", "sub") or (is_scaled and node.kind == "f"):
-            one, other = map(self.magnitude, node.args)
+            one, other = (self.magnitude(arg, depth) for arg in node.args)
             return one and other and ops.apply(node.op if is_scaled else "add", one, other)
-        return self.magnitude(node.args[0]) if node.op in ("neg", "float") else None
+        return self.magnitude(node.args[0], depth) if node.op in ("neg", "float") else None
 
-    def _power(self, node: Node) -> tuple[Node, Node] | None:
+    def _power(self, node: Node, depth: int = 0) -> tuple[Node, Node] | None:
         """Return y and p if `node` is a multiple of y ** p, with y affine and monotone."""
         op, args = node.op, node.args
-        varying = [arg for arg in args if self.action in arg.dims]
+        varying = dict.fromkeys(arg for arg in args if self.action in arg.dims)
         if self.magnitude(node) is not None:
             return (node, ops.const(1.0)) if is_monotone(node, self.action) else None
-        if op not in ("mul", "div", "neg", "sqrt", "pow") or node.kind != "f":
+        if op not in ("mul", "div", "neg", "sqrt", "pow") or node.kind != "f" or depth > MAX_DEPTH:
             return None
-        powers = {arg: power for arg in varying if (power := self._power(arg))}
+        powers = {arg: power for arg in varying if (power := self._power(arg, depth + 1))}
         bases = {base for base, _ in powers.values()}
-        if len(powers) < len(set(varying)) or len(bases) > 1 or (op == "pow" and args[1] in powers):
+        if len(powers) < len(varying) or len(bases) > 1 or (op == "pow" and args[1] in powers):
             return None
         exponents = [powers[arg][1] if arg in powers else ops.const(0.0) for arg in args]
         if op in ("mul", "div"):

@@ -17,7 +17,9 @@ MATH_FUNCTIONS = frozenset(
 )
 
 _WORDS = {np.dtype(np.float64), np.dtype(np.int64)}
-_SAME_NAME = frozenset("add sub mul neg abs and or xor not sqrt floor ceil exp log".split())
+_SAME_NAME = frozenset(
+    "add sub mul neg abs max min lt le eq ne and or xor not sqrt floor ceil exp log".split()
+)
 _IDENTITIES = frozenset("convert_element_type copy copy_p stop_gradient real".split())
 
 
@@ -50,19 +52,6 @@ def narrow(node: Node, dtype: np.dtype) -> Node:
     if dtype == np.int64 or (node.bounds and low <= node.bounds[0] and node.bounds[1] <= high):
         return node
     return ops.apply("add", ops.apply("and", ops.apply("sub", node, low), high - low), low)
-
-
-def _compare(op: str, swap: bool = False) -> Callable[[Node, Node], Node]:
-    def rule(x: Node, y: Node) -> Node:
-        if x.kind == "b":
-            x, y = ops.convert(x, "i"), ops.convert(y, "i")
-        return ops.apply(op, y, x) if swap else ops.apply(op, x, y)
-
-    return rule
-
-
-def _extreme(op: str, logical: str) -> Callable[[Node, Node], Node]:
-    return lambda x, y: ops.apply(logical if x.kind == "b" else op, x, y)
 
 
 def _divide(op: str) -> Callable[[Node, Node], Node]:
@@ -126,13 +115,10 @@ def _sorts_before(x: Node, y: Node) -> Node:
 
 
 _RULES: dict[str, Callable[..., Node]] = {
-    **{op: _compare(op) for op in ("lt", "le", "eq", "ne")},
-    "gt": _compare("lt", swap=True),
-    "ge": _compare("le", swap=True),
+    "gt": lambda x, y: ops.apply("lt", y, x),
+    "ge": lambda x, y: ops.apply("le", y, x),
     "lt_to": _sorts_before,
     "le_to": lambda x, y: ops.apply("not", _sorts_before(y, x)),
-    "max": _extreme("max", "or"),
-    "min": _extreme("min", "and"),
     "div": _divide("div"),
     "rem": _divide("rem"),
     "add_any": lambda x, y: ops.apply("add", x, y),

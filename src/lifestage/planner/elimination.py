@@ -10,7 +10,7 @@ from math import inf
 from typing import NamedTuple
 
 from lifestage.planner import ops
-from lifestage.planner.expr import Dim, Node, dims_of, names, volume
+from lifestage.planner.expr import Dim, Node, dims_of, names, volume, walk
 from lifestage.planner.plan import ELIMINATION
 from lifestage.planner.pruning import pruned
 from lifestage.planner.ranges import feasible_span
@@ -18,6 +18,8 @@ from lifestage.planner.workspace import Workspace
 
 # With more actions than this, the order is chosen greedily.
 _MAX_ORDERED_EXHAUSTIVELY = 5
+# A loop such as `x = x + rate * x` doubles the terms in each turn.
+_MAX_TERMS = 512
 
 
 class Maximum(NamedTuple):
@@ -92,26 +94,38 @@ def _all(conditions: list[Node]) -> Node:
 
 
 def _conjuncts(condition: Node) -> list[Node]:
-    if condition.op == "and":
-        return [part for arg in condition.args for part in _conjuncts(arg)]
-    return [condition]
+    parts = walk([condition], operands=lambda node: node.args if node.op == "and" else ())
+    return [part for part in parts if part.op != "and"]
 
 
-def _terms(node: Node, actions: frozenset[Dim]) -> list[Node]:
-    """Return terms whose sum is `node`, each with fewer dimensions; else `node` as written."""
-    if not node.dims & actions:
-        return [node]
-    args, terms = node.args, [node]
-    if node.op == "add":
-        terms = _terms(args[0], actions) + _terms(args[1], actions)
-    elif node.op in ("sub", "neg"):
-        kept = _terms(args[0], actions) if node.op == "sub" else []
-        terms = kept + [ops.apply("neg", term) for term in _terms(args[-1], actions)]
-    elif node.op in ("mul", "div") and not args[1].dims & actions:
-        terms = [ops.apply(node.op, term, args[1]) for term in _terms(args[0], actions)]
-    elif node.op == "mul" and not args[0].dims & actions:
-        terms = [ops.apply("mul", args[0], term) for term in _terms(args[1], actions)]
-    return [node] if any(term.dims == node.dims for term in terms) else terms
+def _terms(root: Node, actions: frozenset[Dim]) -> list[Node]:
+    """Return terms whose sum is `root`, each with fewer dimensions; else `root` as written."""
+
+    def linear_in(node: Node) -> Sequence[Node]:
+        varying = [arg for arg in node.args if arg.dims & actions]
+        if varying and node.op in ("add", "sub", "neg"):
+            return node.args
+        is_scaled = node.op == "mul" or (node.op == "div" and node.args[1] not in varying)
+        return varying if is_scaled and len(varying) == 1 else ()
+
+    split: dict[Node, list[Node]] = {}
+    for node in walk([root], operands=linear_in):
+        args, parts = node.args, linear_in(node)
+        if not parts:
+            terms = [node]
+        elif node.op == "add":
+            terms = split[args[0]] + split[args[1]]
+        elif node.op in ("sub", "neg"):
+            kept = split[args[0]] if node.op == "sub" else []
+            terms = kept + [ops.apply("neg", term) for term in split[args[-1]]]
+        else:
+            terms = [
+                ops.apply(node.op, *(term if arg is parts[0] else arg for arg in args))
+                for term in split[parts[0]]
+            ]
+        is_whole = len(terms) > _MAX_TERMS or any(term.dims == node.dims for term in terms)
+        split[node] = [node] if is_whole else terms
+    return split[root]
 
 
 def _best_order(

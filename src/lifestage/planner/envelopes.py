@@ -11,9 +11,19 @@ from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import own_cost
 from lifestage.planner.curvature import ROUNDING, Stretch
-from lifestage.planner.expr import SUBJECTS, Buffer, Dim, Node, Table, dims_of, intern, volume
+from lifestage.planner.expr import (
+    ENTRY,
+    SUBJECTS,
+    Buffer,
+    Dim,
+    Node,
+    Table,
+    dims_of,
+    intern,
+    volume,
+)
 from lifestage.planner.symbolic import locate, rough_cell
-from lifestage.planner.workspace import ENTRY, Workspace
+from lifestage.planner.workspace import Workspace
 from lifestage.problem import Axis
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 

@@ -8,6 +8,9 @@ from lifestage.planner.plan import Nest, Plan
 _REDUCTIONS = {
     "best": "maximum over",
     "sum": "sum over",
+    "product": "product over",
+    "maximum": "maximum over",
+    "minimum": "minimum over",
     "logsum": "log-sum over",
     "envelope": "concave envelope over",
 }

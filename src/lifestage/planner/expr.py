@@ -18,8 +18,15 @@ from lifestage.problem.calling import wide_dtype
 Kind = Literal["f", "i", "b"]
 DTYPES: dict[str, np.dtype] = {"f": np.dtype("f8"), "i": np.dtype("i8"), "b": np.dtype("?")}
 
+# Reductions that combine their terms by one elementwise operation.
+FOLDS = {"sum": "add", "product": "mul", "maximum": "max", "minimum": "min"}
+
 # Operations that run over a dimension, which is their `attr`.
-REDUCTIONS = frozenset({"sum", "best", "logsum", "envelope"})
+REDUCTIONS = frozenset({*FOLDS, "best", "logsum", "envelope", "vector"})
+
+# The first part of a dimension's rank. Subjects come before all of these. A TERM runs over an array
+# inside a model function, and the next part of its rank is how deeply its loop is nested.
+STATE, NEXT_STATE, ACTION, ENTRY, TERM = 1, 2, 3, 4, 5
 
 # Further results of a "best" node, which is their argument.
 BY_PRODUCTS = frozenset({"key", "found"})

@@ -4,7 +4,7 @@ Within a loop nest, a value moves out to the innermost loop that it depends on. 
 it does not depend on still surround it, it gets a table of its own, if that is small and pays.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from lifestage.planner import ops
 from lifestage.planner.cost import LOOKUP, VISITS, enclosing, op_cost, operations, own_cost
@@ -27,7 +27,13 @@ from lifestage.planner.workspace import Workspace
 def schedule(space: Workspace, results: Sequence[Table]) -> tuple[Nest, ...]:
     """Return loop nests that fill `results`, each after those whose tables it reads."""
     scheduler = _Scheduler(space)
-    scheduler.fill(results)
+    # A chain of tables may be longer than Python's stack allows, so this keeps its own.
+    stack = [scheduler.fill(results)]
+    while stack:
+        if (needed := next(stack[-1], None)) is None:
+            stack.pop()
+        else:
+            stack.append(scheduler.fill(needed))
     return tuple(scheduler.nests)
 
 
@@ -37,17 +43,21 @@ class _Scheduler:
         self.nests: list[Nest] = []
         self.filled: set[Table] = set()
 
-    def fill(self, tables: Iterable[Table]) -> None:
-        """Schedule the tables, those on the same dimensions in one nest, to share work."""
+    def fill(self, tables: Iterable[Table]) -> Iterator[list[Table]]:
+        """Schedule the tables, those on the same dimensions in one nest, to share work.
+
+        Yields:
+            Other tables, which must be scheduled before this goes on.
+        """
         groups: dict[tuple[Dim, ...], list[Table]] = {}
         for table in dict.fromkeys(tables):
             groups.setdefault(table.dims, []).append(table)
         for dims in sorted(groups, key=volume):
             if group := [table for table in groups[dims] if table not in self.filled]:
-                self._fill_together(group, dims)
+                yield from self._fill_together(group, dims)
 
-    def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> None:
-        sources = [table.source for table in tables]
+    def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> Iterator[list[Table]]:
+        sources = list(ops.unshadow([table.source for table in tables], dims))
         nodes = walk(sources)
         # An envelope runs over its table's last dimensions by itself.
         is_envelope = sources[0].op == "envelope"
@@ -55,7 +65,7 @@ class _Scheduler:
         hoisted = self._worth_tables(sources, loops)
         hoisted |= {n for n in nodes if n.op in BY_PRODUCTS and n.args[0] in hoisted}
         bodies = ops.replace(sources, {node: ops.tabulate(node) for node in hoisted})
-        self.fill(n.attr for n in walk(bodies) if n.op == "load" and isinstance(n.attr, Table))
+        yield [n.attr for n in walk(bodies) if n.op == "load" and isinstance(n.attr, Table)]
 
         # One of the tables may have been filled by now, for the sake of another.
         pending = {t: body for t, body in zip(tables, bodies, strict=True) if t not in self.filled}
@@ -111,7 +121,7 @@ class _Scheduler:
         self, node: Node, around: tuple[Dim, ...], user: Node | None, searched: set[Dim]
     ) -> bool:
         space = self.space
-        if node.op in ("const", "index", "call", "envelope", *BY_PRODUCTS):
+        if node.op in ("const", "index", "call", "vector", "envelope", *BY_PRODUCTS):
             return False
         if node.op == "item":  # Only XLA can run it, so the rest of the nest stays native.
             return space.fits(node.dims)

@@ -12,10 +12,10 @@ from typing import Literal
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
-from lifestage.planner.expr import Dim, Node, dims_of
+from lifestage.planner.expr import ENTRY, NEXT_STATE, Dim, Node, dims_of
 from lifestage.planner.plan import INTERPOLATION
 from lifestage.planner.symbolic import locate
-from lifestage.planner.workspace import ENTRY, NEXT_STATE, Workspace
+from lifestage.planner.workspace import Workspace
 from lifestage.problem import Axis, Mean, Shock, Target
 
 

@@ -13,9 +13,11 @@ No simplification changes a floating-point result.
 | bits, from_bits | a float's bits as an integer, and back |
 | select | `args[1] if args[0] else args[2]`; the other side may or may not be computed |
 | weigh, mix | as in `spaces.interpolation` |
-| sum, logsum | the sum over a dimension; the log of the sum of exponentials |
+| sum product maximum minimum | of numbers, over a dimension |
+| logsum | the log of the sum of exponentials over a dimension |
 | best, key, found | see `best` |
 | envelope | fills a table with the lines of a concave envelope; see `planner.envelopes` |
+| vector | the values along a dimension, as one operand of a `call` |
 | call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
 """
 
@@ -29,6 +31,7 @@ import numpy as np
 from lifestage.planner.expr import (
     BY_PRODUCTS,
     REDUCTIONS,
+    TERM,
     Buffer,
     Constant,
     Dim,
@@ -45,6 +48,8 @@ Operand = Node | bool | int | float
 NO_KEY = 2**56
 
 _COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+# Back ends have only logical operations on booleans. These are NumPy's equivalents.
+_ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
     **{name: getattr(operator, name) for name in _COMPARISONS},
@@ -96,6 +101,10 @@ def tabulate(node: Node) -> Node:
 def apply(op: str, *operands: Operand, attr: Any = None) -> Node:
     """Return the elementwise operation `op` on operands of matching kinds."""
     args = tuple(map(const, operands))
+    if args[0].kind == "b" and op in _ON_BOOLEANS:
+        op = _ON_BOOLEANS[op]
+    elif args[0].kind == "b" and op in _COMPARISONS:
+        args = tuple(convert(arg, "i") for arg in args)
     kind: Kind = "b" if op in _COMPARISONS else args[-1].kind
     kind = "f" if op in ("float", "from_bits") else "i" if op in ("int", "bits") else kind
     if op in _FOLDS and all(arg.op == "const" for arg in args):
@@ -172,8 +181,8 @@ def last_where(holds: Callable[[Node], Node], size: int) -> Node:
 
 
 def over(op: str, dim: Dim, body: Node) -> Node:
-    """Return the "sum" or "logsum" of `body` over `dim`."""
-    return body if dim.size == 1 else intern(op, (body,), dim, "f")
+    """Return a reduction of `body` over `dim`, such as its "sum"."""
+    return body if dim.size == 1 else intern(op, (body,), dim, body.kind)
 
 
 def best(
@@ -225,6 +234,20 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
 def at(node: Node, dim: Dim, position: Node) -> Node:
     """Return `node` at a given position along `dim`."""
     return replace([node], {index(dim): position})[0] if dim in node.dims else node
+
+
+def unshadow(roots: Sequence[Node], loops: Sequence[Dim]) -> Sequence[Node]:
+    """Return `roots` with no reduction over the terms of an array that one of `loops` runs over."""
+    taken = {dim for dim in loops if dim.rank[0] == TERM}
+    while taken and (
+        inner := next((n for n in walk(roots) if n.op in REDUCTIONS and n.attr in taken), None)
+    ):
+        dim = inner.attr
+        while dim in taken or dim in inner.dims:
+            dim = Dim((*dim.rank, 0), dim.name, dim.size)
+        body = at(inner.args[0], inner.attr, index(dim))
+        roots = replace(roots, {inner: over(inner.op, dim, body)})
+    return roots
 
 
 def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:

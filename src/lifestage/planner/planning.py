@@ -1,25 +1,21 @@
 """A plan for each thing that a back end does with a Step."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import prod
 
 from lifestage.planner import ops
 from lifestage.planner.cost import Budget
 from lifestage.planner.elimination import Maximum, maximise
 from lifestage.planner.expectation import continuation
-from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table
+from lifestage.planner.expr import ENTRY, SUBJECTS, Dim, Kind, Node, Table
 from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import PRUNING, Plan
 from lifestage.planner.tracing import Tracer
-from lifestage.planner.workspace import ENTRY, Workspace
+from lifestage.planner.workspace import Workspace
 from lifestage.problem import Axis, Integral, Step, StepInputs
 
 # The kind of each symbol that is given per subject.
 PointKinds = Mapping[str, Kind]
-
-_RECURSION_LIMIT = 50_000
 
 
 class Planner:
@@ -142,14 +138,13 @@ class Planner:
             )
             return space, tuple(results(space))
 
-        with deep_recursion():
-            space, tables = attempt(prunes=self.prunes)
-            if space.counts_on_pruning and not space.searched:
-                refusals = [note for note in space.notes if note.rewrite == PRUNING]
-                space, tables = attempt(prunes=False)
-                space.notes.update(dict.fromkeys(refusals))
-            changing = frozenset(target.values for target in step.targets)
-            return Plan(schedule(space, tables), tables, tuple(space.notes), changing)
+        space, tables = attempt(prunes=self.prunes)
+        if space.counts_on_pruning and not space.searched:
+            refusals = [note for note in space.notes if note.rewrite == PRUNING]
+            space, tables = attempt(prunes=False)
+            space.notes.update(dict.fromkeys(refusals))
+        changing = frozenset(target.values for target in step.targets)
+        return Plan(schedule(space, tables), tables, tuple(space.notes), changing)
 
 
 def _dims(space: Workspace, axes: Iterable[Axis]) -> tuple[Dim, ...]:
@@ -204,14 +199,3 @@ def _flat_index(best: Maximum, strides: Mapping[Dim, int], rest: Sequence[Dim]) 
 
 def _strides(dims: Sequence[Dim]) -> dict[Dim, int]:
     return {dim: prod(later.size for later in dims[k + 1 :]) for k, dim in enumerate(dims)}
-
-
-@contextmanager
-def deep_recursion() -> Iterator[None]:
-    """Allow recursion as deep as an unrolled loop in a model function needs."""
-    before = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(before, _RECURSION_LIMIT))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(before)

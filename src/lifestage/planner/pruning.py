@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from lifestage.planner import envelopes, ops
 from lifestage.planner.cost import VISITS, op_cost
-from lifestage.planner.curvature import ROUNDING, Stretch
+from lifestage.planner.curvature import MAX_DEPTH, ROUNDING, Stretch
 from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
 from lifestage.planner.plan import PRUNING
@@ -26,6 +26,8 @@ _ZERO = ops.const(0.0)
 # What the envelopes may cost in all, and one of them, as shares of visiting every action.
 _ALL_ENVELOPES = 0.06
 _ONE_ENVELOPE = 0.03
+# The most parts of Q that a proof looks at. A loop may double them in each turn.
+_MAX_PARTS = 4096
 
 
 class _Bound(NamedTuple):
@@ -77,6 +79,7 @@ class _Prover:
         self.limits = limits
         self.plain = plain
         self.costs: dict[object, int] = {}
+        self.depth = self.parts = 0
 
     def spent(self) -> int:
         return sum(self.costs.values())
@@ -107,6 +110,15 @@ class _Prover:
             raise
 
     def _by_parts(self, node: Node, weight: Node, reach: Reach | None) -> _Bound:
+        if self.depth == MAX_DEPTH or self.parts == _MAX_PARTS:
+            raise _NoBoundError(f"{self._who(node)} is too long a formula")
+        self.depth, self.parts = self.depth + 1, self.parts + 1
+        try:
+            return self._by_operation(node, weight, reach)
+        finally:
+            self.depth -= 1
+
+    def _by_operation(self, node: Node, weight: Node, reach: Reach | None) -> _Bound:
         if node.op == "load":
             return self._looked_up(node, weight, reach)
         if linear := self._linear(node, weight, reach):

@@ -6,8 +6,7 @@ from typing import Any
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
-from lifestage.planner.expr import Dim, Node, volume
-from lifestage.planner.workspace import ENTRY
+from lifestage.planner.expr import ENTRY, Dim, Node, volume
 from lifestage.spaces.interpolation import Spacing, bracket, coordinate
 
 # An irregular grid gets a table of even buckets, if it is searched this often for each of them.

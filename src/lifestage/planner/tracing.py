@@ -19,9 +19,11 @@ from lifestage.planner.arrays import (
     flat_index,
     part_rules,
     pick,
+    unravel,
 )
 from lifestage.planner.elementwise import narrow, scalar_rule
-from lifestage.planner.expr import DTYPES, Buffer, Constant, Node, intern, kind_of
+from lifestage.planner.expr import DTYPES, TERM, Buffer, Constant, Dim, Node, intern, kind_of
+from lifestage.planner.reductions import is_loop, reduced_sizes, reduction_rule
 from lifestage.problem import Function
 from lifestage.problem.calling import call, wide_dtype
 
@@ -30,6 +32,8 @@ _WRAPPERS = frozenset(
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
 )
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 f4 f8".split()))
+# The most operations in a loop that is unrolled. XLA runs a longer one as a loop.
+_MAX_UNROLLED_OPERATIONS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +45,15 @@ class Foreign:
         function: The label of the model function that uses it.
         run: Computes its results from whole operands.
         operands: The shape and type of each operand, and its buffer if it is a whole one.
-            The entries of the others are, in order, the arguments of the "call" node.
+            The others, flattened, are the arguments of the "call" node.
+        entries: The size of its largest result.
     """
 
     name: str
     function: str
     run: Callable[..., Sequence[Any]]
     operands: tuple[tuple[tuple[int, ...], Any, Buffer | None], ...]
+    entries: int
 
 
 class Tracer:
@@ -111,6 +117,10 @@ class _Trace:
             operands = [read(variable) for variable in eqn.invars]
             try:
                 results = self._lower(eqn, operands)
+                nested = is_loop(eqn) + max((x.nested_loops for x in operands), default=0)
+                for array in results:
+                    if prod(array.shape) > 1 and array.buffer is None:
+                        array.nested_loops = max(array.nested_loops, nested)
             except NoScalarFormError:
                 avals = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
                 run = partial(bind, eqn)
@@ -135,6 +145,8 @@ class _Trace:
             branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
             return [_choose(args[0].at(), cases) for cases in zip(*branches, strict=True)]
         if name == "scan":
+            if _unrolled_size(eqn) > _MAX_UNROLLED_OPERATIONS:
+                raise NoScalarFormError
             return self._scan(params, args, avals)
         if name in ("split", "unstack"):
             rules = part_rules(name, params, args[0])
@@ -142,7 +154,7 @@ class _Trace:
         on_entries = scalar_rule(name, params, [variable.aval.dtype for variable in eqn.invars])
         if on_entries is not None:
             return [_array(avals[0], lambda i: on_entries(*(_entry(a, i) for a in args)))]
-        rule = entry_rule(name, params, args, avals[0].shape)
+        rule = reduction_rule(eqn, args) or entry_rule(name, params, args, avals[0].shape)
         if rule is None:
             raise NoScalarFormError
         return [_array(avals[0], rule)]
@@ -176,11 +188,12 @@ class _Trace:
         operands = tuple(
             (aval.shape, aval.dtype, buffer) for aval, buffer in zip(takes, buffers, strict=True)
         )
+        entries = max((prod(aval.shape) for aval in gives), default=1)
         foreign = self.foreign.setdefault(
-            (id(source), buffers), Foreign(name, self.label, run, operands)
+            (id(source), buffers), Foreign(name, self.label, run, operands, entries)
         )
         loose = [arg for arg, buffer in zip(args, buffers, strict=True) if buffer is None]
-        node = intern("call", tuple(e for arg in loose for e in arg.entries()), foreign, "f")
+        node = intern("call", tuple(map(_flattened, loose)), foreign, "f")
 
         def item(k: int, index: Index) -> Node:
             position = flat_index(index, gives[k].shape)
@@ -199,10 +212,23 @@ class _Trace:
 
 
 def _array(aval: Any, rule: Callable[[Index], Node]) -> Array:
-    array = Array(aval.shape, kind_of(aval.dtype), lambda i: narrow(rule(i), np.dtype(aval.dtype)))
-    if prod(aval.shape) == 1:
-        array.entries()  # Built now, so that a long chain of scalars does not recurse later.
-    return array
+    return Array(aval.shape, kind_of(aval.dtype), lambda i: narrow(rule(i), np.dtype(aval.dtype)))
+
+
+def _flattened(array: Array) -> Node:
+    """Return all entries of an array as one node."""
+    dim = Dim((TERM, 0), "entry", prod(array.shape))
+    if not dim.size:
+        return ops.const(0)
+    return ops.over("vector", dim, array.at(*unravel(ops.index(dim), array.shape)))
+
+
+def _unrolled_size(eqn: Any) -> int:
+    """Return roughly how many scalar operations an equation is written in."""
+    if sizes := reduced_sizes(eqn):
+        return min(prod(sizes) * eqn.outvars[0].aval.size, MAX_UNROLLED)
+    inner = sum(_unrolled_size(each) for jaxpr in _inner_jaxprs(eqn) for each in jaxpr.eqns)
+    return max(1, inner * (eqn.params["length"] if eqn.primitive.name == "scan" else 1))
 
 
 def _entry(array: Array, index: Index) -> Node:
@@ -232,8 +258,12 @@ def _first_odd_primitive(jaxpr: Any) -> str | None:
         for variable in (*eqn.invars, *eqn.outvars):
             if getattr(variable.aval, "dtype", None) not in _DTYPES:
                 return eqn.primitive.name
-        params = (x for p in eqn.params.values() for x in (p if isinstance(p, tuple) else (p,)))
-        for inner in (getattr(x, "jaxpr", x) for x in params):
-            if hasattr(inner, "eqns") and (name := _first_odd_primitive(inner)) is not None:
+        for inner in _inner_jaxprs(eqn):
+            if (name := _first_odd_primitive(inner)) is not None:
                 return name
     return None
+
+
+def _inner_jaxprs(eqn: Any) -> list[Any]:
+    params = (x for p in eqn.params.values() for x in (p if isinstance(p, tuple) else (p,)))
+    return [inner for x in params if hasattr(inner := getattr(x, "jaxpr", x), "eqns")]

@@ -10,13 +10,22 @@ import numpy as np
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import VISITS, Budget
-from lifestage.planner.expr import SUBJECTS, Dim, Input, Kind, Node, Table, kind_of, volume, walk
+from lifestage.planner.expr import (
+    ACTION,
+    STATE,
+    SUBJECTS,
+    Dim,
+    Input,
+    Kind,
+    Node,
+    Table,
+    kind_of,
+    volume,
+    walk,
+)
 from lifestage.planner.plan import Note
 from lifestage.planner.tracing import Tracer
 from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, grid_shape
-
-# The first part of a dimension's rank. Subjects come before all of these.
-STATE, NEXT_STATE, ACTION, ENTRY = 1, 2, 3, 4
 
 
 class Workspace:

@@ -27,6 +27,13 @@ def compute(b: Builder, node: Node, args: list[Value]) -> Value:
     return _OTHERS[op](b, node, *args)
 
 
+def combine(b: Builder, op: str, x: Value, y: Value) -> Value:
+    """Return the "add", "mul", "max" or "min" of two numbers."""
+    if op in _PLAIN:
+        return b.binary(op, x, y)
+    return b.intrinsic(f"s{op}" if x.kind == "i" else f"{op}imum", x, y)
+
+
 def exp(b: Builder, x: Value) -> Value:
     """Return e to the power x."""
     return _transcendental(b, "exp", [x])
@@ -48,11 +55,9 @@ def _transcendental(b: Builder, name: str, args: list[Value]) -> Value:
 
 
 def _extreme(b: Builder, node: Node, x: Value, y: Value) -> Value:
-    if node.kind == "i":
-        return b.intrinsic(f"s{node.op}", x, y)
     limit = node.args[1].attr if node.args[1].op == "const" else nan
-    if isnan(limit):
-        return b.intrinsic(f"{node.op}imum", x, y)
+    if node.kind == "i" or isnan(limit):
+        return combine(b, node.op, x, y)
     # A constant needs only one test. -0 is less than 0, which shows in a negative power.
     wins_ties = limit == 0 and (copysign(1, limit) > 0) == (node.op == "max")
     sides = (x, y) if node.op == "max" else (y, x)

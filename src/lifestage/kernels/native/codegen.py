@@ -21,6 +21,7 @@ from lifestage.planner import ops
 from lifestage.planner.cost import op_cost
 from lifestage.planner.expr import (
     DTYPES,
+    FOLDS,
     REDUCTIONS,
     SUBJECTS,
     Buffer,
@@ -32,7 +33,6 @@ from lifestage.planner.expr import (
     walk,
 )
 from lifestage.planner.plan import Nest
-from lifestage.planner.planning import deep_recursion
 
 ENTRY_POINT = "nest"
 # The counter of the tasks taken; those from the front and from the back; their number; the fewest
@@ -52,6 +52,8 @@ _HINTS = 256
 _LONGEST_WALK = 128
 # A loop that may take this many operations looks for `STOP` in each iteration.
 _LONG_LOOP = 10**8
+# Within this many selects and reductions, both sides of a select are computed, with no recursion.
+_MAX_RECURSION = 32
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,7 @@ class Code:
 
 def generate(nest: Nest, layout: Layout) -> Code:
     """Return the code of `nest`. It holds no name, address or parameter value."""
-    with deep_recursion():
-        return _Writer(nest, layout).code()
+    return _Writer(nest, layout).code()
 
 
 def is_passed_by_value(buffer: Buffer) -> bool:
@@ -93,6 +94,7 @@ class _Writer:
         self.slots: dict[Buffer, Value] = {}
         self.known: ChainMap[Node, Value] = ChainMap()
         self.open_loops: frozenset[Dim] = frozenset()
+        self.depth = 0
         self.places = {
             node: self._place(node.attr, node.args) for node in nest.nodes if node.op == "load"
         }
@@ -246,9 +248,12 @@ class _Writer:
                 return node.args[:1]
             return () if node.op in REDUCTIONS else self._operands(node)
 
-        for node in walk([root], self.known, eager_operands):
-            if node not in self.known:
+        self.depth += 1
+        operands = eager_operands if self.depth < _MAX_RECURSION else self._operands
+        for node in walk([root], self.known, operands):
+            if node not in self.known and node.dims <= self.open_loops:
                 self.known[node] = self._compute(node)
+        self.depth -= 1
         return self.known[root]
 
     def _compute(self, node: Node) -> Value:
@@ -256,7 +261,9 @@ class _Writer:
             return literal(node.attr)
         if node.op == "load":
             return self._load(node)
-        if node.op in ("best", "sum", "logsum", "select"):
+        if node.op in FOLDS:
+            return self._fold(node)
+        if node.op in ("best", "logsum", "select"):
             return getattr(self, f"_{node.op}")(node)
         return arithmetic.compute(self.b, node, [self.known[arg] for arg in node.args])
 
@@ -304,11 +311,15 @@ class _Writer:
                 stack.extend(self._operands(node))
         return own
 
-    def _sum(self, node: Node) -> Value:
-        def add(total: list[Value]) -> list[Value]:
-            return [self.b.add(total[0], self._value(node.args[0]))]
+    def _fold(self, node: Node) -> Value:
+        op = FOLDS[node.op]
+        low, high = (-inf, inf) if node.kind == "f" else (-(2**63), 2**63 - 1)
+        start = DTYPES[node.kind].type({"add": 0, "mul": 1, "max": low, "min": high}[op]).item()
 
-        return self._loop(node.attr, node.args, [0.0], add, lanes=self._width(node))[0]
+        def combine(total: list[Value]) -> list[Value]:
+            return [arithmetic.combine(self.b, op, total[0], self._value(node.args[0]))]
+
+        return self._loop(node.attr, node.args, [start], combine, lanes=self._width(node))[0]
 
     def _logsum(self, node: Node) -> Value:
         """Keep the greatest term so far, and the sum of exponentials relative to it."""
