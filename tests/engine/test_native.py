@@ -16,6 +16,7 @@ from small_models import labelled, two_periods
 
 import lifestage as ls
 from lifestage.kernels.native import jit, program, reuse, threads
+from lifestage.kernels.native.cores import thread_count
 from lifestage.planner.planning import Planner
 
 
@@ -23,7 +24,7 @@ from lifestage.planner.planning import Planner
 def compiled(monkeypatch, tmp_path):
     """Start with empty caches, and list each plan made and each module compiled."""
     events = []
-    threads._team().wake(threads.thread_count())  # Their own loop is no code of a model.
+    threads._team().wake(thread_count())  # Their own loop is no code of a model.
     monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit, "_loaded", {})
     monkeypatch.setattr(jit, "_linker", jit.cache(jit._linker.__wrapped__))

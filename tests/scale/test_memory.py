@@ -9,6 +9,7 @@ from scale_models import PARAMS, SAVING, Id, saver, starts
 
 import lifestage as ls
 from lifestage.exceptions import InsufficientMemoryError, InvalidParamsError
+from lifestage.kernels import control_groups
 from lifestage.solvers import memory, room
 
 LIMIT = "LIFESTAGE_MEMORY_LIMIT"
@@ -142,5 +143,5 @@ def test_free_memory_honours_control_groups(groups, folders, expected, tmp_path,
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(room, "_ROOT", tmp_path)
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
     assert room.free_memory() == expected

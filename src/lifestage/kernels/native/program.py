@@ -12,6 +12,7 @@ import numpy as np
 from lifestage.kernels.interface import Points
 from lifestage.kernels.native import jit, threads
 from lifestage.kernels.native.codegen import N_TASKS, generate, is_passed_by_value
+from lifestage.kernels.native.cores import thread_count
 from lifestage.kernels.native.layout import MOST_LANES, Layout
 from lifestage.kernels.native.reuse import Reuse
 from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
@@ -161,7 +162,7 @@ class NativeProgram:
                     call[n_tasks[nest]] = 0
             count = 1
             if frame.n_subjects >= fewest_subjects:
-                count = min(threads.thread_count(), most_threads)
+                count = min(thread_count(), most_threads)
             start(runner, call, frame.n_subjects, count)
 
         return run

@@ -22,8 +22,6 @@ from lifestage.kernels.native.codegen import COUNTER, ENTRY_POINT, N_TASKS, SHAR
 from lifestage.kernels.planned import address_of
 from lifestage.planner.expr import SUBJECTS
 
-_VARIABLE = "LIFESTAGE_NUM_THREADS"
-
 # A call is an array of 64-bit slots: these, then a record for each nest, then a zero.
 CALL_SLOTS = 3
 _BOARD, _THREADS, _N_SUBJECTS = range(CALL_SLOTS)
@@ -40,17 +38,6 @@ _HELPER_LOOKS = 2**8
 _YIELDS = 4000
 
 _SLOTS = Value("%slots", "p")
-
-
-def thread_count() -> int:
-    """Return the number of threads to use: the environment's choice, or the usable cores."""
-    chosen = os.environ.get(_VARIABLE, "").strip()
-    if not chosen:
-        usable = getattr(os, "sched_getaffinity", None)
-        return len(usable(0)) if usable else os.cpu_count() or 1
-    if not chosen.isdecimal() or int(chosen) < 1:
-        raise ValueError(f"{_VARIABLE} is {chosen!r}. Set it to a positive integer, or unset it.")
-    return int(chosen)
 
 
 def record(function: Callable[[int], None], n_slots: int, tasks_per_thread: int) -> list[int]:
