@@ -15,6 +15,7 @@ from lifestage.processes import (
     TauchenNormalMixtureAR1Process,
     UniformIIDProcess,
 )
+from lifestage.spaces.discretisation import sobol_rule
 from lifestage.spaces.grids import nodes_of, size_of
 from lifestage.spaces.processes import discretise, sample
 
@@ -226,3 +227,10 @@ def test_senseless_arguments_are_refused_early_or_late(cls, options, args, bad, 
 def test_mistakes_are_named(make, message):
     with pytest.raises(GridInitializationError, match=message):
         make()
+
+
+def test_sobol_nodes_never_change():
+    few = [[1.1467574670115113, 1.6142479627270843], [1.2406320673344855, -1.697755621183135]]
+    np.testing.assert_allclose(sobol_rule(8, 2, 0)[0][[0, 7]], few, rtol=1e-12)
+    one = [1.7883527602058136, 0.9038253153655835, -0.5267375344444125, -0.41001361370681877]
+    np.testing.assert_allclose(sobol_rule(256, 4, 7)[0][100], one, rtol=1e-12)

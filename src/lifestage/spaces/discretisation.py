@@ -13,6 +13,8 @@ import numpy as np
 from lifestage.spaces.arguments import is_traced, namespace
 from lifestage.spaces.elimination import dense_mass
 
+_SOBOL_BITS = 30
+
 
 class Normal(NamedTuple):
     """One component of a mixture of normal distributions."""
@@ -81,10 +83,9 @@ def sobol_rule(n_points: int, n_components: int, seed: int) -> tuple[np.ndarray,
     The points are shifted and scaled to have a mean of exactly 0 and the identity as covariance.
     """
     from scipy.special import ndtri
-    from scipy.stats import qmc
 
-    # Each point stands for a cell of width 2**-30. Its middle is never 0, which has no quantile.
-    nodes = ndtri(qmc.Sobol(n_components, bits=30, seed=seed).random(n_points) + 2.0**-31)
+    # Each point stands for a cell. Its middle is never 0, which has no quantile.
+    nodes = ndtri((_sobol_cells(n_points, n_components, seed) + 0.5) / 2**_SOBOL_BITS)
     nodes -= nodes.mean(axis=0)
     values, vectors = np.linalg.eigh(nodes.T @ nodes / n_points)
     return nodes @ (vectors / np.sqrt(values)) @ vectors.T, np.full(n_points, 1 / n_points)
@@ -151,3 +152,22 @@ def _traced_bins(nodes: Any, shifts: Any, mixture: Sequence[Normal]) -> Any:
         upper = -jnp.diff(jax.lax.erfc(scores) / 2, axis=1, prepend=1.0, append=0.0)
         matrix += weight * jnp.where(jnp.pad(scores > 0, ((0, 0), (1, 0))), upper, lower)
     return matrix
+
+
+def _sobol_cells(n_points: int, n_components: int, seed: int) -> np.ndarray:
+    """Return Sobol points as integers, after a linear matrix scramble and a digital shift.
+
+    SciPy is dropping `Sobol(seed=)`, and `rng=` scrambles otherwise, which would change every
+    result. This gives the points of the former.
+    """
+    from scipy.stats import qmc
+
+    bits, rng = _SOBOL_BITS, np.random.default_rng(seed)
+    shift = rng.integers(2, size=(n_components, bits), dtype=np.uint32) @ 2 ** np.arange(bits)
+    matrices = np.tril(rng.integers(2, size=(n_components, bits, bits), dtype=np.uint32), -1)
+    places = 2 ** np.arange(bits)[::-1]
+    columns = places @ matrices + places  # With ones on the diagonal, and each as one integer.
+    points = qmc.Sobol(n_components, scramble=False, bits=bits).random(n_points)
+    plain = (points * 2**bits).astype(np.int64)
+    terms = (np.where(plain & place, columns[:, k], 0) for k, place in enumerate(places))
+    return reduce(np.bitwise_xor, terms, shift)
