@@ -151,7 +151,7 @@ def test_the_model_shows_what_was_declared(model):
     for text in (model.describe(), model.explain(), model.explain(params=PARAMS), repr(model)):
         assert "retirement" in text
         assert "respelled" not in text
-    with pytest.raises(AttributeError, match="frozen"):
+    with pytest.raises(AttributeError, match="cannot assign"):
         WORK.name = "play"
 
 

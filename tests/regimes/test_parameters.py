@@ -129,7 +129,7 @@ def test_the_four_levels(params, expected):
             r"belongs to \['start'\]\['H'\]",
         ),
         ({"k": 1, "start": 3}, InvalidParamsError, "It is a level"),
-        ({"k": 1, "utility__k": 3}, InvalidNameError, "Nest dicts"),
+        ({"k": 1, "utility__k": 3}, InvalidNameError, "'k' belongs to"),
         ({"k": {"q": 1}}, InvalidParamsError, "as_leaf"),
         ({"k": [1, 2]}, InvalidParamsError, r"\[1, 2\].*array"),
         ({"k": "float"}, InvalidParamsError, "'float'.*template"),

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 
 from lifestage._warnings import warn
-from lifestage.compat import panels
+from lifestage.compat import panels, views
 from lifestage.compat.list_regime import (
     NONE,
     ListRegime,
@@ -107,6 +107,25 @@ class ListModel(Model):
     def params_template(self) -> dict[str, Any]:
         """`{"beta": nan, function: {parameter: nan}}`, to be filled in."""
         return self.get_params_template()
+
+    def next_regime_state_function(
+        self, period: int, params: Mapping[str, Any] | None = None, **values: Any
+    ) -> dict[str, Any]:
+        """Return the next period's states, but for those that are drawn at random.
+
+        Args:
+            period: The period that ends. At the end of a regime, its mapping applies.
+            params: As in `solve`. It may be left out if no law takes a parameter.
+            **values: This period's states and actions, and `next_<state>` for any draw read.
+        """
+        if period not in range(self.n_periods - 1):
+            raise IndexError(f"No period follows {period!r} in a model of {self.n_periods}.")
+        source, target = (regime.name for regime in self._by_period[period : period + 2])
+        bound = {} if params is None else self._parameters.bind(self._layout.translate(params)[0])
+        translator = self._translators[source]
+        known = {translator.names.get(name, name): value for name, value in values.items()}
+        known |= {"age": period, "period": period}
+        return views.next_states(translator.regime(), source, target, known, bound)
 
     def get_params_template(self) -> dict[str, Any]:
         """Return a fresh `params_template`."""

@@ -1,11 +1,13 @@
 """A regime in the list spelling, and the checks that such regimes follow one another."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from types import MappingProxyType
 from typing import Any, Self
 
+from lifestage.compat.views import InternalRegime, internal_regime
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import MarkovTransition, is_function
 from lifestage.regimes.mistakes import Mistakes, listed, shown
@@ -21,6 +23,7 @@ _SLOTS = ("actions", "states", "functions", "regime_transitions")
 _FIELDS = ("name", "active", *_SLOTS, "description")
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True, init=False, repr=False, eq=False)
 class ListRegime(Regime):
     """What `Regime(name=, active=range(...), ...)` makes.
 
@@ -36,7 +39,6 @@ class ListRegime(Regime):
     """
 
     name: str
-    active: Any
     regime_transitions: Mapping[str, Callable[..., Any]]
 
     def __init__(
@@ -53,12 +55,15 @@ class ListRegime(Regime):
     ) -> None:
         values = name, active, actions, states, functions, regime_transitions, description
         given = dict(zip(_FIELDS, values, strict=True))
+        unused = vars(Regime(transition=None))
+        if others.keys() >= unused.keys() - given.keys():  # `dataclasses.replace` passes them all.
+            others = {k: x for k, x in others.items() if k not in unused or x != unused[k]}
         mistakes = Mistakes()
         for message in _malformed(given, others):
             where = f"In regime {name!r}, " if isinstance(name, str) else "In a regime, "
             mistakes.add(RegimeInitializationError, where + message)
         mistakes.raise_if_any()
-        self.__setstate__(vars(Regime(transition=None)) | given)
+        self.__setstate__(unused | given)
 
     def __repr__(self) -> str:
         return f"Regime({', '.join(f'{key}={x!r}' for key, x in self._given().items())})"
@@ -70,14 +75,15 @@ class ListRegime(Regime):
         super().__setstate__(state)
         self.__dict__["regime_transitions"] = MappingProxyType(dict(self.regime_transitions))
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # A frozen dataclass guards only its own fields in a subclass. `name` is not among them.
-        raise AttributeError(f"A Regime is frozen. Use regime.replace({name}=...) for a copy.")
-
     @property
     def terminal(self) -> bool:
         """Whether no other regime follows."""
         return not self.regime_transitions
+
+    @property
+    def internal_regime(self) -> InternalRegime:
+        """A read-only view of the name, grids, functions and parameters."""
+        return internal_regime(self)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed."""

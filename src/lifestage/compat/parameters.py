@@ -9,7 +9,7 @@ from lifestage.compat.translation import Translator
 from lifestage.exceptions import InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.regimes.parameters import Slot, brackets, lacking_hint
-from lifestage.spaces.nested import Keys, leaves
+from lifestage.spaces.nested import Keys, leaves, unflattened
 from lifestage.spaces.spelling import did_you_mean
 
 _DISCOUNT = ("beta", "discount_factor")
@@ -48,7 +48,7 @@ class Layout:
                 f"`params` must be a dict, not {shown(params)}. `model.params_template` shows its "
                 "layout."
             )
-        given, mistakes = dict(leaves(params)), Mistakes()
+        given, mistakes = dict(leaves(unflattened(params))), Mistakes()
         for path in given:
             if path not in self._known:
                 mistakes.add(InvalidParamsError, self._unknown(path))

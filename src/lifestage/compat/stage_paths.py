@@ -24,6 +24,20 @@ _NAMES = {
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 
+# What lifestage has for the job of each module or function that it does not offer.
+_INSTEAD = {
+    "runner": "To solve for many sets of parameters, use lifestage.stages.load(...).sweep(...).",
+    "solmaker": (
+        "A solve fills each perch's `sol` itself, and lifestage.stages.load(...).solve() returns "
+        "a Solution."
+    ),
+    "save_circuit": "Keep the model files, and use lifestage.stages.load(...).solve().save(path).",
+    "load_circuit": (
+        "Read the model files with lifestage.stages.load(...), and a saved solution with "
+        "lifestage.load_solution(path)."
+    ),
+}
+
 
 class Path(ModuleType):
     """One import path. It imports a name or a submodule when that is first asked for."""
@@ -31,6 +45,8 @@ class Path(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if f"{self.__name__}.{name}" in _PATHS:
             return import_module(f"{self.__name__}.{name}")
+        if name in _INSTEAD:
+            raise _not_offered(f"{self.__name__}.{name}")
         if name not in _HOMES:
             raise AttributeError(f"lifestage's stand-in for {self.__name__} has no {name!r}.")
         home = import_module(f"lifestage.stages.{_HOMES[name]}")
@@ -44,8 +60,16 @@ class Path(ModuleType):
 
 def find_spec(name: str) -> ModuleSpec | None:
     """Return how to import `name`, or None if it is none of these paths."""
+    parent, _, last = name.rpartition(".")
+    if parent in _PATHS and last in _INSTEAD:
+        raise _not_offered(name)
     loader: Any = _Loader()
     return ModuleSpec(name, loader, is_package=True) if name in _PATHS else None
+
+
+def _not_offered(path: str) -> ImportError:
+    advice = _INSTEAD[path.rpartition(".")[2]]
+    return ImportError(f"lifestage does not offer {path}. {advice}", name=path)
 
 
 class _Loader:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import is_function
-from lifestage.regimes.mistakes import shown
+from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.signatures import arguments_of, call_by_name
 from lifestage.spaces.arguments import as_scalar
 
@@ -81,6 +81,26 @@ class Condition:
             )
         return cls(func)
 
+    @property
+    def dependencies(self) -> frozenset[str]:
+        """The names that it reads."""
+        return frozenset(self._required)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it was made by `from_callable`."""
+        return callable(self._operation)
+
+    def evaluate(self, /, **values: Any) -> Any:
+        """Return where the condition holds, elementwise. Names that it does not read may be given.
+
+        Raises:
+            TypeError: If a name that it reads has no value.
+        """
+        if missing := [x for x, needed in self._required.items() if needed and x not in values]:
+            raise TypeError(f"The condition `{self}` is missing a value for {listed(missing)}.")
+        return self._evaluate(values)
+
     def __call__(self, **values: Any) -> Any:
         """Return whether the condition holds, given a value for each of its names."""
         self.__signature__.bind(**values)
@@ -100,6 +120,15 @@ class Condition:
             f"The condition {self!r} has no truth value yet. Write &, | and ~ for `and`, `or` "
             "and `not`, and (a < b) & (b < c) for a < b < c."
         )
+
+    def __str__(self) -> str:
+        if callable(self._operation):
+            return repr(self)
+        parts = [
+            f"({x})" if isinstance(x, Condition) and not x.is_opaque else str(x)
+            for x in self._operands
+        ]
+        return f"~{parts[0]}" if self._operation == "~" else f" {self._operation} ".join(parts)
 
     def __repr__(self) -> str:
         if callable(self._operation):
@@ -142,6 +171,9 @@ class _Reference:
 
     def __repr__(self) -> str:
         return f"ref({self._name!r})"
+
+    def __str__(self) -> str:
+        return self._name
 
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     __eq__, __ne__ = map(_comparison, ("==", "!="))

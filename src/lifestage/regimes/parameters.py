@@ -18,7 +18,7 @@ from lifestage.spaces.arguments import is_traced, without_shares
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
-from lifestage.spaces.nested import Keys, leaves
+from lifestage.spaces.nested import Keys, leaves, unflattened
 from lifestage.spaces.processes import Process
 from lifestage.spaces.spelling import did_you_mean
 
@@ -198,10 +198,11 @@ class Parameters:
             )
         values: dict[str, Any] = {}
         origins: dict[Slot, Keys] = {}
-        for path, given in leaves(params):
+        for path, given in leaves(unflattened(params)):
             where = what + brackets(path)
             if path not in self._served:
-                named = (InvalidNameError,) if any("__" in str(key) for key in path) else ()
+                is_joined = path not in dict(leaves(params))
+                named = (InvalidNameError,) if is_joined else ()
                 mistakes.add((InvalidParamsError, *named), self._unknown(what, path))
                 continue
             slots = [slot for slot in self._served[path] if slot.symbol not in self.fixed]
@@ -289,8 +290,6 @@ class Parameters:
         hint = did_you_mean(key, sorted(options)) if key not in self._outlines else ""
         if homes:
             return f"{start}{hint} The parameter {path[-1]!r} belongs to {', '.join(homes)}."
-        if "__" in str(key):
-            return f"{start} Nest dicts instead of joining names with '__'."
         return f"{start}{hint} No function takes it; `model.get_params_template()` lists what does."
 
 

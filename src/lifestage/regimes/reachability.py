@@ -24,6 +24,16 @@ class PhaseReachability:
         """Return whether `target` can follow `source` of `period`."""
         return self._known(target) in self.targets(period, source)
 
+    def periods_for_edge(self, source: str, target: str) -> tuple[int, ...]:
+        """Return the periods in which `target` can follow `source`."""
+        periods = range(len(self._problem.periods))
+        return tuple(period for period in periods if self.has_edge(period, source, target))
+
+    def union_targets(self, source: str) -> tuple[str, ...]:
+        """Return the sorted regimes that can follow `source` in some period."""
+        periods = range(len(self._problem.periods))
+        return tuple(sorted({name for period in periods for name in self.targets(period, source)}))
+
     def _known(self, name: str) -> str:
         names = self._problem.names
         if name not in names:

@@ -333,5 +333,6 @@ def _node(nodes: Any, number: Any) -> Any:
 
 def _within_nodes(value: Any, nodes: Any) -> Any:
     """Return the value with which a process is entered, or NaN outside its nodes."""
-    slack = SNAP_TOLERANCE * (nodes[-1] - nodes[0])
+    # A single node, such as mu / (1 - rho), is rounded too.
+    slack = SNAP_TOLERANCE * (nodes[-1] - nodes[0] if len(nodes) > 1 else jnp.abs(nodes[0]))
     return jnp.where((value >= nodes[0] - slack) & (value <= nodes[-1] + slack), value, jnp.nan)

@@ -4,11 +4,14 @@ from lifestage.solvers.egm import (
     DCEGM,
     EGM,
     NEGM,
+    EnvelopeConfig,
     ExactEnvelope,
     FUESEnvelope,
     LTMEnvelope,
     MSSEnvelope,
+    OneMarginSolver,
     RFCEnvelope,
+    TwoMarginSolver,
 )
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
@@ -19,14 +22,17 @@ __all__ = [
     "DCEGM",
     "EGM",
     "NEGM",
+    "EnvelopeConfig",
     "ExactEnvelope",
     "FUESEnvelope",
     "GridSearch",
     "LTMEnvelope",
     "MSSEnvelope",
+    "OneMarginSolver",
     "RFCEnvelope",
     "SolutionKernels",
     "Solver",
     "SolverBuildContext",
     "SolverKernels",
+    "TwoMarginSolver",
 ]

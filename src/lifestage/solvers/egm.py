@@ -58,8 +58,19 @@ class MSSEnvelope(_Envelope):
     """The same as `ExactEnvelope`."""
 
 
+EnvelopeConfig = ExactEnvelope | FUESEnvelope | RFCEnvelope | LTMEnvelope | MSSEnvelope
+
+
+class OneMarginSolver(Solver):
+    """The base of the solvers that choose one continuous action by its Euler equation."""
+
+
+class TwoMarginSolver(Solver):
+    """The base of the solvers that search over a second continuous action around such a choice."""
+
+
 @dataclass(frozen=True)
-class EGM(Solver):
+class EGM(OneMarginSolver):
     """The endogenous grid method, for a regime whose only action is consumption or savings.
 
     The roles are found from the model. Name them only to settle a doubt, here or through a
@@ -126,7 +137,7 @@ class DCEGM(EGM):
     does not make, so they change nothing.
     """
 
-    envelope: Any = field(default_factory=ExactEnvelope)
+    envelope: EnvelopeConfig = field(default_factory=ExactEnvelope)
     refined_grid_factor: float = 2.0
     n_constrained_points: int = 20
     stochastic_node_batch_size: int = 0
@@ -146,7 +157,7 @@ class DCEGM(EGM):
 
 
 @dataclass(frozen=True)
-class NEGM(Solver):
+class NEGM(TwoMarginSolver):
     """A search over a second continuous action around DCEGM, in a nested regime.
 
     Attributes:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from lifestage.exceptions import InvalidParamsError
+from lifestage.exceptions import InvalidNameError, InvalidParamsError
 
 Keys = tuple[Any, ...]
 
@@ -22,6 +22,22 @@ def leaves(tree: Mapping[Any, Any], path: Keys = ()) -> Iterator[tuple[Keys, Any
             yield from leaves(value, (*path, key))
         else:
             yield (*path, key), value
+
+
+def unflattened(tree: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return nested dicts in which a key such as "alive__utility__gamma" is that path."""
+    given = [(tuple(x for key in keys for x in _parts(key)), keys, y) for keys, y in leaves(tree)]
+    nested: dict[Any, Any] = {}
+    written: dict[Keys, Keys] = {}
+    for path, keys, _ in sorted(given, key=lambda leaf: len(leaf[0])):
+        if clash := [written[path[:k]] for k in range(len(path) + 1) if path[:k] in written]:
+            raise InvalidNameError(
+                f"The keys {list(clash[0])} and {list(keys)} set the same parameter. Keep one."
+            )
+        written[path] = keys
+    for path, _, value in given:
+        put(nested, path, value)
+    return nested
 
 
 def put(tree: dict[Any, Any], path: Keys, value: Any) -> None:
@@ -43,6 +59,10 @@ def laid_over(under: Mapping[Any, Any], over: Mapping[Any, Any]) -> dict[Any, An
         for place in [path] if path in known or not places else places:
             put(tree, place, value)
     return tree
+
+
+def _parts(key: Any) -> list[Any]:
+    return key.split("__") if isinstance(key, str) else [key]
 
 
 def _abridges(short: Keys, long: Keys) -> bool:

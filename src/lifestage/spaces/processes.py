@@ -120,6 +120,27 @@ class Process(ContinuousGrid):
         """Return the transition matrix, with `args` as in `compute_gridpoints`."""
         return jnp.asarray(discretise(self, **args)[1])
 
+    def draw_shock(self, params: Arguments, key: jax.Array, current_value: Any = None) -> jax.Array:
+        """Return one draw from the continuous distribution. JAX can trace this.
+
+        Args:
+            params: Arguments by name, which add to the process's own or replace them.
+            key: A JAX random key.
+            current_value: This period's value, which only an AR(1) reads.
+        """
+        first, second = jax.random.split(key)
+        uniform = jax.random.uniform(first, (1,))
+        normal = jax.random.normal(second, (1, *self._node_shape[1:]))
+        # The width of the nodes has no bearing on a draw.
+        unread = {"n_std": 1.0} if "n_std" in self.params_to_pass_at_runtime else {}
+        if current_value is None and isinstance(self, AR1Process):
+            raise TypeError(f"A draw from {self!r} needs the `current_value`.")
+        if current_value is not None:
+            current_value = jnp.asarray(current_value)[None]
+        args = {**unread, **params}
+        draws = sample(self, uniform=uniform, normal=normal, current=current_value, **args)
+        return jnp.asarray(draws[0])
+
     @abstractmethod
     def _chain(self, args: Arguments) -> Chain:
         """Return the nodes and the transition matrix, or its one row if all are equal."""
@@ -328,7 +349,8 @@ class LogNormalIIDProcess(_GaussianIID):
         return namespace(nodes).exp(nodes), weights
 
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return np.exp(super()._draw(args, uniform, normal))
+        logarithm = super()._draw(args, uniform, normal)
+        return namespace(logarithm).exp(logarithm)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -443,12 +465,13 @@ def sample(
         **runtime_args: The arguments that the process lacks.
     """
     args = process._completed(runtime_args, stationary=False)
-    draw = process._draw(args, np.asarray(uniform), np.asarray(normal))
+    xp = namespace(args, uniform, normal, current)
+    draw = process._draw(args, xp.asarray(uniform), xp.asarray(normal))
     if not isinstance(process, AR1Process):
         return draw
     if current is None:
         raise TypeError(f"A draw from {process!r} needs the `current` values.")
-    return args["mu"] + args["rho"] * np.asarray(current, dtype=np.float64) + draw
+    return args["mu"] + args["rho"] * xp.asarray(current, dtype=np.float64) + draw
 
 
 # An estimation loop mostly changes other parameters, and regimes share processes.
@@ -497,4 +520,4 @@ def _innovation(args: Arguments) -> list[Normal]:
 
 def _mixture_draw(args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
     first, second = args["mu1"] + args["sigma1"] * normal, args["mu2"] + args["sigma2"] * normal
-    return np.where(uniform < args["p1"], first, second)
+    return namespace(args, uniform).where(uniform < args["p1"], first, second)

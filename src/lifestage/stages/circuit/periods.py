@@ -82,16 +82,20 @@ class _Wired(Graphs):
 
     def create_transpose_connections(self) -> list[Mover]:
         """Add the reverse of each mover that has none, and return those added."""
-        added: list[Connection] = []
+        return self._add_reverses(self._connections)
+
+    def _add_reverses(self, movers: Sequence[Connection]) -> list[Mover]:
         between: dict[tuple[Stage, Stage], list[Connection]] = {}
         for mover in self._connections:
             between.setdefault((mover.earlier, mover.later), []).append(mover)
-        for movers in between.values():
-            for mover in movers:
-                if not any(
-                    x.edge_type != mover.edge_type and same_way(x.link, mover.link) for x in movers
-                ):
-                    added.append(mover._reverse())
+        added = [
+            mover._reverse()
+            for mover in movers
+            if not any(
+                x.edge_type != mover.edge_type and same_way(x.link, mover.link)
+                for x in between[mover.earlier, mover.later]
+            )
+        ]
         self._connections += added
         return list(added)
 
@@ -165,6 +169,42 @@ class Period(_Wired):
             replace(link, back_key=branch_key),
             "backward",
         )
+
+    def add_connection(
+        self,
+        source_stage: str | Stage,
+        target_stage: str | Stage,
+        source_perch_attr: str = "cntn",
+        target_perch_attr: str = "arvl",
+        direction: str = "forward",
+        branch_key: str | None = None,
+        create_transpose: bool = True,
+    ) -> Mover:
+        """Add and return a mover between two stages, and by default add its reverse.
+
+        A "forward" mover leads from `cntn` of the source to `arvl` of the target, and a "backward"
+        one from `arvl` of the source to `cntn` of the target.
+        """
+        if direction not in ("forward", "backward"):
+            raise ModelInitializationError(
+                f"direction is 'forward' or 'backward', not {direction!r}."
+            )
+        perches = perch_name(source_perch_attr), perch_name(target_perch_attr)
+        is_reversed = direction == "backward" and perches != ("cntn", "arvl")  # The defaults.
+        end, start = perches[::-1] if is_reversed else perches
+        if start != "arvl" or not end.startswith("cntn"):
+            raise ModelInitializationError(
+                f"A {direction} mover cannot lead from `{source_perch_attr}` to "
+                f"`{target_perch_attr}`. Join `cntn` of the earlier stage and `arvl` of the later."
+            )
+        mover: Any
+        if direction == "forward":
+            mover = self.connect_fwd(source_stage, target_stage, branch_key, source_perch_attr=end)
+        else:
+            mover = self.connect_bwd(source_stage, target_stage, branch_key, target_perch_attr=end)
+        if create_transpose:
+            self._add_reverses([mover])
+        return mover
 
     def solve_backward(self) -> None:
         """Fill `sol` of all perches, from the last stage to the first."""

@@ -72,6 +72,7 @@ class Stage(Graphs):
         overlay: Any = None,
     ) -> None:
         _check_word("decision_type", decision_type, ("continuous", "discrete"))
+        model_mode = "in_situ" if model_mode == "in-situ" else model_mode
         _check_word("model_mode", model_mode, ("in_situ", "external"))
         if config is not None and config_file is not None:
             raise ModelInitializationError("Give a stage `config` or `config_file`, not both.")
