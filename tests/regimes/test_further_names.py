@@ -44,7 +44,7 @@ def _named(current):
 
 def test_draw_shock_of_a_joint_shock_and_its_slope():
     joint = ls.MultivariateNormalIIDProcess(
-        n_points=4, nodes="sobol", names=("a", "b"), mu=[1.0, 2.0]
+        n_points=8, nodes="sobol", names=("a", "b"), mu=[1.0, 2.0]
     )
     keys = jax.random.split(jax.random.key(0), 20_000)
     covariance = np.array([[1.0, 0.5], [0.5, 2.0]])
