@@ -24,9 +24,11 @@ def leaves(tree: Mapping[Any, Any], path: Keys = ()) -> Iterator[tuple[Keys, Any
             yield (*path, key), value
 
 
-def unflattened(tree: Mapping[Any, Any]) -> dict[Any, Any]:
+def unflattened(tree: Mapping[Any, Any]) -> Mapping[Any, Any]:
     """Return nested dicts in which a key such as "alive__utility__gamma" is that path."""
     given = [(tuple(x for key in keys for x in _parts(key)), keys, y) for keys, y in leaves(tree)]
+    if all(path == keys for path, keys, _ in given):
+        return tree
     nested: dict[Any, Any] = {}
     written: dict[Keys, Keys] = {}
     for path, keys, _ in sorted(given, key=lambda leaf: len(leaf[0])):
