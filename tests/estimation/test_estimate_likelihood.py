@@ -105,11 +105,11 @@ def test_parameters_that_are_not_identified_have_no_standard_errors():
 def test_an_interrupted_run_resumes_from_its_log(tmp_path, monkeypatch):
     calls, call = [], Likelihood.__call__
 
-    def counted(self, params):
+    def counted(self, params, *others):
         calls.append(params["odds"])
         if len(calls) == limit:
             raise KeyboardInterrupt
-        return call(self, params)
+        return call(self, params, *others)
 
     monkeypatch.setattr(Likelihood, "__call__", counted)
     options, limit = {"bounds": {"odds": (0.01, 5)}, "log_path": tmp_path / "a" / "run.log"}, 0

@@ -20,6 +20,8 @@ from lifestage.results.solution import Solution
 
 _METHODS = ("hybr", "lm", "broyden1", "broyden2", "anderson", "krylov", "df-sane")
 _EMPTY = inspect.Parameter.empty
+# How close to its root rounding may keep an unknown, as a share of its size.
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def equilibrium(
         bounds: `(low, high)` by name, for unknowns that have a guess.
         initial_conditions: As in `Model.distribution`, or a function of the unknowns.
         weights: As in `Model.distribution`.
-        tolerance: How close to zero each condition must come.
+        tolerance: How close to zero each condition must come, and closer if its units are small.
         max_evaluations: How often the model may be solved.
         method: One of `scipy.optimize.root`. By default Brent's for one unknown, and for several a
             trust region that keeps to the bounds.
@@ -103,24 +105,32 @@ def equilibrium(
     start = free.start.clip(free.lower, free.upper)
     has_jump = False
     with log.tracking("Finding an equilibrium"), suppress(_Stop):
-        if method is not None:
-            optimize.root(market.excess, start, method=method, tol=1e-14)
-        elif len(start) == 1:
-            ends, scale = _bracket(market, free, start[0]), free.scale(start)[0]
-            optimize.brentq(lambda x: market.excess([x])[0], *ends, xtol=1e-13 * scale, disp=False)
+        _measure_zeros(market, free, start)
+        scale = free.scale(start)
+        if method is None and len(start) == 1:
+            ends = _bracket(market, free, start[0])
+            optimize.brentq(
+                lambda x: market.excess([x])[0], *ends, xtol=1e-13 * scale[0], disp=False
+            )
             has_jump = True
         else:
-            market.excess(start)
-            optimize.least_squares(
-                market.excess_or_nan,
-                start,
-                lambda x: _slopes(market, free, x),
-                (free.lower, free.upper),
-                x_scale=free.scale(start),
-                ftol=1e-12,
-                xtol=1e-14,
-                gtol=None,
-            )
+            # SciPy sees unknowns and conditions of size 1. Powers of two add no rounding.
+            scale = 2.0 ** np.round(np.log2(scale))
+            _slopes(market, free, start)
+            units = market.units
+            if method is not None:
+                options = {"method": method, "tol": 1e-14}
+                optimize.root(lambda u: market.excess(u * scale) / units, start / scale, **options)
+            else:
+                optimize.least_squares(
+                    lambda u: market.excess_or_nan(u * scale) / units,
+                    start / scale,
+                    lambda u: _slopes(market, free, u * scale) * scale / units[:, None],
+                    (free.lower / scale, free.upper / scale),
+                    ftol=1e-12,
+                    xtol=1e-14,
+                    gtol=None,
+                )
     return market.result(has_jump)
 
 
@@ -138,7 +148,13 @@ class _Trial(NamedTuple):
 
 @dataclass
 class _Market:
-    """Evaluates the conditions, each time from the two solutions that have come closest."""
+    """Evaluates the conditions, each time from the two solutions that have come closest.
+
+    Attributes:
+        slopes: The latest derivative of the conditions, if the search takes any.
+        units: The size of each condition, by which trials are compared.
+        is_met: Whether a trial has met the tolerance.
+    """
 
     model: Any
     params: Any
@@ -152,6 +168,9 @@ class _Market:
     names: list[str] = field(default_factory=list)
     seen: dict[bytes, np.ndarray] = field(default_factory=dict)
     count: int = 0
+    slopes: np.ndarray | None = None
+    units: Any = None
+    is_met: bool = False
 
     def excess(self, x: Any) -> np.ndarray:
         x = np.array(x, dtype=float)
@@ -167,9 +186,14 @@ class _Market:
             raise
         self.seen[x.tobytes()] = trial.residuals
         self.log.done(f"Trial {self.count}, {self.free.show(x)}, gave {self._show(trial)}")
-        self.closest = sorted([trial, *self.closest], key=lambda x: _size(x.residuals))[:2]
+        units = 1.0 if self.units is None else self.units
+        self.closest = sorted([trial, *self.closest], key=lambda x: _size(x.residuals / units))[:2]
         self.log.progress.approach(_size(trial.residuals), self.tolerance, f"trial {self.count}")
-        if _size(trial.residuals) <= self.tolerance:
+        # In small units any condition is near zero. The unknowns must be near their root too.
+        scale = np.minimum(self.free.scale(x), np.where(self.free.start == 0, abs(x), np.inf))
+        limits = self.tolerance * np.minimum(1.0, 10 * self.responses(trial, scale))
+        if (np.abs(trial.residuals) <= limits).all():
+            self.closest, self.is_met = [trial], True
             raise _Stop
         return trial.residuals.copy()
 
@@ -180,13 +204,29 @@ class _Market:
             self.log.done(f"Trial {self.count} failed: {error}")
             return np.full(len(self.free.start), np.nan)
 
+    def responses(self, trial: _Trial, scale: np.ndarray) -> np.ndarray:
+        """Return how much each condition changes if the unknowns move by `scale`; 0 if unknown."""
+        if self.slopes is not None:
+            return np.abs(self.slopes) @ scale
+        if len(scale) > 1:
+            return np.zeros(len(scale))
+        distances = np.abs([np.frombuffer(x)[0] - trial.x[0] for x in self.seen])
+        changes = np.abs(np.ravel(list(self.seen.values())) - trial.residuals)
+        is_far = distances > 10 * _ROUNDING * scale
+        # The steepest secants may span a jump, or end near a pole.
+        secants = np.sort(changes[is_far] / distances[is_far])
+        return scale * (secants[(len(secants) - 1) // 2] if len(secants) > 1 else 0.0)
+
     def result(self, has_jump: bool) -> Equilibrium:
         best = self.closest[0]
+        sizes, seen = self.responses(best, self.free.scale(best.x)), np.abs([*self.seen.values()])
         # A condition in large units cannot come closer than its rounding allows.
         # One end of a bracket says nothing of the units: it may lie near a pole.
-        seen = np.abs(list(self.seen.values()))
-        size = np.maximum(np.median(seen, axis=0), seen[:2].min(axis=0)).clip(min=1.0)
-        converged = bool((np.abs(best.residuals) <= self.tolerance * size).all())
+        level = np.maximum(np.median(seen, axis=0), seen[:2].min(axis=0))
+        small = np.where(sizes > 0, np.minimum(1.0, 1e3 * sizes), 1.0)
+        limits = self.tolerance * np.maximum(level, small)
+        limits = np.maximum(limits, min(self.tolerance, _ROUNDING) * sizes)
+        converged = self.is_met or bool((np.abs(best.residuals) <= limits).all())
         closest = f"{self.free.show(best.x)}, with {self._show(best)}"
         smooth = "Policies on a grid make aggregates jump: use EGM() or GridSearch(refine=True)"
         if not converged and not has_jump:
@@ -222,15 +262,15 @@ class _Market:
         # Only the doubts about the final point are worth a warning.
         with collected_warnings() as doubts:
             found = self.model.distribution(params=params, **options)
-        known = {**params, **unknowns, "params": params, "solution": found.solution}
-        known |= {"distribution": found, "dist": found}
-        self.names, residuals = flattened(self._conditions(known), "condition")
+            known = {**params, **unknowns, "params": params, "solution": found.solution}
+            known |= {"distribution": found, "dist": found}
+            self.names, residuals = flattened(self._conditions(known), "condition")
         if len(residuals) != len(x):
             raise InvalidParamsError(
                 f"There are {len(residuals)} conditions for {len(x)} unknowns. Give one for each. "
                 "A market that clears by Walras's law is a check on the result, not a condition."
             )
-        trial = _Trial(x, residuals, params, found, doubts or [])
+        trial = _Trial(x, residuals, params, found, list({str(x): x for x in doubts}.values()))
         if not np.isfinite(residuals).all():
             raise ConvergenceError(f"The conditions are not finite: {self._show(trial)}.")
         return trial
@@ -260,6 +300,34 @@ class _Market:
 
     def _show(self, trial: _Trial) -> str:
         return ", ".join(f"{k}={v:.3g}" for k, v in zip(self.names, trial.residuals, strict=True))
+
+
+def _measure_zeros(market: _Market, free: Free, start: np.ndarray) -> None:
+    """Find a size for each unknown that starts at zero, where its value says nothing of its unit.
+
+    A thousandth of it moves some condition by more than rounding, and none far or out of line.
+    """
+    for k in np.flatnonzero(free.start == 0):
+        if np.isfinite(width := free.upper[k] - free.lower[k]):
+            free.sizes[k] = width / 2
+            continue
+        free.sizes[k], here, direction = 1.0, market.excess(start), 0
+        move = np.eye(len(start))[k] * (1e-3 if start[k] < free.upper[k] else -1e-3)
+        for _ in range(6):
+            change = market.excess_or_nan(start + free.sizes[k] * move) - here
+            if direction >= 0 and (abs(change) <= 1e-6 * abs(here)).all():
+                direction = 1
+            elif direction > 0 or (is_near := abs(change) <= 1e-2 * abs(here)).all():
+                break
+            else:
+                half = market.excess_or_nan(start + free.sizes[k] * move / 2) - here
+                if (is_near | (abs(change - 2 * half) <= 0.01 * abs(change))).all():
+                    break
+                direction = -1
+            free.sizes[k] *= 100.0**direction
+        # Far from the start the model may fail, or the unknown may have no effect after all.
+        if direction > 0 and (np.isnan(change).any() or not change.any()):
+            free.sizes[k] = free.sizes[k] / 100 if change.any() else 1.0
 
 
 def _bracket(market: _Market, free: Free, guess: float) -> tuple[float, float]:
@@ -309,7 +377,11 @@ def _slopes(market: _Market, free: Free, x: np.ndarray) -> np.ndarray:
         if np.isnan(there := market.excess_or_nan(x + sign * shift)).any():
             sign, there = -sign, market.excess(x - sign * shift)
         columns.append((there - here) / (sign * shift.sum()))
-    return np.stack(columns, axis=1)
+    market.slopes = slopes = np.stack(columns, axis=1)
+    if market.units is None:
+        sizes = np.abs(slopes) @ free.scale(x) + np.abs(here)
+        market.units = np.where(sizes > 0, sizes, 1.0)
+    return slopes
 
 
 def _warm_start(best: _Trial, other: _Trial, x: np.ndarray) -> Solution:

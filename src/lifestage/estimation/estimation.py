@@ -1,13 +1,16 @@
 """Estimate parameters by maximum likelihood or by the method of moments."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from lifestage._warnings import warn
+from lifestage._warnings import collected_warnings, warn
+from lifestage.derivatives.methods import formulas
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
 from lifestage.estimation.likelihood import Likelihood
@@ -36,6 +39,9 @@ def estimate(
     simulate: bool | None = None,
     n_periods: int | None = None,
     n_bootstrap: int | None = None,
+    draws: str | None = None,
+    transitions: bool = False,
+    type_shares: Any = None,
     standard_errors: str | None = None,
     bounds: Any = None,
     algorithm: Any = None,
@@ -68,6 +74,9 @@ def estimate(
         simulate: Whether `moments` takes a panel, whatever its argument is called.
         n_periods: As in `simulate`. By default as many as in `data`.
         n_bootstrap: How many samples of subjects give the covariance of a function's moments.
+        draws: As in `simulate`, for simulated moments.
+        transitions: As in `log_likelihood`.
+        type_shares: As in `log_likelihood`.
         standard_errors: Under the likelihood, "outer_product" (the default), "hessian" or
             "sandwich", which clusters by `subject_id`.
         bounds: `(low, high)` by name; None stands for no bound.
@@ -104,45 +113,77 @@ def estimate(
         "simulate": simulate,
         "n_periods": n_periods,
         "n_bootstrap": n_bootstrap,
+        "draws": draws,
     }
     likelihood = None
     if moments is not None:
-        _refuse({"standard_errors": standard_errors}, "the likelihood, not to `moments`")
+        options = {"transitions": transitions or None, "type_shares": type_shares}
+        _refuse({**options, "standard_errors": standard_errors}, "the likelihood, not to `moments`")
     elif data is None:
         raise InvalidParamsError("There is nothing to fit. Give `data`, `moments` or both.")
     else:
         _refuse({**for_moments, "weighting": weighting}, "`moments`, not to the likelihood")
-        likelihood = Likelihood(model, data, weights=weights)
+        likelihood = Likelihood(model, data, weights=weights, transitions=transitions)
+        params = likelihood.shares.placed(params, type_shares)
         params, free = _with_shares(likelihood.latent, params, free)
-    space = Free(params, free, bounds, "free", own_value(model, params))
+    latent = () if likelihood is None else likelihood.latent
+    space = Free(params, free, bounds, "free", own_value(model, params), latent)
     if (outside := (space.start < space.lower) | (space.start > space.upper)).any():
         raise InvalidParamsError(
             f"The start {space.show(space.start, outside)} lies outside its bounds. Move it in."
         )
-    estimator = Estimator(
-        space,
-        algorithm,
-        algo_options,
-        multistart_options(multistart, seed),
-        derivatives,
-        max_evaluations,
-        log_path,
+    starts, n_cores = multistart_options(multistart, seed)
+    start, matched = space.params(space.start), None
+    if likelihood is None:
+        from lifestage.estimation.moments import Moments
+
+        matched = Moments(
+            model, start, moments, data=data, weights=weights, seed=seed, **for_moments
+        )
+    log, own = (
         Log.of_search(progress),
-        partial(_workers, executor, model, space.params(space.start)),
+        start if likelihood is None else likelihood.shares.split(start)[0],
     )
-    if likelihood is not None:
-        with estimator.log.tracking("Estimating"):
+    with _pool(executor, n_cores) as pool, collected_warnings(), log.tracking("Estimating"):
+        search = algorithm, algo_options, starts, derivatives, max_evaluations, log_path
+        estimator = Estimator(
+            space, *search, log, partial(_workers, pool, model, own), partial(_formulas, model, own)
+        )
+        if matched is not None:
+            fit = estimator.match(matched, weighting)
+        elif likelihood is not None:
             fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
-        return _result(fit, estimator, None)
-
-    from lifestage.estimation.moments import Moments
-
-    start = space.params(space.start)
-    matched = Moments(model, start, moments, data=data, weights=weights, seed=seed, **for_moments)
-    with estimator.log.tracking("Estimating"):
-        fit = estimator.match(matched, weighting)
-    matched(space.params(fit.search.best))  # This time with its warnings.
+    _show_warnings(matched or likelihood, space.params(fit.search.best), estimator.notes)
     return _result(fit, estimator, matched)
+
+
+@contextmanager
+def _pool(executor: Any, n_cores: int) -> Iterator[Any]:
+    """Give the user's executor, or else as many processes as multistart asks for, if several."""
+    if executor is not None or n_cores == 1:
+        yield executor
+        return
+    # These are the processes that optimagic would use. They need no guard around a script.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    with ProcessPoolExecutor(n_cores) as pool:
+        yield pool
+
+
+def _formulas(model: Any, params: Any) -> Any:
+    return formulas(model._run(params, None, "off").engine)
+
+
+def _show_warnings(criterion: Any, params: Any, notes: list[str]) -> None:
+    """Give the model's warnings at the estimate, once if they differ only in their numbers."""
+    with collected_warnings() as found:
+        criterion(params)
+    distinct: dict[str, Warning] = {}
+    for warning in found:
+        distinct.setdefault(re.sub(r"(?<![\w'])\d[\d.,e+-]*", "", str(warning)), warning)
+    for warning in distinct.values():
+        warn(warning)
+        notes.append(str(warning))
 
 
 def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
@@ -159,7 +200,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
     search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
     x, doubts = search.best, estimator.doubts
     # The shares of latent types were searched as log odds.
-    slopes = differences(free.values, x, 1e-6 * free.scale(x), free)
+    slopes = differences(free.values, x, 1e-4 * free.scale(x), free)
     covariance, is_lost = (
         slopes @ fit.covariance @ slopes.T,
         slopes[:, ~fit.is_identified].any(axis=1),
@@ -204,7 +245,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
         method=method,
         covariance=pd.DataFrame(covariance, free.labels, free.labels),
         criterion=float(history[-1]),
-        log_likelihood=float(value[0]) if moments is None else None,
+        log_likelihood=float(value.sum()) if moments is None else None,
         moments=table,
         n_evaluations=trials.count,
         failures=tuple(trials.failures),

@@ -1,7 +1,7 @@
 """The parameters that a search may move, as one vector."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class _Entry(NamedTuple):
         value: Its start, as the user gave it.
         chosen: The flat positions in `value` that are free.
         bounds: For each of those, in two rows.
+        is_shares: Whether it holds the shares of a latent type.
     """
 
     key: Keys
@@ -33,10 +34,7 @@ class _Entry(NamedTuple):
     value: Any
     chosen: np.ndarray
     bounds: np.ndarray
-
-    @property
-    def is_shares(self) -> bool:
-        return self.paths[0][0] == SHARES
+    is_shares: bool
 
     @property
     def labels(self) -> list[str]:
@@ -59,12 +57,15 @@ class Free:
         bounds: Bounds by name.
         what: The argument that messages name.
         default: Gives the start of a parameter that `params` lacks, or None.
+        latent: The latent types.
 
     Attributes:
         start: The vector at the start.
         lower: Its least values.
         upper: Its greatest.
         labels: A name for each entry of `values(x)`.
+        is_odds: Which entries are log odds.
+        sizes: What `scale` gives where it has been measured, and else NaN.
     """
 
     def __init__(
@@ -74,14 +75,18 @@ class Free:
         bounds: Any = None,
         what: str = "free",
         default: Callable[[Keys], Any] = lambda _: None,
+        latent: Collection[str] = (),
     ) -> None:
         if not isinstance(params, Mapping):
             raise InvalidParamsError(f"`params` must be a dict, not {params!r:.60}.")
         self._params, self._what, self._default = params, what, default
+        self._shares = [(SHARES, name) for name in latent]
         asked = _asked(free, what)
         limits = _asked(bounds, "bounds") if bounds else []
         self._limits = [(*self._paths(key), x) for key, x in limits]
         self._entries = [entry for key, x in asked for entry in self._read(key, x)]
+        if not self._entries:
+            raise InvalidParamsError(f"`{what}` names no number. Name the parameters to move.")
         places = [(path, at) for x in self._entries for path in x.paths for at in x.chosen]
         if len(set(places)) < len(places):
             raise InvalidParamsError(f"`{what}` names a parameter twice. Name each once.")
@@ -100,6 +105,8 @@ class Free:
         self.start = np.concatenate(starts)
         self.lower, self.upper = np.concatenate(sides, axis=1)
         self._ends = np.cumsum([len(start) for start in starts])
+        self.is_odds = np.repeat([x.is_shares for x in self._entries], list(map(len, starts)))
+        self.sizes = np.full(len(self.start), np.nan)
 
     def params(self, x: Any) -> dict[str, Any]:
         """Return `params` with the free ones set to `x`, which may be traced."""
@@ -151,11 +158,9 @@ class Free:
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         """Return the size of each entry, by which steps are measured."""
-        size = np.where(
-            self.start == 0, np.maximum(abs(x), 1.0), np.maximum(abs(x), abs(self.start))
-        )
-        is_odds = np.repeat([e.is_shares for e in self._entries], np.diff(self._ends, prepend=0))
-        return np.minimum(np.where(is_odds, 1.0, size), self.upper - self.lower)
+        size = np.maximum(abs(x), abs(self.start))
+        size = np.where(self.is_odds | (size == 0), 1.0, size)
+        return np.minimum(np.where(np.isnan(self.sizes), size, self.sizes), self.upper - self.lower)
 
     def _parts(self, x: Any) -> list[Any]:
         xp = np if isinstance(x, np.ndarray) else jax.numpy
@@ -196,7 +201,8 @@ class Free:
         name = ".".join(str(x) for part in key for x in _steps(part))
         if name == ".".join(map(str, paths[0][:depth])) and len(paths[0]) > depth:
             for path in paths:  # It names a level, all of whose parameters are free.
-                yield from self._read((*key, *path[depth:]), given)
+                if not (path in self._shares and callable(values[path])):
+                    yield from self._read((*key, *path[depth:]), given)
             return
         value: Any = values[paths[0]] if paths[0] in values else self._default(paths[0])
         # For two entries, a list is their start and only a tuple their bounds.
@@ -235,7 +241,8 @@ class Free:
                 f"`{self._what}` names {name!r}, but its start is {value!r:.60}. It must be a "
                 "finite number, or an array of them that has any element that is named."
             )
-        yield _Entry(key, paths, value, chosen, _sides(name, bounds, len(chosen)))
+        sides = _sides(name, bounds, len(chosen))
+        yield _Entry(key, paths, value, chosen, sides, paths[0] in self._shares)
 
 
 def own_value(model: Any, params: Any) -> Callable[[Keys], Any]:

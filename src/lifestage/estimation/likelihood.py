@@ -1,6 +1,7 @@
-"""The likelihood of observed discrete choices, given the states at which they were made."""
+"""The likelihood of observed discrete choices, and of the moves between their states."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -8,36 +9,48 @@ import jax
 import numpy as np
 
 from lifestage._warnings import warn
+from lifestage.estimation.histories import SUBJECT
+from lifestage.estimation.transitions import Transitions, is_fixed
+from lifestage.estimation.type_shares import TypeShares
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.tables import Table, read_table
 from lifestage.problem import Axis, Problem, Step
 from lifestage.results.solution import Solution
 from lifestage.solvers.choices import log_sum
-from lifestage.solvers.derived import passed_on
 from lifestage.solvers.faults import describe_place
-from lifestage.spaces.arguments import SHARES, is_traced, namespace
+from lifestage.spaces.arguments import is_traced, namespace
 from lifestage.spaces.spelling import did_you_mean
-
-_SUBJECT = "subject_id"
 
 
 def log_likelihood(
-    model: Any, params: Mapping[str, Any], data: Any, *, weights: Any = None, by: str | None = None
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    *,
+    weights: Any = None,
+    by: str | None = None,
+    transitions: bool = False,
+    type_shares: Any = None,
 ) -> Any:
     """Return the sum of the log probabilities of the discrete choices in `data`.
 
     A fixed state that the data lack is a latent type, and each `subject_id` is a mixture over it.
+    The moves of discrete states and regimes that a latent type affects enter too.
 
     Args:
         model: Its regimes with discrete actions have taste shocks.
         params: As in `solve`. `params["type_shares"][state]` may hold the shares of latent types,
-            which are equal otherwise.
+            which are equal otherwise: an array, or a function of the subject's first row.
         data: A DataFrame or a file with a row for each choice: the states, the discrete actions,
             `age` under a finite horizon, and `regime_name` if several regimes have such choices.
         weights: Survey weights: the name of a column, or one number for each row.
         by: "row" or "subject" gives the terms of the sum instead, the latter by sorted id.
+        transitions: Whether all observed moves of discrete states and regimes enter. Each counts
+            with the row that it leaves.
+        type_shares: Stands in for `params["type_shares"]`, where `jax.grad` allows no function.
     """
-    likelihood = Likelihood(model, data, weights=weights)
+    likelihood = Likelihood(model, data, weights=weights, transitions=transitions)
+    params = likelihood.shares.placed(params, type_shares)
     return likelihood(params) if by is None else likelihood.contributions(params, by=by)
 
 
@@ -51,6 +64,7 @@ class _Choices(NamedTuple):
         place: The position of each among the distinct points.
         periods: The period of each distinct point.
         points: Its states and shocks, as far as the data have them.
+        shocks: All integrated shocks.
     """
 
     step: Step
@@ -59,6 +73,7 @@ class _Choices(NamedTuple):
     place: np.ndarray
     periods: np.ndarray
     points: dict[str, np.ndarray]
+    shocks: tuple[Axis, ...]
 
 
 class Likelihood:
@@ -66,23 +81,33 @@ class Likelihood:
 
     Attributes:
         latent: The labels of each latent type.
+        shares: Reads their shares.
         n_rows: The number of rows.
         has_subjects: Whether the data say whose each row is.
     """
 
-    def __init__(self, model: Any, data: Any, weights: Any = None) -> None:
+    def __init__(
+        self, model: Any, data: Any, weights: Any = None, transitions: bool = False
+    ) -> None:
+        if not isinstance(transitions, bool | np.bool_):
+            raise InvalidParamsError(f"transitions must be True or False, not {transitions!r}.")
         self._model, self._table = model, read_table(data)
         table, problem = self._table, model._problem
-        self.n_rows, self.has_subjects = table.count, _SUBJECT in table
+        self.n_rows, self.has_subjects = table.count, SUBJECT in table
         self._weights, self._types = table.weights(weights), {}  # type: ignore[var-annotated]
         if not problem.horizon:
             table.require(["age"], "which says when each choice was made")
         periods = np.zeros(table.count, int) if problem.horizon else table.periods(problem.ages)
         table.warn_of_repeats(problem)
-        regimes = _regimes(problem, table)
+        regimes = _regimes(problem, table, transitions)
         found = (self._read(np.flatnonzero(regimes == k), periods, k) for k in np.unique(regimes))
         self._choices = list(filter(None, found))
-        if not self._choices:
+        summed = {
+            x.step.name: {axis.name for axis in x.shocks} - set(x.points) for x in self._choices
+        }
+        self._moves = Transitions(problem, table, regimes, periods, summed, has_all=transitions)
+        self._types |= self._moves.types
+        if not (self._choices or transitions):
             raise InvalidDataError(f"{table.title} have no row in a regime with a discrete choice.")
         self.latent = {x.name: x.labels or tuple(range(x.size)) for x in self._types.values()}
         for name in self.latent:
@@ -92,8 +117,8 @@ class Likelihood:
                     f"type.{hint} If so, rename the column."
                 )
         if self.latent:
-            table.require([_SUBJECT], f"which ties rows to one latent type {list(self.latent)}")
-            self._subjects = table.groups(_SUBJECT)
+            table.require([SUBJECT], f"which ties rows to one latent type {list(self.latent)}")
+            self._subjects = table.groups(SUBJECT)
             firsts = np.unique(self._subjects, return_index=True)[1]
             if (differs := self._weights != self._weights[firsts][self._subjects]).any():
                 raise InvalidDataError(
@@ -101,35 +126,43 @@ class Likelihood:
                     "subject's first row. With latent types, give each subject one weight."
                 )
             self._weights = self._weights[firsts]
+        self.shares = TypeShares(model, table, self.latent)
 
-    def __call__(self, params: Mapping[str, Any]) -> Any:
+    def __call__(self, params: Mapping[str, Any], log_level: str | None = None) -> Any:
         """Return the log likelihood."""
-        return self.contributions(params, by="subject" if self.latent else "row").sum()
+        return self.contributions(params, None, log_level).sum()
 
-    def contributions(self, params: Mapping[str, Any], by: str = "row") -> Any:
-        """Return the weighted terms of the log likelihood, by "row" or by "subject"."""
+    def contributions(
+        self, params: Mapping[str, Any], by: str | None = None, log_level: str | None = None
+    ) -> Any:
+        """Return the weighted terms, by "row" or by "subject"; by default the finest there are."""
+        by = ("subject" if self.latent else "row") if by is None else by
         if by not in ("subject", "row") or (self.latent and by == "row"):
             options = (
                 "'subject', as there are latent types" if self.latent else "'row' or 'subject'"
             )
             raise InvalidParamsError(f"by={by!r} is not possible. Give {options}.")
-        params = dict(params) if isinstance(params, Mapping) else params
-        shares = self._shares(params.pop(SHARES, {}) if isinstance(params, dict) else {})
-        solution = self._model.solve(params=params)
+        params, shares = self.shares.split(params)
+        solution = self._model.solve(params=params, log_level=log_level)
         self._table.check_value_labels(self._model._problem, solution._inputs)
-        parts = [self._log_chances(solution, choices) for choices in self._choices]
-        rows = np.concatenate([choices.rows for choices in self._choices])
-        logs = _added(namespace(parts).concatenate(parts), rows, self.n_rows)
+        logs = np.zeros((self.n_rows, shares.shape[1]))
+        for choices in self._choices:
+            logs = logs + _added(self._log_chances(solution, choices), choices.rows, self.n_rows)
         if not is_traced(logs):
             self._check(logs, solution)
+        if self._moves:
+            posterior = partial(self._posterior, solution)
+            rows, moves = self._moves.log_chances(solution, self._types, posterior)
+            logs = logs + _added(moves, rows, self.n_rows)
         if self.latent:
             logs = _added(logs, self._subjects, len(self._weights))
             terms = _log_mean(logs, shares)
             if not is_traced(terms) and (terms == -np.inf).any():
                 row = int((self._subjects == terms.argmin()).argmax())
                 raise InvalidDataError(
-                    f"No type with a positive share could make all the choices of the subject in "
-                    f"{self._table.where(row)}. Check that subject's rows, and the constraints."
+                    f"No type with a positive share could make all the choices and moves of the "
+                    f"subject in {self._table.where(row)}. Check that subject's rows, the "
+                    "constraints and the transitions."
                 )
         else:
             terms = logs[:, 0]
@@ -137,14 +170,14 @@ class Likelihood:
         terms = terms * xp.where(xp.isfinite(terms).all(), self._weights, np.nan)
         if by == "row" or self.latent:
             return terms
-        self._table.require([_SUBJECT], "which by='subject' needs")
-        subjects = self._table.groups(_SUBJECT)
+        self._table.require([SUBJECT], "which by='subject' needs")
+        subjects = self._table.groups(SUBJECT)
         return _added(terms, subjects, subjects.max() + 1)
 
     def _unread_columns(self) -> list[str]:
         steps = {x.move for active in self._model._problem.periods for x in active.values()}
         names = {axis.name for step in steps for axis in step.states + step.actions}
-        names |= {_SUBJECT, "age", "period", "regime_name", "value"}
+        names |= {SUBJECT, "age", "period", "regime_name", "value"}
         read = set(map(self._table.key, names))
         return [str(key) for key in self._table.columns if key not in read]
 
@@ -172,7 +205,7 @@ class Likelihood:
         codes = [table.column(axis, rows) for axis in actions]
         read = {x for s in steps for x in s.upstream([s.objective, *s.constraints, *s.motion])}
         states = [axis for axis in step.states if axis.name in read]
-        latent = [x for x in states if x.name not in table and _is_fixed(problem, x)]
+        latent = [x for x in states if x.name not in table and is_fixed(problem, x)]
         self._types |= {axis.name: axis for axis in latent}
         shocks = {axis.name: axis for each in steps for axis in each.integrated}.values()
         seen = {axis.dimension for axis in shocks if axis.name in table}
@@ -183,10 +216,32 @@ class Likelihood:
         _, firsts, place = np.unique(columns, axis=0, return_index=True, return_inverse=True)
         options = np.ravel_multi_index(codes, [axis.size for axis in actions])
         points = {name: column[firsts] for name, column in points.items()}
-        return _Choices(step, rows, np.asarray(options), place.ravel(), periods[firsts], points)
+        found = rows, np.asarray(options), place.ravel(), periods[firsts], points, tuple(shocks)
+        return _Choices(step, *found)
 
     def _log_chances(self, solution: Solution, choices: _Choices, options: Any = None) -> Any:
         """Return the log probability of each row's choice, with a column for each latent type."""
+        _, chances, logs = self._by_node(solution, choices)
+        logs = _log_mean(logs, chances[:, :, None])
+        return logs[choices.place, :, choices.options if options is None else options]
+
+    def _posterior(self, solution: Solution, rows: np.ndarray) -> tuple[dict[str, Any], Any]:
+        """Return the shocks that rows of one regime lack, and their chances given the choice."""
+        choices = next(choices for choices in self._choices if rows[0] in choices.rows)
+        points, chances, logs = self._by_node(solution, choices)
+        own, xp = np.searchsorted(choices.rows, rows), namespace(chances, logs)
+        place, names = choices.place[own], {x.name for x in choices.shocks} - set(choices.points)
+        nodes = {name: points[name].reshape(chances.shape)[place] for name in names}
+        chances, logs = chances[place], logs[place, :, choices.options[own]]
+        mean = _log_mean(logs, chances)[..., None]
+        return nodes, chances * xp.exp(logs - xp.where(mean == -np.inf, 0.0, mean))
+
+    def _by_node(self, solution: Solution, choices: _Choices) -> tuple[dict[str, Any], Any, Any]:
+        """Cross the points with the types, and with the nodes of the shocks that they lack.
+
+        Return the result; the chances by point, type and node; and the log probabilities of the
+        choices by point, type, option and node.
+        """
         step = choices.step
         points = solution._rows(step.name, "decide", choices.periods, choices.points)
         states = {axis.name: axis for axis in step.states}
@@ -200,34 +255,8 @@ class Likelihood:
                 )
         chances = points.integrate()
         _, logs = log_sum(solution._choices(points).values, points.input(step.taste_scale))
-        logs = logs.reshape(*chances.shape, -1).swapaxes(1, 2)
-        logs = _log_mean(logs, chances[:, None]).reshape(len(choices.periods), -1, logs.shape[1])
-        return logs[choices.place, :, choices.options if options is None else options]
-
-    def _shares(self, given: Any) -> Any:
-        """Return the share of each combination of the latent types, which are independent."""
-        if not isinstance(given, Mapping) or set(given) - set(self.latent):
-            raise InvalidParamsError(
-                f"params[{SHARES!r}] must be a dict with shares for latent types, the fixed states "
-                f"that the data lack. Those are {list(self.latent)}, but it is {given!r:.80}."
-            )
-        joint: Any = np.ones(1)
-        for name, labels in self.latent.items():
-            own = given.get(name, np.ones(len(labels)))
-            if isinstance(own, Mapping) or hasattr(own, "loc"):
-                own = [own[x] for x in labels] if set(own.keys()) == set(labels) else []
-            xp = namespace(own)
-            own = xp.asarray(own, dtype=float)
-            is_valid = own.shape == (len(labels),) and (own >= 0).all() & (own.sum() > 0) & (
-                own.sum() < np.inf
-            )
-            if not (is_traced(is_valid) or is_valid):
-                raise InvalidParamsError(
-                    f"params[{SHARES!r}][{name!r}] must hold a share of 0 or more for each of "
-                    f"{list(labels)}, not {given[name]!r:.80}."
-                )
-            joint = (joint[:, None] * own * xp.where(is_valid, 1 / own.sum(), np.nan)).ravel()
-        return joint
+        chances = chances.reshape(len(choices.periods), -1, chances.shape[1])
+        return points.points, chances, logs.reshape(*chances.shape, -1).swapaxes(2, 3)
 
     def _check(self, logs: np.ndarray, solution: Solution) -> None:
         """Raise for the first row whose choice no type could make."""
@@ -265,30 +294,20 @@ class Likelihood:
         )
 
 
-def _regimes(problem: Problem, table: Table) -> np.ndarray:
+def _regimes(problem: Problem, table: Table, transitions: bool) -> np.ndarray:
     """Return the id of each row's regime."""
     for key in ("regime_name", "regime_id", "regime"):
         if key in table:
             return table.column(Axis(key, len(problem.names), labels=problem.names))
     steps = [phases.decide for active in problem.periods for phases in active.values()]
     names = {step.name for step in steps if any(axis.is_discrete for axis in step.actions)}
+    if transitions and not names:
+        names = {step.name for step in steps if step.targets}
     if not names:
         raise InvalidDataError("The model has no discrete choice, and so no likelihood.")
     if len(names) > 1:
         table.require(["regime_name"], f"which says where among {sorted(names)} a row belongs")
     return np.full(table.count, problem.names.index(names.pop()))
-
-
-def _is_fixed(problem: Problem, axis: Axis) -> bool:
-    """Return whether a state keeps its value wherever it goes."""
-    steps = {phases.move for active in problem.periods for phases in active.values()}
-    return all(
-        passed_on(step, target.laws[axis.name]) == axis.name and other.size == axis.size
-        for step in steps
-        for target in step.targets
-        for other in target.states
-        if other.name == axis.name
-    )
 
 
 def _added(terms: Any, groups: np.ndarray, count: int) -> Any:

@@ -7,12 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from lifestage.derivatives.methods import formulas
 from lifestage.estimation.free import Free
 from lifestage.estimation.matrices import inverse_of, spectrum
-from lifestage.estimation.search import Search
+from lifestage.estimation.search import Search, algorithm_kind
+from lifestage.estimation.sizes import measure_sizes
 from lifestage.estimation.trend import SLACK, Trend, follow_trend, newton_step
-from lifestage.estimation.trials import Function, Trials, attempt, change, differences
+from lifestage.estimation.trials import (
+    Function,
+    Trials,
+    attempt,
+    change,
+    differences,
+    level_of_trial,
+)
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
 from lifestage.results.log import Log
 
@@ -29,6 +36,10 @@ _WIDE_STEPS = 0.2 * 0.5 ** np.arange(11)
 _TOO_ROUGH = 0.4
 # For so many parameters, differences finish before a continuous solver's derivative has compiled.
 _FEW = 20
+# The same holds if a distribution is put together from more weightings than this.
+_FEW_WEIGHTINGS = 2
+# A parameter whose own size changes the terms of a likelihood by less has only rounding for scores.
+_ROUNDING = 1e-7
 
 
 class Fit(NamedTuple):
@@ -62,6 +73,7 @@ class Estimator:
     log_path: Any
     log: Log
     workers_with: Callable[[dict[str, Function]], Any]
+    formulas: Callable[[], Any]
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -69,10 +81,23 @@ class Estimator:
         """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
         free, weights = self.free, likelihood._weights
         likelihood(free.params(free.start))  # Here a failure is the user's to see.
-        trials = self._trials(
-            lambda x: likelihood(free.params(x))[None], jax.jacrev, likelihood._model
-        )
+        needs_terms = algorithm_kind(self.algorithm) != "scalar"
+
+        def value(x: np.ndarray) -> Any:
+            level = level_of_trial(params := free.params(x))
+            if needs_terms:
+                return likelihood.contributions(params, None, level)
+            return likelihood(params, level)[None]
+
+        # With these, the length of a change in the terms is its root mean square.
+        factors = 1 / np.sqrt(np.where(weights > 0, weights, 1.0) * weights.sum())
+
+        def measure(x: np.ndarray) -> None:
+            measure_sizes(lambda x: factors * likelihood.contributions(free.params(x)), x, free)
+
+        trials = self._trials(value, jax.jacfwd if needs_terms else jax.jacrev)
         search = Search(trials, np.array(-1 / weights.sum()), 0.0, self.max_evaluations, self.log)
+        measure(free.start)
         options = self.algo_options
         if self.algorithm is None:
             options = {
@@ -81,7 +106,7 @@ class Estimator:
                 **(options or {}),
             }
 
-        def scores(by: str) -> np.ndarray:
+        def scores(by: str | None = None) -> np.ndarray:
             def terms(x: np.ndarray) -> Any:
                 return likelihood.contributions(free.params(x), by=by)
 
@@ -89,31 +114,40 @@ class Estimator:
             at = lambda x: known if x is here else attempt(terms, x)  # noqa: E731
             return differences(at, here, _STEP * free.scale(here), free)
 
-        for multistart in (self.multistart, None):
+        for multistart in (self.multistart, None, None):
             scale, algorithm = free.scale(search.best), self.algorithm or "scipy_lbfgsb"
             unit = scale * (1.0 if self.algorithm else 0.1)
             _, message = search.run(algorithm, options, unit, _STEP * scale, multistart)
-            own = scores("subject" if likelihood.latent else "row")
+            measure(search.best)
+            own = scores()
+            has_effect = (
+                np.linalg.norm(own.T * factors, axis=1) * free.scale(search.best) > _ROUNDING
+            )
+            own = own * has_effect
             information = (own.T / np.where(weights > 0, weights, 1.0)) @ own
             gradient = own.sum(axis=0)
             step = newton_step(free, search.best, gradient, information)
             # The gain in log likelihood that is left: this much is 0.03 standard errors away.
             converged = step @ gradient <= 1e-3 * weights.mean()
-            if converged or self.algorithm or self.algo_options:
+            if converged or self.algorithm or self.algo_options or search.is_spent:
                 break
+        inverse, is_identified = inverse_of(information)
         if errors != "outer_product":
-            steps = 10 * _STEP * free.scale(search.best)
+            steps = 100 * _STEP * free.scale(search.best)
 
             def slopes(x: np.ndarray) -> Any:
-                return None if trials.value(x) is None else trials.slopes(x, steps)[0]
+                return None if trials.value(x) is None else trials.slopes(x, steps).sum(axis=0)
 
             hessian = differences(slopes, search.best, steps, free)
-            information = -(hessian + hessian.T) / 2
-        inverse, is_identified = inverse_of(information)
+            # Second differences are too noisy to show a flat direction, so the scores' count too.
+            inverse, is_curved = inverse_of(
+                -(hessian + hessian.T) / 2 * np.outer(has_effect, has_effect)
+            )
+            is_identified &= is_curved
         if errors == "hessian" and np.ptp(weights) == 0:
             return Fit(search, inverse * weights[0], is_identified, converged, message)
         if errors == "sandwich" and likelihood.has_subjects and not likelihood.latent:
-            own = scores("subject")
+            own = scores("subject") * has_effect
         return Fit(search, inverse @ own.T @ own @ inverse, is_identified, converged, message)
 
     def match(self, moments: "Moments", weighting: Any) -> Fit:
@@ -126,18 +160,40 @@ class Estimator:
             )
         if self.derivatives and not moments.is_exact:
             raise NoDerivativeError("Simulated moments have no derivative. Match exact ones.")
-        differentiate = jax.jacfwd if moments.is_exact else None
-        trials = self._trials(lambda x: moments(free.params(x)), differentiate, moments._model)
-        search = Search(trials, root, moments.targets, self.max_evaluations, self.log)
+        if algorithm_kind(self.algorithm) == "likelihood":
+            raise InvalidParamsError(
+                "This algorithm is for the terms of a likelihood. For `moments`, choose one for "
+                "least squares, such as 'scipy_ls_trf', or leave it out."
+            )
+        is_slow = self.derivatives is None and len(moments.outcomes.plan) > _FEW_WEIGHTINGS
+        differentiate = jax.jacfwd if moments.is_exact and not is_slow else None
+        trials = self._trials(lambda x: moments(free.params(x)), differentiate)
+        sizes = np.abs(root) @ moments.sizes
+        length = float(np.linalg.norm(sizes)) or 1.0
+        # The optimiser's tolerances suit residuals in standard errors, or else in percent.
+        is_standardised = isinstance(weighting, str) and weighting != "identity"
+        is_standardised |= weighting is None and moments.covariance is not None
+        unit = 1.0 if is_standardised else 0.01 * length
+        search = Search(trials, root, moments.targets, self.max_evaluations, self.log, sizes, unit)
+
+        def relative(x: np.ndarray) -> np.ndarray:
+            return root @ moments(free.params(x)) / length
+
+        measure_sizes(relative, free.start, free, is_rough=True)
         is_known = moments.covariance is not None
         sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
         is_smooth = "slopes" in trials.functions or (
             moments.is_exact
-            and not any(x.stepped for x in self._formulas(moments._model))
+            and not any(x.stepped for x in self.formulas())
             and _has_no_steps(search)
         )
-        descend = self._descend_smooth if is_smooth else self._descend_rough
-        trend, converged, message = descend(search, sampling)
+        if is_smooth:
+            trend, converged, message = self._descend_smooth(search, sampling, relative)
+        else:
+            trend, converged, message = self._descend_rough(search, sampling)
+        if weighting is None and not is_known:
+            self._check_units(moments, trend)
+        self.notes += moments.outcomes.notes
         covariance = np.full((len(free.start),) * 2, np.nan)
         if is_known:
             draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T
@@ -149,20 +205,38 @@ class Estimator:
                 )
         else:
             self.notes.append("There are no standard errors without `data` or `covariance`.")
-        is_identified = inverse_of(trend.slopes.T @ trend.slopes)[1]
-        return Fit(search, covariance, is_identified, converged, message)
+        return Fit(search, covariance, trend.is_identified, converged, message)
 
-    def _descend_smooth(self, search: Search, sampling: np.ndarray) -> tuple[Trend, bool, str]:
+    def _check_units(self, moments: "Moments", trend: Trend) -> None:
+        """Warn if equal weights let the units decide which moments are met."""
+        names = np.array([label.partition(", ")[0] for label in moments.labels])
+        sizes = {str(x): abs(moments.targets[names == x]).max() for x in dict.fromkeys(names)}
+        order = sorted(filter(sizes.__getitem__, sizes), key=sizes.__getitem__)
+        is_met = (abs(trend.terms) <= 1e-3 * trend.sizes).all()
+        is_overidentified = len(names) > len(trend.point)
+        if is_overidentified and order and sizes[order[-1]] > 100 * sizes[order[0]] and not is_met:
+            self.doubts.append(
+                f"All moments have the same weight, but {order[-1]!r} is of size "
+                f"{sizes[order[-1]]:.3g} and {order[0]!r} of size {sizes[order[0]]:.3g}. So the "
+                "estimate depends on their units. Give `covariance`, or a `weighting`."
+            )
+
+    def _descend_smooth(
+        self, search: Search, sampling: np.ndarray, relative: Function
+    ) -> tuple[Trend, bool, str]:
         """Return the residuals at the least loss, whether it is that, and the optimiser's words."""
         free, plan = self.free, [self._first_run()]
         if not (self.algorithm or self.algo_options):
             coarse = {"convergence_xtol_abs": 1e-3, "convergence_ftol_abs": np.inf}
             plan += [(*plan[0][:2], None), ("scipy_neldermead", coarse, None)]
+        measure_sizes(relative, search.best, free, floor=True)
         unit = self._unit(search.best)
         for algorithm, options, multistart in plan:
             steps = _STEP * free.scale(search.best)
             is_content, message = search.run(algorithm, options, unit, steps, multistart)
-            trend, unit = _tangent(search, steps), free.scale(search.best)
+            measure_sizes(relative, search.best, free, floor=True)
+            unit = free.scale(search.best)
+            trend = _tangent(search, steps := _STEP * unit)
             errors = np.sqrt(np.diag(trend.covariance(sampling)).clip(min=0))
             is_near = (np.abs(trend.step(free)) <= np.maximum(SLACK * errors, 0.1 * steps)).all()
             if converged := bool(is_content and is_near and trend.slopes.any()):
@@ -209,12 +283,10 @@ class Estimator:
         options = {"convergence_gtol_rel": 1e-15, **(self.algo_options or {})}
         return "scipy_ls_trf", options, self.multistart
 
-    def _trials(
-        self, value: Function, differentiate: Callable[..., Any] | None, model: Any
-    ) -> Trials:
+    def _trials(self, value: Function, differentiate: Callable[..., Any] | None) -> Trials:
         functions = {"value": value}
         is_optional = self.derivatives is None and len(self.free.start) <= _FEW
-        if differentiate and is_optional and any(x.smooth for x in self._formulas(model)):
+        if differentiate and is_optional and any(x.smooth for x in self.formulas()):
             differentiate = None
         if differentiate is not None and self.derivatives is not False:
             slopes = jax.jit(differentiate(value))
@@ -229,12 +301,12 @@ class Estimator:
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
         return Trials(self.free, functions, self.log_path, self.workers_with(functions))
 
-    def _formulas(self, model: Any) -> Any:
-        return formulas(model._run(self.free.params(self.free.start), None, "off").engine)
-
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
         """Return R, for which R'R is the weighting matrix."""
         covariance, count = moments.covariance, len(moments.labels)
+        if weighting is None and covariance is None and count == len(self.free.start):
+            # Weights cannot move an exact fit. These keep large units from hiding the small ones.
+            return np.diag(1 / np.where(moments.sizes > 0, moments.sizes, 1.0))
         if weighting is None:
             weighting = "identity" if covariance is None else "diagonal"
         if not isinstance(weighting, str):
@@ -282,7 +354,7 @@ def _tangent(search: Search, steps: np.ndarray) -> Trend:
     """Return the residuals at the best point, taken to be smooth."""
     x, terms = search.best, search.terms(search.best)
     none = (np.zeros((size, size)) for size in (len(terms), len(x)))
-    return Trend(x, terms, search.slopes(x, steps), *none)
+    return Trend(x, terms, search.slopes(x, steps), *none, search.sizes)
 
 
 def _wide_steps(search: Search) -> np.ndarray:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from lifestage._warnings import collected_warnings
+from lifestage.estimation.matrices import spectrum
+from lifestage.estimation.outcomes import Outcomes
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
 from lifestage.estimation.vectors import Vector, flattened
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
-from lifestage.forward.starts import starts_table
+from lifestage.forward.draws import check_draws
 from lifestage.spaces.arguments import is_traced
 
 
@@ -21,8 +23,10 @@ class Moments:
 
     Attributes:
         is_exact: Whether the model's moments come from its distribution.
+        outcomes: Gives that, or its panel.
         labels: A name for each moment.
         targets: Its value in the data.
+        sizes: The magnitude of each moment, in the data or at the start.
         covariance: The sampling covariance of the targets, if it is known.
         shares_starts: Whether the model and the targets have the same sample of varying starts.
     """
@@ -42,17 +46,19 @@ class Moments:
         seed: int,
         n_periods: int | None,
         n_bootstrap: int | None,
+        draws: str | None,
     ) -> None:
-        self._model, self._seed, self._solution = model, seed, None
+        self._seed = seed
         self._sample = None if data is None else Sample(model._problem, data, weights)
         self._func, names, targets = _read(moments, targets, has_data=data is not None)
         self.is_exact = _takes_distribution(self._func) if simulate is None else not simulate
         from_data = targets is None or callable(targets)
-        self._from_data = from_data
         if names and not self.is_exact:
             raise InvalidParamsError("Named moments are exact. To simulate, give a function.")
-        if self.is_exact and n_periods is not None:
-            raise InvalidParamsError("n_periods is for simulated moments. Leave it out.")
+        for name, value in {"n_periods": n_periods, "draws": draws}.items():
+            if self.is_exact and value is not None:
+                raise InvalidParamsError(f"{name} is for simulated moments. Leave it out.")
+        check_draws(draws := "continuous" if draws is None else draws)
         if from_data and (data is None or (self.is_exact and targets is None and not names)):
             raise InvalidParamsError(
                 "The moments have nothing to match. Give `targets`, their values; or `data`, "
@@ -64,17 +70,31 @@ class Moments:
         )
         if data is not None and not (from_data or starts_as_data):
             raise InvalidParamsError("With these `targets`, `data` is not read. Leave one out.")
-        self.shares_starts = False
-        if self._sample and starts_as_data:
-            initial_conditions = self._sample.first_rows(is_exact=self.is_exact)
-            states = [x for x in initial_conditions if x != self._sample.weight_column]
-            self.shares_starts = from_data and any(
-                pd.Series(initial_conditions[x]).nunique() > 1 for x in states
+        sample, self.shares_starts = self._sample, False
+        if sample and starts_as_data and from_data:
+            first = sample.first_rows(is_exact=self.is_exact)
+            self.shares_starts = any(
+                pd.Series(first[x]).nunique() > 1 for x in first if x != sample.weight_column
             )
-        self._set_start(initial_conditions, weights, n_periods)
-
-        with collected_warnings():  # Only doubts about the estimate count.
-            outcome = self._outcome(params)
+        with collected_warnings():  # Only those at the estimate count.
+            if sample:
+                sample._table.check_value_labels(
+                    model._problem, model._run(params, None, None).inputs
+                )
+            self.outcomes = Outcomes(
+                model,
+                params,
+                sample,
+                is_exact=self.is_exact,
+                is_observed=sample is not None and (from_data or sample.longest > 1),
+                initial_conditions=initial_conditions,
+                weights=weights,
+                n_periods=n_periods,
+                seed=seed,
+                draws=draws,
+            )
+            outcome = self.outcomes(params)
+        self._column = self.outcomes.weight_column
         if self.is_exact:
             own = flattened(self._apply(outcome), "moment")
         else:
@@ -88,8 +108,6 @@ class Moments:
             self._sample.warn_of_gaps()
             of_data = partial(self._apply, func=targets or self._func)
             wanted = weighted_moments(of_data, self._sample.frame, self._column)
-        if self._sample and self._solution:
-            self._sample._table.check_value_labels(model._problem, self._solution._inputs)
         self._own, self._positions, self.targets = (
             own.labels,
             _positions(own, wanted),
@@ -114,10 +132,12 @@ class Moments:
                 self._n_bootstrap,
                 seed,
             )
+        errors = 0.0 if self.covariance is None else np.sqrt(np.diag(self.covariance).clip(min=0))
+        self.sizes = np.maximum(np.maximum(abs(self.targets), abs(self._picked(own))), errors)
 
     def __call__(self, params: Mapping[str, Any]) -> Any:
         """Return the model's moments."""
-        return self._picked(flattened(self._apply(self._outcome(params)), "moment"))
+        return self._picked(flattened(self._apply(self.outcomes(params)), "moment"))
 
     def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the covariance that the model's moments owe to their random draws."""
@@ -127,55 +147,8 @@ class Moments:
         def moments(panel: pd.DataFrame) -> Any:
             return self._picked(flattened(self._apply(panel), "moment"))
 
-        return bootstrap(self._outcome(params), moments, self._n_bootstrap // 2, self._seed + 1)
-
-    def _set_start(self, initial_conditions: Any, weights: Any, n_periods: int | None) -> None:
-        """Read the initial conditions once, and take any survey weights out of them."""
-        sample, problem = self._sample, self._model._problem
-        self._column = sample.weight_column if sample else weights
-        self._weights: Any = None
-        self._start = None if initial_conditions is None else starts_table(initial_conditions)
-        if (
-            self._start is not None
-            and isinstance(self._column, str)
-            and self._column in self._start
-        ):
-            self._weights = self._start.weights(self._column)
-            del self._start.columns[self._start.key(self._column)]
-        elif weights is not None and sample is None:
-            raise InvalidParamsError(
-                "Survey `weights` name a column of `data` or of initial_conditions. To weigh "
-                "moments, give weighting='identity', 'diagonal', 'optimal' or a matrix."
-            )
-        if n_periods is None and sample and problem.horizon and not self.is_exact:
-            n_periods = sample.longest
-        self._n_periods = n_periods
-
-    def _outcome(self, params: Mapping[str, Any]) -> Any:
-        """Return the distribution, or a panel that is laid out as the data are."""
-        model, sample = self._model, self._sample
-        warm = self._solution if model._problem.horizon and not is_traced(params) else None
-        if self.is_exact:
-            start = {"initial_conditions": self._start, "weights": self._weights}
-            found = model.distribution(params=params, initial_values=warm, **start)
-            self._solution = self._solution if is_traced(params) else found.solution
-            return found
-        solution = self._solution = model.solve(params=params, initial_values=warm)
-        result = model.simulate(
-            params=params,
-            initial_conditions=self._start,
-            period_to_regime_to_V_arr=solution,
-            seed=self._seed,
-            n_periods=self._n_periods,
-        )
-        functions = [x for x in result.available_targets if sample is None or x in sample.frame]
-        panel = result.to_dataframe(functions, use_labels=sample is None or sample.has_labels)
-        if sample is not None and self._from_data:
-            panel = sample.within_reach(panel)
-        if self._column is not None:
-            weights = np.ones(result.n_subjects) if self._weights is None else self._weights
-            panel[self._column] = weights[panel["subject_id"]]
-        return panel
+        panel, count = self.outcomes(params), self._n_bootstrap // 2
+        return bootstrap(panel, moments, count, self._seed + 1, self.outcomes.paths_of(panel))
 
     def _apply(self, outcome: Any, func: Callable[..., Any] | None = None) -> Any:
         func = func or self._func
@@ -288,8 +261,8 @@ def _checked_covariance(given: Any, labels: list[str]) -> np.ndarray:
         if own.is_named and set(own.labels) == set(labels):
             order = [own.labels.index(label) for label in labels]
             matrix = matrix[np.ix_(order, order)]
-        slack = 1e-8 * np.abs(matrix).max()
-        if np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack:
+        sizes, values, _ = spectrum(matrix)
+        if (abs(matrix - matrix.T) <= 1e-8 * np.outer(sizes, sizes)).all() and values[0] >= -1e-6:
             return matrix
     raise InvalidParamsError(
         f"`covariance` must be the variances of the {len(labels)} targets, or their covariance "

@@ -1,13 +1,17 @@
 """Observed panels: their moments, and how much those would vary between samples."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifestage._warnings import warn
+from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.estimation.vectors import Vector, flattened
+from lifestage.estimation.windows import Windows, ranges
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.choosers import mass_axes
 from lifestage.forward.starts import sole_regime
@@ -15,9 +19,8 @@ from lifestage.forward.tables import read_table
 from lifestage.problem import ARRIVAL, Axis, Problem
 from lifestage.results.distribution import Distribution
 
-_SUBJECT = "subject_id"
-# How many simulated subjects start as each observed one.
-_REPLICAS = 5
+# Dates that span so many times the longest history count something other than periods.
+_SPARSE = 100
 
 
 class Sample:
@@ -27,29 +30,58 @@ class Sample:
         frame: The rows by subject and age, with the model's labels as Categoricals.
         has_labels: Whether the discrete variables are not given as codes.
         weight_column: The column of survey weights, if any.
-        longest: The most rows that a subject has.
+        n_subjects: The number of subjects.
+        has_times: Whether it is known in which of the model's periods each row lies.
+        longest: The most periods from a subject's first row to the last, both included.
+        ends: The terminal regimes.
+        has_died: Whether each subject has a row in one.
+        repeats_ends: Whether some have several, as with `terminal_rows="all"`.
     """
 
     def __init__(self, problem: Problem, data: Any, weights: Any) -> None:
         table = read_table(data)
         table = read_table(pd.DataFrame(table.columns, table.index)) if table.is_mapping else table
         self._problem, self._table, self._weights = problem, table, table.weights(weights)
-        self._subjects = table.groups(_SUBJECT) if _SUBJECT in table else np.arange(table.count)
-        self._periods = when = np.zeros(table.count, int)
-        if not problem.horizon and "age" in table:
-            self._periods = when = table.periods(problem.ages)
-        elif clocks := [name for name in ("period", "age") if name in table]:
-            when = table.numbers(clocks[0])
+        self._subjects, times, order = Histories.of(problem, table)
+        self._periods = np.zeros(table.count, int) if problem.horizon or times is None else times
         table.warn_of_repeats(problem)
         self._phases = dict.fromkeys(x for active in problem.periods for x in active.values())
         self._columns = self._read_columns()
         self.weight_column = weights if isinstance(weights, str | None) else "weight"
         if self.weight_column is not None:
             self._columns[self.weight_column] = self._weights
-        order = np.lexsort((when, self._subjects))
         self.frame = pd.DataFrame(self._columns).take(order).reset_index(drop=True)
-        self._firsts = np.flatnonzero(np.diff(self._subjects[order], prepend=-1))
-        self.longest = int(np.bincount(self._subjects).max())
+        self._order, owners = order, self._subjects[order]
+        self._firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        self.n_subjects = len(self._firsts)
+        self._read_times(None if times is None else times[order], owners)
+        lasting = {x.move.name for x in self._phases if x.move.targets}
+        self.ends = sorted({x.move.name for x in self._phases} - lasting)
+        flags = {name: self._rows_in(name) for name in self.ends}
+        self._unseen_ends = [name for name, x in flags.items() if x is not None and not x.any()]
+        is_end = np.any([np.zeros(table.count), *(x for x in flags.values() if x is not None)], 0)
+        n_ends = np.bincount(owners, is_end)
+        self.has_died = n_ends > 0
+        self.repeats_ends = "regime_name" in self.frame and bool((n_ends > 1).any())
+
+    @cached_property
+    def constants(self) -> pd.DataFrame:
+        """By subject, the columns that are no variables of the model and never change."""
+        own = {x.name for phases in self._phases for x in phases.move.states + phases.move.actions}
+        own |= {SUBJECT, "age", "period", "regime_name", "value"}
+        columns = {}
+        for name in (x for x in self.frame.columns if x not in own and x != self.weight_column):
+            groups = self.frame[name].groupby(self._subjects[self._order])
+            with suppress(TypeError):  # Cells such as lists cannot be compared.
+                if groups.nunique().max() <= 1:
+                    columns[name] = groups.first()
+        return pd.DataFrame(columns, range(self.n_subjects))
+
+    def traits(self) -> np.ndarray:
+        """Return a number that is the same for subjects with the same `constants`."""
+        if self.constants.empty:
+            return np.zeros(self.n_subjects, int)
+        return self.constants.groupby(list(self.constants), dropna=False).ngroup().to_numpy()
 
     def first_rows(self, *, is_exact: bool) -> dict[str, np.ndarray]:
         """Return initial conditions in which each subject starts as first seen."""
@@ -57,34 +89,41 @@ class Sample:
         if is_late and not self._problem.horizon:
             self._table.require(["age"], "which says when each subject is first seen")
         axes = (mass_axes(x) if is_exact else x.move.states for x in self._phases)
-        known = {axis.name for own in axes for axis in own} | {"regime_name", self.weight_column}
+        known = {axis.name for own in axes for axis in own} | {"regime_name"}
         known |= set() if self._problem.horizon else {"age"}
-        rows = self._firsts.repeat(1 if is_exact else _REPLICAS)
-        start = {x: self.frame[x].to_numpy()[rows] for x in self.frame.columns if x in known}
+        start = {x: self.frame[x].to_numpy()[self._firsts] for x in self.frame if x in known}
         regime = sole_regime(self._problem)
         if regime is not None and not regime.endswith(ARRIVAL):
-            start.setdefault("regime_name", np.full(len(rows), regime))
+            start.setdefault("regime_name", np.full(self.n_subjects, regime))
+        if self.weight_column is not None:
+            start[self.weight_column] = self._mean_weights
         return start
 
-    def within_reach(self, panel: pd.DataFrame) -> pd.DataFrame:
-        """Return the rows of a simulated panel that the survey could have seen.
+    def first_dates(self) -> dict[str, np.ndarray]:
+        """Return each subject's first `period` and `age`, as far as the data have them."""
+        names = (
+            x for x in ("period", "age") if x in self.frame and self.frame[x].dtype.kind != "O"
+        )
+        return {name: self.frame[name].to_numpy()[self._firsts] for name in names}
 
-        Ages that the data do not cover, and rows of the dead where the data have none, would enter
-        a pooled moment of the model and not that of the data.
-        """
-        is_kept, frame = np.ones(len(panel), bool), self.frame
-        if not self._problem.horizon and "age" in frame:
-            is_kept &= panel["period"].isin(self._periods).to_numpy()
-        lasting = {x.move.name for x in self._phases if x.move.targets}
-        for step in (x.move for x in self._phases if x.move.name not in lasting):
-            if "regime_name" in frame:
-                is_seen = (frame["regime_name"] == step.name).any()
-            else:  # Its rows would have gaps where the other regimes have variables.
-                own = {axis.name for axis in step.states + step.actions}
-                names = {a.name for x in self._phases for a in x.move.states + x.move.actions}
-                is_seen = frame[[x for x in names - own if x in frame]].isna().any().all()
-            if not is_seen:
-                is_kept &= (panel["regime_name"] != step.name).to_numpy()
+    def windows(self, n_periods: int | None = None) -> Windows:
+        """Return when each subject is seen, or windows that are open for `n_periods`."""
+        weights, zeros = self._mean_weights, np.zeros(self.n_subjects, int)
+        if n_periods is not None:
+            factors = np.broadcast_to(1.0, (self.n_subjects, n_periods))
+            return Windows(zeros, zeros, weights, factors, np.arange(n_periods))
+        owners = self._subjects[self._order]
+        factors = np.full((self.n_subjects, self.longest), np.nan)
+        shares = self._weights[self._order] / np.where(weights > 0, weights, 1.0)[owners]
+        factors[owners, self._durations] = shares
+        entries = zeros if self._problem.horizon else self._entries
+        cohorts = np.unique(self._entries, return_inverse=True)[1]
+        periods = np.unique(entries[owners] + self._durations)
+        return Windows(entries, cohorts, weights, factors, periods)
+
+    def without_unseen_ends(self, panel: pd.DataFrame) -> pd.DataFrame:
+        """Return a simulated panel without the rows of the dead, if the data have none."""
+        is_kept = ~panel["regime_name"].isin(self._unseen_ends)
         return panel if is_kept.all() else panel[is_kept].reset_index(drop=True)
 
     def warn_of_gaps(self) -> None:
@@ -141,13 +180,40 @@ class Sample:
                     influences.append(np.bincount(self._subjects[rows], terms, len(self._firsts)))
         return flattened(means, "moment"), np.inner(influences, influences)
 
+    @property
+    def _mean_weights(self) -> np.ndarray:
+        return np.bincount(self._subjects, self._weights) / np.bincount(self._subjects)
+
+    def _read_times(self, times: np.ndarray | None, owners: np.ndarray) -> None:
+        """Set each subject's entry, and the periods from there to each row of `frame`."""
+        problem, ranks = self._problem, np.arange(len(owners)) - self._firsts[owners]
+        if times is not None and problem.horizon:
+            is_sparse = (times - times[self._firsts][owners]).max() > _SPARSE * (ranks.max() + 1)
+            times = None if is_sparse else times
+        elif times is not None and not 0 <= times.min() <= times.max() < len(problem.periods):
+            times = None
+        self.has_times = times is not None or bool(problem.horizon)
+        times = ranks if times is None else times
+        self._entries = times[self._firsts]
+        self._durations = times - self._entries[owners]
+        self.longest = int(self._durations.max()) + 1
+
+    def _rows_in(self, end: str) -> np.ndarray | None:
+        """Return which rows of `frame` are in a terminal regime, or None if there is no telling."""
+        if "regime_name" in self.frame:
+            return (self.frame["regime_name"] == end).to_numpy()
+        # Its rows have gaps where the other regimes have variables.
+        axes = [(x.move.name, a.name) for x in self._phases for a in x.move.states + x.move.actions]
+        others = {name for _, name in axes if name in self.frame and (end, name) not in axes}
+        return self.frame[list(others)].isna().all(axis=1).to_numpy() if others else None
+
     def _read_columns(self) -> dict[Any, Any]:
         """Return all columns, those of the model's variables checked and spelt as in a panel."""
         table = self._table
         labels: dict[str, dict[str, None]] = {"regime_name": dict.fromkeys(self._problem.names)}
         for axis in (axis for x in self._phases for axis in x.move.states + x.move.actions):
             labels.setdefault(axis.name, {}).update(dict.fromkeys(axis.labels or ()))
-        names = {table.key(x): x for x in (*labels, _SUBJECT, "age", "period")}
+        names = {table.key(x): x for x in (*labels, SUBJECT, "age", "period")}
         columns: dict[Any, Any] = {names.get(x, x): table.plain(x) for x in table.columns}
         labelled = [x for x in labels if labels[x] and x in columns and x != "regime_name"]
         self.has_labels = all(columns[name].dtype.kind == "O" for name in labelled)
@@ -184,22 +250,29 @@ def weighted_moments(
 
 
 def bootstrap(
-    frame: pd.DataFrame, func: Callable[[pd.DataFrame], np.ndarray], count: int, seed: int
+    frame: pd.DataFrame,
+    func: Callable[[pd.DataFrame], np.ndarray],
+    count: int,
+    seed: int,
+    clusters: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the covariance of `func` over samples of the subjects, whose rows lie together."""
+    """Return the covariance of `func` over samples of the subjects, whose rows lie together.
+
+    With `clusters`, which has a number for each row, those are drawn in place of subjects.
+    """
     is_first = np.ones(len(frame), bool)
-    if _SUBJECT in frame:
-        subjects = pd.factorize(frame[_SUBJECT])[0]
+    if SUBJECT in frame:
+        subjects = pd.factorize(frame[SUBJECT])[0]
         is_first[1:] = subjects[1:] != subjects[:-1]
-    starts, rng, found = np.flatnonzero(is_first), np.random.default_rng(seed), []
+    starts = np.flatnonzero(is_first if clusters is None else np.diff(clusters, prepend=-1))
+    rng, found = np.random.default_rng(seed), []
     lengths = np.diff(starts, append=len(frame))
     for _ in range(count):
         drawn = np.sort(rng.integers(len(starts), size=len(starts)))
-        own = lengths[drawn]
-        rows = np.arange(own.sum()) + (starts[drawn] - own.cumsum() + own).repeat(own)
+        rows = ranges(starts[drawn], lengths[drawn])
         sample = frame.take(rows).reset_index(drop=True)
-        if _SUBJECT in frame:
-            sample[_SUBJECT] = np.arange(len(drawn)).repeat(own)
+        if SUBJECT in frame:
+            sample[SUBJECT] = is_first[rows].cumsum() - 1
         found.append(func(sample))
     draws = np.array(found)
     # A small cell is empty in some samples. Its variance comes from the others.

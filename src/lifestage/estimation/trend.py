@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifestage.estimation.free import Free
-from lifestage.estimation.matrices import inverse_of
+from lifestage.estimation.matrices import inverse_of, left_inverse
 from lifestage.estimation.search import Search
 
 # A search has converged if a Newton step is within this share of each standard error.
@@ -30,6 +30,7 @@ class Trend(NamedTuple):
         slopes: Their derivative, with a column for each parameter.
         jumps: The covariance of the true residuals around the fitted ones.
         noise: The covariance of the error in a row of `slopes`, for jumps of variance 1.
+        sizes: The magnitude of what each residual is a difference in.
     """
 
     point: np.ndarray
@@ -37,33 +38,39 @@ class Trend(NamedTuple):
     slopes: np.ndarray
     jumps: np.ndarray
     noise: np.ndarray
+    sizes: np.ndarray
+
+    @property
+    def is_identified(self) -> np.ndarray:
+        """For each parameter, whether the residuals tell it from the others."""
+        return left_inverse(self.slopes, self.sizes)[1]
 
     def step(self, free: Free) -> np.ndarray:
         """Return the way to the bottom."""
-        return newton_step(
-            free, self.point, -self.slopes.T @ self.terms, self.slopes.T @ self.slopes
-        )
+        loose = _loose(free, self.point, -self.slopes.T @ self.terms)
+        step = np.zeros(len(self.point))
+        step[loose] = -left_inverse(self.slopes[:, loose], self.sizes)[0] @ self.terms
+        return step
 
     def covariance(self, of_terms: np.ndarray) -> np.ndarray:
         """Return the covariance of the bottom, given that of the residuals."""
-        sensitivity = inverse_of(self.slopes.T @ self.slopes)[0] @ self.slopes.T
+        sensitivity = left_inverse(self.slopes, self.sizes)[0]
         return sensitivity @ of_terms @ sensitivity.T
 
     def uncertainty(self) -> float:
         """Return the relative error of the slopes, in the direction where that is greatest."""
-        inverse = inverse_of(self.slopes.T @ self.slopes)[0]
-        shares = np.linalg.eigvals(self._blur(inverse) @ self.noise).real
+        shares = np.linalg.eigvals(self._blur() @ self.noise).real
         return float(np.sqrt(shares.max(initial=0.0)))
 
     def reach(self, sampling: np.ndarray) -> np.ndarray:
         """Return the square of the reach that a cloud needs, as a matrix."""
-        inverse = inverse_of(self.slopes.T @ self.slopes)[0]
-        return self.covariance(4 * sampling + 16 * self.jumps) + self._blur(inverse)
+        return self.covariance(4 * sampling + 16 * self.jumps) + self._blur()
 
-    def _blur(self, inverse: np.ndarray) -> np.ndarray:
+    def _blur(self) -> np.ndarray:
         """Return how much jumps can pass for slopes. Those that no parameter mimics count too."""
-        apart = np.trace(self.jumps) - np.trace(inverse @ self.slopes.T @ self.jumps @ self.slopes)
-        return self.covariance(self.jumps) + max(apart, 0.0) * inverse
+        inverse = left_inverse(self.slopes, self.sizes)[0]
+        apart = np.trace(self.jumps) - np.trace(inverse @ self.jumps @ self.slopes)
+        return self.covariance(self.jumps) + max(apart, 0.0) * inverse @ inverse.T
 
 
 def follow_trend(
@@ -113,11 +120,14 @@ def follow_trend(
 
 def newton_step(free: Free, x: np.ndarray, ascent: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     """Return a Newton step in the parameters that no bound holds back."""
-    at_lower, at_upper = free.at_bounds(x)
-    loose = np.flatnonzero(~(at_lower & (ascent < 0) | at_upper & (ascent > 0)))
-    step = np.zeros(len(x))
+    loose, step = _loose(free, x, ascent), np.zeros(len(x))
     step[loose] = inverse_of(curvature[np.ix_(loose, loose)])[0] @ ascent[loose]
     return step
+
+
+def _loose(free: Free, x: np.ndarray, ascent: np.ndarray) -> np.ndarray:
+    at_lower, at_upper = free.at_bounds(x)
+    return np.flatnonzero(~(at_lower & (ascent < 0) | at_upper & (ascent > 0)))
 
 
 def _fitted(
@@ -142,7 +152,7 @@ def _fitted(
     slopes[:, sizes <= 1e-9 * sizes.max()] = 0.0
     jumps = rest.T @ rest / spare * (1 + errors[0, 0])
     noise = to_units.T @ errors[linear, linear] @ to_units
-    return Trend(x, terms[0] + weights[0], slopes, jumps, noise)
+    return Trend(x, terms[0] + weights[0], slopes, jumps, noise, search.sizes)
 
 
 def _resized(

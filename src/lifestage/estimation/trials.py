@@ -14,6 +14,7 @@ import numpy as np
 from lifestage._warnings import collected_warnings
 from lifestage.estimation.free import Free
 from lifestage.exceptions import InvalidParamsError, PyLCMError
+from lifestage.spaces.arguments import is_traced
 
 _FORMAT, _VERSION = "lifestage estimation log", 1
 # What a model or a function of its results raises where parameters make no sense.
@@ -58,6 +59,11 @@ class Trials:
     def __getstate__(self) -> dict[str, Any]:
         # A copy is for a worker, which has the functions already and keeps no log.
         return vars(self) | {"functions": {}, "workers": None, "_path": None}
+
+    @property
+    def has_log(self) -> bool:
+        """Whether the trials are written to a file."""
+        return self._path is not None
 
     @property
     def count(self) -> int:
@@ -135,7 +141,8 @@ class Trials:
         ]
         for x, logged in done[:1] + done[1:][-1:]:
             now: Any = attempt(self.functions["value"], np.frombuffer(x).copy())
-            if np.shape(now) != np.shape(logged) or not np.allclose(now, logged, 1e-7, 1e-10):
+            slack = 1e-10 * np.abs(logged).max()
+            if np.shape(now) != np.shape(logged) or not np.allclose(now, logged, 1e-7, slack):
                 raise _refused(path, "is the log of another model, other data or other parameters")
         with path.open("r+b") as file:
             file.truncate(len(content) - len(rest))
@@ -149,6 +156,15 @@ def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
     except _FAILURES as error:
         return f"{type(error).__name__}: {error}"
     return found if np.isfinite(found).all() else "The result is not finite."
+
+
+def level_of_trial(params: Any) -> str | None:
+    """Return the log level at which to solve the model for a trial.
+
+    A derivative's solve runs on a thread of JAX, whose warnings cannot be held back. It needs no
+    checks either, since the value at its point has passed them.
+    """
+    return "off" if is_traced(params) else None
 
 
 def differences(func: Function, x: np.ndarray, steps: np.ndarray, free: Free) -> np.ndarray:

@@ -1,0 +1,334 @@
+"""The probability that a subject's row is followed by the next one.
+
+    P(r', x' | x, a) = p_r'(x, a) * sum over shocks z of  w_z(x, a) * [law(x, a, z) = x']
+
+Here r' is the next regime, and x' are the next discrete states. States whose laws share no shock
+are independent, so the sum has a factor for each set of those that do.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lifestage._warnings import warn
+from lifestage.derivatives.methods import at, merged, stacked
+from lifestage.derivatives.scope import Scope
+from lifestage.estimation.histories import SUBJECT, Histories
+from lifestage.exceptions import InvalidDataError
+from lifestage.forward.tables import Table
+from lifestage.problem import Axis, Problem, Shock, Step, Target
+from lifestage.results.solution import Solution
+from lifestage.solvers.derived import passed_on
+from lifestage.spaces.arguments import is_traced, namespace
+
+# Data in which the model expects so many deaths, and which show none, must have left them out.
+_MANY_DEATHS = 5
+
+# Gives the nodes of the integrated shocks that some rows lack, and their probabilities given the
+# choice. All have the shape (rows, types, nodes).
+Posterior = Callable[[np.ndarray], tuple[dict[str, Any], Any]]
+
+
+class _Factor(NamedTuple):
+    """Next states, and the shocks that their laws read."""
+
+    states: tuple[Axis, ...]
+    shocks: tuple[Shock, ...]
+
+
+class _Move(NamedTuple):
+    """What counts on the way from a Step to a target: the next regime or not, and which states."""
+
+    step: Step
+    target: Target
+    has_regime: bool
+    factors: tuple[_Factor, ...]
+
+
+class _Pairs(NamedTuple):
+    """The rows that make one such move.
+
+    Attributes:
+        move: That move.
+        rows: Their numbers in the table.
+        points: What the move reads of them, and of the processes in the next rows, by symbol.
+        ahead: The codes of the next states, with -1 where one is missing.
+        lacks_shocks: Whether the move reads an integrated shock that the data lack.
+    """
+
+    move: _Move
+    rows: np.ndarray
+    points: dict[str, np.ndarray]
+    ahead: dict[str, np.ndarray]
+    lacks_shocks: bool
+
+
+class Transitions:
+    """The moves between consecutive rows that enter a likelihood.
+
+    Args:
+        problem: The model.
+        table: The data.
+        regimes: The id of each row's regime.
+        periods: The period of each row.
+        summed: By regime, the integrated shocks over which its choices are averaged.
+        has_all: Whether all moves enter, or only those that a latent type affects.
+
+    Attributes:
+        types: The latent types that affect a move.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table,
+        regimes: np.ndarray,
+        periods: np.ndarray,
+        summed: Mapping[str, set[str]],
+        *,
+        has_all: bool,
+    ) -> None:
+        self._problem, self._table, self._periods = problem, table, periods
+        self._summed, self._has_all = summed, has_all
+        self.types: dict[str, Axis] = {}
+        self._pairs: list[_Pairs] = []
+        self._warnings: dict[str, None] = {}
+        steps = dict.fromkeys(x.move for active in problem.periods for x in active.values())
+        shocks = {x.name for y in problem.periods for p in y.values() for x in p.decide.integrated}
+        absent = {x for step in steps for x in step.states if x.name not in table}
+        self._latent = {x.name for x in absent if x.name not in shocks and is_fixed(problem, x)}
+        has_stages = any(target.lag == 0 for step in steps for target in step.targets)
+        if has_all:
+            table.require([SUBJECT], "which transitions=True needs")
+            if has_stages:
+                raise InvalidDataError(
+                    "transitions=True is not for models with several stages in a period, as those "
+                    "from files are. Estimate them with `moments`."
+                )
+        if (has_all or self._latent) and SUBJECT in table and not has_stages:
+            self._read(Histories.of(problem, table), regimes)
+        if has_all and not self._pairs:
+            raise InvalidDataError(
+                f"{table.title} show no move of a discrete state or a regime from one period to "
+                "the next. Leave transitions=True out."
+            )
+        terminal = {step.name for step in steps if not step.targets}
+        self._unseen_ends = frozenset(terminal - {problem.names[k] for k in np.unique(regimes)})
+        for message in self._warnings:
+            warn(message)
+
+    def __bool__(self) -> bool:
+        return bool(self._pairs)
+
+    def log_chances(
+        self, solution: Solution, types: Mapping[str, Axis], posterior: Posterior
+    ) -> tuple[np.ndarray, Any]:
+        """Return rows, and the log probability of the move from each, with a column per type."""
+        sizes = [axis.size for axis in types.values()]
+        codes = dict(zip(types, np.indices(sizes).reshape(len(sizes), prod(sizes)), strict=True))
+        parts, deaths = [], 0.0
+        for move, rows, points, ahead, lacks_shocks in self._pairs:
+            periods, when = np.unique(self._periods[rows], return_inverse=True)
+            inputs = stacked([dict(solution._inputs[t][move.step.name]) for t in periods])
+            nodes, weights = posterior(rows) if lacks_shocks else ({}, 1.0)
+            columns = {x: column[:, None, None] for x, column in points.items()} | nodes
+            static = solution._engine, move, self._unseen_ends
+            found = _chances(*static, inputs, codes, when, columns, ahead)
+            chances, ends = found if is_traced(found) else map(np.asarray, found)
+            chances = (chances * weights).sum(axis=2)
+            parts.append(namespace(chances).broadcast_to(chances, (len(rows), prod(sizes))))
+            deaths += ends.sum()
+        rows, xp = np.concatenate([x.rows for x in self._pairs]), namespace(parts)
+        chances = xp.concatenate(parts)
+        if not is_traced(chances):
+            self._check(rows, chances, deaths)
+        is_zero = chances <= 0
+        return rows, xp.where(is_zero, -np.inf, xp.log(xp.where(is_zero, 1.0, chances)))
+
+    def _read(self, histories: Histories, regimes: np.ndarray) -> None:
+        problem, table = self._problem, self._table
+        rows, later = histories.order[:-1], histories.order[1:]
+        is_pair = histories.subjects[rows] == histories.subjects[later]
+        rows, later, times = rows[is_pair], later[is_pair], histories.times
+        lags = np.ones(len(rows)) if times is None else times[later] - times[rows]
+        self._next = np.full(table.count, -1)
+        self._next[rows] = later
+        places = np.column_stack([self._periods[rows], regimes[rows], regimes[later]])
+        found: dict[tuple[Step, str], list[np.ndarray]] = {}
+        for period, now, then in np.unique(places, axis=0):
+            step = problem.periods[period][problem.names[now]].move
+            own = np.flatnonzero((places == (period, now, then)).all(axis=1))
+            found.setdefault((step, problem.names[then]), []).append(own)
+        is_skipped = np.zeros(len(rows), bool)
+        for (step, name), parts in found.items():
+            own = np.concatenate(parts)
+            moves = {x.name: self._move(step, x) for x in step.targets}
+            if not any(x.has_regime or x.factors for x in moves.values()):
+                continue
+            is_skipped[own] = lags[own] > 1
+            if not (own := rows[own[lags[own] == 1]]).size:
+                continue
+            if name not in moves and any(x.has_regime for x in moves.values()):
+                raise self._impossible(own)
+            if name in moves and (moves[name].has_regime or moves[name].factors):
+                self._pairs.append(self._paired(moves[name], own))
+        if times is None and self._pairs:
+            self._warn(
+                f"{table.title} have no column 'period' of whole numbers, so each subject's rows "
+                "are taken to follow each other without gaps. Add that column."
+            )
+        if self.types and is_skipped.any():
+            self._warn(
+                f"{table.title} have {is_skipped.sum()} gaps within a subject's history, the first "
+                f"after {table.where(rows[is_skipped.argmax()])}. The moves across them are left "
+                f"out, although they tell of the latent types {list(self.types)}, which biases the "
+                "estimates. Keep each subject's rows up to the first gap."
+            )
+
+    def _move(self, step: Step, target: Target) -> _Move:
+        """Return what enters of a move, and note the latent types that affect it."""
+
+        def enters(symbols: list[str]) -> bool:
+            read = step.upstream(symbols)
+            types = {x.name: x for x in step.states if x.name in self._latent and x.name in read}
+            self.types |= types
+            return self._has_all or bool(types)
+
+        seen = [axis for axis in target.states if axis.name in self._table]
+        drawn = self._observed_draws(target)
+        factors: list[_Factor] = []
+        for axis in (axis for axis in seen if axis.is_discrete):
+            read = _upstream(step, [target.laws[axis.name]], drawn)
+            own = _Factor((axis,), tuple(x for x in target.shocks if x.draw in read))
+            for other in [x for x in factors if set(x.shocks) & set(own.shocks)]:
+                factors.remove(other)
+                shocks = tuple(dict.fromkeys(other.shocks + own.shocks))
+                own = _Factor(other.states + own.states, shocks)
+            factors.append(own)
+        factors = [x for x in factors if enters([*_symbols(target, x)])]
+        counted = {shock for factor in factors for shock in factor.shocks}
+        for axis in (axis for axis in seen if not axis.is_discrete):
+            read = step.upstream([target.laws[axis.name]])
+            hidden = [x.weights for x in target.shocks if x.draw in read and x not in counted]
+            if types := sorted(self._latent & {*read, *step.upstream(hidden)}):
+                self._warn(
+                    f"The latent types {types} affect the law of the continuous state "
+                    f"{axis.name!r}. Only the moves of discrete states enter the likelihood, so "
+                    "the estimates may be biased. Make that state discrete, or match `moments`."
+                )
+        has_regime = enters([x.probability for x in step.targets if x.probability])
+        return _Move(step, target, has_regime, tuple(factors))
+
+    def _observed_draws(self, target: Target) -> dict[str, Axis]:
+        """Return the processes that the next row shows, by the symbols of their draws."""
+        draws = {y for x in target.shocks if x.sampler for y in (x.draw, *x.components.values())}
+        seen = (axis for axis in target.states if axis.name in self._table)
+        return {target.laws[axis.name]: axis for axis in seen if target.laws[axis.name] in draws}
+
+    def _paired(self, move: _Move, rows: np.ndarray) -> _Pairs:
+        (step, target, has_regime, factors), table = move, self._table
+        symbols = [x.probability for x in step.targets if x.probability and has_regime]
+        symbols += [symbol for factor in factors for symbol in _symbols(target, factor)]
+        drawn, later = self._observed_draws(target), self._next[rows]
+        read = _upstream(step, symbols, drawn)
+        summed = self._summed.get(step.name, set()) & read
+        axes = [x for x in step.states + step.actions if x.name in read - self._latent - summed]
+        table.require([x.name for x in axes], f"on which moves out of {step.name!r} depend")
+        points = {axis.name: table.column(axis, rows) for axis in axes}
+        points |= {x: table.column(axis, later) for x, axis in drawn.items() if x in read}
+        ahead = {x.name: self._codes(x, later) for factor in factors for x in factor.states}
+        return _Pairs(move, rows, points, ahead, bool(summed))
+
+    def _codes(self, axis: Axis, rows: np.ndarray) -> np.ndarray:
+        """Return a discrete state, with -1 where it is missing, as that of the dead may be."""
+        import pandas as pd
+
+        from lifestage.forward.data_files import is_missing
+
+        number, distinct = pd.factorize(self._table.plain(self._table.key(axis.name))[rows])
+        lacking = [x not in (axis.labels or ()) and is_missing(x) for x in distinct]
+        codes, known = np.full(len(rows), -1), ~np.array([*lacking, True])[number]
+        codes[known] = self._table.column(axis, rows[known])
+        return codes
+
+    def _check(self, rows: np.ndarray, chances: np.ndarray, deaths: float) -> None:
+        if (wrong := ~(chances > 0).any(axis=1)).any():
+            raise self._impossible(rows[wrong])
+        if deaths > _MANY_DEATHS:
+            warn(
+                f"{self._table.title} have no row in {sorted(self._unseen_ends)}, where the model "
+                f"expects {deaths:.0f} of their moves to end. Survival enters the likelihood and "
+                "deaths do not, which biases the estimates. Give each death a row, with "
+                "'regime_name'."
+            )
+
+    def _impossible(self, rows: np.ndarray) -> InvalidDataError:
+        table, row = self._table, int(rows.min())
+        return InvalidDataError(
+            f"{table.title} have a move that the model rules out, from {table.where(row)} to "
+            f"{table.where(self._next[row])}. Correct the regimes and discrete states in those "
+            "rows, or the transitions." + f" {len(rows)} moves have such a fault." * (len(rows) > 1)
+        )
+
+    def _warn(self, message: str) -> None:
+        self._warnings[message] = None
+
+
+def is_fixed(problem: Problem, axis: Axis) -> bool:
+    """Return whether a state keeps its value wherever it goes."""
+    steps = {phases.move for active in problem.periods for phases in active.values()}
+    return all(
+        passed_on(step, target.laws[axis.name]) == axis.name and other.size == axis.size
+        for step in steps
+        for target in step.targets
+        for other in target.states
+        if other.name == axis.name
+    )
+
+
+def _symbols(target: Target, factor: _Factor) -> Iterator[str]:
+    """Yield the laws of a factor's states, and what the weights of its shocks follow from."""
+    yield from (target.laws[axis.name] for axis in factor.states)
+    yield from (shock.given or shock.weights for shock in factor.shocks)
+
+
+def _upstream(step: Step, symbols: list[str], known: Mapping[str, Any]) -> set[str]:
+    """Return `symbols` and all that they read, without looking behind those that are known."""
+    computed = [step.functions[x] for x in symbols if x in step.functions and x not in known]
+    return set(symbols).union(*(_upstream(step, [*x.args.values()], known) for x in computed))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _chances(
+    engine: Any, move: _Move, ends: frozenset[str], inputs: Any, types: Any, *by_row: Any
+) -> tuple[Any, Any]:
+    """Return the probability of each row's move by type and node, and that of going to `ends`.
+
+    `engine` only keys the compiled code: a model whose functions have changed has a new one.
+    """
+    step, target = move.step, move.target
+
+    def of_row(when: Any, points: Any, ahead: Any) -> tuple[Any, Any]:
+        scope = Scope(step, merged(inputs[0], at(inputs[1], when)), 2)
+        scope.points = dict(points)
+        for axis in (axis for axis in step.states if axis.name in types):
+            scope.place(axis, types[axis.name][:, None])
+        chance, ending = jnp.ones((1, 1)), jnp.zeros(())
+        if move.has_regime and target.probability is not None:
+            each = {x.name: scope[x.probability] for x in step.targets if x.probability}
+            chance = chance * each[target.name] / (total := sum(each.values()))
+            ending = jnp.mean(sum(each[x] for x in each if x in ends) / total)
+        for states, shocks in move.factors:
+            drawn, weights = scope.outcomes(shocks)
+            for axis in states:
+                code = ahead[axis.name]
+                weights = weights * ((drawn[target.laws[axis.name]] == code) | (code < 0))
+            chance = chance * weights.sum(axis=tuple(range(len(shocks))))
+        return chance, ending
+
+    return jax.vmap(of_row)(*by_row)
