@@ -10,7 +10,7 @@ import numpy as np
 from lifestage.estimation.free import Free
 from lifestage.estimation.matrices import inverse_of, spectrum
 from lifestage.estimation.search import Search, algorithm_kind
-from lifestage.estimation.sizes import measure_sizes
+from lifestage.estimation.sizes import ROUNDING, measure_sizes
 from lifestage.estimation.trend import SLACK, Trend, follow_trend, newton_step
 from lifestage.estimation.trials import (
     Function,
@@ -38,8 +38,6 @@ _TOO_ROUGH = 0.4
 _FEW = 20
 # The same holds if a distribution is put together from more weightings than this.
 _FEW_WEIGHTINGS = 2
-# A parameter whose own size changes the terms of a likelihood by less has only rounding for scores.
-_ROUNDING = 1e-7
 
 
 class Fit(NamedTuple):
@@ -121,7 +119,7 @@ class Estimator:
             measure(search.best)
             own = scores()
             has_effect = (
-                np.linalg.norm(own.T * factors, axis=1) * free.scale(search.best) > _ROUNDING
+                np.linalg.norm(own.T * factors, axis=1) * free.scale(search.best) > ROUNDING
             )
             own = own * has_effect
             information = (own.T / np.where(weights > 0, weights, 1.0)) @ own
@@ -133,7 +131,9 @@ class Estimator:
                 break
         inverse, is_identified = inverse_of(information)
         if errors != "outer_product":
+            # Second differences need wide steps, but a discount factor must stay clear of 1.
             steps = 100 * _STEP * free.scale(search.best)
+            steps = (0.01 * _distance_to_one(search.best)).clip(0.1 * steps, steps)
 
             def slopes(x: np.ndarray) -> Any:
                 return None if trials.value(x) is None else trials.slopes(x, steps).sum(axis=0)
@@ -272,9 +272,7 @@ class Estimator:
         """Return the size of the first step in each parameter."""
         if self.algorithm is not None:
             return self.free.scale(x)
-        # Discount factors and persistences break a model at 1, and it is slow to solve near there.
-        room = np.where((x > 0) & (x < 1), np.maximum(0.25 * (1 - x), 1e-3), np.inf)
-        return np.minimum(0.1 * self.free.scale(x), room)
+        return np.minimum(0.1 * self.free.scale(x), np.maximum(0.25 * _distance_to_one(x), 1e-3))
 
     def _first_run(self) -> tuple[Any, Any, Any]:
         """Return the algorithm for moments, its options and those of multistart."""
@@ -337,6 +335,11 @@ class Estimator:
         )
         kept = values > 1e-10 * values.max()
         return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+
+
+def _distance_to_one(x: np.ndarray) -> np.ndarray:
+    """Return how far what may be a discount factor or a persistence is from breaking a model."""
+    return np.where((x > 0) & (x < 1), 1 - x, np.inf)
 
 
 def _has_no_steps(search: Search) -> bool:

@@ -94,11 +94,11 @@ class Moments:
                 draws=draws,
             )
             outcome = self.outcomes(params)
-        self._column = self.outcomes.weight_column
-        if self.is_exact:
-            own = flattened(self._apply(outcome), "moment")
-        else:
-            own = weighted_moments(self._apply, outcome, self._column)
+            self._column = self.outcomes.weight_column
+            if self.is_exact:
+                own = flattened(self._apply(outcome), "moment")
+            else:
+                own = weighted_moments(self._apply, outcome, self._column)
         self.covariance: Any = None
         if self._sample is None or not from_data:
             wanted = flattened(targets, "target")

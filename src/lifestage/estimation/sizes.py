@@ -17,6 +17,8 @@ _PROBE = 1e-4
 # A size may be this much below the measured one, or this much above it.
 _LEAST, _MOST = 1e-3, 4.0
 _DECADES = 12
+# A change that is shorter than this may be all rounding.
+ROUNDING = 1e-7
 
 
 def measure_sizes(
@@ -64,7 +66,9 @@ def _reach(
             (short, little), (long, much) = sorted([(step, found), (other, further)])
             if much < np.inf:
                 return long / much
-            return None if is_rising else long if little == 0 else min(long, short / little)
+            if little > ROUNDING:
+                return min(long, short / little)
+            return None if is_rising else long
         step, found = other, further
     return None
 

@@ -203,7 +203,7 @@ class Transitions:
         drawn = self._observed_draws(target)
         factors: list[_Factor] = []
         for axis in (axis for axis in seen if axis.is_discrete):
-            read = _upstream(step, [target.laws[axis.name]], drawn)
+            read = _upstream(step, [target.laws[axis.name]], drawn) - drawn.keys()
             own = _Factor((axis,), tuple(x for x in target.shocks if x.draw in read))
             for other in [x for x in factors if set(x.shocks) & set(own.shocks)]:
                 factors.remove(other)
