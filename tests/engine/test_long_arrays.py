@@ -82,6 +82,10 @@ def repeated(count, update, start):
 
 
 CHAINS = {
+    "shifts": lambda x, t: (
+        jnp.sort(repeated(30, lambda k, y: (y + jnp.roll(y, 1)) / 2, x * t[:8])).dot(t[:8])
+        + repeated(20, lambda k, y: (y + jnp.roll(y, 1)) / 2, x * t[:70]).max()
+    ),
     "array": lambda x, t: lax.fori_loop(0, 250, lambda k, y: 0.9 * y[::-1] + x, t[:2]).sum(),
     "selects": lambda x, t: repeated(400, lambda k, y: lax.select(x < k / 200, y + x, x), x),
     "sums": lambda x, t: repeated(150, lambda k, y: jnp.minimum(y, t).mean() + x, x),

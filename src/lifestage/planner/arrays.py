@@ -6,22 +6,24 @@ read, so `jnp.exp(table)[age, health]` costs one look-up and one exponential.
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import prod
 from typing import Any
 
 from lifestage.planner import ops
-from lifestage.planner.expr import Buffer, Kind, Node
+from lifestage.planner.expr import TERM, Buffer, Dim, Kind, Node, dims_of
 
 Index = tuple[Node, ...]
 
-# Sums, scans and the like are written out term by term, up to this many.
+# Scans, cumulative sums and scatters are written out term by term, up to this many.
 MAX_UNROLLED = 256
 
 # The most entries that wait on Python's stack, each for the next one's rule.
 _MAX_RECURSION = 32
 _recursion = threading.local()
+# The most formulas of a loop's position at which one array is read.
+_MAX_READS_IN_LOOPS = 1024
 
 
 class NoScalarFormError(Exception):
@@ -30,6 +32,10 @@ class NoScalarFormError(Exception):
 
 class _TooDeepError(Exception):
     """Holds an array and an index, whose entry is to be built from an empty stack."""
+
+
+class _TooManyReadsError(Exception):
+    """Each shift of an array, as by `jnp.roll`, has doubled the formulas for an index."""
 
 
 class Array:
@@ -53,6 +59,7 @@ class Array:
         self.kind = kind
         self.buffer = buffer
         self.nested_loops = 0
+        self._reads_in_loops = 0
         self._rule = rule
         self._entries: dict[Index, Node] = {}
 
@@ -71,6 +78,10 @@ class Array:
         key = tuple(map(ops.const, index))
         if key in self._entries:
             return self._entries[key]
+        if any(dim.rank[0] == TERM for dim in dims_of(key)):
+            self._reads_in_loops += 1
+            if self._reads_in_loops > _MAX_READS_IN_LOOPS:
+                raise _TooManyReadsError
         depth = getattr(_recursion, "depth", 0)
         if depth == _MAX_RECURSION:
             raise _TooDeepError(self, key)
@@ -92,10 +103,6 @@ class Array:
             _recursion.depth = depth
         return self._entries[key]
 
-    def entries(self) -> list[Node]:
-        """Return all entries in row-major order."""
-        return [self.at(*index) for index in product(*map(range, self.shape))]
-
 
 def pick(position: Node, options: Sequence[Callable[[], Node]]) -> Node:
     """Return the option at `position`, clamped, building only those that it can reach."""
@@ -110,6 +117,15 @@ def pick(position: Node, options: Sequence[Callable[[], Node]]) -> Node:
         return ops.select(is_early, among(low, middle), among(middle + 1, high))
 
     return among(low, high)
+
+
+def along(dim: Dim, shape: Sequence[int], entry: Callable[[Index], Node]) -> Node:
+    """Return the entry at each row-major position along `dim`, by one formula if that is short."""
+    try:
+        return entry(unravel(ops.index(dim), shape))
+    except _TooManyReadsError:
+        indices = (tuple(map(ops.const, index)) for index in product(*map(range, shape)))
+        return pick(ops.index(dim), [partial(entry, index) for index in indices])
 
 
 def flat_index(index: Index, shape: Sequence[int]) -> Node:

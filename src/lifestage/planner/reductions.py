@@ -11,9 +11,10 @@ from math import prod
 from typing import Any
 
 from lifestage.planner import ops
-from lifestage.planner.arrays import MAX_UNROLLED, Array, Index, NoScalarFormError, unravel
+from lifestage.planner.arrays import Array, Index, NoScalarFormError, along
 from lifestage.planner.expr import TERM, Dim, Kind, Node, dims_of, walk
 
+_MAX_UNROLLED = 64
 # With more terms than this for all entries of the result, as in a product of matrices, even a
 # reduction of middling length is a loop.
 _MAX_UNROLLED_IN_ALL = 1024
@@ -44,7 +45,7 @@ def reduced_sizes(eqn: Any) -> list[int] | None:
 def is_loop(eqn: Any) -> bool:
     """Return whether a JAX equation is a reduction that is too long to write out."""
     count = prod(reduced_sizes(eqn) or ())
-    return count > MAX_UNROLLED or (
+    return count > _MAX_UNROLLED or (
         count > _ALWAYS_UNROLLED and count * eqn.outvars[0].aval.size > _MAX_UNROLLED_IN_ALL
     )
 
@@ -72,7 +73,7 @@ def reduction_rule(eqn: Any, args: list[Array]) -> Callable[[Index], Node] | Non
             # It must differ from the dimensions of the loops that read this entry.
             depth = 1 + max((d.rank[1] for d in dims_of(i) if d.rank[0] == TERM), default=0)
             dim = Dim((TERM, depth), "term", prod(sizes))
-            body = term(unravel(ops.index(dim), sizes))
+            body = along(dim, sizes, term)
             if not _is_listed(body, dim):
                 return _looped(op, dim, body)
         return _unrolled(op, [term(k) for k in product(*map(range, sizes))])

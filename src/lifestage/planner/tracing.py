@@ -15,11 +15,11 @@ from lifestage.planner.arrays import (
     Array,
     Index,
     NoScalarFormError,
+    along,
     entry_rule,
     flat_index,
     part_rules,
     pick,
-    unravel,
 )
 from lifestage.planner.elementwise import narrow, scalar_rule
 from lifestage.planner.expr import DTYPES, TERM, Buffer, Constant, Dim, Node, intern, kind_of
@@ -220,7 +220,7 @@ def _flattened(array: Array) -> Node:
     dim = Dim((TERM, 0), "entry", prod(array.shape))
     if not dim.size:
         return ops.const(0)
-    return ops.over("vector", dim, array.at(*unravel(ops.index(dim), array.shape)))
+    return ops.over("vector", dim, along(dim, array.shape, lambda i: array.at(*i)))
 
 
 def _unrolled_size(eqn: Any) -> int:
