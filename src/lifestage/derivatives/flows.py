@@ -14,8 +14,9 @@ from lifestage.derivatives.methods import method_of
 from lifestage.derivatives.queries import SMOOTH_SOLVERS
 from lifestage.derivatives.scope import Scope, weigh
 from lifestage.derivatives.solving import Results
-from lifestage.derivatives.tangents import without_derivative
+from lifestage.derivatives.tangents import steady, without_derivative
 from lifestage.forward.choosers import integrals_of, mass_axes
+from lifestage.kernels import Choice
 from lifestage.kernels.reference import mesh
 from lifestage.problem import CONTINUATION, Axis, Phases, Shock, Step, StepInputs, grid_shape
 from lifestage.solvers.choices import log_sum
@@ -52,25 +53,29 @@ class Mover:
     def acts(self, engine: Engine, results: Results, periods: list[int]) -> Acts:
         """Return what is done on the grid, with a first axis for the periods."""
         step = self.phases.decide
-        method, inputs = method_of(engine, periods[0], step.name, "decide"), results.inputs
-        meshes = [mesh(step.observed, inputs[t][step.name]) for t in periods]
-        states = jax.tree.map(lambda *x: namespace(x).stack(x), *meshes)
-        count = prod(grid_shape(step.observed))
-        choice = choice_in_run(results, method, periods, states, count, with_actions=True)
-        values, index, chances = choice.values, choice.actions, jnp.ones(choice.values.shape)
-        if step.taste_scale is not None:
-            scales = jnp.stack([inputs[t][step.name][step.taste_scale] for t in periods])
-            total, logs = log_sum(values, scales[:, None])
-            first = (index >= 0).argmax(axis=-1, keepdims=True) == np.arange(values.shape[-1])
-            chances = jnp.where(total[..., None] == -np.inf, first, jnp.exp(logs))
-        for name in method.stepped:
+        choice, chances = self._choice(engine, results, periods, with_actions=True)
+        for name in method_of(engine, periods[0], step.name, "decide").stepped:
             message = (
                 f"The action {name!r} of {step.name!r} lies on a grid, so the distribution and its "
                 "moments are step functions of the parameters, and have no useful derivative. "
                 f"{SMOOTH_SOLVERS}"
             )
-            chances = without_derivative(chances, values, message)
-        return chances, index, dict(choice.continuous)
+            chances = without_derivative(chances, choice.values, message)
+        return chances, choice.actions, dict(choice.continuous)
+
+    def values(self, engine: Engine, results: Results, periods: list[int]) -> Any:
+        """Return the mean value of the choice at each state, without taste shocks, by period."""
+        step = self.phases.decide
+        if step is self.phases.solve and step.taste_scale is None:
+            return jnp.stack([results.values[t][step.name] for t in periods])
+        choice, chances = self._choice(engine, results, periods, with_actions=False)
+        for k, integral in enumerate(step.integrals):
+            weights = jnp.stack([results.inputs[t][step.name][integral.weights] for t in periods])
+            after = prod(x.axes[0].size for x in step.integrals[k + 1 :]) * choice.values.shape[-1]
+            chances = chances.reshape(len(periods), -1, weights.shape[1], after)
+            chances *= weights[:, None, :, None]
+        both = (x.reshape(len(periods), *step.shape, -1) for x in (chances, choice.values))
+        return steady(lambda *both: weigh(*both).sum(axis=-1), *both)
 
     def scope(self, inputs: StepInputs, acts: Acts | None, reads: Any) -> tuple[Scope, Any]:
         """Return all that may happen at each state, and its chance. The states' axes come last."""
@@ -123,6 +128,24 @@ class Mover:
             return weigh(weight, own[CONTINUATION]).sum()
 
         return jax.grad(expected)([jnp.zeros(grid_shape(x.states)) for x in targets])
+
+    def _choice(
+        self, engine: Engine, results: Results, periods: list[int], *, with_actions: bool
+    ) -> tuple[Choice, Any]:
+        """Return the choice on the grid and the chance of each option, by period."""
+        step = self.phases.decide
+        method, inputs = method_of(engine, periods[0], step.name, "decide"), results.inputs
+        meshes = [mesh(step.observed, inputs[t][step.name]) for t in periods]
+        states = jax.tree.map(lambda *x: namespace(x).stack(x), *meshes)
+        count = prod(grid_shape(step.observed))
+        choice = choice_in_run(results, method, periods, states, count, with_actions=with_actions)
+        values, index, chances = choice.values, choice.actions, jnp.ones(choice.values.shape)
+        if step.taste_scale is not None:
+            scales = jnp.stack([inputs[t][step.name][step.taste_scale] for t in periods])
+            total, logs = log_sum(values, scales[:, None])
+            first = (index >= 0).argmax(axis=-1, keepdims=True) == np.arange(values.shape[-1])
+            chances = jnp.where(total[..., None] == -np.inf, first, jnp.exp(logs))
+        return choice, chances
 
 
 def entering(phases: Phases, inputs: StepInputs, points: Mapping[str, Any], mass: Any) -> Any:

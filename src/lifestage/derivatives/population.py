@@ -63,11 +63,12 @@ class TracedPopulation:
         return self._by_period(name, lambda _, __, mass: mass.reshape(len(mass), -1).sum(axis=1))
 
     def totals(self, name: str, symbol: str | None) -> dict[int, Any]:
-        """Return the sum of their mass times a symbol, or times V, by period."""
+        """Return the sum of their mass times a symbol, or the choice's value, by period."""
 
         def totals(k: int, mover: Mover, mass: Any) -> Any:
             if symbol is None:
-                return _mean_values(mover, self._values(k, name), mass)
+                values = mover.values(self._engine, self._results, self._runs[k])
+                return _mean_values(mover, values, mass)
             acts = self._acts_of(k, mover, [symbol])
             return _totals(mover, symbol, self._inputs(k, name), acts, mass)
 
@@ -92,9 +93,6 @@ class TracedPopulation:
 
     def _inputs(self, k: int, name: str) -> Any:
         return stacked([dict(self._results.inputs[t][name]) for t in self._runs[k]])
-
-    def _values(self, k: int, name: str) -> Any:
-        return jnp.stack([self._results.values[t][name] for t in self._runs[k]])
 
     def _acts_of(self, k: int, mover: Mover, reads: Sequence[str]) -> Any:
         if not mover.reads_actions(reads):
@@ -288,7 +286,7 @@ def _shares(mover: Mover, symbol: str, size: int, *args: Any) -> Any:
 
 
 def _mean_values(mover: Mover, values: Any, mass: Any) -> Any:
-    """Return the sum of mass times V, which has no axes for carried states."""
+    """Return the sum of mass times values that have no axes for carried states."""
     names = [axis.name for axis in mover.axes]
     own = [1 + names.index(axis.name) for axis in mover.phases.solve.states]
     mass = jnp.einsum(mass, range(mass.ndim), [0, *own]).reshape(len(mass), prod(values.shape[1:]))

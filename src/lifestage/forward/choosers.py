@@ -23,6 +23,8 @@ from lifestage.solvers.site import Site, points_at, take
 BLOCK = 2**15
 # With integrated shocks, more choices than this are made anew whenever they are needed.
 _MOST_KEPT = 2**18
+# Stands for the value of the choice, without taste shocks: a panel's column `value`.
+VALUE = "<value of the choice>"
 
 
 class Solved(NamedTuple):
@@ -102,12 +104,12 @@ class Chooser:
         """Yield what may happen, in blocks and in as much detail as `symbols` need.
 
         Args:
-            symbols: Of the `move` phase.
+            symbols: Of the `move` phase, or `VALUE`.
             width: How many entries the caller makes of each row.
         """
         decide, inputs = self.phases.decide, self.site.inputs
         read = set(self.phases.move.upstream(symbols))
-        is_acting = any(axis.name in read for axis in decide.actions)
+        is_acting = VALUE in read or any(axis.name in read for axis in decide.actions)
         seen = decide.integrals if is_acting else ()
         unseen = [
             integral
@@ -197,7 +199,8 @@ class Chooser:
             acts = Acts(acts.source[row], acts.chance[row], take(acts.points, row))
         choice = choice._replace(actions=choice.actions.astype(np.int64, copy=False))
         actions = actions_of(step.actions, site.inputs, choice)
-        return Acts(acts.source, acts.chance * chances, {**acts.points, **actions})
+        points = {**acts.points, **actions, VALUE: choice.values}
+        return Acts(acts.source, acts.chance * chances, points)
 
 
 def mass_axes(phases: Phases) -> tuple[Axis, ...]:

@@ -232,6 +232,7 @@ class Model(Solvable, Respellable):
             flat_params=self._parameters.flat(values),
             targets=translation.reported,
             distributed=self._distributed,
+            is_phased=translation.is_phased,
         )
 
 

@@ -27,6 +27,7 @@ class Translation:
     Attributes:
         problem: The Steps over time. Periods and phases of equal structure share a Step.
         reported: `[regime][name]` is the symbol of a function or constraint in the `move` Step.
+        is_phased: Whether any regime uses `Phased`.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Translation:
     ) -> None:
         self._axes = Axes(outlines, fixed, horizon or ages)
         self.reported: dict[str, dict[str, str]] = {name: {} for name in outlines}
+        self.is_phased = any(len(outline.phases) > 1 for outline in outlines.values())
         self._reads: dict[str, set[str]] = {name: set() for name in outlines}
         numbers = tuple(map(ages.period_to_age, range(1 if horizon else ages.n_periods)))
         self._by_period: list[dict[str, dict[str, Any]]] = [{} for _ in numbers]

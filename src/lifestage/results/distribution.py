@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.forward.choosers import mass_axes
+from lifestage.forward.choosers import VALUE, mass_axes
 from lifestage.forward.distribution import Cohort
 from lifestage.forward.entries import read_ages, show_ages, show_entry
 from lifestage.forward.routes import placed
@@ -22,10 +22,10 @@ from lifestage.spaces.spelling import did_you_mean
 class Distribution:
     """The mass on the grid of each regime: by age, or stationary. All of it sums to one.
 
-    A statistic takes the `name` of a state, an action or a model function, or "value". It covers
-    the regimes that have that name, or those in `regime`, and a terminal regime counts those who
-    have just arrived in it, as a panel's rows do. The result is a labelled array over the ages, or
-    a number with one `age` or under an infinite horizon. `by="regime"` keeps the regimes apart.
+    A statistic takes the `name` of a state, an action or a model function, or a panel's "value".
+    It covers the regimes that have that name, or those in `regime`, and a terminal regime counts
+    those who have just arrived in it, as a panel's rows do. The result is a labelled array over the
+    ages, or a number with one `age` or under an infinite horizon. `by="regime"` keeps them apart.
     """
 
     def __init__(self, cohorts: Sequence[Cohort], run: Run, solution: Solution) -> None:
@@ -195,11 +195,7 @@ class Distribution:
     def _outcomes(self, name: str, cohort: Cohort) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield, in blocks, the state, the value and the mass of all that has mass."""
         chooser = cohort.chooser
-        symbol = self._symbol(name, chooser.name, chooser.phases)
-        if symbol is None:
-            source = np.flatnonzero(cohort.mass)
-            yield source, chooser.values()[source], cohort.mass[source]
-            return
+        symbol = self._symbol(name, chooser.name, chooser.phases) or VALUE
         for acts in chooser.acts([symbol]):
             acts = acts._replace(chance=acts.chance * cohort.mass[acts.source])
             if acts.chance.any():
@@ -220,7 +216,7 @@ class Distribution:
         return sum(parts, np.zeros(axis.size))
 
     def _symbol(self, name: str, regime: str, phases: Phases) -> str | None:
-        """Return what `name` stands for in the `move` Step, or None for V."""
+        """Return what `name` stands for in the `move` Step, or None for the choice's value."""
         if any(axis.name == name for axis in (*phases.move.states, *phases.move.actions)):
             return name
         return self._run.targets.get(regime, {}).get(name)

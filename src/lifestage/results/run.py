@@ -22,6 +22,7 @@ class Run:
             `move` Step. Regimes are in declaration order.
         distributed: The states whose grids a solve shares out over devices.
         labelled: `[regime][state][label]` is a value, for labelled states that are no codes.
+        is_phased: Whether what people get may differ from what they plan.
     """
 
     engine: Engine
@@ -32,3 +33,4 @@ class Run:
     targets: Mapping[str, Mapping[str, str]]
     distributed: tuple[str, ...] = ()
     labelled: Mapping[str, Mapping[str, Mapping[str, float]]] = field(default_factory=dict)
+    is_phased: bool = False

@@ -3,6 +3,9 @@
 W(s) is the value of a solution's own choices if utility is given exp(s) times the consumption, at
 all ages and in all states. It comes from the model's Bellman equation without the maximum, so a
 cost of work, a bequest, recursive preferences and taste shocks all count as they do in V.
+
+Under `Phased`, V is only what people plan on. W then follows the choices that they make and the
+true transitions, and W(0) takes the place of V.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +21,7 @@ from scipy import optimize, sparse
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed, integral_weights, mean_of
 from lifestage.problem import Function, Step
+from lifestage.results.experience import experienced_step
 from lifestage.results.simulation import SimulationResult
 from lifestage.solvers import newton
 from lifestage.solvers.choices import actions_of, option_probabilities
@@ -31,8 +35,9 @@ from lifestage.solvers.transitions import grid_weights
 _FACTOR = "<factor on consumption>"
 # The search gives up beyond a factor of exp(10), either way.
 _FIRST_STEP, _FARTHEST = 0.02, 10.0
-# The share of a stationary value that one more period may change.
-_TOLERANCE = 1e-12
+# One more period may change a stationary value by this share of the values' spread. Their level
+# counts far less, only for rounding, since a constant in utility means nothing.
+_TOLERANCE, _LEVEL = 1e-12, 0.02
 
 
 class _Choices(NamedTuple):
@@ -56,20 +61,30 @@ class Welfare:
     Args:
         result: The panel.
         consumption: The variables or functions that count as consumption.
+        planned: Whether to value what people plan even where `Phased` gives them something else.
 
     Attributes:
-        values: V of each subject.
+        values: The value of each subject.
         scaled: Those of `consumption` that some utility reads, each with the regimes that do.
     """
 
-    def __init__(self, result: SimulationResult, consumption: Sequence[str] = ()) -> None:
+    def __init__(
+        self, result: SimulationResult, consumption: Sequence[str] = (), *, planned: bool = False
+    ) -> None:
         simulator, run = result._simulator, result._run
         assert simulator is not None
         assert run is not None
         self._solution, self._run, self._problem = result._solution, run, run.engine.problem
         self._symbols: dict[Step, tuple[tuple[str, ...], frozenset[str]]] = {}
         self.scaled: dict[str, dict[str, None]] = {}
-        steps = {x.solve: None for active in self._problem.periods for x in active.values()}
+        is_phased = run.is_phased and not planned
+        self._phase = "decide" if is_phased else "solve"
+        self._steps = {
+            (period, name): experienced_step(run, period, name) if is_phased else phases.solve
+            for period, active in enumerate(self._problem.periods)
+            for name, phases in active.items()
+        }
+        steps = dict.fromkeys(self._steps.values())
         moving = {step: set(step.upstream(step.motion)) for step in steps}
         # What a law reads anywhere, such as savings, is part of the budget at the last age too.
         budget = {
@@ -89,12 +104,23 @@ class Welfare:
         self.values, self._starts = np.empty(result.n_subjects), []
         for (period, name), group in result._starts.items():
             points, count = simulator._complete(period, name, group).points, len(group.subjects)
-            site = self._solution._site(0 if self._problem.horizon else period, name, "solve")
-            choices = _chosen(site, points, site.choose(points, count), np.ones(1))
+            site = self._solution._site(0 if self._problem.horizon else period, name, self._phase)
+            choice, site = (
+                site.choose(points, count),
+                replace(site, step=self._steps[site.period, name]),
+            )
+            choices = _chosen(site, points, choice, np.ones(1))
             self.values[group.subjects] = choices.values
             self._starts.append((group.subjects, choices))
         self._on_grid: dict[tuple[int, str], _Choices] = {}
         self._at = cache(self._evaluate)
+        if is_phased:
+            # W's error of interpolation shows where the answer is known: for the plan itself.
+            plan = Welfare(result, planned=True)
+            error = plan._at(0.0) - plan.values
+            self.values = self._at(0.0) - np.where(np.isfinite(error), error, 0.0)
+            for block in result._blocks:  # The truth may lead where no plan does.
+                self.values[block.subjects[block.values == -np.inf]] = -np.inf
 
     def equivalent(self, rows: np.ndarray, target: float) -> float:
         """Return the share of consumption that takes some subjects' mean V to `target`, or NaN."""
@@ -124,42 +150,52 @@ class Welfare:
     def _sweep(self, period: int, values: dict[int, dict[str, np.ndarray]], s: float) -> None:
         now = values.setdefault(period, {})
         for name in reversed(list(self._problem.periods[period])):
-            if (period, name) not in self._on_grid:
-                site = self._solution._site(period, name, "solve")
-                points, _ = crossed({}, 1, site.step.observed, site.inputs)
-                choice = site.engine.choose_on_grid(site.step, site.inputs)
-                weights = integral_weights(site.step.integrals, site.inputs)
-                self._on_grid[period, name] = _chosen(site, points, choice, weights)
-            choices = self._on_grid[period, name]
+            choices = self._choices(period, name)
             found = _floored(self._value(choices, values, s), np.isfinite(choices.values))
             now[name] = found.reshape(choices.step.shape)
 
+    def _choices(self, period: int, name: str) -> _Choices:
+        """Return what is chosen on the grid."""
+        if (period, name) not in self._on_grid:
+            site, step = self._solution._site(period, name, self._phase), self._steps[period, name]
+            points, count = crossed({}, 1, step.observed, site.inputs)
+            if step.observed == site.step.observed:
+                choice = site.engine.choose_on_grid(site.step, site.inputs)
+            else:
+                choice = site.choose(points, count)
+            weights = integral_weights(step.integrals, site.inputs)
+            self._on_grid[period, name] = _chosen(replace(site, step=step), points, choice, weights)
+        return self._on_grid[period, name]
+
+    @cached_property
+    def _guess(self) -> dict[str, np.ndarray]:
+        """The stationary values that the choices were made for."""
+        own = {name: self._choices(0, name) for name in self._problem.periods[0]}
+        return {
+            name: _floored(x.values, np.isfinite(x.values)).reshape(x.step.shape)
+            for name, x in own.items()
+        }
+
     def _fixed_point(self, s: float) -> dict[str, np.ndarray]:
-        shapes = {name: x.solve.shape for name, x in self._problem.periods[0].items()}
+        shapes = {name: x.shape for name, x in self._guess.items()}
         ends = np.cumsum([prod(shape) for shape in shapes.values()])
-        solved = [np.ravel(self._solution._values[0][name]) for name in shapes]
-        start = np.concatenate([_floored(x, np.isfinite(x)) for x in solved], dtype=float)
-        unit = np.abs(start) + (np.median(np.abs(start)) or 1.0)
+        start = np.concatenate([x.ravel() for x in self._guess.values()])
 
         def arrays(x: np.ndarray) -> dict[str, np.ndarray]:
-            parts = zip(shapes, np.split(start + unit * x, ends[:-1]), strict=True)
+            parts = zip(shapes, np.split(x, ends[:-1]), strict=True)
             return {name: part.reshape(shapes[name]) for name, part in parts}
 
         def residual(x: np.ndarray) -> np.ndarray:
             self._sweep(0, values := {0: arrays(x)}, s)
-            return (np.concatenate([values[0][k].ravel() for k in shapes]) - start) / unit - x
+            return np.concatenate([values[0][k].ravel() for k in shapes]) - x
 
         # With the choices kept, most Bellman equations are linear, and one solve is the answer.
-        x, error = np.zeros(len(start)), np.inf
-        while (size := np.abs(gap := residual(x)).max()) > _TOLERANCE:
+        x, error = start, np.inf
+        while (size := np.abs((gap := residual(x)) / _units(x)).max()) > _TOLERANCE:
             is_falling = size < error / 2 and self._recursion is not None
-            if not is_falling or (step := self._recursion.solve(gap * unit, 1e-13)) is None:
-                try:
-                    options = {"f_tol": _TOLERANCE, "maxiter": 300, "inner_maxiter": 40}
-                    return arrays(optimize.newton_krylov(residual, 0 * x, **options))
-                except (optimize.NoConvergence, ValueError):
-                    return arrays(x * np.nan)
-            x, error = x + step / unit, size
+            if not is_falling or (step := self._recursion.solve(gap, 1e-13)) is None:
+                return arrays(_newton_krylov(residual, start))
+            x, error = x + step, size
         return arrays(x if size <= _TOLERANCE else x * np.nan)
 
     @cached_property
@@ -172,7 +208,9 @@ class Welfare:
         first = {x.step.name: start for x, start in zip(own, starts, strict=False)}
         matrix = sparse.csr_array((starts[-1],) * 2)
         for choices in (x for x in own if x.step.targets and len(x.source)):
-            site = self._solution._site(0, choices.step.name, "solve")
+            step, inputs = choices.step, self._run.inputs
+            given = inputs_with_values(self._problem, step, 0, inputs, {0: self._guess})
+            site = Site(self._run.engine, step, 0, given)
             scale = choices.chance * discounts(site, choices.points, len(choices.source))
             for target in site.step.targets:
                 at, weights, *_ = grid_weights(site, target, choices.points, scale, target.states)
@@ -245,19 +283,43 @@ def _floored(values: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
     return np.where(is_finite, values, values[is_finite].min() if is_finite.any() else 0.0)
 
 
+def _units(values: np.ndarray) -> np.ndarray:
+    """Return the size against which a change in each value is judged."""
+    sizes = np.abs(values - np.median(values)) + _LEVEL * np.abs(values)
+    return sizes + (np.median(sizes) or sizes.max() or 1.0)
+
+
+def _newton_krylov(residual: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Return the values near `start` at which the residual vanishes, or NaN."""
+    unit = _units(start)
+    step = unit + np.abs(start)  # Differences need steps that are far above rounding.
+    options = {"f_tol": _TOLERANCE, "maxiter": 300, "inner_maxiter": 40}
+    try:
+        with np.errstate(invalid="ignore"):  # SciPy divides infinities before its first step.
+            x = optimize.newton_krylov(
+                lambda x: residual(start + step * x) / unit, 0 * start, **options
+            )
+    except (optimize.NoConvergence, ValueError):
+        return start * np.nan
+    return start + step * x
+
+
 def _root(func: Callable[[float], float], target: float) -> float:
     """Return the s at which the rising `func` reaches `target`, or NaN."""
+    unit = abs(func(0.0) - target)
+    if not 1e-15 * abs(target) < unit < np.inf:
+        return 0.0 if np.isfinite(unit) else np.nan
 
     def gap(s: float) -> float:
         # Utility is undefined where consumption is too low, as below subsistence.
-        return float(np.nan_to_num(func(s) - target, nan=-1e100, neginf=-1e100, posinf=1e100))
+        return float(np.clip(np.nan_to_num((func(s) - target) / unit, nan=-1e100), -1e100, 1e100))
 
-    if abs(gap(0.0)) <= 1e-14 * abs(target):
-        return 0.0
     near, far = 0.0, _FIRST_STEP if gap(0.0) < 0 else -_FIRST_STEP
     while gap(near) * gap(far) > 0:
         if abs(far) > _FARTHEST:
             return np.nan
         near, far = far, 2 * far
     s = optimize.brentq(gap, near, far, xtol=1e-11)
-    return s if abs(gap(s)) <= 1e-6 * (abs(target) + abs(gap(near))) else np.nan
+    # A change of sign may also be a jump, at the border of where utility is defined.
+    span = max(x for x in (abs(gap(near)), abs(gap(far))) if x < 1e100)
+    return s if abs(gap(s)) <= 1e-6 * span + 1e-10 * abs(target) / unit else np.nan

@@ -52,7 +52,7 @@ def compare(
         n_subjects: How many start at the `initial` of a model from files.
         n_periods: How long to simulate under an infinite horizon; 100 by default.
         by: Groups the subjects: a state at their start, "regime", "age", or a label for each.
-            A state with more than ten values is cut into fifths.
+            A state with more than ten values is cut into fifths. A Series goes by its index.
         consumption: The action or function that utility reads as consumption, or several. By
             default the one called "consumption", "c" or "cons".
         additional_targets: Further functions to give a profile, or "all".
