@@ -146,6 +146,27 @@ def test_traced_tails_keep_their_digits():
     np.testing.assert_allclose(traced, process.compute_transition_probs(rho=0.995), rtol=1e-9)
 
 
+def test_a_terminal_regime_that_nobody_reaches_leaves_the_derivative_alone():
+    law = ls.MarkovTransition(lambda chance: jnp.array([1 - chance, chance]))
+    model = forever({"kind": KINDS}, {"kind": law}, True, functions={"utility": lambda kind: kind})
+    share = jax.grad(lambda x: model.distribution(params={**PARAMS, "chance": x}).mean("kind"))
+    assert share(0.3) == pytest.approx(1)
+
+
+def test_shares_of_absorbing_states_have_no_derivative_of_zero(caplog):
+    law = ls.MarkovTransition(
+        lambda kind, chance: jnp.array([[0, 1 - chance, chance], [0, 1, 0], [0, 0, 1]])[kind]
+    )
+    model = forever({"kind": ls.DiscreteGrid(labelled("abc"))}, {"kind": law})
+
+    def mean(chance):
+        given = {"params": {**PARAMS, "chance": chance}, "initial_conditions": {"kind": [0]}}
+        return model.distribution(**given).mean("kind")
+
+    assert np.isnan(jax.grad(mean)(0.3))
+    assert "leads to several" in caplog.text
+
+
 def test_a_derivative_is_right_or_refused(caplog):
     functions = {"utility": lambda y: y, "middle": lambda y: 1.0 * (y == 0)}
     model = forever({"y": tauchen(sigma=0.1)}, {}, functions=functions)

@@ -27,7 +27,7 @@ from lifestage.solvers.engine import Engine
 
 _Movers = tuple[Mover, ...]
 # Errors in a stationary tangent grow with the expected number of periods between two states.
-_LONGEST_PASSAGE = 1e9
+_LONGEST_PASSAGE = 1e11
 
 
 class TracedPopulation:
@@ -174,7 +174,9 @@ def _with_tangents(movers: tuple[_Movers, ...], masses: Any, args: Any, *known: 
         moves = spoiled(tangents[0], passed)
         if long_run is not None:
             classes, passage = long_run
-            moves = spoiled(moves, on_host(_check_passage, (), passage)[1])
+            is_labelled = ravel_pytree(classes)[0].max() >= 0
+            # Spoiling what goes in, and not what comes out, shows in reverse mode too.
+            moves = spoiled(moves, on_host(_check_long_run, (), passage, is_labelled | ~passed)[1])
             return [_stationary(movers[0], masses[0], args[0], moves[0], classes)]
         found, arriving = [], {}  # type: ignore[var-annotated]
         for each in zip(movers, masses, args, moves, strict=True):
@@ -185,7 +187,13 @@ def _with_tangents(movers: tuple[_Movers, ...], masses: Any, args: Any, *known: 
     return with_tangent(rule, masses, (args, known))
 
 
-def _check_passage(passage: float) -> tuple[()]:
+def _check_long_run(passage: float, is_labelled: bool) -> tuple[()]:
+    """Raise if the tangent of a stationary mass cannot be found."""
+    if not is_labelled:
+        raise NoDerivativeError(
+            "The stationary distribution has no derivative here: some state leads to several sets "
+            "of states that are never left. Take differences, as with derivatives=False."
+        )
     if passage > _LONGEST_PASSAGE:
         raise NoDerivativeError(
             "The derivative of the stationary distribution cannot be determined: some sets of "
@@ -257,7 +265,7 @@ def _stationary(movers: _Movers, masses: Any, args: Any, moves: Any, classes: An
 
     found = solve_recursion(
         lambda tangent: push(period, (args, masses), (still(args), tangent))[1],
-        spoiled(push(period, (args, masses), (moves, still(masses)))[1], labels.max() >= 0),
+        push(period, (args, masses), (moves, still(masses)))[1],
         jax.tree.map(jnp.ones_like, masses),
     )
     return jax.tree.map(lambda x: x[None], found)

@@ -98,7 +98,12 @@ def basins(
         csgraph.dijkstra(graph, indices=occupied, min_only=True, unweighted=True) < np.inf
         for graph in (matrix, matrix.T)
     )
-    leads[_NEWBORN] = is_lasting[_NEWBORN]
+    if not is_lasting[_NEWBORN]:  # Nobody dies, so the states in which lives end lead nowhere.
+        leads[_NEWBORN] = False
+        others = np.flatnonzero(leads)
+        seeds = np.flatnonzero(is_lasting[others])
+        graph = matrix[others][:, others].T
+        leads[others] = csgraph.dijkstra(graph, indices=seeds, min_only=True) < np.inf
     within = matrix[is_lasting][:, is_lasting]
     n_classes, classes = csgraph.connected_components(within)
     n_basins, found = csgraph.connected_components(matrix[leads][:, leads])
