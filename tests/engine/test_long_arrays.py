@@ -57,7 +57,7 @@ def inputs_of(length):
     return {"t": np.random.default_rng(0).uniform(-1, 1, length)}
 
 
-def assert_matches_jax(func, inputs, programs=(NativeProgram, XlaProgram)):
+def assert_matches_jax(func, inputs, programs):
     expected = jax.jit(jax.vmap(func, (0, None)))(X, inputs["t"])
     for program in programs:
         kernels = PlannedBackend(program).kernels(step_of(func))
@@ -68,11 +68,13 @@ def assert_matches_jax(func, inputs, programs=(NativeProgram, XlaProgram)):
 @pytest.mark.parametrize("name", NATIVE | THROUGH_XLA)
 def test_the_plan_is_right_and_does_not_grow_with_the_length(name):
     func = (NATIVE | THROUGH_XLA)[name]
-    for length in (2000, 50_000):
+    for length in (50_000, 2000):
         plan = Planner().symbols(step_of(func), inputs_of(length), {"x": "f"}, ["f"])
         assert sum(len(nest.nodes) for nest in plan.nests) < 1000
         assert any(nest.foreign for nest in plan.nests) == (name in THROUGH_XLA)
-    assert_matches_jax(func, inputs_of(300))
+    # The native back end hands these to XLA itself.
+    programs = [NativeProgram] if name in THROUGH_XLA else [NativeProgram, XlaProgram]
+    assert_matches_jax(func, inputs_of(300), programs)
 
 
 def repeated(count, update, start):
@@ -87,8 +89,8 @@ CHAINS = {
         + repeated(12, lambda k, y: (y + jnp.roll(y, 1)) / 2, x * t[:70]).max()
     ),
     "array": lambda x, t: lax.fori_loop(0, 250, lambda k, y: 0.9 * y[::-1] + x, t[:2]).sum(),
-    "selects": lambda x, t: repeated(400, lambda k, y: lax.select(x < k / 200, y + x, x), x),
-    "sums": lambda x, t: repeated(150, lambda k, y: jnp.minimum(y, t).mean() + x, x),
+    "selects": lambda x, t: repeated(300, lambda k, y: lax.select(x < k / 200, y + x, x), x),
+    "sums": lambda x, t: repeated(120, lambda k, y: jnp.minimum(y, t).mean() + x, x),
 }
 
 

@@ -39,6 +39,7 @@ class ListRegime(Regime):
     """
 
     name: str
+    active: Any
     regime_transitions: Mapping[str, Callable[..., Any]]
 
     def __init__(
