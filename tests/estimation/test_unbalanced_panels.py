@@ -94,8 +94,8 @@ def test_mortality_is_not_counted_twice(has_deaths, moments):
     data = data.assign(cohort=data.subject_id % 4 // 2).query("cohort == 1 | age < 3")
     data = data if has_deaths else data.query("regime_name == 'alive'")
     found = fitted(MORTAL, data=data, moments=moments)
-    # Windows that ended at death would raise the means by 6 to 10, and give a step below 0.
-    assert found.params["step"] == pytest.approx(1, abs=0.35)
+    # Windows that ended at death give a step of -0.2.
+    assert found.params["step"] == pytest.approx(1, abs=0.15)
     assert any("taken to have died" in note for note in found.notes) != has_deaths
 
 

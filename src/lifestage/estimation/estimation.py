@@ -164,7 +164,7 @@ def _pool(executor: Any, n_cores: int) -> Iterator[Any]:
         yield executor
         return
     # These are the processes that optimagic would use. They need no guard around a script.
-    from joblib.externals.loky import ProcessPoolExecutor
+    from joblib.externals.loky import ProcessPoolExecutor  # type: ignore[import-untyped]
 
     with ProcessPoolExecutor(n_cores) as pool:
         yield pool

@@ -356,8 +356,8 @@ def _has_no_steps(search: Search) -> bool:
 def _tangent(search: Search, steps: np.ndarray) -> Trend:
     """Return the residuals at the best point, taken to be smooth."""
     x, terms = search.best, search.terms(search.best)
-    none = (np.zeros((size, size)) for size in (len(terms), len(x)))
-    return Trend(x, terms, search.slopes(x, steps), *none, search.sizes)
+    jumps, noise = (np.zeros((size, size)) for size in (len(terms), len(x)))
+    return Trend(x, terms, search.slopes(x, steps), jumps, noise, search.sizes)
 
 
 def _wide_steps(search: Search) -> np.ndarray:

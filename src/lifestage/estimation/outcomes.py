@@ -133,9 +133,7 @@ class Outcomes:
                         "died, as the model's mortality suggests. To tell death from attrition, "
                         "give each death a row, with 'regime_name'."
                     )
-            windows = (
-                windows.beyond_death(is_dead, sample.traits(), rng) if is_dead.any() else windows
-            )
+            windows = windows.beyond_death(is_dead, rng)
         if owners is None and np.array_equal(starts, windows.entries):
             owners = np.arange(table.count)
             self._weights = windows.weights if self._weights is None else self._weights

@@ -21,6 +21,8 @@ from lifestage.results.distribution import Distribution
 
 # Dates that span so many times the longest history count something other than periods.
 _SPARSE = 100
+# It takes so many subjects to show when their part of a survey ends.
+_LEAST_COHORT = 30
 
 
 class Sample:
@@ -77,12 +79,6 @@ class Sample:
                     columns[name] = groups.first()
         return pd.DataFrame(columns, range(self.n_subjects))
 
-    def traits(self) -> np.ndarray:
-        """Return a number that is the same for subjects with the same `constants`."""
-        if self.constants.empty:
-            return np.zeros(self.n_subjects, int)
-        return self.constants.groupby(list(self.constants), dropna=False).ngroup().to_numpy()
-
     def first_rows(self, *, is_exact: bool) -> dict[str, np.ndarray]:
         """Return initial conditions in which each subject starts as first seen."""
         is_late = "period" in self.frame and self.frame["period"].take(self._firsts).any()
@@ -117,9 +113,8 @@ class Sample:
         shares = self._weights[self._order] / np.where(weights > 0, weights, 1.0)[owners]
         factors[owners, self._durations] = shares
         entries = zeros if self._problem.horizon else self._entries
-        cohorts = np.unique(self._entries, return_inverse=True)[1]
         periods = np.unique(entries[owners] + self._durations)
-        return Windows(entries, cohorts, weights, factors, periods)
+        return Windows(entries, self._cohorts(), weights, factors, periods)
 
     def without_unseen_ends(self, panel: pd.DataFrame) -> pd.DataFrame:
         """Return a simulated panel without the rows of the dead, if the data have none."""
@@ -183,6 +178,16 @@ class Sample:
     @property
     def _mean_weights(self) -> np.ndarray:
         return np.bincount(self._subjects, self._weights) / np.bincount(self._subjects)
+
+    def _cohorts(self) -> np.ndarray:
+        """Number the subjects by their entry and, in groups that stay large, by their constants."""
+        cohorts = np.unique(self._entries, return_inverse=True)[1]
+        for name in self.constants.nunique().sort_values(kind="stable").index:
+            codes = pd.factorize(self.constants[name], use_na_sentinel=False)[0]
+            cells = np.unique(cohorts * self.n_subjects + codes, return_inverse=True)[1]
+            is_large = np.bincount(cells)[cells] >= _LEAST_COHORT
+            cohorts = np.unique(np.where(is_large, cells, -1 - cohorts), return_inverse=True)[1]
+        return cohorts
 
     def _read_times(self, times: np.ndarray | None, owners: np.ndarray) -> None:
         """Set each subject's entry, and the periods from there to each row of `frame`."""

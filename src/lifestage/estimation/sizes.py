@@ -36,7 +36,7 @@ def measure_sizes(
     chosen = np.flatnonzero(~free.is_odds & ((free.start == 0) | (not is_rough)))
     if not chosen.size or isinstance(here := attempt(func, x), str):
         return
-    for k in chosen:
+    for k in chosen.tolist():
         is_new = free.start[k] == 0 and np.isnan(free.sizes[k])
         if free.start[k] != 0:
             free.sizes[k] = np.nan

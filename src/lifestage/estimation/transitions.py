@@ -213,7 +213,7 @@ class Transitions:
         factors = [x for x in factors if enters([*_symbols(target, x)])]
         counted = {shock for factor in factors for shock in factor.shocks}
         for axis in (axis for axis in seen if not axis.is_discrete):
-            read = step.upstream([target.laws[axis.name]])
+            read = set(step.upstream([target.laws[axis.name]]))
             hidden = [x.weights for x in target.shocks if x.draw in read and x not in counted]
             if types := sorted(self._latent & {*read, *step.upstream(hidden)}):
                 self._warn(

@@ -30,7 +30,7 @@ class Windows:
 
     Attributes:
         entries: The model's period in each subject's first row.
-        cohorts: A number that is the same for subjects who enter together.
+        cohorts: A number that is the same for subjects who enter together, and are alike.
         weights: Each subject's mean survey weight.
         factors: By subject and periods since entry, the row's weight over that mean; NaN if unseen.
         periods: The periods in which anybody is seen.
@@ -67,22 +67,19 @@ class Windows:
         shares = np.where(gone <= expected + 3 * expected**0.5, 1.0, expected / gone.clip(min=1))
         return is_gone & (rng.random(len(when)) < shares[when])
 
-    def beyond_death(
-        self, is_dead: np.ndarray, traits: np.ndarray, rng: np.random.Generator
-    ) -> "Windows":
-        """Return windows in which the dead go on as survivors do, of their `traits` if possible."""
+    def beyond_death(self, is_dead: np.ndarray, rng: np.random.Generator) -> "Windows":
+        """Return windows in which the dead go on as survivors do, of their cohort if possible."""
         factors, lasts = self.factors.copy(), self.lasts
-        closest = traits * (self.cohorts.max() + 1) + self.cohorts
         for last in np.unique(lasts[is_dead])[::-1]:
             dead = np.flatnonzero(is_dead & (lasts == last))
             survivors = np.flatnonzero((lasts > last) | (lasts == last) & ~is_dead)
             factors[dead, last + 1 :] = factors[dead, last, None]
-            for keys in (closest, self.cohorts, np.zeros_like(closest)):
+            for keys in (self.cohorts, np.zeros_like(self.cohorts)):
                 pool = survivors[np.argsort(keys[survivors], kind="stable")]
                 low, high = (np.searchsorted(keys[pool], keys[dead], x) for x in ("left", "right"))
                 is_met = low < high
                 donors = pool[rng.integers(low[is_met], high[is_met])]
-                factors[dead[is_met], last + 1 :] += 0 * factors[donors, last + 1 :]
+                factors[dead[is_met], last + 1 :] += 0 * factors[donors, last + 1 :]  # Its NaN.
                 dead = dead[~is_met]
         return replace(self, factors=factors)
 
