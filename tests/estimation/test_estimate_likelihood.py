@@ -42,8 +42,10 @@ def chooser(utility, n_ages=2, **states):
 
 
 # The odds of buying are `odds`, so the model fails where that is negative.
-LOGIT = chooser(lambda buy, odds, extra=0.0: buy * (jnp.log(odds) + extra))
-DATA = pd.DataFrame({"age": 0, "buy": [1] * 20 + [0] * 80, "subject_id": np.arange(100) // 2})
+LOGIT = chooser(lambda buy, odds, extra=0.0: buy * (jnp.log(odds) + extra), n_ages=3)
+DATA = pd.DataFrame(
+    {"age": np.arange(100) % 2, "buy": [1] * 20 + [0] * 80, "subject_id": np.arange(100) // 2}
+)
 # The variance of the log odds is 1 / (n p (1 - p)).
 ERROR = 0.25 / 4
 

@@ -140,14 +140,21 @@ def estimate(
         matched = Moments(
             model, start, moments, data=data, weights=weights, seed=seed, **for_moments
         )
-    log, own = (
-        Log.of_search(progress),
-        start if likelihood is None else likelihood.shares.split(start)[0],
-    )
+    else:
+        start = likelihood.shares.split(start)[0]
+    log = Log.of_search(progress)
     with _pool(executor, n_cores) as pool, collected_warnings(), log.tracking("Estimating"):
-        search = algorithm, algo_options, starts, derivatives, max_evaluations, log_path
         estimator = Estimator(
-            space, *search, log, partial(_workers, pool, model, own), partial(_formulas, model, own)
+            space,
+            algorithm,
+            algo_options,
+            starts,
+            derivatives,
+            max_evaluations,
+            log_path,
+            log,
+            partial(_workers, pool, model, start),
+            lambda: formulas(model._run(start, None, "off").engine),
         )
         if matched is not None:
             fit = estimator.match(matched, weighting)
@@ -168,10 +175,6 @@ def _pool(executor: Any, n_cores: int) -> Iterator[Any]:
 
     with ProcessPoolExecutor(n_cores) as pool:
         yield pool
-
-
-def _formulas(model: Any, params: Any) -> Any:
-    return formulas(model._run(params, None, "off").engine)
 
 
 def _show_warnings(criterion: Any, params: Any, notes: list[str]) -> None:

@@ -126,7 +126,7 @@ class Outcomes:
         if is_cut and not sample.repeats_ends:
             is_dead = sample.has_died
             if not is_dead.any() and sample.ends and windows.leavers().any():
-                is_dead = windows.presumed_dead(self._hazards(params, n_periods), rng)
+                is_dead = windows.presumed_dead(self._hazards(params), rng)
                 if is_dead.any():
                     self.notes.append(
                         f"{is_dead.sum()} subjects who leave the data early are taken to have "
@@ -137,18 +137,17 @@ class Outcomes:
         if owners is None and np.array_equal(starts, windows.entries):
             owners = np.arange(table.count)
             self._weights = windows.weights if self._weights is None else self._weights
-        if not self._is_exact:
-            self._windows = windows
-            is_free = owners is None
-            self._copies = (
-                windows.copies(starts, rng) if is_free else Copies(np.arange(table.count), owners)
-            )
+        self._windows = windows
+        if not self._is_exact and owners is None:
+            self._copies = windows.copies(starts, rng)
+        elif not self._is_exact:
+            self._copies = Copies(np.arange(table.count), owners)
         elif is_cut:
             weights = np.ones(table.count) if self._weights is None else self._weights
             shares = windows.coverage(starts if owners is None else None)
             self.plan = reweightings(starts, shares * weights[:, None] / weights.sum())
 
-    def _hazards(self, params: Mapping[str, Any], n_periods: int | None) -> np.ndarray:
+    def _hazards(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the share of the living in each period who are in a terminal regime next."""
         assert self._sample is not None
         solution = self._solved(params)
@@ -161,7 +160,7 @@ class Outcomes:
             periods, regimes = panel["period"].to_numpy(), panel["regime_name"].to_numpy()
             masses = np.ones(len(panel))
         is_dead = np.isin(regimes, self._sample.ends)
-        count = (n_periods or len(self._model._problem.periods)) + 1
+        count = max(self._sample.longest, len(self._model._problem.periods)) + 1
         dead, living = (np.bincount(periods, masses * x, count) for x in (is_dead, ~is_dead))
         return (dead[1:] / np.where(living > 0, living, np.inf)[:-1]).clip(max=1.0)
 
