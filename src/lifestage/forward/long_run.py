@@ -58,7 +58,9 @@ def absorbed_shares(among: Any, into: Any, start: np.ndarray) -> np.ndarray:
         into: Those of moving from each to each class.
         start: The mass on each, which sums to 1.
     """
-    visits, residual = _visits(among.T.tocsr(), start, np.ones(len(start)), _TOLERANCE)
+    visits, residual = _visits(
+        Recursion.of(among.T.tocsr()), start, np.ones(len(start)), _TOLERANCE
+    )
     if residual.sum() <= _ACCURATE:  # Each unit of it is absorbed once.
         return visits @ into
     # If the absorbed start again, each class is visited in proportion to its share.
@@ -71,7 +73,7 @@ def absorbed_shares(among: Any, into: Any, start: np.ndarray) -> np.ndarray:
 
 def longest_passage(matrix: Any, classes: np.ndarray, mass: np.ndarray) -> float:
     """Return a bound on the expected time from any node to the fullest one of its class."""
-    return float(_passage_times(matrix, _anchors(mass, classes)).max())
+    return float(_passage_times(_stopped(matrix.T.tocsr(), _anchors(mass, classes))).max())
 
 
 def _slow_mass(matrix: Any) -> np.ndarray | None:
@@ -90,13 +92,12 @@ def _bounded_mass(
     for _ in range(3):
         # Returns to a node that is seldom visited would make the system nearly singular.
         anchors = _anchors(mass, classes)
-        is_anchor = np.bincount(anchors, minlength=len(mass)).astype(float)
-        others, start = forward.copy(), forward @ is_anchor
-        others.data[is_anchor[others.indices] > 0] = 0.0
+        others = _stopped(forward, anchors)
+        start = forward @ np.bincount(anchors, minlength=len(mass)).astype(float)
         mass, residual = _visits(others, start, mass / mass[anchors][classes], _TOLERANCE)
         if mass.max() < 1e4:
             break
-    times = _passage_times(matrix, anchors)
+    times = _passage_times(others)
 
     def bound(residual: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -114,11 +115,18 @@ def _anchors(mass: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return order[np.flatnonzero(np.diff(classes[order], append=-1))]
 
 
+def _stopped(forward: Any, anchors: np.ndarray) -> Recursion:
+    """Return the moves of mass without those that leave an anchor."""
+    others = forward.copy()
+    others.data[np.bincount(anchors, minlength=forward.shape[0])[others.indices] > 0] = 0.0
+    return Recursion.of(others)
+
+
 def _visits(
-    forward: Any, start: np.ndarray, guess: np.ndarray, tolerance: float
+    system: Recursion, start: np.ndarray, guess: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the non-negative x with x = start + forward @ x, and a bound on each residual."""
-    system, visits, failures = Recursion.of(forward), guess, 0
+    """Return the non-negative x with x = start + A x, and a bound on each residual."""
+    forward, visits, failures = system.matrix, guess, 0
     for _ in range(8):
         residual = start + forward @ visits - visits
         if (error := np.abs(residual).sum()) <= (goal := tolerance * np.abs(visits).sum()):
@@ -135,15 +143,15 @@ def _visits(
     return visits, np.abs(start + forward @ visits - visits) + _ROUNDING * visits
 
 
-def _passage_times(matrix: Any, anchors: np.ndarray) -> np.ndarray:
+def _passage_times(stopped: Recursion) -> np.ndarray:
     """Return an upper bound on the expected time from each node to an anchor; maybe infinity."""
-    stopped, ones = matrix.copy(), np.ones(matrix.shape[0])
-    stopped.data[(np.bincount(anchors, minlength=len(ones)) > 0).repeat(np.diff(matrix.indptr))] = 0
-    times = Recursion.of(stopped).solve(ones, 0.5, _MOST_STEPS, fills=False)
-    # Any times that fall by at least one in each period are such a bound.
-    if times is not None and (fall := (times - stopped @ times - _ROUNDING * times).min()) > 0.1:
-        return times / fall if times.min() > 0 else np.inf * ones
-    return np.inf * ones
+    ones = np.ones(stopped.size)
+    times = stopped.transposed().solve(ones, 0.5, _MOST_STEPS, fills=False)
+    if times is None or times.min() <= 0:
+        return np.inf * ones
+    # Any positive times that fall by at least one in each period are such a bound.
+    fall = (times - times @ stopped.matrix - _ROUNDING * times).min()
+    return times / fall if fall > 0.1 else np.inf * ones
 
 
 def _aggregated_mass(matrix: Any) -> np.ndarray | None:

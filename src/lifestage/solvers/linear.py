@@ -23,6 +23,8 @@ class Recursion:
     """
 
     _iterates = False
+    # Whether SuperLU holds the factors of the transpose, "T", or of the matrix itself, "N".
+    _side = "T"
 
     def __init__(
         self, blocks: Sequence[tuple[np.ndarray, np.ndarray]], *, iterates: bool = False
@@ -45,8 +47,22 @@ class Recursion:
         self = cls.__new__(cls)
         self.columns, self.weights = matrix.indices.astype(np.int64), matrix.data
         self.widths, self.size = np.diff(matrix.indptr).astype(np.int64), matrix.shape[0]
-        self._largest_sum, self._factors = np.inf, None
+        self._largest_sum, self._factors, self.matrix = np.inf, None, matrix
         return self
+
+    def transposed(self) -> "Recursion":
+        """Return the recursion of the transpose of A, which shares any factors."""
+        other = Recursion.of(self.matrix.T.tocsr())
+        if self._factors is not None:
+            other._factors, other._side = self._factors, "N" if self._side == "T" else "T"
+        return other
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A in SciPy's compressed rows."""
+        from scipy.sparse import csr_array
+
+        return csr_array((self.weights, self.columns, self._ends), shape=(self.size,) * 2)
 
     @cached_property
     def duration(self) -> float:
@@ -85,7 +101,7 @@ class Recursion:
         """Return whether errors die out. Negative weights can make a fixed point that repels."""
         if self.weights.min(initial=0.0) >= 0:
             return self.duration < np.inf
-        matrix, error, growth = self._sparse(), np.random.default_rng(0).random(self.size), 0.0
+        matrix, error, growth = self.matrix, np.random.default_rng(0).random(self.size), 0.0
         # Errors may grow for long before they shrink, so spans of doubling length are judged.
         for step in range(1, 2**13 + 1):
             error = matrix @ error
@@ -109,11 +125,6 @@ class Recursion:
 
         return triangles(self._ends, self.columns, self.weights)
 
-    def _sparse(self) -> Any:
-        from scipy.sparse import csr_array
-
-        return csr_array((self.weights, self.columns, self._ends), shape=(self.size,) * 2)
-
     def _solve_directly(self, right: np.ndarray) -> np.ndarray | None:
         size = self.size
         try:
@@ -123,7 +134,7 @@ class Recursion:
                 return np.linalg.solve(np.eye(size) - dense, right)
             if self._factors is None:
                 self._factors = self._factorised()
-            return self._factors.solve(right, "T")
+            return self._factors.solve(right, self._side)
         except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
             return None
 
