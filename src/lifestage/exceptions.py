@@ -123,6 +123,10 @@ class FunctionDispatchError(PyLCMError):
     """A model function cannot be evaluated on JAX's traced values."""
 
 
+class AccuracyWarning(UserWarning):
+    """A result may be far from that of the model as it is meant, because of grids or rounding."""
+
+
 class ExactAffineKernelUnavailableError(PyLCMError):
     """Exists so that scripts which catch it run. lifestage never raises it."""
 

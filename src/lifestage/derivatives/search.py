@@ -74,9 +74,7 @@ class Search:
     def given(self, inputs: StepInputs, ahead: Sequence[Solved]) -> StepInputs:
         """Return those inputs with the solution of each target."""
         given = {**inputs, **jax.tree.map(jnp.asarray, self.extra)}
-        for target, solved in zip(self.step.targets, ahead, strict=True):
-            given |= target.supplied(solved[0], given)
-        return given
+        return self.step.with_values(given, [solved[0] for solved in ahead])
 
     def solved_shapes(self) -> Solved:
         """Return the shapes of the Step's solution."""

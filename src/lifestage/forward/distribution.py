@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage.exceptions import AccuracyWarning
 from lifestage.forward.choosers import Chooser, Solved, integrals_of, mass_axes
 from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Simulator, Starts
@@ -19,6 +20,14 @@ from lifestage.solvers.backward import FaultHandler
 _MUCH = 0.01
 # Likewise for the mass at states whose value is minus infinity.
 _ANY = 1e-12
+# Less mass than this may leave a grid without a look at what extrapolation does to it.
+_FEW = 1e-4
+
+SPREADING = (
+    "Minus infinity spreads by a node in each period from states with no feasible action or no "
+    "finite utility. Start the grid where a finite choice exists, let people have some income, or "
+    "use EGM(). Solution.diagnose() shows those states."
+)
 
 # The mass on the flat grid of each (period, name).
 Masses = dict[tuple[int, str], np.ndarray]
@@ -38,12 +47,14 @@ class Population:
     Attributes:
         solved: The solution.
         on_fault: Handles failed checks and infeasible starts. None skips them.
-        warn: Takes each doubt about the result.
+        warn: Takes each warning about the result.
+        leaving: Gains the mass at the states from which some of it may go beyond a grid.
     """
 
     solved: Solved
     on_fault: FaultHandler | None
-    warn: Callable[[str], None]
+    warn: Callable[[Any], None]
+    leaving: list[Cohort] = field(default_factory=list)
     _edges: Counter[Edge] = field(default_factory=Counter)
 
     def entering(self, starts: Starts, weights: np.ndarray) -> Masses:
@@ -104,6 +115,7 @@ class Population:
                 for _ in self._flow(chooser, mass + 1e-200 * is_reached).entries():
                     pass
             cohorts.append(Cohort(chooser, mass))
+            self._note_leaving(flow, mass)
         self.report(cohorts)
         return cohorts
 
@@ -117,8 +129,14 @@ class Population:
         chooser, problem = cohort.chooser, self.solved.engine.problem
         if not chooser.phases.move.targets and chooser.period + 1 == len(problem.periods):
             return
-        for route, mass in self._flow(*cohort).push():
+        flow = self._flow(*cohort)
+        for route, mass in flow.push():
             yield (route.period, route.target.name), mass
+        self._note_leaving(flow, cohort.mass)
+
+    def _note_leaving(self, flow: Flow, mass: np.ndarray) -> None:
+        if (leaving := mass * flow.may_leave).sum() > _FEW:
+            self.leaving.append(Cohort(flow.chooser, leaving))
 
     def _flow(self, chooser: Chooser, mass: np.ndarray) -> Flow:
         return Flow(chooser, mass, self.on_fault, self._edges)
@@ -130,18 +148,21 @@ class Population:
             if share > _MUCH and edge[1:4] not in seen:
                 seen.add(edge[1:4])
                 end, side = ("top", "beyond") if edge.is_top else ("bottom", "below")
-                self.warn(
+                message = (
                     f"{100 * share:.3g}% of the mass reaches the {end} edge of the grid of "
                     f"{edge.state!r} {self._place(edge.period, edge.name)}. What would go {side} "
-                    f"{edge.node:g} is clamped to that node, which biases means. Extend the grid."
+                    f"{edge.node:g} is clamped to that node, which biases means, and V is "
+                    "extrapolated there. Extend the grid."
                 )
+                self.warn(AccuracyWarning(message))
         worst = max(cohorts, key=_hopeless)
         if (hopeless := _hopeless(worst)) > _ANY:
-            self.warn(
+            message = (
                 f"{100 * hopeless:.3g}% of the mass is at states whose value is minus infinity "
                 f"{self._place(worst.chooser.period, worst.chooser.name)}. It takes the first "
-                "action, as a simulated subject does. Solution.diagnose() shows those states."
+                f"action, feasible or not, as a simulated subject does. {SPREADING}"
             )
+            self.warn(AccuracyWarning(message))
 
     def _place(self, period: int, name: str) -> str:
         problem = self.solved.engine.problem

@@ -4,6 +4,7 @@ from lifestage.problem.graph import ARRIVAL, Inputs, Phases, Problem, StepInputs
 from lifestage.problem.step import (
     CONTINUATION,
     MARGINAL_VALUE,
+    VALUE_UNIT,
     Axis,
     Check,
     Function,
@@ -16,12 +17,14 @@ from lifestage.problem.step import (
     Target,
     grid_positions,
     grid_shape,
+    unit_of,
 )
 
 __all__ = [
     "ARRIVAL",
     "CONTINUATION",
     "MARGINAL_VALUE",
+    "VALUE_UNIT",
     "Axis",
     "Check",
     "Function",
@@ -39,4 +42,5 @@ __all__ = [
     "Values",
     "grid_positions",
     "grid_shape",
+    "unit_of",
 ]

@@ -18,11 +18,14 @@ from typing import Any
 
 import numpy as np
 
+from lifestage.spaces.arguments import namespace
 from lifestage.spaces.interpolation import Spacing
 
 CONTINUATION = "<continuation>"
 # The slope of the discounted continuation value in savings, which `Step.inverse_marginal` reads.
 MARGINAL_VALUE = "<marginal value>"
+# A power of two near the targets' values. Divided by it, they can be raised to a high power.
+VALUE_UNIT = "<unit of values>"
 
 
 @dataclass(frozen=True)
@@ -193,11 +196,16 @@ class Target:
 class Mean:
     """The certainty equivalent `inverse(E[transform(V)])`.
 
-    Both functions take the keyword `value` besides their `args`.
+    Both functions take the keyword `value` besides their `args`, which may include `VALUE_UNIT`.
     """
 
     transform: Function
     inverse: Function
+
+    @property
+    def reads_unit(self) -> bool:
+        """Whether the engine must supply `VALUE_UNIT`."""
+        return VALUE_UNIT in self.transform.args.values()
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,6 +313,15 @@ class Step:
         read = self.upstream([self.objective, *self.constraints, *self.motion, *symbols])
         return tuple(axis for axis in self.states if axis.name in read)
 
+    def with_values(self, inputs: Mapping[str, Any], arrays: Sequence[Any]) -> dict[str, Any]:
+        """Return `inputs` and those through which it reads an array for each of its targets."""
+        given, rule = dict(inputs), self.certainty_equivalent
+        for target, array in zip(self.targets, arrays, strict=True):
+            given |= target.supplied(array, given)
+        if isinstance(rule, Mean) and rule.reads_unit:
+            given[VALUE_UNIT] = unit_of(arrays)
+        return given
+
     def upstream(self, symbols: Iterable[str]) -> list[str]:
         """Return `symbols` and all that they read, each after its own arguments."""
         found: dict[str, None] = {}
@@ -324,6 +341,20 @@ class Step:
         """Return the states, integrated shocks and actions that `symbol` depends on."""
         read = self.upstream([symbol])
         return tuple(axis for axis in self.observed + self.actions if axis.name in read)
+
+
+def unit_of(arrays: Sequence[Any]) -> Any:
+    """Return a power of two in the middle of the positive, finite entries, on a log scale.
+
+    A constant array, such as a huge value at death, counts only if all are constant.
+    """
+    xp = namespace(*arrays)
+    lows = xp.array([xp.min(x, where=x > 0, initial=np.inf) for x in arrays])
+    highs = xp.array([xp.max(x, where=x < np.inf, initial=0.0) for x in arrays])
+    counts = xp.where((lows < highs).any(), lows < highs, lows <= highs)
+    ends = xp.min(lows, where=counts, initial=np.inf), xp.max(highs, where=counts, initial=0.0)
+    low, high = (xp.frexp(xp.where(counts.any(), end, 1.0))[1] for end in ends)
+    return xp.ldexp(1.0, (low + high) // 2)
 
 
 def grid_shape(axes: Iterable[Axis]) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from lifestage.exceptions import RegimeInitializationError
+from lifestage.problem import unit_of
 from lifestage.regimes.declarations import is_function
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.signatures import arguments_of
@@ -22,6 +23,8 @@ from lifestage.spaces.interpolation import weigh
 
 # Closer to zero, x ** exponent is so near 1 that a mean of such powers loses its digits.
 _NEARLY_GEOMETRIC = 1e-4
+# A power that underflows stays this large, so that only infinity has the power 0.
+_LEAST_POWER = 1e-300
 
 
 def default_H(utility: float, E_next_V: float, discount_factor: float) -> Any:
@@ -59,8 +62,15 @@ class CESAggregator(KoopmansAggregator):
     ) -> Any:
         """Return ((1 - β) u^ρ + β CE^ρ)^(1/ρ) with ρ = 1 - 1/elasticity, geometric at ρ = 0."""
         rho = 1.0 - jnp.divide(1.0, intertemporal_elasticity_of_substitution)
-        now = weigh(jnp, 1.0 - discount_factor, _to_power(utility, rho))
-        return _from_power(now + weigh(jnp, discount_factor, _to_power(CE, rho)), rho)
+        # In units of utility, no power overflows because of the unit of money.
+        is_unit = (utility > 0) & (utility < np.inf)
+        unit = jnp.where(is_unit, utility, 1.0)
+        own = jnp.where(is_unit, _to_power(1.0, rho), _power_of_no_unit(utility, rho))
+        now = weigh(jnp, 1.0 - discount_factor, own)
+        # Plus infinity is the certainty equivalent of certain death, which leaves no future.
+        later = weigh(jnp, discount_factor, _to_power(jnp.where(np.inf > CE, CE, unit) / unit, rho))
+        later = jnp.where(np.inf == CE, 0.0, jnp.where(jnp.isnan(CE), CE, later))
+        return unit * _from_power(now + later, rho)
 
 
 class CertaintyEquivalent(ABC):
@@ -115,8 +125,9 @@ class QuasiArithmeticMean(CertaintyEquivalent):
             given = {name: params[name] for name in arguments_of(func) if name in params}
             return func(**given, value=value)
 
-        terms = apply(self.transform, jnp.asarray(values))
-        return apply(self.inverse, _expectation(terms, weights))
+        unit = unit_of([jnp.asarray(values, float)]) if is_power_mean(self) else 1.0
+        terms = apply(self.transform, jnp.asarray(values) / unit)
+        return unit * apply(self.inverse, _expectation(terms, weights))
 
 
 class PowerMean(QuasiArithmeticMean):
@@ -137,6 +148,22 @@ def is_linear(rule: CertaintyEquivalent | None) -> bool:
 def is_mean(rule: CertaintyEquivalent | None) -> bool:
     """Return whether the `transform` and `inverse` of `rule` say all there is to it."""
     return rule is not None and type(rule).aggregate is QuasiArithmeticMean.aggregate
+
+
+def is_power_mean(rule: CertaintyEquivalent | None) -> bool:
+    """Return whether `rule` is the mean of `PowerMean`, which scales with its values."""
+    funcs = getattr(rule, "transform", None), getattr(rule, "inverse", None)
+    return is_mean(rule) and funcs == (_power_transform, _power_inverse)
+
+
+def into_unit(transform: Callable[..., Any], /, *, value: Any, unit: Any, **params: Any) -> Any:
+    """Return the transform of a value that is measured in `unit`, a power of two."""
+    return transform(value=value * (1.0 / unit), **params)
+
+
+def out_of_unit(inverse: Callable[..., Any], /, *, value: Any, unit: Any, **params: Any) -> Any:
+    """Invert `into_unit`."""
+    return unit * inverse(value=value, **params)
 
 
 @jax.custom_jvp
@@ -172,16 +199,26 @@ def _to_power(value: Any, exponent: Any) -> Any:
     """Return value ** exponent or, near exponent 0, the series of (that - 1) / exponent.
 
     Minus infinity, the mark of an infeasible state, stays. A zero, which takes the whole mean
-    to zero unless the exponent is positive, gives plus infinity. An overflow gives NaN.
+    to zero unless the exponent is positive, gives plus infinity. An overflow gives NaN. Plus
+    infinity adds nothing to a mean with a negative exponent, and so can be the value at death.
     """
     log = jnp.log(value)
     z = exponent * log
     series = log * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120)))))
     is_near = jnp.abs(exponent) < _NEARLY_GEOMETRIC
     power = jnp.where(is_near, jnp.where(value == 0, np.inf, series), jnp.exp(z))
-    power = jnp.where((power == np.inf) & (value > 0), np.nan, power)
+    is_plain = (value > 0) & (value < np.inf)
+    power = jnp.where(is_plain & (power == np.inf), np.nan, power)
+    power = jnp.where(is_plain & ~is_near & (power < _LEAST_POWER), _LEAST_POWER, power)
     power = jnp.where(exponent == 1, _tilted(value, log, exponent - 1), power)
     return jnp.where(value == -np.inf, value, power)
+
+
+def _power_of_no_unit(value: Any, exponent: Any) -> Any:
+    """Return `_to_power` of a value that is not positive and finite, taking no power of it."""
+    power = jnp.where((value == -np.inf) | (exponent == 1), value, np.nan)
+    power = jnp.where(value == np.inf, _to_power(np.inf, exponent), power)
+    return jnp.where(value == 0, _to_power(0.0, exponent), power)
 
 
 def _from_power(mean: Any, exponent: Any) -> Any:
@@ -190,7 +227,7 @@ def _from_power(mean: Any, exponent: Any) -> Any:
     z = exponent * mean
     series = mean * (1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z * (1 / 5)))))
     far = jnp.log(mean) / jnp.where(is_near, 1.0, exponent)
-    far = jnp.where((mean < 1e-300) & (exponent < 0), np.nan, far)
+    far = jnp.where((mean > 0) & (mean < 1e15 * _LEAST_POWER) & (exponent < 0), np.nan, far)
     value = jnp.exp(jnp.where(is_near, jnp.where(mean == np.inf, -np.inf, series), far))
     value = jnp.where(exponent == 1, _tilted(mean, jnp.log(mean), 1 - exponent), value)
     return jnp.where(mean == -np.inf, mean, value)

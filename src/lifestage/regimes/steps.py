@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from lifestage.problem import (
     CONTINUATION,
     MARGINAL_VALUE,
+    VALUE_UNIT,
     Axis,
     Check,
     Function,
@@ -26,6 +27,7 @@ from lifestage.regimes.boundaries import drawn_from
 from lifestage.regimes.guards import Guard, Returns
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
+from lifestage.regimes.preferences import into_unit, is_power_mean, out_of_unit
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 from lifestage.spaces.joint import drawn_with
 
@@ -46,7 +48,7 @@ class Context:
     outlines: Mapping[str, Outline]
     axes: Axes
     stops_at_last_age: bool
-    guards: dict[tuple[Any, ...], Guard] = field(default_factory=dict)
+    guards: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
 
 class StepBuilder:
@@ -170,7 +172,19 @@ class StepBuilder:
             Function(rule.key, self._guard(rule, Returns("real")), self._parameters(rule))
             for rule in self._rules("mean")
         ]
+        if parts and is_power_mean(self.outline.certainty_equivalent):
+            parts = [
+                Function(x.label, scaled, {**x.args, "unit": VALUE_UNIT})
+                for x, scaled in zip(parts, self._in_units(parts), strict=True)
+            ]
         return Mean(*parts) if len(parts) == 2 else LotteryRule(*parts) if parts else None
+
+    def _in_units(self, parts: Sequence[Function]) -> list[Callable[..., Any]]:
+        """Return a power mean's two functions for values in a unit, each made once."""
+        return [
+            self.context.guards.setdefault((id(part.func), wrap), partial(wrap, part.func))
+            for part, wrap in zip(parts, (into_unit, out_of_unit), strict=True)
+        ]
 
     def _symbol(self, name: str, target: Outline | None) -> str:
         """Return the symbol behind an argument, on the way to `target`."""

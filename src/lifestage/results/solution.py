@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage.forward.choosers import Solved
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Inputs, StepInputs, Values
+from lifestage.results.checks.defaults import check_from, warn_of_hopeless_states
+from lifestage.results.checks.reach import People, Reach
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath
 from lifestage.results.grids import Grids
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
 
 # Without the model there is no off-grid answer, so forgive rounding in a node.
 _NODE_TOLERANCE = 1e-12
+# Into how many parts the ages and each grid fall, so that a loop of queries is checked few times.
+_N_REGIONS = 3
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,6 +56,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     # What was solved, and in how long. Both are lost in a file, and in JAX's copies.
     _run: "Run | None" = None
     _seconds: float | None = None
+    # Whether queries warn of spoilt values.
+    _is_checked = False
 
     def __init__(
         self,
@@ -70,6 +77,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         self._as_jax: dict[int, dict[str, jax.Array]] = {}
         # The axis along which an array is handed out in shards, by period and name.
         self._sharded: dict[tuple[int, str], int] = {}
+        self._regions_checked: set[tuple[Any, ...]] = set()
 
     def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
         """Return the value array of each regime that is active in `period`."""
@@ -141,6 +149,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             if (off := np.flatnonzero(~on_grid | (len(points) > len(query.grids.states)))).size:
                 site = self._site(period, query.regime, "solve")
                 result[at[off]] = _value(site, take(points, off), off.size)
+        self._check_reach(query)
         return result.reshape(query.shape)[()]
 
     def policy(
@@ -168,8 +177,11 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
                 site = self._site(period, query.regime, "decide")
                 best = best_option(_choose(site, points, len(rows)))
                 actions = actions_of(grids.actions, grids.inputs, best)
+                if self._is_checked and period == query.periods.min():
+                    warn_of_hopeless_states(site, points, best.values)
             for name, column in actions.items():
                 result[name][rows] = column
+        self._check_reach(query)
         return {name: column.reshape(query.shape)[()] for name, column in result.items()}
 
     def choice_probabilities(
@@ -201,6 +213,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             site = self._site(period, query.regime, "decide")
             values = _choose(site, points, len(rows)).values
             chances[rows] = option_probabilities(values, site.inputs[step.taste_scale])
+        self._check_reach(query)
         return probability_array(chances.reshape(*query.shape, *options), step.smoothed_actions)
 
     def to_xarray(self, regime: str | None = None) -> "xr.Dataset":
@@ -352,6 +365,26 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     @cached_property
     def _is_traced(self) -> bool:
         return is_traced(list(map(dict, self._values.values())))
+
+    @property
+    def _solved(self) -> Solved:
+        return Solved(self._model("A check"), self._inputs, self._values, self._marginals)
+
+    def _check_reach(self, query: Query) -> None:
+        """Warn of spoilt values ahead of the states of a query, once for each region of them."""
+        if not (self._is_checked and query.periods.size):
+            return
+        region: list[Any] = [query.regime, _N_REGIONS * query.periods.min() // len(self)]
+        for axis in (axis for axis in query.grids.states if not axis.is_discrete):
+            at = np.searchsorted(axis.nodes(query.grids.inputs), np.mean(query.states[axis.name]))
+            region.append(_N_REGIONS * at // axis.size)
+        if tuple(region) not in self._regions_checked:
+            self._regions_checked.add(tuple(region))
+            groups = [
+                People(period, query.regime, points, np.full(len(rows), 1 / query.periods.size))
+                for period, rows, points in query.by_period()
+            ]
+            check_from(Reach(self._solved), groups)
 
     def _rows(self, regime: str, phase: str, periods: np.ndarray, points: Points) -> "Rows":
         from lifestage.derivatives.queries import Rows

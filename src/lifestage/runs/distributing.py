@@ -11,6 +11,7 @@ from lifestage.forward.choosers import Solved
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.forward.starts import read_starts, sole_regime, starts_table
+from lifestage.results.checks.defaults import check_distribution
 from lifestage.results.distribution import Distribution
 from lifestage.results.log import Log
 from lifestage.results.run import Run
@@ -74,17 +75,19 @@ def _cohorts(
         first = min(starts[0])[0] if starts else 0
         values = checked_values(run, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
-    doubts: list[str] = []
+    found: list[str | Warning] = []
     solved = Solved(run.engine, run.inputs, values, solution._marginals)
-    population = Population(solved, log.on_fault, doubts.append)
+    population = Population(solved, log.on_fault, found.append)
     if starts is None:
         cohorts = population.stationary(None)
     else:
         move = population.stationary if problem.horizon else population.by_period
         cohorts = move(population.entering(*starts))
     log.done("Found the distribution")
-    for doubt in dict.fromkeys(doubts) if log_level != "off" else ():
-        warn(doubt)
+    if log_level != "off":
+        for warning in {str(warning): warning for warning in found}.values():
+            warn(warning)
+        check_distribution(solved, cohorts, population.leaving)
     return cohorts
 
 

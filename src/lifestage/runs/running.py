@@ -13,10 +13,12 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidValueFunctionError
+from lifestage.forward.choosers import Solved
 from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts, starts_table
 from lifestage.problem import Inputs
+from lifestage.results.checks import defaults as checks
 from lifestage.results.files import StrPath
 from lifestage.results.log import Log
 from lifestage.results.run import Run
@@ -88,6 +90,9 @@ def run_solve(
     log.done("Solved the model")
     solution._run, solution._seconds = replace(run, params=params), log.seconds
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
+    solution._is_checked = log_level != "off" and not found_nan
+    if solution._is_checked:
+        checks.check_solution(run, solution._solved)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)
     return solution
@@ -174,6 +179,9 @@ def run_simulate(
 
             blocks = run_in_batches(simulator, executor, starts)
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
+    if log_level != "off":
+        solved = Solved(run.engine, run.inputs, values, solution._marginals)
+        checks.check_panel(solved, blocks, n_subjects)
     result = SimulationResult._of(
         simulator,
         blocks,

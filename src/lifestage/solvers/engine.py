@@ -97,11 +97,8 @@ def inputs_with_values(
     problem: Problem, step: Step, period: int, inputs: Inputs, values: Values
 ) -> Mapping[str, Any]:
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
-    given = dict(inputs[period][step.name])
-    for target in step.targets:
-        array = values[problem.arrival(period, target)][target.name]
-        given |= target.supplied(widened(array), given)
-    return given
+    arrays = [widened(values[problem.arrival(period, x)][x.name]) for x in step.targets]
+    return step.with_values(inputs[period][step.name], arrays)
 
 
 def _default_backend() -> str:

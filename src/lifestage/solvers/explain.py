@@ -1,5 +1,6 @@
 """Explain how an engine solves its Problem."""
 
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from math import prod
 
@@ -34,7 +35,9 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             if name in active:
                 periods_of.setdefault(active[name].solve, []).append(period)
 
+    steps_of = {x: [y for y in periods_of.items() if y[0].name == x] for x in problem.names}
     lines, operations, plans, seconds = [], 0, {}, 0.0
+    advice: dict[str, str] = {}
     for step, periods in periods_of.items():
         targets = ", ".join(target.name for target in step.targets)
         lines += [
@@ -45,9 +48,11 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         given = with_placeholders(step, inputs[periods[0]][step.name])
         solver = engine.solver(step)
         lines += [f"  solver: {solver.description}"] if solver.description else []
-        is_stage = any(target.name.endswith(ARRIVAL) for target in step.targets)
-        if step.solver in (None, GridSearch(), GridSearch(refine=True)) and not is_stage:
-            lines += [f"  {line}" for line in _faster_method(step, given)]
+        if _could_use_euler_equation(step):
+            if step.name not in advice:
+                own = {x: [inputs[t][x.name] for t in ts] for x, ts in steps_of[step.name]}
+                advice[step.name] = _faster_method(step, own)
+            lines.append(f"  {advice[step.name]}")
         if solver.endogenous is not None and solver.endogenous.n_points:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
             count = len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
@@ -73,22 +78,32 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
     return Explanation(text, seconds, memory.total)
 
 
-def _faster_method(step: Step, inputs: StepInputs) -> list[str]:
-    """Return whether the endogenous grid method applies to a choice of one continuous action."""
+def _could_use_euler_equation(step: Step) -> bool:
+    """Return whether a regime searches the grid of its one continuous action."""
+    is_stage = any(target.name.endswith(ARRIVAL) for target in step.targets)
+    searches = step.solver in (None, GridSearch(), GridSearch(refine=True))
+    has_one = sum(not axis.is_discrete for axis in step.actions) == 1
+    return bool(step.targets) and has_one and searches and not is_stage
+
+
+def _faster_method(step: Step, periods: Mapping[Step, Sequence[StepInputs]]) -> str:
+    """Return whether the endogenous grid method applies in all periods of a Step's regime."""
     from lifestage.solvers.endogenous.conditions import Conditions
     from lifestage.solvers.endogenous.roles import Names, Roles
 
-    if not step.targets or sum(not axis.is_discrete for axis in step.actions) != 1:
-        return []
     method = "EGM" if len(step.actions) == 1 else "DCEGM"
     try:
-        roles = Roles(step, Names(method, refusal="{method} does not apply: {fault}"))
-        Conditions(roles, ReferenceBackend().kernels).verify(inputs)
+        backend = ReferenceBackend()
+        for each, inputs in periods.items():
+            roles = Roles(each, Names(method, refusal="{method} does not apply: {fault}"))
+            conditions = Conditions(roles, backend.kernels)
+            for given in inputs:
+                conditions.verify(with_placeholders(each, given))
     except SolverError as error:
-        return [str(error)]
+        return str(error)
     except (TypeError, ValueError, NotImplementedError) as error:
-        return [f"{method} does not apply: JAX cannot differentiate a function ({error!s:.80})"]
-    return [f"faster: solver={method}() applies. It needs no search, and is more accurate"]
+        return f"{method} does not apply: JAX cannot differentiate a function ({error!s:.80})"
+    return f"faster: solver={method}() applies. It needs no search, and is more accurate"
 
 
 def _iteration(engine: Engine, steps: list[Step]) -> list[str]:

@@ -135,7 +135,8 @@ def _blame_continuation(scope: Scope) -> tuple[str, str]:
             return _blame_outcome(outcome)
     return CONTINUATION, (
         "The expectation or certainty equivalent of next period's values is NaN. Check that "
-        "they are finite and in its domain: a power mean needs positive values."
+        "they are in its domain: a power mean needs positive values, and finite ones unless risk "
+        "aversion is above 1."
     )
 
 

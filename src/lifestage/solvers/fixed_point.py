@@ -5,7 +5,7 @@ targets. Value iteration repeats that. The other methods leap ahead between two 
 a sweep ever decides that the values have converged.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf, prod
 
@@ -25,7 +25,11 @@ from lifestage.solvers.policy_evaluation import Policy, discounts, howard_steps
 from lifestage.solvers.site import Site
 from lifestage.spaces.ages import InfiniteHorizon
 
+Arrays = Mapping[str, np.ndarray]
+
 _ROUNDING = 8 * np.finfo(float).eps
+# Changes up to this many times a value may be noise, if they have stopped falling.
+_NOISE = 1e-12
 _EXPLODED = 1e290
 # Residuals that have grown by this factor at one steady rate are taken to grow for ever.
 _STEADY_GROWTH = 1e9
@@ -58,6 +62,12 @@ class StatedIteration(InfiniteHorizon):
 
     damping: float = 0.0
     linear_solve: bool = True
+
+    def is_met(self, before: Arrays, now: Arrays) -> bool:
+        """Return whether the last change is within the tolerance."""
+        if _largest_change(before, now) >= self.tolerance:
+            return False
+        return _largest_change(before, now, _NOISE) <= self.tolerance * min(1.0, _variation(now))
 
     def warn(self, residual: float) -> None:
         """Say that the iterations have run out."""
@@ -112,7 +122,7 @@ def solve_stationary(
         is_done = error is None and progress.update(before, now, newton.recursion)
         on_sweep(n, progress.residual)
         if stated and error is None:
-            is_done = progress.residual < stated.tolerance
+            is_done = stated.is_met(before.values, now.values)
         if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
@@ -283,15 +293,7 @@ class _Progress:
             now: What it gave.
             system: The latest linear system, which knows the factor from a residual to an error.
         """
-        previous, excess, typical = self.residual, 0.0, 0.0
-        self.residual = 0.0
-        with np.errstate(invalid="ignore"):
-            for name, array in now.values.items():
-                change = np.abs(array - before.values[name])
-                residual = np.fmax.reduce(change, axis=None, initial=0.0)  # NaN: both infinite.
-                self.residual = max(self.residual, float(residual))
-                beyond = change - _ROUNDING * np.abs(array)
-                excess = max(excess, np.fmax.reduce(beyond, axis=None, initial=0.0))
+        previous, self.residual = self.residual, _largest_change(before.values, now.values)
         self.stalled = (
             0 if self.residual < self._least or self.residual == inf else self.stalled + 1
         )
@@ -304,15 +306,17 @@ class _Progress:
             self._rate, self._growth = rate, self._growth * rate if is_steady else 1.0
         self.has_exploded = _EXPLODED < self.residual < inf or self._growth > _STEADY_GROWTH
         self._last = now
-        if self.residual == inf or excess > self.tolerance:
-            return False
-        for array in now.values.values():
-            sizes = np.abs(array[np.isfinite(array)])
-            typical = max(typical, np.median(sizes) or sizes.max()) if sizes.size else typical
-        tolerance = self.tolerance * min(1.0, typical or 1.0)
+        has_stalled = self.stalled >= 10
+        excess = _largest_change(before.values, now.values, _NOISE if has_stalled else _ROUNDING)
         if (duration := system.duration if system else inf) == inf:
             duration = 1 / (1 - min(self._rate or 1.0, 1 - 1e-9))
-        return excess * duration <= tolerance or (excess <= tolerance and self.stalled >= 10)
+        distance = excess if has_stalled else excess * duration
+        if self.residual == inf or distance > self.tolerance:
+            return False
+        return distance <= self._scaled_tolerance(now)
+
+    def _scaled_tolerance(self, now: Iterate) -> float:
+        return self.tolerance * min(1.0, _variation(now.values))
 
     def _watch_for_cycles(self, now: Iterate) -> None:
         """Note if many sweeps together move the values no further than a few of them do."""
@@ -320,10 +324,39 @@ class _Progress:
         start, largest = self._mark or (now, 0.0)
         self._mark = start, (largest := max(largest, self.residual))
         if self._count % _PATIENCE == 0:
-            with np.errstate(invalid="ignore"):
-                gaps = [np.abs(array - start.values[name]) for name, array in now.values.items()]
-            drift = max(np.fmax.reduce(gap, axis=None, initial=0.0) for gap in gaps)
+            drift = _largest_change(start.values, now.values)
             # A converging or an exploding run changes its residual from one span to the next.
             is_steady = 0.8 * self._before < largest < 1.2 * self._before
-            self.is_cycling = is_steady and self.tolerance < largest and drift < 5 * largest
+            is_large = self._scaled_tolerance(now) < largest
+            self.is_cycling = is_steady and is_large and drift < 5 * largest
             self._mark, self._before = (now, 0.0), largest
+
+
+def _largest_change(before: Arrays, now: Arrays, rounding: float = 0.0) -> float:
+    """Return the largest change of a value, beyond the share `rounding` of its size."""
+    largest = 0.0
+    with np.errstate(invalid="ignore"):
+        for name, array in now.items():
+            change = np.abs(array - before[name])  # NaN where both are infinite.
+            if rounding:
+                change = np.where(change == inf, inf, change - rounding * np.abs(array))
+            largest = max(largest, float(np.fmax.reduce(change, axis=None, initial=0.0)))
+    return largest
+
+
+def _variation(values: Arrays) -> float:
+    """Return how much values typically differ along the state that matters least.
+
+    Choices rest on such differences, which no constant in utility changes. Where no state
+    matters, it is the size of the values.
+    """
+    spreads, sizes = [], []
+    with np.errstate(invalid="ignore"):
+        for array in map(np.asarray, values.values()):
+            sizes += [np.abs(array).max(where=np.isfinite(array), initial=0.0)]
+            for axis, size in enumerate(array.shape):
+                gaps = np.abs(np.diff(array, axis=axis))
+                scale = np.abs(array).take(np.arange(size - 1), axis)
+                if (real := gaps[(gaps > _ROUNDING * scale) & (gaps < inf)]).size:
+                    spreads.append(float(np.median(real)) * (size - 1))
+    return min(spreads, default=max(sizes) or 1.0)

@@ -12,7 +12,7 @@ from lifestage.exceptions import InsufficientMemoryError, SolverError
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.planner.explain import describe_bytes, nest_bytes
 from lifestage.planner.plan import Plan
-from lifestage.problem import Inputs, Problem, Step, StepInputs, grid_shape
+from lifestage.problem import VALUE_UNIT, Inputs, Problem, Step, StepInputs, grid_shape
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.precision import FLOAT64
@@ -170,7 +170,7 @@ def search_plan(engine: Engine, step: Step, inputs: StepInputs) -> Plan | None:
 
 def with_placeholders(step: Step, inputs: StepInputs) -> StepInputs:
     """Return the inputs with arrays for the targets that have the right shapes and no memory."""
-    given = dict(inputs)
+    given = {**inputs, VALUE_UNIT: np.float64(1)}
     for target in step.targets:
         shape = tuple(axis.size for axis in target.states)
         given[target.values] = np.broadcast_to(0.0, shape)

@@ -75,8 +75,7 @@ def howard_steps(engine: Engine, policies: Sequence[Policy], now: Iterate) -> It
     ]
     for _ in range(_HOWARD_STEPS):
         for step, given, best, points in lasting:
-            for target in step.targets:
-                given = {**given, **target.supplied(values[target.name], given)}
+            given = step.with_values(given, [values[target.name] for target in step.targets])
             found = Site(engine, step, 0, given).evaluate([step.objective], points, best.size)
             q = np.where(best > -np.inf, found[step.objective].reshape(best.shape), -np.inf)
             values[step.name] = mean_of(step, given, q).reshape(step.shape)

@@ -16,6 +16,7 @@ import numpy as np
 
 from lifestage.solvers.compiled import Compiled
 from lifestage.solvers.interface import Marginal
+from lifestage.spaces.arguments import namespace
 
 # A cell has six entries. With s for the share of the way from its lower node,
 #     t = start + s * rise,  slope = t ** power,  V = level + shape * G(t) + s * line,
@@ -48,21 +49,22 @@ def cell_table(
 
 
 def read_cell(cells: Any, others: tuple[Any, ...], below: Any, share: Any) -> tuple[Any, Any]:
-    """Return V and its slope, under a trace, `share` of the way on from the node `below`."""
+    """Return V and its slope, `share` of the way on from the node `below`."""
+    xp = namespace(cells, below, share)
     rows = tuple(at if size > 1 else 0 for at, size in zip(others, cells.shape, strict=False))
-    cell = below + jnp.where(share >= 1, 2, jnp.where(share >= 0, 1, 0))
+    cell = below + xp.where(share >= 1, 2, xp.where(share >= 0, 1, 0))
     start, rise, power, level, shape, line = (cells[(*rows, cell, k)] for k in range(6))
-    share = jnp.where(share >= 1, share - 1, share)
+    share = xp.where(share >= 1, share - 1, share)
     t = start + share * rise
-    t = jnp.where(jnp.abs(t) < 1e-9 * jnp.abs(rise), 0.0, t)  # Rounding must not hide a limit.
-    log = jnp.log(t)
-    slope = jnp.exp(power * log)
-    integral = jnp.where(t == 0, jnp.where(power < -1, jnp.inf, 0.0), t * slope)
-    integral = jnp.where(jnp.abs(1 + power) < LOG_WITHIN, log_integral(log, power), integral)
-    level += jnp.where(shape == 0, 0.0, shape * integral) + jnp.where(share == 0, 0.0, line * share)
-    level = jnp.where(t < 0, -jnp.inf, level)
-    slope = jnp.where(start == start, slope, rise)
-    return level, jnp.where((level == -jnp.inf) & (t != 0), 0.0, slope)
+    t = xp.where(xp.abs(t) < 1e-9 * xp.abs(rise), 0.0, t)  # Rounding must not hide a limit.
+    log = xp.log(t)
+    slope = xp.exp(power * log)
+    integral = xp.where(t == 0, xp.where(power < -1, xp.inf, 0.0), t * slope)
+    integral = xp.where(xp.abs(1 + power) < LOG_WITHIN, log_integral(log, power), integral)
+    level += xp.where(shape == 0, 0.0, shape * integral) + xp.where(share == 0, 0.0, line * share)
+    level = xp.where(t < 0, -xp.inf, level)
+    slope = xp.where(start == start, slope, rise)
+    return level, xp.where((level == -xp.inf) & (t != 0), 0.0, slope)
 
 
 @jax.custom_jvp

@@ -53,6 +53,10 @@ class Conditions:
         functions[_SLOPE] = slope_of(step, step.objective, action.name)
         self._kernels = kernels_of(extended(step, functions))
         self._motion = [x for x in dict.fromkeys(step.motion) if roles.reads(x, roles.source)]
+        # Such laws take the action itself for savings.
+        self._action_is_savings = any(
+            roles.reads(x, action) and not roles.reads(x, roles.source) for x in step.motion
+        )
         self._named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
         grids = [str(axis.points) for axis in step.observed + step.actions]
         read = step.upstream([step.objective, RESOURCES, *filter(None, [step.inverse_marginal])])
@@ -88,15 +92,21 @@ class Conditions:
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
     def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
-        """Return grid points that cover the source's nodes, and every row with every option."""
+        """Return grid points that cover the source's nodes, and every row with every option.
+
+        Each of those comes at both ends of the source's grid, where limits differ most.
+        """
         step, source = self._roles.step, self._roles.source
         rows = (*self._roles.rows, *self._roles.options)
         n_rows = prod(grid_shape(rows))
-        rng, count = np.random.default_rng(0), max(_N_POINTS, source.size, n_rows)
+        rng, count = np.random.default_rng(0), 2 * n_rows + max(_N_POINTS, source.size, n_rows)
         axes = step.observed + step.actions
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
-        positions |= grid_positions(rows, rng.permutation(count) % n_rows)
-        positions[source.name] = np.arange(count) % source.size
+        inside = np.arange(count - 2 * n_rows)
+        order = np.concatenate([rng.permutation(inside), np.arange(2 * n_rows)])
+        positions |= grid_positions(rows, order % n_rows)
+        ends = np.repeat([0, source.size - 1], n_rows)
+        positions[source.name] = np.concatenate([inside % source.size, ends])
         points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
         return points | {CONTINUATION: np.zeros(count)}
 
@@ -136,6 +146,13 @@ class Conditions:
             )
 
         self._compare_objective(inputs, here, eating, resources[rows])
+        if self._action_is_savings:
+            self._require(
+                _close(here[action], saving[action], scale),
+                here,
+                f"the borrowing limit depends on {source!r}, the state that resources come from",
+                inputs,
+            )
         self._follow_utility(inputs, eating, resources[rows])
         return here, saving
 

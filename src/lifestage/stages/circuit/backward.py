@@ -96,7 +96,7 @@ def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
     before: dict[str, Any] = dict.fromkeys(stages, np.zeros(()))
     for _ in range(rule.max_iterations):
         _Sweep([period], workshop, method, ahead=ahead).run()
-        ahead, residual = {}, 0.0
+        ahead, residual, last, tables = {}, 0.0, dict(before), {}
         for alias, stage in stages.items():
             space = statements[alias].scope.space("arvl")
             if not is_readable(stage.arvl.sol):
@@ -105,13 +105,13 @@ def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
                     "arvl.sol is no function or array, so lifestage cannot tell when it settles."
                 )
                 return
-            now = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")
+            now = tables[alias] = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")
             with np.errstate(invalid="ignore"):
                 change = np.abs(now - before[alias])
             residual = max(residual, np.fmax.reduce(change, axis=None, initial=0.0))
             before[alias] = rule.damped(before[alias], now)
             ahead[alias] = Values(space, before[alias]) if rule.damping else stage.arvl.sol
-        if residual < rule.tolerance:
+        if rule.is_met(last, tables):
             return
     rule.warn(residual)
 

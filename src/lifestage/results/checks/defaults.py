@@ -1,0 +1,134 @@
+"""Which checks run after a solve, a simulation, a distribution and a query."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from lifestage._warnings import warn
+from lifestage.exceptions import AccuracyWarning, PyLCMError
+from lifestage.forward.choosers import Solved
+from lifestage.forward.distribution import SPREADING, Cohort
+from lifestage.forward.entries import show_ages
+from lifestage.forward.panel import Block
+from lifestage.results.checks.missing import missing_entries
+from lifestage.results.checks.reach import N_PERIODS, People, Reach
+from lifestage.results.checks.rounding import lost_differences
+from lifestage.results.checks.sampling import is_feasible, stratified
+from lifestage.results.checks.survival import irrelevant_survival
+from lifestage.results.run import Run
+from lifestage.solvers.faults import describe_place, has_nan
+from lifestage.solvers.site import Site, points_at, take
+
+
+def check_solution(run: Run, solved: Solved) -> None:
+    """Warn of what spoils a solution wherever people may be."""
+    if has_nan([dict(own) for own in run.flat_params.values()]):
+        _warn(missing_entries(run.engine, run.inputs))
+    _warn(lost_differences(solved))
+    _warn(irrelevant_survival(solved))
+    reach = Reach(solved)
+    if suspects := list(reach.bending_up()):
+        check_from(reach, suspects)
+
+
+def check_from(reach: Reach, groups: Sequence[People]) -> None:
+    """Warn of what spoils the values of people who start at some states."""
+    with suppress(PyLCMError):  # The model may be undefined where these people go, and no others.
+        reach.follow(groups)
+    _warn(reach.messages())
+
+
+def check_panel(solved: Solved, blocks: Sequence[Block], n_subjects: int) -> None:
+    """Warn of what spoils the values of simulated subjects."""
+    reach, is_endless = Reach(solved), solved.engine.problem.horizon is not None
+    _warn(_hopeless_subjects(solved, blocks))
+    with suppress(PyLCMError):
+        for block in blocks if reach.open_states or reach.has_minus_infinity else ():
+            period, count = 0 if is_endless else block.period, block.n_arrivals
+            if count and block.name in solved.values[period]:
+                points = take(block.points, slice(count))
+                people = People(period, block.name, points, np.broadcast_to(1 / n_subjects, count))
+                if block is not blocks[0]:  # V is not read where people start.
+                    reach.arrive(people)
+                if reach.has_minus_infinity:
+                    reach.choose(people)
+    _warn(reach.messages(min(1.0, N_PERIODS / (1 + blocks[-1].period)) if is_endless else 1.0))
+
+
+def check_distribution(
+    solved: Solved, cohorts: Sequence[Cohort], leaving: Sequence[Cohort]
+) -> None:
+    """Warn of what spoils the values of a population, of which `leaving` may go beyond a grid."""
+    reach = Reach(solved)
+    with suppress(PyLCMError):
+        for cohort in cohorts if reach.has_minus_infinity else ():
+            reach.choose(_people(cohort))
+        for cohort in leaving:
+            reach.move(reach.choose(_people(cohort)))
+    _warn(reach.messages(N_PERIODS if solved.engine.problem.horizon else 1.0))
+
+
+def warn_of_hopeless_states(site: Site, states: dict[str, np.ndarray], values: np.ndarray) -> None:
+    """Warn if a policy is asked for where no action has a finite value."""
+    if (flagged := values == -np.inf).any():
+        place = describe_place(site.step, site.age, take(states, flagged.argmax()))
+        warn(
+            f"No action is feasible, or all have the value minus infinity, {place}. The policy "
+            f"there is only the first action. {SPREADING}",
+            AccuracyWarning,
+        )
+
+
+def _people(cohort: Cohort) -> People:
+    chooser, (rows, mass) = cohort.chooser, stratified(cohort.mass, 1024, 0)
+    points = points_at(chooser.axes, chooser.site.inputs, chooser.index[rows])
+    return People(chooser.period, chooser.name, points, mass)
+
+
+def _hopeless_subjects(solved: Solved, blocks: Sequence[Block]) -> Iterator[str]:
+    """Yield a message on those with no feasible action, and one on others of no finite value."""
+    problem = solved.engine.problem
+    found: dict[bool, tuple[str, list[np.ndarray], dict[int, None]]] = {}
+    for block in blocks:
+        if not (rows := np.flatnonzero(block.values == -np.inf)).size:
+            continue
+        period = 0 if problem.horizon else block.period
+        step = problem.periods[period][block.name].decide
+        if not step.actions:
+            continue
+        site = Site(solved.engine, step, period, solved.inputs[period][block.name])
+        points = {
+            axis.name: block.points[axis.name][rows].astype(np.int64 if axis.is_discrete else float)
+            for axis in step.observed + step.actions
+        }
+        feasible = is_feasible(site, points, rows.size)
+        for kind in map(bool, np.unique(feasible)):
+            own = np.flatnonzero(feasible == kind)
+            state = {axis.name: points[axis.name][own[0]] for axis in step.observed}
+            example = (
+                f"subject {block.subjects[rows[own[0]]]} {describe_place(step, site.age, state)}"
+            )
+            _, subjects, periods = found.setdefault(kind, (example, [], {}))
+            subjects.append(block.subjects[rows[own]])
+            periods[period] = None
+    for kind, (example, subjects, periods) in sorted(found.items()):
+        count = len(np.unique(np.concatenate(subjects)))
+        ages = show_ages([problem.ages[period] for period in periods])
+        fault, advice = (
+            ("have the value minus infinity for every feasible action", SPREADING)
+            if kind
+            else (
+                "have no feasible action",
+                "Extend the grid of the action, or relax a constraint.",
+            )
+        )
+        yield (
+            f"{count:,} of the subjects {fault}{f' at the ages {ages}' * (not problem.horizon)}, "
+            f"for example {example}. They take the first action, which means nothing. {advice}"
+        )
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message, AccuracyWarning)

@@ -1,0 +1,88 @@
+"""Find missing entries of parameters that decide something.
+
+A comparison with NaN is false, so a wage that a Series lacks makes work infeasible and raises
+nothing. Many tables rightly lack entries, such as wages after retirement. So the gaps are filled
+with trial numbers, and an entry counts as read where that changes what is feasible or follows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from lifestage.forward.entries import show_ages
+from lifestage.kernels import Points
+from lifestage.problem import CONTINUATION, Inputs, Step
+from lifestage.results.checks.sampling import grid_sample, is_feasible
+from lifestage.solvers.engine import Engine
+from lifestage.solvers.faults import describe_place, has_nan
+from lifestage.solvers.site import Site, take
+
+_N_POINTS = 2048
+
+
+def missing_entries(engine: Engine, inputs: Inputs) -> Iterator[str]:
+    """Yield a message for each parameter of each regime whose missing entries are read."""
+    gaps: dict[Step, dict[str, str]] = {}
+    found: dict[tuple[str, str], dict[Any, str]] = {}
+    for period, active in enumerate(engine.problem.periods):
+        for name, phases in active.items():
+            for step in dict.fromkeys([phases.solve, phases.decide, phases.move]):
+                site = Site(engine, step, period, inputs[period][name])
+                if step not in gaps:
+                    gaps[step] = _parameters_with_gaps(site)
+                for symbol, title in gaps[step].items():
+                    if (point := _first_read(site, symbol)) is not None:
+                        place = describe_place(step, site.age, point)
+                        found.setdefault((name, title), {}).setdefault(site.age, place)
+    for (_, title), places in found.items():
+        ages = "" if None in places else f" at the ages {show_ages(list(places))}"
+        yield (
+            f"The parameter {title} has missing entries (NaN) that are read{ages}, for example "
+            f"{next(iter(places.values()))}. A comparison with NaN is false, so choices there "
+            "count as infeasible or take the other branch. Fill in the entries, or rule those "
+            "choices out with a constraint that does not read them."
+        )
+
+
+def _parameters_with_gaps(site: Site) -> dict[str, str]:
+    return {
+        symbol: f"{keyword!r} of {function.label!r}"
+        for function in site.step.functions.values()
+        for keyword, symbol in function.args.items()
+        if symbol in site.inputs and has_nan(site.inputs[symbol])
+    }
+
+
+def _first_read(site: Site, symbol: str) -> Points | None:
+    """Return a grid point at which filling the gaps of an input changes something, if any."""
+    step = site.step
+    points, count = grid_sample(step, site.inputs, _N_POINTS)
+    given = {**points, CONTINUATION: np.ones(count)}
+    for shock in (shock for target in step.targets for shock in target.shocks):
+        draws = np.random.default_rng(1).integers(shock.axis.size, size=count)
+        given[shock.draw] = shock.axis.nodes(site.inputs)[draws]
+    results = [x for x in [step.objective, *step.motion] if symbol in step.upstream([x])]
+    feasible, before = is_feasible(site, given, count), site.evaluate(results, given, count)
+    for pick in (np.min, np.max):
+        filled = jax.tree.map(partial(_filled, pick), site.inputs[symbol])
+        other = replace(site, inputs={**site.inputs, symbol: filled})
+        differs = is_feasible(other, given, count) != feasible
+        for name, after in other.evaluate(results, given, count).items():
+            # A NaN that comes through is reported as such, where it matters.
+            changed = (after != before[name]) & (before[name] == before[name])
+            differs |= feasible & changed.reshape(count, -1).any(axis=1)
+        if differs.any():
+            return take(points, differs.argmax())
+    return None
+
+
+def _filled(pick: Any, array: Any) -> Any:
+    """Return the array with its least or greatest entry in place of NaN."""
+    if not (is_missing := np.isnan(array)).any():
+        return array
+    known = np.asarray(array)[~is_missing]
+    return np.where(is_missing, pick(known if known.size else [0.0, 1.0]), array)[()]

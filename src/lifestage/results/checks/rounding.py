@@ -1,0 +1,110 @@
+"""Find where rounding hides the differences between choices.
+
+With consumption in dollars, (c^-4 - 1) / -4 is 0.25 to the last digit. All choices then tie, and
+the first one wins.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lifestage.forward.choosers import Solved
+from lifestage.problem import CONTINUATION, Axis, Step
+from lifestage.results.checks.sampling import distinct_steps, is_feasible, site_of
+from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.derived import extended, slope_of
+from lifestage.solvers.faults import describe_place
+from lifestage.solvers.site import Site, points_at, take
+
+# Q is flat at its maximum, so two choices differ by far less than two states do. Neighbouring
+# states must therefore be this many roundings apart.
+_ROUNDINGS = 256
+_N_POINTS, _SHARE = 256, 0.25
+_SLOPE = "<slope of the reward>"
+
+
+def lost_differences(solved: Solved) -> Iterator[str]:
+    """Yield a message for each regime in which rounding decides many choices."""
+    warned, steps = set(), dict(distinct_steps(solved))
+    # V may well be flat in a shock, which then need not be looked into.
+    shocks = {x.axis.name for step in steps for target in step.targets for x in target.shocks}
+    for step, periods in steps.items():
+        if step.actions and step.name not in warned:
+            values = solved.values[periods[0]][step.name]
+            if (place := _flat_place(solved, step, periods[0], values, shocks)) is not None:
+                warned.add(step.name)
+                narrow = " Leave dtype='float32' out." * (values.dtype != np.float64)
+                yield (
+                    f"{values.dtype} cannot tell the choices apart {place}: the differences "
+                    "between values are below its precision, so rounding decides the policy. Drop "
+                    "any constant from utility, such as the -1 of (c**(1 - crra) - 1) / "
+                    f"(1 - crra), or count money in a unit that makes consumption about 1.{narrow}"
+                )
+
+
+def _flat_place(
+    solved: Solved, step: Step, period: int, values: np.ndarray, shocks: set[str]
+) -> str | None:
+    """Return words for a state at which choices are lost in rounding, if they are at many."""
+    index = np.arange(min(values.size, _N_POINTS)) * 7919 % values.size  # A prime scatters them.
+    flat, inputs = values.reshape(-1), solved.inputs[period][step.name]
+    here = flat[index].astype(float)
+    noise = _ROUNDINGS * np.finfo(values.dtype).eps * np.abs(here)
+    is_finite = np.isfinite(here)
+    enough = max(1, _SHARE * is_finite.sum())
+    lost = is_finite & (inputs[step.taste_scale] < noise if step.taste_scale else False)
+    if lost.sum() < enough:
+        suspect, stride = np.zeros(len(index), bool), values.size
+        for axis in step.states:
+            stride //= axis.size
+            if not axis.is_discrete and axis.size > 1 and axis.name not in shocks:
+                beside = index + np.where(index // stride % axis.size, -stride, stride)
+                with np.errstate(invalid="ignore"):
+                    suspect |= is_finite & (np.abs(flat[beside] - here) < noise)
+        if suspect.sum() < enough and step.states:
+            return None
+        states = points_at(step.states, inputs, index)
+        lost = is_finite & _is_lost(site_of(solved, period, step.name), states, noise)
+    if lost.sum() < enough:
+        return None
+    age = None if solved.engine.problem.horizon else solved.engine.problem.ages[period]
+    state = take(points_at(step.states, inputs, index), lost.argmax())
+    share = lost.sum() / is_finite.sum()
+    return f"at {share:.0%} of the grid states, for example {describe_place(step, age, state)}"
+
+
+def _is_lost(site: Site, states: dict[str, np.ndarray], noise: np.ndarray) -> np.ndarray:
+    """Return where a continuous variable has a slope, but moves Q by less than `noise` per node.
+
+    Values are also flat along a state that does not matter, and then there is no slope.
+    """
+    step, count = site.step, len(noise)
+    middle = {a.name: np.full(count, a.nodes(site.inputs)[a.size // 2]) for a in step.integrated}
+    best = best_option(site.choose(states | middle, count))
+    actions = actions_of(step.actions, site.inputs, best)
+    points = {**states, **middle, **actions, CONTINUATION: best.values}
+    read = step.variables_read(step.objective)
+    axes = [axis for axis in read if not axis.is_discrete and axis.size > 1 and not axis.joint]
+    lost = np.zeros(count, bool)
+    for axis in [axis for axis in axes if axis in step.actions] or axes:
+        sloped = Site(
+            site.engine, site.engine.derived(step, _with_slope, axis), site.period, site.inputs
+        )
+        try:
+            slope = np.abs(sloped.evaluate([_SLOPE], points, count)[_SLOPE])
+        except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate it.
+            continue
+        nodes = axis.nodes(site.inputs)
+        gap = (nodes[-1] - nodes[0]) / (axis.size - 1)
+        is_flat = (slope > 0) & (slope * gap < noise)
+        if axis in step.actions and is_flat.any():  # The future may still set them apart.
+            beside = points[axis.name] + np.where(points[axis.name] > nodes[0], -gap, gap)
+            moved = {**states, **middle, **actions, axis.name: beside.clip(min=nodes[0])}
+            other = site.evaluate([step.objective], moved, count)[step.objective]
+            is_flat &= ~(np.abs(other - best.values) > noise)
+        lost |= is_flat
+    return lost & is_feasible(site, points, count)
+
+
+def _with_slope(step: Step, axis: Axis) -> Step:
+    return extended(step, {_SLOPE: slope_of(step, step.objective, axis.name)})

@@ -1,0 +1,51 @@
+"""Small, repeatable samples of states, on which the checks run."""
+
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+
+from lifestage.forward.choosers import Solved
+from lifestage.kernels import Points
+from lifestage.problem import Step, StepInputs, grid_positions, grid_shape
+from lifestage.solvers.site import Site
+
+
+def site_of(solved: Solved, period: int, name: str) -> Site:
+    """Return the `solve` phase of a Step, with the values of its targets."""
+    step = solved.engine.problem.periods[period][name].solve
+    return Site(solved.engine, step, period, solved.engine.given(step, period, *solved[1:]))
+
+
+def distinct_steps(solved: Solved) -> Iterator[tuple[Step, list[int]]]:
+    """Yield each Step that gives values, with the periods in which it does."""
+    periods: dict[Step, list[int]] = {}
+    for period, active in enumerate(solved.engine.problem.periods):
+        for phases in active.values():
+            periods.setdefault(phases.solve, []).append(period)
+    return iter(periods.items())
+
+
+def grid_sample(step: Step, inputs: StepInputs, most: int) -> tuple[Points, int]:
+    """Return the grid of states, shocks and actions, or `most` of its points, and their number."""
+    axes = step.observed + step.actions
+    size = prod(grid_shape(axes))
+    index = np.arange(size) if size <= most else np.random.default_rng(0).integers(size, size=most)
+    positions = grid_positions(axes, index)
+    return {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}, len(index)
+
+
+def is_feasible(site: Site, points: Points, count: int) -> np.ndarray:
+    """Return where all constraints hold."""
+    holds = site.evaluate(site.step.constraints, points, count).values()
+    return np.all([np.ones(count, bool), *holds], axis=0)
+
+
+def stratified(mass: np.ndarray, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most `most` rows, drawn in proportion to `mass`, and the mass of each."""
+    if len(rows := np.flatnonzero(mass > 0)) <= most:
+        return rows, mass[rows]
+    below = np.cumsum(mass[rows])
+    marks = (np.arange(most) + np.random.default_rng(seed).random(most)) * (below[-1] / most)
+    drawn, counts = np.unique(np.searchsorted(below[:-1], marks), return_counts=True)
+    return rows[drawn], counts * (below[-1] / most)
