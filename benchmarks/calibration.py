@@ -23,7 +23,7 @@ INTERVAL, ANSWER = (0.98 / 1.01, 0.999 / 1.01), 0.981952788
 
 def ours():
     return ls.equilibrium(
-        households.model,
+        households.build(n_skills=7),
         params={"interest_rate": RATE, "wage": WAGE},
         unknowns={"discount_factor": INTERVAL},
         conditions=lambda distribution: distribution.mean("assets") - CAPITAL,

@@ -81,12 +81,14 @@ if TYPE_CHECKING:
     from lifestage.estimation.estimation import estimate
     from lifestage.estimation.likelihood import log_likelihood
     from lifestage.forward.tables import read_data
+    from lifestage.runs.accuracy import accuracy
     from lifestage.stages.model import load
 
 __version__ = "0.1.0"
 
 # What a first solve does not need is imported from these modules when it is first used.
 _LAZY = {
+    "accuracy": "runs.accuracy",
     "equilibrium": "estimation.equilibrium",
     "estimate": "estimation.estimation",
     "load": "stages.model",
@@ -150,6 +152,7 @@ __all__ = [
     "UniformContinuousGrid",
     "UniformIIDProcess",
     "__version__",
+    "accuracy",
     "categorical",
     "compare",
     "equilibrium",

@@ -133,9 +133,9 @@ def test_bus_engines_take_few_newton_steps():
 
 
 def test_households_at_the_borrowing_limit():
-    solution = households.model.solve(params=households.params)
+    solution = households.build(n_skills=7).solve(params=households.params)
     savings = solution.policy(assets=0.0, skill=0.0)["savings"]
-    assert 0.89 / households.MEAN - savings == pytest.approx(0.776024, abs=1e-6)
+    assert 0.89 / households.mean_skill(7) - savings == pytest.approx(0.776024, abs=1e-6)
 
 
 @pytest.mark.parametrize(

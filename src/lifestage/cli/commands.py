@@ -55,6 +55,9 @@ _Set = Annotated[
 _Overlay = Annotated[
     list[Path] | None, typer.Option(metavar="FILE", help="An overlay for a YAML model. Repeatable.")
 ]
+_Initial = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Initial conditions, a row per subject.")
+]
 _Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 _Dtype = Annotated[
     str | None, typer.Option(metavar="TYPE", help="float32 keeps values in half the memory.")
@@ -136,15 +139,30 @@ def demo(
         write_files(out.absolute(), {"report.html": partial(result.report, title=title)})
 
 
-@app.command(epilog=_examples("check model.yml", "check model.py:model --params params.toml"))
+@app.command(
+    epilog=_examples(
+        "check model.yml", "check model.py:model --params params.toml", "check model.yml --accuracy"
+    )
+)
 def check(
-    model: _Model, params: _Params = None, settings: _Set = None, overlay: _Overlay = None
+    model: _Model,
+    params: _Params = None,
+    settings: _Set = None,
+    overlay: _Overlay = None,
+    accuracy: Annotated[
+        bool, typer.Option("--accuracy", help="Also solve on finer and wider grids, and compare.")
+    ] = False,
+    initial: _Initial = None,
 ) -> None:
     """Validate a model, and print its description, its plan, and estimated time and memory."""
     from lifestage.cli.inputs import read_job
+    from lifestage.cli.subjects import starts
     from lifestage.planner.explain import describe_bytes
+    from lifestage.runs.accuracy import accuracy as measure_accuracy
 
     with _reporting():
+        if initial is not None and not accuracy:
+            _refuse("--initial says where people start for --accuracy. Add that, or drop it.")
         job = read_job(model, params, settings or (), overlay or ())
         plan = job.model.explain(params=job.params or None)
         typer.echo(f"{job.model._description_at(job.params)}\n\nPlan\n{plan}\n")
@@ -153,6 +171,12 @@ def check(
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
         own, base = describe_bytes(plan._bytes), describe_bytes(_BASE_BYTES)
         typer.echo(f"Estimated memory: about {own}, besides {base} for Python and JAX")
+        if accuracy:
+            has_start = initial is not None or job.initial_conditions is not None
+            people = starts(job, None, initial, seed=0, dtype=None) if has_start or not each else {}
+            given = people.get("initial_conditions")
+            found = measure_accuracy(job.model, params=job.params, initial_conditions=given)
+            typer.echo(f"\nAccuracy\n{found}")
 
 
 @app.command(
@@ -195,9 +219,7 @@ def simulate(
     subjects: Annotated[
         int | None, typer.Option(min=1, help="How many lives to simulate; 1,000 by default.")
     ] = None,
-    initial: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Initial conditions, a row per subject.")
-    ] = None,
+    initial: _Initial = None,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the random draws.")] = 0,
     draws: Annotated[
         _Draws, typer.Option(help="Draw shocks from their own distributions, or on their nodes.")

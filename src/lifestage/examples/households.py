@@ -1,10 +1,11 @@
 """The households of an Aiyagari economy, at the steady state of Krusell and Smith's.
 
-They face persistent income risk and cannot borrow. The calibration and the grids are those of
-the `krusell_smith` notebook of sequence-jacobian.
+They face persistent income risk and cannot borrow. `build(n_skills=7)` has the calibration and the
+grids of the `krusell_smith` notebook of sequence-jacobian. `model` has more nodes of skill, since
+seven leave mean assets 2% from their limit.
 """
 
-from math import comb
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,18 +22,26 @@ class Status:
 
 
 PERSISTENCE, SPREAD = 0.966, 0.5
-# The mean of exp(skill), by which income is divided.
-MEAN = np.exp(SPREAD * 6**0.5 * np.linspace(-1, 1, 7)) @ [comb(6, k) / 64 for k in range(7)]
+N_SKILLS = 15
 
 
-def consumption(assets, skill, savings, interest_rate, wage):
+def mean_skill(n_skills):
+    """Return the mean of exp(skill) on so many nodes, by which income is divided."""
+    steps = n_skills - 1
+    return np.cosh(SPREAD / steps**0.5) ** steps
+
+
+MEAN = mean_skill(N_SKILLS)
+
+
+def consumption(assets, skill, savings, interest_rate, wage, mean=MEAN):
     """Return what is not saved."""
-    return (1 + interest_rate) * assets + wage * jnp.exp(skill) / MEAN - savings
+    return (1 + interest_rate) * assets + wage * jnp.exp(skill) / mean - savings
 
 
 assets = ls.IrregSpacedGrid(points=0.25 * (801 ** np.linspace(0, 1, 500) - 1))
 skill = ls.RouwenhorstAR1Process(
-    n_points=7, rho=PERSISTENCE, sigma=SPREAD * (1 - PERSISTENCE**2) ** 0.5, mu=0.0
+    n_points=N_SKILLS, rho=PERSISTENCE, sigma=SPREAD * (1 - PERSISTENCE**2) ** 0.5, mu=0.0
 )
 
 alive = ls.Regime(
@@ -45,9 +54,20 @@ alive = ls.Regime(
     solver=ls.EGM(),
 )
 
-model = ls.Model(
-    regimes={"alive": alive}, ages=ls.InfiniteHorizon(), regime_id_class=Status, description=__doc__
-)
+
+def build(n_skills=N_SKILLS):
+    """Return the model with so many nodes of skill."""
+    states = {"assets": assets, "skill": replace(skill, n_points=n_skills)}
+    return ls.Model(
+        regimes={"alive": alive.replace(states=states)},
+        ages=ls.InfiniteHorizon(),
+        regime_id_class=Status,
+        fixed_params={"mean": mean_skill(n_skills)},
+        description=__doc__,
+    )
+
+
+model = build()
 
 params = {"discount_factor": 0.981952788, "interest_rate": 0.01, "wage": 0.89}
 

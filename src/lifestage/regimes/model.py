@@ -1,6 +1,7 @@
 """A model: regimes over ages, checked and translated once, then solved for any parameters."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from types import MappingProxyType
 from typing import Any, ClassVar
 
@@ -14,11 +15,13 @@ from lifestage.regimes.description import describe
 from lifestage.regimes.forms import SLOTS, malformed
 from lifestage.regimes.merging import merged_regime, outline_regimes
 from lifestage.regimes.mistakes import Fault, Mistakes, listed, shown
+from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters
 from lifestage.regimes.preferences import CertaintyEquivalent
 from lifestage.regimes.probabilities import no_next_period_error
 from lifestage.regimes.reachability import PhaseReachability, Reachability
 from lifestage.regimes.regime import Regime, Respellable, copy_levels
+from lifestage.regimes.regridding import regridded
 from lifestage.regimes.stationary import TWO_PERIODS, age_faults, ever_active
 from lifestage.regimes.translation import Translation
 from lifestage.regimes.validation import regime_faults
@@ -27,6 +30,7 @@ from lifestage.runs.solvable import Solvable, is_integer
 from lifestage.solvers.faults import describe_place
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.categories import DiscreteGrid
+from lifestage.spaces.regridding import GridChange
 from lifestage.spaces.spelling import did_you_mean
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
@@ -116,9 +120,7 @@ class Model(Solvable, Respellable):
         self._distributed = tuple({name: None for name, grid in grids if grid.distributed})
         self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
         self._parameters = Parameters(outlines, names, grid, fixed_params)
-        self._translation = Translation(
-            outlines, names, grid, self._parameters.fixed, stops_at_last_age=older, horizon=horizon
-        )
+        self._translation = self._translated(outlines, names)
         self._engines = {}
 
     def __repr__(self) -> str:
@@ -214,6 +216,19 @@ class Model(Solvable, Respellable):
 
     def _description_at(self, params: Any) -> str:
         return self.describe()
+
+    def _regridded(self, change: GridChange, params: Any) -> "Model":
+        values, new = self._parameters.bind(params), copy(self)
+        outlines = {name: regridded(own, change, values) for name, own in self._outlines.items()}
+        new._translation = new._translated(outlines, self._problem.names)
+        return new
+
+    def _translated(self, outlines: Mapping[str, Outline], names: tuple[str, ...]) -> Translation:
+        ages, fixed = self._ages, self._parameters.fixed
+        horizon, grid = (None, ages) if isinstance(ages, AgeGrid) else (ages, TWO_PERIODS)
+        return Translation(
+            outlines, names, grid, fixed, stops_at_last_age=self._is_older, horizon=horizon
+        )
 
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         translation, problem = self._translation, self._translation.problem

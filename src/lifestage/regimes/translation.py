@@ -116,7 +116,7 @@ class Translation:
         for integral in self._axes.integrals(outline):
             first = integral.axes[0]
             sampler = self._axes.sampler(outline, first.name)
-            self._reads[outline.name].update(sampler.args.values())
+            self._reads[outline.name].update(sampler.args.values(), [integral.weights])
             names = drawn_with(first.name, outline.states[first.name]) if first.joint else ()
             own = {name: name for name in names}
             yield Shock(first.name, first, integral.weights, sampler=sampler, components=own)

@@ -18,6 +18,7 @@ from lifestage.runs.distributing import run_distribution
 from lifestage.runs.running import run_simulate, run_solve
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.grid_search import GridSearch
+from lifestage.spaces.regridding import GridChange
 from lifestage.spaces.spelling import did_you_mean
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
@@ -233,6 +234,10 @@ class Solvable:
 
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         """Check the parameters, and return the inputs that they give."""
+        raise NotImplementedError
+
+    def _regridded(self, change: GridChange, params: Any) -> "Solvable":
+        """Return a copy with changed grids, which takes the same parameters."""
         raise NotImplementedError
 
     def _description_at(self, params: Any) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
 from lifestage.solvers.memory import check_panel
+from lifestage.spaces.regridding import GridChange
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.representation import compile_num
 from lifestage.stages.scope import Scope
@@ -162,6 +164,12 @@ class StageModel(Solvable):
 
     def _description_at(self, params: Any) -> str:
         return self.describe(params=params)
+
+    def _regridded(self, change: GridChange, params: Any) -> "StageModel":
+        assembly = deepcopy(self._assembly)
+        for model in assembly.models.values():
+            model.grid_change = change
+        return StageModel(assembly)
 
     def _own_value(self, name: str, params: Any) -> Any:
         overrides = overrides_of(params, self._models)[0]

@@ -47,7 +47,7 @@ def make_space(stage: "Scope", perch: str) -> Space:
     axes = {}
     for name in dimensions:
         if axis := _axis(stage, name, recipes.get(name), lone, default, names):
-            axes[name] = axis
+            axes[name] = axis.changed(stage.model.grid_change)
         else:
             note(place_of(spec, "dimensions"), f"The dimension `{name}` has no grid.")
     readers = [mover.methods[0] for mover in stage.movers(_READERS.get(perch[:4], ""))]

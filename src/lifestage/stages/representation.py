@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from lifestage.spaces.regridding import GridChange
 from lifestage.stages.compilations import DeadFunction, ModelFunction
 from lifestage.stages.methods import BUILT_IN_WORDS, OPTIMIZATION, note_old_spellings
 from lifestage.stages.notes import gathering
@@ -67,7 +68,10 @@ class FunctionalProblem:
         listed: The functions that the file gives a mover.
         imposes: Whether the stage's `optimization` came from an overlay or from `compile_num`,
             and so ranks above a mover's.
+        grid_change: Makes some grids or shocks finer or wider, in a check of accuracy.
     """
+
+    grid_change: GridChange | None = None
 
     math, num = _Block("math"), _Block("num")
     parameters = params = param = parameters_dict = _Block("parameters")

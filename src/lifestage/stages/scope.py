@@ -147,7 +147,10 @@ class Scope:
                 "dcsn_to_arvl", "arvl_to_dcsn", "cntn_to_dcsn", "dcsn_to_cntn"
             )
             shared = [s for mover in movers for s in mover._integration_choices()]
-            scope._shocks[name] = make_shock(name, spec, scope.names, [*shared, *scope.methods])
+            change = self.stage.model.grid_change
+            scope._shocks[name] = make_shock(
+                name, spec, scope.names, [*shared, *scope.methods], change
+            )
         return scope._shocks[name]
 
     def optimisation(self) -> Method | None:

@@ -19,6 +19,7 @@ from lifestage.spaces.processes import (
     UniformIIDProcess,
     discretise,
 )
+from lifestage.spaces.regridding import GridChange
 from lifestage.stages.computed import ComputingNames
 from lifestage.stages.methods import (
     INTEGRATION,
@@ -33,7 +34,7 @@ from lifestage.stages.methods import (
 from lifestage.stages.notes import note
 from lifestage.stages.references import SCOPES, Names
 from lifestage.stages.state_space import MAX_POINTS, listed_values
-from lifestage.stages.tree import Section, names_at, place_of, section_at, subset, transfer
+from lifestage.stages.tree import Section, names_at, place_of, put, section_at, subset, transfer
 
 # Gauss-Hermite weights underflow soon after the first, and a chain's matrix is square.
 MAX_ORDER = 300
@@ -96,7 +97,9 @@ def bound_names(name: str, spec: Section) -> list[str]:
     return names_at(spec, "dimensions") or names_at(spec, "dimension") or [name]
 
 
-def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) -> Shock:
+def make_shock(
+    name: str, spec: Section, names: Names, shared: list[Section], change: GridChange | None
+) -> Shock:
     """Discretise a shock. `shared` holds the `methods` around it, nearest first."""
     names = ComputingNames(names.within(spec).levels, names.nested)
     own = [spec, *(section_at(spec, key) for key in ("methods", "settings", "parameters"))]
@@ -116,6 +119,8 @@ def make_shock(name: str, spec: Section, names: Names, shared: list[Section]) ->
     rule = rule._replace(options=options_of(INTEGRATION, rule, own, names, [size]))
     if "n_points" in rule.options:
         transfer(rule.options, "n_points", options)
+    if change and {name, *bound_names(name, spec)} & set(change.names):
+        options, rule = _changed(kind, options, rule, names, change)
     what = f"The {kind} shock `{name}`"
     result = Shock({"dimensions": bound_names(name, spec), "labels": None}, place_of(spec))
     if kind in ("normal", "lognormal", "uniform"):
@@ -195,6 +200,27 @@ def _one_name(options: Section, key: str, other: str, names: Names) -> None:
         names.array(options, key), names.array(options, other)
     ):
         note(place_of(options, other), f"`{other}` is ignored, since `{key}` is given too.")
+
+
+def _changed(
+    kind: str, options: Section, rule: Method, names: Names, change: GridChange
+) -> tuple[Section, Method]:
+    """Return the options of a shock and its rule with more or wider nodes, if it has a choice."""
+    is_chain = kind in ("tauchen", "rouwenhorst")
+    if not is_chain and kind not in ("normal", "lognormal", "uniform"):
+        return options, rule
+    key = "n_samples" if rule.name == "montecarlo" and not is_chain else "n_points"
+    size = _size(
+        options, rule._replace(name="", options=Section()) if is_chain else rule, names, MAX_NODES
+    )
+    has_width = kind == "tauchen" or (kind.endswith("normal") and rule.name == "discretize")
+    width = _width(options, names, 3.0 if is_chain else None) if has_width else None
+    size, wider = change.shock(size, width)
+    changed, sizes = subset(options, options), subset(rule.options, rule.options.keys() - {"order"})
+    put(sizes if key == "n_samples" else changed, key, size, place_of(options))
+    if wider != width:
+        put(changed, "width", wider, place_of(options))
+    return changed, rule._replace(options=sizes)
 
 
 def _size(options: Section, rule: Method, names: Names, most: int) -> int:

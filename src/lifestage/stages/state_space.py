@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -13,6 +13,7 @@ from lifestage.exceptions import GridInitializationError, ModelFileError
 from lifestage.spaces.grids import ChebyshevGrid, LinSpacedGrid, LogSpacedGrid
 from lifestage.spaces.interpolation import Spacing
 from lifestage.spaces.interpolators import interpolator
+from lifestage.spaces.regridding import GridChange, is_even
 from lifestage.stages.methods import GRIDS, Method, Slot, check_options, choose, options_of, require
 from lifestage.stages.notes import note
 from lifestage.stages.references import Names, reference_in
@@ -74,6 +75,14 @@ class Dimension:
     discrete: bool = False
     labels: tuple[str, ...] | None = None
     shock: str | None = None
+
+    def changed(self, change: GridChange | None) -> "Dimension":
+        """Return the axis with a change of its grid, if it is continuous and is named."""
+        if change is None or self.name not in change.names or self.discrete:
+            return self
+        nodes = change.nodes(np.sort(self.nodes).astype(float), "irregular")
+        is_linear = self.spacing.kind == "linear" and is_even(nodes)
+        return replace(self, nodes=nodes, spacing=Spacing("linear" if is_linear else "irregular"))
 
     def labelled(self) -> dict[str, float]:
         """Return the value of each label."""

@@ -7,7 +7,7 @@ stage:
       working: "m = R*a + wage"
       resting: "m = R*a + benefit"
     shocks:
-      wage: {shock_method: lognormal, mean: 0, std: wage_risk, n_points: 5}
+      wage: {shock_method: lognormal, mean: 0, std: wage_risk, n_points: 41, width: 4}
     state_space:
       arvl:
         dimensions: [a]
