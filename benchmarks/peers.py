@@ -171,12 +171,13 @@ def sequence_jacobian():
     from sequence_jacobian.hetblocks.hh_sim import hh
 
     skills, _, chain = markov_rouwenhorst(0.966, 0.5, 7)
+    model = households.build(n_skills=7)
     calibration = {"a_grid": np.asarray(households.assets.to_jax()).copy(), "Pi": chain}
     calibration |= {"y": 0.89 * skills, "r": 0.01, "beta": 0.981952788, "eis": 1}
     exact = 3.142857143  # The mean assets for which that discount factor was found.
 
     def solve():
-        return households.model.distribution(params=households.params).mean("assets")
+        return model.distribution(params=households.params).mean("assets")
 
     return (
         measured(lambda: hh.steady_state(calibration)["A"], lambda x: abs(x - exact)),

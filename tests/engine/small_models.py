@@ -2,6 +2,8 @@
 
 from dataclasses import make_dataclass
 
+import numpy as np
+
 import lifestage as ls
 from lifestage.typing import ScalarInt
 
@@ -13,6 +15,27 @@ def labelled(labels):
 
 def categories(name, size):
     return labelled(f"{name}_{k}" for k in range(size))
+
+
+def even(start, stop, n_points):
+    return ls.LinSpacedGrid(start=start, stop=stop, n_points=n_points)
+
+
+def dense_below(start, stop, n_points, power=2):
+    return ls.IrregSpacedGrid(points=start + (stop - start) * np.linspace(0, 1, n_points) ** power)
+
+
+def life(n_periods, *, dead=None, **alive):
+    """Return a model of the regimes "alive" and "dead". With None, the horizon is infinite."""
+    ends = (lambda age: (age >= n_periods - 1) * 1) if n_periods else lambda: 0
+    return ls.Model(
+        regimes={
+            "alive": ls.Regime(**{"transition": ends, **alive}),
+            "dead": dead or ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
+        },
+        ages=ls.AgeGrid(start=0, stop=n_periods, step="Y") if n_periods else ls.InfiniteHorizon(),
+        regime_id_class=labelled(["alive", "dead"]),
+    )
 
 
 def two_periods(*, states, laws, later, actions=None, utility=lambda x: 0.0 * x, constraints=None):

@@ -9,6 +9,8 @@ import lifestage as ls
 from lifestage.examples import generations, households
 from lifestage.exceptions import ConvergenceError, InvalidParamsError
 
+KRUSELL_SMITH = households.build(n_skills=7)
+
 CAPITAL, PRODUCTIVITY = 0.11 / 0.035, (0.11 / 0.035) ** -0.11
 
 
@@ -16,7 +18,7 @@ CAPITAL, PRODUCTIVITY = 0.11 / 0.035, (0.11 / 0.035) ** -0.11
 @pytest.mark.parametrize("unknown", [(0.98 / 1.01, 0.999 / 1.01), 0.97])
 def test_krusell_smith_calibration(unknown):
     found = ls.equilibrium(
-        households.model,
+        KRUSELL_SMITH,
         params={"interest_rate": 0.01, "wage": 0.89},
         unknowns={"discount_factor": unknown},
         conditions=lambda distribution: distribution.mean("assets") - CAPITAL,
@@ -24,7 +26,7 @@ def test_krusell_smith_calibration(unknown):
     assert found.converged
     assert found.params["discount_factor"] == pytest.approx(0.981952788, abs=1e-8)
     assert found.distribution.mean("consumption") == pytest.approx(0.921429, abs=1e-6)
-    assert found.solution.n_iterations < households.model.solve(params=found.params).n_iterations
+    assert found.solution.n_iterations < KRUSELL_SMITH.solve(params=found.params).n_iterations
 
 
 def test_krusell_smith_market_clears_at_one_percent():
@@ -34,7 +36,7 @@ def test_krusell_smith_market_clears_at_one_percent():
         return {"discount_factor": 0.981952788, "interest_rate": rate, "wage": 0.89 * output}
 
     found = ls.equilibrium(
-        households.model,
+        KRUSELL_SMITH,
         params=prices,
         unknowns={"capital": (2.8, 5)},
         conditions={"assets": lambda dist, capital: dist.mean("assets") - capital},

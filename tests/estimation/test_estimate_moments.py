@@ -11,6 +11,8 @@ import lifestage as ls
 from lifestage.examples import crra, households
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 
+KRUSELL_SMITH = households.build(n_skills=7)
+
 # A coin shows heads with the chance `p`, at each of two later ages.
 COINS = ls.Model(
     regimes={
@@ -239,7 +241,7 @@ def test_a_continuous_solver_gets_differences_and_exact_standard_errors(monkeypa
 @pytest.mark.filterwarnings("error")
 def test_a_calibration_without_bounds_keeps_the_discount_factor_below_one():
     found = ls.estimate(
-        households.model,
+        KRUSELL_SMITH,
         params=households.params,
         free={"discount_factor": 0.97, "wage": 1.0},
         moments={"assets": 0.11 / 0.035, "consumption": 0.89 + 0.01 * 0.11 / 0.035},

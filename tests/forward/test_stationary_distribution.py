@@ -17,6 +17,8 @@ from lifestage.results.run import Run
 from lifestage.runs.distributing import run_distribution
 from lifestage.solvers.engine import Engine
 
+KRUSELL_SMITH = households.build(n_skills=7)
+
 PARAMS = {"discount_factor": 0.9}
 
 
@@ -60,7 +62,7 @@ def test_closed_classes_keep_the_mass_that_they_absorb():
 @pytest.mark.parametrize("most_entries", [2**19, 0])
 def test_krusell_smith_households(most_entries, monkeypatch):
     monkeypatch.setattr(stationary, "_MOST_ENTRIES", most_entries)
-    found = households.model.distribution(params=households.params)
+    found = KRUSELL_SMITH.distribution(params=households.params)
     mass = found.to_xarray()
     assert found.mean("assets") == pytest.approx(3.142857143, abs=1e-6)
     assert found.mean("savings") == pytest.approx(found.mean("assets"), abs=1e-10)
@@ -134,7 +136,7 @@ def test_each_step_of_a_period_holds_all_the_mass():
 
 def test_patient_households_pile_up_at_the_top_with_a_warning():
     with pytest.warns(UserWarning, match="top edge of the grid of 'assets'"):
-        households.model.distribution(params={**households.params, "discount_factor": 0.9905})
+        KRUSELL_SMITH.distribution(params={**households.params, "discount_factor": 0.9905})
 
 
 def test_a_wrong_code_is_an_error_only_if_it_is_reached():

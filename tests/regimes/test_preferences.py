@@ -103,7 +103,24 @@ def test_a_power_mean_at_zero_and_minus_infinity(gamma):
     assert mean((0.0, 4.0, 4.0), (0.5, 0.5)) == pytest.approx(2.25 if gamma < 1 else 0.0)
 
 
-@pytest.mark.parametrize("values", [(-1.0, 4.0, 9.0), (1e-9, 1.0, 1.0), (1e9, 1e9, 1e9)])
+@pytest.mark.parametrize("unit", [1e-9, 1e5, 1e9])
+def test_a_power_mean_does_not_depend_on_the_unit(unit):
+    model = gamble(
+        np.array([1.0, 2.0, 3.0]) * unit, utility=0.0, certainty_equivalent=ls.PowerMean()
+    )
+    right = unit * (0.25 + 0.25 * 2.0**-59 + 0.5 * 3.0**-59) ** (-1 / 59)
+    assert first_values(model, risk_aversion=60.0) == pytest.approx(right, rel=1e-13)
+    values, params = [unit, 2 * unit, 3 * unit], {"risk_aversion": 60.0}
+    assert ls.PowerMean().aggregate(values, [0.25, 0.25, 0.5], params) == pytest.approx(right)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e5])
+def test_the_ces_aggregator_does_not_depend_on_the_unit(unit):
+    right = unit * (0.25 + 0.75 * 2.0**-99) ** (-1 / 99)
+    assert ls.CESAggregator()(unit, 2 * unit, 0.75, 0.01) == pytest.approx(right, rel=1e-13)
+
+
+@pytest.mark.parametrize("values", [(-1.0, 4.0, 9.0), (1e-30, 1.0, 1e30)])
 def test_a_power_mean_out_of_its_domain_or_range_is_reported(values):
     with pytest.raises(exceptions.InvalidValueFunctionError, match="certainty equivalent"):
         first_values(gamble(values, certainty_equivalent=ls.PowerMean()), risk_aversion=51.0)

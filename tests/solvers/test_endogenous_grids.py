@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from saver_models import labels, line, saver, smooth_model
+from small_models import even, life
 
 import lifestage as ls
 from lifestage import solvers
@@ -298,3 +299,32 @@ def test_euler_errors_need_an_euler_equation():
     solution = saver(ls.GridSearch(), constraints={}, **utility(lambda c: -c)).solve(params=PATIENT)
     with pytest.raises(SolverError, match="no Euler equation in regime 'alive': no constraint"):
         solution.euler_errors()
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda s, a: s >= 0.5 * a,
+        lambda s, a: s >= a - 9.5,
+        lambda s, a, age: s >= jnp.where(age == 2, 0.5 * a, 0.0),
+    ],
+    ids=["a share", "only for the richest", "only at one age"],
+)
+def test_a_borrowing_limit_that_reads_the_assets_is_refused_and_not_recommended(limit):
+    def build(solver):
+        return life(
+            4,
+            states={"a": even(0, 10, 101)},
+            actions={"s": even(0, 10, 101)},
+            state_transitions={"a": lambda s: s},
+            functions={"c": lambda a, s: a + 1 - s, "utility": lambda c: jnp.log(c)},
+            constraints={"eats": lambda c: c > 0, "floor": lambda s: s >= 0, "limit": limit},
+            solver=solver,
+        )
+
+    params = {"discount_factor": 0.9}
+    with pytest.raises(SolverError, match="the borrowing limit depends on 'a'"):
+        build(ls.EGM()).solve(params=params)
+    plan = build(ls.GridSearch()).explain(params=params)
+    assert "EGM does not apply: the borrowing limit depends on 'a'" in plan
+    assert "faster" not in plan
