@@ -56,7 +56,7 @@ def test_the_table_holds_the_changes_that_solving_again_gives():
 
 
 def test_a_benefit_with_an_asset_test_on_a_coarse_grid():
-    found = ls.accuracy(saver(dense_below(0, 60, 40), benefit=0.2, solver=ls.EGM()), params=PATIENT)
+    found = ls.accuracy(saver(dense_below(0, 60, 80), benefit=0.2), params=PATIENT)
     assert found.table.loc[("a, s", "finer"), "a"] > 0.01
     assert "Make the grid of 'a' and 's' finer" in found.advice
 
@@ -148,10 +148,10 @@ def test_the_examples_pass(name):
 
 def test_the_command_line_checks_a_model_file(tmp_path):
     text = (EXAMPLES / "saving.yml").read_text().replace("horizon: 40", "horizon: 6")
-    (tmp_path / "coarse.yml").write_text(text.replace("points: 301", "points: 7"))
+    (tmp_path / "coarse.yml").write_text(text.replace("points: 339", "points: 9"))
     done = CliRunner().invoke(app, ["check", str(tmp_path / "coarse.yml"), "--accuracy"])
     assert done.exit_code == 0, done.output
-    assert "Make the grid of 'a' finer" in done.output
+    assert "Make the grid of 'm' finer" in done.output
     assert "more nodes" in done.output
 
 

@@ -1,5 +1,7 @@
 """Values that extrapolation, minus infinity, gaps or death spoil get a warning, and no others."""
 
+import re
+
 import jax.numpy as jnp
 import models
 import numpy as np
@@ -14,6 +16,10 @@ pytestmark = pytest.mark.filterwarnings("error::lifestage.exceptions.AccuracyWar
 
 PATIENT = {"discount_factor": 0.96}
 YES_OR_NO = ls.DiscreteGrid(labelled(["no", "yes"]))
+
+
+def text_of(heard):
+    return "\n".join(str(warning.message) for warning in heard)
 
 
 def people(count=200, **states):
@@ -87,14 +93,14 @@ def test_extrapolation_that_feeds_on_itself_is_found_by_the_solve():
     shock = ls.NormalIIDProcess(n_points=5, gauss_hermite=True, mu=0.0, sigma=0.157, integrate=True)
     model = life(
         60,
-        states={"m": dense_below(0.3, 100, 60, 3), "r": shock},
-        actions={"s": dense_below(0, 100, 120, 3), "share": even(0, 1, 3)},
+        states={"m": dense_below(0.3, 100, 200, 3), "r": shock},
+        actions={"s": dense_below(0, 100, 400, 3), "share": even(0, 1, 3)},
         state_transitions={"m": lambda s, share, next_r: s * (1.02 + share * (0.04 + next_r)) + 1},
         functions={"utility": lambda m, s: -((m - s) ** -9.0) / 9},
         constraints={"eats": lambda m, s: m > s},
     )
     with pytest.warns(AccuracyWarning, match="Extrapolation spoils.*above 100"):
-        solution = model.solve(params={"discount_factor": 1.4})
+        solution = model.solve(params={"discount_factor": 1.44})
     assert solution[0]["alive"].max() > 0  # No sum of these utilities is positive.
 
 
@@ -127,8 +133,9 @@ def cake(action):
 @pytest.mark.parametrize("action", ["c", "s"])
 @pytest.mark.parametrize("size", [2.0, 6.0], ids=["has reached them", "holds them back"])
 def test_minus_infinity_that_spreads_from_an_empty_cake(size, action, use):
-    with pytest.warns(AccuracyWarning, match="(?i)minus infinity.* at (the )?age.*Start the grid"):
+    with pytest.warns(AccuracyWarning) as heard:
         uses(cake(action), {"discount_factor": 0.9}, a=size)[use]()
+    assert re.search("(?i)minus infinity.* at (the )?age.*Start the grid", text_of(heard))
 
 
 def test_minus_infinity_beyond_a_true_limit_gets_no_warning():
@@ -168,7 +175,7 @@ def test_subjects_who_come_to_have_no_feasible_action():
     message = "3 of the subjects have no feasible action at the ages 1, 2.*subject 0.*m=0.*Extend"
     with pytest.warns(AccuracyWarning) as heard:
         model.simulate(**options)
-    assert pd.Series([str(x.message) for x in heard]).str.contains(message).any()
+    assert re.search(message, text_of(heard))
     model.simulate(**options, log_level="off")
 
 

@@ -75,7 +75,9 @@ def test_random_models_in_other_units_and_with_a_constant(method, n_periods):
         solution = model.solve(params=params)
         states = {"a": unit * np.array([0.0, 0.7, 4.0]), "z": 0.0}
         start = {"a": [unit], "z": [0.0]} if n_periods else None
-        found = model.distribution(params=params, solution=solution, initial_conditions=start)
+        found = model.distribution(
+            params=params, solution=solution, initial_conditions=start, log_level="off"
+        )
         return np.r_[solution.policy(**states)["s"], np.ravel(found.mean("s"))] / unit
 
     rng = np.random.default_rng(METHODS.index(method))

@@ -41,14 +41,16 @@ def read_job(
         raise InvalidParamsError("--overlay is for model files. Use --params or --set.")
     else:
         job = _from_python(Path(script[1]), script[2] or "model")
-    found = laid_over(job.params, {} if params is None else _with_arrays(_read_params(params)))
+    nested = job.model._nested
+    given = {} if params is None else _with_arrays(_read_params(params))
+    found = laid_over(nested(job.params), nested(given))
     for setting in settings:
         name, is_pair, text = setting.partition("=")
         if not (name.strip() and is_pair and text.strip()):
             raise InvalidParamsError(f"--set takes name=value, as in beta=0.96, not {setting!r}.")
         change: dict[str, Any] = {}
         put(change, tuple(name.strip().split(".")), _value(name, text.strip()))
-        found = laid_over(found, _with_arrays(change))
+        found = laid_over(found, nested(_with_arrays(change)))
     return job._replace(params=found)
 
 

@@ -92,7 +92,7 @@ def equilibrium(
     if callable(params):
         free = Free({}, unknowns, bounds, "unknowns")
     else:
-        free = Free(params, unknowns, bounds, "unknowns", own_value(model, params))
+        free = Free(model._nested(params), unknowns, bounds, "unknowns", own_value(model, params))
     is_bounded = np.isfinite([free.lower, free.upper]).any()
     if method is not None and (method not in _METHODS or is_bounded):
         raise InvalidParamsError(

@@ -115,7 +115,7 @@ def estimate(
         "n_bootstrap": n_bootstrap,
         "draws": draws,
     }
-    likelihood = None
+    likelihood, params = None, model._nested(params)
     if moments is not None:
         options = {"transitions": transitions or None, "type_shares": type_shares}
         _refuse({**options, "standard_errors": standard_errors}, "the likelihood, not to `moments`")

@@ -30,6 +30,7 @@ from lifestage.runs.solvable import Solvable, is_integer
 from lifestage.solvers.faults import describe_place
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.categories import DiscreteGrid
+from lifestage.spaces.nested import unflattened
 from lifestage.spaces.regridding import GridChange
 from lifestage.spaces.spelling import did_you_mean
 
@@ -229,6 +230,9 @@ class Model(Solvable, Respellable):
         return Translation(
             outlines, names, grid, fixed, stops_at_last_age=self._is_older, horizon=horizon
         )
+
+    def _nested(self, params: Any) -> Any:
+        return unflattened(params) if isinstance(params, Mapping) else params
 
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
         translation, problem = self._translation, self._translation.problem

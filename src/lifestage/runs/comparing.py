@@ -127,7 +127,7 @@ def _side(side: str, given: Any, model: Any, params: Any) -> tuple[Any, dict[str
         raise InvalidParamsError(
             f"The {side} has no model. Give model=, or a pair (model, params)."
         )
-    return model, laid_over(params or {}, given)
+    return model, laid_over(model._nested(params or {}), model._nested(given))
 
 
 def _variables(result: SimulationResult) -> list[str]:

@@ -240,6 +240,10 @@ class Solvable:
         """Return a copy with changed grids, which takes the same parameters."""
         raise NotImplementedError
 
+    def _nested(self, params: Any) -> Any:
+        """Return `params` with each place under its path of keys, however it was written."""
+        return params
+
     def _description_at(self, params: Any) -> str:
         """Return the text of `describe()`, for these parameters if they bear on it."""
         raise NotImplementedError

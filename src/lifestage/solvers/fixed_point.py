@@ -140,7 +140,7 @@ def solve_stationary(
             before, leaps, newton.recursion = first, 0, None
             progress = _Progress(horizon.tolerance)
             continue
-        if progress.has_exploded:
+        if progress.has_exploded or (progress.is_cycling and sweeper.keeps_marginals):
             break
         if n & (n - 1) == 0 or n < 32:
             on_progress(f"Iteration {n} has a residual of {progress.residual:.2g}")
