@@ -26,6 +26,7 @@ nav:
   - Solve it:
       - solvers.md
       - results.md
+      - accuracy.md
       - fast-models.md
       - big-models.md
       - command-line.md

@@ -1,6 +1,7 @@
 """Values that extrapolation, minus infinity, gaps or death spoil get a warning, and no others."""
 
 import re
+from dataclasses import replace
 
 import jax.numpy as jnp
 import models
@@ -90,17 +91,26 @@ def test_a_grid_that_covers_where_people_go_gets_no_warning(n_periods):
 
 
 def test_extrapolation_that_feeds_on_itself_is_found_by_the_solve():
-    shock = ls.NormalIIDProcess(n_points=5, gauss_hermite=True, mu=0.0, sigma=0.157, integrate=True)
+    """An investor with a risk aversion of 10, in units of permanent income."""
+    normal = ls.NormalIIDProcess(n_points=5, gauss_hermite=True, mu=0.0, sigma=0.1)
     model = life(
         60,
-        states={"m": dense_below(0.3, 100, 200, 3), "r": shock},
-        actions={"s": dense_below(0, 100, 400, 3), "share": even(0, 1, 3)},
-        state_transitions={"m": lambda s, share, next_r: s * (1.02 + share * (0.04 + next_r)) + 1},
-        functions={"utility": lambda m, s: -((m - s) ** -9.0) / 9},
+        states={
+            "m": dense_below(0.3, 100, 80, 3),
+            "r": replace(normal, sigma=0.157, integrate=True),
+            "p": normal,
+        },
+        actions={"s": dense_below(0, 100, 200, 3), "share": even(0, 1, 3)},
+        state_transitions={"m": lambda s, gain, next_p: s * gain * jnp.exp(-next_p) + 1},
+        functions={
+            "gain": lambda share, next_r: 1.02 + share * (0.04 + next_r),
+            "utility": lambda m, s: -((m - s) ** -9.0) / 9,
+            "H": lambda utility, E_next_V, p: jnp.exp(-9 * p) * (utility + 0.96 * E_next_V),
+        },
         constraints={"eats": lambda m, s: m > s},
     )
     with pytest.warns(AccuracyWarning, match="Extrapolation spoils.*above 100"):
-        solution = model.solve(params={"discount_factor": 1.44})
+        solution = model.solve()
     assert solution[0]["alive"].max() > 0  # No sum of these utilities is positive.
 
 

@@ -27,7 +27,7 @@ def regridded(outline: Outline, change: GridChange, values: Mapping[str, Any]) -
 
     def solver(old: Any) -> Any:
         grids = {x: getattr(old, x) for x in SOLVER_GRIDS if getattr(old, x, None) is not None}
-        new = {name: changed(name, grid) for name, grid in grids.items()}
+        new: dict[str, Any] = {name: changed(name, grid) for name, grid in grids.items()}
         if isinstance(old, NEGM):
             return replace(old, inner=solver(old.inner), **new)
         return replace(old, **new) if isinstance(old, EGM) else old

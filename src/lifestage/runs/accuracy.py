@@ -79,7 +79,8 @@ def accuracy(
     for other in (x for x in heard if not isinstance(x, AccuracyWarning)):
         warn(other)
     rows: dict[tuple[str, str], dict[str, float]] = {}
-    changes, notes = list(_changes(run)), []
+    changes = list(_changes(run))
+    notes: list[str] = []
     with tracking("Checking accuracy") as progress, collected_warnings():
         for k, change in enumerate(changes):
             progress.reach(k / len(changes))
@@ -135,13 +136,13 @@ def _changes(run: Run) -> Iterator[GridChange]:
                     shocks.setdefault(axis.dimension, {})[axis.name] = None
             axes = [x for x in step.states + step.actions if not x.is_discrete and x.points in own]
             groups |= {x.name: {x.name: None} for x in axes if x.name not in groups}
-            limits |= {x.name: own[x.points] for x in axes if x in step.actions}
+            limits |= {x.name: x.nodes(own) for x in axes if x in step.actions}
             # An action on the grid of the state that it moves is no finer unless that is too.
             for target in step.targets:
                 for state in (x for x in target.states if x.points in own):
                     for action in step.variables_read(target.laws[state.name]):
                         is_action = action in step.actions and action in axes
-                        if is_action and np.array_equal(own[action.points], own[state.points]):
+                        if is_action and np.array_equal(action.nodes(own), state.nodes(own)):
                             both = groups.get(state.name, {state.name: None}) | groups[action.name]
                             groups |= dict.fromkeys(both, both)
     drawn_names = {name for names in shocks.values() for name in names}

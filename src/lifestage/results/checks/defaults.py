@@ -11,6 +11,7 @@ from lifestage.forward.choosers import Solved
 from lifestage.forward.distribution import SPREADING, Cohort
 from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Block
+from lifestage.kernels import Points
 from lifestage.results.checks.missing import missing_entries
 from lifestage.results.checks.reach import N_PERIODS, People, Reach
 from lifestage.results.checks.rounding import lost_differences
@@ -69,7 +70,7 @@ def check_distribution(
     _warn(reach.messages(N_PERIODS if solved.engine.problem.horizon else 1.0))
 
 
-def warn_of_hopeless_states(site: Site, states: dict[str, np.ndarray], values: np.ndarray) -> None:
+def warn_of_hopeless_states(site: Site, states: Points, values: np.ndarray) -> None:
     """Warn if a policy is asked for where no action has a finite value."""
     if (flagged := values == -np.inf).any():
         place = describe_place(site.step, site.age, take(states, flagged.argmax()))

@@ -159,7 +159,7 @@ class Reach:
             inputs, middle = self._solved.inputs[period][step.name], [n // 2 for n in step.shape]
             for k, axis in enumerate(step.states if step.targets else ()):
                 if axis.size > 8 and (step.name, axis.name) in self.open_states:
-                    row = values[(*middle[:k], slice(None), *middle[k + 1 :])]
+                    row = np.moveaxis(values, k, -1)[(*middle[:k], *middle[k + 1 :])]
                     with np.errstate(all="ignore"):
                         slopes = np.diff(row) / np.diff(axis.nodes(inputs))
                     if slopes[-1] > 0.9 * slopes[middle[k]] > 0 and slopes[0] > 2 * slopes.min():
@@ -170,7 +170,8 @@ class Reach:
 
     def messages(self, repeats: float = 1.0) -> Iterator[str]:
         """Yield what is worth a warning, if each period that was noted counts `repeats` times."""
-        seen, large = set(), _LARGE_STATIONARY_ERROR if self._problem.horizon else _LARGE_ERROR
+        seen: set[object] = set()
+        large = _LARGE_STATIONARY_ERROR if self._problem.horizon else _LARGE_ERROR
         for (name, state, is_top), tally in sorted(self._beyond.items(), key=lambda x: -x[1].total):
             if tally.total * repeats > large and (state, is_top) not in seen:
                 seen.add((state, is_top))
@@ -285,7 +286,9 @@ def _open_states(step: Step) -> list[tuple[str, str]]:
 def _acting(site: Site, people: People) -> People:
     """Return those with a finite value, each with drawn shocks and the actions that follow."""
     step, count, rng = site.step, len(people.mass), np.random.default_rng(site.period)
-    points = {a.name: people.points[a.name].astype(_dtype(a)) for a in step.states}
+    points: dict[str, np.ndarray] = {
+        a.name: people.points[a.name].astype(_dtype(a)) for a in step.states
+    }
     for integral in step.integrals:
         node = rng.choice(integral.axes[0].size, count, p=site.inputs[integral.weights])
         points |= {axis.name: axis.nodes(site.inputs)[node] for axis in integral.axes}
@@ -303,7 +306,7 @@ def _arrivals(site: Site, target: Target, people: People) -> tuple[People, np.nd
     count = len(people.mass)
     chance, found = outcomes(site, target, target.laws.values(), people.points, count)
     at = np.nonzero(chance > 0)
-    points = {
+    points: Points = {
         axis.name: np.broadcast_to(found[target.laws[axis.name]], chance.shape)[at].astype(
             _dtype(axis)
         )

@@ -22,7 +22,7 @@ _IRRELEVANT = 1e-4
 
 def irrelevant_survival(solved: Solved) -> Iterator[str]:
     """Yield a message for each regime whose future does not depend on the values of the living."""
-    found: dict[str, tuple[list[float | None], dict[str, None]]] = {}
+    found: dict[str, tuple[list[float], dict[str, None]]] = {}
     problem = solved.engine.problem
     for step, periods in distinct_steps(solved):
         if step.certainty_equivalent is None:
@@ -32,11 +32,11 @@ def irrelevant_survival(solved: Solved) -> Iterator[str]:
             living = [target for target, phases in ahead.items() if phases.solve.targets]
             if living and _ignores(site := site_of(solved, period, step.name), living):
                 ages, ends = found.setdefault(step.name, ([], {}))
-                ages.append(site.age)
+                ages.append(problem.ages[period])
                 for target in (target for target in step.targets if target not in living):
                     ends[f"{target.name!r} is {np.min(site.inputs[target.values]):g}"] = None
     for name, (ages, ends) in found.items():
-        when = "" if None in ages else f" at the ages {show_ages(sorted(ages))}, among others"  # type: ignore[type-var]
+        when = "" if problem.horizon else f", as at the ages {show_ages(sorted(ages))}"
         cause = f" The value in {' and in '.join(ends)}, and that may swamp it." * bool(ends)
         yield (
             f"In regime {name!r}{when}, the certainty equivalent does not depend on the values of "
