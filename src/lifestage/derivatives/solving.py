@@ -93,7 +93,7 @@ class _Recorder(Engine):
     """An engine that writes the results of backward induction into each period's arrays."""
 
     def __init__(self, engine: Engine, methods: Sequence[_Methods], rows: Sequence[Any]) -> None:
-        vars(self).update(vars(engine))  # It shares the compiled kernels.
+        super().__init__(engine.problem, engine.cache)
         self._pending = [(rows[t], x) for t, period in enumerate(methods) for x in reversed(period)]
 
     def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:

@@ -3,7 +3,6 @@
 import os
 import secrets
 from collections import Counter
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from operator import index
@@ -62,7 +61,7 @@ def run_solve(
     if checkpoint_dir is not None:
         _check_streaming(run, checkpoint_dir, dtype)
         # Fresh traces, so that what is solved is what the files' fingerprint says.
-        run = replace(run, engine=copy(run.engine))
+        run = replace(run, engine=Engine(run.engine.problem, run.engine.backend_name))
     if is_traced((params := plain_dicts(run.params), initial_values)):
         check_traceable(dtype)
         options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
@@ -294,10 +293,8 @@ def _over_time(run: Run, n_periods: int | None, n_subjects: int) -> tuple[Engine
         )
     count = _whole_number("n_periods", n_periods, least=1)
     check_panel(problem, {0: n_subjects}, count)
-    engine = copy(run.engine)
-    vars(engine).update(vars(run.engine))  # It shares the compiled kernels.
-    engine.problem = replace(problem, ages=tuple(range(count)), periods=problem.periods * count)
-    return engine, [run.inputs[0]] * count
+    repeated = replace(problem, ages=tuple(range(count)), periods=problem.periods * count)
+    return Engine(repeated, run.engine.cache), [run.inputs[0]] * count
 
 
 def _snapshots(run: Run, log_path: StrPath | None, keep: int) -> Snapshots | None:

@@ -25,40 +25,55 @@ from lifestage.solvers.precision import widened
 BACKENDS = ("native", "xla", "reference")
 
 
-class Engine:
-    """Holds the kernels of each Step of a Problem, made on first use.
+class KernelCache:
+    """A back end and the code that it has made for each Step. Engines may share one.
 
     Args:
-        problem: The Steps over time.
         backend: One of `BACKENDS`, or None for native on a CPU and XLA on an accelerator.
     """
 
-    def __init__(self, problem: Problem, backend: str | None = None) -> None:
-        self.problem = problem
+    def __init__(self, backend: str | None = None) -> None:
         self.backend_name = _default_backend() if backend is None else backend
         self.backend = _make_backend(self.backend_name)
-        self._kernels: dict[Step, Kernels] = {}
-        self._solvers: dict[Step, SolverKernels] = {}
-        self._derived: dict[Hashable, Any] = {}
+        self.kernels: dict[Step, Kernels] = {}
+        self.solvers: dict[Step, SolverKernels] = {}
+        self.derived: dict[Hashable, Any] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Problem, str]]:
+    def __reduce__(self) -> tuple[type, tuple[str]]:
         # Machine code cannot be copied; the copy compiles again, or reads the disk cache.
-        return Engine, (self.problem, self.backend_name)
+        return KernelCache, (self.backend_name,)
+
+
+class Engine:
+    """Gives the kernels of each Step of a Problem, made on first use.
+
+    Args:
+        problem: The Steps over time.
+        backend: The cache of another engine, or the back end of a new cache.
+    """
+
+    def __init__(self, problem: Problem, backend: KernelCache | str | None = None) -> None:
+        self.problem = problem
+        self.cache = backend if isinstance(backend, KernelCache) else KernelCache(backend)
+        self.backend, self.backend_name = self.cache.backend, self.cache.backend_name
+
+    def __reduce__(self) -> tuple[type, tuple[Problem, KernelCache]]:
+        return Engine, (self.problem, self.cache)
 
     def kernels(self, step: Step) -> Kernels:
         """Return the back end's operations on `step`."""
-        if step not in self._kernels:
-            self._kernels[step] = self.backend.kernels(step)
-        return self._kernels[step]
+        if step not in self.cache.kernels:
+            self.cache.kernels[step] = self.backend.kernels(step)
+        return self.cache.kernels[step]
 
     def solver(self, step: Step) -> SolverKernels:
         """Return the kernels of the solution method of `step`."""
-        if step not in self._solvers:
+        if step not in self.cache.solvers:
             context = SolverBuildContext(
                 step=step, kernels=self.kernels(step), kernels_of=self.kernels, problem=self.problem
             )
-            self._solvers[step] = (step.solver or GridSearch()).build(context)
-        return self._solvers[step]
+            self.cache.solvers[step] = (step.solver or GridSearch()).build(context)
+        return self.cache.solvers[step]
 
     def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its marginal if the solver leaves one."""
@@ -88,9 +103,9 @@ class Engine:
     def derived(self, step: Step, make: Callable[..., Any], *details: Hashable) -> Any:
         """Return `make(step, *details)`, made once so that its kernels compile once."""
         key = step, make, *details
-        if key not in self._derived:
-            self._derived[key] = make(step, *details)
-        return self._derived[key]
+        if key not in self.cache.derived:
+            self.cache.derived[key] = make(step, *details)
+        return self.cache.derived[key]
 
 
 def inputs_with_values(

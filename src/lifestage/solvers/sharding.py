@@ -40,7 +40,7 @@ class ShardedEngine(Engine):
     """
 
     def __init__(self, engine: Engine, names: Sequence[str], inputs: Inputs) -> None:
-        vars(self).update(vars(engine))
+        super().__init__(engine.problem, engine.cache)
         self._names = names
         if jax.process_count() > 1:
             _check_same_solve(engine, inputs)

@@ -1,7 +1,6 @@
 """What a model keeps between translations: its Steps, their compiled code and their inputs."""
 
 from collections.abc import Hashable
-from copy import copy
 from typing import Any
 
 from lifestage.problem import Phases, Problem, Step
@@ -52,8 +51,7 @@ class Workshop:
         if engine is None:
             engine = Engine(problem, backend)
         elif vars(engine.problem) != vars(problem):
-            before, engine = engine, copy(engine)
-            vars(engine).update(vars(before), problem=problem)  # It shares the compiled kernels.
+            engine = Engine(problem, engine.cache)
         self._engines[backend] = engine
         return engine
 
