@@ -72,6 +72,7 @@ def test_back_ends_agree_with_the_reference(backend, seed, monkeypatch):
             assert_close(solution[period][regime], values)
 
     actions = [name for name in ("amount", "effort", "invest") if name in panel]
+    assert set(panel["subject_id"]) == set(expected_panel["subject_id"])
     for subject, expected_path in expected_panel.groupby("subject_id"):
         path = panel[panel["subject_id"] == subject]
         for (_, row), (_, wanted) in zip(path.iterrows(), expected_path.iterrows(), strict=False):
@@ -83,6 +84,8 @@ def test_back_ends_agree_with_the_reference(backend, seed, monkeypatch):
                 assert np.isfinite(wanted["value"])
                 assert reference_q(expected, row) == pytest.approx(wanted["value"], abs=1e-12)
                 break
+        else:
+            assert len(path) == len(expected_path)
 
 
 def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch):
