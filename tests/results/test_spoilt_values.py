@@ -12,6 +12,7 @@ from small_models import dense_below, even, labelled, life
 
 import lifestage as ls
 from lifestage.exceptions import AccuracyWarning
+from lifestage.results.checks.extrapolation import Extrapolation
 
 pytestmark = pytest.mark.filterwarnings("error::lifestage.exceptions.AccuracyWarning")
 
@@ -90,8 +91,9 @@ def test_a_grid_that_covers_where_people_go_gets_no_warning(n_periods):
     assert results[-1]["c"] == pytest.approx(1.0, abs=0.1)
 
 
-def test_extrapolation_that_feeds_on_itself_is_found_by_the_solve():
-    """An investor with a risk aversion of 10, in units of permanent income."""
+@pytest.mark.parametrize("power", [-9.0, -4.0])
+def test_extrapolation_that_feeds_on_itself_is_found_by_the_solve(power):
+    """An investor with a risk aversion of 10 or 5, in units of permanent income."""
     normal = ls.NormalIIDProcess(n_points=5, gauss_hermite=True, mu=0.0, sigma=0.1)
     model = life(
         60,
@@ -104,8 +106,8 @@ def test_extrapolation_that_feeds_on_itself_is_found_by_the_solve():
         state_transitions={"m": lambda s, gain, next_p: s * gain * jnp.exp(-next_p) + 1},
         functions={
             "gain": lambda share, next_r: 1.02 + share * (0.04 + next_r),
-            "utility": lambda m, s: -((m - s) ** -9.0) / 9,
-            "H": lambda utility, E_next_V, p: jnp.exp(-9 * p) * (utility + 0.96 * E_next_V),
+            "utility": lambda m, s: (m - s) ** power / power,
+            "H": lambda utility, E_next_V, p: jnp.exp(power * p) * (utility + 0.96 * E_next_V),
         },
         constraints={"eats": lambda m, s: m > s},
     )
@@ -280,3 +282,4 @@ def test_the_workloads_get_no_warning(name):
     model, params, subjects = models.BUILDERS[name](ls, "small")
     result = model.simulate(params=params, initial_conditions=subjects(300), seed=0)
     assert np.isfinite(result.to_dataframe()["value"]).all()
+    assert not list(Extrapolation(result._solution._solved).suspects())  # Following takes time.

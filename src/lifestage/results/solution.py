@@ -16,7 +16,8 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Inputs, StepInputs, Values
 from lifestage.results.checks.defaults import check_from, warn_of_hopeless_states
-from lifestage.results.checks.reach import People, Reach
+from lifestage.results.checks.people import People
+from lifestage.results.checks.reach import Reach
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.files import StrPath
 from lifestage.results.grids import Grids

@@ -13,7 +13,8 @@ from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Block
 from lifestage.kernels import Points
 from lifestage.results.checks.missing import missing_entries
-from lifestage.results.checks.reach import N_PERIODS, People, Reach
+from lifestage.results.checks.people import N_PERIODS, People
+from lifestage.results.checks.reach import Reach
 from lifestage.results.checks.rounding import lost_differences
 from lifestage.results.checks.sampling import is_feasible, stratified
 from lifestage.results.checks.survival import irrelevant_survival
@@ -29,7 +30,7 @@ def check_solution(run: Run, solved: Solved) -> None:
     _warn(lost_differences(solved))
     _warn(irrelevant_survival(solved))
     reach = Reach(solved)
-    if suspects := list(reach.bending_up()):
+    if suspects := list(reach.extrapolation.suspects()):
         check_from(reach, suspects)
 
 
@@ -45,14 +46,14 @@ def check_panel(solved: Solved, blocks: Sequence[Block], n_subjects: int) -> Non
     reach, is_endless = Reach(solved), solved.engine.problem.horizon is not None
     _warn(_hopeless_subjects(solved, blocks))
     with suppress(PyLCMError):
-        for block in blocks if reach.open_states or reach.has_minus_infinity else ():
+        for block in blocks if reach.may_be_spoilt else ():
             period, count = 0 if is_endless else block.period, block.n_arrivals
             if count and block.name in solved.values[period]:
                 points = take(block.points, slice(count))
                 people = People(period, block.name, points, np.broadcast_to(1 / n_subjects, count))
                 if block is not blocks[0]:  # V is not read where people start.
-                    reach.arrive(people)
-                if reach.has_minus_infinity:
+                    reach.extrapolation.note(people)
+                if reach.minus_infinity.occurs:
                     reach.choose(people)
     _warn(reach.messages(min(1.0, N_PERIODS / (1 + blocks[-1].period)) if is_endless else 1.0))
 
@@ -63,7 +64,7 @@ def check_distribution(
     """Warn of what spoils the values of a population, of which `leaving` may go beyond a grid."""
     reach = Reach(solved)
     with suppress(PyLCMError):
-        for cohort in cohorts if reach.has_minus_infinity else ():
+        for cohort in cohorts if reach.minus_infinity.occurs else ():
             reach.choose(_people(cohort))
         for cohort in leaving:
             reach.move(reach.choose(_people(cohort)))

@@ -1,0 +1,102 @@
+"""Weighted samples of people: what they choose, where they go, and how many a fault reaches."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from lifestage.forward.entries import show_ages
+from lifestage.kernels import Points
+from lifestage.kernels.reference import mean_value
+from lifestage.problem import ARRIVAL, Axis, Problem, Target
+from lifestage.results.checks.sampling import stratified
+from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.site import Site, take
+from lifestage.solvers.transitions import outcomes
+
+N_PEOPLE = 128
+# The periods that count as a life where the horizon is infinite.
+N_PERIODS = 50
+
+
+class People(NamedTuple):
+    """Weighted points in one Step and period. The mass of all people is 1."""
+
+    period: int
+    name: str
+    points: Points
+    mass: np.ndarray
+
+    def sample(self, most: int = N_PEOPLE) -> "People":
+        """Return at most so many rows, with the same mass in all."""
+        # The seed follows the points, or else the same people would be unlucky in every period.
+        seed = crc32(b"".join(x[:64].tobytes() for x in (self.mass, *self.points.values())))
+        rows, mass = stratified(self.mass, most, seed + self.period)
+        return self._replace(points=take(self.points, rows), mass=mass)
+
+
+@dataclass
+class Tally:
+    """The share of people that a fault reaches in each period."""
+
+    shares: dict[int, float] = field(default_factory=dict)
+
+    def note(self, period: int, share: float) -> None:
+        """Keep the largest share of a period."""
+        self.shares[period] = max(self.shares.get(period, 0.0), share)
+
+    def who(self, problem: Problem, name: str) -> str:
+        """Return words for these people, in the Step `name`."""
+        ages = show_ages([problem.ages[period] for period in sorted(self.shares)])
+        when = "" if problem.horizon else f" at the ages {ages}"
+        share = 100 * max(self.shares.values())
+        return f"In regime {name.removesuffix(ARRIVAL)!r}{when}, up to {share:.3g}% of them"
+
+
+def acting(site: Site, people: People) -> People:
+    """Return those with a finite value, each with drawn shocks and the actions that follow."""
+    step, count, rng = site.step, len(people.mass), np.random.default_rng(site.period)
+    points: dict[str, np.ndarray] = {
+        a.name: people.points[a.name].astype(_dtype(a)) for a in step.states
+    }
+    for integral in step.integrals:
+        node = rng.choice(integral.axes[0].size, count, p=site.inputs[integral.weights])
+        points |= {axis.name: axis.nodes(site.inputs)[node] for axis in integral.axes}
+    choice, noise = site.choose(points, count), None
+    if step.taste_scale is not None:
+        noise = site.inputs[step.taste_scale] * rng.gumbel(size=choice.values.shape)
+    best = best_option(choice, noise)
+    rows = np.flatnonzero(np.isfinite(best.values))
+    points |= actions_of(step.actions, site.inputs, best)
+    return people._replace(points=take(points, rows), mass=people.mass[rows])
+
+
+def arrivals_at(site: Site, target: Target, people: People) -> tuple[People, np.ndarray]:
+    """Return each outcome on the way to a target that has mass, and the row that it comes from."""
+    count = len(people.mass)
+    chance, found = outcomes(site, target, target.laws.values(), people.points, count)
+    at = np.nonzero(chance > 0)
+    points: Points = {
+        axis.name: np.broadcast_to(found[target.laws[axis.name]], chance.shape)[at].astype(
+            _dtype(axis)
+        )
+        for axis in target.states
+    }
+    period = site.engine.problem.arrival(site.period, target)
+    return People(period, target.name, points, chance[at] * people.mass[at[0]]), at[0]
+
+
+def joined(parts: list[People]) -> People:
+    """Return groups of one Step and period as one."""
+    points = {x: np.concatenate([part.points[x] for part in parts]) for x in parts[0].points}
+    return parts[0]._replace(points=points, mass=np.concatenate([part.mass for part in parts]))
+
+
+def bellman_values(site: Site, states: Points, count: int) -> np.ndarray:
+    """Return the right side of the Bellman equation, which is NaN where the model is undefined."""
+    return mean_value(site.step, lambda _, *each: site.choose(*each), site.inputs, states, count)
+
+
+def _dtype(axis: Axis) -> type:
+    return np.int64 if axis.is_discrete else float
