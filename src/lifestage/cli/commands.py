@@ -17,6 +17,7 @@ from lifestage.cli.outputs import check_folder, demo_folder, write_files
 from lifestage.cli.scripts import located, prepared
 from lifestage.cli.slips import Commands
 from lifestage.exceptions import ConvergenceError, PyLCMError
+from lifestage.results.front_end import description_of, run_of
 from lifestage.runs.comparing import N_PERIODS
 
 app = typer.Typer(
@@ -165,7 +166,7 @@ def check(
             _refuse("--initial says where people start for --accuracy. Add that, or drop it.")
         job = read_job(model, params, settings or (), overlay or ())
         plan = job.model.explain(params=job.params or None)
-        typer.echo(f"{job.model._description_at(job.params)}\n\nPlan\n{plan}\n")
+        typer.echo(f"{description_of(job.model, job.params)}\n\nPlan\n{plan}\n")
         seconds = max(0.01, plan._seconds)
         each = " per iteration" * ("Infinite horizon" in plan)
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
@@ -240,7 +241,7 @@ def simulate(
         check_folder(out, overwrite=overwrite)
         job = read_job(model, params, settings or (), overlay or ())
         people = starts(job, subjects, initial, seed=seed, dtype=dtype)
-        if periods is None and job.model._run(job.params, None, None).engine.problem.horizon:
+        if periods is None and run_of(job.model, job.params).engine.problem.horizon:
             periods = N_PERIODS
         result = job.model.simulate(
             params=job.params,

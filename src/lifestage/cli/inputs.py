@@ -6,6 +6,7 @@ import sys
 import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from lifestage._text import decoded
 from lifestage.cli.scripts import located, prepared
 from lifestage.exceptions import InvalidParamsError, ModelInitializationError
+from lifestage.results.front_end import nested_params
 from lifestage.runs.solvable import Solvable
 from lifestage.spaces.nested import laid_over, leaves, put
 from lifestage.spaces.spelling import did_you_mean
@@ -41,7 +43,7 @@ def read_job(
         raise InvalidParamsError("--overlay is for model files. Use --params or --set.")
     else:
         job = _from_python(Path(script[1]), script[2] or "model")
-    nested = job.model._nested
+    nested = partial(nested_params, job.model)
     given = {} if params is None else _with_arrays(_read_params(params))
     found = laid_over(nested(job.params), nested(given))
     for setting in settings:

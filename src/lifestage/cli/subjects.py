@@ -8,7 +8,7 @@ import numpy as np
 from lifestage._warnings import warn
 from lifestage.cli.inputs import Job
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.site import points_at
 from lifestage.stages.model import StageModel
 
@@ -36,11 +36,12 @@ def starts(
 
 def _over_the_grid(solution: Solution, count: int, seed: int) -> dict[str, np.ndarray]:
     """Return subjects at random grid states of the first regime, among those of finite value."""
-    problem = solution._model("A start").problem
+    record = solution_record(solution)
+    problem = record.require_engine("A start").problem
     active = problem.periods[0]
     name = min(active, key=lambda x: (not active[x].move.targets, problem.names.index(x)))
-    phases, inputs = active[name], solution._inputs[0][name]
-    viable = np.flatnonzero(np.isfinite(solution._values[0][name]))
+    phases, inputs = active[name], record.inputs[0][name]
+    viable = np.flatnonzero(np.isfinite(record.values[0][name]))
     advice = (
         "Give --initial FILE.csv, or define a function `initial_conditions(n_subjects)` beside "
         "the model."

@@ -17,6 +17,7 @@ from lifestage.exceptions import ConvergenceError, InvalidParamsError, PyLCMErro
 from lifestage.results.distribution import Distribution
 from lifestage.results.log import Log
 from lifestage.results.solution import Solution
+from lifestage.results.solution_record import SolutionRecord
 
 _METHODS = ("hybr", "lm", "broyden1", "broyden2", "anderson", "krylov", "df-sane")
 _EMPTY = inspect.Parameter.empty
@@ -398,7 +399,7 @@ def _warm_start(best: _Trial, other: _Trial, x: np.ndarray) -> Solution:
             mixed = marginal.slopes * (far._marginals[key].slopes / marginal.slopes) ** share
             slopes = np.where(np.isfinite(mixed), mixed, marginal.slopes)
             marginals[key] = marginal._replace(slopes=slopes)
-    return Solution({0: values}, marginals=marginals)
+    return Solution(SolutionRecord({0: values}, marginals=marginals))
 
 
 def _call(func: Callable[..., Any], known: Mapping[Any, Any], spare: tuple[str, ...] = ()) -> Any:

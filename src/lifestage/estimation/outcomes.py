@@ -12,6 +12,7 @@ from lifestage.estimation.trials import level_of_trial
 from lifestage.estimation.windows import Copies, SeenDistribution, reweightings
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.starts import starts_table
+from lifestage.results.distribution import Distribution
 from lifestage.spaces.arguments import is_traced
 
 # How many simulated subjects start as each observed one.
@@ -70,7 +71,8 @@ class Outcomes:
         """Return the distribution, or a panel that is laid out as the data are."""
         solution = self._solved(params)
         if self._is_exact and self.plan:
-            return SeenDistribution(lambda x: self._distribution(params, solution, x), self.plan)
+            seen = SeenDistribution(lambda x: self._distribution(params, solution, x), self.plan)
+            return Distribution(seen, seen.solution)
         if self._is_exact:
             return self._distribution(params, solution, self._weights)
         panel, sample = self._panel(params, solution), self._sample

@@ -14,7 +14,8 @@ import numpy as np
 
 from lifestage.forward.distribution import Cohort
 from lifestage.problem import Axis
-from lifestage.results.distribution import Distribution
+from lifestage.results.distribution import Distribution, distribution_record
+from lifestage.results.distribution_record import DistributionRecord
 
 
 class Copies(NamedTuple):
@@ -141,7 +142,7 @@ class Windows:
             yield np.flatnonzero(starts == period), np.flatnonzero(own if own.any() else is_counted)
 
 
-class SeenDistribution(Distribution):
+class SeenDistribution(DistributionRecord):
     """A distribution by age that has at each age only the mass that the data see then.
 
     Args:
@@ -154,26 +155,29 @@ class SeenDistribution(Distribution):
         move: Callable[[np.ndarray], Distribution],
         plan: Sequence[tuple[np.ndarray, Mapping[int, float]]],
     ) -> None:
-        self._parts: dict[int, tuple[Distribution, float]] = {}
+        self._parts: dict[int, tuple[DistributionRecord, float]] = {}
         cohorts = []
         for weights, scales in plan:
-            part = move(weights)
+            distribution = move(weights)
+            part, self.solution = distribution_record(distribution), distribution.solution
             self._parts |= {period: (part, scale) for period, scale in scales.items()}
-            own = (x for x in part._cohorts.values() if x.chooser.period in scales)
+            own = (x for x in part.cohorts.values() if x.chooser.period in scales)
             cohorts += [x._replace(mass=x.mass * scales[x.chooser.period]) for x in own]
-        super().__init__(cohorts, part._run, part.solution)
+        super().__init__(cohorts, part.run)
 
     # A traced distribution has its sums by period, and takes no notice of a cohort's mass.
-    def _sum(self, name: str, cohorts: Sequence[Cohort]) -> Any:
-        return sum(scale * part._sum(name, [own]) for part, own, scale in map(self._of, cohorts))
+    def sum(self, name: str, cohorts: Sequence[Cohort]) -> Any:
+        """Return the sum of mass times `name` over some cohorts."""
+        return sum(scale * part.sum(name, [own]) for part, own, scale in map(self._of, cohorts))
 
-    def _counts(self, axis: Axis, cohort: Cohort) -> Any:
+    def counts(self, axis: Axis, cohort: Cohort) -> Any:
+        """Return the mass of a cohort in each category of a discrete variable."""
         part, own, scale = self._of(cohort)
-        return scale * part._counts(axis, own)
+        return scale * part.counts(axis, own)
 
-    def _of(self, cohort: Cohort) -> tuple[Distribution, Cohort, float]:
+    def _of(self, cohort: Cohort) -> tuple[DistributionRecord, Cohort, float]:
         part, scale = self._parts[cohort.chooser.period]
-        return part, part._cohorts[cohort.chooser.period, cohort.chooser.name], scale
+        return part, part.cohorts[cohort.chooser.period, cohort.chooser.name], scale
 
 
 def reweightings(

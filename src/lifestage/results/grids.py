@@ -117,3 +117,9 @@ def _read_axes(tree: Mapping[str, Any]) -> tuple[Axis, ...]:
         )
         for name, axis in tree.items()
     )
+
+
+def age_array(ages: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return the ages as int32 if all are whole, and else as floats."""
+    values = np.asarray(ages, dtype=np.float64)
+    return values.astype(np.int32) if (values == np.floor(values)).all() else values

@@ -8,8 +8,8 @@ import numpy as np
 from lifestage.forward.entries import read_ages, show_ages
 from lifestage.kernels.reference import mesh
 from lifestage.problem import Axis
-from lifestage.results.distribution import Distribution
-from lifestage.results.simulation import SimulationResult
+from lifestage.results.distribution_record import DistributionRecord
+from lifestage.results.panel_record import PanelRecord
 from lifestage.spaces.spelling import did_you_mean
 
 REGIME = "regime"
@@ -48,7 +48,7 @@ class Observations(NamedTuple):
 
 
 def observe(
-    source: SimulationResult | Distribution,
+    source: PanelRecord | DistributionRecord,
     name: str | None,
     regime: Any = None,
     by: Any = None,
@@ -58,9 +58,9 @@ def observe(
 
     `by` is `REGIME` or a discrete variable; for a panel, also a Categorical over the subjects.
     """
-    is_panel = isinstance(source, SimulationResult)
-    grids = source._grids if isinstance(source, SimulationResult) else source._grids()
-    listed = source.regime_names if isinstance(source, SimulationResult) else source._regimes(None)
+    is_panel = isinstance(source, PanelRecord)
+    grids = source.grids
+    listed = list(grids) if isinstance(source, PanelRecord) else source.regimes(None)
     regimes = listed if regime is None else [regime] if isinstance(regime, str) else list(regime)
     _check("regime", regimes, listed)
     first = {x: next(iter(grids[x].values())) for x in regimes if grids.get(x)}
@@ -68,7 +68,7 @@ def observe(
     if name is None:
         states = [axis for g in first.values() for axis in g.states]
         name = max(states, key=lambda axis: axis.size).name if states else REGIME
-    functions = source._symbols if isinstance(source, SimulationResult) else source._run.targets
+    functions = source.symbols if isinstance(source, PanelRecord) else source.run.targets
     names = {x: [REGIME, "value", *axes[x], *functions.get(x, ())] for x in axes}
     _check("variable", [name], list(dict.fromkeys(x for own in names.values() for x in own)))
     regimes = [x for x in axes if name in names[x]]
@@ -117,14 +117,14 @@ def observe(
 
 
 def _of_panel(
-    result: SimulationResult, name: str, regimes: Sequence[str], by: Any, age: Any
+    result: PanelRecord, name: str, regimes: Sequence[str], by: Any, age: Any
 ) -> Iterable[tuple[Any, ...]]:
     """Yield the age, the regime, the values, their weights and the codes of `by`."""
-    periods = _periods(result._ages, age)
-    is_function = name != REGIME and any(name in result._symbols.get(x, ()) for x in regimes)
-    found = result._targets([name])[name] if is_function else [None] * len(result._blocks)
+    periods = _periods(result.ages, age)
+    is_function = name != REGIME and any(name in result.symbols.get(x, ()) for x in regimes)
+    found = result.targets([name])[name] if is_function else [None] * len(result.blocks)
     last_seen = np.full(result.n_subjects, -1)
-    for block, values in zip(result._blocks, found, strict=True):
+    for block, values in zip(result.blocks, found, strict=True):
         if block.name not in regimes or block.period not in periods:
             continue
         values = block.points.get(name, block.values) if values is None else values
@@ -141,31 +141,29 @@ def _of_panel(
             keys = block.points.get(by) if isinstance(by, str) else by.codes[block.subjects]
         weights = np.full(len(rows), 1 / result.n_subjects)
         keys = None if keys is None else keys[rows]
-        yield result._ages[block.period], block.name, values[rows], weights, keys
+        yield result.ages[block.period], block.name, values[rows], weights, keys
 
 
 def _of_distribution(
-    source: Distribution, name: str, regimes: Sequence[str], by: Any, age: Any
+    source: DistributionRecord, name: str, regimes: Sequence[str], by: Any, age: Any
 ) -> Iterable[tuple[Any, ...]]:
     """Yield as `_of_panel` does."""
-    problem = source._problem
+    problem = source.problem
     if problem.horizon and age is not None:
         raise ValueError("A stationary distribution has no ages. Leave `age` out.")
     if name != REGIME and by != REGIME and len(regimes) > 1:
-        regimes = [x for x in regimes if x in source._counted(name)]
+        regimes = [x for x in regimes if x in source.counted(name)]
     for period in _periods(problem.ages, age):
         when = None if problem.horizon else problem.ages[period]
         active = [x for x in regimes if x in problem.periods[period]]
-        for regime in active if REGIME in (name, by) else source._first(period, active):
-            own = source._cohorts.get((period, regime))
-            for cohort in (
-                source._present(period, regime) if name == REGIME else filter(None, [own])
-            ):
+        for regime in active if REGIME in (name, by) else source.first(period, active):
+            own = source.cohorts.get((period, regime))
+            for cohort in source.present(period, regime) if name == REGIME else filter(None, [own]):
                 chooser, rows = cohort.chooser, np.flatnonzero(cohort.mass)
                 keys = mesh(chooser.axes, chooser.site.inputs).get(by) if by else None
                 every = [(rows, rows, cohort.mass[rows])]
                 for rows, values, mass in (
-                    every if name == REGIME else source._outcomes(name, cohort)
+                    every if name == REGIME else source.outcomes(name, cohort)
                 ):
                     own_keys = None if keys is None else keys[chooser.index[rows]]
                     yield when, regime, values, mass, own_keys

@@ -15,10 +15,13 @@ from lifestage.exceptions import PyLCMError
 from lifestage.params import UserMappingLeaf, UserSequenceLeaf
 from lifestage.problem import ARRIVAL
 from lifestage.results.files import StrPath, replacing
+from lifestage.results.front_end import description_of
 from lifestage.results.markup import bullets, preformatted, regime_table, table
 from lifestage.results.observations import REGIME
-from lifestage.results.simulation import SimulationResult
-from lifestage.results.solution import Solution
+from lifestage.results.panel_record import PanelRecord
+from lifestage.results.plots.populations import plot_population
+from lifestage.results.plots.solutions import plot_solution
+from lifestage.results.solution_record import SolutionRecord
 
 _MOST_FIGURES = 24
 # The browser itself refuses whatever is not in the file.
@@ -40,26 +43,26 @@ footer { color: #777; margin-top: 3em; }
 
 
 def write_report(
-    path: StrPath, title: str | None, solution: Solution, result: SimulationResult | None = None
+    path: StrPath, title: str | None, solution: SolutionRecord, result: PanelRecord | None = None
 ) -> Path:
     """Write the report, all at once or not at all, and return its path."""
-    run, path = solution._run, Path(path).expanduser()
-    if result is not None and result._run is not None:
-        run = result._run
+    run, path = solution.run, Path(path).expanduser()
+    if result is not None and result.run is not None:
+        run = result.run
     sections = {}
     if result is not None:
         sections["Simulation"] = _figures(_panel_plots(result))
-    if solution._ages:
+    if solution.ages:
         sections["Solution"] = _figures(_solution_plots(solution))
     sections["Diagnosis"] = _diagnosis(solution)
     if run is not None:
         # Nothing is needed any longer: the parameters have a section of their own.
-        text = run.model._description_at(run.params).partition("\nParameters still needed:")[0]
+        text = description_of(run.model, run.params).partition("\nParameters still needed:")[0]
         sections["Model"] = preformatted(text) + _figures([run.model.plot])
-    elif solution._ages:
-        ages = None if solution._convergence else solution._ages
-        sections["Model"] = regime_table(solution._grids, ages)
-    if params := run.flat_params if run else result and result._flat_params:
+    elif solution.ages:
+        ages = None if solution.convergence else solution.ages
+        sections["Model"] = regime_table(solution.grids, ages)
+    if params := run.flat_params if run else result and result.flat_params:
         sections["Parameters"] = table(("parameter", "value", "in"), _parameters(params))
     if timings := list(_timings(solution, result)):
         sections["Timings"] = table(("step", "time", "details"), timings)
@@ -82,28 +85,24 @@ def write_report(
     return path
 
 
-def _solution_plots(solution: Solution) -> list[Callable[[], Any]]:
+def _solution_plots(solution: SolutionRecord) -> list[Callable[[], Any]]:
     plots: list[Callable[[], Any]] = []
-    for regime, active in solution._grids.items():
+    for regime, active in solution.grids.items():
         period, grids = next(iter(active.items()))
         if grids.states and not regime.endswith(ARRIVAL):
-            has_policy = solution._engine or solution._has_grid_policy(period, regime)
+            has_policy = solution.engine or solution.has_grid_policy(period, regime)
             names = ["value", *(axis.name for axis in grids.actions if has_policy)]
-            plots += [partial(solution.plot, name, regime) for name in dict.fromkeys(names)]
+            plots += [
+                partial(plot_solution, solution, name, regime, states={})
+                for name in dict.fromkeys(names)
+            ]
     return plots
 
 
-def _panel_plots(result: SimulationResult) -> list[Callable[[], Any]]:
-    reached = {block.name for block in result._blocks}
-    names = [name for block in result._blocks for name in block.points]
-    if result._simulator is not None:
-        names += [
-            x
-            for x in ("consumption", "income")
-            if any(x in result._symbols.get(r, ()) for r in reached)
-        ]
-    shares = [REGIME] * any(len(block.subjects) < result.n_subjects for block in result._blocks)
-    return [partial(result.plot, name) for name in dict.fromkeys(shares + names)]
+def _panel_plots(result: PanelRecord) -> list[Callable[[], Any]]:
+    names = result.variables(("consumption", "income") if result.simulator else ())
+    shares = [REGIME] * any(len(block.subjects) < result.n_subjects for block in result.blocks)
+    return [partial(plot_population, result, name) for name in dict.fromkeys(shares + names)]
 
 
 def _figures(plots: list[Callable[[], Any]]) -> str:
@@ -124,7 +123,7 @@ def _figures(plots: list[Callable[[], Any]]) -> str:
     return f'<div class="figures">{"".join(parts)}</div>{bullets(notes) if notes else ""}'
 
 
-def _diagnosis(solution: Solution) -> str:
+def _diagnosis(solution: SolutionRecord) -> str:
     try:
         return bullets(solution.diagnose() or ["No findings."])
     except (PyLCMError, ValueError) as error:
@@ -154,12 +153,13 @@ def _value(value: Any) -> str:
     return entries + f" of shape {value.shape}" * ("..." in entries)
 
 
-def _timings(solution: Solution, result: SimulationResult | None) -> Iterator[tuple[str, ...]]:
-    if solution._seconds is not None and solution._engine is not None:
-        details = f"{solution._engine.backend_name} back end, with any compiling"
-        if solution._convergence:
-            details += f"; {solution.n_iterations} iterations, residual {solution.residual:.2g}"
-        yield "solve", f"{solution._seconds:.3f} s", details
-    if result is not None and result._simulator is not None:
-        details = f"{result.n_subjects:,} subjects, seed {result._simulator.seed}"
-        yield "simulate", f"{result._seconds:.3f} s", details
+def _timings(solution: SolutionRecord, result: PanelRecord | None) -> Iterator[tuple[str, ...]]:
+    if solution.seconds is not None and solution.engine is not None:
+        details = f"{solution.engine.backend_name} back end, with any compiling"
+        if solution.convergence:
+            count, residual = solution.convergence
+            details += f"; {count:.0f} iterations, residual {residual:.2g}"
+        yield "solve", f"{solution.seconds:.3f} s", details
+    if result is not None and result.simulator is not None:
+        details = f"{result.n_subjects:,} subjects, seed {result.simulator.seed}"
+        yield "simulate", f"{result.seconds:.3f} s", details

@@ -1,5 +1,6 @@
 """A simulated panel."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,22 +11,16 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn
 import jax
 import numpy as np
 
-from lifestage.exceptions import InvalidAdditionalTargetsError
-from lifestage.forward.panel import Block, Simulator, Starts
-from lifestage.problem import ARRIVAL
-from lifestage.problem.calling import wide_dtype
+from lifestage.forward.panel import Block
 from lifestage.results.directory import read_directory, write_directory
 from lifestage.results.files import StrPath, reading
 from lifestage.results.grids import Grids
-from lifestage.results.run import Run
-from lifestage.results.solution import Solution, age_array
+from lifestage.results.panel_record import PanelRecord, TargetNames
+from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import solution_from, solution_tree
-from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
     import pandas as pd
-
-TargetNames = Sequence[str] | Literal["all"] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,32 +43,13 @@ class PeriodRegimeSimulationData:
 class SimulationResult:
     """The paths of simulated subjects. `simulate` and `SimulationResult.load` make one."""
 
-    # What was simulated, from where, and in how long. A loaded result has none of it.
-    _run: Run | None = None
-    _starts: Starts = MappingProxyType({})
-    _seconds = 0.0
+    def __init__(self, record: PanelRecord, solution: Solution) -> None:
+        self._record, self._solution = record, solution
 
-    def __init__(
-        self,
-        *,
-        blocks: Sequence[Block],
-        grids: Mapping[str, Mapping[int, Grids]],
-        ages: Sequence[float],
-        n_subjects: int,
-        solution: Solution,
-        flat_params: Mapping[str, Mapping[str, Any]],
-        symbols: Mapping[str, Mapping[str, str]],
-        simulator: Simulator | None = None,
-    ) -> None:
-        self._blocks = blocks
-        self._grids = grids
-        self._ages = ages
-        self._n_subjects = n_subjects
-        self._solution = solution
-        self._flat_params = flat_params
-        self._symbols = symbols
-        self._simulator = simulator
-        self._saved_targets: Mapping[str, Sequence[np.ndarray | None]] = {}
+    def __getattr__(self, name: str) -> Any:
+        if name == "_record" or not re.match("_[a-z]", name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._record, name[1:])
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(f"A SimulationResult is no table. Write result.to_dataframe()[{key!r}].")
@@ -90,37 +66,37 @@ class SimulationResult:
         from lifestage.results.markup import card, regime_table
 
         title = f"Simulation of {self.n_subjects:,} subjects over {self.n_periods} periods"
-        return card(title, regime_table(self._grids, self._ages))
+        return card(title, regime_table(self._record.grids, self._record.ages))
 
     @property
     def regime_names(self) -> list[str]:
         """The regimes, in declaration order."""
-        return list(self._grids)
+        return list(self._record.grids)
 
     @property
     def state_names(self) -> list[str]:
         """The states of all regimes, sorted."""
-        return sorted({axis.name for grids in self._regimes.values() for axis in grids.states})
+        return self._record.state_names
 
     @property
     def action_names(self) -> list[str]:
         """The actions of all regimes, sorted."""
-        return sorted({axis.name for grids in self._regimes.values() for axis in grids.actions})
+        return self._record.action_names
 
     @property
     def available_targets(self) -> list[str]:
         """The functions and constraints that can be added as columns, sorted."""
-        return sorted({name for symbols in self._symbols.values() for name in symbols})
+        return self._record.available_targets
 
     @property
     def n_periods(self) -> int:
         """The number of periods of the model."""
-        return len(self._ages)
+        return len(self._record.ages)
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects."""
-        return self._n_subjects
+        return self._record.n_subjects
 
     @property
     def period_to_regime_to_V_arr(self) -> Solution:
@@ -130,7 +106,7 @@ class SimulationResult:
     @property
     def flat_params(self) -> Mapping[str, Mapping[str, Any]]:
         """The parameters, as `[regime]["function__parameter"]`."""
-        return _read_only(self._flat_params)
+        return _read_only(self._record.flat_params)
 
     @property
     def raw_results(self) -> Mapping[str, Mapping[int, PeriodRegimeSimulationData]]:
@@ -155,7 +131,8 @@ class SimulationResult:
         """
         if terminal_rows not in ("first", "all"):
             raise ValueError(f"terminal_rows must be 'first' or 'all', not {terminal_rows!r}.")
-        return self._frame(self._targets(additional_targets), use_labels, terminal_rows == "all")
+        targets = self._record.targets(additional_targets)
+        return self._record.frame(targets, use_labels, terminal_rows == "all")
 
     def plot(
         self,
@@ -178,7 +155,7 @@ class SimulationResult:
         """
         from lifestage.results.plots.populations import plot_population
 
-        return plot_population(self, name, regime, by=by, age=age, quantiles=quantiles)
+        return plot_population(self._record, name, regime, by=by, age=age, quantiles=quantiles)
 
     def report(self, path: StrPath = "report.html", *, title: str | None = None) -> Path:
         """Write one HTML file that opens offline, and return its path.
@@ -187,7 +164,7 @@ class SimulationResult:
         """
         from lifestage.results.report import write_report
 
-        return write_report(path, title, self._solution, self)
+        return write_report(path, title, solution_record(self._solution), self._record)
 
     def to_csv(self, path: StrPath, additional_targets: TargetNames = None) -> Path:
         """Write the table of `to_dataframe` for a spreadsheet, and return its path.
@@ -212,9 +189,10 @@ class SimulationResult:
             df_additional_targets: The targets to store. A loaded result can give only these.
             df_use_labels: Whether the table in `simulated_data.arrow` has labels or codes.
         """
-        targets = self._targets(df_additional_targets)
-        tree = {**self._to_tree(targets), "solution": solution_tree(self._solution)}
-        write_directory(Path(directory), self._frame(targets, df_use_labels, False), tree)
+        targets = self._record.targets(df_additional_targets)
+        solution = solution_tree(solution_record(self._solution))
+        tree = {**self._record.to_tree(targets), "solution": solution}
+        write_directory(Path(directory), self._record.frame(targets, df_use_labels, False), tree)
         return Path(directory).expanduser()
 
     @classmethod
@@ -226,136 +204,20 @@ class SimulationResult:
         """
         tree = read_directory(Path(directory))
         with reading(Path(directory), "simulation result"):
-            return cls._from_tree(tree, solution_from(tree["solution"]))
-
-    @classmethod
-    def _of(
-        cls,
-        simulator: Simulator,
-        blocks: Sequence[Block],
-        symbols: Mapping[str, Mapping[str, str]],
-        **rest: Any,
-    ) -> "SimulationResult":
-        """Return the result of a run, given the symbol of each target in each regime."""
-        problem = simulator.engine.problem
-        grids: dict[str, dict[int, Grids]] = {name: {} for name in [*symbols, *problem.names]}
-        for period, active in enumerate(problem.periods):
-            for name, phases in active.items():
-                grids[name][period] = Grids.of(phases.move, simulator.inputs[period][name])
-        return cls(
-            blocks=[block for block in blocks if not block.name.endswith(ARRIVAL)],
-            grids={name: each for name, each in grids.items() if not name.endswith(ARRIVAL)},
-            ages=problem.ages,
-            symbols=symbols,
-            simulator=simulator,
-            **rest,
-        )
-
-    @cached_property
-    def _regimes(self) -> dict[str, Grids]:
-        """Each regime's variables, which are the same in all its periods."""
-        never_active = Grids((), (), {})
-        return {name: next(iter(g.values()), never_active) for name, g in self._grids.items()}
+            return cls(PanelRecord.from_tree(tree), Solution(solution_from(tree["solution"])))
 
     @cached_property
     def _raw_results(self) -> dict[str, dict[int, PeriodRegimeSimulationData]]:
-        blocks = {(block.name, block.period): block for block in self._blocks}
+        blocks = {(block.name, block.period): block for block in self._record.blocks}
         return {
             name: {t: _spread(blocks.get((name, t)), g, self.n_subjects) for t, g in active.items()}
-            for name, active in self._grids.items()
+            for name, active in self._record.grids.items()
         }
 
-    def _frame(
-        self, targets: Mapping[str, Any], use_labels: bool, repeat_terminal: bool
-    ) -> "pd.DataFrame":
-        from lifestage.results.frame import panel_frame
 
-        return panel_frame(
-            self._blocks,
-            regimes=self._regimes,
-            ages=age_array(self._ages),
-            n_subjects=self.n_subjects,
-            variables=list(dict.fromkeys(self.state_names + self.action_names)),
-            targets=targets,
-            use_labels=use_labels,
-            repeat_terminal=repeat_terminal,
-        )
-
-    def _targets(self, wanted: TargetNames) -> dict[str, Sequence[np.ndarray | None]]:
-        """Return each target with an entry per block: None where the regime lacks it."""
-        names = self._target_names(wanted)
-        if self._simulator is None:
-            if unsaved := [name for name in names if name not in self._saved_targets]:
-                raise InvalidAdditionalTargetsError(
-                    f"The targets {unsaved} need the model, which a loaded result lacks. It holds "
-                    f"{list(self._saved_targets)}. Save again with df_additional_targets={names}."
-                )
-            return {name: self._saved_targets[name] for name in names}
-        by_block = [self._evaluate(self._simulator, block, names) for block in self._blocks]
-        return {name: [found.get(name) for found in by_block] for name in names}
-
-    def _target_names(self, wanted: TargetNames) -> list[str]:
-        available = self.available_targets
-        if isinstance(wanted, str):
-            wanted = available if wanted == "all" else [wanted]
-        names = [] if wanted is None else list(dict.fromkeys(wanted))
-        if unknown := [name for name in names if name not in available]:
-            raise InvalidAdditionalTargetsError(
-                f"The targets {unknown} are not functions or constraints of the model. The "
-                f"available targets are {available}.{did_you_mean(str(unknown[0]), available)}"
-            )
-        return names
-
-    def _evaluate(
-        self, simulator: Simulator, block: Block, names: Sequence[str]
-    ) -> dict[str, np.ndarray]:
-        symbols = {
-            name: s for name, s in self._symbols.get(block.name, {}).items() if name in names
-        }
-        if not symbols:
-            return {}
-        points = {k: v.astype(wide_dtype(v.dtype), copy=False) for k, v in block.points.items()}
-        site = simulator.move_site(block.period, block.name)
-        found = site.evaluate(symbols.values(), points, len(block.subjects))
-        for name, symbol in symbols.items():
-            if not isinstance(found[symbol], np.ndarray):
-                raise InvalidAdditionalTargetsError(
-                    f"The target {name!r} returns a {type(found[symbol]).__name__} in regime "
-                    f"{block.name!r}, which does not fit a column. List the other targets."
-                )
-        return {name: found[symbol] for name, symbol in symbols.items()}
-
-    def _to_tree(self, targets: Mapping[str, Any]) -> dict[str, Any]:
-        """Return what a file holds, apart from the solution."""
-        return {
-            "n_subjects": self.n_subjects,
-            "ages": [float(age) for age in self._ages],
-            "regimes": {
-                name: {"periods": list(self._grids[name]), **grids.to_tree()}
-                for name, grids in self._regimes.items()
-            },
-            "available_targets": {name: list(own) for name, own in self._symbols.items()},
-            "flat_params": self._flat_params,
-            "blocks": [block._asdict() for block in self._blocks],
-            "targets": {**self._saved_targets, **targets},
-        }
-
-    @classmethod
-    def _from_tree(cls, tree: Mapping[str, Any], solution: Solution) -> "SimulationResult":
-        result = cls(
-            blocks=[Block(**block) for block in tree["blocks"]],
-            grids={
-                name: dict.fromkeys(regime["periods"], Grids.from_tree(regime))
-                for name, regime in tree["regimes"].items()
-            },
-            ages=tree["ages"],
-            n_subjects=tree["n_subjects"],
-            solution=solution,
-            flat_params=tree["flat_params"],
-            symbols={name: {t: t for t in own} for name, own in tree["available_targets"].items()},
-        )
-        result._saved_targets = tree["targets"]
-        return result
+def panel_record(result: SimulationResult) -> PanelRecord:
+    """Return what a result holds, for lifestage's own use."""
+    return result._record
 
 
 def _spread(block: Block | None, grids: Grids, n_subjects: int) -> PeriodRegimeSimulationData:

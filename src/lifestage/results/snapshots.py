@@ -15,8 +15,9 @@ from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.files import StrPath, read_tree, reading, write_tree
-from lifestage.results.simulation import SimulationResult
-from lifestage.results.solution import Solution
+from lifestage.results.panel_record import PanelRecord
+from lifestage.results.simulation import SimulationResult, panel_record
+from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import solution_from, solution_tree
 from lifestage.spaces.spelling import did_you_mean
 
@@ -92,9 +93,9 @@ def load_snapshot(
     )
     with reading(file, "snapshot"):
         if _VALUES in tree:
-            tree[_VALUES] = solution_from(tree[_VALUES])
+            tree[_VALUES] = Solution(solution_from(tree[_VALUES]))
         if "result" in tree:
-            tree["result"] = SimulationResult._from_tree(tree["result"], tree[_VALUES])
+            tree["result"] = SimulationResult(PanelRecord.from_tree(tree["result"]), tree[_VALUES])
         kind = {"solve": SolveSnapshot, "simulate": SimulateSnapshot}[tree["call"]]
         return kind(**{f.name: None if f.name in excluded else tree[f.name] for f in fields(kind)})
 
@@ -114,7 +115,7 @@ class Snapshots:
 
     def save_simulate(self, initial_conditions: Any, result: SimulationResult) -> Path:
         """Write the snapshot of a simulation, and return its path."""
-        solution, tree = result.period_to_regime_to_V_arr, result._to_tree({})
+        solution, tree = result.period_to_regime_to_V_arr, panel_record(result).to_tree({})
         return self._save("simulate", solution, initial_conditions=initial_conditions, result=tree)
 
     def _save(self, call: str, solution: Solution, **more: Any) -> Path:
@@ -124,7 +125,7 @@ class Snapshots:
             "call": call,
             "model": str(self.model.describe()),
             "params": self.params,
-            _VALUES: solution_tree(solution),
+            _VALUES: solution_tree(solution_record(solution)),
             "platform": f"{platform.machine()}-{platform.system()}, Python "
             f"{platform.python_version()}, JAX {version('jax')}, lifestage {version('lifestage')}",
             **more,

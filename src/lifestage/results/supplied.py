@@ -1,7 +1,7 @@
 """Check a solution that a user supplies to a simulation, or as the start of iterations."""
 
 from collections.abc import Mapping
-from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from lifestage.problem import Problem, Values
 from lifestage.results.grids import Grids
 from lifestage.results.log import Log
 from lifestage.results.run import Run
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
+from lifestage.results.solution_record import SolutionRecord
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.interface import Iterate
 from lifestage.solvers.precision import FLOAT32, FLOAT64, read_dtype, rounded
@@ -47,7 +48,8 @@ def in_dtype(solution: Solution, dtype: Any) -> Solution:
     """Return a supplied solution in the precision that a call asks for, if it asks for one."""
     if dtype is None:
         return solution
-    arrays = [array for active in solution._values.values() for array in active.values()]
+    record = solution_record(solution)
+    arrays = [array for active in record.values.values() for array in active.values()]
     if (dtype := read_dtype(dtype)) == FLOAT64:
         if any(array.dtype == FLOAT32 for array in arrays):
             raise InvalidParamsError(
@@ -55,10 +57,8 @@ def in_dtype(solution: Solution, dtype: Any) -> Solution:
                 "lacks. Solve again, or leave dtype out."
             )
         return solution
-    values = {period: rounded(x, dtype, period) for period, x in solution._values.items()}
-    narrow = copy(solution)
-    narrow._values, narrow._as_jax = values, {}
-    return narrow
+    values = {period: rounded(x, dtype, period) for period, x in record.values.items()}
+    return Solution(replace(record, values=values))
 
 
 def starting_values(problem: Problem, given: Any) -> Iterate:
@@ -68,10 +68,10 @@ def starting_values(problem: Problem, given: Any) -> Iterate:
     replaced by the least finite value, and comes back where it belongs.
     """
     try:
-        solution = as_solution(given)
+        solution = solution_record(as_solution(given))
     except InvalidSimulationInputError as error:
         raise InvalidParamsError(f"initial_values is no solution. {error}") from None
-    arrays = solution._values.get(0, {})
+    arrays = solution.values.get(0, {})
     found = {name: array.shape for name, array in arrays.items()}
     needed = {name: phases.solve.shape for name, phases in problem.periods[0].items()}
     if found != needed:
@@ -86,17 +86,17 @@ def starting_values(problem: Problem, given: Any) -> Iterate:
             raise InvalidParamsError(f"initial_values holds NaN in regime {name!r}. Give numbers.")
         if not (finite := np.isfinite(array)).all():
             array[~finite] = array[finite].min() if finite.any() else 1.0
-        elif (0, name) in solution._marginals:
-            start.marginals[0, name] = solution._marginals[0, name]
+        elif (0, name) in solution.marginals:
+            start.marginals[0, name] = solution.marginals[0, name]
     return start
 
 
-def checked_values(run: Run, solution: Solution, first_period: int, log: Log) -> Values:
+def checked_values(run: Run, solution: SolutionRecord, first_period: int, log: Log) -> Values:
     """Return the arrays that a simulation from `first_period` reads, as float64 or float32.
 
     Shapes are checked at every log level, since native code trusts them.
     """
-    problem, given, on_fault = run.engine.problem, solution._values, log.on_fault
+    problem, given, on_fault = run.engine.problem, solution.values, log.on_fault
     values: dict[int, dict[str, np.ndarray]] = {}
     holds_nan = None
     for period, active in enumerate(problem.periods):
@@ -139,22 +139,22 @@ def checked_values(run: Run, solution: Solution, first_period: int, log: Log) ->
     return values
 
 
-def _check_grids(run: Run, solution: Solution) -> None:
+def _check_grids(run: Run, solution: SolutionRecord) -> None:
     """Raise if a solution says that its values lie at other states or ages than those of `run`.
 
     Bare arrays say nothing. The grids of actions may differ, since no value lies on them.
     """
-    if not solution._ages or solution._inputs is run.inputs:
+    if not solution.ages or solution.inputs is run.inputs:
         return
     problem = run.engine.problem
     for period, active in enumerate(problem.periods):
         for name, phases in active.items():
-            if (theirs := solution._grids.get(name, {}).get(period)) is None:
+            if (theirs := solution.grids.get(name, {}).get(period)) is None:
                 continue
             age = None if problem.horizon else problem.ages[period]
             fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
-            if age is not None and not np.isclose(float(solution._ages[period]), float(age)):
-                fault = f"its grid of ages has {float(solution._ages[period]):g} in that period"
+            if age is not None and not np.isclose(float(solution.ages[period]), float(age)):
+                fault = f"its grid of ages has {float(solution.ages[period]):g} in that period"
             if fault:
                 place = describe_place(phases.solve, age, {})
                 raise InvalidValueFunctionError(

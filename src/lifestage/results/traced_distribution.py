@@ -10,8 +10,8 @@ from lifestage.derivatives.population import TracedPopulation
 from lifestage.exceptions import NoDerivativeError
 from lifestage.problem import Axis
 from lifestage.results.distribution import Distribution
+from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.run import Run
-from lifestage.results.solution import Solution
 
 
 class _Place(NamedTuple):
@@ -29,16 +29,6 @@ class _Cohort(NamedTuple):
 class TracedDistribution(Distribution):
     """Its statistics are JAX arrays, with the axes that the labelled ones have."""
 
-    def __init__(self, population: TracedPopulation, run: Run, solution: Solution) -> None:
-        cohorts: Any = [
-            _Cohort(_Place(period, name), mass)
-            for name in run.engine.problem.names
-            for period, mass in population.masses(name).items()
-        ]
-        super().__init__(cohorts, run, solution)
-        self._totals: Callable[..., Any] = cache(population.totals)
-        self._shares: Callable[..., Any] = cache(population.shares)
-
     def quantile(self, name: str, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse, since mass lies on a grid."""
         raise NoDerivativeError(
@@ -53,12 +43,28 @@ class TracedDistribution(Distribution):
             "JAX cannot trace to_xarray(). Use mean(), total(), shares() or mass()."
         )
 
-    def _sum(self, name: str, cohorts: Sequence[Any]) -> Any:
+
+class TracedRecord(DistributionRecord):
+    """It takes its sums from a population that JAX traces."""
+
+    def __init__(self, population: TracedPopulation, run: Run) -> None:
+        cohorts: Any = [
+            _Cohort(_Place(period, name), mass)
+            for name in run.engine.problem.names
+            for period, mass in population.masses(name).items()
+        ]
+        super().__init__(cohorts, run)
+        self._totals: Callable[..., Any] = cache(population.totals)
+        self._shares: Callable[..., Any] = cache(population.shares)
+
+    def sum(self, name: str, cohorts: Sequence[Any]) -> Any:
+        """Return the sum of mass times `name` over some cohorts."""
         total = jnp.zeros(())
         for (period, regime), _ in cohorts:
-            symbol = self._symbol(name, regime, self._problem.periods[period][regime])
+            symbol = self.symbol(name, regime, self.problem.periods[period][regime])
             total += self._totals(regime, symbol)[period]
         return total
 
-    def _counts(self, axis: Axis, cohort: Any) -> Any:
+    def counts(self, axis: Axis, cohort: Any) -> Any:
+        """Return the mass of a cohort in each category of a discrete variable."""
         return self._shares(cohort.chooser.name, axis.name, axis.size)[cohort.chooser.period]

@@ -10,8 +10,9 @@ from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.alignment import by_index
 from lifestage.forward.starts import starts_table
 from lifestage.results.comparison import EVERYONE, Comparison
+from lifestage.results.front_end import nested_params, run_of, subjects_of
 from lifestage.results.progress import tracking
-from lifestage.results.simulation import SimulationResult, TargetNames
+from lifestage.results.simulation import SimulationResult, TargetNames, panel_record
 from lifestage.runs.solvable import Solvable, is_integer
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.nested import laid_over
@@ -75,12 +76,10 @@ def compare(
         ("baseline", "reform"), (first, second), starts, strict=True
     ):
         try:
-            is_endless = (
-                n_periods is None and own._run(values, backend, None).engine.problem.horizon
-            )
+            is_endless = n_periods is None and run_of(own, values, backend).engine.problem.horizon
             result = own.simulate(
                 params=values,
-                **own._subjects(start, n_subjects),
+                **subjects_of(own, start, n_subjects),
                 n_periods=N_PERIODS if is_endless else n_periods,
                 seed=seed,
                 draws=draws,
@@ -105,7 +104,7 @@ def compare(
             f"{did_you_mean(str(unread[0]), _variables(before))}"
         )
     groups = None if by is None else _groups(before, by, starts[0])
-    shown = [*names, *before._target_names(additional_targets)]
+    shown = [*names, *panel_record(before).target_names(additional_targets)]
     profiles = _profiles(before, after, shown, groups)
     table = _welfare_table(welfare, Welfare(after).values, groups)
     table.index.name = by if isinstance(by, str) else "group"
@@ -127,7 +126,7 @@ def _side(side: str, given: Any, model: Any, params: Any) -> tuple[Any, dict[str
         raise InvalidParamsError(
             f"The {side} has no model. Give model=, or a pair (model, params)."
         )
-    return model, laid_over(model._nested(params or {}), model._nested(given))
+    return model, laid_over(nested_params(model, params or {}), nested_params(model, given))
 
 
 def _variables(result: SimulationResult) -> list[str]:
@@ -155,7 +154,7 @@ def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
         first["regime"] = first["regime_name"]
         # A model from files starts on arrival, whose states the panel does not show.
         arrival: dict[str, np.ndarray] = {}
-        for group in result._starts.values():
+        for group in panel_record(result).starts.values():
             for name, column in group.points.items():
                 arrival.setdefault(name, np.full(len(first), np.nan))[group.subjects] = column
         known = list(dict.fromkeys([*result.state_names, *arrival, "regime", "age"]))
@@ -189,13 +188,11 @@ def _profiles(
 
     sides: dict[str, Any] = {}
     for side, result in (("baseline", before), ("reform", after)):
-        reached = {block.name for block in result._blocks}
+        panel = panel_record(result)
         rows: dict[tuple[Any, ...], float] = {}
-        names = [name for block in result._blocks for name in block.points]
-        names += [x for x in targets if any(x in result._symbols.get(r, ()) for r in reached)]
-        for name in dict.fromkeys([*names, REGIME]):
+        for name in dict.fromkeys([*panel.variables(targets), REGIME]):
             for by in (None,) if groups is None else (None, groups):
-                seen = observe(result, name, by=by)
+                seen = observe(panel, name, by=by)
                 variables = [f"{name}={label}" for label in seen.labels] or [name]
                 for group, samples in seen.samples.items():
                     means = seen.means(group)

@@ -13,9 +13,12 @@ from lifestage.forward.panel import Starts
 from lifestage.forward.starts import read_starts, sole_regime, starts_table
 from lifestage.results.checks.defaults import check_distribution
 from lifestage.results.distribution import Distribution
+from lifestage.results.distribution_record import DistributionRecord
+from lifestage.results.front_end import run_of
 from lifestage.results.log import Log
 from lifestage.results.run import Run
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
+from lifestage.results.solution_record import SolutionRecord
 from lifestage.results.supplied import as_solution, checked_values, in_dtype
 from lifestage.runs.running import run_solve
 from lifestage.solvers.precision import check_traceable, widened
@@ -42,41 +45,40 @@ def run_distribution(
     if is_own:
         solution = run_solve(run, log_level=log_level, initial_values=initial_values, dtype=dtype)
     solution = as_solution(solution)
-    if solution._is_traced or is_traced(plain_dicts(run.params)):
+    if solution_record(solution).is_traced or is_traced(plain_dicts(run.params)):
         check_traceable(dtype)
         return _traced(run, solution, starts, log_level)
     solution = solution if is_own else in_dtype(solution, dtype)
-    return Distribution(_cohorts(run, solution, starts, log_level, is_own), run, solution)
+    cohorts = _cohorts(run, solution_record(solution), starts, log_level, is_own)
+    return Distribution(DistributionRecord(cohorts, run), solution)
 
 
 def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) -> Distribution:
     from lifestage.derivatives.population import TracedPopulation
     from lifestage.derivatives.solving import Results
-    from lifestage.results.traced_distribution import TracedDistribution
+    from lifestage.results.traced_distribution import TracedDistribution, TracedRecord
 
     def move(params: Any, solution: Solution) -> list[Cohort]:
-        known = run.model._run(params, run.engine.backend_name, log_level)
-        return _cohorts(known, solution, starts, log_level, is_own=False)
+        known = run_of(run.model, params, run.engine.backend_name, log_level)
+        return _cohorts(known, solution_record(solution), starts, log_level, is_own=False)
 
-    results = Results(
-        run.inputs, jax.tree.map(widened, solution._values), solution._marginals, None
-    )
+    record = solution_record(solution)
+    results = Results(run.inputs, jax.tree.map(widened, record.values), record.marginals, None)
     args = plain_dicts(run.params), solution
-    return TracedDistribution(
-        TracedPopulation(run.engine, results, starts, move, *args), run, solution
-    )
+    population = TracedPopulation(run.engine, results, starts, move, *args)
+    return TracedDistribution(TracedRecord(population, run), solution)
 
 
 def _cohorts(
-    run: Run, solution: Solution, starts: Any, log_level: str | None, is_own: bool
+    run: Run, solution: SolutionRecord, starts: Any, log_level: str | None, is_own: bool
 ) -> list[Cohort]:
-    problem, values = run.engine.problem, solution._values
+    problem, values = run.engine.problem, solution.values
     if not is_own:
         first = min(starts[0])[0] if starts else 0
         values = checked_values(run, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
     found: list[str | Warning] = []
-    solved = Solved(run.engine, run.inputs, values, solution._marginals)
+    solved = Solved(run.engine, run.inputs, values, solution.marginals)
     population = Population(solved, log.on_fault, found.append)
     if starts is None:
         cohorts = population.stationary(None)

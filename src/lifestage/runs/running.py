@@ -19,11 +19,14 @@ from lifestage.forward.starts import read_starts, starts_table
 from lifestage.problem import Inputs
 from lifestage.results.checks import defaults as checks
 from lifestage.results.files import StrPath
+from lifestage.results.front_end import run_of
 from lifestage.results.log import Log
+from lifestage.results.panel_record import PanelRecord
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.snapshots import Snapshots
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
+from lifestage.results.solution_record import SolutionRecord
 from lifestage.results.supplied import as_solution, checked_values, in_dtype, starting_values
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
@@ -75,9 +78,9 @@ def run_solve(
     try:
         with log.tracking("Solving"):
             if run.engine.problem.horizon:
-                solution = _stationary(run, engine, log, initial_values, dtype)
+                found = _stationary(run, engine, log, initial_values, dtype)
             else:
-                solution = _backward(run, engine, log, dtype, checkpoint_dir)
+                found = _backward(run, engine, log, dtype, checkpoint_dir)
     except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -85,13 +88,22 @@ def run_solve(
                 path = snapshots.save_solve(error.partial_solution)
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
-    solution._sharded = sharded.placements() if sharded else {}
     log.done("Solved the model")
-    solution._run, solution._seconds = replace(run, params=params), log.seconds
     found_nan = any(isinstance(fault, InvalidValueFunctionError) for fault in log.faults)
-    solution._is_checked = log_level != "off" and not found_nan
-    if solution._is_checked:
-        checks.check_solution(run, solution._solved)
+    record = SolutionRecord(
+        found.values,
+        run.engine,
+        run.inputs,
+        found.marginals,
+        found.convergence,
+        run=replace(run, params=params),
+        seconds=log.seconds,
+        is_checked=log_level != "off" and not found_nan,
+        sharded=sharded.placements() if sharded else {},
+    )
+    if record.is_checked:
+        checks.check_solution(run, record.solved)
+    solution = Solution(record)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)
     return solution
@@ -151,17 +163,18 @@ def run_simulate(
             log_keep_n_latest=log_keep_n_latest,
             dtype=dtype,
         )
-        values = solution._values
+        values = solution_record(solution).values
     else:
         solution = in_dtype(as_solution(solution), dtype)
-        values = checked_values(run, solution, min(starts)[0], log)
+        values = checked_values(run, solution_record(solution), min(starts)[0], log)
+    marginals = solution_record(solution).marginals
 
     log = Log(log_level)  # Its clock starts after the solve.
     simulator = Simulator(
         engine=engine,
         inputs=inputs,
         values=values,
-        marginals=solution._marginals,
+        marginals=marginals,
         seed=seed,
         on_fault=log.on_fault,
         batch_size=batch_size,
@@ -179,18 +192,13 @@ def run_simulate(
             blocks = run_in_batches(simulator, executor, starts)
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
     if log_level != "off":
-        solved = Solved(run.engine, run.inputs, values, solution._marginals)
+        solved = Solved(run.engine, run.inputs, values, marginals)
         checks.check_panel(solved, blocks, n_subjects)
-    result = SimulationResult._of(
-        simulator,
-        blocks,
-        run.targets,
-        n_subjects=n_subjects,
-        solution=solution,
-        flat_params=run.flat_params,
+    known = replace(run, params=plain_dicts(run.params))
+    record = PanelRecord.of(
+        known, simulator, blocks, n_subjects=n_subjects, starts=starts, seconds=log.seconds
     )
-    result._run, result._starts = replace(run, params=plain_dicts(run.params)), starts
-    result._seconds = log.seconds
+    result = SimulationResult(record, solution)
     if snapshots is not None and log_level == "debug":
         is_path = isinstance(initial_conditions, os.PathLike)
         snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
@@ -203,15 +211,20 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
 
     def solve(engine: Engine, params: Any, start: Any) -> Results:
         known = replace(
-            run.model._run(params, engine.backend_name, log_level), engine=engine, distributed=()
+            run_of(run.model, params, engine.backend_name, log_level), engine=engine, distributed=()
         )
-        found = run_solve(known, log_level=log_level, initial_values=start, **options)
-        return Results(known.inputs, found._values, found._marginals, found._convergence)
+        found = solution_record(
+            run_solve(known, log_level=log_level, initial_values=start, **options)
+        )
+        return Results(known.inputs, found.values, found.marginals, found.convergence)
 
     found = traced_solve(run.engine, run.inputs, solve, params, start)
-    solution = Solution(found.values, run.engine, run.inputs, found.marginals, found.convergence)
-    solution._run = replace(run, params=params)
-    return solution
+    run = replace(run, params=params)
+    return Solution(
+        SolutionRecord(
+            found.values, run.engine, run.inputs, found.marginals, found.convergence, run
+        )
+    )
 
 
 def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:
@@ -236,7 +249,7 @@ def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:
 
 def _backward(
     run: Run, engine: Engine, log: Log, dtype: np.dtype, directory: StrPath | None
-) -> Solution:
+) -> SolutionRecord:
     ages, store = engine.problem.ages, None
     if directory is not None:
         from lifestage.results.checkpoints import open_checkpoints
@@ -252,12 +265,12 @@ def _backward(
     values, marginals = solve_backward(
         engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype, store=store
     )
-    return Solution(values, run.engine, run.inputs, marginals)
+    return SolutionRecord(values, marginals=marginals)
 
 
 def _stationary(
     run: Run, engine: Engine, log: Log, initial_values: Any, dtype: np.dtype
-) -> Solution:
+) -> SolutionRecord:
     horizon = run.engine.problem.horizon
     assert horizon is not None
     check_tolerance(horizon.tolerance, dtype, {})
@@ -274,7 +287,7 @@ def _stationary(
         log.values(name, 0, array)
     check_tolerance(horizon.tolerance, dtype, values)
     values = rounded(values, dtype, 0)
-    return Solution({0: values}, run.engine, run.inputs, marginals, (n_iterations, residual))
+    return SolutionRecord({0: values}, marginals=marginals, convergence=(n_iterations, residual))
 
 
 def _over_time(run: Run, n_periods: int | None, n_subjects: int) -> tuple[Engine, Inputs]:

@@ -8,23 +8,22 @@ from types import MappingProxyType
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.problem import Problem
 from lifestage.problem.watch import Watch
 from lifestage.results.distribution import Distribution
 from lifestage.results.files import StrPath
+from lifestage.results.front_end import FrontEnd
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.runs.distributing import run_distribution
 from lifestage.runs.running import run_simulate, run_solve
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.spaces.regridding import GridChange
 from lifestage.spaces.spelling import did_you_mean
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
 
-class Solvable:
+class Solvable(FrontEnd):
     """A model that has been translated. A front end supplies `_problem` and `_run`."""
 
     _engines: dict[str | None, Engine]
@@ -226,42 +225,6 @@ class Solvable:
         from lifestage.stages.circuit.making import circuit_view
 
         return circuit_view(self._problem)
-
-    @property
-    def _problem(self) -> Problem:
-        """The Steps over time."""
-        raise NotImplementedError
-
-    def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
-        """Check the parameters, and return the inputs that they give."""
-        raise NotImplementedError
-
-    def _regridded(self, change: GridChange, params: Any) -> "Solvable":
-        """Return a copy with changed grids, which takes the same parameters."""
-        raise NotImplementedError
-
-    def _nested(self, params: Any) -> Any:
-        """Return `params` with each place under its path of keys, however it was written."""
-        return params
-
-    def _description_at(self, params: Any) -> str:
-        """Return the text of `describe()`, for these parameters if they bear on it."""
-        raise NotImplementedError
-
-    def _own_value(self, name: str, params: Any) -> Any:
-        """Return the value that the model itself gives a parameter, or None."""
-        flat = self._run(params, None, "off").flat_params
-        names = ((key.split("__")[-1], x) for own in flat.values() for key, x in own.items())
-        return next((value for key, value in names if key == name), None)
-
-    def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
-        """Return the arguments of `simulate` that say who starts where."""
-        if initial_conditions is None or n_subjects is not None:
-            raise InvalidParamsError(
-                "This model needs initial_conditions, with a row for each subject, and takes no "
-                "n_subjects. Give them as in simulate()."
-            )
-        return {"initial_conditions": initial_conditions}
 
     def _engine(self, backend: str | None) -> Engine:
         check_backend(backend)

@@ -1,11 +1,14 @@
 """Solve a model, or do any task with it, for each of many sets of parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.results.solution import Solution
+from lifestage.results.front_end import run_of
+from lifestage.results.solution import Solution, solution_record
+from lifestage.results.solution_record import SolutionRecord
 from lifestage.solvers.workers import Workers, fingerprint_of
 
 
@@ -23,12 +26,15 @@ def run_sweep(model: Any, params: Any, task: Callable[..., Any] | None, executor
     if executor is None or not sets:
         return [_noting(task or _solve, model, item) for item in enumerate(sets)]
     # A mistake in the last set shows before any work is done.
-    runs = [_noting(_run, model, item) for item in enumerate(sets)]
+    runs = [_noting(partial(run_of, log_level="off"), model, item) for item in enumerate(sets)]
     workers = Workers(executor, model, partial(fingerprint_of, params=sets[0]))
     results = workers.map(partial(_noting, task or _solve_to_send), enumerate(sets))
     if task is not None:
         return results
-    return [_received(run, *parts) for run, parts in zip(runs, results, strict=True)]
+    return [
+        Solution(replace(record, engine=run.engine, inputs=run.inputs, run=run))
+        for run, record in zip(runs, results, strict=True)
+    ]
 
 
 def _noting(task: Callable[..., Any], model: Any, item: tuple[int, Any]) -> Any:
@@ -39,21 +45,11 @@ def _noting(task: Callable[..., Any], model: Any, item: tuple[int, Any]) -> Any:
         raise
 
 
-def _run(model: Any, params: Any) -> Any:
-    return model._run(params, None, "off")
-
-
 def _solve(model: Any, params: Any) -> Solution:
     return model.solve(params=params)
 
 
-def _solve_to_send(model: Any, params: Any) -> tuple[Any, ...]:
+def _solve_to_send(model: Any, params: Any) -> SolutionRecord:
     """Return a solution without its model, which the caller has."""
-    solution = _solve(model, params)
-    return solution._seconds, solution._values, solution._marginals, solution._convergence
-
-
-def _received(run: Any, seconds: float, values: Any, *rest: Any) -> Solution:
-    solution = Solution(values, run.engine, run.inputs, *rest)
-    solution._run, solution._seconds = run, seconds
-    return solution
+    record = solution_record(_solve(model, params))
+    return replace(record, engine=None, inputs=(), run=None, is_checked=False, sharded={})

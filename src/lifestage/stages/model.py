@@ -13,7 +13,7 @@ from lifestage.problem import Inputs, Problem
 from lifestage.results.distribution import Distribution
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
 from lifestage.solvers.memory import check_panel
 from lifestage.spaces.regridding import GridChange
@@ -248,7 +248,7 @@ class StageModel(Solvable):
 def _with_solved_params(options: dict[str, Any]) -> dict[str, Any]:
     """Return a call's options, with the `params` of its solution if it has none itself."""
     solution = options.get("solution", options.get("period_to_regime_to_V_arr"))
-    run = solution._run if isinstance(solution, Solution) else None
+    run = solution_record(solution).run if isinstance(solution, Solution) else None
     if options.get("params") is None and run and isinstance(run.model, StageModel):
         return options | {"params": run.params}
     return options

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-from lifestage.results.distribution import Distribution
+from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.observations import REGIME, Observations, Sample, observe
+from lifestage.results.panel_record import PanelRecord
 from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
-from lifestage.results.simulation import SimulationResult
 
 _N_BINS = 40
 # A histogram leaves out this much mass at either end, or a thin tail would take all the room.
@@ -16,13 +16,13 @@ _TAIL = 1e-4
 
 
 def plot_population(
-    source: SimulationResult | Distribution,
+    source: PanelRecord | DistributionRecord,
     name: str | None,
-    regime: Any,
+    regime: Any = None,
     *,
-    by: str | None,
-    age: Any,
-    quantiles: Any,
+    by: str | None = None,
+    age: Any = None,
+    quantiles: Any = (0.1, 0.25, 0.75, 0.9),
 ) -> go.Figure:
     """Return the figure. The arguments are those of `SimulationResult.plot`."""
     levels = np.ravel(quantiles)

@@ -12,7 +12,7 @@ from lifestage.problem import ARRIVAL, Axis, Step
 from lifestage.results.grids import Grids
 from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
 from lifestage.results.queries import read_periods, read_regime
-from lifestage.results.solution import Solution
+from lifestage.results.solution_record import SolutionRecord
 from lifestage.spaces.spelling import did_you_mean
 
 _KINDS = ("lines", "regions", "probabilities")
@@ -20,19 +20,19 @@ _MOST_LINES, _MOST_ROWS = 5, 150
 
 
 def plot_solution(
-    solution: Solution,
+    solution: SolutionRecord,
     name: str,
     regime: str | None,
     *,
-    against: str | None,
-    by: str | None,
-    age: Any,
-    kind: str | None,
+    against: str | None = None,
+    by: str | None = None,
+    age: Any = None,
+    kind: str | None = None,
     states: Mapping[str, Any],
 ) -> go.Figure:
     """Return the figure. The arguments are those of `Solution.plot`."""
-    regimes = [regime] if regime else [x for x in solution._grids if not x.endswith(ARRIVAL)]
-    names = {x: _names(solution, read_regime(solution._grids, x)) for x in regimes}
+    regimes = [regime] if regime else [x for x in solution.grids if not x.endswith(ARRIVAL)]
+    names = {x: _names(solution, read_regime(solution.grids, x)) for x in regimes}
     known = list(dict.fromkeys(x for own in names.values() for x in own))
     if name not in known:
         if regime is None and name in regimes:
@@ -47,7 +47,7 @@ def plot_solution(
     def misfit(regime: str) -> tuple[bool, ...]:
         grids = _first(solution, regime)
         has_all = asked <= {axis.name for axis in grids.states + grids.integrated}
-        ages = np.take(solution._ages, list(solution._grids[regime]))
+        ages = np.take(solution.ages, list(solution.grids[regime]))
         is_active = age is None or np.isin(age, ages).all()
         return not has_all, not is_active, not grids.actions, not grids.states
 
@@ -70,7 +70,7 @@ def plot_solution(
 class _Cut:
     """A cut through a regime's states: along `against`, for several values of `by`."""
 
-    solution: Solution
+    solution: SolutionRecord
     regime: str
     name: str
     against: str
@@ -80,11 +80,11 @@ class _Cut:
 
     @classmethod
     def of(
-        cls, solution: Solution, regime: str, name: str, against: Any, by: Any, given: Any
+        cls, solution: SolutionRecord, regime: str, name: str, against: Any, by: Any, given: Any
     ) -> "_Cut":
         grids = _first(solution, regime)
         axes = {axis.name: axis for axis in grids.states + grids.integrated}
-        known = [*axes, *([] if solution._convergence else ["age"])]
+        known = [*axes, *([] if solution.convergence else ["age"])]
         if unknown := [x for x in (against, by, *given) if x is not None and x not in known]:
             raise ValueError(
                 f"Regime {regime!r} has no {unknown[0]!r} to plot against or to hold fixed. "
@@ -120,7 +120,7 @@ class _Cut:
                 return entries
             return np.array(axis.labels)[read[0]]
         if axis is None:
-            nodes = np.take(self.solution._ages, list(self.solution._grids[self.regime]))
+            nodes = np.take(self.solution.ages, list(self.solution.grids[self.regime]))
         elif axis.labels:
             return np.array(axis.labels)
         else:
@@ -134,7 +134,7 @@ class _Cut:
     def fixed(self, at: Mapping[str, Any]) -> dict[str, Any]:
         """Return what is not varied: as given, or the first age or label, or the middle node."""
         held: dict[str, Any] = {}
-        for name in (*([] if self.solution._convergence else ["age"]), *self.axes):
+        for name in (*([] if self.solution.convergence else ["age"]), *self.axes):
             if name not in (self.against, self.by):
                 options, axis = self.options(name, {**held, **at}), self.axes.get(name)
                 held[name] = options[0 if axis is None or axis.is_discrete else len(options) // 2]
@@ -163,12 +163,12 @@ class _Cut:
 
     def _function(self, at: Mapping[str, Any]) -> np.ndarray:
         solution, states = self.solution, {x: at[x] for x in at if x != "age"}
-        query = solution._query(self.regime, at.get("age"), states)
+        query = solution.query(self.regime, at.get("age"), states)
         actions = {x: y.ravel() for x, y in solution.policy(self.regime, **at).items()}
         symbol, result = _functions(solution, self.regime)[self.name], np.empty(len(query.periods))
         for period, rows, points in query.by_period():
             chosen = {x: y[rows].astype(np.result_type(y, np.int64)) for x, y in actions.items()}
-            site = solution._site(period, self.regime, "decide")
+            site = solution.site(period, self.regime, "decide")
             if symbol not in {*site.step.functions, *site.inputs, *points, *chosen}:
                 raise ValueError(f"{self.name!r} exists only in a simulation. Plot it from one.")
             found = site.evaluate([symbol], {**points, **chosen}, len(rows))[symbol]
@@ -181,8 +181,8 @@ class _Cut:
         solution, age = self.solution, at.get("age", self.given.get("age"))
         if age is None:
             return _first(solution, self.regime)
-        periods = read_periods(solution._grids, solution._ages, self.regime, np.ravel(age))
-        return solution._grids[self.regime][periods[0]]
+        periods = read_periods(solution.grids, solution.ages, self.regime, np.ravel(age))
+        return solution.grids[self.regime][periods[0]]
 
 
 def _lines(cut: _Cut, kind: str, action: Axis | None) -> go.Figure:
@@ -235,29 +235,29 @@ def _regions(cut: _Cut, action: Axis) -> go.Figure:
     )
 
 
-def _kinds(solution: Solution, regime: str, action: Axis | None) -> tuple[str, ...]:
+def _kinds(solution: SolutionRecord, regime: str, action: Axis | None) -> tuple[str, ...]:
     if action is None or not action.is_discrete:
         return _KINDS[:1]
     step = _step(solution, regime)
     return _KINDS if step and step.smoothed_actions else _KINDS[:2]
 
 
-def _step(solution: Solution, regime: str) -> Step | None:
-    engine, period = solution._engine, min(solution._grids[regime])
+def _step(solution: SolutionRecord, regime: str) -> Step | None:
+    engine, period = solution.engine, min(solution.grids[regime])
     return None if engine is None else engine.problem.periods[period][regime].decide
 
 
-def _names(solution: Solution, regime: str) -> list[str]:
+def _names(solution: SolutionRecord, regime: str) -> list[str]:
     actions = (axis.name for axis in _first(solution, regime).actions)
     return ["value", *actions, *_functions(solution, regime)]
 
 
-def _functions(solution: Solution, regime: str) -> Mapping[str, str]:
-    return {} if solution._run is None else solution._run.targets.get(regime, {})
+def _functions(solution: SolutionRecord, regime: str) -> Mapping[str, str]:
+    return {} if solution.run is None else solution.run.targets.get(regime, {})
 
 
-def _first(solution: Solution, regime: str) -> Grids:
-    return next(iter(solution._grids[regime].values()))
+def _first(solution: SolutionRecord, regime: str) -> Grids:
+    return next(iter(solution.grids[regime].values()))
 
 
 def _labels(action: Axis) -> list[Any]:
