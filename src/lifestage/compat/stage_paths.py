@@ -16,7 +16,8 @@ PACKAGES = sorted(path for path in _PATHS if "." not in path)
 
 # Every path offers every name, so that a script need not use the very path that the docs give.
 _NAMES = {
-    "representation": "FunctionalProblem compile_num generate_numerical_model",
+    "representation": "FunctionalProblem",
+    "numerical": "compile_num generate_numerical_model",
     "building": "build_stage build_mover build_perch initialize_model",
     "reading": "load_config",
     "circuit": """Stage Perch Mover Period ModelCircuit EGMWhisperer VFIWhisperer PFIWhisperer

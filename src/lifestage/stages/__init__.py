@@ -13,7 +13,8 @@ from lifestage.stages.circuit import (
 )
 from lifestage.stages.circuit import compile_all_stages as compile_all_stages
 from lifestage.stages.circuit import initialize_model_Circuit as initialize_model_Circuit
-from lifestage.stages.representation import FunctionalProblem, compile_num
+from lifestage.stages.numerical import compile_num
+from lifestage.stages.representation import FunctionalProblem
 
 __all__ = [
     "EGMWhisperer",

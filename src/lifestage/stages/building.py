@@ -18,6 +18,7 @@ from lifestage.stages.methods import (
 )
 from lifestage.stages.movers import mover_models, perch_models
 from lifestage.stages.notes import check_keys, drop_free_text, gathering, note
+from lifestage.stages.numerical import impose
 from lifestage.stages.reading import config_of, file_at, is_master, load_config
 from lifestage.stages.references import (
     SCOPES,
@@ -27,7 +28,7 @@ from lifestage.stages.references import (
     reference_in,
     written,
 )
-from lifestage.stages.representation import PARTS, FunctionalProblem, impose
+from lifestage.stages.representation import PARTS, FunctionalProblem
 from lifestage.stages.scope import Scope
 from lifestage.stages.state_space import PERCH_ALIASES, perch_name
 from lifestage.stages.tree import (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import FREE_TEXT, check_keys, note
 from lifestage.stages.references import Found, Names, reference_in, written
-from lifestage.stages.tree import Place, Section, place_of, subset, transfer
+from lifestage.stages.tree import Place, Section, place_of, subset, substitution, transfer
 
 Slot = tuple[Section, str]
 
@@ -252,7 +252,7 @@ def _read_slot(
         return name, Section()
     found = names.follow(section, key)
     if isinstance(found.value, Mapping):
-        token = reference_in(section._written.get(key, [None])[0])
+        token = reference_in((substitution(section, key) or [None])[0])
         return _read_block(family, found, [*found.trail, *filter(None, [token])], names)
     words = (found.missing or found.value, *reversed(found.trail))
     if name := next(filter(None, map(family.named, words)), None):

@@ -18,7 +18,7 @@ from lifestage.runs.solvable import Solvable, check_backend, is_integer
 from lifestage.solvers.memory import check_panel
 from lifestage.spaces.regridding import GridChange
 from lifestage.stages.notes import gathering, note
-from lifestage.stages.representation import compile_num
+from lifestage.stages.numerical import compile_num
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving.assembly import Assembly, folder_advice, read_model
 from lifestage.stages.solving.block import block_with

@@ -1,7 +1,8 @@
 """The state space of a perch: where each dimension gets its grid, and how it is interpolated."""
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -18,12 +19,10 @@ from lifestage.stages.methods import (
 )
 from lifestage.stages.notes import FREE_TEXT, note
 from lifestage.stages.references import Names
-from lifestage.stages.shocks import bound_names
+from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.shocks import Shock, bound_names
 from lifestage.stages.state_space import Dimension, Space, make_dimension, perch_name, recipe_at
 from lifestage.stages.tree import Section, names_at, place_of, section_at, subset
-
-if TYPE_CHECKING:
-    from lifestage.stages.scope import Scope
 
 _END_CONDITIONS = ("not-a-knot", "natural", "clamped")
 _RECIPE_KEYS = {"type", "min", "max", "points", "values", "stop"}
@@ -31,7 +30,19 @@ _RECIPE_KEYS = {"type", "min", "max", "points", "values", "stop"}
 _READERS = {"arvl": "", "dcsn": "dcsn_to_arvl", "cntn": "cntn_to_dcsn"}
 
 
-def make_space(stage: "Scope", perch: str) -> Space:
+class StageNames(Protocol):
+    """The part of a stage's `Scope` that its state spaces are made of."""
+
+    model: FunctionalProblem
+    names: Names
+
+    @property
+    def methods(self) -> list[Section]: ...  # noqa: D102
+    def movers(self, *names: str) -> Sequence["StageNames"]: ...  # noqa: D102
+    def shock(self, name: str) -> Shock: ...  # noqa: D102
+
+
+def make_space(stage: StageNames, perch: str) -> Space:
     """Return the state space of a perch, which has no dimensions if the file leaves it out."""
     spaces = stage.model.math.state_space
     spec = stage.names.mapping(spaces, next((k for k in spaces if perch_name(k) == perch), perch))
@@ -97,7 +108,7 @@ def _recipes(spec: Section, dimensions: list[str], names: Names) -> dict[str, Se
 
 
 def _axis(
-    stage: "Scope",
+    stage: StageNames,
     name: str,
     recipe: Section | None,
     lone: Section,

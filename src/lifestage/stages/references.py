@@ -20,12 +20,13 @@ from lifestage.stages.notes import FREE_TEXT, note
 from lifestage.stages.tree import (
     Place,
     Section,
-    as_tree,
     check_size,
     number_in,
     place_of,
     put,
+    put_substituted,
     section_at,
+    substitution,
 )
 
 MAX_DEPTH = 10
@@ -238,10 +239,8 @@ def reference_in(value: Any, *, words: bool = False) -> str | None:
 
 def written(section: Section, key: str) -> Any:
     """Return an entry as it was before its references were substituted."""
-    value = section[key]
-    if key in section._written and same(value, section._written[key][1]):
-        return section._written[key][0]
-    return value
+    value, before = section[key], substitution(section, key)
+    return before[0] if before and same(value, before[1]) else value
 
 
 def substitute(section: Section, names: Names, known: Container[str], tally: list[int]) -> None:
@@ -268,9 +267,7 @@ def substitute(section: Section, names: Names, known: Container[str], tally: lis
                     found.place, f"[{found.missing}] is not defined.{names.nearest(found.missing)}"
                 )
             if found.trail or isinstance(raw, list):
-                value = _expanded(found, tally)
-                put(section, key, as_tree(value, place=place), place)
-                section._written[key] = raw, value
+                put_substituted(section, key, raw, _expanded(found, tally), place)
 
 
 def _with_numbers(value: Any) -> Any:

@@ -4,18 +4,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from lifestage.spaces.regridding import GridChange
-from lifestage.stages.compilations import DeadFunction, ModelFunction
-from lifestage.stages.methods import BUILT_IN_WORDS, OPTIMIZATION, note_old_spellings
-from lifestage.stages.notes import gathering
-from lifestage.stages.references import SCOPES, UndefinedNameError, same, substitute
-from lifestage.stages.scope import Scope
+from lifestage.stages.methods import BUILT_IN_WORDS, note_old_spellings
+from lifestage.stages.references import SCOPES, Names, same, substitute
 from lifestage.stages.state_space import Perches, perch_name
 from lifestage.stages.tree import (
     Place,
     Section,
     Source,
     as_tree,
-    merge,
     place_of,
     put,
     section_at,
@@ -136,7 +132,7 @@ class FunctionalProblem:
 
     def own(self, block: str) -> Section:
         """Return a block or a part of `math`, less what was taken unchanged from the stage."""
-        section, taken = self._block(block), self._taken.get(block)
+        section, taken = _block(self, block), self._taken.get(block)
         if not taken:
             return section
         return subset(
@@ -153,12 +149,14 @@ class FunctionalProblem:
         for block, taken in self._taken.items():
             own = self.own(block)
             for key in [key for key in taken if key not in own]:
-                self._block(block).pop(key, None)
+                _block(self, block).pop(key, None)
         self._taken = {}
         note_old_spellings(self.methods)
-        names, tally = Scope(self).names, [0]
+        models = (self,) if self.stage is None else (self, self.stage)
+        levels = tuple(tuple(model.own(key) for key in SCOPES) for model in models)
+        names, tally = Names(levels, self.reads_bare_words), [0]
         for block in (*SCOPES, *PARTS):
-            substitute(self._block(block), names, BUILT_IN_WORDS, tally)
+            substitute(_block(self, block), names, BUILT_IN_WORDS, tally)
         substitute(self.operator, names, BUILT_IN_WORDS, tally)
         for block, keys in self._wanted.items():
             self._inherit(block, keys)
@@ -167,7 +165,7 @@ class FunctionalProblem:
 
     def _inherit(self, block: str, keys: list[str] | None) -> None:
         assert self.stage is not None
-        source, target = self.stage._block(block), self._block(block)
+        source, target = _block(self.stage, block), _block(self, block)
         if block == "state_space" and keys is not None:
             keys = [key for key in source if perch_name(key) in keys]
         taken = self._taken[block] = {}
@@ -176,52 +174,19 @@ class FunctionalProblem:
                 transfer(source, key, target)
                 taken[key] = source[key]
 
-    def _block(self, block: str) -> Section:
-        return self.math[block] if block in PARTS else getattr(self, block)
+
+def comp_token(model: FunctionalProblem) -> list[Any]:
+    """Return the operator last set as `model.comp`, in a list that is new each time it is set."""
+    return model._given_comp
 
 
-@gathering()
-def compile_num(
-    problem: FunctionalProblem, methods: Mapping[str, Any] | None = None
-) -> FunctionalProblem:
-    """Fill `problem.num`, and that of its movers and perches, and return the problem.
-
-    Args:
-        problem: The model. It is read anew, so changes made since it was built take effect.
-        methods: Entries that first replace those of `problem.methods`.
-    """
-    if problem.stage is None and not problem.perches:  # It was made by hand.
-        from lifestage.stages.movers import mover_models, perch_models
-
-        problem.refresh()
-        problem.perches = perch_models(problem)
-        problem.movers = mover_models(Section(), problem, set())
-    if methods:
-        changes = as_tree(methods, "the methods given")
-        merge(problem.methods, changes)
-        impose(problem, changes)
-    problem.refresh()
-    scope = Scope(problem)
-    numbers = [(problem, _numbers(scope))]
-    parts = (*problem.movers.values(), *problem.perches.values())
-    numbers += [(part, _numbers(Scope(part, outer=scope))) for part in parts]
-    scope.optimisation()
-    for model, parts_of_num in numbers:
-        model.num.update(parts_of_num)
-        model.is_compiled = True
-    return problem
+def show_comp(model: FunctionalProblem, operator: Any) -> None:
+    """Let `model.comp` show one mover's operator, without giving it to the other movers."""
+    model._comp = operator
 
 
-def impose(stage: FunctionalProblem, methods: Section) -> None:
-    """Let the optimisation that `methods` names rank above the mover's, unless that enumerates."""
-    slot = next((slot for slot in OPTIMIZATION.slots if methods.get(slot) is not None), None)
-    if slot is None or stage.stage is not None:
-        return
-    before = Scope(stage).optimisation()
-    if before is None or before.name != "discrete_choice":
-        for key in {slot, *(key for key in OPTIMIZATION.slots if key in stage.methods)}:
-            stage.methods[key] = as_tree(methods[slot], place=place_of(methods, slot))
-        stage.imposes = True
+def _block(model: FunctionalProblem, block: str) -> Section:
+    return model.math[block] if block in PARTS else getattr(model, block)
 
 
 def _complete(parts: Section) -> None:
@@ -233,34 +198,3 @@ def _complete(parts: Section) -> None:
             for key in written:
                 transfer(written, key, section)
         put(parts, part, section, place_of(section))
-
-
-def _numbers(scope: Scope) -> dict[str, Section]:
-    math = scope.model.math
-    return {
-        "functions": _callables(scope, "functions"),
-        "constraints": _callables(scope, "constraints"),
-        "state_space": Perches({perch: scope.space(perch) for perch in math.state_space}),
-        "shocks": Section({name: scope.shock(name) for name in math.shocks}),
-    }
-
-
-def _callables(scope: Scope, part: str) -> Section:
-    callables, written = Section(), scope.model.math[part]
-    for name in written:
-        try:
-            if part == "constraints":
-                linked = scope.linked_constraint(name, None)
-            else:
-                definition = scope.library.definition(name)
-                scope.library.inputs_of(definition, place_of(written, name))  # Finds cycles.
-                linked = scope.library.link(definition, None)
-        except UndefinedNameError as error:
-            callables[name] = DeadFunction(error)
-            continue
-        method = scope.compilation(linked.definition, is_constraint=part == "constraints")
-        function = callables[name] = ModelFunction(linked, scope.constant, method)
-        for position, output in enumerate(function.outputs or ()):
-            if f"{name}_{output}" not in written:
-                callables[f"{name}_{output}"] = function.output(position)
-    return callables

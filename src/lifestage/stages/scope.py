@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lifestage.spaces.grids import read_only
 from lifestage.spaces.spelling import did_you_mean
@@ -20,6 +20,7 @@ from lifestage.stages.methods import (
 from lifestage.stages.notes import note
 from lifestage.stages.perches import interpolation, make_space
 from lifestage.stages.references import SCOPES, Found, Names
+from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.shocks import Shock, make_shock
 from lifestage.stages.state_space import Space, perch_name
 from lifestage.stages.tree import (
@@ -32,10 +33,6 @@ from lifestage.stages.tree import (
     section_at,
     subset,
 )
-
-if TYPE_CHECKING:
-    from lifestage.stages.representation import FunctionalProblem
-
 
 _METHOD_KEYS = {"monotone", "brute_force", "grid_search", "newton", "max_iter"}
 
@@ -53,7 +50,7 @@ class Scope:
 
     def __init__(
         self,
-        model: "FunctionalProblem",
+        model: FunctionalProblem,
         overrides: Mapping[str, Any] | None = None,
         outer: "Scope | None" = None,
     ) -> None:
@@ -132,36 +129,38 @@ class Scope:
 
     def space(self, perch: str) -> Space:
         """Return the state space of a perch, by its long or its short name."""
-        stage, name = self.stage, perch_name(perch)
-        if name not in stage._spaces:
-            stage._spaces[name] = make_space(stage, name)
-        return stage._spaces[name]
+        if self.stage is not self:
+            return self.stage.space(perch)
+        if (name := perch_name(perch)) not in self._spaces:
+            self._spaces[name] = make_space(self, name)
+        return self._spaces[name]
 
     def shock(self, name: str) -> Shock:
         """Return the nodes and probabilities of a shock."""
         holder = self._part("shocks", name)
-        scope = self.stage if holder is self.stage.model.math.shocks else self
-        if name not in scope._shocks:
-            spec = scope.names.mapping(holder, name)
-            movers = scope.stage.movers(
+        if self.stage is not self and holder is self.stage.model.math.shocks:
+            return self.stage.shock(name)
+        if name not in self._shocks:
+            spec = self.names.mapping(holder, name)
+            movers = self.stage.movers(
                 "dcsn_to_arvl", "arvl_to_dcsn", "cntn_to_dcsn", "dcsn_to_cntn"
             )
-            shared = [s for mover in movers for s in mover._integration_choices()]
+            shared = [s for mover in movers for s in mover.integration_choices()]
             change = self.stage.model.grid_change
-            scope._shocks[name] = make_shock(
-                name, spec, scope.names, [*shared, *scope.methods], change
+            self._shocks[name] = make_shock(
+                name, spec, self.names, [*shared, *self.methods], change
             )
-        return scope._shocks[name]
+        return self._shocks[name]
 
     def optimisation(self) -> Method | None:
         """Return the method that solves the stage's choice, or None if the file names none."""
-        method = self._optimiser._chosen_optimisation
+        method = self._optimiser.chosen_optimisation
         return self.options_for(method.name) if method.name else None
 
     def options_for(self, name: str) -> Method:
         """Return an optimisation method with the options that the file gives it."""
         scope = self._optimiser
-        chosen, names = scope._chosen_optimisation, scope.names
+        chosen, names = scope.chosen_optimisation, scope.names
         method = chosen if chosen.name == name else Method(name, Section(), chosen.place)
         own = [scope.model.operator, *names.levels[0][:2]] if scope is not scope.stage else []
         # A mover's own `interp` is an option of EGM, whereas the stage's is that of the perches.
@@ -180,7 +179,7 @@ class Scope:
                 options[key] = found.missing or str(found.value)
             else:
                 options[key] = names.flag(given, key)
-            options._places[key] = place_of(given, key)
+            put(options, key, options[key], place_of(given, key))
         return method._replace(options=options)
 
     def compilation(self, definition: Definition, *, is_constraint: bool = False) -> Method:
@@ -243,7 +242,8 @@ class Scope:
         return next(iter(self.stage.movers("cntn_to_dcsn")), self.stage)
 
     @cached_property
-    def _chosen_optimisation(self) -> Method:
+    def chosen_optimisation(self) -> Method:
+        """The method that this scope's slots name, before its options are read."""
         stage, (*inner, own, master) = self.stage.model, self.methods
         slots = [(self.model.operator, key) for key in ("solution", "method", "type")]
         slots += [(section, key) for section in inner for key in (*OPTIMIZATION.slots, "method")]
@@ -263,7 +263,7 @@ class Scope:
         movers = self.model.movers
         return [Scope(movers[name], outer=self) for name in names if name in movers]
 
-    def _integration_choices(self) -> list[Section]:
+    def integration_choices(self) -> list[Section]:
         """Return a mover's `methods` and `operator`, with a lone word in the slot that it fits."""
         sections = [self.model.operator, self.names.levels[0][0]]
         for section in list(sections):

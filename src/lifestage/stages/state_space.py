@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError, ModelFileError
-from lifestage.spaces.grids import ChebyshevGrid, LinSpacedGrid, LogSpacedGrid
+from lifestage.spaces.grids import ChebyshevGrid, LinSpacedGrid, LogSpacedGrid, nodes_of
 from lifestage.spaces.interpolation import Spacing
 from lifestage.spaces.interpolators import interpolator
 from lifestage.spaces.regridding import GridChange, is_even
@@ -367,7 +367,7 @@ def _spaced(kind: str, options: Section, names: Names) -> np.ndarray:
         raise names.wrong(options, "max", f"above `min`, which is {low:g}")
     try:
         with np.errstate(all="ignore"):
-            return np.array(_SPACED[kind](low, high, n_points)._known_nodes())
+            return np.array(nodes_of(_SPACED[kind](low, high, n_points)))
     except GridInitializationError as error:
         raise ModelFileError(f"{place_of(options)}: {error} Change `min` or `max`.") from None
 

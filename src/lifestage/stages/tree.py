@@ -162,6 +162,17 @@ def put(section: Section, key: str, value: Any, place: Place) -> None:
     section._places[key] = place
 
 
+def substitution(section: Section, key: str) -> tuple[Any, Any] | None:
+    """Return what was written at `key` and what it became, if its references were substituted."""
+    return section._written.get(key)
+
+
+def put_substituted(section: Section, key: str, raw: Any, value: Any, place: Place) -> None:
+    """Set an entry to `value`, and remember that it was written as `raw`."""
+    put(section, key, as_tree(value, place=place), place)
+    section._written[key] = raw, value
+
+
 def transfer(source: Section, key: str, target: Section, new_key: str | None = None) -> None:
     """Share an entry with another section, together with its place and the way it was written."""
     put(target, new_key or key, source[key], place_of(source, key))

@@ -21,6 +21,7 @@ from lifestage.stages.tree import (
     as_tree,
     check_size,
     number_in,
+    place_of,
     put,
     transfer,
 )
@@ -133,8 +134,8 @@ class _Reader:
             key, here = event.value, here.below(event.value)
             if key in section:
                 raise here.error(
-                    f"Duplicate key: `{key}` is also on line {section._places[key].line}. Remove "
-                    "or rename one of the two."
+                    f"Duplicate key: `{key}` is also on line {place_of(section, key).line}. "
+                    "Remove or rename one of the two."
                 )
             value = self.node(next(self.events), here, depth + 1)
             if value is None:

@@ -5,9 +5,8 @@ comes next, it is tabulated on the continuation perch, and the engine takes it a
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +27,11 @@ from lifestage.stages.circuit.contents import (
     policies,
     rising_nodes,
     same_grid,
+    space_of,
     tabulated,
 )
-from lifestage.stages.circuit.parts import Mover
+from lifestage.stages.circuit.core import Round, StageCore
+from lifestage.stages.circuit.parts import fill, is_custom, result_of, run_mover
 from lifestage.stages.notes import gathering
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving import methods
@@ -42,30 +43,6 @@ from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Part, Translation, given_name
 from lifestage.stages.solving.workshop import Workshop
 
-if TYPE_CHECKING:
-    from lifestage.stages.circuit.stage import Stage
-
-
-@dataclass
-class Round:
-    """One period of a solve.
-
-    Attributes:
-        time: Its number.
-        stages: Those to solve, by alias, each before those that it leads to.
-        links: The links that leave them.
-        movers: The mover along each link that has one, in the direction of the solve.
-        outside: The stage that a link leads to, if that is not solved here.
-        is_lone: Whether the model has one stage.
-    """
-
-    time: int
-    stages: dict[str, "Stage"]
-    links: list[Link]
-    movers: Mapping[Link, Mover] = field(default_factory=dict)
-    outside: Mapping[Link, "Stage"] = field(default_factory=dict)
-    is_lone: bool = False
-
 
 def solve_rounds(
     rounds: Sequence[Round],
@@ -75,42 +52,62 @@ def solve_rounds(
     method: str | None = None,
 ) -> None:
     """Solve some periods, or one that follows itself. `method` replaces all operators."""
-    stages = list(dict.fromkeys(stage for each in rounds for stage in each.stages.values()))
-    for stage in stages:
-        stage._prepare()
-    is_pure = all(not stage._custom(method) and not stage._given_ends() for stage in stages)
+    stages = list(dict.fromkeys(core for each in rounds for core in each.stages.values()))
+    for core in stages:
+        core.prepare()
+    is_pure = all(not core.custom(method) and not core.given_ends() for core in stages)
     if not is_infinite:
         _Sweep(rounds, workshop, method).run()
-    elif is_pure and not any(mover._is_custom for mover in rounds[0].movers.values()):
+    elif is_pure and not any(is_custom(mover) for mover in rounds[0].movers.values()):
         _Sweep(rounds, workshop, method, is_infinite=True).run()
     else:
         _iterate(rounds[0], workshop, method)
 
 
+def solve_stage(core: StageCore, method: str | None) -> None:
+    """Solve one stage. Outside a period, it runs through its whole horizon."""
+    if method is None and core.period is None and core.is_external:
+        core.prepare()
+        _call_whisperer(core)
+        return
+    rounds, is_infinite = core.rounds("backward")
+    solve_rounds(rounds, core.workshop, is_infinite=is_infinite, method=method)
+
+
+def _call_whisperer(core: StageCore) -> None:
+    """Call a whisperer that has no factory. It fills the perches, or returns operators."""
+    stage = core.stage
+    result = stage.whisperer(stage)
+    if isinstance(result, Mapping) and "backward" in result and stage.model_mode == "in_situ":
+        stage.operator_factory = core.installed = stage.whisperer
+        core.install(result)
+        solve_stage(core, None)
+
+
 def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
     """Repeat a period that has a user's operator or first guess, until its values settle."""
     stages = {x.target: period.stages[x.target] for x in period.links if x.next_period}
-    statements = {alias: stage._statement(alias, period.is_lone) for alias, stage in stages.items()}
+    statements = {alias: core.statement(alias, period.is_lone) for alias, core in stages.items()}
     rule = methods.iteration_of(list(statements.values()), [])
     ahead: dict[str, Any] | None = None
     before: dict[str, Any] = dict.fromkeys(stages, np.zeros(()))
     for _ in range(rule.max_iterations):
         _Sweep([period], workshop, method, ahead=ahead).run()
         ahead, residual, last, tables = {}, 0.0, dict(before), {}
-        for alias, stage in stages.items():
+        for alias, core in stages.items():
             space = statements[alias].scope.space("arvl")
-            if not is_readable(stage.arvl.sol):
+            if not is_readable(core.stage.arvl.sol):
                 warn(
                     f"The operators were applied once, though the horizon is infinite: {alias}."
                     "arvl.sol is no function or array, so lifestage cannot tell when it settles."
                 )
                 return
-            now = tables[alias] = tabulated(stage.arvl.sol, space, f"{alias}.arvl.sol")
+            now = tables[alias] = tabulated(core.stage.arvl.sol, space, f"{alias}.arvl.sol")
             with np.errstate(invalid="ignore"):
                 change = np.abs(now - before[alias])
             residual = max(residual, np.fmax.reduce(change, axis=None, initial=0.0))
             before[alias] = rule.damped(before[alias], now)
-            ahead[alias] = Values(space, before[alias]) if rule.damping else stage.arvl.sol
+            ahead[alias] = Values(space, before[alias]) if rule.damping else core.stage.arvl.sol
         if rule.is_met(last, tables):
             return
     rule.warn(residual)
@@ -135,12 +132,12 @@ class _Sweep:
             is_infinite,
             ahead,
         )
-        self._is_mixed = any(stage._custom(method) for x in rounds for stage in x.stages.values())
+        self._is_mixed = any(core.custom(method) for x in rounds for core in x.stages.values())
         self._exits = [
             {alias: self._exits_of(t, alias) for alias in each.stages}
             for t, each in enumerate(rounds)
         ]
-        self._statements: dict[tuple[str, Stage], Statement] = {}
+        self._statements: dict[tuple[str, StageCore], Statement] = {}
         self._values: dict[int, dict[str, np.ndarray]] = {t: {} for t in range(len(rounds))}
         self._marginals: dict[tuple[int, str], Marginal] = {}
         parts = [list(self._parts(t)) for t in range(len(rounds))]
@@ -165,38 +162,38 @@ class _Sweep:
                 engine, inputs, on_fault=self._log.on_fault, on_progress=self._log.done
             )
             self._values[0], self._marginals = iterate
-            for alias, stage in self._rounds[0].stages.items():
-                stage.arvl._fill("sol", self._solved(0, alias, "arvl"))
+            for alias, core in self._rounds[0].stages.items():
+                fill(core.stage.arvl, "sol", self._solved(0, alias, "arvl"))
         for t, each in reversed(list(enumerate(self._rounds))):
             # A stage that repeats is about to lose the solution that this period reads.
             later = self._rounds[
                 0 if self._is_infinite else min(t + 1, len(self._rounds) - 1)
             ].stages
-            ahead = {alias: stage.arvl.sol for alias, stage in later.items()}
-            for alias, stage in reversed(each.stages.items()):
+            ahead = {alias: core.stage.arvl.sol for alias, core in later.items()}
+            for alias, core in reversed(each.stages.items()):
                 exits = self._exits[t][alias]
                 ends = [self._continuation(t, alias, x, ahead) for x in exits]
-                stage._fill_ends("sol", exits, ends)
-                self._solve(t, alias, stage, ends)
+                core.fill_ends("sol", exits, ends)
+                self._solve(t, alias, core, ends)
 
-    def _solve(self, t: int, alias: str, stage: "Stage", ends: list[Any]) -> None:
-        if self._method is None and stage._is_external:
-            stage._direct()
+    def _solve(self, t: int, alias: str, core: StageCore, ends: list[Any]) -> None:
+        if self._method is None and core.is_external:
+            _call_whisperer(core)
             return
-        custom = stage._custom(self._method)
+        custom = core.custom(self._method)
         if "dcsn" in custom:
-            stage.cntn_to_dcsn._run()
+            run_mover(core.stage.cntn_to_dcsn)
         else:
             for each, sol in zip(self._exits[t][alias], ends, strict=True):
                 if each.given:
                     self._take(t, alias, alias, given_name(alias, each), each.perch, sol)
-            stage.dcsn._fill("sol", self._solved(t, alias, "dcsn"))
+            fill(core.stage.dcsn, "sol", self._solved(t, alias, "dcsn"))
         if "arvl" in custom:
-            stage.dcsn_to_arvl._run()
+            run_mover(core.stage.dcsn_to_arvl)
         else:
             if "dcsn" in custom:
-                self._take(t, alias, alias + ARRIVAL, alias, "dcsn", stage.dcsn.sol)
-            stage.arvl._fill("sol", self._solved(t, alias, "arvl"))
+                self._take(t, alias, alias + ARRIVAL, alias, "dcsn", core.stage.dcsn.sol)
+            fill(core.stage.arvl, "sol", self._solved(t, alias, "arvl"))
 
     def _solved(self, t: int, alias: str, perch: str) -> Values:
         """Solve one of a stage's two Steps, unless that is done."""
@@ -244,20 +241,20 @@ class _Sweep:
                     self._marginals[t, name] = marginal_of(function, rising_nodes(space), axis.name)
 
     def _parts(self, t: int) -> Iterator[Part]:
-        for alias, stage in self._rounds[t].stages.items():
-            if len(custom := stage._custom(self._method)) < 2:
+        for alias, core in self._rounds[t].stages.items():
+            if len(custom := core.custom(self._method)) < 2:
                 model = self._statement(t, alias).model
                 yield Part(
-                    alias, model, self._exits[t][alias], self._method or stage._imposed, custom
+                    alias, model, self._exits[t][alias], self._method or core.imposed, custom
                 )
 
     def _statement(self, t: int, alias: str) -> Statement:
-        stage = self._rounds[t].stages[alias]
-        if (alias, stage) not in self._statements:
-            self._statements[alias, stage] = stage._statement(alias, self._rounds[t].is_lone)
-        return self._statements[alias, stage]
+        core = self._rounds[t].stages[alias]
+        if (alias, core) not in self._statements:
+            self._statements[alias, core] = core.statement(alias, self._rounds[t].is_lone)
+        return self._statements[alias, core]
 
-    def _follower(self, t: int, link: Link | None) -> "Stage | None":
+    def _follower(self, t: int, link: Link | None) -> StageCore | None:
         """Return the stage of this sweep that a link leads to."""
         if link is None or link in self._rounds[t].outside:
             return None
@@ -267,22 +264,20 @@ class _Sweep:
     def _exits_of(self, t: int, alias: str) -> tuple[Exit, ...]:
         """Return a stage's exits. Those to anything but lifestage's own Steps are given."""
         period, found = self._rounds[t], []
-        stage = period.stages[alias]
-        for each in stage._exits(alias, period.links):
+        core = period.stages[alias]
+        for each in core.exits(alias, period.links):
             mover = period.movers.get(each.link) if each.link else None
             if follower := self._follower(t, each.link):
-                is_given = "arvl" in follower._custom(self._method) or bool(
-                    mover and mover._is_custom
-                )
+                is_given = "arvl" in follower.custom(self._method) or is_custom(mover)
             else:
-                is_given = self._is_supplied(t, stage, each) or (
+                is_given = self._is_supplied(t, core, each) or (
                     (self._is_mixed or each.link in period.outside)
                     and self._terminal_of(t, each) is not None
                 )
             found.append(each._replace(given=is_given))
         return tuple(found)
 
-    def _is_supplied(self, t: int, stage: "Stage", each: Exit) -> bool:
+    def _is_supplied(self, t: int, core: StageCore, each: Exit) -> bool:
         """Return whether something other than `terminal` gives the values beyond this sweep."""
         later = self._rounds[t].outside.get(each.link) if each.link else None
         if later is not None and each.link and not each.link.next_period:
@@ -290,8 +285,8 @@ class _Sweep:
         is_repeated = bool(self._ahead and each.link)
         return (
             is_repeated
-            or user_sol(stage, each) is not None
-            or bool(later and later.arvl.sol is not None)
+            or user_sol(core, each) is not None
+            or bool(later and later.stage.arvl.sol is not None)
         )
 
     def _terminal_of(self, t: int, each: Exit) -> tuple[Statement, Any] | None:
@@ -311,20 +306,20 @@ class _Sweep:
         alias = each.link.target if each.link else next(iter(period.stages))
         entries = (x.stages[alias] for x in reversed(self._rounds) if alias in x.stages)
         entry = period.outside.get(each.link) if each.link else None
-        return (entry or next(entries))._statement(alias, period.is_lone), block
+        return (entry or next(entries)).statement(alias, period.is_lone), block
 
     def _continuation(self, t: int, alias: str, each: Exit, ahead: Mapping[str, Any]) -> Any:
         """Return the solution at the perch of an exit."""
         period, link = self._rounds[t], each.link
-        stage, later = period.stages[alias], self._follower(t, link)
+        core, later = period.stages[alias], self._follower(t, link)
         if later is not None and link:
-            sol = ahead[link.target] if link.next_period else later.arvl.sol
+            sol = ahead[link.target] if link.next_period else later.stage.arvl.sol
         elif self._ahead and link:
             later, sol = period.stages[link.target], self._ahead[link.target]
-        elif (sol := user_sol(stage, each)) is not None:
+        elif (sol := user_sol(core, each)) is not None:
             return sol
-        elif link and (later := period.outside.get(link)) and later.arvl.sol is not None:
-            sol = later.arvl.sol
+        elif link and (later := period.outside.get(link)) and later.stage.arvl.sol is not None:
+            sol = later.stage.arvl.sol
         elif link and not link.next_period:
             raise ModelInitializationError(
                 f"{alias} leads to {link.target}, which is not solved. Solve that first, or the "
@@ -333,19 +328,19 @@ class _Sweep:
         else:
             return self._terminal(t, alias, each)
         mover = period.movers.get(link)
-        if mover and mover._is_custom:
-            return mover._result()
+        if mover and is_custom(mover):
+            return result_of(mover)
         return self._renamed(t, alias, each, later, sol)
 
-    def _renamed(self, t: int, alias: str, each: Exit, later: "Stage", sol: Any) -> Any:
+    def _renamed(self, t: int, alias: str, each: Exit, later: StageCore, sol: Any) -> Any:
         """Return a later stage's arrival solution in this stage's continuation states."""
-        stage = self._rounds[t].stages[alias]
-        is_for_user = "dcsn" in stage._custom(self._method)
-        if not all(isinstance(x.model, FunctionalProblem) for x in (stage, later)) or (
+        core = self._rounds[t].stages[alias]
+        is_for_user = "dcsn" in core.custom(self._method)
+        if not all(isinstance(x.model, FunctionalProblem) for x in (core, later)) or (
             is_for_user and not callable(sol)
         ):
             return sol
-        own, space = self._statement(t, alias), later._statement("", False).scope.space("arvl")
+        own, space = self._statement(t, alias), later.statement("", False).scope.space("arvl")
         try:
             sources = sources_of(own, each._replace(given=False), space, space.dimensions)
         except ModelFileError:
@@ -353,10 +348,10 @@ class _Sweep:
                 return sol
             raise
         if not callable(sol):
-            sol = as_function(sol, space, f"{later.name}.arvl.sol")
+            sol = as_function(sol, space, f"{later.stage.name}.arvl.sol")
         is_same = list(sources.items()) == [(name, name) for name in own.dimensions(each.perch)]
         if isinstance(sol, OnPerch):  # Its `values` must be on this perch's grid.
-            is_same &= same_grid(sol._space, own.scope.space(each.perch))
+            is_same &= same_grid(space_of(sol), own.scope.space(each.perch))
         return sol if is_same else Renamed(own.scope.space(each.perch), sol, sources)
 
     def _terminal(self, t: int, alias: str, each: Exit) -> Any:
@@ -375,24 +370,24 @@ class _Sweep:
         )
 
 
-def user_sol(stage: "Stage", each: Exit) -> Any:
+def user_sol(core: StageCore, each: Exit) -> Any:
     """Return the solution that the user has set for an exit, or None."""
-    given = stage._given_ends()
-    if each.perch != "cntn" and each.perch in given:
-        return given[each.perch]
-    if "cntn" not in given or not stage.branching:
-        return given.get("cntn")
-    sols, link = given["cntn"], each.link
+    ends = core.given_ends()
+    if each.perch != "cntn" and each.perch in ends:
+        return ends[each.perch]
+    if "cntn" not in ends or not core.stage.branching:
+        return ends.get("cntn")
+    sols, link = ends["cntn"], each.link
     if not isinstance(sols, Mapping):
         raise ModelInitializationError(
-            f"{stage.name} branches, so its `cntn.sol` is a dict with an entry for each branch."
+            f"{core.stage.name} branches, so its `cntn.sol` is a dict with an entry for each branch."
         )
     keys = [each.label, *((link.back_key, link.key, link.target) if link else ())]
-    keys += [key for key in sols if branch_named(key, stage._ends) == each.perch]
+    keys += [key for key in sols if branch_named(key, core.ends) == each.perch]
     key = next((key for key in keys if key in sols), None)
     if key is None:
         raise ModelInitializationError(
-            f"`cntn.sol` of {stage.name} has the keys {list(sols)}. Add one for {each.label!r}."
+            f"`cntn.sol` of {core.stage.name} has the keys {list(sols)}. Add one for {each.label!r}."
         )
     return sols[key]
 

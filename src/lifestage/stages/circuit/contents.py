@@ -155,6 +155,11 @@ def policies(space: Space, make_site: Callable[[], Site], names: list[str]) -> d
     return {name: policy(name) for name in names}
 
 
+def space_of(content: OnPerch) -> Space:
+    """Return the state space of the perch on which a function was made."""
+    return content._space
+
+
 def rising_nodes(space: Space) -> dict[str, np.ndarray]:
     """Return the nodes on which the engine keeps a perch's arrays."""
     return {name: np.unique(space.axis(name).nodes) for name in space.dimensions}
@@ -215,7 +220,7 @@ def tabulated(content: Any, space: Space, what: str) -> np.ndarray:
     """Return what a perch holds as an array on its rising nodes."""
     nodes = rising_nodes(space)
     shape = tuple(map(len, nodes.values()))
-    if isinstance(content, Values | Mass) and content._space is space:
+    if isinstance(content, Values | Mass) and space_of(content) is space:
         return content._rising
     mesh = dict(zip(nodes, np.meshgrid(*nodes.values(), indexing="ij"), strict=True))
     with np.errstate(divide="ignore"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,18 @@ from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.routes import placed
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL
-from lifestage.stages.circuit.backward import Round
 from lifestage.stages.circuit.contents import (
     Mass,
     Values,
     as_function,
     rising_nodes,
     same_grid,
+    space_of,
     summed,
     tabulated,
 )
+from lifestage.stages.circuit.core import Round, StageCore
+from lifestage.stages.circuit.parts import fill, given, is_custom, result_of, run_mover
 from lifestage.stages.notes import note
 from lifestage.stages.solving.decision import sources_of
 from lifestage.stages.solving.exits import Exit
@@ -33,20 +35,21 @@ from lifestage.stages.solving.translation import Part, Translation, given_name
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
-if TYPE_CHECKING:
-    from lifestage.stages.circuit.stage import Stage
-
 
 def push_rounds(rounds: Sequence[Round]) -> None:
     """Push the entry's `arvl.dist`, or else the block's `initial`, through some periods."""
     arriving: dict[tuple[int, str], list[Any]] = {}
     doubts: list[str] = []
     for t, period in enumerate(rounds):
-        for alias, stage in period.stages.items():
-            stage._prepare()
+        for alias, core in period.stages.items():
+            core.prepare()
             parts = arriving.pop((t, alias), None)
-            stage.arvl._fill("dist", _start(period, alias) if parts is None else _sum(stage, parts))
-            exits = stage._exits(alias, period.links)
+            fill(
+                core.stage.arvl,
+                "dist",
+                _start(period, alias) if parts is None else _sum(core, parts),
+            )
+            exits = core.exits(alias, period.links)
             ends = _through(period, alias, exits, doubts)
             for each, dist in zip(exits, ends, strict=True):
                 link = each.link
@@ -59,16 +62,16 @@ def push_rounds(rounds: Sequence[Round]) -> None:
         warn(doubt)
 
 
-def arrive(stage: "Stage", period: Round, alias: str, dist: Any, doubts: list[str]) -> Mass:
+def arrive(core: StageCore, period: Round, alias: str, dist: Any, doubts: list[str]) -> Mass:
     """Return the mass on the decision perch, given that on arrival."""
-    own = stage._statement(alias, period.is_lone)
+    own = core.statement(alias, period.is_lone)
     part = Part(alias, own.model, (), "vfi", frozenset({"dcsn"}))
     mass = _array(dist, own.scope.space("arvl"), f"{alias}.arvl.dist")
-    return Mass(own.scope.space("dcsn"), _push(stage, period, part, mass, dict, doubts, {})[alias])
+    return Mass(own.scope.space("dcsn"), _push(core, period, part, mass, dict, doubts, {})[alias])
 
 
 def depart(
-    stage: "Stage",
+    core: StageCore,
     period: Round,
     alias: str,
     exits: Sequence[Exit],
@@ -76,7 +79,7 @@ def depart(
     doubts: list[str],
 ) -> list[Mass]:
     """Return the mass at each exit, given `sol` and `dist` of the decision perch."""
-    own = stage._statement(alias, period.is_lone)
+    own = core.statement(alias, period.is_lone)
     space, sol = own.scope.space("dcsn"), data["sol"]
     known = sol.get("policy") if isinstance(sol, Mapping) else getattr(sol, "policy", None)
     names = [*own.controls, *[own.choice] * (len(exits) > 1 or "choice" in own.keys)]
@@ -99,7 +102,7 @@ def depart(
     )
     mass = _array(data["dist"], space, f"{alias}.dcsn.dist")
     own_values = {alias: tabulated(sol, space, alias)} if isinstance(sol, Values) else {}
-    pushed = _push(stage, period, part, mass, follow, doubts, own_values)
+    pushed = _push(core, period, part, mass, follow, doubts, own_values)
     return [Mass(own.scope.space(x.perch), pushed[given_name(alias, x)]) for x in exits]
 
 
@@ -114,7 +117,7 @@ class _Followers(Chooser):
 
 
 def _push(
-    stage: "Stage",
+    core: StageCore,
     period: Round,
     part: Part,
     mass: np.ndarray,
@@ -126,7 +129,7 @@ def _push(
 
     Its `values`, if known, serve to warn of mass at states where nothing is feasible.
     """
-    made = Translation(stage._workshop, [[part]], is_lone=period.is_lone, start=period.time)
+    made = Translation(core.workshop, [[part]], is_lone=period.is_lone, start=period.time)
     active = made.engine.problem.periods[0]
     zeros = {name: np.zeros(phases.solve.shape) for name, phases in active.items()}
     solved, index = (
@@ -143,21 +146,21 @@ def _push(
 
 def _through(period: Round, alias: str, exits: Sequence[Exit], doubts: list[str]) -> list[Any]:
     """Run a stage's forward movers, and return the distribution at each exit."""
-    stage = period.stages[alias]
-    movers = [stage.forward_movers[f"dcsn_to_{each.perch}"] for each in exits]
-    if stage.arvl_to_dcsn._is_custom:
-        stage.arvl_to_dcsn._run()
+    core = period.stages[alias]
+    movers = [core.stage.forward_movers[f"dcsn_to_{each.perch}"] for each in exits]
+    if is_custom(core.stage.arvl_to_dcsn):
+        run_mover(core.stage.arvl_to_dcsn)
     else:
-        _check_method(stage._statement(alias, period.is_lone))
-        stage.dcsn._fill("dist", arrive(stage, period, alias, stage.arvl.dist, doubts))
+        _check_method(core.statement(alias, period.is_lone))
+        fill(core.stage.dcsn, "dist", arrive(core, period, alias, core.stage.arvl.dist, doubts))
     ends: list[Any] = [None] * len(exits)
-    if not all(mover._is_custom for mover in movers):
-        ends = depart(stage, period, alias, exits, vars(stage.dcsn), doubts)
-        stage._fill_ends("dist", exits, ends)
-    for mover in dict.fromkeys(x for x in movers if x._is_custom):
-        mover._run()
+    if not all(is_custom(mover) for mover in movers):
+        ends = depart(core, period, alias, exits, vars(core.stage.dcsn), doubts)
+        core.fill_ends("dist", exits, ends)
+    for mover in dict.fromkeys(x for x in movers if is_custom(x)):
+        run_mover(mover)
     for k, (each, mover) in enumerate(zip(exits, movers, strict=True)):
-        if mover._is_custom:
+        if is_custom(mover):
             ends[k] = mover.target_perch.dist
             if each.perch == "cntn" and len(exits) > 1 and isinstance(ends[k], Mapping):
                 ends[k] = ends[k][each.label]
@@ -165,23 +168,23 @@ def _through(period: Round, alias: str, exits: Sequence[Exit], doubts: list[str]
 
 
 def _start(period: Round, alias: str) -> Any:
-    stage = period.stages[alias]
-    if stage.arvl._given["dist"] is not None:
-        return stage.arvl._given["dist"]
-    if incoming := stage._incoming():
+    core = period.stages[alias]
+    if given(core.stage.arvl, "dist") is not None:
+        return given(core.stage.arvl, "dist")
+    if incoming := core.incoming():
         parts = []
         for before, source, link in incoming:
-            exits = before.stages[source]._exits(source, before.links)
+            exits = before.stages[source].exits(source, before.links)
             for each in (x for x in exits if x.link is link):
-                dist = before.stages[source]._end_content("dist", exits, each)
+                dist = before.stages[source].end_content("dist", exits, each)
                 if dist is None:
                     raise ModelInitializationError(
                         f"{source} leads to {alias}, but has no distribution. Call its "
                         "solve_forward() first, or set `arvl.dist`."
                     )
-                parts.append(_across(before, source, each, stage, dist))
-        return _sum(stage, parts)
-    own = stage._statement(alias, period.is_lone)
+                parts.append(_across(before, source, each, core, dist))
+        return _sum(core, parts)
+    own = core.statement(alias, period.is_lone)
     state = initial_state(own, {x: y.model for x, y in period.stages.items()}, "Set `arvl.dist`")
     space = own.scope.space("arvl")
     for name, nodes in rising_nodes(space).items():
@@ -191,14 +194,14 @@ def _start(period: Round, alias: str) -> Any:
     return _placed(space, {name: np.array([value]) for name, value in state.items()}, np.ones(1))
 
 
-def _across(period: Round, alias: str, each: Exit, later: "Stage", dist: Any) -> Any:
+def _across(period: Round, alias: str, each: Exit, later: StageCore, dist: Any) -> Any:
     """Return the distribution of an exit on the arrival perch that it leads to."""
     mover = period.movers.get(each.link) if each.link else None
-    if mover and mover._is_custom:
-        return mover._result()
-    if later.arvl_to_dcsn._is_custom and not isinstance(dist, Mass):
+    if mover and is_custom(mover):
+        return result_of(mover)
+    if is_custom(later.stage.arvl_to_dcsn) and not isinstance(dist, Mass):
         return dist
-    own, space = period.stages[alias]._statement(alias, period.is_lone), _arrival(later)
+    own, space = period.stages[alias].statement(alias, period.is_lone), _arrival(later)
     mass = _array(dist, own.scope.space(each.perch), f"{alias}.{each.perch}.dist")
     states, mass = _points(own.scope.space(each.perch), mass)
     points = {
@@ -220,25 +223,24 @@ def _placed(space: Space, points: Points, mass: np.ndarray) -> Mass:
     return Mass(space, placed(symbols.axes(space), symbols.inputs, points, mass).astype(float))
 
 
-def _sum(stage: "Stage", parts: list[Any]) -> Any:
+def _sum(core: StageCore, parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
-    space = _arrival(stage)
-    return Mass(space, np.sum([_array(x, space, f"{stage.name}.arvl.dist") for x in parts], axis=0))
+    space = _arrival(core)
+    return Mass(
+        space, np.sum([_array(x, space, f"{core.stage.name}.arvl.dist") for x in parts], axis=0)
+    )
 
 
-def _arrival(stage: "Stage") -> Space:
-    return stage._statement("", False).scope.space("arvl")
+def _arrival(core: StageCore) -> Space:
+    return core.statement("", False).scope.space("arvl")
 
 
 def _array(dist: Any, space: Space, what: str) -> np.ndarray:
-    if (
-        isinstance(dist, Mass)
-        and set(dist._space.dimensions) == set(space.dimensions)
-        and not same_grid(dist._space, space)
-    ):
+    own = space_of(dist) if isinstance(dist, Mass) else space
+    if set(own.dimensions) == set(space.dimensions) and not same_grid(own, space):
         # Reading it at this perch's nodes would drop the mass that lies between them.
-        dist = _placed(space, *_points(dist._space, dist._rising))
+        dist = _placed(space, *_points(own, tabulated(dist, own, what)))
     mass = tabulated(dist, space, what)
     if not callable(dist) and np.size(dist) > mass.size:  # Some nodes coincide.
         mass = summed(space, np.reshape(dist, space.shape))

@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 from lifestage.problem import Problem
-from lifestage.stages.circuit.periods import ModelCircuit, Period
+from lifestage.stages.circuit.periods import ModelCircuit, Period, join, stated_circuit
 from lifestage.stages.circuit.stage import Stage
 from lifestage.stages.notes import gathering
 from lifestage.stages.solving.assembly import Assembly, assemble
@@ -45,9 +45,10 @@ def compile_all_stages(circuit: ModelCircuit) -> None:
 
 def circuit_of(assembly: Assembly, workshop: Workshop) -> ModelCircuit:
     """Return the circuit of a model that has been read."""
-    models, circuit = assembly.models, ModelCircuit(assembly.name)
-    circuit._workshop = workshop
+    models = assembly.models
     network = wire(models, assembly.connections)
+    closing = [link for link in network.links[-1] if link.next_period]
+    circuit = stated_circuit(assembly.name, workshop, closing)
     active = reached(models, network)
     # A stage that nothing ever reaches stays, so that the Eulerian check names it.
     idle = set(models).difference(*active)
@@ -61,8 +62,7 @@ def circuit_of(assembly: Assembly, workshop: Workshop) -> ModelCircuit:
         for link in (x for x in links if x.source in periods[t].stages):
             later = t + (link.next_period and not network.is_infinite)
             if later < len(periods) and link.target in periods[later].stages:
-                _join(circuit, periods[t], periods[later], link)
-    circuit._closing = [link for link in network.links[-1] if link.next_period]
+                join(circuit, periods[t], periods[later], link)
     return circuit
 
 
@@ -78,11 +78,5 @@ def circuit_view(problem: Problem) -> ModelCircuit:
         for name, phases in active.items():
             for target in phases.solve.targets:
                 link = Link(name, target.name, bool(target.lag), place)
-                _join(circuit, periods[t], periods[problem.arrival(t, target)], link)
+                join(circuit, periods[t], periods[problem.arrival(t, target)], link)
     return circuit
-
-
-def _join(circuit: ModelCircuit, before: Period, after: Period, link: Link) -> None:
-    owner = circuit if link.next_period else before
-    mover = owner._connect(before.stages[link.source], after.stages[link.target], link, "forward")
-    owner._connections.append(mover._reverse())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from lifestage.exceptions import ModelInitializationError
-from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.representation import FunctionalProblem, comp_token, show_comp
 from lifestage.stages.state_space import perch_name
 
 if TYPE_CHECKING:
@@ -58,9 +58,6 @@ class Perch:
                 f"The perch {self.name!r} has no grids. Give it a state space, and compile."
             )
         return spaces[self.name]
-
-    def _fill(self, key: str, value: Any) -> None:
-        vars(self)[key] = value
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +133,7 @@ class Mover:
     def comp(self) -> Any:
         """The operator, which is also `model.comp`."""
         # Stages may share a model. What another's mover has put there is not for this one.
-        given = self.model._given_comp if self._shares_comp else self._seen
+        given = comp_token(self.model) if self._shares_comp else self._seen
         return self._comp if given is self._seen else given[0]
 
     @comp.setter
@@ -147,23 +144,12 @@ class Mover:
             )
         self._comp = operator
         if self._shares_comp:
-            self.model._comp, self._seen = operator, self.model._given_comp
+            show_comp(self.model, operator)
+            self._seen = comp_token(self.model)
 
     @property
     def _shares_comp(self) -> bool:
         return isinstance(self.model, FunctionalProblem) and self.model.stage is not None
-
-    @property
-    def _is_custom(self) -> bool:
-        return self.comp is not None and not isinstance(self.comp, BuiltIn)
-
-    def _result(self) -> Any:
-        """Return what the operator makes of the source."""
-        data = {key: getattr(self.source_perch, key) for key in self.source_keys}
-        return self.comp(data if self.edge_type == "forward" else data[self.source_key])
-
-    def _run(self) -> None:
-        self.target_perch._fill(self.target_key, self._result())
 
 
 class Graphs:
@@ -184,6 +170,9 @@ class Graphs:
         """The perches and all movers."""
         return self._graph("forward", "backward")
 
+    def _solve(self, method: str | None) -> None:
+        raise NotImplementedError
+
     def _nodes(self) -> Mapping[Perch, Hashable]:
         raise NotImplementedError
 
@@ -199,6 +188,37 @@ class Graphs:
             if mover.edge_type in kinds:
                 graph.add_edge(nodes[source], nodes[target], mover=mover, edge_type=mover.edge_type)
         return graph
+
+
+def given(perch: Perch, key: str) -> Any:
+    """Return the `sol` or `dist` that the user has set, even if a solve has replaced it."""
+    return perch._given[key]
+
+
+def fill(perch: Perch, key: str, value: Any) -> None:
+    """Set `sol` or `dist` to a result, which does not count as given by the user."""
+    vars(perch)[key] = value
+
+
+def is_custom(mover: Mover | None) -> bool:
+    """Return whether there is a mover, and it has the user's own operator."""
+    return mover is not None and mover.comp is not None and not isinstance(mover.comp, BuiltIn)
+
+
+def result_of(mover: Mover) -> Any:
+    """Return what a mover's operator makes of its source."""
+    data = {key: getattr(mover.source_perch, key) for key in mover.source_keys}
+    return mover.comp(data if mover.edge_type == "forward" else data[mover.source_key])
+
+
+def run_mover(mover: Mover) -> None:
+    """Fill a mover's target by its operator."""
+    fill(mover.target_perch, mover.target_key, result_of(mover))
+
+
+def solve_by(part: Graphs, method: str) -> None:
+    """Solve a stage, a period or a circuit with one method in place of all its operators."""
+    part._solve(method)
 
 
 def short_name(mover: str) -> str:

@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from lifestage.exceptions import ModelInitializationError
 from lifestage.spaces.spelling import did_you_mean
-from lifestage.stages.circuit.backward import Round, solve_rounds
+from lifestage.stages.circuit.backward import solve_rounds
+from lifestage.stages.circuit.core import Membership, Round
+from lifestage.stages.circuit.forward import push_rounds
 from lifestage.stages.circuit.parts import Graphs, Mover, Perch
-from lifestage.stages.circuit.stage import Stage
+from lifestage.stages.circuit.stage import Stage, core_of
 from lifestage.stages.solving.exits import branch_named
 from lifestage.stages.solving.links import Link, Listed, block_link, joined, same_way
 from lifestage.stages.solving.wiring import closed, in_order
@@ -28,13 +31,12 @@ class Connection(Mover):
 
     def __init__(self, earlier: Stage, later: Stage, link: Link, edge_type: str) -> None:
         keys = filter(None, (link.key, link.back_key, link.target != link.source and link.target))
-        named = (
-            (branch_named(key, earlier._ends) for key in keys) if earlier._ends != ["cntn"] else ()
-        )
+        perches = core_of(earlier).ends
+        named = (branch_named(key, perches) for key in keys) if perches != ["cntn"] else ()
         self.branch = link.perch or next(filter(None, named), "cntn")
         if self.branch not in earlier.perches:
             raise link.place.error(
-                f"{link.source} has no perch `{self.branch}`. Use one of {earlier._ends}."
+                f"{link.source} has no perch `{self.branch}`. Use one of {perches}."
             )
         self.earlier, self.later, self.link = earlier, later, link
         if edge_type == "forward":
@@ -58,7 +60,7 @@ class Connection(Mover):
         )
 
     def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
-        for perch in self.earlier._branch_perches(self.earlier.perches[self.branch]):
+        for perch in core_of(self.earlier).branch_perches(self.earlier.perches[self.branch]):
             pair = (perch, self.later.arvl)
             yield *(pair if self.edge_type == "forward" else pair[::-1]), self
 
@@ -123,13 +125,14 @@ class Period(_Wired):
 
     def add_stage(self, id: str, stage: Stage) -> None:
         """Add a stage under an id, by which links and the `problem:` block know it."""
-        if id in self.stages or not isinstance(stage, Stage) or stage._period is not None:
+        if id in self.stages or not isinstance(stage, Stage) or core_of(stage).period:
             raise ModelInitializationError(
                 f"Cannot add {stage!r:.60} as {id!r}: a period takes Stages that are in no other "
                 "period, each under an id of its own."
             )
         self.stages[id], stage.name = stage, stage.name or id
-        stage._period, stage._workshop = self, self._workshop
+        own = Membership(self, partial(self._round, only=stage), partial(self._incoming, stage))
+        core_of(stage).period, core_of(stage).workshop = own, self._workshop
 
     def get_stage(self, id: str) -> Stage:
         """Return the stage with that id."""
@@ -212,8 +215,6 @@ class Period(_Wired):
 
     def solve_forward(self) -> None:
         """Fill `dist` of all perches, from the first stage to the last."""
-        from lifestage.stages.circuit.forward import push_rounds
-
         push_rounds([self._round("forward")])
 
     def _solve(self, method: str | None) -> None:
@@ -231,7 +232,7 @@ class Period(_Wired):
     def _leaving(self) -> list[Connection]:
         """Return the movers, of both directions, whose earlier stage is in this period."""
         crossing = self._circuit._connections if self._circuit else ()
-        return [*self._connections, *(x for x in crossing if x.earlier._period is self)]
+        return [*self._connections, *(x for x in crossing if _period_of(x.earlier) is self)]
 
     def _links(self) -> list[Link]:
         listed: dict[str, Listed] = {"forward": [], "backward": []}
@@ -256,10 +257,10 @@ class Period(_Wired):
             own = [x for x in self._leaving() if same_way(x.link, link)]
             movers.update((link, x) for x in own if x.edge_type == direction)
             if own and is_alone and (only is not None or link.next_period):
-                outside[link] = own[0].later
+                outside[link] = core_of(own[0].later)
             elif only is not None:
-                outside[link] = self._stand_in(link.target)
-        stages = {x: self.stages[x] for x in order if only in (None, self.stages[x])}
+                outside[link] = core_of(self._stand_in(link.target))
+        stages = {x: core_of(self.stages[x]) for x in order if only in (None, self.stages[x])}
         ids = {
             id for period in (circuit.periods_list if circuit else [self]) for id in period.stages
         }
@@ -270,7 +271,7 @@ class Period(_Wired):
         """Return an unsolved stage like `id`, in whose arrival states the terminal value is."""
         periods = self._circuit.periods_list[::-1] if self._circuit else [self]
         stage = Stage(id)
-        stage._model = next(x.stages[id].model for x in periods if id in x.stages)
+        core_of(stage).model = next(x.stages[id].model for x in periods if id in x.stages)
         return stage
 
     def _closed(self, links: list[Link], entry: str) -> list[Link]:
@@ -289,7 +290,7 @@ class Period(_Wired):
         """Return each link that leads to a stage, with its period and its source."""
         movers = [*self._connections, *(self._circuit._connections if self._circuit else ())]
         sources = [x for x in movers if x.later is stage and not _wraps(x)]
-        periods = dict.fromkeys(x.earlier._period for x in sources if x.earlier._period)
+        periods = dict.fromkeys(filter(None, (_period_of(x.earlier) for x in sources)))
         return [
             (before, link.source, link)
             for period in periods
@@ -300,7 +301,9 @@ class Period(_Wired):
 
     def _nodes(self) -> dict[Perch, Any]:
         return {
-            x: (id, name) for id, stage in self.stages.items() for x, name in stage._nodes().items()
+            x: (id, name)
+            for id, stage in self.stages.items()
+            for x, name in core_of(stage).nodes().items()
         }
 
     def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
@@ -337,7 +340,7 @@ class ModelCircuit(_Wired):
         self.periods_list.insert(sum(t < period.time_index for t in times), period)
         period._circuit, period._workshop = self, self._workshop
         for stage in period.stages.values():
-            stage._workshop = self._workshop
+            core_of(stage).workshop = self._workshop
 
     def get_period(self, t: int | Period) -> Period:
         """Return the period with the time index `t`."""
@@ -403,8 +406,6 @@ class ModelCircuit(_Wired):
 
     def solve_forward(self) -> None:
         """Fill `dist` of all perches, from the entry's `arvl.dist` or the block's `initial`."""
-        from lifestage.stages.circuit.forward import push_rounds
-
         push_rounds(self._rounds("forward"))
 
     def _solve(self, method: str | None) -> None:
@@ -472,6 +473,20 @@ class ModelCircuit(_Wired):
             yield from part._edges()
 
 
+def stated_circuit(name: str, workshop: Workshop, closing: list[Link]) -> ModelCircuit:
+    """Return an empty circuit whose files say by which links it ends in the terminal value."""
+    circuit = ModelCircuit(name)
+    circuit._workshop, circuit._closing = workshop, closing
+    return circuit
+
+
+def join(circuit: ModelCircuit, before: Period, after: Period, link: Link) -> None:
+    """Add the movers along a link, in both directions."""
+    owner = circuit if link.next_period else before
+    mover = owner._connect(before.stages[link.source], after.stages[link.target], link, "forward")
+    owner._connections.append(mover._reverse())
+
+
 class _MissingError(ModelInitializationError, KeyError, ValueError):
     """A stage or a period is asked for that is not there."""
 
@@ -493,7 +508,13 @@ def _link(
     )
 
 
+def _period_of(stage: Stage) -> Period | None:
+    membership = core_of(stage).period
+    return None if membership is None else membership.period
+
+
 def _wraps(mover: Mover) -> bool:
     """Return whether a mover leads from a stationary period to itself."""
-    is_crossing = isinstance(mover, Connection) and mover.link.next_period
-    return is_crossing and mover.earlier._period is mover.later._period  # type: ignore[attr-defined]
+    if not (isinstance(mover, Connection) and mover.link.next_period):
+        return False
+    return _period_of(mover.earlier) is _period_of(mover.later)

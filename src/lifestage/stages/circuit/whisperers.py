@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from lifestage.stages.circuit.backward import Round, solve_rounds
-from lifestage.stages.circuit.parts import BuiltIn
-from lifestage.stages.circuit.stage import Stage
+from lifestage.stages.circuit.backward import solve_rounds
+from lifestage.stages.circuit.core import Round
+from lifestage.stages.circuit.forward import arrive, depart
+from lifestage.stages.circuit.parts import BuiltIn, solve_by
+from lifestage.stages.circuit.stage import Stage, core_of
 
 
 class _Whisperer:
@@ -19,13 +21,13 @@ class _Whisperer:
 
     def __call__(self, stage: Any) -> None:
         """Fill `sol` of the perches, and leave the movers without operators."""
-        stage._solve(self._method)
+        solve_by(stage, self._method)
 
     def operator_factory(self, stage: Stage) -> dict[str, dict[str, Any]]:
         """Return an operator for each of the stage's movers."""
         runs: dict[str, Any] = {"arvl_to_dcsn": _arrive, "dcsn_to_arvl": _expect}
         runs["cntn_to_dcsn"] = partial(_optimise, self._method)
-        runs |= {f"dcsn_to_{end}": partial(_depart, end) for end in stage._ends}
+        runs |= {f"dcsn_to_{end}": partial(_depart, end) for end in core_of(stage).ends}
         operators = {name: BuiltIn(partial(run, stage), self._method) for name, run in runs.items()}
         return {
             "forward": {name: x for name, x in operators.items() if name in stage.forward_movers},
@@ -55,47 +57,44 @@ def _optimise(method: str, stage: Stage, sol: Any) -> Any:
     twin, period = _twin(stage)
     twin.cntn.sol = sol
     twin.cntn_to_dcsn.comp, twin.dcsn_to_arvl.comp = BuiltIn(_unchanged, method), _unchanged
-    solve_rounds([period], stage._workshop)
+    solve_rounds([period], core_of(stage).workshop)
     return twin.dcsn.sol
 
 
 def _expect(stage: Stage, sol: Any) -> Any:
     twin, period = _twin(stage)
     twin.cntn_to_dcsn.comp = lambda _: sol
-    twin.cntn.sol = dict.fromkeys(stage._ends, 0.0) if stage.branching else 0.0
-    solve_rounds([period], stage._workshop)
+    twin.cntn.sol = dict.fromkeys(core_of(stage).ends, 0.0) if stage.branching else 0.0
+    solve_rounds([period], core_of(stage).workshop)
     return twin.arvl.sol
 
 
 def _arrive(stage: Stage, data: Mapping[str, Any]) -> Any:
-    from lifestage.stages.circuit.forward import arrive
-
-    period = stage._rounds("forward")[0][0]
+    period = core_of(stage).rounds("forward")[0][0]
     [alias] = period.stages
-    return arrive(stage, period, alias, data["dist"], [])
+    return arrive(core_of(stage), period, alias, data["dist"], [])
 
 
 def _depart(perch: str, stage: Stage, data: Mapping[str, Any]) -> Any:
-    from lifestage.stages.circuit.forward import depart
-
-    period = stage._rounds("forward")[0][0]
+    core = core_of(stage)
+    period = core.rounds("forward")[0][0]
     [alias] = period.stages
-    exits = stage._exits(alias, period.links)
-    masses = dict(zip(exits, depart(stage, period, alias, exits, data, []), strict=True))
+    exits = core.exits(alias, period.links)
+    masses = dict(zip(exits, depart(core, period, alias, exits, data, []), strict=True))
     own = {
-        key: masses[x] for key, x in zip(stage._keys(exits), exits, strict=True) if x.perch == perch
+        key: masses[x] for key, x in zip(core.keys(exits), exits, strict=True) if x.perch == perch
     }
     return own if len(own) > 1 else next(iter(own.values()))
 
 
 def _twin(stage: Stage) -> tuple[Stage, Round]:
     """Return a bare stage with the same model, on which one operator runs alone, and its period."""
-    period = stage._rounds("backward")[0][0]
+    period = core_of(stage).rounds("backward")[0][0]
     [alias] = period.stages
     twin = Stage(alias, branching=stage.branching)
-    twin._model = stage.model
-    twin._lay_out({}, {})
-    return twin, Round(period.time, {alias: twin}, [], is_lone=period.is_lone)
+    core_of(twin).model = stage.model
+    core_of(twin).lay_out({}, {})
+    return twin, Round(period.time, {alias: core_of(twin)}, [], is_lone=period.is_lone)
 
 
 def _unchanged(sol: Any) -> Any:

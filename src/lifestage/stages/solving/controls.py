@@ -1,18 +1,16 @@
 """What a stage chooses: the controls of its `problem:` block, or else the default one."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lifestage.stages.notes import check_keys
 from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.laws import default_lines, mover_output
+from lifestage.stages.solving.reader import StageReader
 from lifestage.stages.solving.terms import Term
 from lifestage.stages.state_space import Dimension
 from lifestage.stages.tree import Place, Section, place_of, section_at
-
-if TYPE_CHECKING:
-    from lifestage.stages.solving.statement import Statement
 
 
 class Control(NamedTuple):
@@ -37,18 +35,16 @@ class Control(NamedTuple):
         return bool(self.values) and self.values == tuple(range(len(self.values)))
 
 
-def read_controls(stage: "Statement") -> dict[str, Control]:
-    """Return what is chosen, besides a branch."""
-    if stage.default_control:
-        return {stage.default_control: Control(stage.model.place)}
+def read_controls(stage: StageReader, variables: list[str]) -> dict[str, Control]:
+    """Return the controls that the block lists. Their limits may read `variables`."""
     listed = section_at(stage.keys, "controls")
     for name in listed:
         if name in (*stage.dimensions("dcsn"), *stage.time):
             raise place_of(listed, name).error(f"`{name}` is a state. Rename the control.")
-    return {name: _control(stage, listed, name) for name in listed}
+    return {name: _control(stage, listed, name, variables) for name in listed}
 
 
-def free_name(stage: "Statement") -> str | None:
+def free_name(stage: StageReader) -> str | None:
     """Return the one free name in the transition of a lone stage with nothing stated."""
     if stage.keys or not stage.is_lone or end_perches(stage.model) != ["cntn"]:
         return None
@@ -66,7 +62,7 @@ def free_name(stage: "Statement") -> str | None:
     return free[0] if free else None
 
 
-def default_payoff(stage: "Statement", control: str) -> Section:
+def default_payoff(stage: StageReader, control: str, variables: list[str]) -> Section:
     """Return the `reward` and the `discount` of a stage for which nothing is stated."""
     if not stage.scope.has("beta"):
         raise stage.missing(
@@ -74,8 +70,8 @@ def default_payoff(stage: "Statement", control: str) -> Section:
         )
     for name in ("utility", "u_func"):
         if name in stage.scope.library.holders:
-            formula, *others = stage.scope.function(name, stage.variables).values()
-            free = [x for x in formula.variables if x not in stage.variables]
+            formula, *others = stage.scope.function(name, variables).values()
+            free = [x for x in formula.variables if x not in variables]
             if not others and len(free) + (control in formula.variables) == 1:
                 reward = f"{name}({(free or [control])[0]}={control})"
                 return Section({"reward": reward, "discount": "beta"}, stage.model.place)
@@ -86,13 +82,13 @@ def default_payoff(stage: "Statement", control: str) -> Section:
     )
 
 
-def _control(stage: "Statement", listed: Section, name: str) -> Control:
+def _control(stage: StageReader, listed: Section, name: str, variables: list[str]) -> Control:
     spec, place = section_at(listed, name), place_of(listed, name)
     check_keys(spec, ("min", "max", "values", "grid"))
     kinds = [key for key in ("min", "max", "values", "grid") if spec.get(key) is not None]
     if kinds == ["min", "max"]:
-        variables = [other for other in stage.variables if other != name]
-        low, high = (stage.term(spec, key, variables) for key in kinds)
+        others = [other for other in variables if other != name]
+        low, high = (stage.term(spec, key, others) for key in kinds)
         return Control(
             place, (low._replace(label=f"{name}.min"), high._replace(label=f"{name}.max"))
         )

@@ -1,16 +1,14 @@
 """The shocks that a stage draws on arrival, and the names that they set."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys
+from lifestage.stages.solving.reader import StageReader
 from lifestage.stages.tree import Place, Section, names_at, place_of, section_at
-
-if TYPE_CHECKING:
-    from lifestage.stages.solving.statement import Statement
 
 
 class Draw(NamedTuple):
@@ -23,7 +21,7 @@ class Draw(NamedTuple):
     place: Place
 
 
-def read_draws(stage: "Statement") -> list[Draw]:
+def read_draws(stage: StageReader) -> list[Draw]:
     """Return the shocks between arrival and decision."""
     place, known = place_of(stage.keys, "shocks"), stage.model.math.shocks
     if "shocks" not in stage.keys:
@@ -58,7 +56,7 @@ def read_draws(stage: "Statement") -> list[Draw]:
     return draws
 
 
-def _check_holds_numbers(stage: "Statement", name: str, place: Place) -> None:
+def _check_holds_numbers(stage: StageReader, name: str, place: Place) -> None:
     axis = stage.scope.space("dcsn").axes.get(name)
     if axis and axis.shock and (axis.nodes != np.arange(len(axis.nodes))).any():
         raise place.error(

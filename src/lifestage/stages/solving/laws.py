@@ -1,21 +1,19 @@
 """The law of each state: from the `problem:` block, a shock, a forward mover, or a namesake."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import note
+from lifestage.stages.solving.draws import Draw
 from lifestage.stages.solving.exits import end_perches
+from lifestage.stages.solving.reader import StageReader
 from lifestage.stages.solving.terms import Term
 from lifestage.stages.tree import Section, place_of, section_at, subset
 
-if TYPE_CHECKING:
-    from lifestage.stages.solving.statement import Statement
 
-
-def arrival_laws(stage: "Statement") -> dict[str, Term]:
+def arrival_laws(stage: StageReader, draws: list[Draw]) -> dict[str, Term]:
     """Return the law of each decision state."""
-    bound = [name for draw in stage.draws for name in (*draw.levels, draw.number) if name]
+    bound = [name for draw in draws for name in (*draw.levels, draw.number) if name]
     variables = list(dict.fromkeys([*stage.dimensions("arvl"), *bound, *stage.time]))
     given, states = section_at(stage.keys, "arrival"), stage.dimensions("dcsn")
     _check_dimensions(given, states)
@@ -49,33 +47,35 @@ def arrival_laws(stage: "Statement") -> dict[str, Term]:
     return laws
 
 
-def transition_law(stage: "Statement", perch: str, name: str) -> Term:
-    """Return the law of a continuation state."""
+def transition_law(
+    stage: StageReader, perch: str, name: str, variables: list[str], controls: list[str]
+) -> Term:
+    """Return the law of a continuation state, which may read `variables`."""
     for laws in stated_laws(stage, perch):
         if name in laws:
-            return stage.term(laws, name, [*stage.variables, *stage.dimensions(perch)])
-    term = mover_output(stage, f"dcsn_to_{perch}", name, stage.dimensions(perch), stage.variables)
-    unknown = term.unknown(stage.variables) if term else []
-    if name in stage.variables and (term is None or (unknown and name in stage.controls)):
+            return stage.term(laws, name, [*variables, *stage.dimensions(perch)])
+    term = mover_output(stage, f"dcsn_to_{perch}", name, stage.dimensions(perch), variables)
+    unknown = term.unknown(variables) if term else []
+    if name in variables and (term is None or (unknown and name in controls)):
         return _plain(stage, name)
     if term is None:
         raise stage.missing(
             stage.scope.space(perch).place,
             f"Nothing gives the continuation state `{name}` a value.",
-            f"transition: {{{name}: <an expression in {', '.join(stage.variables)}>}}",
+            f"transition: {{{name}: <an expression in {', '.join(variables)}>}}",
         )
     if unknown:
         raise stage.missing(
             term.formula.place,
             f"The law of `{name}` reads `{unknown[0]}`, which is no decision state, control or "
-            f"parameter.{stage.hint(unknown[0], stage.variables)}",
+            f"parameter.{stage.hint(unknown[0], variables)}",
             default_lines(unknown[0]),
             "\nor give the law under `transition`.",
         )
     return term
 
 
-def stated_laws(stage: "Statement", perch: str) -> list[Section]:
+def stated_laws(stage: StageReader, perch: str) -> list[Section]:
     """Return the block's laws for a continuation perch: its branch's, then the common ones."""
     ends, given = end_perches(stage.model), section_at(stage.keys, "transition")
     branches = [key for key in given if isinstance(given[key], Mapping)]
@@ -91,7 +91,7 @@ def stated_laws(stage: "Statement", perch: str) -> list[Section]:
 
 
 def mover_output(
-    stage: "Statement", mover: str, name: str, states: list[str], variables: Collection[str]
+    stage: StageReader, mover: str, name: str, states: list[str], variables: Collection[str]
 ) -> Term | None:
     """Return the output of a forward mover that gives the state `name`, if there is one."""
     model = stage.model.movers.get(mover, stage.model)
@@ -130,7 +130,7 @@ def default_lines(control: str) -> str:
     )
 
 
-def _plain(stage: "Statement", name: str) -> Term:
+def _plain(stage: StageReader, name: str) -> Term:
     return Term(name, stage.scope.formula(name, stage.model.place, [name]), stage.scope)
 
 

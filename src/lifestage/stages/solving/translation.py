@@ -106,7 +106,7 @@ class Translation:
         workshop.forget_old_inputs()
         self._overrides, self._has_given_up = dict(overrides or {}), False
         self.engine = workshop.engine(self._lay_out(), backend)
-        while failed := self._egm_failures():
+        while failed := self.egm_failures():
             for part, reason in failed.items():
                 self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
             self.engine, self._has_given_up = workshop.engine(self._lay_out(), backend), True
@@ -132,7 +132,7 @@ class Translation:
             {name: given | patches[id(drafts[name])] for name, given in inputs.items()}
             for drafts, inputs in zip(self.drafts, self.inputs, strict=True)
         ]
-        return None if new._egm_failures() else new
+        return None if new.egm_failures() else new
 
     @cached_property
     def _plain_parameters(self) -> set[str]:
@@ -204,7 +204,7 @@ class Translation:
             return stage.scope.options_for("vfi")
         return method
 
-    def _egm_failures(self) -> dict[Part, str]:
+    def egm_failures(self) -> dict[Part, str]:
         """Return the condition of EGM that fails, for each stage in which one does."""
         failed: dict[Part, str] = {}
         if any(method.name == "egm" for method in self._methods.values()):
