@@ -14,6 +14,7 @@ from lifestage._warnings import warn
 from lifestage.exceptions import ModelFileError, ModelInitializationError
 from lifestage.problem import ARRIVAL, Step
 from lifestage.results.log import Log
+from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.faults import first_nan_error
 from lifestage.solvers.fixed_point import solve_stationary
 from lifestage.solvers.interface import Marginal
@@ -126,12 +127,8 @@ class _Sweep:
         is_infinite: bool = False,
         ahead: Mapping[str, Any] | None = None,
     ) -> None:
-        self._rounds, self._method, self._is_infinite, self._ahead = (
-            rounds,
-            method,
-            is_infinite,
-            ahead,
-        )
+        self._rounds, self._method = rounds, method
+        self._is_infinite, self._ahead = is_infinite, ahead
         self._is_mixed = any(core.custom(method) for x in rounds for core in x.stages.values())
         self._exits = [
             {alias: self._exits_of(t, alias) for alias in each.stages}
@@ -156,25 +153,42 @@ class _Sweep:
             )
 
     def run(self) -> None:
-        if self._is_infinite:
-            engine, inputs = self._translation.engine, self._translation.inputs
-            iterate, _, _ = solve_stationary(
-                engine, inputs, on_fault=self._log.on_fault, on_progress=self._log.done
+        """Solve by the engine's own loops, unless the user's code comes between its Steps."""
+        exits = (x for period in self._exits for own in period.values() for x in own)
+        if self._is_mixed or any(x.given for x in exits):
+            for t in reversed(range(len(self._rounds))):
+                self._fill(t)
+            return
+        engine, inputs, log = self._translation.engine, self._translation.inputs, self._log
+        if not self._is_infinite:
+            _, marginals = solve_backward(
+                engine, inputs, on_fault=log.on_fault, on_period=self._on_period
             )
-            self._values[0], self._marginals = iterate
-            for alias, core in self._rounds[0].stages.items():
-                fill(core.stage.arvl, "sol", self._solved(0, alias, "arvl"))
-        for t, each in reversed(list(enumerate(self._rounds))):
-            # A stage that repeats is about to lose the solution that this period reads.
-            later = self._rounds[
-                0 if self._is_infinite else min(t + 1, len(self._rounds) - 1)
-            ].stages
-            ahead = {alias: core.stage.arvl.sol for alias, core in later.items()}
-            for alias, core in reversed(each.stages.items()):
-                exits = self._exits[t][alias]
-                ends = [self._continuation(t, alias, x, ahead) for x in exits]
-                core.fill_ends("sol", exits, ends)
-                self._solve(t, alias, core, ends)
+            self._marginals.update(marginals)
+            return
+        (self._values[0], self._marginals), _, _ = solve_stationary(
+            engine, inputs, on_fault=log.on_fault, on_progress=log.done
+        )
+        for alias, core in self._rounds[0].stages.items():
+            fill(core.stage.arvl, "sol", self._solved(0, alias, "arvl"))
+        self._fill(0)
+
+    def _on_period(self, t: int, values: dict[str, np.ndarray]) -> None:
+        self._values[t] = values
+        for name in reversed(values):
+            self._log.values(name, self._rounds[t].time, values[name])
+        self._fill(t)
+
+    def _fill(self, t: int) -> None:
+        """Fill the perches of one period, and solve whatever is not yet solved."""
+        # A stage that repeats is about to lose the solution that this period reads.
+        later = self._rounds[min(t + 1, len(self._rounds) - 1)]
+        ahead = {alias: core.stage.arvl.sol for alias, core in later.stages.items()}
+        for alias, core in reversed(self._rounds[t].stages.items()):
+            exits = self._exits[t][alias]
+            ends = [self._continuation(t, alias, x, ahead) for x in exits]
+            core.fill_ends("sol", exits, ends)
+            self._solve(t, alias, core, ends)
 
     def _solve(self, t: int, alias: str, core: StageCore, ends: list[Any]) -> None:
         if self._method is None and core.is_external:
@@ -377,17 +391,17 @@ def user_sol(core: StageCore, each: Exit) -> Any:
         return ends[each.perch]
     if "cntn" not in ends or not core.stage.branching:
         return ends.get("cntn")
-    sols, link = ends["cntn"], each.link
+    sols, link, name = ends["cntn"], each.link, core.stage.name
     if not isinstance(sols, Mapping):
         raise ModelInitializationError(
-            f"{core.stage.name} branches, so its `cntn.sol` is a dict with an entry for each branch."
+            f"{name} branches, so its `cntn.sol` is a dict with an entry for each branch."
         )
     keys = [each.label, *((link.back_key, link.key, link.target) if link else ())]
     keys += [key for key in sols if branch_named(key, core.ends) == each.perch]
     key = next((key for key in keys if key in sols), None)
     if key is None:
         raise ModelInitializationError(
-            f"`cntn.sol` of {core.stage.name} has the keys {list(sols)}. Add one for {each.label!r}."
+            f"`cntn.sol` of {name} has the keys {list(sols)}. Add one for {each.label!r}."
         )
     return sols[key]
 

@@ -237,8 +237,12 @@ def _arrival(core: StageCore) -> Space:
 
 
 def _array(dist: Any, space: Space, what: str) -> np.ndarray:
-    own = space_of(dist) if isinstance(dist, Mass) else space
-    if set(own.dimensions) == set(space.dimensions) and not same_grid(own, space):
+    own = space_of(dist) if isinstance(dist, Mass) else None
+    if (
+        own is not None
+        and set(own.dimensions) == set(space.dimensions)
+        and not same_grid(own, space)
+    ):
         # Reading it at this perch's nodes would drop the mass that lies between them.
         dist = _placed(space, *_points(own, tabulated(dist, own, what)))
     mass = tabulated(dist, space, what)
