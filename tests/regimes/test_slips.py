@@ -65,7 +65,7 @@ def last_values(utility):
         *zip(closed_over(), ("calls generator.normal", TEXT), strict=True),
     ],
 )
-def test_a_slip_in_a_helper_is_named(utility, words):
+def test_a_tracing_error_in_a_helper_is_named(utility, words):
     with pytest.raises(FunctionDispatchError, match=re.escape(words)):
         last_values(utility)
 

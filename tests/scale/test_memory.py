@@ -10,7 +10,7 @@ from scale_models import PARAMS, SAVING, Id, saver, starts
 import lifestage as ls
 from lifestage.exceptions import InsufficientMemoryError, InvalidParamsError
 from lifestage.kernels import control_groups
-from lifestage.solvers import memory, room
+from lifestage.solvers import available_memory, memory
 
 LIMIT = "LIFESTAGE_MEMORY_LIMIT"
 
@@ -144,4 +144,4 @@ def test_free_memory_honours_control_groups(groups, folders, expected, tmp_path,
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(control_groups, "ROOT", tmp_path)
-    assert room.free_memory() == expected
+    assert available_memory.free_memory() == expected

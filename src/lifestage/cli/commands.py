@@ -15,7 +15,7 @@ import typer
 from lifestage import __version__
 from lifestage.cli.outputs import check_folder, demo_folder, write_files
 from lifestage.cli.scripts import located, prepared
-from lifestage.cli.slips import Commands
+from lifestage.cli.usage_errors import Commands
 from lifestage.exceptions import ConvergenceError, PyLCMError
 from lifestage.results.front_end import description_of, run_of
 from lifestage.runs.comparing import N_PERIODS

@@ -21,7 +21,7 @@ from lifestage.exceptions import (
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import Rule
 from lifestage.regimes.signatures import call_by_name
-from lifestage.regimes.slips import AS_CODE, LIBRARIES, slip_of
+from lifestage.regimes.tracing_errors import AS_CODE, LIBRARIES, tracing_error_of
 
 # The subclasses come before their base, ConcretizationTypeError.
 _ADVICE = {
@@ -98,8 +98,8 @@ class Guard:
         """Return the function's result in the type that the engine expects."""
         declared = self.rule.arguments
         given = {name: arguments[name] for name in declared if arguments[name] is not None}
-        if self._slip:
-            raise FunctionDispatchError(f"{self._subject} {self._slip}")
+        if self._tracing_error:
+            raise FunctionDispatchError(f"{self._subject} {self._tracing_error}")
         try:
             result = call_by_name(self.rule.func, declared, given)
         except Exception as error:
@@ -122,11 +122,11 @@ class Guard:
         return self._checked(result)
 
     @cached_property
-    def _slip(self) -> str | None:
+    def _tracing_error(self) -> str | None:
         """What the function does that would run, and silently give a constant."""
         # An argument with a default may hold any Python object.
         traced = [name for name, entry in self.rule.arguments.items() if not entry.has_default]
-        return slip_of(self.rule.func, traced)
+        return tracing_error_of(self.rule.func, traced)
 
     @property
     def _subject(self) -> str:

@@ -5,9 +5,9 @@ from typing import Any
 
 from lifestage.exceptions import ModelInitializationError, RegimeInitializationError
 from lifestage.regimes.declarations import sides
-from lifestage.regimes.doubts import idle_constraints
 from lifestage.regimes.forms import SLOTS
 from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.model_warnings import idle_constraints
 from lifestage.regimes.outline import NEXT, Outline, Rule, names_read, next_reads
 from lifestage.regimes.preferences import LinearAggregator, default_H
 from lifestage.regimes.regime import Regime, at_every_age, copy_levels
@@ -46,8 +46,8 @@ def outline_regimes(
         outline.live = _live_rules(outline, outlines)
     if len(mistakes) > known:
         mistakes.raise_if_any()
-    for doubt in dict.fromkeys(x for each in outlines.values() for x in idle_constraints(each)):
-        Log(None).warning(doubt)
+    for message in dict.fromkeys(x for each in outlines.values() for x in idle_constraints(each)):
+        Log(None).warning(message)
     return outlines
 
 

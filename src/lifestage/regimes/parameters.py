@@ -231,7 +231,7 @@ class Parameters:
                         value = converted(as_points(given) if is_points else given, consumer)
                     values[slot.symbol] = _checked(slot, value, given)
                     if log_level != "off":
-                        consumer.voice_doubts(value)
+                        consumer.warn_about(value)
                 except UnfitValueError as error:
                     values[slot.symbol] = None
                     mistakes.add(error.kind, f"{where}{error}")

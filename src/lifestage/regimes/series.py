@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lifestage.regimes.declarations import Identity
-from lifestage.regimes.doubts import odd_discount_factor, short_axes
 from lifestage.regimes.mistakes import listed, shown
+from lifestage.regimes.model_warnings import odd_discount_factor, short_axes
 from lifestage.regimes.outline import NEXT, Outline, Rule
 from lifestage.regimes.signatures import Access
 from lifestage.regimes.values import BAD_VALUE, Route, UnfitValueError
@@ -27,7 +27,7 @@ class Consumer:
         outline: The function's regime.
         rules: Its variants. A grid has none.
         name: The parameter.
-        warn: Takes a doubt about a value.
+        warn: Takes a warning about a value.
     """
 
     outlines: Mapping[str, Outline]
@@ -84,11 +84,11 @@ class Consumer:
             return tuple(self._size("age" if x == "period" else x) or 1 for x in names)
         return (1,)
 
-    def voice_doubts(self, value: Any) -> None:
+    def warn_about(self, value: Any) -> None:
         """Warn of an odd discount factor, and of a subscript that runs past the end of `value`."""
         for rule in self.rules:
-            for doubt in odd_discount_factor(rule, self.name, value):
-                self.warn(doubt)
+            for message in odd_discount_factor(rule, self.name, value):
+                self.warn(message)
             for chain in () if isinstance(value, np.generic) else rule.accesses[self.name]:
                 names = [name for kind, step in chain if kind == "names" for name in step]
                 reach = {name: self._reach(name, rule) for name in names}

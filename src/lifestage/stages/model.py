@@ -22,6 +22,7 @@ from lifestage.stages.numerical import compile_num
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving.assembly import Assembly, folder_advice, read_model
 from lifestage.stages.solving.block import block_with
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.description import describe
 from lifestage.stages.solving.exits import exits_of
 from lifestage.stages.solving.parameters import overrides_of, sources_of, traced_inputs
@@ -29,7 +30,6 @@ from lifestage.stages.solving.starts import initial_state, placed_table
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Part, Translation
 from lifestage.stages.solving.wiring import check_paths, reached, wire
-from lifestage.stages.solving.workshop import Workshop
 
 if TYPE_CHECKING:
     from lifestage.stages.circuit import ModelCircuit
@@ -72,7 +72,7 @@ class StageModel(Solvable):
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly, self._models = assembly, assembly.models
-        self._workshop = Workshop()
+        self._cache = TranslationCache()
         self._engines = {}
 
     def __repr__(self) -> str:
@@ -86,7 +86,7 @@ class StageModel(Solvable):
         """The periods, stages and movers. They are copies: changing them leaves `solve` alone."""
         from lifestage.stages.circuit.making import circuit_of
 
-        return circuit_of(self._assembly, self._workshop)
+        return circuit_of(self._assembly, self._cache)
 
     def to_circuit(self) -> "ModelCircuit":
         """Return `circuit`."""
@@ -200,9 +200,9 @@ class StageModel(Solvable):
 
     @gathering()
     def _translate(self, overrides: Mapping[str, Any], backend: str | None) -> Translation:
-        latest = self._workshop.latest.get(backend)
+        latest = self._cache.latest.get(backend)
         if (translation := latest and latest.with_overrides(overrides)) is None:
-            translation = self._workshop.latest[backend] = self._translate_anew(overrides, backend)
+            translation = self._cache.latest[backend] = self._translate_anew(overrides, backend)
         return translation
 
     def _translate_anew(self, overrides: Mapping[str, Any], backend: str | None) -> Translation:
@@ -215,7 +215,7 @@ class StageModel(Solvable):
             if (key := (*aliases, *links)) not in alike:
                 alike[key] = [Part(x, models[x], exits_of(x, models[x], links)) for x in aliases]
         return Translation(
-            self._workshop,
+            self._cache,
             [
                 alike[(*aliases, *links)]
                 for aliases, links in zip(active, network.links, strict=True)

@@ -37,17 +37,17 @@ from lifestage.stages.notes import gathering
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving import methods
 from lifestage.stages.solving.block import block_with
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.decision import sources_of
 from lifestage.stages.solving.exits import Exit, branch_named
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Part, Translation, given_name
-from lifestage.stages.solving.workshop import Workshop
 
 
 def solve_rounds(
     rounds: Sequence[Round],
-    workshop: Workshop,
+    cache: TranslationCache,
     *,
     is_infinite: bool = False,
     method: str | None = None,
@@ -58,11 +58,11 @@ def solve_rounds(
         core.prepare()
     is_pure = all(not core.custom(method) and not core.given_ends() for core in stages)
     if not is_infinite:
-        _Sweep(rounds, workshop, method).run()
+        _Sweep(rounds, cache, method).run()
     elif is_pure and not any(is_custom(mover) for mover in rounds[0].movers.values()):
-        _Sweep(rounds, workshop, method, is_infinite=True).run()
+        _Sweep(rounds, cache, method, is_infinite=True).run()
     else:
-        _iterate(rounds[0], workshop, method)
+        _iterate(rounds[0], cache, method)
 
 
 def solve_stage(core: StageCore, method: str | None) -> None:
@@ -72,7 +72,7 @@ def solve_stage(core: StageCore, method: str | None) -> None:
         _call_whisperer(core)
         return
     rounds, is_infinite = core.rounds("backward")
-    solve_rounds(rounds, core.workshop, is_infinite=is_infinite, method=method)
+    solve_rounds(rounds, core.cache, is_infinite=is_infinite, method=method)
 
 
 def _call_whisperer(core: StageCore) -> None:
@@ -85,7 +85,7 @@ def _call_whisperer(core: StageCore) -> None:
         solve_stage(core, None)
 
 
-def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
+def _iterate(period: Round, cache: TranslationCache, method: str | None) -> None:
     """Repeat a period that has a user's operator or first guess, until its values settle."""
     stages = {x.target: period.stages[x.target] for x in period.links if x.next_period}
     statements = {alias: core.statement(alias, period.is_lone) for alias, core in stages.items()}
@@ -93,7 +93,7 @@ def _iterate(period: Round, workshop: Workshop, method: str | None) -> None:
     ahead: dict[str, Any] | None = None
     before: dict[str, Any] = dict.fromkeys(stages, np.zeros(()))
     for _ in range(rule.max_iterations):
-        _Sweep([period], workshop, method, ahead=ahead).run()
+        _Sweep([period], cache, method, ahead=ahead).run()
         ahead, residual, last, tables = {}, 0.0, dict(before), {}
         for alias, core in stages.items():
             space = statements[alias].scope.space("arvl")
@@ -121,7 +121,7 @@ class _Sweep:
     def __init__(
         self,
         rounds: Sequence[Round],
-        workshop: Workshop,
+        cache: TranslationCache,
         method: str | None,
         *,
         is_infinite: bool = False,
@@ -141,7 +141,7 @@ class _Sweep:
         self._log = Log(None)
         if any(parts):
             self._translation = Translation(
-                workshop,
+                cache,
                 parts,
                 is_infinite=is_infinite,
                 is_lone=rounds[0].is_lone,

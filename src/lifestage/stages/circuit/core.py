@@ -17,11 +17,11 @@ from lifestage.stages.circuit.parts import (
 )
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving.block import check_block
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.exits import Exit, end_perches, exits_of
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.wiring import wire
-from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.tree import Section
 
 _REPRESENTATION = ("math", "num", "parameters", "settings", "methods")
@@ -71,7 +71,7 @@ class StageCore:
         self.installed: Any = None
         self.is_built = False
         self.period: Membership | None = None
-        self.workshop = Workshop()
+        self.cache = TranslationCache()
 
     def rounds(self, direction: str) -> tuple[list[Round], bool]:
         """Return the periods in which to solve this stage alone, and whether they never end."""

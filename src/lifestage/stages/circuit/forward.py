@@ -39,7 +39,7 @@ from lifestage.stages.tree import place_of
 def push_rounds(rounds: Sequence[Round]) -> None:
     """Push the entry's `arvl.dist`, or else the block's `initial`, through some periods."""
     arriving: dict[tuple[int, str], list[Any]] = {}
-    doubts: list[str] = []
+    warnings: list[str] = []
     for t, period in enumerate(rounds):
         for alias, core in period.stages.items():
             core.prepare()
@@ -50,7 +50,7 @@ def push_rounds(rounds: Sequence[Round]) -> None:
                 _start(period, alias) if parts is None else _sum(core, parts),
             )
             exits = core.exits(alias, period.links)
-            ends = _through(period, alias, exits, doubts)
+            ends = _through(period, alias, exits, warnings)
             for each, dist in zip(exits, ends, strict=True):
                 link = each.link
                 later = period.outside.get(link) if link else None
@@ -58,16 +58,16 @@ def push_rounds(rounds: Sequence[Round]) -> None:
                     later = rounds[t + link.next_period].stages[link.target]
                     crossed = _across(period, alias, each, later, dist)
                     arriving.setdefault((t + link.next_period, link.target), []).append(crossed)
-    for doubt in doubts[:1]:
-        warn(doubt)
+    for message in warnings[:1]:
+        warn(message)
 
 
-def arrive(core: StageCore, period: Round, alias: str, dist: Any, doubts: list[str]) -> Mass:
+def arrive(core: StageCore, period: Round, alias: str, dist: Any, warnings: list[str]) -> Mass:
     """Return the mass on the decision perch, given that on arrival."""
     own = core.statement(alias, period.is_lone)
     part = Part(alias, own.model, (), "vfi", frozenset({"dcsn"}))
     mass = _array(dist, own.scope.space("arvl"), f"{alias}.arvl.dist")
-    return Mass(own.scope.space("dcsn"), _push(core, period, part, mass, dict, doubts, {})[alias])
+    return Mass(own.scope.space("dcsn"), _push(core, period, part, mass, dict, warnings, {})[alias])
 
 
 def depart(
@@ -76,7 +76,7 @@ def depart(
     alias: str,
     exits: Sequence[Exit],
     data: Mapping[str, Any],
-    doubts: list[str],
+    warnings: list[str],
 ) -> list[Mass]:
     """Return the mass at each exit, given `sol` and `dist` of the decision perch."""
     own = core.statement(alias, period.is_lone)
@@ -102,7 +102,7 @@ def depart(
     )
     mass = _array(data["dist"], space, f"{alias}.dcsn.dist")
     own_values = {alias: tabulated(sol, space, alias)} if isinstance(sol, Values) else {}
-    pushed = _push(core, period, part, mass, follow, doubts, own_values)
+    pushed = _push(core, period, part, mass, follow, warnings, own_values)
     return [Mass(own.scope.space(x.perch), pushed[given_name(alias, x)]) for x in exits]
 
 
@@ -122,14 +122,14 @@ def _push(
     part: Part,
     mass: np.ndarray,
     policy: Any,
-    doubts: list[str],
+    warnings: list[str],
     values: Mapping[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
     """Return the mass that one Step of a stage sends to each of its targets.
 
     Its `values`, if known, serve to warn of mass at states where nothing is feasible.
     """
-    made = Translation(core.workshop, [[part]], is_lone=period.is_lone, start=period.time)
+    made = Translation(core.cache, [[part]], is_lone=period.is_lone, start=period.time)
     active = made.engine.problem.periods[0]
     zeros = {name: np.zeros(phases.solve.shape) for name, phases in active.items()}
     solved, index = (
@@ -137,14 +137,14 @@ def _push(
         np.flatnonzero(mass),
     )
     name = part.alias + ARRIVAL * ("dcsn" in part.given)
-    population = Population(solved, None, doubts.append)
+    population = Population(solved, None, warnings.append)
     cohort = Cohort(_Followers(solved, 0, name, index, policy), mass.ravel()[index])
     pushed = {target: flat for (_, target), flat in population.push(cohort)} if index.size else {}
     population.report([cohort])
     return zeros | pushed
 
 
-def _through(period: Round, alias: str, exits: Sequence[Exit], doubts: list[str]) -> list[Any]:
+def _through(period: Round, alias: str, exits: Sequence[Exit], warnings: list[str]) -> list[Any]:
     """Run a stage's forward movers, and return the distribution at each exit."""
     core = period.stages[alias]
     movers = [core.stage.forward_movers[f"dcsn_to_{each.perch}"] for each in exits]
@@ -152,10 +152,10 @@ def _through(period: Round, alias: str, exits: Sequence[Exit], doubts: list[str]
         run_mover(core.stage.arvl_to_dcsn)
     else:
         _check_method(core.statement(alias, period.is_lone))
-        fill(core.stage.dcsn, "dist", arrive(core, period, alias, core.stage.arvl.dist, doubts))
+        fill(core.stage.dcsn, "dist", arrive(core, period, alias, core.stage.arvl.dist, warnings))
     ends: list[Any] = [None] * len(exits)
     if not all(is_custom(mover) for mover in movers):
-        ends = depart(core, period, alias, exits, vars(core.stage.dcsn), doubts)
+        ends = depart(core, period, alias, exits, vars(core.stage.dcsn), warnings)
         core.fill_ends("dist", exits, ends)
     for mover in dict.fromkeys(x for x in movers if is_custom(x)):
         run_mover(mover)

@@ -9,9 +9,9 @@ from lifestage.stages.circuit.periods import ModelCircuit, Period, join, stated_
 from lifestage.stages.circuit.stage import Stage
 from lifestage.stages.notes import gathering
 from lifestage.stages.solving.assembly import Assembly, assemble
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.wiring import reached, wire
-from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.tree import Place, Source
 
 
@@ -31,7 +31,7 @@ def initialize_model_Circuit(
         overlay: A `problem:` block and values that override the master's, likewise.
     """
     return circuit_of(
-        assemble(master_config, stage_configs, connections_config, overlay), Workshop()
+        assemble(master_config, stage_configs, connections_config, overlay), TranslationCache()
     )
 
 
@@ -43,12 +43,12 @@ def compile_all_stages(circuit: ModelCircuit) -> None:
             stage.build_computational_model()
 
 
-def circuit_of(assembly: Assembly, workshop: Workshop) -> ModelCircuit:
+def circuit_of(assembly: Assembly, cache: TranslationCache) -> ModelCircuit:
     """Return the circuit of a model that has been read."""
     models = assembly.models
     network = wire(models, assembly.connections)
     closing = [link for link in network.links[-1] if link.next_period]
-    circuit = stated_circuit(assembly.name, workshop, closing)
+    circuit = stated_circuit(assembly.name, cache, closing)
     active = reached(models, network)
     # A stage that nothing ever reaches stays, so that the Eulerian check names it.
     idle = set(models).difference(*active)

@@ -13,10 +13,10 @@ from lifestage.stages.circuit.core import Membership, Round
 from lifestage.stages.circuit.forward import push_rounds
 from lifestage.stages.circuit.parts import Graphs, Mover, Perch
 from lifestage.stages.circuit.stage import Stage, core_of
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.exits import branch_named
 from lifestage.stages.solving.links import Link, Listed, block_link, joined, same_way
 from lifestage.stages.solving.wiring import closed, in_order
-from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Place, Source, as_tree
 
@@ -70,7 +70,7 @@ class _Wired(Graphs):
 
     def __init__(self) -> None:
         self._connections: list[Connection] = []
-        self._workshop = Workshop()
+        self._cache = TranslationCache()
 
     @property
     def forward_movers(self) -> list[Mover]:
@@ -132,7 +132,7 @@ class Period(_Wired):
             )
         self.stages[id], stage.name = stage, stage.name or id
         own = Membership(self, partial(self._round, only=stage), partial(self._incoming, stage))
-        core_of(stage).period, core_of(stage).workshop = own, self._workshop
+        core_of(stage).period, core_of(stage).cache = own, self._cache
 
     def get_stage(self, id: str) -> Stage:
         """Return the stage with that id."""
@@ -218,7 +218,7 @@ class Period(_Wired):
         push_rounds([self._round("forward")])
 
     def _solve(self, method: str | None) -> None:
-        solve_rounds([self._round("backward")], self._workshop, method=method)
+        solve_rounds([self._round("backward")], self._cache, method=method)
 
     def _id(self, stage: Any) -> str:
         for id, each in self.stages.items():
@@ -338,9 +338,9 @@ class ModelCircuit(_Wired):
                 f"Cannot add {period!r:.60}: a circuit takes Periods, each with its own time index."
             )
         self.periods_list.insert(sum(t < period.time_index for t in times), period)
-        period._circuit, period._workshop = self, self._workshop
+        period._circuit, period._cache = self, self._cache
         for stage in period.stages.values():
-            core_of(stage).workshop = self._workshop
+            core_of(stage).cache = self._cache
 
     def get_period(self, t: int | Period) -> Period:
         """Return the period with the time index `t`."""
@@ -410,9 +410,7 @@ class ModelCircuit(_Wired):
 
     def _solve(self, method: str | None) -> None:
         is_infinite = any(map(_wraps, self._connections))
-        solve_rounds(
-            self._rounds("backward"), self._workshop, is_infinite=is_infinite, method=method
-        )
+        solve_rounds(self._rounds("backward"), self._cache, is_infinite=is_infinite, method=method)
 
     def _rounds(self, direction: str) -> list[Round]:
         if faults := self._faults():
@@ -473,10 +471,10 @@ class ModelCircuit(_Wired):
             yield from part._edges()
 
 
-def stated_circuit(name: str, workshop: Workshop, closing: list[Link]) -> ModelCircuit:
+def stated_circuit(name: str, cache: TranslationCache, closing: list[Link]) -> ModelCircuit:
     """Return an empty circuit whose files say by which links it ends in the terminal value."""
     circuit = ModelCircuit(name)
-    circuit._workshop, circuit._closing = workshop, closing
+    circuit._cache, circuit._closing = cache, closing
     return circuit
 
 

@@ -57,7 +57,7 @@ def _optimise(method: str, stage: Stage, sol: Any) -> Any:
     twin, period = _twin(stage)
     twin.cntn.sol = sol
     twin.cntn_to_dcsn.comp, twin.dcsn_to_arvl.comp = BuiltIn(_unchanged, method), _unchanged
-    solve_rounds([period], core_of(stage).workshop)
+    solve_rounds([period], core_of(stage).cache)
     return twin.dcsn.sol
 
 
@@ -65,7 +65,7 @@ def _expect(stage: Stage, sol: Any) -> Any:
     twin, period = _twin(stage)
     twin.cntn_to_dcsn.comp = lambda _: sol
     twin.cntn.sol = dict.fromkeys(core_of(stage).ends, 0.0) if stage.branching else 0.0
-    solve_rounds([period], core_of(stage).workshop)
+    solve_rounds([period], core_of(stage).cache)
     return twin.arvl.sol
 
 

@@ -22,6 +22,7 @@ from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import Scope
 from lifestage.stages.solving import methods
 from lifestage.stages.solving.block import block_with
+from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.codes import Way, numeric_states
 from lifestage.stages.solving.decision import Decision, Destination
 from lifestage.stages.solving.exits import Exit
@@ -29,7 +30,6 @@ from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft, arrival_step, check_indices, value_step
 from lifestage.stages.solving.symbols import has_codes, interpolation_of
 from lifestage.stages.solving.terms import PERIOD, Term
-from lifestage.stages.solving.workshop import Workshop
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
@@ -60,7 +60,7 @@ class Translation:
     """The Problem of some periods of stages.
 
     Args:
-        workshop: Keeps the Steps.
+        kept: Keeps the Steps.
         periods: The stages of each period, each before those that it leads to.
         is_infinite: Whether the one period follows itself.
         is_lone: Whether the model has one stage.
@@ -78,7 +78,7 @@ class Translation:
     @gathering()
     def __init__(
         self,
-        workshop: Workshop,
+        kept: TranslationCache,
         periods: Sequence[Sequence[Part]],
         *,
         is_infinite: bool = False,
@@ -87,7 +87,7 @@ class Translation:
         overrides: Mapping[str, Any] | None = None,
         backend: str | None = None,
     ) -> None:
-        self._workshop, self._is_infinite = workshop, is_infinite
+        self._cache, self._is_infinite = kept, is_infinite
         self._periods = [{part.alias: part for part in parts} for parts in periods]
         self._times = np.arange(start, start + len(periods))
         self._parts = list(dict.fromkeys(part for parts in periods for part in parts))
@@ -103,13 +103,13 @@ class Translation:
         self._methods = {
             part: self._method(part) for part in self._parts if "dcsn" not in part.given
         }
-        workshop.forget_old_inputs()
+        kept.forget_old_inputs()
         self._overrides, self._has_given_up = dict(overrides or {}), False
-        self.engine = workshop.engine(self._lay_out(), backend)
+        self.engine = kept.engine(self._lay_out(), backend)
         while failed := self.egm_failures():
             for part, reason in failed.items():
                 self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
-            self.engine, self._has_given_up = workshop.engine(self._lay_out(), backend), True
+            self.engine, self._has_given_up = kept.engine(self._lay_out(), backend), True
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Translation | None":
         """Return the translation for other values, if they change nothing but plain inputs."""
@@ -237,10 +237,10 @@ class Translation:
             for key, make in self._makers(t):
                 if key not in made:
                     draft, solver = make()
-                    inputs = {k: self._workshop.shared(x) for k, x in draft.symbols.inputs.items()}
+                    inputs = {k: self._cache.shared(x) for k, x in draft.symbols.inputs.items()}
                     made[key] = (
                         draft,
-                        self._workshop.phases(draft, solver),
+                        self._cache.phases(draft, solver),
                         inputs,
                         self._is_timed(draft),
                     )
@@ -262,7 +262,7 @@ class Translation:
         for active in periods:
             for name, phases in active.items():
                 if phases.solve in solvers:
-                    active[name] = self._workshop.solved_by(phases, solvers[phases.solve])
+                    active[name] = self._cache.solved_by(phases, solvers[phases.solve])
         names = dict.fromkeys(name for active in periods for name in active)
         horizon = None
         if self._is_infinite:

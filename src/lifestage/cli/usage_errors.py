@@ -1,4 +1,4 @@
-"""Answer the usual slips on the command line, which its parser would only call invalid."""
+"""Answer the usual mistakes on the command line, which its parser would only call invalid."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,14 +18,14 @@ class Commands(TyperGroup):
     """The commands of `lifestage`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Refuse a slip with the line that was meant, and else parse as usual."""
-        for message in _slips(args, self.commands):
+        """Refuse a mistake with the line that was meant, and else parse as usual."""
+        for message in _usage_errors(args, self.commands):
             typer.echo(f"Error: {message}", err=True)
             raise typer.Exit(2)
         return super().parse_args(ctx, args)
 
 
-def _slips(args: Sequence[str], commands: Mapping[str, Any]) -> Iterator[str]:
+def _usage_errors(args: Sequence[str], commands: Mapping[str, Any]) -> Iterator[str]:
     first, second, *_ = [*args, "", ""]
     if first not in commands:
         if first and (".py:" in first or Path(first).exists()):

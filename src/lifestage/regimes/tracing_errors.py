@@ -29,8 +29,8 @@ LIBRARIES = (
 _GENERATORS = {("numpy", "Generator"), ("numpy", "RandomState"), ("random", "Random")}
 
 
-def slip_of(func: Callable[..., Any], traced: Collection[str]) -> str | None:
-    """Return the first slip, in words that follow the function's name.
+def tracing_error_of(func: Callable[..., Any], traced: Collection[str]) -> str | None:
+    """Return the first tracing error, in words that follow the function's name.
 
     Args:
         func: A model function.
@@ -69,8 +69,8 @@ def _in_code(
                 "argument."
             )
         elif _is_helper(callee):
-            for slip in _in_function(callee, _passed(callee, after, traced), seen):
-                yield f"calls {name}, which {slip}"
+            for error in _in_function(callee, _passed(callee, after, traced), seen):
+                yield f"calls {name}, which {error}"
     for nested in (x for x in code.co_consts if isinstance(x, CodeType)):
         free = set(nested.co_freevars)
         closure = {name: value for name, value in scopes["LOAD"].items() if name in free}

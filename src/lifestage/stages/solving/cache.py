@@ -11,7 +11,7 @@ from lifestage.stages.solving import methods
 from lifestage.stages.solving.steps import Draft
 
 
-class Workshop:
+class TranslationCache:
     """Keeps Steps and their compiled code, so that translating again compiles only what is new.
 
     Attributes:
@@ -26,7 +26,7 @@ class Workshop:
         self._older_arrays: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Workshop, ()
+        return TranslationCache, ()
 
     def phases(self, draft: Draft, solver: Solver | None) -> Phases:
         """Return the Steps of a draft, which are the same objects for all equal drafts."""
