@@ -9,15 +9,17 @@ from lifestage import compat as compat
 from lifestage import exceptions as exceptions
 from lifestage import params as params
 from lifestage import typing as typing
-from lifestage.ages import AgeGrid, InfiniteHorizon
-from lifestage.certainty_equivalent import (
-    CertaintyEquivalent,
-    LinearExpectation,
-    PowerMean,
-    QuasiArithmeticMean,
+from lifestage.compat.module_paths import add_module_paths as _add_module_paths
+from lifestage.regimes.conditions import Condition, implies, ref
+from lifestage.regimes.declarations import (
+    AgeSpecializedFunction,
+    AgeSpecializedGrid,
+    ExtremeValueTasteShocks,
+    MarkovTransition,
+    Phased,
+    fixed_transition,
 )
-from lifestage.condition import Condition, implies, ref
-from lifestage.consumption_savings_regime import (
+from lifestage.regimes.margins import (
     ConsumptionSavingsRegime,
     LiquidMargin,
     NestedConsumptionSavingsRegime,
@@ -26,34 +28,40 @@ from lifestage.consumption_savings_regime import (
     outer_unchanged,
     post_decision_lower_bound,
 )
-from lifestage.grids import (
+from lifestage.regimes.model import Model
+from lifestage.regimes.preferences import (
+    CertaintyEquivalent,
+    CESAggregator,
+    KoopmansAggregator,
+    LinearAggregator,
+    LinearExpectation,
+    PowerMean,
+    QuasiArithmeticMean,
+)
+from lifestage.regimes.regime import Regime
+from lifestage.results.distribution import Distribution
+from lifestage.results.saving import load_solution, save_solution
+from lifestage.results.simulation import SimulationResult
+from lifestage.results.snapshots import SimulateSnapshot, SolveSnapshot, load_snapshot
+from lifestage.results.solution import Solution
+from lifestage.runs.comparing import compare
+from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
+from lifestage.spaces.categories import DiscreteGrid, categorical
+from lifestage.spaces.grids import (
     ContinuousGrid,
-    DiscreteGrid,
     Grid,
     IrregSpacedGrid,
     LinSpacedGrid,
-    LinspaceGrid,
     LogSpacedGrid,
-    LogspaceGrid,
     PiecewiseGridSegment,
     PiecewiseLinSpacedGrid,
     PiecewiseLogSpacedGrid,
     UniformContinuousGrid,
-    categorical,
 )
-from lifestage.koopmans_aggregation import CESAggregator, KoopmansAggregator, LinearAggregator
-from lifestage.model import Model
-from lifestage.persistence import (
-    SimulateSnapshot,
-    SolveSnapshot,
-    load_snapshot,
-    load_solution,
-    save_solution,
-)
-from lifestage.phased import Phased
-from lifestage.processes import (
+from lifestage.spaces.joint import MultivariateNormalIIDProcess
+from lifestage.spaces.processes import (
     LogNormalIIDProcess,
-    MultivariateNormalIIDProcess,
     NormalIIDProcess,
     NormalMixtureIIDProcess,
     RouwenhorstAR1Process,
@@ -61,20 +69,7 @@ from lifestage.processes import (
     TauchenNormalMixtureAR1Process,
     UniformIIDProcess,
 )
-from lifestage.regime import Regime
-from lifestage.result import SimulationResult
-from lifestage.results.distribution import Distribution
-from lifestage.results.solution import Solution
-from lifestage.runs.comparing import compare
-from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
 from lifestage.spaces.spelling import did_you_mean as _did_you_mean
-from lifestage.taste_shocks import ExtremeValueTasteShocks
-from lifestage.transition import (
-    AgeSpecializedFunction,
-    AgeSpecializedGrid,
-    MarkovTransition,
-    fixed_transition,
-)
 
 if TYPE_CHECKING:
     from lifestage.estimation.equilibrium import equilibrium
@@ -85,6 +80,10 @@ if TYPE_CHECKING:
     from lifestage.stages.model import load
 
 __version__ = "0.1.0"
+
+# Their names in the older spellings.
+LinspaceGrid = LinSpacedGrid
+LogspaceGrid = LogSpacedGrid
 
 # What a first solve does not need is imported from these modules when it is first used.
 _LAZY = {
@@ -169,6 +168,8 @@ __all__ = [
     "ref",
     "save_solution",
 ]
+
+_add_module_paths(globals())
 
 
 def __getattr__(name: str) -> Any:

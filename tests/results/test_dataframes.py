@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from lifestage.result import PeriodRegimeSimulationData
 from results_models import Id, career, life, lin, simulate_career
 
 import lifestage as ls
 from lifestage.exceptions import InvalidAdditionalTargetsError
-from lifestage.result import PeriodRegimeSimulationData
 
 NAN = np.nan
 

@@ -4,8 +4,8 @@ from fractions import Fraction
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from lifestage.ages import AgeGrid
+
 from lifestage.exceptions import GridInitializationError
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from lifestage.grids import DiscreteGrid, categorical
 
 from lifestage.exceptions import CategoricalDefinitionError, GridInitializationError
-from lifestage.grids import DiscreteGrid, categorical
 from lifestage.spaces.grids import size_of
 from lifestage.typing import DiscreteState, RegimeName, ScalarInt
 

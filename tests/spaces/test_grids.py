@@ -7,9 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import portion
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-
-from lifestage.exceptions import GridInitializationError
 from lifestage.grids import (
     ContinuousGrid,
     Grid,
@@ -21,6 +18,9 @@ from lifestage.grids import (
     PiecewiseLogSpacedGrid,
     UniformContinuousGrid,
 )
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lifestage.exceptions import GridInitializationError
 from lifestage.spaces.grids import checked_points, nodes_of, size_of, spacing_of
 from lifestage.spaces.interpolation import Spacing
 from lifestage.spaces.spelling import did_you_mean

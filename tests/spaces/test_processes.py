@@ -1,10 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
-
-from lifestage.exceptions import GridInitializationError
 from lifestage.grids import ContinuousGrid
 from lifestage.processes import (
     LogNormalIIDProcess,
@@ -15,6 +11,10 @@ from lifestage.processes import (
     TauchenNormalMixtureAR1Process,
     UniformIIDProcess,
 )
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from lifestage.exceptions import GridInitializationError
 from lifestage.spaces.discretisation import sobol_rule
 from lifestage.spaces.grids import nodes_of, size_of
 from lifestage.spaces.processes import discretise, sample

@@ -158,7 +158,7 @@ def check(
     """Validate a model, and print its description, its plan, and estimated time and memory."""
     from lifestage.cli.inputs import read_job
     from lifestage.cli.subjects import starts
-    from lifestage.planner.explain import describe_bytes
+    from lifestage.planner.explain import describe_bytes, estimates_of
     from lifestage.runs.accuracy import accuracy as measure_accuracy
 
     with _reporting():
@@ -167,10 +167,11 @@ def check(
         job = read_job(model, params, settings or (), overlay or ())
         plan = job.model.explain(params=job.params or None)
         typer.echo(f"{description_of(job.model, job.params)}\n\nPlan\n{plan}\n")
-        seconds = max(0.01, plan._seconds)
+        seconds, size = estimates_of(plan)
+        seconds = max(0.01, seconds)
         each = " per iteration" * ("Infinite horizon" in plan)
         typer.echo(f"Estimated time: about {float(f'{seconds:.1g}'):g} s{each}, after compiling")
-        own, base = describe_bytes(plan._bytes), describe_bytes(_BASE_BYTES)
+        own, base = describe_bytes(size), describe_bytes(_BASE_BYTES)
         typer.echo(f"Estimated memory: about {own}, besides {base} for Python and JAX")
         if accuracy:
             has_start = initial is not None or job.initial_conditions is not None

@@ -6,7 +6,7 @@ from typing import Any
 
 from lifestage.compat.list_regime import ListRegime
 from lifestage.regimes.model import Model
-from lifestage.regimes.regime import Regime, Respellable
+from lifestage.regimes.regime import SPELLINGS, Regime
 
 
 def _older_class(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> type | None:
@@ -30,4 +30,4 @@ def _older_class(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ty
     return ListModel if is_list else SingleRegimeModel
 
 
-Respellable._spellings.append(_older_class)
+SPELLINGS.append(_older_class)

@@ -33,6 +33,11 @@ class Explanation:
         return words in self._text
 
 
+def estimates_of(explanation: Explanation) -> tuple[float, int]:
+    """Return the estimated seconds and bytes of a solve."""
+    return explanation._seconds, explanation._bytes
+
+
 def describe_plan(plan: Plan, *, is_native: bool) -> list[str]:
     """Return lines on each small step of `plan`, and on each rewrite applied or refused."""
     lines = []

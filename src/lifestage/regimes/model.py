@@ -221,7 +221,7 @@ class Model(Solvable, Respellable):
     def _regridded(self, change: GridChange, params: Any) -> "Model":
         values, new = self._parameters.bind(params), copy(self)
         outlines = {name: regridded(own, change, values) for name, own in self._outlines.items()}
-        new._translation = new._translated(outlines, self._problem.names)
+        new._translation = new._translated(outlines, self._problem.names)  # noqa: SLF001
         return new
 
     def _translated(self, outlines: Mapping[str, Outline], names: tuple[str, ...]) -> Translation:

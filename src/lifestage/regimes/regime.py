@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import ExtremeValueTasteShocks, MarkovTransition, Phased, sides
@@ -16,19 +16,19 @@ from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Solver
 from lifestage.spaces.spelling import did_you_mean
 
+SPELLINGS: list[Callable[[type, tuple[Any, ...], dict[str, Any]], Any]] = []
+
 
 class Respellable:
     """Lets an older spelling take over calls of `Regime` or `Model`.
 
-    A function in `_spellings` sees the class, and the positional and keyword arguments. If it
+    A function in `SPELLINGS` sees the class, and the positional and keyword arguments. If it
     returns a subclass, the call makes one of those, and so runs that class's `__init__`.
     """
 
-    _spellings: ClassVar[list[Callable[[type, tuple[Any, ...], dict[str, Any]], Any]]] = []
-
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Return a blank instance of the class that the arguments call for."""
-        chosen = (spelling(cls, args, kwargs) for spelling in Respellable._spellings)
+        chosen = (spelling(cls, args, kwargs) for spelling in SPELLINGS)
         older = next(filter(None, chosen), None)
         if older is None and kwargs:
             _check_keywords(cls, kwargs)
@@ -157,12 +157,20 @@ class Regime(Respellable):
         return MappingProxyType(found)
 
     def _full_solver(self) -> Solver:
-        """Return the solver, with any roles that the regime names."""
         return self.solver
 
     def _named_variables(self) -> list[tuple[str, str]]:
-        """Return the slot and the name of each continuous variable that has a role."""
         return []
+
+
+def full_solver(regime: Regime) -> Solver:
+    """Return a regime's solver, with any roles that the regime names."""
+    return regime._full_solver()  # noqa: SLF001
+
+
+def named_variables(regime: Regime) -> list[tuple[str, str]]:
+    """Return the slot and the name of each continuous variable that has a role."""
+    return regime._named_variables()  # noqa: SLF001
 
 
 def copy_levels(value: Any, wrap: Callable[[dict[Any, Any]], Any]) -> Any:

@@ -28,6 +28,7 @@ from lifestage.regimes.guards import Guard, Returns
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
 from lifestage.regimes.preferences import into_unit, is_power_mean, out_of_unit
+from lifestage.regimes.regime import full_solver
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 from lifestage.spaces.joint import drawn_with
 
@@ -123,7 +124,7 @@ class StepBuilder:
             certainty_equivalent=self._certainty_equivalent() if targets else None,
             taste_scale=None if regime.taste_shocks is None else scale,
             checks=tuple(self._checks.values()),
-            solver=regime._full_solver(),
+            solver=full_solver(regime),
             inverse_marginal=inverse,
             integrals=tuple(x for x in integrals if any(axis.name in read for axis in x.axes)),
         )

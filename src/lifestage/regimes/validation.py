@@ -15,6 +15,7 @@ from lifestage.regimes.merging import surviving_slots
 from lifestage.regimes.mistakes import Fault, listed
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
 from lifestage.regimes.preferences import is_linear
+from lifestage.regimes.regime import named_variables
 from lifestage.regimes.signatures import subscripts
 from lifestage.solvers.egm import EGM, NEGM
 from lifestage.spaces.grids import nodes_of
@@ -162,7 +163,7 @@ def _options(outline: Outline) -> Iterator[Fault]:
                 f"the distributed variable {name!r} is pruned, since nothing reads it. Use it in "
                 "every non-terminal regime, or remove distributed=True.",
             )
-    for slot, name in outline.regime._named_variables():
+    for slot, name in named_variables(outline.regime):
         continuous = [x for x in getattr(outline, slot) if not outline.labels(x)]
         if name not in continuous:
             yield Fault(

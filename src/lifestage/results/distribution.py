@@ -189,7 +189,7 @@ class Distribution:
 
 def distribution_record(distribution: Distribution) -> DistributionRecord:
     """Return what a distribution holds, for lifestage's own use."""
-    return distribution._record
+    return distribution._record  # noqa: SLF001
 
 
 def _ratio(total: Any, mass: Any) -> Any:

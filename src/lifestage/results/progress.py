@@ -38,7 +38,7 @@ class Progress:
         if share > done:
             self._end = now + (1 - share) * (now - since) / (share - done)
         self._share, self._detail = share, detail
-        (self._outer or self)._draw(now)
+        (self._outer or self).draw(now)
 
     def approach(self, gap: float, goal: float, detail: str, least: float = 0.0) -> None:
         """Note a gap that must fall to `goal`, as it would if it shrank by a constant factor.
@@ -51,7 +51,14 @@ class Progress:
             share = max(share, log(self._widest / gap) / log(self._widest / goal))
         self.reach(min(share, 0.99), detail)
 
-    def _draw(self, now: float) -> None:
+    def close(self) -> None:
+        """Remove the bar for good, since work in another thread may outlast it."""
+        self._label = ""
+        if self._bar:
+            self._bar.close()
+
+    def draw(self, now: float) -> None:
+        """Show the bar, if that is due."""
         if now < self._due or not self._label:
             return
         self._bar = self._bar or _new_bar()
@@ -81,9 +88,7 @@ def tracking(label: str, *, silent: bool = False) -> Iterator[Progress]:
     finally:
         _outermost.clear()
         _showing.release()
-        progress._label = ""  # Work in another thread may outlast it.
-        if progress._bar:
-            progress._bar.close()
+        progress.close()
 
 
 class _TerminalBar:

@@ -217,7 +217,7 @@ class SimulationResult:
 
 def panel_record(result: SimulationResult) -> PanelRecord:
     """Return what a result holds, for lifestage's own use."""
-    return result._record
+    return result._record  # noqa: SLF001
 
 
 def _spread(block: Block | None, grids: Grids, n_subjects: int) -> PeriodRegimeSimulationData:

@@ -273,7 +273,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
 def solution_record(solution: Solution) -> SolutionRecord:
     """Return what a solution holds, for lifestage's own use."""
-    return solution._record
+    return solution._record  # noqa: SLF001
 
 
 def _sharding(axis: int | None) -> Any:

@@ -177,12 +177,12 @@ class FunctionalProblem:
 
 def comp_token(model: FunctionalProblem) -> list[Any]:
     """Return the operator last set as `model.comp`, in a list that is new each time it is set."""
-    return model._given_comp
+    return model._given_comp  # noqa: SLF001
 
 
 def show_comp(model: FunctionalProblem, operator: Any) -> None:
     """Let `model.comp` show one mover's operator, without giving it to the other movers."""
-    model._comp = operator
+    model._comp = operator  # noqa: SLF001
 
 
 def _block(model: FunctionalProblem, block: str) -> Section:

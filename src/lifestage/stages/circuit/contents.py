@@ -157,7 +157,7 @@ def policies(space: Space, make_site: Callable[[], Site], names: list[str]) -> d
 
 def space_of(content: OnPerch) -> Space:
     """Return the state space of the perch on which a function was made."""
-    return content._space
+    return content._space  # noqa: SLF001
 
 
 def rising_nodes(space: Space) -> dict[str, np.ndarray]:
@@ -221,7 +221,7 @@ def tabulated(content: Any, space: Space, what: str) -> np.ndarray:
     nodes = rising_nodes(space)
     shape = tuple(map(len, nodes.values()))
     if isinstance(content, Values | Mass) and space_of(content) is space:
-        return content._rising
+        return content._rising  # noqa: SLF001
     mesh = dict(zip(nodes, np.meshgrid(*nodes.values(), indexing="ij"), strict=True))
     with np.errstate(divide="ignore"):
         result = np.asarray(as_function(content, space, what)(**mesh), np.float64)

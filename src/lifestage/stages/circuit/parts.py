@@ -192,7 +192,7 @@ class Graphs:
 
 def given(perch: Perch, key: str) -> Any:
     """Return the `sol` or `dist` that the user has set, even if a solve has replaced it."""
-    return perch._given[key]
+    return perch._given[key]  # noqa: SLF001
 
 
 def fill(perch: Perch, key: str, value: Any) -> None:
@@ -218,7 +218,7 @@ def run_mover(mover: Mover) -> None:
 
 def solve_by(part: Graphs, method: str) -> None:
     """Solve a stage, a period or a circuit with one method in place of all its operators."""
-    part._solve(method)
+    part._solve(method)  # noqa: SLF001
 
 
 def short_name(mover: str) -> str:

@@ -227,7 +227,7 @@ class Stage(Graphs):
 
 def core_of(stage: Stage) -> StageCore:
     """Return what lifestage's solvers know of a stage."""
-    return stage._core
+    return stage._core  # noqa: SLF001
 
 
 def _check_word(name: str, value: Any, words: tuple[str, str]) -> None:
