@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from numbers import Integral
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -29,6 +28,7 @@ from lifestage.exceptions import (
 from lifestage.regimes.description import Text
 from lifestage.regimes.mistakes import Mistakes, shown
 from lifestage.regimes.model import Model
+from lifestage.runs.solvable import is_integer
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.categories import DiscreteGrid
 
@@ -267,7 +267,7 @@ class SingleRegimeModel(ListModel):
             "Use Model(regimes=...); docs/from-pylcm.md shows how.",
             DeprecationWarning,
         )
-        if isinstance(n_periods, bool) or not isinstance(n_periods, Integral) or int(n_periods) < 1:
+        if not is_integer(n_periods) or n_periods < 1:
             _refuse(f"`n_periods` must be a positive integer, not {shown(n_periods)}.")
         regime = ListRegime("default", range(n_periods), actions, states, functions)
         super().__init__([regime], description=description, enable_jit=enable_jit)

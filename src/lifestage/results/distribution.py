@@ -11,9 +11,8 @@ from lifestage.forward.distribution import Cohort
 from lifestage.forward.entries import show_ages
 from lifestage.forward.routes import placed
 from lifestage.kernels.reference import mesh
-from lifestage.problem import Axis
 from lifestage.results.distribution_record import DistributionRecord
-from lifestage.results.grids import age_array
+from lifestage.results.grids import age_array, labels_of
 from lifestage.results.solution import Solution
 from lifestage.spaces.arguments import namespace
 
@@ -101,7 +100,7 @@ class Distribution:
     ) -> Any:
         """Return the share of each category of a discrete state or action, by label."""
         axes = self._record.categories(name)
-        labels = list(dict.fromkeys(label for axis in axes.values() for label in _labels(axis)))
+        labels = labels_of(*axes.values())
 
         def shares(cohorts: list[Cohort]) -> Any:
             total = np.zeros(len(labels))
@@ -111,7 +110,7 @@ class Distribution:
                         f"{name!r} is no discrete state or action of regime "
                         f"{cohort.chooser.name!r}. Use mean() or quantile()."
                     )
-                is_label = np.array([[x == y for y in labels] for x in _labels(axis)], float)
+                is_label = np.array([[x == y for y in labels] for x in labels_of(axis)], float)
                 total = total + self._record.counts(axis, cohort) @ is_label
             return _ratio(total, total.sum())
 
@@ -196,7 +195,3 @@ def _ratio(total: Any, mass: Any) -> Any:
     """Return NaN where there is no mass, in a way that leaves other derivatives finite."""
     xp = namespace(total, mass)
     return xp.where(mass == 0, np.nan, total / xp.where(mass == 0, 1.0, mass))
-
-
-def _labels(axis: Axis) -> Sequence[Any]:
-    return axis.labels or range(axis.size)

@@ -106,6 +106,11 @@ class Grids:
         }
 
 
+def labels_of(*axes: Axis) -> list[Any]:
+    """Return the categories of some discrete axes, as first met. Codes stand in for no labels."""
+    return list(dict.fromkeys(x for axis in axes for x in axis.labels or range(axis.size)))
+
+
 def _read_axes(tree: Mapping[str, Any]) -> tuple[Axis, ...]:
     return tuple(
         Axis(

@@ -7,8 +7,8 @@ import numpy as np
 
 from lifestage.forward.entries import read_ages, show_ages
 from lifestage.kernels.reference import mesh
-from lifestage.problem import Axis
 from lifestage.results.distribution_record import DistributionRecord
+from lifestage.results.grids import labels_of
 from lifestage.results.panel_record import PanelRecord
 from lifestage.spaces.spelling import did_you_mean
 
@@ -78,16 +78,16 @@ def observe(
         discrete = [axis for own in held.values() for axis in own if axis.is_discrete]
         _check("discrete variable", [by], [REGIME, *dict.fromkeys(x.name for x in discrete)])
         regimes = [x for x in regimes if any(a.name == by and a in discrete for a in held[x])]
-        groups = _joint_labels(axis for axis in discrete if axis.name == by)
+        groups = labels_of(*(axis for axis in discrete if axis.name == by))
     own = [axes[x].get(name) for x in regimes]
     labels: list[Any] = regimes if name == REGIME else []
     if name != REGIME and all(axis and axis.is_discrete for axis in own):
-        labels = _joint_labels(axis for axis in own if axis)
+        labels = labels_of(*filter(None, own))
 
     def positions(regime: str, name: str, among: list[Any], codes: Any, count: int) -> np.ndarray:
         if name == REGIME:
             return np.full(count, among.index(regime))
-        return np.array([among.index(x) for x in _joint_labels([axes[regime][name]])])[codes]
+        return np.array([among.index(x) for x in labels_of(axes[regime][name])])[codes]
 
     parts: dict[Any, dict[Any, list[Sample]]] = {group: {} for group in groups}
     read: Any = _of_panel if is_panel else _of_distribution
@@ -176,10 +176,6 @@ def _periods(ages: Sequence[float], age: Any) -> Sequence[int]:
     if wrong.any():
         raise ValueError(f"age={age!r} is not among the ages {show_ages(ages)}. Give one of them.")
     return sorted(set(periods.tolist()))
-
-
-def _joint_labels(axes: Iterable[Axis]) -> list[Any]:
-    return list(dict.fromkeys(x for axis in axes for x in axis.labels or range(axis.size)))
 
 
 def _check(what: str, names: Sequence[Any], known: list[str]) -> None:

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 
 from lifestage.forward.entries import read_entries
 from lifestage.problem import ARRIVAL, Axis, Step
-from lifestage.results.grids import Grids
+from lifestage.results.grids import Grids, labels_of
 from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
 from lifestage.results.queries import read_periods, read_regime
 from lifestage.results.solution_record import SolutionRecord
@@ -186,7 +186,7 @@ class _Cut:
 
 
 def _lines(cut: _Cut, kind: str, action: Axis | None) -> go.Figure:
-    rows, labels = list(cut.rows(_MOST_LINES)), _labels(action) if action else []
+    rows, labels = list(cut.rows(_MOST_LINES)), labels_of(action) if action else []
     is_ordered = not any(axis.labels for name, axis in cut.axes.items() if name == cut.by)
     figure = cut.figure("probability" if kind == "probabilities" else cut.name, cut.by or "")
     for (level, at), colour in zip(rows, colours(len(rows), ordered=is_ordered), strict=True):
@@ -208,7 +208,7 @@ def _lines(cut: _Cut, kind: str, action: Axis | None) -> go.Figure:
 
 
 def _regions(cut: _Cut, action: Axis) -> go.Figure:
-    rows, labels = list(cut.rows(_MOST_ROWS)), _labels(action)
+    rows, labels = list(cut.rows(_MOST_ROWS)), labels_of(action)
     nodes = [at[cut.against] for _, at in rows]
     x = nodes[0]
     if any(not np.array_equal(each, x) for each in nodes):  # The grid moves with age.
@@ -258,7 +258,3 @@ def _functions(solution: SolutionRecord, regime: str) -> Mapping[str, str]:
 
 def _first(solution: SolutionRecord, regime: str) -> Grids:
     return next(iter(solution.grids[regime].values()))
-
-
-def _labels(action: Axis) -> list[Any]:
-    return list(action.labels or range(action.size))
