@@ -215,7 +215,15 @@ def test_a_missing_wage_that_makes_work_infeasible(wage):
         worker().solve(params=PATIENT | {"wage": wage})
 
 
-def test_a_missing_threshold_that_decides_a_branch():
+def test_two_tables_that_lack_the_same_age():
+    model = worker(pays=lambda job, net, period: (job == 0) | (net[period] > 0))
+    with pytest.warns(AccuracyWarning) as heard:
+        model.solve(params=PATIENT | dict.fromkeys(["wage", "net"], by_age([0, 1, 2, 4])))
+    assert sorted(re.findall(r"'(\w+)' of .* at the ages 3,", text_of(heard))) == ["net", "wage"]
+
+
+@pytest.mark.parametrize("scale", [1, 0], ids=["binds", "binds at no other age"])
+def test_a_missing_threshold_that_decides_a_branch(scale):
     model = life(
         3,
         states={"a": even(0, 4, 5)},
@@ -223,7 +231,7 @@ def test_a_missing_threshold_that_decides_a_branch():
         functions={"utility": lambda a, limit, period: jnp.where(a < limit[period], 1.0, 0.0)},
     )
     with pytest.warns(AccuracyWarning, match="'limit' of 'utility' has missing.* the ages 1, for"):
-        model.solve(params=PATIENT | {"limit": by_age([0, 2])})
+        model.solve(params=PATIENT | {"limit": scale * by_age([0, 2])})
 
 
 def test_missing_wages_after_retirement_get_no_warning():
@@ -238,13 +246,15 @@ def test_nan_from_a_models_own_arithmetic_stays_infeasible():
     assert solution.policy(a=1.0, age=4)["s"] == 1
 
 
-def mortal(dead, crra, elasticity):
+def mortal(dead, crra, elasticity, survival=0.9):
     """Return consumption at 10 units of wealth, two periods from the end."""
     model = life(
         2,
         dead=ls.Regime(transition=None, functions={"utility": lambda: dead}),
         transition=ls.MarkovTransition(
-            lambda age: jnp.where(age < 1, jnp.array([0.9, 0.1]), jnp.array([0.0, 1.0]))
+            lambda age: jnp.where(
+                age < 1, jnp.array([survival, 1 - survival]), jnp.array([0.0, 1.0])
+            )
         ),
         states={"w": even(0.01, 10, 1000)},
         actions={"c": even(0.01, 10, 1000)},
@@ -275,6 +285,12 @@ def test_a_death_that_adds_nothing_under_epstein_zin(dead, crra, elasticity):
 def test_a_value_at_death_that_makes_survival_irrelevant(dead, crra, elasticity):
     with pytest.warns(AccuracyWarning, match="those who survive.*The value in 'dead' is.*jnp.inf"):
         mortal(dead, crra, elasticity)
+
+
+def test_survival_is_irrelevant_where_most_die():
+    assert mortal(np.inf, 2, 0.5, 0.3) == pytest.approx(10 / (1 + (0.96 * 0.3) ** 0.5), abs=0.02)
+    with pytest.warns(AccuracyWarning, match="The value in 'dead' is 0"):
+        mortal(0.0, 2, 0.5, 0.3)
 
 
 @pytest.mark.parametrize("name", models.BUILDERS)

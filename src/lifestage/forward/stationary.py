@@ -58,8 +58,10 @@ def stationary_mass(
         if entering is None:
             warn(
                 f"The stationary distribution is not unique: {classes.max() + 1} sets of states "
-                "are never left, as with a fixed type. This one starts from the same mass at "
-                "every state. Give initial_conditions to set the shares."
+                "are never left, as with a fixed type, so their shares cannot be determined. This "
+                "one starts from the same mass at every state. Give initial_conditions to set "
+                "the shares. If the sets should connect, their chances are too rare for float64, "
+                "as on few Tauchen nodes with rho near 1: take Rouwenhorst's method."
             )
         passing = np.setdiff1d(np.flatnonzero(is_reached), lasting, assume_unique=True)
         rows, start = matrix[passing], (passing == _NEWBORN).astype(float)

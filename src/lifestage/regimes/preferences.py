@@ -25,6 +25,8 @@ from lifestage.spaces.interpolation import weigh
 _NEARLY_GEOMETRIC = 1e-4
 # A power that underflows stays this large, so that only infinity has the power 0.
 _LEAST_POWER = 1e-300
+# The logarithm of a power that is close to overflowing.
+_LARGEST_LOG = 600.0
 
 
 def default_H(utility: float, E_next_V: float, discount_factor: float) -> Any:
@@ -66,6 +68,10 @@ class CESAggregator(KoopmansAggregator):
         is_unit = (utility > 0) & (utility < np.inf)
         unit = jnp.where(is_unit, utility, 1.0)
         own = jnp.where(is_unit, _to_power(1.0, rho), _power_of_no_unit(utility, rho))
+        # Where the future's power would overflow, it leaves the present no weight.
+        least = unit * jnp.exp(_LARGEST_LOG / jnp.minimum(rho, -0.5))
+        is_swamped = is_unit & (CE > 0) & (least > CE) & (discount_factor > 0)
+        unit, own = jnp.where(is_swamped, CE, unit), jnp.where(is_swamped, 0.0, own)
         now = weigh(jnp, 1.0 - discount_factor, own)
         # Plus infinity is the certainty equivalent of certain death, which leaves no future.
         later = weigh(jnp, discount_factor, _to_power(jnp.where(np.inf > CE, CE, unit) / unit, rho))

@@ -5,9 +5,8 @@ nothing. Many tables rightly lack entries, such as wages after retirement. So th
 with trial numbers, and an entry counts as read where that changes what is feasible or follows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -35,7 +34,12 @@ def missing_entries(engine: Engine, inputs: Inputs) -> Iterator[str]:
                 if step not in gaps:
                     gaps[step] = _parameters_with_gaps(site)
                 for symbol, title in gaps[step].items():
-                    if (point := _first_read(site, symbol)) is not None:
+                    # Two tables that lack the same entry would hide each other.
+                    others = {
+                        x: _filled_in(site.inputs[x], np.max) for x in gaps[step] if x != symbol
+                    }
+                    alone = replace(site, inputs={**site.inputs, **others})
+                    if (point := _first_read(alone, symbol)) is not None:
                         place = describe_place(step, site.age, point)
                         found.setdefault((name, title), {}).setdefault(site.age, place)
     for (_, title), places in found.items():
@@ -67,9 +71,8 @@ def _first_read(site: Site, symbol: str) -> Points | None:
         given[shock.draw] = shock.axis.nodes(site.inputs)[draws]
     results = [x for x in [step.objective, *step.motion] if symbol in step.upstream([x])]
     feasible, before = is_feasible(site, given, count), site.evaluate(results, given, count)
-    for pick in (np.min, np.max):
-        filled = jax.tree.map(partial(_filled, pick), site.inputs[symbol])
-        other = replace(site, inputs={**site.inputs, symbol: filled})
+    for pick in (np.min, np.max, _far_above, lambda known: -_far_above(known)):
+        other = replace(site, inputs={**site.inputs, symbol: _filled_in(site.inputs[symbol], pick)})
         differs = is_feasible(other, given, count) != feasible
         for name, after in other.evaluate(results, given, count).items():
             # A NaN that comes through is reported as such, where it matters.
@@ -80,9 +83,18 @@ def _first_read(site: Site, symbol: str) -> Points | None:
     return None
 
 
-def _filled(pick: Any, array: Any) -> Any:
-    """Return the array with its least or greatest entry in place of NaN."""
-    if not (is_missing := np.isnan(array)).any():
-        return array
-    known = np.asarray(array)[~is_missing]
-    return np.where(is_missing, pick(known if known.size else [0.0, 1.0]), array)[()]
+def _filled_in(value: Any, pick: Callable[[np.ndarray], Any]) -> Any:
+    """Return a parameter with what `pick` makes of its known entries in place of NaN."""
+
+    def filled(array: Any) -> Any:
+        if not (is_missing := np.isnan(array)).any():
+            return array
+        known = np.asarray(array)[~is_missing]
+        return np.where(is_missing, pick(known if known.size else np.arange(2.0)), array)[()]
+
+    return jax.tree.map(filled, value)
+
+
+def _far_above(known: np.ndarray) -> Any:
+    """Return a number with which a comparison turns out otherwise, if no known entry does that."""
+    return 1e6 * (1 + np.abs(known).max())

@@ -1,7 +1,7 @@
 """Find where rounding hides the differences between choices.
 
 With consumption in dollars, (c^-4 - 1) / -4 is 0.25 to the last digit. All choices then tie, and
-the first one wins.
+the first one wins. So they do where c^-70 or exp(-c) underflows to zero.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.forward.choosers import Solved
 from lifestage.problem import CONTINUATION, Axis, Step
-from lifestage.results.checks.sampling import distinct_steps, is_feasible, site_of
+from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible, site_of
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.faults import describe_place
@@ -20,18 +20,25 @@ from lifestage.solvers.site import Site, points_at, take
 # states must therefore be this many roundings apart.
 _ROUNDINGS = 256
 _N_POINTS, _SHARE = 256, 0.25
+# Values that all lie within this share of each other leave few digits for any one choice.
+_NARROW = 1e-10
 _SLOPE = "<slope of the reward>"
 
 
 def lost_differences(solved: Solved) -> Iterator[str]:
     """Yield a message for each regime in which rounding decides many choices."""
     warned, steps = set(), dict(distinct_steps(solved))
+    firsts = {step.name: step for step in reversed(steps)}
     # V may well be flat in a shock, which then need not be looked into.
     shocks = {x.axis.name for step in steps for target in step.targets for x in target.shocks}
     for step, periods in steps.items():
         if step.actions and step.name not in warned:
             values = solved.values[periods[0]][step.name]
-            if (place := _flat_place(solved, step, periods[0], values, shocks)) is not None:
+            place = _flat_place(solved, step, periods[0], values, shocks)
+            # A late age may rightly have nothing at stake.
+            if place is None and step is firsts[step.name]:
+                place = _place_without_digits(solved, step, periods[0], values)
+            if place is not None:
                 warned.add(step.name)
                 narrow = " Leave dtype='float32' out." * (values.dtype != np.float64)
                 yield (
@@ -46,7 +53,7 @@ def _flat_place(
     solved: Solved, step: Step, period: int, values: np.ndarray, shocks: set[str]
 ) -> str | None:
     """Return words for a state at which choices are lost in rounding, if they are at many."""
-    index = np.arange(min(values.size, _N_POINTS)) * 7919 % values.size  # A prime scatters them.
+    index = _scattered(values.size)
     flat, inputs = values.reshape(-1), solved.inputs[period][step.name]
     here = flat[index].astype(float)
     noise = _ROUNDINGS * np.finfo(values.dtype).eps * np.abs(here)
@@ -71,6 +78,38 @@ def _flat_place(
     state = take(points_at(step.states, inputs, index), lost.argmax())
     share = lost.sum() / is_finite.sum()
     return f"at {share:.0%} of the grid states, for example {describe_place(step, age, state)}"
+
+
+def _place_without_digits(
+    solved: Solved, step: Step, period: int, values: np.ndarray
+) -> str | None:
+    """Return words for where values underflow, or are all but equal at every state and action.
+
+    No slope shows these: it underflows too, and discrete variables have none.
+    """
+    here = values.reshape(-1)[_scattered(values.size)].astype(float)
+    here, tiny = here[np.isfinite(here)], float(np.finfo(values.dtype).tiny)
+    if not here.size or step.taste_scale or not step.variables_read(step.objective):
+        return None
+    vanished = (np.abs(here) < tiny).mean()
+    if vanished < _SHARE and np.ptp(here) > _NARROW * np.abs(here).max():
+        return None
+    site = site_of(solved, period, step.name)
+    points, count = grid_sample(step, site.inputs, 8 * _N_POINTS)
+    found = site.evaluate([step.objective], points, count)[step.objective]
+    sizes = np.abs(found := found[is_feasible(site, points, count) & np.isfinite(found)])
+    if vanished >= _SHARE and ((sizes > 0) & (sizes < max(tiny, 1e-150))).any():
+        return f"at {vanished:.0%} of the grid states of regime {step.name!r}, where V underflows"
+    if len(found) <= len(here) or step.certainty_equivalent:  # That has a check of its own.
+        return None
+    low, high = np.quantile(found, [0.02, 0.98])
+    if high - low <= _NARROW * abs(high):
+        return f"in regime {step.name!r}, where nearly all values are {high:g}"
+    return None
+
+
+def _scattered(size: int) -> np.ndarray:
+    return np.arange(min(size, _N_POINTS)) * 7919 % size  # A prime scatters them.
 
 
 def _is_lost(site: Site, states: dict[str, np.ndarray], noise: np.ndarray) -> np.ndarray:

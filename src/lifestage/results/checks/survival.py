@@ -16,7 +16,8 @@ from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_fe
 from lifestage.solvers.site import Site
 
 _N_POINTS, _N_PERIODS = 256, 6
-# A certainty equivalent that moves by less than this share, as the living's values double.
+# A certainty equivalent that moves by less than this share, per unit of the chance to live, as the
+# living's values double.
 _IRRELEVANT = 1e-4
 
 
@@ -50,13 +51,14 @@ def _ignores(site: Site, living: list[Target]) -> bool:
     """Return whether doubling the values of the living changes nothing for most who may live."""
     points, count = grid_sample(site.step, site.inputs, _N_POINTS)
     chances = site.evaluate(filter(None, (x.probability for x in living)), points, count)
-    may_live = sum(chances.values(), np.full(count, float(len(chances) < len(living)))) > 0.5
+    survival = sum(chances.values(), np.full(count, float(len(chances) < len(living))))
     doubled = {x.values: 2 * site.inputs[x.values] for x in living}
     before, after = (
         each.evaluate([CONTINUATION], points, count)[CONTINUATION]
         for each in (site, replace(site, inputs={**site.inputs, **doubled}))
     )
-    counts = may_live & is_feasible(site, points, count) & (before > -np.inf)
+    counts = (survival > 1e-3) & is_feasible(site, points, count) & (before > -np.inf)
     with np.errstate(invalid="ignore"):
-        is_same = (before == after) | (np.abs(after - before) < _IRRELEVANT * np.abs(before))
+        least = _IRRELEVANT * survival * np.abs(before)
+        is_same = (before == after) | (np.abs(after - before) < least)
     return bool(counts.any() and is_same[counts].mean() > 0.5)
