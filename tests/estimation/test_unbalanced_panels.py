@@ -124,3 +124,18 @@ def test_draws_reach_the_simulation_and_are_refused_elsewhere():
     assert found.params["step"] == pytest.approx(2 / 3**0.5)  # That is the outer node.
     with pytest.raises(InvalidParamsError, match="draws is for simulated moments"):
         fitted(lucky, moments={"x": {2: 1.0}}, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"moments": {"x": pd.Series({1: 3.0, 4: 6.0})}},
+        {"moments": lambda panel: panel.groupby("age").x.mean()[4], "targets": 6.0},
+        {"moments": lambda panel: panel.groupby("age").x.mean()[:5], "targets": 2.0 + np.arange(5)},
+    ],
+)
+def test_targets_beyond_the_ages_of_the_data_take_only_the_starts_from_them(options):
+    data = panel(SAFE, np.array([1.0, 3.0])).query("age < 2")
+    with pytest.warns(UserWarning, match="`data` only give the starts"):
+        fit = fitted(SAFE, data=data, **options)
+    assert fit.estimates["step"] == pytest.approx(1.0, abs=1e-6)

@@ -99,6 +99,7 @@ def test_value_labels_name_categories_and_leave_numbers_alone(tmp_path, labels, 
         ({"health": {1: "refused"}}, {}, "row 1 .*label 'refused'"),
         ({"kids": {-9: "refused"}}, {"kids": [0, -9, 4]}, "kids=-9 in row 1 .*'refused'.*missing"),
         ({"kids": {-1: "keine Angabe"}}, {"kids": [0, -1, 4]}, "'keine Angabe'"),
+        ({"kids": {1: "0", 2: "1", 3: "2+"}}, {"kids": [1, 2, 3]}, "row 2 .*label '2\\+'"),
         ({"kids": {3: "3. DK"}}, {"kids": [0, 3, 4]}, "'3. DK'"),
         (
             {"kids": {7: "other"}},
@@ -131,6 +132,28 @@ def test_read_data_keeps_numbers_but_not_the_codes_of_missing_answers(tmp_path):
     np.testing.assert_allclose(terms(frame), TERMS)
 
 
+def test_read_data_keeps_or_reports_the_labels_of_some_codes(tmp_path):
+    path = stata(tmp_path, {"health": {1: "very good", 2: "poor"}}, health=[2, 1, 7])
+    np.testing.assert_allclose(terms(ls.read_data(path)[:2]), TERMS[:2])
+    with pytest.warns(UserWarning, match="only some codes of .'health'., such as 'poor'"):
+        assert ls.read_data(stata(tmp_path, {"health": {1: "poor"}}))["health"].sum() == 2
+
+
+def test_a_number_beside_the_label_that_it_would_stand_for_gets_a_warning(tmp_path):
+    frame = pd.read_stata(stata(tmp_path, {"health": {2: "very good"}}, health=[1, 2, 2]))
+    frame.to_csv(tmp_path / "a.csv")
+    for data in (frame, tmp_path / "a.csv"):
+        with pytest.warns(UserWarning, match="both the label 'very_good' and the number 1"):
+            terms(data)
+    np.testing.assert_allclose(terms(PEOPLE.assign(health=[0, "very good", "very good"])), TERMS)
+
+
+def test_a_zero_that_is_labelled_inapplicable_is_zero(tmp_path):
+    with pytest.warns(UserWarning, match="'Inap.: no children' for kids=0"):
+        found = terms(stata(tmp_path, {"kids": {0: "Inap.: no children"}}))
+    np.testing.assert_allclose(found, TERMS)
+
+
 def test_stata_years_are_numbers_and_days_are_dates(tmp_path):
     days = pd.to_datetime(["1999-03-01", "2001-07-01"])
     frame = pd.DataFrame({"year": days, "period": days, "born": days})
@@ -143,7 +166,10 @@ def test_stata_years_are_numbers_and_days_are_dates(tmp_path):
 
 
 def test_an_excel_file_is_read_as_a_csv_file_is(tmp_path):
-    path, people = tmp_path / "a.xlsx", PEOPLE.assign(health=[" Poor", "very good", 1], note="None")
+    path, people = (
+        tmp_path / "a.xlsx",
+        PEOPLE.assign(health=[0, " Very good", "very good"], note="None"),
+    )
     people.assign(kids=[0, "1", 4.0]).to_excel(path, startrow=2, startcol=1)
     np.testing.assert_allclose(terms(path), TERMS)
     assert ls.read_data(path)["note"].tolist() == ["None"] * 3
@@ -177,7 +203,11 @@ def test_a_series_of_weights_goes_by_its_index(tmp_path):
     with pytest.warns(UserWarning, match="rows have no index"):
         assert read_table({"x": [1, 2, 3]}).weights(weights[::-1]).tolist() == [8, 2, 1]
     with pytest.raises(InvalidDataError, match="`weights` .* lacks the row 0.*to_numpy"):
-        read_table(PEOPLE).weights(weights.set_axis([1, 2, 3]))
+        read_table(PEOPLE.set_axis([0, 2, 4])).weights(weights.set_axis([1, 2, 3]))
+    for rows, own in (([0, 2, 4], [0, 1, 2]), ([0, 1, 2], [0, 2, 4])):
+        with pytest.warns(UserWarning, match="index has other labels .* by position"):
+            found = read_table(PEOPLE.set_axis(rows)).weights(weights.set_axis(own))
+        assert found.tolist() == [8, 2, 1]
     with pytest.raises(InvalidDataError, match="repeats labels"):
         read_table(PEOPLE.set_axis([1, 1, 0])).weights(weights.set_axis([0, 1, 1]))
 

@@ -61,7 +61,7 @@ def estimate(
         params: As in `solve`. They hold the start of the free parameters.
         free: Their names, or a dict from each to a start or to bounds `(low, high)`. A name may be
             a path, as in "working.income.rho". The shares of latent types are free unless given.
-        data: A DataFrame, or a CSV, Parquet or Stata file, with a row for each subject and age.
+        data: A DataFrame, or a CSV, Excel, Parquet or Stata file, with a row by subject and age.
         moments: A function of a simulated panel or, if its argument is called `distribution`, of
             that. Or names, whose exact means by age are matched; or a dict from names to means.
         targets: The values to match, or a function that finds them in `data`. By default the

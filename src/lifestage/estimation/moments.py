@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lifestage._warnings import collected_warnings
+from lifestage._warnings import collected_warnings, warn
 from lifestage.estimation.matrices import spectrum
 from lifestage.estimation.outcomes import Outcomes
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
@@ -76,25 +77,29 @@ class Moments:
             self.shares_starts = any(
                 pd.Series(first[x]).nunique() > 1 for x in first if x != sample.weight_column
             )
+        outcomes = partial(
+            Outcomes,
+            model,
+            params,
+            sample,
+            is_exact=self.is_exact,
+            initial_conditions=initial_conditions,
+            weights=weights,
+            n_periods=n_periods,
+            seed=seed,
+            draws=draws,
+        )
         with collected_warnings():  # Only those at the estimate count.
             if sample:
                 sample._table.check_value_labels(
                     model._problem, model._run(params, None, None).inputs
                 )
-            self.outcomes = Outcomes(
-                model,
-                params,
-                sample,
-                is_exact=self.is_exact,
-                is_observed=sample is not None and (from_data or sample.longest > 1),
-                initial_conditions=initial_conditions,
-                weights=weights,
-                n_periods=n_periods,
-                seed=seed,
-                draws=draws,
-            )
-            outcome = self.outcomes(params)
+            is_panel = sample is not None and sample.longest > 1
+            self.outcomes = outcomes(is_observed=from_data or is_panel)
             self._column = self.outcomes.weight_column
+            if is_beyond := is_panel and not from_data and not self._has_all(targets, params):
+                self.outcomes = outcomes(is_observed=False)
+            outcome = self.outcomes(params)
             if self.is_exact:
                 own = flattened(self._apply(outcome), "moment")
             else:
@@ -120,6 +125,12 @@ class Moments:
                     f"The moments {lacking[:10]} are not finite in the {whose}. Leave them out, or "
                     "change the start."
                 )
+        if is_beyond:
+            warn(
+                "Some `targets` have no counterpart at the ages at which the data see people. "
+                "So `data` only give the starts, and the model's subjects are seen at all ages. To "
+                "say so, give only each subject's first row."
+            )
         self._n_bootstrap = n_bootstrap or max(200, 10 * len(self.labels))
         if covariance is not None:
             self.covariance = _checked_covariance(covariance, wanted.labels)
@@ -149,6 +160,14 @@ class Moments:
 
         panel, count = self.outcomes(params), self._n_bootstrap // 2
         return bootstrap(panel, moments, count, self._seed + 1, self.outcomes.paths_of(panel))
+
+    def _has_all(self, targets: Any, params: Mapping[str, Any]) -> bool:
+        """Return whether the model has a finite moment for each target."""
+        outcome, wanted = self.outcomes(params), flattened(targets, "target")
+        with suppress(LookupError, InvalidDataError):  # As from `means.loc[60]`, or `_positions`.
+            own = flattened(self._apply(outcome), "moment")
+            return bool(np.isfinite(own.values[_positions(own, wanted)]).all())
+        return False
 
     def _apply(self, outcome: Any, func: Callable[..., Any] | None = None) -> Any:
         func = func or self._func

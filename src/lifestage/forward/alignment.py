@@ -1,10 +1,11 @@
-"""Match pandas Series to rows by their index, and never by their order."""
+"""Match pandas Series to rows by their index."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.forward.entries import show_entry
 from lifestage.spaces.by_age import is_pandas
 
@@ -32,6 +33,21 @@ def by_index(
     return series.iloc[positions]
 
 
+def is_renumbered(own: "pd.Index", index: "pd.Index", what: str) -> bool:
+    """Return whether only position can match a Series to the rows, and warn if so.
+
+    That is so if it lacks some of their labels but is as long, and one side is numbered from 0.
+    """
+    numbers = list(range(len(index)))
+    if len(own) != len(index) or numbers not in (list(own), list(index)) or {*own} >= {*index}:
+        return False
+    warn(
+        f"{what} is a Series whose index has other labels than the rows, so it goes by position. "
+        "Give it the index of the rows, or pass its `.to_numpy()`."
+    )
+    return True
+
+
 def aligned(
     columns: Mapping[Any, Any], error: Callable[[str], Exception]
 ) -> tuple[dict[Any, Any], "pd.Index | None"]:
@@ -42,6 +58,8 @@ def aligned(
     first, index = next((name, x.index) for name, x in series.items())
     found = dict(columns)
     for name in (name for name, x in series.items() if not x.index.equals(index)):
+        if is_renumbered(series[name].index, index, repr(name)):
+            continue
         by_index(series[first], series[name].index, repr(first), error)  # No row may be lost.
         found[name] = by_index(series[name], index, repr(name), error)
         for other, bare in columns.items():

@@ -42,7 +42,7 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, "ValueLabels"]]:
             frame[name] = frame[name].astype(str).astype(float)
         if set_name in sets and frame[name].dtype.kind in "iuf":
             own = ValueLabels.of(sets[set_name], frame[name].to_numpy(float))
-            if (numbers := own.encoded_numbers()) is None:
+            if own.unlabelled.size or len(numbers := own.spelt_numbers()) < len(own.used):
                 labels[name] = own
             else:
                 frame[name] = frame[name].map(numbers)
@@ -74,13 +74,13 @@ class ValueLabels(NamedTuple):
         has_label = np.isin(held, list(texts))
         return cls(texts, held[has_label].tolist(), held[~has_label])
 
-    def encoded_numbers(self) -> dict[float, float] | None:
-        """Return the number behind each code, if `encode` made the column from numbers as text."""
-        with suppress(ValueError):
-            if not self.unlabelled.size:
-                texts = {code: self.texts[code] for code in self.used}
-                return {k: np.nan if x in (".", "NA") else float(x) for k, x in texts.items()}
-        return None
+    def spelt_numbers(self) -> dict[float, float]:
+        """Return the number that each label in use spells, if any, as after `encode`."""
+        found = {}
+        for code in self.used:
+            with suppress(ValueError):
+                found[code] = np.nan if (text := self.texts[code]) in (".", "NA") else float(text)
+        return found
 
     def missing_codes(self) -> list[float]:
         """Return the codes in use that stand for a missing answer, by their label or their size."""
@@ -91,12 +91,31 @@ class ValueLabels(NamedTuple):
                 or (code > self.unlabelled[-1] + 1 and _NINES.fullmatch(f"{code:.0f}"))
             )
             text = self.texts[code]
-            if _NO_ANSWER.search(unnumbered(text)) or (is_apart and not _LIMIT.search(text)):
+            # Surveys label a true zero so too, as in "Inap.: no earnings".
+            is_no_answer = code != 0 and _NO_ANSWER.search(unnumbered(text))
+            if is_no_answer or (is_apart and not _LIMIT.search(text)):
                 found.append(code)
         return found
 
+    def has_doubtful_zero(self) -> bool:
+        """Return whether 0 is in use with the label of a missing answer."""
+        return 0 in self.used and bool(_NO_ANSWER.search(unnumbered(self.texts[0])))
+
+    def named_codes(self) -> list[float]:
+        """Return the codes in use with a label, other than top codes and missing answers."""
+        missing = self.missing_codes()
+        return [x for x in self.used if x not in missing and not _LIMIT.search(self.texts[x])]
+
+    def is_categorical(self) -> bool:
+        """Return whether the column looks like one of categories, where no model tells."""
+        return not self.unlabelled.size or len(self.named_codes()) > self.unlabelled.size
+
     def as_numbers(self, numbers: np.ndarray) -> np.ndarray:
         """Return entries of a variable that is a number, with NaN for the missing codes."""
+        spelt = self.spelt_numbers()
+        if not self.unlabelled.size and any(abs(x - code) > 0 for code, x in spelt.items()):
+            # `encode` numbered "0", "1" and "2+" from 1, so the codes are not the numbers.
+            return pd.Series(numbers, dtype=float).map(spelt).to_numpy(float)
         return np.where(np.isin(numbers, self.missing_codes()), np.nan, numbers)
 
     def as_categories(self, numbers: np.ndarray, meanings: Mapping[str, float]) -> np.ndarray:
@@ -116,9 +135,9 @@ class ValueLabels(NamedTuple):
     def as_plain(self, numbers: np.ndarray) -> np.ndarray:
         """Return entries of a variable that no model describes.
 
-        They are labels if all have one, and else numbers, with text only for the missing codes.
+        They are labels if most codes have one, and else numbers, with text for the missing codes.
         """
-        codes = self.missing_codes() if self.unlabelled.size else self.used
+        codes = self.used if self.is_categorical() else self.missing_codes()
         if not codes:
             return numbers
         return _replaced(numbers, numbers, {code: self.texts[code] for code in codes})

@@ -16,7 +16,7 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.alignment import aligned, by_index
+from lifestage.forward.alignment import aligned, by_index, is_renumbered
 from lifestage.forward.entries import (
     advise,
     advise_labelled,
@@ -48,6 +48,13 @@ def read_data(source: Any) -> "pd.DataFrame":
     import pandas as pd
 
     table = read_table(source)
+    labels = {name: x for name, x in table.value_labels.items() if not x.is_categorical()}
+    if lost := {name: x.texts[k[0]] for name, x in labels.items() if (k := x.named_codes())}:
+        warn(
+            f"{table.title} have value labels for only some codes of {list(lost)}, such as "
+            f"{next(iter(lost.values()))!r}, so those columns are given as numbers. A model takes "
+            "numbers for its own codes, from 0. To have the labels checked, give it the path."
+        )
     return pd.DataFrame({name: table.plain(name) for name in table.columns})
 
 
@@ -169,11 +176,20 @@ class Table:
         name, labels = axis.name, axis.labels or ()
         entries = self._entries(name, rows, {label: code for code, label in enumerate(labels)})
         values, wrong = read_entries(axis, self._decoded(name, rows, labels, entries))
-        if not codes:
-            wrong |= ~np.isnan(self._decoded(name, rows, (), entries))
+        is_code = np.zeros(len(entries), bool)
+        if not codes or (labels and entries.dtype.kind == "O" and not self.is_mapping):
+            is_code = ~np.isnan(self._decoded(name, rows, (), entries))
+        wrong |= is_code & (not codes)
         self._refuse(
             name, rows, wrong, lambda x: advise(axis, x, codes=codes), has_categories=bool(labels)
         )
+        # Stata exports a column with labels for only some codes so, in the survey's own numbering.
+        if is_code.any() and (both := np.intersect1d(values[is_code], values[~is_code])).size:
+            warn(
+                f"{self.title} have both the label {labels[both[0]]!r} and the number {both[0]} in "
+                f"the {self.noun} {self.key(name)!r}. The number is read as the model's code for "
+                "that label. If it means another category, give a label in every row."
+            )
         return values
 
     def numbers(self, name: str, rows: Any = _ALL) -> np.ndarray:
@@ -241,7 +257,9 @@ class Table:
         if self.index is not None:
             # `read_data` numbers the rows of a file, whatever index it stores.
             is_numbered = self.path is not None and given.index.equals(numbers)
-            return given if is_numbered else by_index(given, self.index, what, self.error)
+            if is_numbered or is_renumbered(given.index, self.index, what):
+                return given
+            return by_index(given, self.index, what, self.error)
         if given.index.equals(numbers) or set(given.index) != set(numbers):
             return given  # Bare arrays have no labels that these could match.
         warn(
@@ -384,6 +402,11 @@ class Table:
             return entries[rows]
         if meanings:
             return labels.as_categories(entries[rows], meanings)
+        if name not in self._labelled_rows and labels.has_doubtful_zero():
+            warn(
+                f"{self.title} have the value label {labels.texts[0]!r} for {name}=0, which is "
+                "read as the number 0. If it is a missing answer, recode or drop such rows."
+            )
         is_labelled = self._labelled_rows.setdefault(name, np.zeros(self.count, bool))
         is_labelled[rows] = np.isin(entries[rows], labels.used)
         return labels.as_numbers(entries[rows])
