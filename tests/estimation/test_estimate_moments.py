@@ -109,6 +109,7 @@ def test_a_pooled_moment_covers_the_rows_that_the_data_cover(ages, columns):
     assert found.params["p"] == pytest.approx(0.3, abs=0.03)  # Three errors of the simulation.
 
 
+@pytest.mark.filterwarnings("ignore:Nobody leaves the data")
 def test_the_dead_are_left_out_of_a_panel_if_the_data_have_none():
     alive = COINS.user_regimes["alive"].replace(
         transition=ls.MarkovTransition(

@@ -14,11 +14,12 @@ PARAMS = {"discount_factor": 0.5, "step": 1.0}
 
 
 def model(survival, ages=None, law=lambda x, step: x + step, **states):
+    utility = (lambda x, cohort: 0.0 * x * cohort) if "cohort" in states else lambda x: 0.0 * x
     alive = ls.Regime(
         transition=ls.MarkovTransition(lambda survival: jnp.array([survival, 1 - survival])),
         states={"x": ls.LinSpacedGrid(start=-100, stop=100, n_points=201), **states},
-        state_transitions={"x": law},
-        functions={"utility": lambda x: 0.0 * x, "survival": survival},
+        state_transitions={"x": law} | {x: ls.fixed_transition(x) for x in states if x == "cohort"},
+        functions={"utility": utility, "survival": survival},
     )
     dead = ls.Regime(transition=None, functions={"utility": lambda: 0.0})
     return ls.Model(
@@ -139,3 +140,64 @@ def test_targets_beyond_the_ages_of_the_data_take_only_the_starts_from_them(opti
     with pytest.warns(UserWarning, match="`data` only give the starts"):
         fit = fitted(SAFE, data=data, **options)
     assert fit.estimates["step"] == pytest.approx(1.0, abs=1e-6)
+
+
+def test_the_dead_stay_in_view_as_long_as_survivors_like_them():
+    """Half of the poor die at once. The survey drops the others then, and follows the rich."""
+    unequal = model(lambda age, x: jnp.where(x < 20, 0.5, 1.0) * (age < 5))
+    lives = [[0.0, 1], [0.0, np.nan], [40.0, 41, 42, 43]] * 6
+    rows = [(k, age, x) for k, life in enumerate(lives) for age, x in enumerate(life)]
+    data = pd.DataFrame(rows, columns=["subject_id", "age", "x"])
+    data["regime_name"] = np.where(data.x.isna(), "dead", "alive")
+    found = fitted(unequal, data=data, moments=["x"], weighting="identity")
+    assert found.params["step"] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [("life == 6", "Nobody leaves the data"), ("age < 2 + subject_id % 3", "died, at random")],
+)
+def test_deaths_that_cannot_be_told_from_the_data_get_a_warning(rows, words):
+    data = panel(MORTAL, np.resize([0.0, 40], 600)).query("regime_name == 'alive'")
+    data = data.assign(life=data.groupby("subject_id").age.transform("size")).query(rows)
+    with pytest.warns(UserWarning, match=words):
+        fitted(MORTAL, data=data.drop(columns="life"), moments=["x"])
+
+
+def test_attrition_beside_equal_mortality_does_no_harm():
+    frail = model(lambda age: 0.8 * (age < 5))
+    data = panel(frail, np.zeros(300)).query("regime_name == 'alive' & age < 2 + subject_id % 3")
+    found = fitted(frail, data=data, moments=["x"], weighting="identity")
+    assert found.params["step"] == pytest.approx(1, abs=1e-5)
+
+
+def test_late_entrants_have_survived_already():
+    """Half die each year, but the survey has as many people at the age of 3 as at 1."""
+    frail = model(lambda age: 0.5 * (age < 5))
+    data = pd.DataFrame({"age": [1, 1, 3, 3], "x": [0.0, 2, 2, 4]})
+    found = fitted(
+        frail,
+        data=data,
+        moments=lambda dist: dist.total("x").sum() / dist.mass("alive").sum(),
+        targets=lambda data: data.x.mean(),
+        initial_conditions={"regime_id": [0], "x": [0.0]},
+    )
+    assert found.params["step"] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("moments", [["x"], lambda panel: panel.groupby("age").x.mean()])
+@pytest.mark.parametrize("is_state", [True, False])
+def test_own_starts_are_seen_when_their_cohort_is(is_state, moments):
+    cohorts = ls.DiscreteGrid(labelled(["early", "late"]))
+    own = SAFE if not is_state else model(lambda age: 1.0 * (age < 5), cohort=cohorts)
+    rows = [(k, age, 20.0 * (k > 1) + k % 2 + age) for k in range(4) for age in range(1, 6)]
+    data = pd.DataFrame(rows, columns=["subject_id", "age", "x"])
+    data = data[(data.subject_id > 1) == (data.age < 3)]
+    data = data.assign(cohort=np.where(data.subject_id > 1, "late", "early"))
+    start = {
+        "regime_id": [0, 0],
+        "x": [0.5, 20.5],
+        "cohort": [0, 1] if is_state else ["early", "late"],
+    }
+    found = fitted(own, data=data, moments=moments, initial_conditions=start)
+    assert found.params["step"] == pytest.approx(1, abs=1e-5)

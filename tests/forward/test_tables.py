@@ -63,7 +63,7 @@ def test_frames_parquet_and_stata_give_the_same_table(tmp_path):
         FRAME.set_axis([5, 5, 0]),
         FRAME.set_index(["id", "health"]),
         FRAME.reindex([0, 7, 1, 2]),
-        FRAME.assign(health=[" good", "none ", "1"], x=["0,1", "1250,5", -3], extra=[[1], [], [2]]),
+        FRAME.assign(health=[" good", "0 ", "good"], x=["0,1", "1250,5", -3], extra=[[1], [], [2]]),
         FRAME.to_dict("list"),
         tmp_path / "a.parquet",
         str(tmp_path / "b.dta"),

@@ -194,6 +194,7 @@ class Estimator:
         if weighting is None and not is_known:
             self._check_units(moments, trend)
         self.notes += moments.outcomes.notes
+        self.doubts += moments.outcomes.doubts
         covariance = np.full((len(free.start),) * 2, np.nan)
         if is_known:
             draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifestage._warnings import collected_warnings, warn
+from lifestage._warnings import collected_warnings
 from lifestage.estimation.matrices import spectrum
 from lifestage.estimation.outcomes import Outcomes
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
@@ -97,8 +97,13 @@ class Moments:
             is_panel = sample is not None and sample.longest > 1
             self.outcomes = outcomes(is_observed=from_data or is_panel)
             self._column = self.outcomes.weight_column
-            if is_beyond := is_panel and not from_data and not self._has_all(targets, params):
+            if is_panel and not from_data and not self._has_all(targets, params):
                 self.outcomes = outcomes(is_observed=False)
+                self.outcomes.doubts.append(
+                    "Some `targets` have no counterpart at the ages at which the data see people. "
+                    "So `data` only give the starts, and the model's subjects are seen at all "
+                    "ages. To say so, give only each subject's first row."
+                )
             outcome = self.outcomes(params)
             if self.is_exact:
                 own = flattened(self._apply(outcome), "moment")
@@ -125,12 +130,6 @@ class Moments:
                     f"The moments {lacking[:10]} are not finite in the {whose}. Leave them out, or "
                     "change the start."
                 )
-        if is_beyond:
-            warn(
-                "Some `targets` have no counterpart at the ages at which the data see people. "
-                "So `data` only give the starts, and the model's subjects are seen at all ages. To "
-                "say so, give only each subject's first row."
-            )
         self._n_bootstrap = n_bootstrap or max(200, 10 * len(self.labels))
         if covariance is not None:
             self.covariance = _checked_covariance(covariance, wanted.labels)

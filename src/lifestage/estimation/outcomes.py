@@ -1,6 +1,7 @@
 """What a model gives for its moments: a panel or a distribution, seen as the data are."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ import pandas as pd
 from lifestage.estimation.histories import SUBJECT
 from lifestage.estimation.samples import Sample
 from lifestage.estimation.trials import level_of_trial
-from lifestage.estimation.windows import Copies, SeenDistribution, reweightings
+from lifestage.estimation.windows import Copies, OwnStarts, SeenDistribution, Windows, reweightings
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.starts import starts_table
+from lifestage.problem import Problem
 from lifestage.results.distribution import Distribution
 from lifestage.spaces.arguments import is_traced
 
 # How many simulated subjects start as each observed one.
 _REPLICAS = 5
+# Fewer deaths than this are not worth a warning.
+_MANY_DEATHS = 20
 
 
 class Outcomes:
@@ -32,6 +36,7 @@ class Outcomes:
         weight_column: The column of survey weights in a panel, if any.
         plan: The weightings of the starts that a distribution is put together from, if any.
         notes: What the user should know.
+        doubts: What the user should be warned of.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class Outcomes:
         self._options = {"seed": seed, "n_periods": n_periods, "draws": draws}
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
         self.notes: list[str] = []
+        self.doubts: list[str] = []
         problem, owners = model._problem, None
         if is_exact and problem.horizon:  # A stationary distribution has no ages.
             self._read_start(initial_conditions, weights)
@@ -118,36 +124,70 @@ class Outcomes:
         """Settle who is seen when. `owners` are the subjects whose first rows are the starts."""
         problem, table = self._model._problem, self._start
         assert table is not None
-        starts = np.zeros(table.count, int)
+        periods = np.zeros(table.count, int)
         if "age" in table and not problem.horizon:
-            starts = table.periods(problem.ages)
+            periods = table.periods(problem.ages)
+        starts = None if owners is not None else OwnStarts(periods, *sample.groups_with(table))
+        carried = [x for x in sample.constants if isinstance(x, str) and x != "regime_id"]
+        at_random = [name for name in carried if name not in table]
+        for name in set(carried) - set(at_random):
+            del table.columns[table.key(name)]  # It is no variable of the model.
         # Whoever asks for more periods than the data have wants to see them.
         is_cut = self._is_observed and sample.has_times and (n_periods or 0) <= sample.longest
         windows = sample.windows(None if is_cut else n_periods or len(problem.periods))
         self._first_dates = sample.first_dates() if is_cut and problem.horizon else {}
-        if is_cut and not sample.repeats_ends:
-            is_dead = sample.has_died
-            if not is_dead.any() and sample.ends and windows.leavers().any():
-                is_dead = windows.presumed_dead(self._hazards(params), rng)
-                if is_dead.any():
-                    self.notes.append(
-                        f"{is_dead.sum()} subjects who leave the data early are taken to have "
-                        "died, as the model's mortality suggests. To tell death from attrition, "
-                        "give each death a row, with 'regime_name'."
-                    )
-            windows = windows.beyond_death(is_dead, rng)
-        if owners is None and np.array_equal(starts, windows.entries):
-            owners = np.arange(table.count)
+        hazards = cache(lambda: self._hazards(params))
+        if is_cut and sample.ends and not sample.repeats_ends:
+            is_dead, states = sample.has_died, sample.first_states()
+            if not is_dead.any() and sample.longest > 1:
+                # The early deaths of the frail would pass for the attrition of people like them.
+                is_dead, states = self._presumed_dead(windows, hazards(), rng), states[:, :0]
+            windows = windows.beyond_death(is_dead, states, rng)
+        is_paired = np.array_equal(periods, windows.entries)
+        if starts and is_paired and np.array_equal(starts.groups, starts.observed_groups):
+            owners, starts = np.arange(table.count), None
             self._weights = windows.weights if self._weights is None else self._weights
+        if starts and sample.ends and windows.entries.max() > periods.min():
+            windows = windows.before_death(hazards())
+        if starts and at_random and not self._is_exact:
+            self.notes.append(
+                f"Simulated subjects get the columns {at_random} from the data at random. If one "
+                "goes with the states at the start, add it to initial_conditions."
+            )
         self._windows = windows
-        if not self._is_exact and owners is None:
-            self._copies = windows.copies(starts, rng)
-        elif not self._is_exact:
-            self._copies = Copies(np.arange(table.count), owners)
+        if not self._is_exact:
+            own = Copies(np.arange(table.count), owners)
+            self._copies = windows.copies(starts, rng) if starts else own
         elif is_cut:
             weights = np.ones(table.count) if self._weights is None else self._weights
-            shares = windows.coverage(starts if owners is None else None)
-            self.plan = reweightings(starts, shares * weights[:, None] / weights.sum())
+            shares = windows.coverage(starts)
+            self.plan = reweightings(periods, shares * weights[:, None] / weights.sum())
+
+    def _presumed_dead(
+        self, windows: Windows, hazards: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return who is taken to have died, in data that have no rows of the dead."""
+        expected = windows.expected_deaths(hazards)
+        is_dead = windows.presumed_dead(expected, rng)
+        n_dead, n_leavers = is_dead.sum(), windows.leavers().sum()
+        remedy = "To tell death from attrition, give each death a row, with 'regime_name'."
+        if min(n_dead, n_leavers - n_dead) > _MANY_DEATHS and _is_selective(self._model._problem):
+            self.doubts.append(
+                f"Of {n_leavers} subjects who leave the data early, {n_dead} are taken to have "
+                f"died, at random. As mortality differs, that may bias the estimates. {remedy}"
+            )
+        elif n_dead:
+            self.notes.append(
+                f"{n_dead} subjects who leave the data early are taken to have died, as the "
+                f"model's mortality suggests. {remedy}"
+            )
+        elif expected.sum() > _MANY_DEATHS and not n_leavers:
+            self.doubts.append(
+                f"Nobody leaves the data early, but the model expects {expected.sum():.0f} deaths. "
+                "So a panel of survivors biases moments that pool ages, and all moments if "
+                "mortality differs between subjects. Keep the rows of those who die."
+            )
+        return is_dead
 
     def _hazards(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the share of the living in each period who are in a terminal regime next."""
@@ -192,3 +232,12 @@ class Outcomes:
             use_labels=sample is None or sample.has_labels,
             terminal_rows="all" if sample and sample.repeats_ends else "first",
         )
+
+
+def _is_selective(problem: Problem) -> bool:
+    """Return whether the chance of some next regime depends on a state or an action."""
+    for step in {phases.move for active in problem.periods for phases in active.values()}:
+        read = step.upstream([x.probability for x in step.targets if x.probability])
+        if any(axis.name in read for axis in step.states + step.actions):
+            return True
+    return False

@@ -10,12 +10,14 @@ import pandas as pd
 
 from lifestage._warnings import warn
 from lifestage.estimation.histories import SUBJECT, Histories
+from lifestage.estimation.transitions import is_fixed
 from lifestage.estimation.vectors import Vector, flattened
 from lifestage.estimation.windows import Windows, ranges
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.choosers import mass_axes
+from lifestage.forward.entries import label_reader
 from lifestage.forward.starts import sole_regime
-from lifestage.forward.tables import read_table
+from lifestage.forward.tables import Table, read_table
 from lifestage.problem import ARRIVAL, Axis, Problem
 from lifestage.results.distribution import Distribution
 
@@ -94,6 +96,36 @@ class Sample:
         if self.weight_column is not None:
             start[self.weight_column] = self._mean_weights
         return start
+
+    def first_states(self) -> np.ndarray:
+        """Return the states in each subject's first row, as numbers in standard deviations."""
+        names = {axis.name for x in self._phases for axis in x.move.states}
+        first = self.frame[[x for x in self.frame if x in names]].take(self._firsts)
+        first = pd.get_dummies(first).astype(float) if len(first.columns) else first
+        return ((first - first.mean()) / first.std()).fillna(0.0).to_numpy(float)
+
+    def groups_with(self, start: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Number initial conditions and subjects by the fixed states and constants that both have.
+
+        A start that is like no subject gets -1.
+        """
+        axes = {axis for x in self._phases for axis in x.move.states}
+        labels = {x.name: x.labels for x in axes if is_fixed(self._problem, x)}
+        traits = dict(self.constants.items())
+        traits |= {x: self.frame[x].take(self._firsts) for x in self.frame if x in labels}
+        groups = np.zeros(self.n_subjects + start.count, int)
+        for name in (x for x in traits if isinstance(x, str) and x in start):
+            both = np.append(traits[name].to_numpy(object), start.plain(start.key(name)))
+            number, distinct = pd.factorize(both, use_na_sentinel=False)
+            code_of = label_reader(labels.get(name) or ())
+            # One side may give labels, and the other codes.
+            keys = [
+                k if isinstance(x, str) and (k := code_of(x)) is not None else x for x in distinct
+            ]
+            codes = pd.factorize(np.array(keys, object), use_na_sentinel=False)[0][number]
+            groups = pd.factorize(groups * len(groups) + codes)[0]
+        observed, own = np.split(groups, [self.n_subjects])
+        return np.where(own <= observed.max(), own, -1), observed
 
     def first_dates(self) -> dict[str, np.ndarray]:
         """Return each subject's first `period` and `age`, as far as the data have them."""

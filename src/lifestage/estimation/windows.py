@@ -1,8 +1,9 @@
 """The ages at which a survey sees each subject, applied to a model's panel or distribution.
 
 The model has deaths of its own. So the window of a subject who dies must not end at that death,
-which would count mortality twice. It goes on as that of a like subject who survived, drawn at
-random: Efron's redistribution to the right, which gives the Kaplan-Meier law of the windows' ends.
+which would count mortality twice. It goes on as that of the most similar subject who survived.
+Among equals that is Efron's redistribution to the right, which gives the Kaplan-Meier law of the
+windows' ends.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,6 +24,20 @@ class Copies(NamedTuple):
 
     paths: np.ndarray
     owners: np.ndarray
+
+
+class OwnStarts(NamedTuple):
+    """Initial conditions that belong to no observed subject.
+
+    Attributes:
+        periods: The period of each.
+        groups: A number for each, the same for those who share their lasting traits.
+        observed_groups: That number for each subject of the data.
+    """
+
+    periods: np.ndarray
+    groups: np.ndarray
+    observed_groups: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,46 +69,64 @@ class Windows:
         np.maximum.at(ends, self.cohorts, lasts := self.lasts)
         return lasts < ends[self.cohorts]
 
-    def presumed_dead(self, hazards: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return as many of the leavers as die in the model, given its death rate by period."""
+    def expected_deaths(self, hazards: np.ndarray) -> np.ndarray:
+        """Return by period how many should die before their cohort's next interview."""
         expected, survival = np.zeros(len(hazards)), 1 - hazards
         for cohort in np.unique(self.cohorts):
             own = np.flatnonzero(self.cohorts == cohort)
             entry, counts = self.entries[own[0]], (~np.isnan(self.factors[own])).sum(axis=0)
             for now, then in pairwise(entry + np.flatnonzero(counts)):
                 expected[now] += counts[now - entry] * (1 - survival[now:then].prod())
+        return expected
+
+    def presumed_dead(self, expected: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return as many of the leavers as the model expects to die in each period."""
         is_gone, when = self.leavers(), self.entries + self.lasts
-        gone = np.bincount(when[is_gone], minlength=len(hazards))
+        gone = np.bincount(when[is_gone], minlength=len(expected))
         # An excess within sampling error is no sign of attrition.
         shares = np.where(gone <= expected + 3 * expected**0.5, 1.0, expected / gone.clip(min=1))
         return is_gone & (rng.random(len(when)) < shares[when])
 
-    def beyond_death(self, is_dead: np.ndarray, rng: np.random.Generator) -> "Windows":
-        """Return windows in which the dead go on as survivors do, of their cohort if possible."""
+    def beyond_death(
+        self, is_dead: np.ndarray, states: np.ndarray, rng: np.random.Generator
+    ) -> "Windows":
+        """Return windows in which the dead go on as the survivors do who are most like them.
+
+        Those are of their cohort if possible, and nearest in `states`, which are standardised.
+        """
+        from scipy.spatial import KDTree
+
         factors, lasts = self.factors.copy(), self.lasts
         for last in np.unique(lasts[is_dead])[::-1]:
             dead = np.flatnonzero(is_dead & (lasts == last))
             survivors = np.flatnonzero((lasts > last) | (lasts == last) & ~is_dead)
             factors[dead, last + 1 :] = factors[dead, last, None]
-            for keys in (self.cohorts, np.zeros_like(self.cohorts)):
-                pool = survivors[np.argsort(keys[survivors], kind="stable")]
-                low, high = (np.searchsorted(keys[pool], keys[dead], x) for x in ("left", "right"))
-                is_met = low < high
-                donors = pool[rng.integers(low[is_met], high[is_met])]
-                factors[dead[is_met], last + 1 :] += 0 * factors[donors, last + 1 :]  # Its NaN.
-                dead = dead[~is_met]
+            if survivors.size:
+                # Chance breaks the ties.
+                points = np.column_stack(
+                    [1e3 * self.cohorts + 1e-3 * rng.random(len(lasts)), states]
+                )
+                donors = survivors[KDTree(points[survivors]).query(points[dead])[1]]
+                factors[dead, last + 1 :] += 0 * factors[donors, last + 1 :]  # Its NaN.
         return replace(self, factors=factors)
 
-    def copies(self, starts: np.ndarray, rng: np.random.Generator) -> Copies:
-        """Give windows to paths that start in these periods, and belong to no observed subject.
+    def before_death(self, hazards: np.ndarray) -> "Windows":
+        """Return windows whose weights make up for those who died before they could enter."""
+        survival = np.cumprod(np.append(1.0, 1 - hazards))[self.entries]
+        return replace(self, weights=self.weights / np.where(survival > 0, survival, 1.0))
+
+    def copies(self, starts: OwnStarts, rng: np.random.Generator) -> Copies:
+        """Give windows to the paths from these starts.
 
         A path serves as often as it takes to be seen about once at each age, so that short windows
-        waste no draws.
+        waste no draws. All serve equally often, which keeps the shares of the starts.
         """
-        parts = []
-        for paths, pool in self._pools(starts):
+        pools, parts, uses = list(self._pools(starts)), [], 0.0
+        for paths, pool in pools:
             rows, periods, _ = self._rows(pool)
-            count = max(1, round(len(np.unique(periods)) * len(pool) / len(rows)))
+            uses += len(paths) * len(np.unique(periods)) * len(pool) / len(rows)
+        count = max(1, round(uses / len(starts.periods)))
+        for paths, pool in pools:
             pool = rng.permutation(pool)
             pool = pool[np.argsort(self.entries[pool], kind="stable")]
             offsets = (rng.permutation(len(paths))[:, None] + 0.5) / len(paths)
@@ -113,10 +146,11 @@ class Windows:
         counts = np.searchsorted(keys, asked, "right") - low  # A period may have several stages.
         return ranges(low, counts), subjects.repeat(counts), factors.repeat(counts)
 
-    def coverage(self, starts: np.ndarray | None) -> np.ndarray:
+    def coverage(self, starts: OwnStarts | None) -> np.ndarray:
         """Return by start and period the share that is seen. None stands for the own starts."""
         subjects, periods, factors = self._rows(np.arange(len(self.entries)))
-        shares = np.zeros((len(self.entries if starts is None else starts), periods.max() + 1))
+        count = len(self.entries if starts is None else starts.periods)
+        shares = np.zeros((count, periods.max() + 1))
         if starts is None:
             shares[subjects, periods] = factors
             return shares
@@ -133,13 +167,17 @@ class Windows:
         kept = np.isin(periods, self.periods)
         return positions[kept], periods[kept], factors[positions, durations][kept]
 
-    def _pools(self, starts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield those who start in one period, and the subjects who enter before the next start."""
-        periods, is_counted = np.unique(starts), self.weights > 0
-        nearest = (np.searchsorted(periods, self.entries, "right") - 1).clip(min=0)
-        for k, period in enumerate(periods):
-            own = is_counted & (nearest == k)
-            yield np.flatnonzero(starts == period), np.flatnonzero(own if own.any() else is_counted)
+    def _pools(self, starts: OwnStarts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield a group's starts in one period, and its subjects who enter before the next."""
+        is_counted = self.weights > 0
+        for group in np.unique(starts.groups):
+            is_own, alike = starts.groups == group, is_counted & (starts.observed_groups == group)
+            periods, alike = np.unique(starts.periods[is_own]), alike if alike.any() else is_counted
+            nearest = (np.searchsorted(periods, self.entries, "right") - 1).clip(min=0)
+            for k, period in enumerate(periods):
+                own = alike & (nearest == k)
+                paths = np.flatnonzero(is_own & (starts.periods == period))
+                yield paths, np.flatnonzero(own if own.any() else alike)
 
 
 class SeenDistribution(DistributionRecord):
