@@ -3,7 +3,7 @@
 import pytest
 
 import lifestage as ls
-from lifestage.cli.inputs import _read_params
+from lifestage.cli.inputs import _read_params, _with_arrays
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
@@ -21,3 +21,8 @@ def test_every_reader_finds_the_same_text(tmp_path, word, encoding):
 def test_a_byte_that_windows_1252_lacks_spoils_nothing_else(tmp_path):
     (path := tmp_path / "a.yml").write_bytes(b"caf\xe9: 1  # tr\x8fs \x85 bien\n")
     assert _read_params(path) == {"café": 1}
+
+
+def test_a_number_in_quotes_is_a_number(tmp_path):
+    (path := tmp_path / "a.json").write_text('{"beta": " 0.96", "work": {"n": "3"}, "way": "up"}')
+    assert _with_arrays(_read_params(path)) == {"beta": 0.96, "work": {"n": 3}, "way": "up"}

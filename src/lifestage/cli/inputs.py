@@ -121,6 +121,8 @@ def _value(name: str, text: str) -> Any:
 def _with_arrays(tree: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for path, value in leaves(tree):
+        if isinstance(value, str) and (number := number_in(value)) is not None:
+            value = number  # Spreadsheets and R export numbers in quotes.
         put(found, path, _array(path[-1], value) if isinstance(value, list) else value)
     return found
 
