@@ -58,6 +58,11 @@ def test_random_smooth_models_agree_with_differences(seed, is_infinite):
     assert_derivatives(*smooth_case(seed, "grid", is_infinite=is_infinite))
 
 
+def test_a_random_smooth_model_under_refined_search_agrees_with_differences():
+    # At a kink, the search leaves noise of 1e-11 in the values, which a shorter step would show.
+    assert_derivatives(*smooth_case(4, "refined", is_infinite=False), step=1e-5)
+
+
 @pytest.mark.parametrize(("process", "arguments"), PROCESSES)
 def test_shock_processes_agree_with_differences(process, arguments):
     def chain(arguments):

@@ -25,12 +25,12 @@ def dense_below(start, stop, n_points, power=2):
     return ls.IrregSpacedGrid(points=start + (stop - start) * np.linspace(0, 1, n_points) ** power)
 
 
-def life(n_periods, *, dead=None, **alive):
+def life(n_periods, *, dead=None, kind=ls.Regime, **alive):
     """Return a model of the regimes "alive" and "dead". With None, the horizon is infinite."""
     ends = (lambda age: (age >= n_periods - 1) * 1) if n_periods else lambda: 0
     return ls.Model(
         regimes={
-            "alive": ls.Regime(**{"transition": ends, **alive}),
+            "alive": kind(**{"transition": ends, **alive}),
             "dead": dead or ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
         },
         ages=ls.AgeGrid(start=0, stop=n_periods, step="Y") if n_periods else ls.InfiniteHorizon(),
