@@ -298,7 +298,9 @@ class Estimator:
                     raise
                 reason = str(error).partition("\n")[0]
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
-        return Trials(self.free, functions, self.log_path, self.workers_with(functions))
+        is_continuous = self.log_path is not None and any(x.smooth for x in self.formulas())
+        workers = self.workers_with(functions)
+        return Trials(self.free, functions, self.log_path, workers, is_continuous=is_continuous)
 
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
         """Return R, for which R'R is the weighting matrix."""

@@ -21,6 +21,10 @@ class _Spent(BaseException):
     """The evaluations are used up. optimagic would catch an Exception."""
 
 
+class _Strayed(BaseException):
+    """The optimiser has left the path of another release's log, which leads further."""
+
+
 @dataclass
 class Search:
     """One or more runs of an optimiser, and the best point that they have found.
@@ -54,6 +58,12 @@ class Search:
         terms = self.terms(self.best)
         self._count = len(terms)
         self.history.append(self._loss(terms))
+        logged = {
+            x: self._loss(np.dot(self.transform, value - self.target))
+            for x, value in self.trials.earlier.items()
+            if not isinstance(value, str)
+        }
+        self._best_logged = min(logged, key=logged.__getitem__, default=None)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"log": Log(None)}  # A copy is for a worker, which reports nothing.
@@ -88,13 +98,16 @@ class Search:
         free, origin = self.trials.free, self.best
 
         def point(u: np.ndarray) -> np.ndarray:
-            return (origin + (u - 1) * unit).clip(free.lower, free.upper)
+            return self.trials.as_logged((origin + (u - 1) * unit).clip(free.lower, free.upper))
 
         # optimagic sends an algorithm's own processes a copy of `terms`, which needs these.
         functions = self.trials.functions if self._is_parallel(algorithm, options) else None
 
         def terms(u: np.ndarray) -> np.ndarray:
             self.trials.functions = functions or self.trials.functions
+            is_new = not multistart and point(u).tobytes() not in self.trials.earlier
+            if is_new and self._take_best_logged():
+                raise _Strayed
             if (found := self._noted(point(u))) is not None:
                 return found / self.unit
             # Worse than the start, and the more so the further from it.
@@ -143,11 +156,25 @@ class Search:
             result = minimise(terms, multistart)
             if functions:
                 self._noted(point(result.params))
+        except _Strayed:
+            return self.run(algorithm, options, unit, steps)
         except _Spent:
+            self._take_best_logged()
             return False, f"It stopped after max_evaluations={self.max_evaluations}."
         except om.exceptions.UserFunctionRuntimeError as error:
             raise error.__cause__ or error from None
+        if multistart and self._take_best_logged():
+            return self.run(algorithm, options, unit, steps)
         return result.success is not False, str(result.message or "")
+
+    def _take_best_logged(self) -> bool:
+        """Move to the best point that another release logged, once, if it is better."""
+        logged, self._best_logged = self._best_logged, None
+        if logged is None or (terms := self.terms(x := np.frombuffer(logged).copy())) is None:
+            return False
+        if is_better := self._loss(terms) < self.history[-1]:
+            self.end_at(x)
+        return is_better
 
     def _is_parallel(self, algorithm: Any, options: Mapping[str, Any] | None) -> bool:
         """Return whether an algorithm makes trials in processes of its own."""

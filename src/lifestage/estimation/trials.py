@@ -1,7 +1,8 @@
 """Evaluate a model at trial points: once each, surviving failures, and with a log to resume from.
 
 An optimiser that gets the same answers asks the same questions. So a resumed run replays its
-log at no cost, and goes on exactly where the first one stopped.
+log at no cost, and goes on exactly where the first one stopped. Another release may ask other
+questions, and then goes on from the best point that was logged.
 """
 
 import json
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage._release import release
 from lifestage._warnings import collected_warnings
 from lifestage.estimation.free import Free
 from lifestage.exceptions import InvalidParamsError, PyLCMError
@@ -19,6 +21,9 @@ from lifestage.spaces.arguments import is_traced
 _FORMAT, _VERSION = "lifestage estimation log", 1
 # What a model or a function of its results raises where parameters make no sense.
 _FAILURES = (PyLCMError, ArithmeticError, LookupError, ValueError)
+# Relative gaps between logged and new values: what rounding or a fixed point's tolerance explains,
+# what is too small to spoil a difference, and what a change in a continuous solver explains.
+_SAME, _IDENTICAL, _ACCURATE = 1e-7, 1e-10, 1e-2
 
 Function = Callable[[np.ndarray], Any]
 
@@ -38,23 +43,32 @@ class Trials:
         functions: "value", and perhaps "slopes", whose last axis runs over the parameters.
         log_path: A file that holds earlier trials, and gains the new ones.
         workers: Those that have `functions` too, if there are any.
+        is_continuous: Whether the model has a continuous solver, which a release may change.
 
     Attributes:
         failures: The points at which the value could not be found.
+        earlier: The values that other releases have logged, by the bytes of their points.
     """
 
     def __init__(
-        self, free: Free, functions: dict[str, Function], log_path: Any, workers: Any = None
+        self,
+        free: Free,
+        functions: dict[str, Function],
+        log_path: Any,
+        workers: Any = None,
+        *,
+        is_continuous: bool = False,
     ) -> None:
         self.free, self.functions, self.workers = free, functions, workers
         self.failures: list[Failure] = []
+        self.earlier: dict[bytes, np.ndarray | str] = {}
         self._known: dict[tuple[str, bytes], np.ndarray | str] = {}
         # What workers have found. It counts, and is logged, only once it is asked for.
         self._ahead: dict[tuple[str, bytes], np.ndarray | str] = {}
         self._visited: set[bytes] = set()
         self._path = None if log_path is None else Path(log_path).expanduser()
         if self._path is not None:
-            self._open(self._path)
+            self._open(self._path, _ACCURATE if is_continuous else _SAME)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy is for a worker, which has the functions already and keeps no log.
@@ -84,6 +98,14 @@ class Trials:
             return found
         return differences(self.value, x, steps, self.free)
 
+    def as_logged(self, x: np.ndarray) -> np.ndarray:
+        """Return the point among `earlier` that differs from `x` by rounding alone, or else `x`."""
+        if not self.earlier or x.tobytes() in self.earlier:
+            return x
+        points = np.frombuffer(b"".join(self.earlier)).reshape(-1, len(x))
+        is_near = (np.abs(points - x) <= 1e-14 * np.abs(x)).all(axis=1)
+        return points[is_near.argmax()].copy() if is_near.any() else x
+
     def look_ahead(self, tasks: Iterable[Callable[[], Any]]) -> None:
         """Run tasks on the workers, and keep the trials that they make through this object."""
         for found in self.workers.map(Trials._made_by, ((self, task) for task in tasks)):
@@ -102,7 +124,7 @@ class Trials:
                 found = attempt(self.functions[kind], x)
             self._known[kind, x.tobytes()] = found
             entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
-            self._append({"kind": kind, "x": x.tolist(), **entry})
+            self._append({"kind": kind, "x": x.tolist(), **entry, "release": release()})
         return self._known[kind, x.tobytes()]
 
     def _append(self, entry: dict[str, Any]) -> None:
@@ -110,7 +132,7 @@ class Trials:
             with self._path.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(entry) + "\n")
 
-    def _open(self, path: Path) -> None:
+    def _open(self, path: Path, tolerance: float) -> None:
         header = {"format": _FORMAT, "version": _VERSION, "free": self.free.labels}
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -123,6 +145,7 @@ class Trials:
             return
         # The last line is empty, or was cut short when the run was killed.
         *lines, rest = content.split(b"\n")
+        by_release: dict[str | None, dict[tuple[str, bytes], np.ndarray | str]] = {}
         try:
             first, *entries = (json.loads(line) for line in lines if line.strip())
             if first["format"] != _FORMAT:
@@ -133,19 +156,36 @@ class Trials:
                 raise _refused(path, f"is the log of a search over {first['free']}")
             for entry in entries:
                 found = entry.get("error") or np.array(entry["result"], dtype=float)
-                self._known[entry["kind"], np.array(entry["x"], dtype=float).tobytes()] = found
+                key = entry["kind"], np.array(entry["x"], dtype=float).tobytes()
+                by_release.setdefault(entry.get("release"), {})[key] = found
         except (ValueError, LookupError, TypeError, AttributeError):
             raise _refused(path, "is no log of an estimation, or is damaged") from None
-        done = [
-            (x, y) for (kind, x), y in self._known.items() if kind == "value" and np.ndim(y) > 0
-        ]
-        for x, logged in done[:1] + done[1:][-1:]:
-            now: Any = attempt(self.functions["value"], np.frombuffer(x).copy())
-            slack = 1e-10 * np.abs(logged).max()
-            if np.shape(now) != np.shape(logged) or not np.allclose(now, logged, 1e-7, slack):
+        for writer, logged in by_release.items():
+            values = {x: found for (kind, x), found in logged.items() if kind == "value"}
+            gap, is_own = self._gap(values), writer == release()
+            if gap > (_SAME if is_own else tolerance):
                 raise _refused(path, "is the log of another model, other data or other parameters")
+            if is_own or gap <= _IDENTICAL:
+                self._known |= logged
+            if not is_own:
+                self.earlier |= {x: y for x, y in values.items() if self._is_within(x)}
         with path.open("r+b") as file:
             file.truncate(len(content) - len(rest))
+
+    def _is_within(self, point: bytes) -> bool:
+        x = np.frombuffer(point)
+        return bool(((self.free.lower <= x) & (x <= self.free.upper)).all())
+
+    def _gap(self, values: dict[bytes, np.ndarray | str]) -> float:
+        """Make the first and the last of some logged trials again, and return the relative gap."""
+        done, gap = [(x, y) for x, y in values.items() if not isinstance(y, str)], 0.0
+        for x, logged in done[:1] + done[1:][-1:]:
+            now = attempt(self.functions["value"], np.frombuffer(x).copy())
+            if isinstance(now, str) or now.shape != logged.shape:
+                return np.inf
+            sizes = np.abs(logged) + (1e-3 * np.abs(logged).max() or 1.0)
+            gap = max(gap, (np.abs(now - logged) / sizes).max())
+        return gap
 
 
 def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
