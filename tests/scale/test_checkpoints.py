@@ -15,7 +15,6 @@ from scale_models import PARAMS, SAVING, assert_same_values, child, saver, start
 
 import lifestage as ls
 from lifestage.exceptions import InvalidParamsError, InvalidValueFunctionError
-from lifestage.solvers.fingerprint import Fingerprint
 
 
 def stamps(folder):
@@ -141,13 +140,11 @@ def test_a_changed_global_is_noticed_and_is_what_gets_solved(tmp_path, monkeypat
     np.testing.assert_array_equal(doubled[0]["alive"], 2 * plain[0]["alive"])
 
 
-def test_a_checkpoint_of_format_version_1_resumes_if_it_is_of_the_same_solve(tmp_path, monkeypatch):
+def test_a_checkpoint_of_format_version_1_resumes_if_it_is_of_the_same_solve(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "checkpoint_v1", tmp_path / "old")
     model, before = saver(4, 3), stamps(folder)
-    with pytest.raises(InvalidParamsError, match="another version of lifestage"):
-        model.solve(params=PARAMS, checkpoint_dir=folder)
-    same = Fingerprint("a model", "its inputs", None)
-    monkeypatch.setattr("lifestage.results.checkpoints.fingerprint", lambda *_: same)
+    with pytest.raises(InvalidParamsError, match="other functions.*'alive' at age 1 are off"):
+        saver(4, 3, utility=by_closure(1.001)).solve(params=PARAMS, checkpoint_dir=folder)
     resumed = model.solve(params=PARAMS, checkpoint_dir=folder)
     assert_same_values(resumed, model.solve(params=PARAMS), rtol=1e-13)
     assert before.items() < stamps(folder).items()

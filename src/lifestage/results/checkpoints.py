@@ -13,6 +13,8 @@ from pathlib import Path
 
 import jax
 
+from lifestage._release import release
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.planner.explain import describe_bytes
 from lifestage.problem import Inputs, Problem
@@ -21,6 +23,7 @@ from lifestage.solvers.backward import Solved
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fingerprint import fingerprint
 from lifestage.solvers.interface import Marginal
+from lifestage.solvers.residuals import residuals
 from lifestage.solvers.sharding import ShardedEngine
 
 _KIND = "period"
@@ -29,9 +32,11 @@ _KIND = "period"
 def open_checkpoints(directory: StrPath, engine: Engine, inputs: Inputs) -> "Checkpoints":
     """Return the periods of a solve. Hosts that solve together have a folder each."""
     if not isinstance(engine, ShardedEngine) or jax.process_count() == 1:
-        return Checkpoints(directory, engine.problem, inputs)
-    own = Checkpoints(Path(directory, f"process-{jax.process_index()}"), engine.problem, inputs)
-    own.found = {period: own.found[period] for period in engine.agreed(own.found)}
+        own = Checkpoints(directory, engine.problem, inputs)
+    else:
+        own = Checkpoints(Path(directory, f"process-{jax.process_index()}"), engine.problem, inputs)
+        own.found = {period: own.found[period] for period in engine.agreed(own.found)}
+    own.verify(engine, inputs)
     return own
 
 
@@ -46,6 +51,8 @@ class Checkpoints:
         self._directory = Path(directory).expanduser()
         self._fingerprint = fingerprint(problem, inputs)
         self._in_use: list[Solved] = []
+        # The fingerprints that differ from this solve's, but may do so only by their release.
+        self._doubted: dict[int, tuple[str, str]] = {}
         self.found: dict[int, Solved] = {}
         if self._fingerprint.unseen:
             raise InvalidParamsError(
@@ -74,6 +81,41 @@ class Checkpoints:
                 f"has {describe_bytes(free)} free, but the values need {describe_bytes(needed)}"
             )
 
+    def verify(self, engine: Engine, inputs: Inputs) -> None:
+        """Raise unless the periods with another release's fingerprint solve this model."""
+        if not (periods := self._doubted.keys() & self.found.keys()):
+            return
+        for period in periods:
+            shapes = {name: x.solve.shape for name, x in engine.problem.periods[period].items()}
+            if shapes != {name: array.shape for name, (array, _) in self.found[period].items()}:
+                raise self._refused("holds values of another model, or on other grids")
+        found = []
+        for residual in residuals(engine, inputs, self.found, periods):
+            period, name, size, is_rounding, is_accurate = residual
+            _release(self.found.get(period + 1, {}))
+            # Only where the parameters are known to be the same can a gap be put down to a solver.
+            is_same = self._doubted[period][1] == self._fingerprint.inputs
+            if not (is_rounding or (is_accurate and is_same)):
+                raise self._refused(
+                    f"holds values that were solved with {'' if is_same else 'other parameters, '}"
+                    f"other functions or another model: those of {name!r} at age "
+                    f"{engine.problem.ages[period]} are off by up to {size:.3g}"
+                )
+            found.append(residual)
+        # The same functions had other inputs. A release that rounds those otherwise would have
+        # moved some value a little, so it is a parameter that the stored periods do not read.
+        if self._doubted[min(periods)][0] == self._fingerprint.model and not any(
+            x.size for x in found
+        ):
+            raise self._refused("holds values that were solved with other parameters or grids")
+        if largest := max((x.size for x in found if not x.is_rounding), default=0):
+            warn(
+                f"checkpoint_dir {self._directory} is from another release of lifestage, and its "
+                f"values differ from this one's by up to {largest:.3g} in a period. They are used, "
+                "since that is within the solver's accuracy. If you have changed a function or the "
+                "solver, name another directory."
+            )
+
     def keep(self, period: int, solved: Solved) -> Solved:
         """Write a period unless it was found, and return it as mapped from its file."""
         if period not in self.found:
@@ -82,7 +124,7 @@ class Checkpoints:
                 for name, (values, marginal) in solved.items()
             }
             tree = {"solve": self._fingerprint[:2], "period": period, "steps": steps}
-            write_tree(self._path(period), _KIND, tree, mappable=True)
+            write_tree(self._path(period), _KIND, tree | {"release": release()}, mappable=True)
             solved = self._read(period)
         for later in self._in_use:
             _release(later)
@@ -92,7 +134,9 @@ class Checkpoints:
     def _read(self, period: int) -> Solved:
         tree = read_tree(self._path(period), _KIND)
         if difference := self._fingerprint.difference(*tree["solve"]):
-            raise self._refused(f"holds values that were solved with {difference}")
+            if tree.get("release") == release():
+                raise self._refused(f"holds values that were solved with {difference}")
+            self._doubted[period] = tree["solve"]
         if tree["period"] != period:
             raise ValueError("The file was renamed.")
         return {

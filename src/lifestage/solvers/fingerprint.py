@@ -52,7 +52,27 @@ def fingerprint(problem: Problem, inputs: Inputs) -> Fingerprint:
                     digest.unseen = f"the solver {type(step.solver).__name__}"
             layout.append((period, steps[step]))
     model = digest.of([sys.modules["lifestage"].__version__, problem.horizon, layout])
-    return Fingerprint(model, digest.of([problem.ages, inputs]), digest.unseen)
+    return Fingerprint(model, digest.of([problem.ages, _read(problem, inputs)]), digest.unseen)
+
+
+def _read(problem: Problem, inputs: Inputs) -> Inputs:
+    """Return the inputs without the weights of integrated shocks that no Step averages over.
+
+    They follow from the parameters, and earlier releases digested the inputs without them.
+    """
+    every = [(name, x) for active in problem.periods for name, x in active.items()]
+    unread = {(name, shock.weights) for name, x in every for shock in x.fresh}
+    for name, phases in every:
+        for step in (phases.solve, phases.decide, phases.move):
+            parts = [*step.integrals, *(x for target in step.targets for x in target.shocks)]
+            unread -= {(name, part.weights) for part in parts}
+    return [
+        {
+            name: {k: x for k, x in own.items() if (name, k) not in unread}
+            for name, own in by.items()
+        }
+        for by in inputs
+    ]
 
 
 class _Digest:
