@@ -128,6 +128,20 @@ def test_extrapolation_that_is_exact_gets_no_warning():
     assert panel["k"].max() > 10
 
 
+def test_taste_shocks_are_drawn_anew_for_those_who_are_followed():
+    """Rust (1987). Hardly any engine lasts 30 periods, but one with the same draws would."""
+    model = life(
+        None,
+        states={"x": even(0, 30, 31), "e": ls.UniformIIDProcess(n_points=3, integrate=True)},
+        actions={"new": YES_OR_NO},
+        taste_shocks=ls.ExtremeValueTasteShocks(),
+        state_transitions={"x": lambda x, new, next_e: (1 - new) * x + next_e},
+        functions={"utility": lambda x, new: jnp.where(new == 1, -5, -0.1 * x)},
+    )
+    params = {"discount_factor": 0.95, "scale": 1.0, "start": 0.0, "stop": 2.0}
+    assert model.solve(params=params).policy(x=0.0)["new"] == 0
+
+
 def cake(action):
     laws = {"c": lambda a, c: a - c, "s": lambda s: s}
     return life(

@@ -218,3 +218,32 @@ def test_a_series_of_groups_goes_by_its_index():
     by = pd.Series({3: "rich", 5: "other", 7: "poor"})
     found = ls.compare(model, {}, params=PARAMS, initial_conditions=people, by=by)
     assert found.welfare["baseline"].to_dict() == {"poor": 1, "rich": 2, "all": 1.5}
+
+
+@pytest.mark.parametrize("periods", [3, None])
+def test_epstein_zin_welfare_where_death_has_the_value_infinity(periods):
+    """V is in proportion to consumption, so a tenth more of it is worth a tenth."""
+    lives = (lambda age: 0.9 * (age + 1 < periods)) if periods else lambda: 0.9
+    model = ls.Model(
+        regimes={
+            "alive": ls.Regime(
+                transition=ls.MarkovTransition(lambda lives: jnp.array([lives, 1 - lives])),
+                states={"well": BINARY},
+                state_transitions={"well": ls.MarkovTransition(lambda: jnp.array([0.3, 0.7]))},
+                functions={
+                    "lives": lives,
+                    "c": lambda well, wage: wage * (1 + well),
+                    "utility": lambda c: c,
+                },
+                koopmans_aggregator=ls.CESAggregator(),
+                certainty_equivalent=ls.PowerMean(),
+            ),
+            "dead": ls.Regime(transition=None, functions={"utility": lambda: jnp.inf}),
+        },
+        ages=ls.AgeGrid(start=0, stop=periods, step="Y") if periods else ls.InfiniteHorizon(),
+        regime_id_class=labelled(["alive", "dead"]),
+    )
+    tastes = {"risk_aversion": 3.0, "intertemporal_elasticity_of_substitution": 0.5, "wage": 1.0}
+    length = {} if periods else {"n_periods": 2}
+    found = compared(model, {"wage": 1.1}, PARAMS | tastes, {"well": 1}, consumption="c", **length)
+    assert found.welfare.loc["all", "consumption_equivalent"] == pytest.approx(0.1, abs=1e-7)

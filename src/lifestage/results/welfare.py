@@ -151,7 +151,7 @@ class Welfare:
         now = values.setdefault(period, {})
         for name in reversed(list(self._problem.periods[period])):
             choices = self._choices(period, name)
-            found = _floored(self._value(choices, values, s), np.isfinite(choices.values))
+            found = _floored(self._value(choices, values, s), choices.values)
             now[name] = found.reshape(choices.step.shape)
 
     def _choices(self, period: int, name: str) -> _Choices:
@@ -171,23 +171,23 @@ class Welfare:
     def _guess(self) -> dict[str, np.ndarray]:
         """The stationary values that the choices were made for."""
         own = {name: self._choices(0, name) for name in self._problem.periods[0]}
-        return {
-            name: _floored(x.values, np.isfinite(x.values)).reshape(x.step.shape)
-            for name, x in own.items()
-        }
+        return {name: _floored(x.values, x.values).reshape(x.step.shape) for name, x in own.items()}
 
     def _fixed_point(self, s: float) -> dict[str, np.ndarray]:
         shapes = {name: x.shape for name, x in self._guess.items()}
         ends = np.cumsum([prod(shape) for shape in shapes.values()])
         start = np.concatenate([x.ravel() for x in self._guess.values()])
+        is_fixed = start == np.inf  # A finite number stands in for these in the search.
+        start[is_fixed] = start.min(where=~is_fixed, initial=1.0)
 
         def arrays(x: np.ndarray) -> dict[str, np.ndarray]:
-            parts = zip(shapes, np.split(x, ends[:-1]), strict=True)
+            parts = zip(shapes, np.split(np.where(is_fixed, np.inf, x), ends[:-1]), strict=True)
             return {name: part.reshape(shapes[name]) for name, part in parts}
 
         def residual(x: np.ndarray) -> np.ndarray:
             self._sweep(0, values := {0: arrays(x)}, s)
-            return np.concatenate([values[0][k].ravel() for k in shapes]) - x
+            swept = np.concatenate([values[0][k].ravel() for k in shapes])
+            return np.where(is_fixed, start, swept) - x
 
         # With the choices kept, most Bellman equations are linear, and one solve is the answer.
         x, error = start, np.inf
@@ -278,9 +278,14 @@ def _times(value: Any, factor: Any) -> Any:
     return value * factor
 
 
-def _floored(values: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
-    """Give hopeless states the worst other value, since linear interpolation would spread them."""
-    return np.where(is_finite, values, values[is_finite].min() if is_finite.any() else 0.0)
+def _floored(values: np.ndarray, planned: np.ndarray) -> np.ndarray:
+    """Give hopeless states the worst other value, since linear interpolation would spread them.
+
+    Plus infinity stays: it is the value of a death that adds nothing to a power mean.
+    """
+    is_finite = np.isfinite(planned)
+    floored = np.where(is_finite, values, values[is_finite].min() if is_finite.any() else 0.0)
+    return np.where(planned == np.inf, np.inf, floored)
 
 
 def _units(values: np.ndarray) -> np.ndarray:

@@ -30,10 +30,14 @@ class People(NamedTuple):
 
     def sample(self, most: int = N_PEOPLE) -> "People":
         """Return at most so many rows, with the same mass in all."""
-        # The seed follows the points, or else the same people would be unlucky in every period.
-        seed = crc32(b"".join(x[:64].tobytes() for x in (self.mass, *self.points.values())))
-        rows, mass = stratified(self.mass, most, seed + self.period)
+        rows, mass = stratified(self.mass, most, self.seed)
         return self._replace(points=take(self.points, rows), mass=mass)
+
+    @property
+    def seed(self) -> int:
+        """A seed that follows the points, or the same people would be unlucky in every period."""
+        arrays = (self.mass, *self.points.values())
+        return self.period + crc32(b"".join(x[:64].tobytes() for x in arrays))
 
 
 @dataclass
@@ -54,9 +58,14 @@ class Tally:
         return f"In regime {name.removesuffix(ARRIVAL)!r}{when}, up to {share:.3g}% of them"
 
 
-def acting(site: Site, people: People) -> People:
-    """Return those with a finite value, each with drawn shocks and the actions that follow."""
-    step, count, rng = site.step, len(people.mass), np.random.default_rng(site.period)
+def acting(site: Site, people: People, most: int) -> People:
+    """Return at most so many of finite value, with drawn shocks and the actions that follow."""
+    step, people = site.step, people.sample(most)
+    if (step.integrals or step.taste_scale) and (count := len(people.mass)):
+        # One draw must not decide for all who share a state.
+        rows = np.arange(count).repeat(copies := most // count)
+        people = people._replace(points=take(people.points, rows), mass=people.mass[rows] / copies)
+    count, rng = len(people.mass), np.random.default_rng(people.seed)
     points: dict[str, np.ndarray] = {
         a.name: people.points[a.name].astype(_dtype(a)) for a in step.states
     }

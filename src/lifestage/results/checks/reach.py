@@ -56,7 +56,7 @@ class Reach:
             return people
         width = max(prod(shock.axis.size for shock in x.shocks) for x in step.targets)
         site = site_of(self._solved, people.period, people.name)
-        chosen = acting(site, people.sample(min(N_PEOPLE, max(8, _MOST_OUTCOMES // width))))
+        chosen = acting(site, people, min(N_PEOPLE, max(8, _MOST_OUTCOMES // width)))
         if self.minus_infinity.occurs and chosen.mass.size:
             self.minus_infinity.note(site, chosen)
         return chosen
