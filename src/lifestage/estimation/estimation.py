@@ -208,6 +208,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
         slopes @ fit.covariance @ slopes.T,
         slopes[:, ~fit.is_identified].any(axis=1),
     )
+    np.fill_diagonal(covariance, np.diag(covariance).clip(min=0))  # A zero may round below it.
     covariance[is_lost] = covariance[:, is_lost] = np.nan
     if not fit.converged:
         doubts.append(
