@@ -313,3 +313,8 @@ def test_the_workloads_get_no_warning(name):
     result = model.simulate(params=params, initial_conditions=subjects(300), seed=0)
     assert np.isfinite(result.to_dataframe()["value"]).all()
     assert not list(Extrapolation(result._solution._solved).suspects())  # Following takes time.
+
+
+def test_a_value_that_retirement_straightens_is_no_suspect():
+    model, params, _ = models.retirement(ls, "full")
+    assert not list(Extrapolation(model.solve(params=params)._solved).suspects())

@@ -169,12 +169,15 @@ def _open_states(step: Step) -> list[tuple[str, str]]:
 
 
 def _straightens(row: np.ndarray, nodes: np.ndarray) -> bool:
-    """Return whether a V that is concave below is as steep at the top as in the middle."""
+    """Return whether a V that bends sharply below is as steep at the top as in the middle.
+
+    A discrete choice, such as retirement, also straightens V, but one that bends far less.
+    """
     # Slopes are taken over an eighth of the nodes, since a grid of actions makes single ones rough.
     width = len(nodes) // 8
     with np.errstate(all="ignore"):
         slopes = (row[width:] - row[:-width]) / (nodes[width:] - nodes[:-width])
-    return bool(slopes[-1] > 0.9 * slopes[len(slopes) // 2] > 0 and slopes[0] > 2 * slopes.min())
+    return bool(slopes[-1] > 0.9 * slopes[len(slopes) // 2] > 0 and slopes[0] > 5 * slopes.min())
 
 
 def _nearest(axis: Axis, inputs: Mapping[str, np.ndarray], column: np.ndarray) -> np.ndarray:
