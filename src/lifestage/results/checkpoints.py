@@ -104,9 +104,8 @@ class Checkpoints:
             found.append(residual)
         # The same functions had other inputs. A release that rounds those otherwise would have
         # moved some value a little, so it is a parameter that the stored periods do not read.
-        if self._doubted[min(periods)][0] == self._fingerprint.model and not any(
-            x.size for x in found
-        ):
+        is_same_model = self._doubted[min(periods)][0] == self._fingerprint.model
+        if is_same_model and not any(x.size for x in found):
             raise self._refused("holds values that were solved with other parameters or grids")
         if largest := max((x.size for x in found if not x.is_rounding), default=0):
             warn(

@@ -64,8 +64,8 @@ def _read(problem: Problem, inputs: Inputs) -> Inputs:
     unread = {(name, shock.weights) for name, x in every for shock in x.fresh}
     for name, phases in every:
         for step in (phases.solve, phases.decide, phases.move):
-            parts = [*step.integrals, *(x for target in step.targets for x in target.shocks)]
-            unread -= {(name, part.weights) for part in parts}
+            unread -= {(name, x.weights) for x in step.integrals}
+            unread -= {(name, x.weights) for target in step.targets for x in target.shocks}
     return [
         {
             name: {k: x for k, x in own.items() if (name, k) not in unread}

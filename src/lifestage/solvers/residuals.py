@@ -10,6 +10,7 @@ from lifestage.problem import Inputs, Step, StepInputs
 from lifestage.solvers.backward import Solved
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.interface import Marginal
 
 # A sample has one in so many states, and at least so many.
 _ONE_IN, _LEAST = 64, 1024
@@ -48,7 +49,7 @@ def residuals(
     """
     problem, seen = engine.problem, set()
     values: dict[int, dict[str, np.ndarray]] = {}
-    marginals = {}
+    marginals: dict[tuple[int, str], Marginal] = {}
     for period in reversed(range(min(periods), len(problem.periods))):
         values[period] = {}
         for name, phases in reversed(list(problem.periods[period].items())):
