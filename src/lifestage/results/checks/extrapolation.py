@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class Extrapolation:
             )
             for k, axis in enumerate(step.states if step.targets else ()):
                 if axis.size > 8 and (step.name, axis.name) in self.open_states:
-                    row = (*middle[:k], slice(None), *middle[k + 1 :])
+                    row: Any = (*middle[:k], slice(None), *middle[k + 1 :])
                     # Negative utilities, as in the last period, add up to nothing positive.
                     if _straightens(first[row], axis.nodes(inputs)) or (
                         last[row].max() < 0 < first[row][-1] and first[row][0] < 0
