@@ -22,6 +22,7 @@ import lifestage
 from lifestage.kernels.reference import ReferenceBackend, mean_value
 from lifestage.planner import planning
 from lifestage.planner.cost import Budget
+from lifestage.results.solution import solution_record
 from lifestage.solvers.engine import inputs_with_values
 
 BUILDERS = models.BUILDERS | shapes.BUILDERS
@@ -85,12 +86,18 @@ def api_with_finer_states(factor):
 
 
 def sampled_error(solution):
-    problem, rng, gaps = solution._engine.problem, np.random.default_rng(0), []
+    problem, rng, gaps = solution_record(solution).engine.problem, np.random.default_rng(0), []
     reference = ReferenceBackend()
     for period in {0, len(problem.periods) // 2, len(problem.periods) - 2}:
         for name, phases in problem.periods[period].items():
             step = phases.solve
-            given = inputs_with_values(problem, step, period, solution._inputs, solution._values)
+            given = inputs_with_values(
+                problem,
+                step,
+                period,
+                solution_record(solution).inputs,
+                solution_record(solution).values,
+            )
             index = [rng.integers(size, size=SAMPLED_STATES) for size in step.shape]
             states = {a.name: a.nodes(given)[k] for a, k in zip(step.states, index, strict=True)}
             plain = mean_value(step, reference.kernels(step).choose, given, states, SAMPLED_STATES)

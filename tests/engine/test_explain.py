@@ -5,6 +5,7 @@ from models import BUILDERS
 
 import lifestage
 from lifestage.planner.expr import volume
+from lifestage.results.solution import solution_record
 from lifestage.solvers.engine import inputs_with_values
 
 FOUND = {
@@ -48,9 +49,11 @@ def test_the_plan_is_told_in_the_users_names(name):
 def test_no_table_grows_with_states_times_actions():
     model, params, _ = BUILDERS["housing"](lifestage, "full")
     solution = model.solve(params=params)
-    engine = solution._engine
+    engine = solution_record(solution).engine
     step = engine.problem.periods[0]["owner"].solve
-    inputs = inputs_with_values(engine.problem, step, 0, solution._inputs, solution._values)
+    inputs = inputs_with_values(
+        engine.problem, step, 0, solution_record(solution).inputs, solution_record(solution).values
+    )
     plan = engine.backend.planner.values(step, inputs)
     assert max(volume(nest.loops) for nest in plan.nests) == 100 * 20 * 20
 

@@ -18,6 +18,7 @@ import lifestage as ls
 from lifestage.kernels.native import jit, program, reuse, threads
 from lifestage.kernels.native.cores import thread_count
 from lifestage.planner.planning import Planner
+from lifestage.results.solution import solution_record
 
 
 @pytest.fixture
@@ -156,7 +157,9 @@ def test_kept_tables_follow_the_inputs_that_they_are_made_from(monkeypatch):
         solution = model.solve(params={"discount_factor": 0.5, "power": power, "weights": weights})
         q = first * nodes**power - 2 * (nodes - nodes[:, None]) ** 2
         np.testing.assert_allclose(solution[0]["now"], q.max(axis=1) + first * nodes / 2, 1e-14)
-    kernels = solution._engine.kernels(solution._engine.problem.periods[0]["now"].solve)
+    kernels = solution_record(solution).engine.kernels(
+        solution_record(solution).engine.problem.periods[0]["now"].solve
+    )
     assert any(compiled.reuse.tables for compiled in kernels._programs.values())
 
 

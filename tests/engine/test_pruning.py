@@ -13,6 +13,7 @@ import lifestage as ls
 from lifestage.kernels.native import jit, search
 from lifestage.planner import planning
 from lifestage.planner.cost import Budget
+from lifestage.results.solution import solution_record
 from lifestage.solvers.engine import inputs_with_values
 
 N_WEALTH, N_ACTIONS = 33, 129
@@ -151,9 +152,11 @@ def random_params(rng, model, nodes, *, is_exact):
 def maxima(model, params, backend, points):
     """Return the best Q and its action, on the grid and then at the points."""
     solution = model.solve(params=params, log_level="off", backend=backend)
-    engine = solution._engine
+    engine = solution_record(solution).engine
     step = engine.problem.periods[0]["now"].solve
-    inputs = inputs_with_values(engine.problem, step, 0, solution._inputs, solution._values)
+    inputs = inputs_with_values(
+        engine.problem, step, 0, solution_record(solution).inputs, solution_record(solution).values
+    )
     choice = engine.kernels(step).choose(inputs, points, len(points["wealth"]))
     return np.asarray(solution[0]["now"]), choice.values, choice.actions
 

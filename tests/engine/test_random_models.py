@@ -12,6 +12,7 @@ from lifestage.kernels.native import jit
 from lifestage.kernels.reference import Scope
 from lifestage.planner import plan, planning
 from lifestage.planner.cost import Budget
+from lifestage.results.solution import solution_record
 from lifestage.solvers.engine import inputs_with_values
 
 SEEDS = range(24)
@@ -45,13 +46,19 @@ def solve_and_simulate(case, backend):
 
 def reference_q(solution, row):
     """Return the plain formula's Q at the states and actions of one simulated row."""
-    engine, period = solution._engine, int(row["period"])
+    engine, period = solution_record(solution).engine, int(row["period"])
     step = engine.problem.periods[period][row["regime_name"]].decide
     point = {
         axis.name: np.array([row[axis.name]], int if axis.is_discrete else float)
         for axis in step.states + step.actions
     }
-    inputs = inputs_with_values(engine.problem, step, period, solution._inputs, solution._values)
+    inputs = inputs_with_values(
+        engine.problem,
+        step,
+        period,
+        solution_record(solution).inputs,
+        solution_record(solution).values,
+    )
     scope = Scope(engine.kernels(step), inputs, point, 1)
     return scope[step.objective][0] if scope.feasible()[0] else np.nan
 

@@ -18,7 +18,9 @@ from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunc
 from lifestage.forward import choosers
 from lifestage.kernels.reference import Scope, mesh
 from lifestage.problem import Problem
+from lifestage.results.front_end import run_of
 from lifestage.results.run import Run
+from lifestage.results.solution import solution_record
 from lifestage.runs.distributing import run_distribution
 from lifestage.solvers.engine import Engine, inputs_with_values
 from lifestage.solvers.site import points_at
@@ -90,7 +92,10 @@ def test_random_models_move_as_the_plain_formula_says(seed, monkeypatch):
     case = random_case(seed)
     options = {"params": case.params, "log_level": "off", "backend": "reference"}
     found = case.model.distribution(initial_conditions=case.initial_conditions, **options)
-    run, values = case.model._run(case.params, "reference", "off"), found.solution._values
+    run, values = (
+        run_of(case.model, case.params, "reference", "off"),
+        solution_record(found.solution).values,
+    )
     masses = {name: found.to_xarray(name) for name in run.engine.problem.names}
     for period, active in enumerate(run.engine.problem.periods[:-1]):
         expected = defaultdict(float, end=masses["end"].sel(age=period).values)

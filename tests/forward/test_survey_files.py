@@ -13,6 +13,7 @@ from lifestage.estimation.samples import Sample
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.tables import read_table
 from lifestage.problem import Axis
+from lifestage.results.front_end import problem_of
 from lifestage.typing import ScalarInt
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -239,7 +240,7 @@ def test_repeated_rows_for_a_subject_and_age_get_a_warning():
 
 def test_moments_read_labels_indexes_and_repeats_as_the_likelihood_does(tmp_path):
     def sample(data, weights=None):
-        return Sample(MODEL._problem, data, weights).frame
+        return Sample(problem_of(MODEL), data, weights).frame
 
     labels = {"kids": {0: "None", 1: "one", 4: "many", 7: "other"}}
     assert sample(stata(tmp_path, labels))["kids"].tolist() == [0, 1, 4]

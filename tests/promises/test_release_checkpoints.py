@@ -9,6 +9,7 @@ from recorded_models import ANSWERS, CASES, OFF, line
 import lifestage as ls
 from lifestage.examples import retirement
 from lifestage.exceptions import InvalidParamsError
+from lifestage.results.front_end import run_of
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fingerprint import fingerprint
 
@@ -101,7 +102,7 @@ def test_a_parameter_that_no_stored_period_reads_is_noticed(files, monkeypatch):
 
 
 def test_the_weights_of_an_unread_integrated_shock_stay_out_of_the_digest_as_they_did():
-    run = retirement.model._run(retirement.params, None, "off")
+    run = run_of(retirement.model, retirement.params, None, "off")
     then = [
         {
             name: {k: x for k, x in own.items() if k != "weights of working.luck"}

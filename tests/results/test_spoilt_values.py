@@ -13,6 +13,7 @@ from small_models import dense_below, even, labelled, life
 import lifestage as ls
 from lifestage.exceptions import AccuracyWarning
 from lifestage.results.checks.extrapolation import Extrapolation
+from lifestage.results.solution import solution_record
 
 pytestmark = pytest.mark.filterwarnings("error::lifestage.exceptions.AccuracyWarning")
 
@@ -312,9 +313,11 @@ def test_the_workloads_get_no_warning(name):
     model, params, subjects = models.BUILDERS[name](ls, "small")
     result = model.simulate(params=params, initial_conditions=subjects(300), seed=0)
     assert np.isfinite(result.to_dataframe()["value"]).all()
-    assert not list(Extrapolation(result._solution._solved).suspects())  # Following takes time.
+    assert not list(
+        Extrapolation(solution_record(result.period_to_regime_to_V_arr).solved).suspects()
+    )  # Following takes time.
 
 
 def test_a_value_that_retirement_straightens_is_no_suspect():
     model, params, _ = models.retirement(ls, "full")
-    assert not list(Extrapolation(model.solve(params=params)._solved).suspects())
+    assert not list(Extrapolation(solution_record(model.solve(params=params)).solved).suspects())

@@ -20,6 +20,7 @@ from lifestage.exceptions import (
     InvalidParamsError,
     InvalidValueFunctionError,
 )
+from lifestage.results.solution import solution_record
 
 SETS = [{**PARAMS, "rate": rate} for rate in (0.0, 0.01, 0.02, 0.03, 0.04, 0.05)]
 
@@ -64,7 +65,9 @@ def test_an_executor_changes_no_solution_and_no_panel(kind, model, request):
     for solution, params in zip(model.sweep(params=SETS, executor=executor), SETS, strict=True):
         assert_same_values(solution, plain := model.solve(params=params))
         assert solution.policy(**state) == plain.policy(**state)
-        assert solution._run.flat_params == plain._run.flat_params  # Plots and reports read it.
+        assert (
+            solution_record(solution).run.flat_params == solution_record(plain).run.flat_params
+        )  # Plots and reports read it.
     assert_same_panel(model, executor, params=PARAMS, initial_conditions=starts(200))
 
 

@@ -15,8 +15,9 @@ from lifestage.estimation.free import Free, own_value
 from lifestage.estimation.vectors import flattened
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, PyLCMError
 from lifestage.results.distribution import Distribution
+from lifestage.results.front_end import nested_params
 from lifestage.results.log import Log
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
 from lifestage.results.solution_record import SolutionRecord
 
 _METHODS = ("hybr", "lm", "broyden1", "broyden2", "anderson", "krylov", "df-sane")
@@ -93,7 +94,9 @@ def equilibrium(
     if callable(params):
         free = Free({}, unknowns, bounds, "unknowns")
     else:
-        free = Free(model._nested(params), unknowns, bounds, "unknowns", own_value(model, params))
+        free = Free(
+            nested_params(model, params), unknowns, bounds, "unknowns", own_value(model, params)
+        )
     is_bounded = np.isfinite([free.lower, free.upper]).any()
     if method is not None and (method not in _METHODS or is_bounded):
         raise InvalidParamsError(
@@ -144,7 +147,7 @@ class _Trial(NamedTuple):
     residuals: np.ndarray
     params: dict[str, Any]
     distribution: Distribution
-    doubts: list[Warning]
+    warnings: list[Warning]
 
 
 @dataclass
@@ -242,8 +245,8 @@ class _Market:
                 f"The condition jumps across zero, and comes closest at {closest}. {smooth}, or "
                 "a finer grid of actions."
             )
-        for doubt in best.doubts:
-            warn(doubt)
+        for warning in best.warnings:
+            warn(warning)
         return Equilibrium(
             self.free.named(best.x),
             dict(zip(self.names, best.residuals.tolist(), strict=True)),
@@ -260,8 +263,8 @@ class _Market:
             options["initial_conditions"] = _call(options["initial_conditions"], unknowns)
         if self.closest and self.closest[0].distribution.solution.n_iterations is not None:
             options["initial_values"] = _warm_start(self.closest[0], self.closest[-1], x)
-        # Only the doubts about the final point are worth a warning.
-        with collected_warnings() as doubts:
+        # Only the warnings about the final point are given.
+        with collected_warnings() as warnings:
             found = self.model.distribution(params=params, **options)
             known = {**params, **unknowns, "params": params, "solution": found.solution}
             known |= {"distribution": found, "dist": found}
@@ -271,7 +274,7 @@ class _Market:
                 f"There are {len(residuals)} conditions for {len(x)} unknowns. Give one for each. "
                 "A market that clears by Walras's law is a check on the result, not a condition."
             )
-        trial = _Trial(x, residuals, params, found, list({str(x): x for x in doubts}.values()))
+        trial = _Trial(x, residuals, params, found, list({str(x): x for x in warnings}.values()))
         if not np.isfinite(residuals).all():
             raise ConvergenceError(f"The conditions are not finite: {self._show(trial)}.")
         return trial
@@ -390,13 +393,14 @@ def _warm_start(best: _Trial, other: _Trial, x: np.ndarray) -> Solution:
     near, far = best.distribution.solution, other.distribution.solution
     if best is other or len(x) > 1 or abs(share := ((x - best.x) / (other.x - best.x))[0]) > 1:
         return near
+    first, second = solution_record(near), solution_record(far)
     with np.errstate(all="ignore"):
-        values, marginals = dict(near._values[0]), dict(near._marginals)
+        values, marginals = dict(first.values[0]), dict(first.marginals)
         for name, array in values.items():
-            mixed = array + share * (far._values[0][name] - array)
+            mixed = array + share * (second.values[0][name] - array)
             values[name] = np.where(np.isfinite(mixed), mixed, array)
         for key, marginal in marginals.items():
-            mixed = marginal.slopes * (far._marginals[key].slopes / marginal.slopes) ** share
+            mixed = marginal.slopes * (second.marginals[key].slopes / marginal.slopes) ** share
             slopes = np.where(np.isfinite(mixed), mixed, marginal.slopes)
             marginals[key] = marginal._replace(slopes=slopes)
     return Solution(SolutionRecord({0: values}, marginals=marginals))

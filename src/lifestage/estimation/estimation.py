@@ -19,6 +19,11 @@ from lifestage.estimation.search import multistart_options, optimagic
 from lifestage.estimation.trials import differences
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.files import StrPath
+from lifestage.results.front_end import (
+    fingerprint_of,
+    nested_params,
+    run_of,
+)
 from lifestage.results.log import Log
 from lifestage.spaces.arguments import SHARES
 from lifestage.spaces.spelling import did_you_mean
@@ -115,7 +120,7 @@ def estimate(
         "n_bootstrap": n_bootstrap,
         "draws": draws,
     }
-    likelihood, params = None, model._nested(params)
+    likelihood, params = None, nested_params(model, params)
     if moments is not None:
         options = {"transitions": transitions or None, "type_shares": type_shares}
         _refuse({**options, "standard_errors": standard_errors}, "the likelihood, not to `moments`")
@@ -154,7 +159,7 @@ def estimate(
             log_path,
             log,
             partial(_workers, pool, model, start),
-            lambda: formulas(model._run(start, None, "off").engine),
+            lambda: formulas(run_of(model, start, None, "off").engine),
         )
         if matched is not None:
             fit = estimator.match(matched, weighting)
@@ -192,7 +197,7 @@ def _show_warnings(criterion: Any, params: Any, notes: list[str]) -> None:
 def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
     if executor is None:
         return None
-    from lifestage.solvers.workers import Workers, fingerprint_of
+    from lifestage.solvers.workers import Workers
 
     return Workers(executor, (functions, model), lambda shared: fingerprint_of(shared[1], params))
 
@@ -201,7 +206,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
     import pandas as pd
 
     search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
-    x, doubts = search.best, estimator.doubts
+    x, warnings = search.best, estimator.warnings
     # The shares of latent types were searched as log odds.
     slopes = differences(free.values, x, 1e-4 * free.scale(x), free)
     covariance, is_lost = (
@@ -211,27 +216,27 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
     np.fill_diagonal(covariance, np.diag(covariance).clip(min=0))  # A zero may round below it.
     covariance[is_lost] = covariance[:, is_lost] = np.nan
     if not fit.converged:
-        doubts.append(
+        warnings.append(
             f"The search has not converged. The optimiser says: {fit.message} Go on from "
             "the result's `params`, or try bounds, multistart or another algorithm."
         )
     if is_lost.any():
-        doubts.append(
+        warnings.append(
             f"{np.array(free.labels)[is_lost].tolist()} are not identified here: some change in "
             "them leaves the fit as it is. They have no standard errors. Fix one, or add data."
         )
     if (is_held := np.any(free.at_bounds(x), axis=0)).any():
-        doubts.append(
+        warnings.append(
             f"The estimate {free.show(x, is_held)} is on a bound, where its interval fails."
         )
     if trials.failures:
         first = trials.failures[0]
-        doubts.append(
+        warnings.append(
             f"The model failed at {len(trials.failures)} trial points, which were penalised; see "
             f"`failures`. The first was {first.params}. {first.message}"
         )
-    for doubt in doubts:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     value: Any = trials.value(x)
     method, table, history = "Maximum likelihood", None, np.array(search.history)
     if moments is None:
@@ -253,7 +258,7 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
         moments=table,
         n_evaluations=trials.count,
         failures=tuple(trials.failures),
-        notes=(*doubts, *estimator.notes),
+        notes=(*warnings, *estimator.notes),
         _values=free.values(x),
         _history=history,
     )

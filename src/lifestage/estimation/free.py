@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import InvalidParamsError
+from lifestage.results.front_end import own_value_of
 from lifestage.spaces.arguments import SHARES
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.nested import Keys, leaves, plain_dicts, put
@@ -250,7 +251,7 @@ def own_value(model: Any, params: Any) -> Callable[[Keys], Any]:
 
     def find(path: Keys) -> Any:
         try:
-            return model._own_value(path[-1], params)
+            return own_value_of(model, path[-1], params)
         except InvalidParamsError:
             return None
 

@@ -15,7 +15,8 @@ from lifestage.estimation.type_shares import TypeShares
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.tables import Table, read_table
 from lifestage.problem import Axis, Problem, Step
-from lifestage.results.solution import Solution
+from lifestage.results.front_end import problem_of
+from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.faults import describe_place
 from lifestage.spaces.arguments import is_traced, namespace
@@ -92,9 +93,9 @@ class Likelihood:
         if not isinstance(transitions, bool | np.bool_):
             raise InvalidParamsError(f"transitions must be True or False, not {transitions!r}.")
         self._model, self._table = model, read_table(data)
-        table, problem = self._table, model._problem
+        table, problem = self._table, problem_of(model)
         self.n_rows, self.has_subjects = table.count, SUBJECT in table
-        self._weights, self._types = table.weights(weights), {}  # type: ignore[var-annotated]
+        self.weights, self._types = table.weights(weights), {}  # type: ignore[var-annotated]
         if not problem.horizon:
             table.require(["age"], "which says when each choice was made")
         periods = np.zeros(table.count, int) if problem.horizon else table.periods(problem.ages)
@@ -120,12 +121,12 @@ class Likelihood:
             table.require([SUBJECT], f"which ties rows to one latent type {list(self.latent)}")
             self._subjects = table.groups(SUBJECT)
             firsts = np.unique(self._subjects, return_index=True)[1]
-            if (differs := self._weights != self._weights[firsts][self._subjects]).any():
+            if (differs := self.weights != self.weights[firsts][self._subjects]).any():
                 raise InvalidDataError(
                     f"The weight in {table.where(int(differs.argmax()))} differs from that of the "
                     "subject's first row. With latent types, give each subject one weight."
                 )
-            self._weights = self._weights[firsts]
+            self.weights = self.weights[firsts]
         self.shares = TypeShares(model, table, self.latent)
 
     def __call__(self, params: Mapping[str, Any], log_level: str | None = None) -> Any:
@@ -144,7 +145,7 @@ class Likelihood:
             raise InvalidParamsError(f"by={by!r} is not possible. Give {options}.")
         params, shares = self.shares.split(params)
         solution = self._model.solve(params=params, log_level=log_level)
-        self._table.check_value_labels(self._model._problem, solution._inputs)
+        self._table.check_value_labels(problem_of(self._model), solution_record(solution).inputs)
         logs = np.zeros((self.n_rows, shares.shape[1]))
         for choices in self._choices:
             logs = logs + _added(self._log_chances(solution, choices), choices.rows, self.n_rows)
@@ -155,7 +156,7 @@ class Likelihood:
             rows, moves = self._moves.log_chances(solution, self._types, posterior)
             logs = logs + _added(moves, rows, self.n_rows)
         if self.latent:
-            logs = _added(logs, self._subjects, len(self._weights))
+            logs = _added(logs, self._subjects, len(self.weights))
             terms = _log_mean(logs, shares)
             if not is_traced(terms) and (terms == -np.inf).any():
                 row = int((self._subjects == terms.argmin()).argmax())
@@ -167,7 +168,7 @@ class Likelihood:
         else:
             terms = logs[:, 0]
         xp = namespace(terms)
-        terms = terms * xp.where(xp.isfinite(terms).all(), self._weights, np.nan)
+        terms = terms * xp.where(xp.isfinite(terms).all(), self.weights, np.nan)
         if by == "row" or self.latent:
             return terms
         self._table.require([SUBJECT], "which by='subject' needs")
@@ -175,14 +176,14 @@ class Likelihood:
         return _added(terms, subjects, subjects.max() + 1)
 
     def _unread_columns(self) -> list[str]:
-        steps = {x.move for active in self._model._problem.periods for x in active.values()}
+        steps = {x.move for active in problem_of(self._model).periods for x in active.values()}
         names = {axis.name for step in steps for axis in step.states + step.actions}
         names |= {SUBJECT, "age", "period", "regime_name", "value"}
         read = set(map(self._table.key, names))
         return [str(key) for key in self._table.columns if key not in read]
 
     def _read(self, rows: np.ndarray, periods: np.ndarray, regime: int) -> _Choices | None:
-        table, problem = self._table, self._model._problem
+        table, problem = self._table, problem_of(self._model)
         name, periods = problem.names[regime], periods[rows]
         for period in np.unique(periods):
             if name not in problem.periods[period]:
@@ -243,7 +244,9 @@ class Likelihood:
         choices by point, type, option and node.
         """
         step = choices.step
-        points = solution._rows(step.name, "decide", choices.periods, choices.points)
+        points = solution_record(solution).rows(
+            step.name, "decide", choices.periods, choices.points
+        )
         states = {axis.name: axis for axis in step.states}
         for name, axis in self._types.items():
             points.cross((states.get(name, Axis(name, axis.size)),))
@@ -254,7 +257,9 @@ class Likelihood:
                     zeros if axis.is_discrete else points.input(axis.points)[:, 0]
                 )
         chances = points.integrate()
-        _, logs = log_sum(solution._choices(points).values, points.input(step.taste_scale))
+        _, logs = log_sum(
+            solution_record(solution).choices(points).values, points.input(step.taste_scale)
+        )
         chances = chances.reshape(len(choices.periods), -1, chances.shape[1])
         return points.points, chances, logs.reshape(*chances.shape, -1).swapaxes(2, 3)
 
@@ -262,7 +267,7 @@ class Likelihood:
         """Raise for the first row whose choice no type could make."""
         if not (wrong := (logs == -np.inf).all(axis=1)).any():
             return
-        row, table, problem = int(wrong.argmax()), self._table, self._model._problem
+        row, table, problem = int(wrong.argmax()), self._table, problem_of(self._model)
         choices = next(choices for choices in self._choices if row in choices.rows)
         step, k = choices.step, int(np.searchsorted(choices.rows, row))
         axes, place = step.smoothed_actions, choices.place[k]

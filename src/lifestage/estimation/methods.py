@@ -9,7 +9,7 @@ import numpy as np
 
 from lifestage.estimation.free import Free
 from lifestage.estimation.matrices import inverse_of, spectrum
-from lifestage.estimation.search import Search, algorithm_kind
+from lifestage.estimation.search import Minimiser, algorithm_kind
 from lifestage.estimation.sizes import ROUNDING, measure_sizes
 from lifestage.estimation.trend import SLACK, Trend, follow_trend, newton_step
 from lifestage.estimation.trials import (
@@ -51,7 +51,7 @@ class Fit(NamedTuple):
         message: The optimiser's last words.
     """
 
-    search: Search
+    search: Minimiser
     covariance: np.ndarray
     is_identified: np.ndarray
     converged: bool
@@ -73,11 +73,11 @@ class Estimator:
     workers_with: Callable[[dict[str, Function]], Any]
     formulas: Callable[[], Any]
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def maximise(self, likelihood: "Likelihood", errors: str) -> Fit:
         """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
-        free, weights = self.free, likelihood._weights
+        free, weights = self.free, likelihood.weights
         likelihood(free.params(free.start))  # Here a failure is the user's to see.
         needs_terms = algorithm_kind(self.algorithm) != "scalar"
 
@@ -94,7 +94,9 @@ class Estimator:
             measure_sizes(lambda x: factors * likelihood.contributions(free.params(x)), x, free)
 
         trials = self._trials(value, jax.jacfwd if needs_terms else jax.jacrev)
-        search = Search(trials, np.array(-1 / weights.sum()), 0.0, self.max_evaluations, self.log)
+        search = Minimiser(
+            trials, np.array(-1 / weights.sum()), 0.0, self.max_evaluations, self.log
+        )
         measure(free.start)
         options = self.algo_options
         if self.algorithm is None:
@@ -174,7 +176,9 @@ class Estimator:
         is_standardised = isinstance(weighting, str) and weighting != "identity"
         is_standardised |= weighting is None and moments.covariance is not None
         unit = 1.0 if is_standardised else 0.01 * length
-        search = Search(trials, root, moments.targets, self.max_evaluations, self.log, sizes, unit)
+        search = Minimiser(
+            trials, root, moments.targets, self.max_evaluations, self.log, sizes, unit
+        )
 
         def relative(x: np.ndarray) -> np.ndarray:
             return root @ moments(free.params(x)) / length
@@ -194,7 +198,7 @@ class Estimator:
         if weighting is None and not is_known:
             self._check_units(moments, trend)
         self.notes += moments.outcomes.notes
-        self.doubts += moments.outcomes.doubts
+        self.warnings += moments.outcomes.warnings
         covariance = np.full((len(free.start),) * 2, np.nan)
         if is_known:
             draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T
@@ -216,14 +220,14 @@ class Estimator:
         is_met = (abs(trend.terms) <= 1e-3 * trend.sizes).all()
         is_overidentified = len(names) > len(trend.point)
         if is_overidentified and order and sizes[order[-1]] > 100 * sizes[order[0]] and not is_met:
-            self.doubts.append(
+            self.warnings.append(
                 f"All moments have the same weight, but {order[-1]!r} is of size "
                 f"{sizes[order[-1]]:.3g} and {order[0]!r} of size {sizes[order[0]]:.3g}. So the "
                 "estimate depends on their units. Give `covariance`, or a `weighting`."
             )
 
     def _descend_smooth(
-        self, search: Search, sampling: np.ndarray, relative: Function
+        self, search: Minimiser, sampling: np.ndarray, relative: Function
     ) -> tuple[Trend, bool, str]:
         """Return the residuals at the least loss, whether it is that, and the optimiser's words."""
         free, plan = self.free, [self._first_run()]
@@ -244,7 +248,7 @@ class Estimator:
                 break
         return trend, converged, message
 
-    def _descend_rough(self, search: Search, sampling: np.ndarray) -> tuple[Trend, bool, str]:
+    def _descend_rough(self, search: Minimiser, sampling: np.ndarray) -> tuple[Trend, bool, str]:
         """Do the same for moments that jump, where the loss is that of their trend."""
         algorithm, options, multistart = self._first_run()
         if self.algorithm is None:  # It need only come near.
@@ -259,7 +263,7 @@ class Estimator:
         if trend is None:
             return _tangent(search, moves), False, message
         if (uncertainty := trend.uncertainty()) > _TOO_ROUGH:
-            self.doubts.append(
+            self.warnings.append(
                 f"The moments jump so much that their slopes are uncertain by {uncertainty:.0%}. "
                 "The estimate may be a local dip, and its standard errors too small. Use a smooth "
                 "solver such as EGM(), finer grids of actions or more simulated subjects."
@@ -345,7 +349,7 @@ def _distance_to_one(x: np.ndarray) -> np.ndarray:
     return np.where((x > 0) & (x < 1), 1 - x, np.inf)
 
 
-def _has_no_steps(search: Search) -> bool:
+def _has_no_steps(search: Minimiser) -> bool:
     """Return whether short and wide steps give slopes of like size, as those of no quantile do."""
     free, x = search.trials.free, search.best
     short, wide = (
@@ -356,14 +360,14 @@ def _has_no_steps(search: Search) -> bool:
     return bool(((short + rounding >= 1e-3 * wide) & (short <= 30 * wide + rounding)).all())
 
 
-def _tangent(search: Search, steps: np.ndarray) -> Trend:
+def _tangent(search: Minimiser, steps: np.ndarray) -> Trend:
     """Return the residuals at the best point, taken to be smooth."""
     x, terms = search.best, search.terms(search.best)
     jumps, noise = (np.zeros((size, size)) for size in (len(terms), len(x)))
     return Trend(x, terms, search.slopes(x, steps), jumps, noise, search.sizes)
 
 
-def _wide_steps(search: Search) -> np.ndarray:
+def _wide_steps(search: Minimiser) -> np.ndarray:
     """Return steps, as columns, that span the jumps of a rough function.
 
     Parameters may offset each other, so the steps follow the principal axes of the loss, and each

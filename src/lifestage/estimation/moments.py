@@ -16,6 +16,8 @@ from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
 from lifestage.estimation.vectors import Vector, flattened
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.draws import check_draws
+from lifestage.results.distribution import distribution_record
+from lifestage.results.front_end import problem_of, run_of
 from lifestage.spaces.arguments import is_traced
 
 
@@ -50,7 +52,7 @@ class Moments:
         draws: str | None,
     ) -> None:
         self._seed = seed
-        self._sample = None if data is None else Sample(model._problem, data, weights)
+        self._sample = None if data is None else Sample(problem_of(model), data, weights)
         self._func, names, targets = _read(moments, targets, has_data=data is not None)
         self.is_exact = _takes_distribution(self._func) if simulate is None else not simulate
         from_data = targets is None or callable(targets)
@@ -67,7 +69,7 @@ class Moments:
                 "`targets` may be a function of the data."
             )
         starts_as_data = initial_conditions is None and not (
-            self.is_exact and model._problem.horizon
+            self.is_exact and problem_of(model).horizon
         )
         if data is not None and not (from_data or starts_as_data):
             raise InvalidParamsError("With these `targets`, `data` is not read. Leave one out.")
@@ -91,15 +93,13 @@ class Moments:
         )
         with collected_warnings():  # Only those at the estimate count.
             if sample:
-                sample._table.check_value_labels(
-                    model._problem, model._run(params, None, None).inputs
-                )
+                sample.table.check_value_labels(problem_of(model), run_of(model, params).inputs)
             is_panel = sample is not None and sample.longest > 1
             self.outcomes = outcomes(is_observed=from_data or is_panel)
             self._column = self.outcomes.weight_column
             if is_panel and not from_data and not self._has_all(targets, params):
                 self.outcomes = outcomes(is_observed=False)
-                self.outcomes.doubts.append(
+                self.outcomes.warnings.append(
                     "Some `targets` have no counterpart at the ages at which the data see people. "
                     "So `data` only give the starts, and the model's subjects are seen at all "
                     "ages. To say so, give only each subject's first row."
@@ -209,7 +209,8 @@ def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[
         )
 
     def means(distribution: Any) -> dict[str, Any]:
-        by_share = distribution._categories if has_data and targets is None else lambda _: None
+        categories = distribution_record(distribution).categories
+        by_share = categories if has_data and targets is None else lambda _: None
         return {x: (distribution.shares if by_share(x) else distribution.mean)(x) for x in names}
 
     return means, list(names), targets

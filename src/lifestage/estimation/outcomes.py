@@ -14,7 +14,8 @@ from lifestage.estimation.windows import Copies, OwnStarts, SeenDistribution, Wi
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.starts import starts_table
 from lifestage.problem import Problem
-from lifestage.results.distribution import Distribution
+from lifestage.results.distribution import Distribution, distribution_record
+from lifestage.results.front_end import problem_of
 from lifestage.spaces.arguments import is_traced
 
 # How many simulated subjects start as each observed one.
@@ -36,7 +37,7 @@ class Outcomes:
         weight_column: The column of survey weights in a panel, if any.
         plan: The weightings of the starts that a distribution is put together from, if any.
         notes: What the user should know.
-        doubts: What the user should be warned of.
+        warnings: What the user should be warned of.
     """
 
     def __init__(
@@ -58,8 +59,8 @@ class Outcomes:
         self._options = {"seed": seed, "n_periods": n_periods, "draws": draws}
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
         self.notes: list[str] = []
-        self.doubts: list[str] = []
-        problem, owners = model._problem, None
+        self.warnings: list[str] = []
+        problem, owners = problem_of(model), None
         if is_exact and problem.horizon:  # A stationary distribution has no ages.
             self._read_start(initial_conditions, weights)
             return
@@ -122,7 +123,7 @@ class Outcomes:
         self, sample: Sample, params: Any, owners: Any, n_periods: Any, rng: np.random.Generator
     ) -> None:
         """Settle who is seen when. `owners` are the subjects whose first rows are the starts."""
-        problem, table = self._model._problem, self._start
+        problem, table = problem_of(self._model), self._start
         assert table is not None
         periods = np.zeros(table.count, int)
         if "age" in table and not problem.horizon:
@@ -171,8 +172,10 @@ class Outcomes:
         is_dead = windows.presumed_dead(expected, rng)
         n_dead, n_leavers = is_dead.sum(), windows.leavers().sum()
         remedy = "To tell death from attrition, give each death a row, with 'regime_name'."
-        if min(n_dead, n_leavers - n_dead) > _MANY_DEATHS and _is_selective(self._model._problem):
-            self.doubts.append(
+        if min(n_dead, n_leavers - n_dead) > _MANY_DEATHS and _is_selective(
+            problem_of(self._model)
+        ):
+            self.warnings.append(
                 f"Of {n_leavers} subjects who leave the data early, {n_dead} are taken to have "
                 f"died, at random. As mortality differs, that may bias the estimates. {remedy}"
             )
@@ -182,7 +185,7 @@ class Outcomes:
                 f"model's mortality suggests. {remedy}"
             )
         elif expected.sum() > _MANY_DEATHS and not n_leavers:
-            self.doubts.append(
+            self.warnings.append(
                 f"Nobody leaves the data early, but the model expects {expected.sum():.0f} deaths. "
                 "So a panel of survivors biases moments that pool ages, and all moments if "
                 "mortality differs between subjects. Keep the rows of those who die."
@@ -194,7 +197,9 @@ class Outcomes:
         assert self._sample is not None
         solution = self._solved(params)
         if self._is_exact:
-            cohorts = self._distribution(params, solution, self._weights)._cohorts
+            cohorts = distribution_record(
+                self._distribution(params, solution, self._weights)
+            ).cohorts
             periods, regimes = map(np.array, zip(*cohorts, strict=True))
             masses = np.array([cohort.mass.sum() for cohort in cohorts.values()])
         else:
@@ -202,14 +207,14 @@ class Outcomes:
             periods, regimes = panel["period"].to_numpy(), panel["regime_name"].to_numpy()
             masses = np.ones(len(panel))
         is_dead = np.isin(regimes, self._sample.ends)
-        count = max(self._sample.longest, len(self._model._problem.periods)) + 1
+        count = max(self._sample.longest, len(problem_of(self._model).periods)) + 1
         dead, living = (np.bincount(periods, masses * x, count) for x in (is_dead, ~is_dead))
         return (dead[1:] / np.where(living > 0, living, np.inf)[:-1]).clip(max=1.0)
 
     def _solved(self, params: Mapping[str, Any]) -> Any:
         if is_traced(params):
             return self._model.solve(params=params, log_level=level_of_trial(params))
-        warm = self._solution if self._model._problem.horizon else None
+        warm = self._solution if problem_of(self._model).horizon else None
         self._solution = self._model.solve(params=params, initial_values=warm)
         return self._solution
 

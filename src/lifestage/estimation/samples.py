@@ -19,7 +19,7 @@ from lifestage.forward.entries import label_reader
 from lifestage.forward.starts import sole_regime
 from lifestage.forward.tables import Table, read_table
 from lifestage.problem import ARRIVAL, Axis, Problem
-from lifestage.results.distribution import Distribution
+from lifestage.results.distribution import Distribution, distribution_record
 
 # Dates that span so many times the longest history count something other than periods.
 _SPARSE = 100
@@ -45,7 +45,7 @@ class Sample:
     def __init__(self, problem: Problem, data: Any, weights: Any) -> None:
         table = read_table(data)
         table = read_table(pd.DataFrame(table.columns, table.index)) if table.is_mapping else table
-        self._problem, self._table, self._weights = problem, table, table.weights(weights)
+        self._problem, self.table, self._weights = problem, table, table.weights(weights)
         self._subjects, times, order = Histories.of(problem, table)
         self._periods = np.zeros(table.count, int) if problem.horizon or times is None else times
         table.warn_of_repeats(problem)
@@ -85,7 +85,7 @@ class Sample:
         """Return initial conditions in which each subject starts as first seen."""
         is_late = "period" in self.frame and self.frame["period"].take(self._firsts).any()
         if is_late and not self._problem.horizon:
-            self._table.require(["age"], "which says when each subject is first seen")
+            self.table.require(["age"], "which says when each subject is first seen")
         axes = (mass_axes(x) if is_exact else x.move.states for x in self._phases)
         known = {axis.name for own in axes for axis in own} | {"regime_name"}
         known |= set() if self._problem.horizon else {"age"}
@@ -161,8 +161,8 @@ class Sample:
                 gaps = pd.isna(self._columns[name]) & (regimes is None or regimes == step.name)
                 if gaps.any():
                     warn(
-                        f"{self._table.title} have {gaps.sum()} missing values in the column "
-                        f"{name!r}, the first in {self._table.where(gaps.argmax())}. They reach "
+                        f"{self.table.title} have {gaps.sum()} missing values in the column "
+                        f"{name!r}, the first in {self.table.where(gaps.argmax())}. They reach "
                         "the function of the moments as NaN. Simulated panels have no such gaps."
                     )
                     return
@@ -172,16 +172,16 @@ class Sample:
 
         They cover the rows that the model's statistic covers.
         """
-        table, problem = self._table, self._problem
+        table, problem = self.table, self._problem
         table.require([*names, *([] if problem.horizon else ["age"])], "which `moments` needs")
         regimes = None
         if "regime_name" in table:
             regimes = table.column(Axis("regime_name", len(problem.names), labels=problem.names))
-        means, influences = {}, []
+        means, influences, record = {}, [], distribution_record(model)
         for name in names:
-            axes = model._categories(name)
+            axes = record.categories(name)
             for period in np.unique(self._periods):
-                covered = model._first(period, model._counted(name))
+                covered = record.first(period, record.counted(name))
                 cells: dict[Any, np.ndarray] = {}
                 counts = self._periods == period
                 if regimes is not None:
@@ -246,7 +246,7 @@ class Sample:
 
     def _read_columns(self) -> dict[Any, Any]:
         """Return all columns, those of the model's variables checked and spelt as in a panel."""
-        table = self._table
+        table = self.table
         labels: dict[str, dict[str, None]] = {"regime_name": dict.fromkeys(self._problem.names)}
         for axis in (axis for x in self._phases for axis in x.move.states + x.move.actions):
             labels.setdefault(axis.name, {}).update(dict.fromkeys(axis.labels or ()))

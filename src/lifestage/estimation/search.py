@@ -26,7 +26,7 @@ class _Strayed(BaseException):
 
 
 @dataclass
-class Search:
+class Minimiser:
     """One or more runs of an optimiser, and the best point that they have found.
 
     Attributes:

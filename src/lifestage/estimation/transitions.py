@@ -22,7 +22,7 @@ from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.tables import Table
 from lifestage.problem import Axis, Problem, Shock, Step, Target
-from lifestage.results.solution import Solution
+from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.derived import passed_on
 from lifestage.spaces.arguments import is_traced, namespace
 
@@ -134,10 +134,12 @@ class Transitions:
         parts, deaths = [], 0.0
         for move, rows, points, ahead, lacks_shocks in self._pairs:
             periods, when = np.unique(self._periods[rows], return_inverse=True)
-            inputs = stacked([dict(solution._inputs[t][move.step.name]) for t in periods])
+            inputs = stacked(
+                [dict(solution_record(solution).inputs[t][move.step.name]) for t in periods]
+            )
             nodes, weights = posterior(rows) if lacks_shocks else ({}, 1.0)
             columns = {x: column[:, None, None] for x, column in points.items()} | nodes
-            static = solution._engine, move, self._unseen_ends
+            static = solution_record(solution).engine, move, self._unseen_ends
             found = _chances(*static, inputs, codes, when, columns, ahead)
             chances, ends = found if is_traced(found) else map(np.asarray, found)
             chances = (chances * weights).sum(axis=2)

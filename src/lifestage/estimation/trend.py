@@ -12,7 +12,7 @@ import numpy as np
 
 from lifestage.estimation.free import Free
 from lifestage.estimation.matrices import inverse_of, left_inverse
-from lifestage.estimation.search import Search
+from lifestage.estimation.search import Minimiser
 
 # A search has converged if a Newton step is within this share of each standard error.
 SLACK = 0.1
@@ -74,7 +74,7 @@ class Trend(NamedTuple):
 
 
 def follow_trend(
-    search: Search, moves: np.ndarray, sampling: np.ndarray
+    search: Minimiser, moves: np.ndarray, sampling: np.ndarray
 ) -> tuple[Trend | None, bool]:
     """Walk from the best point to the bottom. Return the last trend, and whether that is it.
 
@@ -131,7 +131,7 @@ def _loose(free: Free, x: np.ndarray, ascent: np.ndarray) -> np.ndarray:
 
 
 def _fitted(
-    search: Search, cloud: list[np.ndarray], x: np.ndarray, moves: np.ndarray
+    search: Minimiser, cloud: list[np.ndarray], x: np.ndarray, moves: np.ndarray
 ) -> Trend | None:
     """Return the regression on the points within reach of `x`, unless there are too few."""
     to_units = np.linalg.inv(moves)

@@ -62,7 +62,7 @@ class Trials:
         self.free, self.functions, self.workers = free, functions, workers
         self.failures: list[Failure] = []
         self.earlier: dict[bytes, np.ndarray | str] = {}
-        self._known: dict[tuple[str, bytes], np.ndarray | str] = {}
+        self.known: dict[tuple[str, bytes], np.ndarray | str] = {}
         # What workers have found. It counts, and is logged, only once it is asked for.
         self._ahead: dict[tuple[str, bytes], np.ndarray | str] = {}
         self._visited: set[bytes] = set()
@@ -114,18 +114,18 @@ class Trials:
     @staticmethod
     def _made_by(shared: Any, item: tuple["Trials", Callable[[], Any]]) -> dict[Any, Any]:
         trials, task = item
-        trials.functions, before = shared[0], {*trials._known}
+        trials.functions, before = shared[0], {*trials.known}
         task()
-        return {key: found for key, found in trials._known.items() if key not in before}
+        return {key: found for key, found in trials.known.items() if key not in before}
 
     def _evaluate(self, kind: str, x: np.ndarray) -> np.ndarray | str:
-        if (kind, x.tobytes()) not in self._known:
+        if (kind, x.tobytes()) not in self.known:
             if (found := self._ahead.pop((kind, x.tobytes()), None)) is None:
                 found = attempt(self.functions[kind], x)
-            self._known[kind, x.tobytes()] = found
+            self.known[kind, x.tobytes()] = found
             entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
             self._append({"kind": kind, "x": x.tolist(), **entry, "release": release()})
-        return self._known[kind, x.tobytes()]
+        return self.known[kind, x.tobytes()]
 
     def _append(self, entry: dict[str, Any]) -> None:
         if self._path is not None:
@@ -166,7 +166,7 @@ class Trials:
             if gap > (_SAME if is_own else tolerance):
                 raise _refused(path, "is the log of another model, other data or other parameters")
             if is_own or gap <= _IDENTICAL:
-                self._known |= logged
+                self.known |= logged
             if not is_own:
                 self.earlier |= {x: y for x, y in values.items() if self._is_within(x)}
         with path.open("r+b") as file:

@@ -12,6 +12,7 @@ from lifestage.estimation.histories import Histories
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.tables import Table
 from lifestage.problem import Axis
+from lifestage.results.front_end import problem_of
 from lifestage.spaces.arguments import SHARES, is_traced, namespace
 from lifestage.spaces.nested import leaves
 
@@ -27,9 +28,9 @@ class TypeShares:
 
     def __init__(self, model: Any, table: Table, latent: Mapping[str, tuple[Any, ...]]) -> None:
         self._model, self._table, self._latent = model, table, latent
-        steps = [x.move for active in model._problem.periods[::-1] for x in active.values()]
+        steps = [x.move for active in problem_of(model).periods[::-1] for x in active.values()]
         self._axes = {x.name: x for step in steps for x in step.actions + step.states}
-        self._firsts = Histories.of(model._problem, table).firsts if latent else None
+        self._firsts = Histories.of(problem_of(model), table).firsts if latent else None
 
     def placed(self, params: Any, given: Any = None) -> Any:
         """Return `params` with a dict under "type_shares" that includes the shares `given`."""

@@ -27,7 +27,7 @@ _MOST_KEPT = 2**18
 VALUE = "<value of the choice>"
 
 
-class Solved(NamedTuple):
+class SolvedProblem(NamedTuple):
     """A Problem with its inputs and its solution."""
 
     engine: Engine
@@ -68,7 +68,7 @@ class Chooser:
         index: Their rising row-major positions on the grid of `mass_axes`.
     """
 
-    solved: Solved
+    solved: SolvedProblem
     period: int
     name: str
     index: np.ndarray

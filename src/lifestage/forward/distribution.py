@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.exceptions import AccuracyWarning
-from lifestage.forward.choosers import Chooser, Solved, integrals_of, mass_axes
+from lifestage.forward.choosers import Chooser, SolvedProblem, integrals_of, mass_axes
 from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Simulator, Starts
 from lifestage.forward.routes import Edge, Flow, at_edges, placed
@@ -51,7 +51,7 @@ class Population:
         leaving: Gains the mass at the states from which some of it may go beyond a grid.
     """
 
-    solved: Solved
+    solved: SolvedProblem
     on_fault: FaultHandler | None
     warn: Callable[[Any], None]
     leaving: list[Cohort] = field(default_factory=list)

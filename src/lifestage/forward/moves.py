@@ -94,7 +94,7 @@ def onto_nodes(site: Site, seed: int, names: Collection[str], group: Group) -> G
 
 
 @dataclass(frozen=True)
-class Mover:
+class LawOfMotion:
     """Moves subjects out of one Step.
 
     Attributes:

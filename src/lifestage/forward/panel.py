@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import draws
-from lifestage.forward.moves import Group, Mover, onto_nodes, process_states, stream
+from lifestage.forward.moves import Group, LawOfMotion, onto_nodes, process_states, stream
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
@@ -72,7 +72,7 @@ class Simulator:
     def run(self, starts: Starts, on_period: Callable[[int], None] | None = None) -> list[Block]:
         """Return the panel, in the order in which a subject passes through it."""
         periods = self.engine.problem.periods
-        arriving = defaultdict(list, {key: [self._complete(*key, x)] for key, x in starts.items()})
+        arriving = defaultdict(list, {key: [self.complete(*key, x)] for key, x in starts.items()})
         staying: dict[str, Group] = {}
         blocks = []
         for period, active in enumerate(periods):
@@ -91,7 +91,7 @@ class Simulator:
                 site = self.move_site(period, name)
                 if phases.move.targets:
                     _check(site, acting, self.on_fault)
-                    for target, moved in Mover(site, self.seed, self.on_nodes).move(acting):
+                    for target, moved in LawOfMotion(site, self.seed, self.on_nodes).move(acting):
                         place = period + target.lag, target.name
                         arriving[place].append(self._placed(*place, moved))
                 elif period + 1 < len(periods):
@@ -106,17 +106,17 @@ class Simulator:
     def check_start(self, period: int, name: str, group: Group) -> None:
         """Report starting subjects who have no feasible action."""
         step = self.engine.problem.periods[period][name].decide
-        self._decide(step, period, self._complete(period, name, group), len(group.subjects))
+        self._decide(step, period, self.complete(period, name, group), len(group.subjects))
 
     def move_site(self, period: int, name: str) -> Site:
         """Return the phase of a Step that gives what is realised."""
         step = self.engine.problem.periods[period][name].move
         return Site(self.engine, step, period, self.inputs[period][name], self.batch_size)
 
-    def _complete(self, period: int, name: str, group: Group) -> Group:
+    def complete(self, period: int, name: str, group: Group) -> Group:
         """Return starting subjects with the shocks that they lack, as if they had just arrived."""
         phases, points = self.engine.problem.periods[period][name], dict(group.points)
-        mover = Mover(replace(self.move_site(period, name), period=period - 1), self.seed)
+        mover = LawOfMotion(replace(self.move_site(period, name), period=period - 1), self.seed)
         for shock in phases.fresh:
             if shock.draw not in points and self.on_nodes:
                 axes = [x for x in phases.move.states if x.dimension == shock.axis.dimension]

@@ -35,7 +35,7 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, "ValueLabels"]]:
     with pd.read_stata(io.BytesIO(content), iterator=True, **options) as reader:  # type: ignore[call-overload]
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to a column.
-        columns = list(zip(frame.columns, reader._lbllist, reader._fmtlist, strict=True))
+        columns = list(zip(frame.columns, reader._lbllist, reader._fmtlist, strict=True))  # noqa: SLF001
     labels = {}
     for name, set_name, display in columns:
         if frame[name].dtype == np.float32:  # It has 7 digits: 0.1 there means 0.1.

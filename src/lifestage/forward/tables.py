@@ -180,7 +180,7 @@ class Table:
         if not codes or (labels and entries.dtype.kind == "O" and not self.is_mapping):
             is_code = ~np.isnan(self._decoded(name, rows, (), entries))
         wrong |= is_code & (not codes)
-        self._refuse(
+        self.refuse(
             name, rows, wrong, lambda x: advise(axis, x, codes=codes), has_categories=bool(labels)
         )
         # Stata exports a column with labels for only some codes so, in the survey's own numbering.
@@ -205,7 +205,7 @@ class Table:
         is_label = np.isnan(numbers) & ~wrong
         found = np.where(is_label, np.take([*values.values()], codes), numbers)
         found = read_labelled(values, found)
-        self._refuse(
+        self.refuse(
             name, rows, np.isnan(found), lambda _: advise_labelled(values), has_categories=True
         )
         return found
@@ -213,7 +213,7 @@ class Table:
     def periods(self, ages: Sequence[float], name: str = "age") -> np.ndarray:
         """Return the period of each row's age."""
         periods, wrong = read_ages(ages, self._decoded(name, _ALL, ()))
-        self._refuse(
+        self.refuse(
             name, _ALL, wrong, lambda _: f"Give one of the model's ages: {show_ages(ages)}."
         )
         return periods
@@ -234,7 +234,7 @@ class Table:
                     "row, or the name of a column."
                 )
         weights = table.numbers(name)
-        table._refuse(name, _ALL, weights < 0, lambda _: "A weight cannot be negative.")
+        table.refuse(name, _ALL, weights < 0, lambda _: "A weight cannot be negative.")
         if not weights.any():
             raise self.error("All weights are zero. Give some row a positive one.")
         return weights
@@ -282,7 +282,7 @@ class Table:
                 low, high = min(map(np.min, grids)), max(map(np.max, grids))
                 numbers, margin = self.columns[self.key(name)], 1e-9 * (high - low)
                 is_outside = (numbers < low - margin) | (numbers > high + margin)
-                self._refuse(
+                self.refuse(
                     name, _ALL, is_labelled & is_outside, partial(_advise_outside, low, high)
                 )
 
@@ -319,7 +319,7 @@ class Table:
         lacking = np.array([*map(is_missing, distinct), True])[number]
         if self.key(name) in self.value_labels:
             lacking |= np.isnan(self._entries(name, _ALL, {}))
-        self._refuse(name, _ALL, lacking, lambda _: "Give a number or a name.")
+        self.refuse(name, _ALL, lacking, lambda _: "Give a number or a name.")
         if entries.dtype.kind != "O":
             return number
         # Text keeps all digits of a long identifier, which a float would not.
@@ -451,10 +451,10 @@ class Table:
                 "for thousands, or with more or fewer than three decimals."
             )
             entries = self.columns[self.key(name)][rows].astype(str)
-            self._refuse(name, rows, entries == doubtful[0], lambda _: advice)
+            self.refuse(name, rows, entries == doubtful[0], lambda _: advice)
         return mark
 
-    def _refuse(
+    def refuse(
         self,
         name: str,
         rows: Any,

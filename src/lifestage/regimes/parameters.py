@@ -19,7 +19,7 @@ from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
 from lifestage.spaces.nested import Keys, leaves, unflattened
-from lifestage.spaces.processes import Process
+from lifestage.spaces.processes import Process, checked_arguments, shape_of
 from lifestage.spaces.spelling import did_you_mean
 
 _AGGREGATOR_KEYS = ("H", "koopmans_aggregator")
@@ -160,7 +160,7 @@ class Parameters:
             elif isinstance(slot.grid, Process):
                 values[slot.symbol] = np.float64(_PLACEHOLDERS.get(name, 1.0))
                 if name == "covariance":
-                    values[slot.symbol] = np.eye(slot.grid._shape_of(name)[0])
+                    values[slot.symbol] = np.eye(shape_of(slot.grid, name)[0])
             elif slot.grid is not None:
                 values[slot.symbol] = 1.0 + np.arange(slot.grid.n_points)  # type: ignore[attr-defined]
             else:
@@ -306,7 +306,7 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
                 slot.annotation = rule.arguments[name].annotation
     for variable, grid in (outline.variables if live else outline.pruned_grids).items():
         for name in grid_arguments(grid):
-            rank = len(grid._shape_of(name)) if isinstance(grid, Process) else 1
+            rank = len(shape_of(grid, name)) if isinstance(grid, Process) else 1
             path = outline.name, key_of(variable, grid), name
             slots[path] = Slot(path, f"Float{rank}D" if rank else "float", grid=grid)
     found = list(slots.values())
@@ -317,7 +317,7 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
 
 def _by_age(process: Process, name: str, series: Any) -> ByAge:
     try:
-        return process._checked({name: series})[name]
+        return checked_arguments(process, {name: series})[name]
     except GridInitializationError as error:
         raise UnfitValueError(f": {error}") from None
 

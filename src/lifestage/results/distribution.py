@@ -1,6 +1,5 @@
 """The distribution of a population over states, and statistics of what it does."""
 
-import re
 from collections.abc import Sequence
 from math import prod
 from typing import Any
@@ -29,11 +28,6 @@ class Distribution:
     def __init__(self, record: DistributionRecord, solution: Solution) -> None:
         self._record, self._solution = record, solution
         self._problem = record.problem
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_record" or not re.match("_[a-z]", name):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._record, name[1:])
 
     def __repr__(self) -> str:
         span = "stationary" if self._problem.horizon else f"ages {show_ages(self._problem.ages)}"

@@ -1,6 +1,5 @@
 """A simulated panel."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,11 +44,6 @@ class SimulationResult:
 
     def __init__(self, record: PanelRecord, solution: Solution) -> None:
         self._record, self._solution = record, solution
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_record" or not re.match("_[a-z]", name):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._record, name[1:])
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(f"A SimulationResult is no table. Write result.to_dataframe()[{key!r}].")

@@ -1,6 +1,5 @@
 """The values of a solved model, and the choices that follow from them."""
 
-import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -38,11 +37,6 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
     def __init__(self, values: Values | SolutionRecord) -> None:
         self._record = values if isinstance(values, SolutionRecord) else SolutionRecord(values)
         self._as_jax: dict[int, dict[str, jax.Array]] = {}
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_record" or not re.match("_[a-z]", name):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._record, name[1:])
 
     def __getitem__(self, period: int) -> Mapping[str, jax.Array]:
         """Return the value array of each regime that is active in `period`."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import Inputs, StepInputs, Values
@@ -166,9 +166,11 @@ class SolutionRecord:
         return is_traced(list(map(dict, self.values.values())))
 
     @property
-    def solved(self) -> Solved:
+    def solved(self) -> SolvedProblem:
         """The values with the Problem that they solve."""
-        return Solved(self.require_engine("A check"), self.inputs, self.values, self.marginals)
+        return SolvedProblem(
+            self.require_engine("A check"), self.inputs, self.values, self.marginals
+        )
 
     def _check_reach(self, query: Query) -> None:
         """Warn of spoilt values ahead of the states of a query, once for each region of them."""

@@ -22,7 +22,8 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed, integral_weights, mean_of
 from lifestage.problem import Function, Step
 from lifestage.results.experience import experienced_step
-from lifestage.results.simulation import SimulationResult
+from lifestage.results.simulation import SimulationResult, panel_record
+from lifestage.results.solution import solution_record
 from lifestage.solvers import newton
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, given_actions
@@ -71,10 +72,12 @@ class Welfare:
     def __init__(
         self, result: SimulationResult, consumption: Sequence[str] = (), *, planned: bool = False
     ) -> None:
-        simulator, run = result._simulator, result._run
+        panel = panel_record(result)
+        simulator, run = panel.simulator, panel.run
         assert simulator is not None
         assert run is not None
-        self._solution, self._run, self._problem = result._solution, run, run.engine.problem
+        self._solution = solution_record(result.period_to_regime_to_V_arr)
+        self._run, self._problem = run, run.engine.problem
         self._symbols: dict[Step, tuple[tuple[str, ...], frozenset[str]]] = {}
         self.scaled: dict[str, dict[str, None]] = {}
         is_phased = run.is_phased and not planned
@@ -102,9 +105,9 @@ class Welfare:
             for name in own:
                 self.scaled.setdefault(name, {})[step.name] = None
         self.values, self._starts = np.empty(result.n_subjects), []
-        for (period, name), group in result._starts.items():
-            points, count = simulator._complete(period, name, group).points, len(group.subjects)
-            site = self._solution._site(0 if self._problem.horizon else period, name, self._phase)
+        for (period, name), group in panel.starts.items():
+            points, count = simulator.complete(period, name, group).points, len(group.subjects)
+            site = self._solution.site(0 if self._problem.horizon else period, name, self._phase)
             choice, site = (
                 site.choose(points, count),
                 replace(site, step=self._steps[site.period, name]),
@@ -119,7 +122,7 @@ class Welfare:
             plan = Welfare(result, planned=True)
             error = plan._at(0.0) - plan.values
             self.values = self._at(0.0) - np.where(np.isfinite(error), error, 0.0)
-            for block in result._blocks:  # The truth may lead where no plan does.
+            for block in panel.blocks:  # The truth may lead where no plan does.
                 self.values[block.subjects[block.values == -np.inf]] = -np.inf
 
     def equivalent(self, rows: np.ndarray, target: float) -> float:
@@ -157,7 +160,7 @@ class Welfare:
     def _choices(self, period: int, name: str) -> _Choices:
         """Return what is chosen on the grid."""
         if (period, name) not in self._on_grid:
-            site, step = self._solution._site(period, name, self._phase), self._steps[period, name]
+            site, step = self._solution.site(period, name, self._phase), self._steps[period, name]
             points, count = crossed({}, 1, step.observed, site.inputs)
             if step.observed == site.step.observed:
                 choice = site.engine.choose_on_grid(site.step, site.inputs)

@@ -13,6 +13,7 @@ from lifestage.forward.choosers import integrals_of
 from lifestage.problem import ARRIVAL, Problem
 from lifestage.results.accuracy import Accuracy
 from lifestage.results.distribution import Distribution
+from lifestage.results.front_end import regridded_model, run_of
 from lifestage.results.progress import tracking
 from lifestage.results.run import Run
 from lifestage.runs.solvable import Solvable
@@ -65,7 +66,7 @@ def accuracy(
     _check_arguments(model, statistics, tolerance)
     params = {} if params is None else params
     options = {"initial_conditions": initial_conditions, "weights": weights, "backend": backend}
-    run = model._run(params, backend, "off")
+    run = run_of(model, params, backend, "off")
 
     def measure(own: Any, is_baseline: bool = False) -> dict[str, _Statistic]:
         found = own.distribution(params=params, **options)
@@ -89,8 +90,8 @@ def accuracy(
                 " and ".join(map(repr, change.names)),
             )
             try:
-                changed = model._regridded(change, params)
-                if not _has_other_grids(changed._run(params, backend, "off"), run):
+                changed = regridded_model(model, change, params)
+                if not _has_other_grids(run_of(changed, params, backend, "off"), run):
                     continue
                 found = measure(changed)
             except PyLCMError as error:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.forward.starts import read_starts, sole_regime, starts_table
@@ -78,7 +78,7 @@ def _cohorts(
         values = checked_values(run, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
     found: list[str | Warning] = []
-    solved = Solved(run.engine, run.inputs, values, solution.marginals)
+    solved = SolvedProblem(run.engine, run.inputs, values, solution.marginals)
     population = Population(solved, log.on_fault, found.append)
     if starts is None:
         cohorts = population.stationary(None)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidValueFunctionError
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts, starts_table
@@ -192,7 +192,7 @@ def run_simulate(
             blocks = run_in_batches(simulator, executor, starts)
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
     if log_level != "off":
-        solved = Solved(run.engine, run.inputs, values, marginals)
+        solved = SolvedProblem(run.engine, run.inputs, values, marginals)
         checks.check_panel(solved, blocks, n_subjects)
     known = replace(run, params=plain_dicts(run.params))
     record = PanelRecord.of(

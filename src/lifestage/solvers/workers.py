@@ -15,7 +15,7 @@ from functools import cache
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.solvers.fingerprint import Fingerprint, fingerprint
+from lifestage.solvers.fingerprint import Fingerprint
 
 # Each thread of a worker keeps its own copy of the latest shared object, with its compiled code.
 _held = threading.local()
@@ -83,12 +83,6 @@ def check_executor(executor: Any) -> None:
             "executor must be a Dask Client or an executor of concurrent.futures, such as "
             f"ProcessPoolExecutor(4), not {executor!r}."
         )
-
-
-def fingerprint_of(model: Any, params: Any) -> Fingerprint:
-    """Return the fingerprint of a model with some parameters."""
-    run = model._run(params, None, "off")
-    return fingerprint(run.engine.problem, run.inputs)
 
 
 def _is_dask(executor: Any) -> bool:

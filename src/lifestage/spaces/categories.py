@@ -108,7 +108,7 @@ def _assign_codes(cls: Any, *, ordered: bool) -> Any:
             )
         entry.default = np.int32(code)
         setattr(made, entry.name, entry.default)
-    made._ordered = ordered
+    made._ordered = ordered  # noqa: SLF001
     made.to_categorical_dtype = classmethod(_to_categorical_dtype)
     return made
 

@@ -259,6 +259,11 @@ def size_of(grid: Grid) -> int:
     return getattr(grid, "n_points", None) or len(grid._known_nodes())
 
 
+def argument_title(grid: Grid, argument: str) -> str:
+    """Return how a message names an argument of a grid or process."""
+    return grid._what(argument)
+
+
 def spacing_of(grid: Grid) -> Spacing:
     """Return how a value is located among the nodes of a grid or process."""
     return grid._spacing

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -138,6 +138,15 @@ def components(key: str, entry: Any) -> dict[str, Any]:
     placed = copy(entry)
     placed._set(_key=key)
     return dict.fromkeys(entry.names, placed)
+
+
+def with_n_points(
+    process: MultivariateNormalIIDProcess, n_points: int
+) -> MultivariateNormalIIDProcess:
+    """Return a copy with another number of nodes, which keeps the key that it was declared by."""
+    new = replace(process, n_points=n_points)
+    new._set(_key=process._key)
+    return new
 
 
 def key_of(name: str, grid: Any) -> str:

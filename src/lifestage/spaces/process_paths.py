@@ -7,6 +7,7 @@ import numpy as np
 
 from lifestage.exceptions import GridInitializationError
 from lifestage.spaces.by_age import ByAge
+from lifestage.spaces.grids import argument_title
 from lifestage.spaces.processes import (
     AR1Process,
     Arguments,
@@ -14,6 +15,7 @@ from lifestage.spaces.processes import (
     Process,
     discretise,
     discretise_after,
+    shape_of,
 )
 
 
@@ -31,7 +33,11 @@ def chains_by_age(
         ages: The model's ages.
         needed: The periods that must have entries.
     """
-    tables = {k: x.table(ages, process._what(k)) for k, x in args.items() if isinstance(x, ByAge)}
+    tables = {
+        k: x.table(ages, argument_title(process, k))
+        for k, x in args.items()
+        if isinstance(x, ByAge)
+    }
     chains: list[Any] = []
     used, spread = [], None
     for period in range(ages.n_periods):
@@ -40,7 +46,7 @@ def chains_by_age(
         if lacking := [key for key in tables if np.isnan(now[key]).any()]:
             if period in needed:
                 raise GridInitializationError(
-                    f"{process._what(lacking[0])} has no entry for age "
+                    f"{argument_title(process, lacking[0])} has no entry for age "
                     f"{ages.period_to_age(period):g}. Give one for every age at which the regime "
                     "is active: it governs the draw that is seen at that age."
                 )
@@ -50,7 +56,7 @@ def chains_by_age(
         else:
             chain = discretise(process, **now)
         chains.append(chain)
-    shape = process._node_shape
+    shape = shape_of(process)
     nodes, unknown = np.full(shape, np.nan), np.broadcast_to(np.nan, shape[:1] * 2)
     for period in reversed(range(ages.n_periods)):
         # The rows of a first matrix belong to its own nodes.

@@ -425,6 +425,16 @@ class TauchenNormalMixtureAR1Process(AR1Process):
     sigma2: float | None = None
 
 
+def shape_of(process: Process, argument: str | None = None) -> tuple[int, ...]:
+    """Return the shape of one of a process's arguments, or else of its nodes."""
+    return process._node_shape if argument is None else process._shape_of(argument)
+
+
+def checked_arguments(process: Process, args: Arguments) -> dict[str, Any]:
+    """Return some arguments as the process takes them, or raise if one makes no sense."""
+    return process._checked(args)
+
+
 def discretise(process: Process, /, **runtime_args: Any) -> Chain:
     """Return the nodes and the square transition matrix, both read-only.
 

@@ -16,7 +16,7 @@ from lifestage.spaces.grids import (
     LogSpacedGrid,
     spacing_of,
 )
-from lifestage.spaces.joint import MultivariateNormalIIDProcess
+from lifestage.spaces.joint import MultivariateNormalIIDProcess, with_n_points
 from lifestage.spaces.processes import Process
 
 How = Literal["finer", "wider above", "wider below", "more nodes", "wider"]
@@ -77,9 +77,7 @@ class GridChange:
         if isinstance(process, MultivariateNormalIIDProcess):
             n = process.n_points  # That of a product rule counts the nodes of each component.
             more = 4 * n if process.nodes == "sobol" else n + 2
-            new = replace(process, n_points=more if self.how == "more nodes" else n)
-            vars(new)["_key"] = process._key
-            return new
+            return with_n_points(process, more if self.how == "more nodes" else n)
         n_points, wider = self.shock(process.n_points, width)
         changes = {"n_std": wider} if wider is not width else {}
         return replace(process, n_points=n_points, **changes)

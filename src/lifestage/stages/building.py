@@ -29,7 +29,7 @@ from lifestage.stages.references import (
     written,
 )
 from lifestage.stages.representation import PARTS, FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.state_space import PERCH_ALIASES, perch_name
 from lifestage.stages.tree import (
     Section,
@@ -156,7 +156,7 @@ def _stage(
         _fill(scopes, config, nested=True)
     _fill(scopes, master, nested=stage.nested)
     _override(scopes, changes)
-    names = Scope(stage).names
+    names = NameScope(stage).names
     stage.method = names.resolve(Found(stage.method, stage.place, names), words=False).value
     shared = section_at(section_at(master, "math"), "functions")
     if stage.nested or shared:
@@ -173,7 +173,7 @@ def _stage(
     stage.perches = perch_models(stage)
     stage.movers = mover_models(config, stage, mentioned)
     for model in (stage, *stage.movers.values()):
-        names = Scope(model).names
+        names = NameScope(model).names
         for part in ("functions", "constraints"):
             for name in model.math[part]:
                 with suppress(UndefinedNameError):

@@ -19,7 +19,7 @@ from lifestage.solvers.memory import check_panel
 from lifestage.spaces.regridding import GridChange
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.numerical import compile_num
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.solving.assembly import Assembly, folder_advice, read_model
 from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.cache import TranslationCache
@@ -173,7 +173,7 @@ class StageModel(Solvable):
 
     def _own_value(self, name: str, params: Any) -> Any:
         overrides = overrides_of(params, self._models)[0]
-        scopes = (Scope(model, overrides) for model in self._models.values())
+        scopes = (NameScope(model, overrides) for model in self._models.values())
         return next((scope.constant(name) for scope in scopes if scope.has(name)), None)
 
     def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
@@ -241,7 +241,7 @@ class StageModel(Solvable):
         return placed_table(given, entry)
 
     def _log_level(self, given: str | None) -> str | None:
-        debugs = any(Scope(x).flag(x.settings, "debug", False) for x in self._models.values())
+        debugs = any(NameScope(x).flag(x.settings, "debug", False) for x in self._models.values())
         return "debug" if given is None and debugs else given
 
 

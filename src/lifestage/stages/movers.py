@@ -15,7 +15,7 @@ from lifestage.stages.methods import (
 from lifestage.stages.notes import check_keys, drop_free_text, note
 from lifestage.stages.references import reference_in
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Section, names_at, place_of, put, section_at, transfer
 
@@ -94,7 +94,7 @@ def _mover(
     _wire(mover, stage, spec)
     _note_misplaced_methods(mover)
     mover.take("methods", None)
-    scope = Scope(stage)
+    scope = NameScope(stage)
     for block in ("parameters", "settings"):
         if isinstance(spec.get(block), Mapping):
             setattr(mover, block, section_at(spec, block))

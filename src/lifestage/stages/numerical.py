@@ -9,7 +9,7 @@ from lifestage.stages.movers import mover_models, perch_models
 from lifestage.stages.notes import gathering
 from lifestage.stages.references import UndefinedNameError
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.state_space import Perches
 from lifestage.stages.tree import (
     Section,
@@ -38,10 +38,10 @@ def compile_num(
         merge(problem.methods, changes)
         impose(problem, changes)
     problem.refresh()
-    scope = Scope(problem)
+    scope = NameScope(problem)
     numbers = [(problem, _numbers(scope))]
     parts = (*problem.movers.values(), *problem.perches.values())
-    numbers += [(part, _numbers(Scope(part, outer=scope))) for part in parts]
+    numbers += [(part, _numbers(NameScope(part, outer=scope))) for part in parts]
     scope.optimisation()
     for model, parts_of_num in numbers:
         model.num.update(parts_of_num)
@@ -54,14 +54,14 @@ def impose(stage: FunctionalProblem, methods: Section) -> None:
     slot = next((slot for slot in OPTIMIZATION.slots if methods.get(slot) is not None), None)
     if slot is None or stage.stage is not None:
         return
-    before = Scope(stage).optimisation()
+    before = NameScope(stage).optimisation()
     if before is None or before.name != "discrete_choice":
         for key in {slot, *(key for key in OPTIMIZATION.slots if key in stage.methods)}:
             stage.methods[key] = as_tree(methods[slot], place=place_of(methods, slot))
         stage.imposes = True
 
 
-def _numbers(scope: Scope) -> dict[str, Section]:
+def _numbers(scope: NameScope) -> dict[str, Section]:
     math = scope.model.math
     return {
         "functions": _callables(scope, "functions"),
@@ -71,7 +71,7 @@ def _numbers(scope: Scope) -> dict[str, Section]:
     }
 
 
-def _callables(scope: Scope, part: str) -> Section:
+def _callables(scope: NameScope, part: str) -> Section:
     callables, written = Section(), scope.model.math[part]
     for name in written:
         try:

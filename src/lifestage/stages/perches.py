@@ -31,7 +31,7 @@ _READERS = {"arvl": "", "dcsn": "dcsn_to_arvl", "cntn": "cntn_to_dcsn"}
 
 
 class StageNames(Protocol):
-    """The part of a stage's `Scope` that its state spaces are made of."""
+    """The part of a stage's `NameScope` that its state spaces are made of."""
 
     model: FunctionalProblem
     names: Names

@@ -37,7 +37,7 @@ from lifestage.stages.tree import (
 _METHOD_KEYS = {"monotone", "brute_force", "grid_search", "newton", "max_iter"}
 
 
-class Scope:
+class NameScope:
     """What the names of a stage, a mover or a perch mean. It changes nothing in the model.
 
     `value`, `number`, `count`, `flag` and `array` read one entry of any section, as in `Names`.
@@ -52,7 +52,7 @@ class Scope:
         self,
         model: FunctionalProblem,
         overrides: Mapping[str, Any] | None = None,
-        outer: "Scope | None" = None,
+        outer: "NameScope | None" = None,
     ) -> None:
         self.model = model
         own = tuple(model.own(key) for key in SCOPES)
@@ -62,7 +62,7 @@ class Scope:
                 (_overridden(own, overrides) if overrides else own,), model.reads_bare_words
             )
         else:
-            self.stage = outer or Scope(model.stage, overrides)
+            self.stage = outer or NameScope(model.stage, overrides)
             self.names = Names((own, *self.stage.names.levels), model.reads_bare_words)
         self.value, self.number, self.count = self.names.value, self.names.number, self.names.count
         self.flag, self.array = self.names.flag, self.names.array
@@ -236,7 +236,7 @@ class Scope:
         ]
 
     @cached_property
-    def _optimiser(self) -> "Scope":
+    def _optimiser(self) -> "NameScope":
         if self.model.type == "backward" and self.model.target == "dcsn":
             return self
         return next(iter(self.stage.movers("cntn_to_dcsn")), self.stage)
@@ -258,10 +258,10 @@ class Scope:
         imposed = choose(OPTIMIZATION, outer, self.names) if stage.imposes else chosen
         return chosen if imposed.name == chosen.name and not imposed.options else imposed
 
-    def movers(self, *names: str) -> list["Scope"]:
+    def movers(self, *names: str) -> list["NameScope"]:
         """Return the scopes of those movers that the stage has."""
         movers = self.model.movers
-        return [Scope(movers[name], outer=self) for name in names if name in movers]
+        return [NameScope(movers[name], outer=self) for name in names if name in movers]
 
     def integration_choices(self) -> list[Section]:
         """Return a mover's `methods` and `operator`, with a lone word in the slot that it fits."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import AccuracyWarning, PyLCMError
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import SPREADING, Cohort
 from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Block
@@ -23,7 +23,7 @@ from lifestage.solvers.faults import describe_place, has_nan
 from lifestage.solvers.site import Site, points_at, take
 
 
-def check_solution(run: Run, solved: Solved) -> None:
+def check_solution(run: Run, solved: SolvedProblem) -> None:
     """Warn of what spoils a solution wherever people may be."""
     if has_nan([dict(own) for own in run.flat_params.values()]):
         _warn(missing_entries(run.engine, run.inputs))
@@ -41,7 +41,7 @@ def check_from(reach: Reach, groups: Sequence[People]) -> None:
     _warn(reach.messages())
 
 
-def check_panel(solved: Solved, blocks: Sequence[Block], n_subjects: int) -> None:
+def check_panel(solved: SolvedProblem, blocks: Sequence[Block], n_subjects: int) -> None:
     """Warn of what spoils the values of simulated subjects."""
     reach, is_endless = Reach(solved), solved.engine.problem.horizon is not None
     _warn(_hopeless_subjects(solved, blocks))
@@ -59,7 +59,7 @@ def check_panel(solved: Solved, blocks: Sequence[Block], n_subjects: int) -> Non
 
 
 def check_distribution(
-    solved: Solved, cohorts: Sequence[Cohort], leaving: Sequence[Cohort]
+    solved: SolvedProblem, cohorts: Sequence[Cohort], leaving: Sequence[Cohort]
 ) -> None:
     """Warn of what spoils the values of a population, of which `leaving` may go beyond a grid."""
     reach = Reach(solved)
@@ -88,7 +88,7 @@ def _people(cohort: Cohort) -> People:
     return People(chooser.period, chooser.name, points, mass)
 
 
-def _hopeless_subjects(solved: Solved, blocks: Sequence[Block]) -> Iterator[str]:
+def _hopeless_subjects(solved: SolvedProblem, blocks: Sequence[Block]) -> Iterator[str]:
     """Yield a message on those with no feasible action, and one on others of no finite value."""
     problem = solved.engine.problem
     found: dict[bool, tuple[str, list[np.ndarray], dict[int, None]]] = {}

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Points
 from lifestage.kernels.reference import locate
 from lifestage.problem import Axis, Step
@@ -45,7 +45,7 @@ class _Beyond(Tally):
 class Extrapolation:
     """Gathers the errors of the people that it is shown."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: SolvedProblem) -> None:
         self._solved, self._problem = solved, solved.engine.problem
         # By Step, state, and whether it is the top of the grid.
         self._beyond: dict[tuple[str, str, bool], _Beyond] = defaultdict(_Beyond)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import SPREADING
 from lifestage.problem import CONTINUATION, Axis
 from lifestage.results.checks.people import (
@@ -30,7 +30,7 @@ _MANY = 0.02
 class MinusInfinity:
     """Gathers who is held back among the people that it is shown."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: SolvedProblem) -> None:
         self._solved = solved
         self._held_back: dict[tuple[str, str], Tally] = defaultdict(Tally)
 

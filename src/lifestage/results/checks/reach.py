@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from math import prod
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import Target
 from lifestage.results.checks.extrapolation import Extrapolation
 from lifestage.results.checks.minus_infinity import MinusInfinity
@@ -25,7 +25,7 @@ _MOST_OUTCOMES = 2**16
 class Reach:
     """Moves people as they expect to move, and shows them to both checks."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: SolvedProblem) -> None:
         self._solved, self._problem = solved, solved.engine.problem
         self.extrapolation, self.minus_infinity = Extrapolation(solved), MinusInfinity(solved)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import CONTINUATION, Axis, Step
 from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible, site_of
 from lifestage.solvers.choices import actions_of, best_option
@@ -25,7 +25,7 @@ _NARROW = 1e-10
 _SLOPE = "<slope of the reward>"
 
 
-def lost_differences(solved: Solved) -> Iterator[str]:
+def lost_differences(solved: SolvedProblem) -> Iterator[str]:
     """Yield a message for each regime in which rounding decides many choices."""
     warned, steps = set(), dict(distinct_steps(solved))
     firsts = {step.name: step for step in reversed(steps)}
@@ -50,7 +50,7 @@ def lost_differences(solved: Solved) -> Iterator[str]:
 
 
 def _flat_place(
-    solved: Solved, step: Step, period: int, values: np.ndarray, shocks: set[str]
+    solved: SolvedProblem, step: Step, period: int, values: np.ndarray, shocks: set[str]
 ) -> str | None:
     """Return words for a state at which choices are lost in rounding, if they are at many."""
     index = _scattered(values.size)
@@ -81,7 +81,7 @@ def _flat_place(
 
 
 def _place_without_digits(
-    solved: Solved, step: Step, period: int, values: np.ndarray
+    solved: SolvedProblem, step: Step, period: int, values: np.ndarray
 ) -> str | None:
     """Return words for where values underflow, or are all but equal at every state and action.
 

@@ -5,19 +5,19 @@ from math import prod
 
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Points
 from lifestage.problem import Step, StepInputs, grid_positions, grid_shape
 from lifestage.solvers.site import Site
 
 
-def site_of(solved: Solved, period: int, name: str) -> Site:
+def site_of(solved: SolvedProblem, period: int, name: str) -> Site:
     """Return the `solve` phase of a Step, with the values of its targets."""
     step = solved.engine.problem.periods[period][name].solve
     return Site(solved.engine, step, period, solved.engine.given(step, period, *solved[1:]))
 
 
-def distinct_steps(solved: Solved) -> Iterator[tuple[Step, list[int]]]:
+def distinct_steps(solved: SolvedProblem) -> Iterator[tuple[Step, list[int]]]:
     """Yield each Step that gives values, with the periods in which it does."""
     periods: dict[Step, list[int]] = {}
     for period, active in enumerate(solved.engine.problem.periods):

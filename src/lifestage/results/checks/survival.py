@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifestage.forward.choosers import Solved
+from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.entries import show_ages
 from lifestage.problem import CONTINUATION, Target
 from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible, site_of
@@ -21,7 +21,7 @@ _N_POINTS, _N_PERIODS = 256, 6
 _IRRELEVANT = 1e-4
 
 
-def irrelevant_survival(solved: Solved) -> Iterator[str]:
+def irrelevant_survival(solved: SolvedProblem) -> Iterator[str]:
     """Yield a message for each regime whose future does not depend on the values of the living."""
     found: dict[str, tuple[list[float], dict[str, None]]] = {}
     problem = solved.engine.problem

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidInitialConditionsError, ModelInitializationError
-from lifestage.forward.choosers import Acts, Chooser, Solved
+from lifestage.forward.choosers import Acts, Chooser, SolvedProblem
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.routes import placed
 from lifestage.kernels import Points
@@ -133,7 +133,7 @@ def _push(
     active = made.engine.problem.periods[0]
     zeros = {name: np.zeros(phases.solve.shape) for name, phases in active.items()}
     solved, index = (
-        Solved(made.engine, made.inputs, {0: {**zeros, **values}}, {}),
+        SolvedProblem(made.engine, made.inputs, {0: {**zeros, **values}}, {}),
         np.flatnonzero(mass),
     )
     name = part.alias + ARRIVAL * ("dcsn" in part.given)

@@ -6,7 +6,7 @@ from typing import Any
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.tree import Place, Section, place_of, put, section_at
 
 MAX_PERIODS = 100_000
@@ -51,7 +51,7 @@ def horizon_of(models: Models, overrides: Mapping[str, Any] | None) -> int | Non
         if kind == "infinite_horizon":
             return None
         key = "horizon" if "horizon" in section else "num_periods"
-    scope = Scope(model, overrides)
+    scope = NameScope(model, overrides)
     value = scope.value(section, key, 1)
     if str(value).lower() in ("infinite", "inf"):
         return None

@@ -6,7 +6,7 @@ from typing import Any
 
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys, note
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.solving.block import Models, block_with, unknown_stage
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Place, Section, place_of, put, section_at
@@ -99,7 +99,7 @@ def _with_block(listed: Listed, models: Models, n_periods: int) -> Listed:
     backward: Listed = []
     for entry in _entries(block_with("links", models), "links"):
         check_keys(entry, [*_LINK_KEYS, "next_period"])
-        crosses = Scope(next(iter(models.values()))).flag(entry, "next_period", None)
+        crosses = NameScope(next(iter(models.values()))).flag(entry, "next_period", None)
         new, when, is_back = _link(entry, models, next_period=crosses)
         twins = [
             k

@@ -7,7 +7,7 @@ from lifestage.exceptions import ModelFileError
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import note
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.solving.block import STAGE_KEYS
 from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.tree import (
@@ -41,7 +41,7 @@ class StageReader:
         is_lone: bool,
     ) -> None:
         self.alias, self.model, self.is_lone = alias, model, is_lone
-        self.scope = Scope(model, overrides)
+        self.scope = NameScope(model, overrides)
         self.fixed: set[str] = set()
         self._scopes = {model: self.scope}
         block = model.problem or Section(place=model.place._replace(line=None))
@@ -63,10 +63,10 @@ class StageReader:
         """Return the states of a perch."""
         return self.scope.space(perch).dimensions
 
-    def mover_scope(self, mover: FunctionalProblem) -> Scope:
+    def mover_scope(self, mover: FunctionalProblem) -> NameScope:
         """Return the scope of one of the stage's movers."""
         if mover not in self._scopes:
-            self._scopes[mover] = Scope(mover, outer=self.scope)
+            self._scopes[mover] = NameScope(mover, outer=self.scope)
         return self._scopes[mover]
 
     def term(

@@ -12,7 +12,7 @@ from lifestage.solvers.interpolated import Interpolation
 from lifestage.spaces.interpolation import Spacing
 from lifestage.stages.methods import Method
 from lifestage.stages.operations import Program
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.solving.terms import Term
 from lifestage.stages.state_space import Dimension, Space
 
@@ -31,7 +31,7 @@ class Symbols:
     def __init__(self, numeric: Collection[str]) -> None:
         self.functions: dict[str, Function] = {}
         self.inputs: dict[str, Any] = {}
-        self.constants: dict[str, tuple[Scope, str]] = {}
+        self.constants: dict[str, tuple[NameScope, str]] = {}
         self.terms: dict[str, Term] = {}
         self._numeric = numeric
         self._grids: dict[bytes, str] = {}

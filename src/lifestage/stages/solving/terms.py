@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.stages.functions import Formula
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 
 PERIOD = "t"
 
@@ -16,7 +16,7 @@ class Term(NamedTuple):
 
     label: str
     formula: Formula
-    scope: Scope
+    scope: NameScope
 
     def at(self, variables: Mapping[str, Any]) -> Any:
         """Return the formula's value in NumPy."""

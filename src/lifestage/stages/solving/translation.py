@@ -19,7 +19,7 @@ from lifestage.stages.methods import Method
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.references import written
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 from lifestage.stages.solving import methods
 from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.cache import TranslationCache
@@ -117,7 +117,7 @@ class Translation:
         changed = {x for x in names if not _is_same(overrides.get(x), self._overrides.get(x))}
         if changed and (self._has_given_up or not changed <= self._plain_parameters):
             return None
-        scope_of = cache(lambda model: Scope(model, overrides))
+        scope_of = cache(lambda model: NameScope(model, overrides))
         patches: dict[int, dict[str, Any]] = {}
         for draft in {id(x): x for active in self.drafts for x in active.values()}.values():
             patch = patches[id(draft)] = {}
