@@ -1,5 +1,7 @@
 """Perches, movers, stages, periods and circuits, with our solvers and with a user's own."""
 
+import copy
+import pickle
 from types import SimpleNamespace
 
 import networkx as nx
@@ -407,3 +409,14 @@ def test_a_link_replaces_a_mapping_only_in_its_periods():
     )
     circuit.solve_backward()
     assert circuit.get_period(0).get_stage("A").arvl.sol(x=2) == pytest.approx(2 + 3 + 7 + 80)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_of_a_circuit_is_solved_apart_from_the_original(copied):
+    model = lifestage.load(EXAMPLES / "work_or_rest", overlay=[{"problem": {"horizon": 2}}])
+    original = model.to_circuit()
+    twin = copied(original)
+    twin.solve_backward()
+    values = twin.get_period(0).get_stage("JOB").dcsn.sol.values
+    assert values == pytest.approx(np.asarray(model.solve()[0]["JOB"]), rel=1e-12)
+    assert original.get_period(0).get_stage("JOB").dcsn.sol is None
