@@ -87,7 +87,7 @@ def test_new_parameters_and_subjects_compile_nothing(compiled, backend):
 
 def test_further_periods_compile_nothing(compiled, tmp_path, monkeypatch):
     counts = []
-    for last_age in (3, 40):
+    for last_age in (6, 40):
         monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path / str(last_age)))
         jit._loaded.clear()
         compiled.clear()
@@ -157,10 +157,9 @@ def test_kept_tables_follow_the_inputs_that_they_are_made_from(monkeypatch):
         solution = model.solve(params={"discount_factor": 0.5, "power": power, "weights": weights})
         q = first * nodes**power - 2 * (nodes - nodes[:, None]) ** 2
         np.testing.assert_allclose(solution[0]["now"], q.max(axis=1) + first * nodes / 2, 1e-14)
-    kernels = solution_record(solution).engine.kernels(
-        solution_record(solution).engine.problem.periods[0]["now"].solve
-    )
-    assert any(compiled.reuse.tables for compiled in kernels._programs.values())
+    engine = solution_record(solution).engine
+    kernels = engine.kernels(engine.problem.periods[0]["now"].solve)
+    assert any(compiled.reuse.tables for compiled in kernels._programs.compiled.values())
 
 
 def test_a_terminal_regime_that_reads_the_age_differs_between_periods():

@@ -72,12 +72,17 @@ LOWERED = {
         lax.cond(x > 0, jnp.sqrt, jnp.exp, x) + lax.switch(i, [jnp.sin, jnp.cos, jnp.abs], x)
     ),
     "fixed loop": lambda x, i, t: lax.fori_loop(0, 5, lambda k, y: y / 2 + k, x),
+    "while": lambda x, i, t: lax.while_loop(lambda y: y < 10, lambda y: y + 1.5, x),
+    "nested while": lambda x, i, t: lax.while_loop(
+        lambda y: y[0] < 9 + i,
+        lambda y: (y[0] + lax.while_loop(lambda z: z > 1, lambda z: z / 2, y[1]), y[1] + 1.3),
+        (x, 0.7),
+    )[0],
     "derivative": lambda x, i, t: jax.grad(lambda y: y**3 + jnp.exp(y) * y)(x),
 }
 FOREIGN = {
     "lgamma": lambda x, i, t: special.gammaln(abs(x) + 1) + x,
     "sort": lambda x, i, t: jnp.sort(jnp.array([x, i, 0.5]))[i] + jnp.sort(t[0])[i],
-    "while": lambda x, i, t: lax.while_loop(lambda y: y < 10, lambda y: y + 1.5, x),
     "lu": lambda x, i, t: jax.scipy.linalg.lu_factor(t[:, :3] + x)[0][i],
     "random_seed": lambda x, i, t: jax.random.uniform(jax.random.key(i)) + x,
 }

@@ -18,7 +18,7 @@ PARAMS = {"discount_factor": 0.9}
 
 
 def test_households_are_at_the_borrowing_limit_as_often_as_in_their_distribution():
-    model, params = households.model, households.params
+    model, params = households.build(n_skills=7), households.params
     steady = model.distribution(params=params)
     mass = steady.to_xarray().to_series()
     people = mass.index.to_frame().sample(COUNT, replace=True, weights=mass, random_state=0)

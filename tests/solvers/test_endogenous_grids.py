@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from envelopes import best_split
 from numpy.testing import assert_allclose
 from saver_models import labels, line, saver, smooth_model
 from small_models import even, life
@@ -11,7 +12,6 @@ import lifestage as ls
 from lifestage import solvers
 from lifestage.examples import crra
 from lifestage.exceptions import SolverError
-from lifestage.solvers.endogenous.envelope import Curves, upper_envelope
 
 PATIENT = {"discount_factor": 1.0}
 
@@ -47,14 +47,11 @@ def test_the_envelope_is_the_brute_force_maximum_of_crossing_segments(seed):
     savings, resources = np.linspace(0, 12, 4000), rng.uniform(0.05, 12, 200)
     level, slope = future(savings)
     assert (np.diff(savings + 1 / slope) < 0).any()
-    curves = Curves(
-        savings, np.zeros(1, int), *(x[None] for x in (level, slope, 1 / slope, -np.log(slope)))
-    )
-    split = upper_envelope(curves, np.zeros(200, int), resources, lambda _, c: [np.log(c), 1 / c])
+    split = best_split(savings, level, slope, resources)
     shares = np.linspace(0, 1, 5000, endpoint=False)
     best = [(np.log(m - m * shares) + future(m * shares)[0]).max() for m in resources]
     reached = np.log(split.consumption) + future(resources - split.consumption)[0]
-    assert_allclose(split.values, best, atol=1e-6)
+    assert_allclose(split.value, best, atol=1e-6)
     assert_allclose(reached, best, atol=1e-6)
 
 
@@ -102,6 +99,12 @@ def test_a_given_inverse_is_used_and_checked():
         solve(lambda marginal_continuation: 2 / marginal_continuation)
 
 
+@pytest.mark.filterwarnings("ignore:float64 cannot tell")
+def test_a_constant_that_swamps_utility_leaves_the_euler_equation_alone():
+    model = saver(ls.EGM(), **utility(lambda c: 1e17 + jnp.log(c)))
+    assert model.solve(params=PATIENT).policy(m=3)["c"] == pytest.approx(2)
+
+
 def durables(solver):
     """Return two periods with u = log c + log d, where moving the stock d costs 0.3."""
     grid = line(0.2, 3, 15)
@@ -134,8 +137,10 @@ def test_negm_is_the_best_of_all_plans_for_a_durable():
         eaten = np.minimum(first, total / 2)
         with np.errstate(all="ignore"):
             values = np.log(eaten) + np.log(total - eaten) + np.log(now * later)
-        best = np.nanargmax(values)
         policy = solution.policy(m=cash, d=held)
+        # In the second case two plans tie exactly.
+        ties = np.flatnonzero(values >= np.nanmax(values) - 1e-14)
+        best = ties[np.abs(now.flat[ties] - held - policy["buy"]).argmin()]
         assert solution.value(m=cash, d=held) == pytest.approx(values.flat[best], abs=1e-4)
         assert policy["buy"] == pytest.approx(now.flat[best] - held, abs=1e-12)
         assert policy["c"] == pytest.approx(eaten.flat[best], abs=1e-3)

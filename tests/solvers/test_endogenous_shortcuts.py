@@ -1,15 +1,17 @@
-"""Pins and windows only save work: they must not change a result."""
+"""Pins and bounds on the candidates only save work: they must not change a result."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from envelopes import best_split
 from numpy.testing import assert_allclose
 from saver_models import labels, line, saver
 
 import lifestage as ls
-from lifestage.solvers.endogenous.envelope import Curves, upper_envelope
 from lifestage.solvers.endogenous.pinning import Pinning
-from lifestage.solvers.endogenous.windows import windows
 
 
 def wavy_rows(rng, savings, n_rows):
@@ -28,30 +30,21 @@ def wavy_rows(rng, savings, n_rows):
     return np.stack([np.where(is_dead, -np.inf, level), np.where(is_dead, 0.0, slope)], axis=1)
 
 
-def best_split(savings, first, table, resources):
-    level, slope = table[:, 0].copy(), table[:, 1].copy()
-    with np.errstate(all="ignore"):
-        eaten = np.where(slope > 0, 1 / slope, np.inf)
-        curves = Curves(savings, first, level, slope, eaten, np.log(eaten))
-        rows = np.arange(len(table))
-        return upper_envelope(curves, rows, resources, lambda _, c: [np.log(c), 1 / c])
-
-
 @pytest.mark.parametrize("n_nodes", [2, 3, 64, 301])
-def test_the_best_choice_in_a_window_is_the_best_at_all_nodes(n_nodes):
+def test_the_best_of_the_nearby_candidates_is_the_best_of_all(n_nodes):
     rng, savings = np.random.default_rng(n_nodes), 10 * np.linspace(0, 1, n_nodes) ** 1.5
-    table, resources = wavy_rows(rng, savings, 3000), rng.uniform(-0.5, 14, 3000)
+    table, resources = wavy_rows(rng, savings, 3000), rng.uniform(0.01, 14, (3000, 1))
     table[0, 0, 0], resources[0] = np.nan, 5.0
-    whole = best_split(savings, np.zeros(3000, int), table, resources)
-    values, eaten, widths = np.full((3, 3000), 99.0)
-    for rows, nodes in windows(savings, table, resources, lambda _, c: 1 / c):
-        part = np.take_along_axis(table[rows], nodes[:, None], axis=2)
-        split = best_split(savings, nodes[:, 0], part, resources[rows])
-        values[rows], eaten[rows], widths[rows] = split.values, split.consumption, nodes.shape[1]
-    assert np.isnan(values[0])
-    assert_allclose(values, whole.values, rtol=1e-13)
-    assert_allclose(eaten[1:], whole.consumption[1:], rtol=1e-13)
-    assert np.mean(widths == 2) > 0.2
+    nearby, whole = (
+        jax.jit(jax.vmap(partial(best_split, savings, visits_all=visits_all)))(
+            table[:, 0], table[:, 1], resources
+        )
+        for visits_all in (False, True)
+    )
+    assert np.isnan(nearby.value[0])
+    assert np.isfinite(nearby.value).mean() > 0.5
+    assert_allclose(nearby.value, whole.value, rtol=1e-13)
+    assert_allclose(nearby.consumption[1:], whole.consumption[1:], rtol=1e-13)
 
 
 def earner(law):

@@ -8,6 +8,7 @@ import models
 import numpy as np
 import pytest
 from model_files import no_warnings
+from scipy.stats import norm
 from stage_models import (
     BUFFER,
     BUFFER_C,
@@ -214,7 +215,8 @@ def test_the_overlay_beside_a_file_is_the_default(tmp_path):
 def test_the_branching_example_agrees_with_numpy():
     model = lifestage.load(EXAMPLES / "work_or_rest", overlay=[{"problem": {"horizon": 3}}])
     solution = model.solve()
-    nodes, chances = np.polynomial.hermite_e.hermegauss(5)
+    nodes = np.linspace(-4, 4, 41)
+    chances = np.diff(norm.cdf(np.r_[-np.inf, nodes[:-1] + 0.1, np.inf]))
     a, wages = np.linspace(0, 20, 1501), np.exp(0.3 * nodes)
     later = 5 * np.log(0.3 + a / 5)
     for t in (2, 1, 0):

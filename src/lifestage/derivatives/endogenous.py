@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from lifestage.derivatives.cells import cell_table
 from lifestage.derivatives.scope import Scope, take, weigh
 from lifestage.derivatives.search import INDEX, Options, Record, Search, Solved
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed
 from lifestage.problem import Inputs, Step, StepInputs, grid_shape
 from lifestage.solvers.choices import over_options
-from lifestage.solvers.endogenous import continuation, passing, reading, roles
+from lifestage.solvers.endogenous import chains, continuation, envelope, passing, reading, roles
+from lifestage.solvers.endogenous.cells import cell_table, cells_of
 from lifestage.solvers.endogenous.method import EndogenousGrid
-from lifestage.solvers.endogenous.utility import exponent_of
+from lifestage.solvers.endogenous.utility import SHAPE, TYPICAL, exponent_of, safe_exponent
 from lifestage.solvers.engine import Engine
+from lifestage.solvers.interface import Marginal
 
-# The fields of `Split` that the record holds.
-_FIELDS = ("nodes", "at_node", "at_neighbour", "consumption")
-_TYPICAL, _MARGINALS = "<typical consumption>", "<marginals>"
+# The tables of the method that the record holds.
+_FIELDS = (chains.NODE, chains.AT_NODE, chains.AT_NEIGHBOUR, chains.EATEN)
+_MARGINALS = "<marginals>"
 
 # For each target: its Step if its value is only a formula, or else the state of its marginal.
 Ahead = tuple[Step | str | None, ...]
@@ -82,8 +83,10 @@ class _Reader(Search):
                 marginal = []
             marginals.append(marginal)
             if target.reader is None:
-                table = cell_table(values, marginal, axis.nodes(given), target.states.index(axis))
-                given[reading.cells_of(target, axis)] = table
+                slopes = Marginal(axis.name, *marginal) if marginal else None
+                nodes, along = jnp.asarray(axis.nodes(given)), target.states.index(axis)
+                cells = cell_table(jnp.asarray(values), slopes, nodes, along)
+                given.update(zip(cells_of(target, axis), cells, strict=True))
         return given | {_MARGINALS: marginals}
 
     def solved_shapes(self) -> Solved:
@@ -135,7 +138,7 @@ class _Endogenous(_Reader):
     def record_shapes(self, count: int | None = None) -> Record:
         each = super().record_shapes(count)[INDEX]
         scalar, floats = (jax.ShapeDtypeStruct(shape, float) for shape in ((), each.shape))
-        return {INDEX: each, roles.SIGN: scalar, _TYPICAL: scalar, **dict.fromkeys(_FIELDS, floats)}
+        return {INDEX: each, roles.SIGN: scalar, **dict.fromkeys(_FIELDS, floats)}
 
     def solve(self, given: StepInputs) -> tuple[np.ndarray, Any, Record]:
         states, count = crossed({}, 1, self.step.observed, given)
@@ -156,7 +159,7 @@ class _Endogenous(_Reader):
             chances = jnp.exp((values - level) / given[self.step.taste_scale])
             slopes = weigh(jnp.where(values > -jnp.inf, chances, 0.0), slopes)
         slopes = self.mean(given, (slopes * scope[roles.YIELD]).sum(axis=0))
-        return self._solved(self.mean(given, level), slopes, self._exponents(given, record))
+        return self._solved(self.mean(given, level), slopes, self._exponents(given))
 
     def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
         states.inputs = {**states.inputs, roles.SIGN: record[roles.SIGN]}
@@ -164,89 +167,72 @@ class _Endogenous(_Reader):
         return Options(values, {name: scope[name] for name in self.continuous})
 
     def _recorded(self, given: StepInputs, points: Points, count: int, shape: Any) -> Record:
-        each, split = self.method.each_option(given, points, count)
-        fields = {name: getattr(split, name).reshape(each.values.shape) for name in _FIELDS}
+        tables = chains.VALUE, chains.ACTION, chains.FEASIBLE, *_FIELDS
+        found = self.method.at_points(tables, given, points, count)
+        each = self.method.each_option(*found[:3])
+        fields = {x: y.reshape(each.values.shape) for x, y in zip(_FIELDS, found[3:], strict=True)}
         best = over_options(self.inner, each._replace(continuous=fields))
-        setup = self.method.setup(given)
-        scalars = {roles.SIGN: setup.inputs[roles.SIGN], _TYPICAL: setup.shape.typical}
-        return self._record(best, shape) | scalars
+        return self._record(best, shape) | {roles.SIGN: np.float64(self.method.sign(given))}
 
     def _split(self, states: Scope, record: Record) -> tuple[Scope, Any, Any]:
         """Return the scope of the best actions, their values, and marginal utility there."""
         scope, action = self.at_choice(states, record), self._roles.action.name
         scope = scope.widened(points={action: None})
-        rows = scope.widened(0, self.method.utility.step, {self.state: None})
+        rows = scope.widened(0, self.method.utility, {self.state: None})
         total, savings = scope[roles.RESOURCES], self._savings(scope.inputs)
 
         # Each of these pairs has the node of the choice, then its neighbour.
-        node = jnp.clip(record["nodes"], 0, len(savings) - 1).astype(int)
-        is_corner, is_beyond = jnp.isnan(record["at_node"]), node == len(savings) - 1
-        saved = take(savings, jnp.stack([node, jnp.where(is_beyond, node - 1, node + 1)]))
+        node = jnp.clip(record[chains.NODE], 0, len(savings) - 1).astype(int)
+        is_last = node == len(savings) - 1
+        saved = take(savings, jnp.stack([node, envelope.neighbour(node, len(savings))]))
         order = jnp.arange(2).reshape(-1, *[1] * saved.ndim)
         points = {reading.ORDER: order, continuation.SAVINGS: saved[None]}
         table = rows.widened(2, self.method.continuation.step, points)[continuation.RESULT]
         w, slope = jnp.broadcast_to(table, (2, *saved.shape))
-        c = jnp.stack([record["at_node"], record["at_neighbour"]])
+        c = jnp.stack([record[chains.AT_NODE], record[chains.AT_NEIGHBOUR]])
         u, first, second = _utility(rows, 1, c)
         gap = slope - first
         shift = (gap - stop_gradient(gap)) / stop_gradient(second)
         shift = jnp.where((c > 0) & jnp.isfinite(shift), shift, 0.0)
         c, u = c + shift, u + jnp.where(jnp.isfinite(first), stop_gradient(first) * shift, 0.0)
 
-        rise, width = c[1] - c[0], saved[1] - saved[0]
-        is_flat = is_beyond & (record["consumption"] == record["at_node"])
-        eaten = c[0] + jnp.where(is_flat, 0.0, rise / (rise + width)) * (total - saved[0] - c[0])
-        eaten = jnp.where(is_corner, total - saved[0], eaten)
-        eaten = jnp.where(eaten < 0, 0.0, jnp.where(eaten > total, total, eaten))
-        utility, marginal, _ = _utility(rows, 0, eaten)
-
-        # From here on, as `envelope` values a candidate.
-        share = jnp.where(is_corner | is_beyond, 0.0, (total - eaten - saved[0]) / width)
-        unspent = slope[0] + jnp.where(share == 0, 0.0, share * (slope[1] - slope[0]))
-        marginal = jnp.where(record["consumption"] == 0, jnp.maximum(marginal, unspent), marginal)
-        w_at, slope_at, c_at, u_at, saved_at = (
-            jnp.where(is_beyond, x[0], x[1]) for x in (w, slope, c, u, saved)
+        here, other = (envelope.Node(*(x[k] for x in (saved, w, slope, c, u))) for k in (0, 1))
+        is_flat = is_last & (record[chains.EATEN] == record[chains.AT_NODE])
+        course = jnp.where(is_flat, envelope.TAKES_ALL, envelope.RISES)
+        course = jnp.where(jnp.isnan(record[chains.AT_NODE]), envelope.STAYS, course)
+        found = envelope.split(
+            total, here, other, course, is_last, lambda x: _utility(rows, 0, x)[:2]
         )
-        rise = jnp.where(is_beyond, eaten - c[0], rise)
-        width = jnp.where(is_beyond, total - eaten - saved[0], width)
-        gain = jnp.where(is_beyond, jnp.inf, w[1] - w[0])
-        straight = jnp.where(gain < jnp.inf, gain / width, slope_at) * (total - eaten - saved_at)
-        ratio = jnp.where((gain < jnp.inf) & (u[0] > -jnp.inf), gain / (u[1] - u[0]), width / rise)
-        future = w_at + jnp.where(jnp.abs(rise) <= 1e-6 * c_at, straight, ratio * (utility - u_at))
-        values = utility + jnp.where(is_corner, w[0], future)
+        values, eaten, marginal, _ = found
 
         low, high = scope[roles.LOW], scope[roles.HIGH]
         chosen = jnp.where(record[roles.SIGN] > 0, low + eaten, high - eaten)
         values = jnp.where(record[INDEX] < 0, -jnp.inf, values)
         return scope.widened(points={action: chosen}), values, marginal
 
-    def _budget(self, given: StepInputs) -> tuple[Any, Any]:
-        """Return the resources and the action's lower limit on the grid, NaN if infeasible."""
-        axes = (*self._roles.rows, self._roles.source, *self._roles.options)
+    def _extent(self, given: StepInputs) -> tuple[Any, Any, Any]:
+        axes = (self._roles.source, *self._roles.rows, *self._roles.options)
         scope = Scope.on_grid(self.inner, given, axes)
-        is_feasible = scope[roles.RESOURCES] > 0
-        low = jnp.where(is_feasible, scope[roles.LOW], jnp.nan)
-        return jnp.where(is_feasible, scope[roles.RESOURCES], jnp.nan), low
+        tables = (
+            jnp.broadcast_to(scope[x], grid_shape(axes)) for x in (roles.RESOURCES, roles.LOW)
+        )
+        return self.method.savings.extent(0, *tables)
 
     def _savings(self, given: StepInputs) -> Any:
-        resources, low = self._budget(given)
-        richest = jnp.where(jnp.isnan(resources).all(), 1.0, jnp.nanmax(resources))
-        return self.method.savings_nodes(given, richest, jnp.nanmin(low, initial=jnp.inf))
+        grids = (
+            jnp.asarray(axis.nodes(given)) for axis in (self._roles.source, self._roles.action)
+        )
+        nodes = np.arange(self.method.savings.size)
+        return self.method.savings.amount(nodes, *self._extent(given)[:2], *grids)
 
-    def _exponents(self, given: StepInputs, record: Record) -> Any:
-        """Return the exponent of utility for each row's first option, at the median resources."""
-        half, typical = self._budget(given)[0] / 2, record[_TYPICAL]
-        # The median moves as its two neighbours do, which spares a sort.
-        below = jnp.max(half, where=half <= typical * (1 + 1e-12), initial=0.0)
-        above = jnp.min(half, where=half >= typical * (1 - 1e-12), initial=2 * typical)
-        typical += (below + above - stop_gradient(below + above)) / 2
-        rows = Scope.on_grid(self.method.utility.step, given, self.step.states)
+    def _exponents(self, given: StepInputs) -> Any:
+        """Return the exponent of utility for each row's first option."""
+        given = {**given, TYPICAL: self._extent(given)[2]}
+        rows = Scope.on_grid(self.method.utility, given, self.step.states)
         rows = rows.widened(points={self.state: None})
-        first = jnp.zeros([1] * rows.rank, int)
         for axis in (*self.step.integrated, *self._roles.options):
-            rows.place(axis, first)
-        at = rows.widened(points={roles.CONSUMPTION: typical + first})
-        return exponent_of(*(at[symbol] for symbol in roles.UTILITY[1:]))
+            rows.place(axis, jnp.zeros([1] * rows.rank, int))
+        return safe_exponent(rows[SHAPE[2]])
 
 
 _NAN = np.full(1, np.nan)
@@ -255,7 +241,7 @@ _NAN = np.full(1, np.nan)
 def _utility(rows: Scope, count: int, consumption: Any) -> list[Any]:
     """Return utility and its first two derivatives."""
     scope = rows.widened(count, points={roles.CONSUMPTION: consumption})
-    return [scope[symbol] for symbol in roles.UTILITY[:3]]
+    return [scope[symbol] for symbol in roles.UTILITY]
 
 
 def _differentiated(step: Step, inputs: StepInputs, state: str) -> list[Any]:

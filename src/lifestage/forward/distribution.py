@@ -89,6 +89,7 @@ class Population:
     def by_period(self, entering: Masses) -> list[Cohort]:
         """Return the cohorts of a finite horizon, in the order in which mass passes them."""
         arriving, cohorts = dict(entering), []
+        self.solved.engine.prepare(self.solved.inputs, "decide")
         for period, active in enumerate(self.solved.engine.problem.periods):
             for name in active:
                 if (period, name) in arriving:

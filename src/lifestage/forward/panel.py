@@ -72,6 +72,7 @@ class Simulator:
     def run(self, starts: Starts, on_period: Callable[[int], None] | None = None) -> list[Block]:
         """Return the panel, in the order in which a subject passes through it."""
         periods = self.engine.problem.periods
+        self.engine.prepare(self.inputs, "decide")
         arriving = defaultdict(list, {key: [self.complete(*key, x)] for key, x in starts.items()})
         staying: dict[str, Group] = {}
         blocks = []

@@ -1,14 +1,17 @@
 """What a back end can do with a Step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lifestage.problem import Check, Step, StepInputs
+from lifestage.problem import Chain, Check, Step, StepInputs
 
 # Values of states, actions or draws by symbol, one entry per point: int64 codes or float64.
 Points = Mapping[str, np.ndarray]
+
+# From inputs, points and their number to some arrays.
+Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
 
 NO_ACTION = -1
 
@@ -70,3 +73,6 @@ class Backend(Protocol):
 
     def kernels(self, step: Step) -> Kernels:
         """Return the kernels of `step`. They compile on first use."""
+
+    def program(self, chain: Chain) -> Program:
+        """Return what computes the results of a chain. It compiles on first use."""

@@ -3,21 +3,19 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from ctypes import POINTER, c_int64, cast
+from functools import partial
 from math import prod
 from typing import Any
 
 import jax
 import numpy as np
 
-from lifestage.kernels.interface import NO_ACTION, Choice, Points
+from lifestage.kernels.interface import NO_ACTION, Choice, Points, Program
 from lifestage.planner.cost import Budget
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table, kind_of
 from lifestage.planner.plan import Plan
 from lifestage.planner.planning import Planner
-from lifestage.problem import Check, Step, StepInputs, grid_positions, grid_shape
-
-# A compiled plan: from inputs, points and their number to the plan's results.
-Program = Callable[[StepInputs, Points, int], list[np.ndarray]]
+from lifestage.problem import Chain, Check, Step, StepInputs, grid_positions, grid_shape
 
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes belong to the process, so threads take turns.
@@ -55,14 +53,18 @@ class PlannedBackend:
         """Return the kernels of `step`."""
         return PlannedKernels(step, self)
 
+    def program(self, chain: Chain) -> Program:
+        """Return what computes the results of a chain."""
+        return partial(_Programs(chain, self).run, Planner.chain)
+
 
 class PlannedKernels:
     """The operations on one Step."""
 
     def __init__(self, step: Step, backend: PlannedBackend) -> None:
         self.step = step
-        self.backend = backend
-        self._programs: dict[Hashable, Program] = {}
+        self._programs = _Programs(step, backend)
+        self._run = self._programs.run
         # For a small terminal Step, the symbols that V depends on.
         self._ending: set[str | None] | None = None
         if not step.targets and prod(step.shape) <= _REMEMBERED_ENTRIES:
@@ -129,7 +131,15 @@ class PlannedKernels:
                 failed.append((check, grid_positions(axes, found[found >= 0].min())))
         return failed
 
-    def _run(
+
+class _Programs:
+    """The compiled plans of a Step or a chain, one for each purpose and form of the inputs."""
+
+    def __init__(self, source: Step | Chain, backend: PlannedBackend) -> None:
+        self.source, self.backend = source, backend
+        self.compiled: dict[Hashable, Program] = {}
+
+    def run(
         self,
         purpose: Callable[..., Plan],
         inputs: StepInputs,
@@ -139,12 +149,12 @@ class PlannedKernels:
     ) -> list[np.ndarray]:
         columns = frozenset([(name, x.dtype.kind) for name, x in points.items()]) if points else ()
         key = purpose, _signature(inputs), columns, details
-        program = self._programs.get(key)
+        program = self.compiled.get(key)
         if program is None:
             kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
             with _compiling:
-                plan = purpose(self.backend.planner, self.step, inputs, *kinds, *details)
-                program = self._programs[key] = self.backend.compile_plan(plan)
+                plan = purpose(self.backend.planner, self.source, inputs, *kinds, *details)
+                program = self.compiled[key] = self.backend.compile_plan(plan)
         return program(inputs, points or {}, count)
 
 

@@ -13,10 +13,12 @@ import jax
 import numpy as np
 
 from lifestage.kernels.as_written import jit_as_written
-from lifestage.kernels.interface import NO_ACTION, Choice, Points
+from lifestage.kernels.interface import NO_ACTION, Choice, Points, Program
 from lifestage.problem import (
     CONTINUATION,
+    SUBJECT,
     Axis,
+    Chain,
     Check,
     Function,
     Integral,
@@ -28,6 +30,7 @@ from lifestage.problem import (
     Target,
     grid_positions,
     grid_shape,
+    position_in,
 )
 from lifestage.problem.calling import call
 from lifestage.spaces.interpolation import bracket, coordinate, mix, weigh
@@ -45,6 +48,26 @@ class ReferenceBackend:
     def kernels(self, step: Step) -> "ReferenceKernels":
         """Return the kernels of `step`."""
         return ReferenceKernels(step, self)
+
+    def program(self, chain: Chain) -> Program:
+        """Return what fills each table of a chain in full, and gives the results."""
+
+        def run(inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
+            known = dict(inputs)
+            for link in chain.links:
+                given = {**points, SUBJECT: np.arange(count)} if link.per_subject else {}
+                free = [axis for axis in link.step.states if axis.name not in given]
+                shape = (*[count] * link.per_subject, *grid_shape(free))
+                places = [Axis(position_in(axis), axis.size, joint=axis.dimension) for axis in free]
+                rows = crossed(given, count if link.per_subject else 1, [*free, *places], known)
+                scope = Scope(self.kernels(link.step), known, *rows)
+                tables = {name: scope[x].reshape(shape) for name, x in link.tables.items()}
+                if link.kind == "running":
+                    tables = {name: np.maximum.accumulate(x, -1) for name, x in tables.items()}
+                known |= tables
+            return [known[name] for name in chain.results]
+
+        return run
 
     def map(
         self, function: Function, fixed: dict[str, Any], varying: dict[str, Any], count: int

@@ -13,7 +13,19 @@ from jax import Array, lax
 from lifestage.kernels.as_written import jit_as_written
 from lifestage.kernels.interface import Points
 from lifestage.kernels.planned import has_subjects, padded, reader_of
-from lifestage.planner.expr import DTYPES, REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, volume
+from lifestage.planner.expr import (
+    DTYPES,
+    ITERATION,
+    REDUCTIONS,
+    SUBJECTS,
+    Buffer,
+    Dim,
+    Node,
+    Table,
+    While,
+    volume,
+    walk,
+)
 from lifestage.planner.ops import NO_KEY
 from lifestage.planner.plan import Nest, Plan
 from lifestage.planner.tracing import Foreign
@@ -178,7 +190,7 @@ class _Blocks:
             positions = {dim: along(axis, jnp.arange(dim.size)) for dim, axis in axes.items()}
             for k, dim in enumerate(outer):
                 positions[dim] = along(0, lax.rem(lax.div(flat, volume(outer[k + 1 :])), dim.size))
-            values = _Evaluation(buffers, positions, axes, one).of(nest)
+            values = _Evaluation(buffers, positions, axes, one).of(nest.bodies)
             shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
             return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
 
@@ -221,10 +233,36 @@ class _Evaluation:
         self.known: dict[Node, Any] = {}
         self.by_products: dict[tuple[str, Node], Array] = {}
 
-    def of(self, nest: Nest) -> list[Array]:
-        for node in nest.nodes:
-            self.known[node] = self._compute(node, [self.known[arg] for arg in node.args])
-        return [self.known[body] for body in nest.bodies]
+    def of(self, roots: Sequence[Node]) -> list[Array]:
+        for node in walk(roots, self.known, lambda node: () if node.op == "while" else node.args):
+            if node.op == "while":
+                self.known[node] = self._while(node)
+            else:
+                self.known[node] = self._compute(node, [self.known[arg] for arg in node.args])
+        return [self.known[root] for root in roots]
+
+    def _while(self, node: Node) -> list[Array]:
+        """Return the final variables. Points that are done keep theirs while others go on."""
+        loop, dim = While.of(node), node.attr
+        under = walk(node.args, operands=lambda part: part.args if dim in part.dims else ())
+        self.of([part for part in under if part.dims <= node.dims])
+        along = [self.known[place] for place in loop.carried[0].args[1:]]
+        shape = jnp.broadcast_shapes(self.unit_shape, *(place.shape for place in along))
+
+        def at(variables: Sequence[Array], roots: Sequence[Node]) -> list[Array]:
+            turn = _Evaluation(self.buffers, self.positions, self.axes, self.one)
+            turn.known = self.known | dict(zip(loop.carried, variables, strict=True))
+            turn.by_products = dict(self.by_products)
+            return [jnp.broadcast_to(value, shape) for value in turn.of(roots)]
+
+        def advance(state: list[Array]) -> list[Array]:
+            pairs = zip(at(state[1:], loop.following), state[1:], strict=True)
+            variables = [jnp.where(state[0], new, old) for new, old in pairs]
+            return [*at(variables, [loop.goes_on]), *variables]
+
+        initial = [jnp.broadcast_to(self.known[start], shape) for start in loop.initial]
+        state = [*at(initial, [loop.goes_on]), *initial]
+        return lax.while_loop(lambda state: state[0].any(), advance, state)[1:]
 
     def _compute(self, node: Node, args: list[Any]) -> Any:
         op = node.op
@@ -238,7 +276,12 @@ class _Evaluation:
         if op == "const":
             return np.full(self.unit_shape, node.attr, DTYPES[node.kind])
         if op == "index":
-            return self.positions[node.attr]
+            is_turn = node.attr.rank[0] == ITERATION  # It only marks what lies inside a loop.
+            return np.zeros(self.unit_shape, int) if is_turn else self.positions[node.attr]
+        if op == "final":
+            return args[0][node.attr]
+        if op == "running":
+            return lax.cummax(jnp.broadcast_arrays(*args)[0], self.axes[node.attr])
         if op == "load":
             array = self.buffers[node.attr]
             if not args:

@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from lifestage.planner.expr import REDUCTIONS, Dim, Node, is_search, volume
+from lifestage.planner.expr import REDUCTIONS, Dim, Node, volume, without_bound
 
 _COSTS = {
     "const": 0,
     "index": 0,
     "key": 0,
     "found": 0,
+    "final": 0,
+    "carried": 0,
     "div": 4,
     "rem": 4,
     "sqrt": 6,
@@ -87,8 +89,7 @@ def placements(
         seen.add((node, around))
         yield node, around
         inside = (*around, node.attr) if node.op in REDUCTIONS else around
-        # A bound is computed at few positions, and so adds little.
-        stack.extend((arg, inside) for arg in node.args[: 6 if is_search(node) else None])
+        stack.extend((arg, inside) for arg in without_bound(node))
 
 
 def enclosing(node: Node, loops: tuple[Dim, ...]) -> tuple[Dim, ...]:

@@ -7,7 +7,7 @@ are made by `planner.ops`, which also lists the operations.
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -22,14 +22,15 @@ DTYPES: dict[str, np.dtype] = {"f": np.dtype("f8"), "i": np.dtype("i8"), "b": np
 FOLDS = {"sum": "add", "product": "mul", "maximum": "max", "minimum": "min"}
 
 # Operations that run over a dimension, which is their `attr`.
-REDUCTIONS = frozenset({*FOLDS, "best", "logsum", "envelope", "vector"})
+REDUCTIONS = frozenset({*FOLDS, "best", "logsum", "envelope", "vector", "while"})
 
 # The first part of a dimension's rank. Subjects come before all of these. A TERM runs over an array
 # inside a model function, and the next part of its rank is how deeply its loop is nested.
-STATE, NEXT_STATE, ACTION, ENTRY, TERM = 1, 2, 3, 4, 5
+# An ITERATION counts the turns of a "while", which follow one another and so span no table.
+STATE, NEXT_STATE, ACTION, ENTRY, TERM, ITERATION = 1, 2, 3, 4, 5, 6
 
-# Further results of a "best" node, which is their argument.
-BY_PRODUCTS = frozenset({"key", "found"})
+# Further results of a "best" or a "while" node, which is their argument.
+BY_PRODUCTS = frozenset({"key", "found", "final"})
 
 
 @dataclass(frozen=True, order=True)
@@ -149,9 +150,54 @@ def walk(
     return list(order)
 
 
+class Best(NamedTuple):
+    """The operands of a "best" node, which `ops.best` describes."""
+
+    value: Node
+    allowed: Node
+    exists: Node
+    key: Node
+    start: Node
+    stop: Node
+    bound: tuple[Node, ...]
+
+    @classmethod
+    def of(cls, node: Node) -> "Best":
+        """Return the operands of a node."""
+        value, allowed, exists, key, start, stop, *bound = node.args
+        return cls(value, allowed, exists, key, start, stop, tuple(bound))
+
+
+class While(NamedTuple):
+    """The operands of a "while" node: a test, and for each variable three nodes.
+
+    Attributes:
+        goes_on: Whether to take another turn.
+        initial: The variables at the start.
+        carried: What stands for them in `goes_on` and `following`.
+        following: The variables after a turn.
+    """
+
+    goes_on: Node
+    initial: tuple[Node, ...]
+    carried: tuple[Node, ...]
+    following: tuple[Node, ...]
+
+    @classmethod
+    def of(cls, node: Node) -> "While":
+        """Return the operands of a node."""
+        count, rest = len(node.args) // 3, node.args[1:]
+        return cls(node.args[0], rest[:count], rest[count : 2 * count], rest[2 * count :])
+
+
 def is_search(node: Node) -> bool:
     """Return whether `node` is a maximum with a bound, which lets it stop early."""
-    return node.op == "best" and len(node.args) > 6
+    return node.op == "best" and bool(Best.of(node).bound)
+
+
+def without_bound(node: Node) -> Sequence[Node]:
+    """Return a node's operands, but for a search's bound, which is computed at few positions."""
+    return node.args[: -len(Best.of(node).bound)] if is_search(node) else node.args
 
 
 def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:

@@ -24,11 +24,11 @@ from lifestage.planner.plan import HOIST, Nest
 from lifestage.planner.workspace import Workspace
 
 
-def schedule(space: Workspace, results: Sequence[Table]) -> tuple[Nest, ...]:
-    """Return loop nests that fill `results`, each after those whose tables it reads."""
+def schedule(space: Workspace, *groups: Sequence[Table]) -> tuple[Nest, ...]:
+    """Return loop nests that fill groups of tables in turn, each after those that it reads."""
     scheduler = _Scheduler(space)
     # A chain of tables may be longer than Python's stack allows, so this keeps its own.
-    stack = [scheduler.fill(results)]
+    stack = [scheduler.fill(group) for group in reversed(groups)]
     while stack:
         if (needed := next(stack[-1], None)) is None:
             stack.pop()
@@ -62,6 +62,7 @@ class _Scheduler:
         # An envelope runs over its table's last dimensions by itself.
         is_envelope = sources[0].op == "envelope"
         loops = self._loop_order(nodes, dims[:-3] if is_envelope else dims)
+        loops = dims if sources[0].op == "running" else loops
         hoisted = self._worth_tables(sources, loops)
         hoisted |= {n for n in nodes if n.op in BY_PRODUCTS and n.args[0] in hoisted}
         bodies = ops.replace(sources, {node: ops.tabulate(node) for node in hoisted})
@@ -121,12 +122,15 @@ class _Scheduler:
         self, node: Node, around: tuple[Dim, ...], user: Node | None, searched: set[Dim]
     ) -> bool:
         space = self.space
-        if node.op in ("const", "index", "call", "vector", "envelope", *BY_PRODUCTS):
+        if node.op in ("const", "index", "call", "vector", "envelope", "carried", *BY_PRODUCTS):
             return False
         if node.op == "item":  # Only XLA can run it, so the rest of the nest stays native.
             return space.fits(node.dims)
         entries, evaluations = volume(node.dims), volume(around)
-        if node.op != "best" and Table(node, tuple(sorted(node.dims))) in self.filled:
+        if (
+            node.op not in ("best", "while")
+            and Table(node, tuple(sorted(node.dims))) in self.filled
+        ):
             return True
         # If the whole was not worth a table, neither is a part on the same dimensions.
         is_part = user and user.dims == node.dims and user.op not in (*REDUCTIONS, *BY_PRODUCTS)

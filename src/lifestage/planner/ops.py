@@ -16,6 +16,8 @@ No simplification changes a floating-point result.
 | sum product maximum minimum | of numbers, over a dimension |
 | logsum | the log of the sum of exponentials over a dimension |
 | best, key, found | see `best` |
+| while, carried, final | see `loop` |
+| running | the maximum so far along a dimension, as all that a table holds |
 | envelope | fills a table with the lines of a concave envelope; see `planner.envelopes` |
 | vector | the values along a dimension, as one operand of a `call` |
 | call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
@@ -38,6 +40,7 @@ from lifestage.planner.expr import (
     Kind,
     Node,
     Table,
+    dims_of,
     intern,
     walk,
 )
@@ -215,6 +218,35 @@ def best(
     return node, found, key if key.op == "const" else intern("key", (node,), None, "i")
 
 
+def loop(
+    dim: Dim, initial: Sequence[Node], turn: Callable[[list[Node]], tuple[Node, Sequence[Node]]]
+) -> list[Node]:
+    """Return some variables after turns that go on, at each point, for as long as a test holds.
+
+    Args:
+        dim: An ITERATION that no loop around this one has. Its size is a guess at the turns.
+        initial: The variables at the start.
+        turn: Gives the test and the next values, from the variables.
+    """
+
+    def variables(dims: Iterable[Dim]) -> list[Node]:
+        along = tuple(index(each) for each in (dim, *sorted(dims)))
+        return [intern("carried", along, (k, x.kind), x.kind) for k, x in enumerate(initial)]
+
+    # The variables vary with all that the loop reads, which only writing a turn can tell.
+    drafts = variables(())
+    goes_on, following = turn(drafts)
+    carried = variables(dims_of([goes_on, *initial, *following]) - {dim})
+    goes_on, *following = replace([goes_on, *following], dict(zip(drafts, carried, strict=True)))
+    node = intern("while", (goes_on, *initial, *carried, *following), dim, initial[0].kind)
+    return [intern("final", (node,), k, x.kind) for k, x in enumerate(initial)]
+
+
+def running_maximum(dim: Dim, body: Node) -> Node:
+    """Return the maximum of `body` up to each position along `dim`, which must be stored."""
+    return body if dim.size == 1 else intern("running", (body, index(dim)), dim, body.kind)
+
+
 def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Return `roots` with some nodes under them replaced. Tables' sources stay as they are."""
     new = dict(replacements)
@@ -224,7 +256,7 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
             new[node] = node
         elif node.op == "load":
             new[node] = load(node.attr, args)
-        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item"):
+        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried"):
             new[node] = intern(node.op, args, node.attr, node.kind)
         else:
             new[node] = apply(node.op, *args, attr=node.attr)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import prod
 
 from lifestage.planner import ops
+from lifestage.planner.arrays import Array
+from lifestage.planner.chains import plan_chain
 from lifestage.planner.cost import Budget
 from lifestage.planner.elimination import Maximum, maximise
 from lifestage.planner.expectation import continuation
@@ -12,7 +14,7 @@ from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import PRUNING, Plan
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import Workspace
-from lifestage.problem import Axis, Integral, Step, StepInputs
+from lifestage.problem import Axis, Chain, Integral, Step, StepInputs
 
 # The kind of each symbol that is given per subject.
 PointKinds = Mapping[str, Kind]
@@ -124,6 +126,14 @@ class Planner:
             return tables
 
         return self._plan(step, inputs, {}, results)
+
+    def chain(self, chain: Chain, inputs: StepInputs, points: PointKinds) -> Plan:
+        """Plan the results of a chain of small Steps."""
+
+        def workspace(step: Step, given: PointKinds, tables: Mapping[str, Array]) -> Workspace:
+            return Workspace(step, inputs, self.tracer, self.budget, given, continuation, tables)
+
+        return plan_chain(chain, points, workspace)
 
     def _plan(
         self,

@@ -22,7 +22,18 @@ from lifestage.planner.arrays import (
     pick,
 )
 from lifestage.planner.elementwise import narrow, scalar_rule
-from lifestage.planner.expr import DTYPES, TERM, Buffer, Constant, Dim, Node, intern, kind_of
+from lifestage.planner.expr import (
+    DTYPES,
+    ITERATION,
+    TERM,
+    Buffer,
+    Constant,
+    Dim,
+    Node,
+    intern,
+    kind_of,
+    walk,
+)
 from lifestage.planner.reductions import is_loop, reduced_sizes, reduction_rule
 from lifestage.problem import Function
 from lifestage.problem.calling import call, wide_dtype
@@ -34,6 +45,8 @@ _WRAPPERS = frozenset(
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 f4 f8".split()))
 # The most operations in a loop that is unrolled. XLA runs a longer one as a loop.
 _MAX_UNROLLED_OPERATIONS = 4096
+# What the cost model takes for the turns of a `while_loop`.
+_LIKELY_TURNS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +74,7 @@ class Tracer:
 
     def __init__(self) -> None:
         self._traces: dict[Any, tuple[Function, _Trace]] = {}
+        self._loops: dict[int, int] = {}
 
     def apply(self, function: Function, arguments: Mapping[str, Any]) -> Any:
         """Return `function` of pytrees of symbolic arrays, as such a pytree."""
@@ -71,15 +85,16 @@ class Tracer:
             jaxpr, result = jax.make_jaxpr(
                 lambda *flat: call(function, jax.tree.unflatten(tree, flat)), return_shape=True
             )(*(jax.ShapeDtypeStruct(leaf.shape, DTYPES[leaf.kind]) for leaf in leaves))
-            self._traces[key] = function, _Trace(jaxpr, jax.tree.structure(result), function.label)
+            trace = _Trace(jaxpr, jax.tree.structure(result), function.label, self._loops)
+            self._traces[key] = function, trace
         return self._traces[key][1].apply(leaves)
 
 
 class _Trace:
-    """One traced function."""
+    """One traced function. `loops` numbers each `while_loop`, over all functions."""
 
-    def __init__(self, jaxpr: Any, result_tree: Any, label: str) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: Any, result_tree: Any, label: str, loops: dict[int, int]) -> None:
+        self.jaxpr, self.loops = jaxpr, loops
         self.result_tree = result_tree
         self.label = label
         # Kept so that applying the function twice to the same arguments gives the same nodes.
@@ -148,6 +163,8 @@ class _Trace:
             if _unrolled_size(eqn) > _MAX_UNROLLED_OPERATIONS:
                 raise NoScalarFormError
             return self._scan(params, args, avals)
+        if name == "while" and not any(aval.shape for aval in avals):
+            return self._while(eqn, args)
         if name in ("split", "unstack"):
             rules = part_rules(name, params, args[0])
             return [_array(aval, rule) for aval, rule in zip(avals, rules, strict=True)]
@@ -158,6 +175,24 @@ class _Trace:
         if rule is None:
             raise NoScalarFormError
         return [_array(avals[0], rule)]
+
+    def _while(self, eqn: Any, args: list[Array]) -> list[Array]:
+        """Write a loop whose variables are scalars."""
+        params = eqn.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def turn(variables: list[Node]) -> tuple[Node, list[Node]]:
+            carried = list(map(Array.scalar, variables))
+            [goes_on] = self._evaluate(params["cond_jaxpr"], [*args[:first], *carried])
+            following = self._evaluate(params["body_jaxpr"], [*args[first:second], *carried])
+            nodes = goes_on.at(), [array.at() for array in following]
+            if any(node.op == "call" for node in walk([nodes[0], *nodes[1]])):
+                raise NoScalarFormError
+            return nodes
+
+        number = self.loops.setdefault(id(eqn), len(self.loops))
+        dim = Dim((ITERATION, number), "iteration", _LIKELY_TURNS)
+        return list(map(Array.scalar, ops.loop(dim, [x.at() for x in args[second:]], turn)))
 
     def _scan(self, params: dict[str, Any], args: list[Array], avals: list[Any]) -> list[Array]:
         """Unroll a loop of fixed length, such as the bisection inside `jnp.searchsorted`."""

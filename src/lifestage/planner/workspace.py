@@ -12,6 +12,7 @@ from lifestage.planner.arrays import Array
 from lifestage.planner.cost import VISITS, Budget
 from lifestage.planner.expr import (
     ACTION,
+    ITERATION,
     STATE,
     SUBJECTS,
     Dim,
@@ -39,12 +40,14 @@ class Workspace:
         points: The kind of each symbol that is given per subject. States, integrated shocks
             and actions that are not among them range over their grids.
         continuation: Plans the continuation value, when something first reads it.
+        tables: Arrays that earlier Steps of a chain have made, by input.
         prunes: Whether the back end can stop a search early.
 
     Attributes:
         located: For each weight of an interpolation, its axis, its law and its lower node.
         searched: The actions whose search stops early.
         counts_on_pruning: Whether a table was left out since such a search would read little of it.
+        spares_subjects: Whether few entries are read for each subject, so that no table pays.
         states_on_grid: For each state that is given per subject, the same state on its grid.
         codes_on_grid: The part of that for discrete states.
     """
@@ -57,13 +60,14 @@ class Workspace:
         budget: Budget,
         points: Mapping[str, Kind],
         continuation: Callable[["Workspace"], Node],
+        tables: Mapping[str, Array] | None = None,
         *,
         prunes: bool = False,
     ) -> None:
         self.prunes = prunes
         self.located: dict[Node, tuple[Axis, Node, Node]] = {}
         self.searched: set[Dim] = set()
-        self.counts_on_pruning = False
+        self.counts_on_pruning = self.spares_subjects = False
         self._continuation = continuation
         self.step = step
         self.inputs = inputs
@@ -73,7 +77,8 @@ class Workspace:
         self.notes: dict[Note, None] = {}
         self.origins: dict[Node, str] = {}
         self.dims: dict[str, Dim] = {}
-        self.known: dict[str, Any] = {}
+        self.known: dict[str, Any] = dict(tables or {})
+        self._tables = tables or {}
         for group, axes in ((STATE, step.observed), (ACTION, step.actions)):
             loops = [axis.dimension for axis in axes]
             for axis in axes:
@@ -145,6 +150,8 @@ class Workspace:
     def nodes(self, axis: Axis) -> Array:
         """Return the nodes of a continuous axis."""
         assert axis.points is not None
+        if axis.points in self._tables:
+            return self._tables[axis.points]
         return Array.of(Input(axis.points, 0, (axis.size,), "f", rising=axis.joint is None))
 
     def is_discrete(self, action: Dim) -> bool:
@@ -153,7 +160,11 @@ class Workspace:
 
     def fits(self, dims: Iterable[Dim], copies: int = 1) -> bool:
         """Return whether a table on `dims` is small enough to keep."""
-        return copies * volume(dims) <= self.limit
+        dims = list(dims)
+        is_ruled_out = any(dim.rank[0] == ITERATION for dim in dims) or (
+            self.spares_subjects and SUBJECTS in dims and len(dims) > 1
+        )
+        return copies * volume(dims) <= self.limit and not is_ruled_out
 
     def is_read(self, dims: Iterable[Dim]) -> bool:
         """Return whether searches that stop early would still read much of a table on `dims`."""

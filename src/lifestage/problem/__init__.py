@@ -1,5 +1,6 @@
 """What the front ends hand to the engine: a Problem made of Steps, as plain frozen data."""
 
+from lifestage.problem.chain import SUBJECT, Chain, Tabulation, position_in
 from lifestage.problem.graph import ARRIVAL, Inputs, Phases, Problem, StepInputs, Values
 from lifestage.problem.step import (
     CONTINUATION,
@@ -24,8 +25,10 @@ __all__ = [
     "ARRIVAL",
     "CONTINUATION",
     "MARGINAL_VALUE",
+    "SUBJECT",
     "VALUE_UNIT",
     "Axis",
+    "Chain",
     "Check",
     "Function",
     "Inputs",
@@ -38,9 +41,11 @@ __all__ = [
     "Shock",
     "Step",
     "StepInputs",
+    "Tabulation",
     "Target",
     "Values",
     "grid_positions",
     "grid_shape",
+    "position_in",
     "unit_of",
 ]

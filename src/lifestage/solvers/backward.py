@@ -49,6 +49,7 @@ def solve_backward(
     values: dict[int, dict[str, np.ndarray]] = {}
     marginals: dict[tuple[int, str], Marginal] = {}
     on_nan = on_fault
+    engine.prepare(inputs, "solve")
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}

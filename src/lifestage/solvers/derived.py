@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ def derive(
     reads: Iterable[str],
     body: Callable[[Lookup], Any],
     sets: Collection[str] = (),
+    varies: Collection[str] = (),
 ) -> Function:
     """Return a function that may call the Step's functions at arguments of its own.
 
@@ -31,15 +32,24 @@ def derive(
         reads: The symbols that `body` looks up.
         body: Computes the result.
         sets: Symbols that `body` sets in every lookup, and that the function so does not take.
+        varies: Symbols that it sets in some lookups.
     """
-    leaves = [x for x in step.upstream(reads) if x not in step.functions and x not in sets]
+    # Only what depends on those is traced again. The rest comes in as arguments.
+    reads = list(reads)
+    inner = {*sets, *varies}
+    for symbol in step.upstream(reads):
+        if symbol in step.functions and not inner.isdisjoint(step.functions[symbol].args.values()):
+            inner.add(symbol)
+    again = [x for x in step.upstream(reads) if x in inner - {*sets, *varies}]
+    read = [*reads, *(x for symbol in again for x in step.functions[symbol].args.values())]
+    leaves = [x for x in dict.fromkeys(read) if x not in again and x not in sets]
     args = {f"x{k}": symbol for k, symbol in enumerate(leaves)}
 
     def func(**given: Any) -> Any:
         def lookup(symbol: str, changes: Mapping[str, Any] | None = None) -> Any:
             known = {args[key]: value for key, value in given.items()} | dict(changes or {})
             for name in step.upstream([symbol]):
-                if name not in known:
+                if name in again and name not in known:
                     function = step.functions[name]
                     known[name] = call(function, {k: known[x] for k, x in function.args.items()})
             return known[symbol]
@@ -64,16 +74,28 @@ def slope_of(step: Step, symbol: str, along: str) -> Function:
     def body(at: Lookup) -> Any:
         return derivatives(lambda x: at(symbol, {along: x}), at(along), 1)[1]
 
-    return derive(step, f"the slope of {label_of(step, symbol)}", [symbol, along], body)
+    return derive(
+        step, f"the slope of {label_of(step, symbol)}", [symbol, along], body, varies=[along]
+    )
 
 
 def parts(function: Function, symbols: Sequence[str]) -> dict[str, Function]:
     """Return definitions that give each result of a function that returns a tuple a symbol."""
-    whole = " and ".join(symbols)
+    whole = f"<all of {' and '.join(symbols)}>"
     return {whole: function} | {
         symbol: Function(function.label, _part(k), {"results": whole})
         for k, symbol in enumerate(symbols)
     }
+
+
+def constant(number: float) -> Function:
+    """Return the definition of a number."""
+    return Function("a constant", partial(jnp.asarray, number), {})
+
+
+def same_as(symbol: str) -> Function:
+    """Return the definition of another name for a symbol."""
+    return Function(symbol, _same, {"value": symbol})
 
 
 def extended(step: Step, functions: Mapping[str, Function], **changes: Any) -> Step:
@@ -106,6 +128,10 @@ def passed_on(step: Step, symbol: str) -> str:
 def label_of(step: Step, symbol: str) -> str:
     """Return the user's name for a symbol."""
     return step.functions[symbol].label if symbol in step.functions else symbol
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 @cache

@@ -70,7 +70,11 @@ class Engine:
         """Return the kernels of the solution method of `step`."""
         if step not in self.cache.solvers:
             context = SolverBuildContext(
-                step=step, kernels=self.kernels(step), kernels_of=self.kernels, problem=self.problem
+                step=step,
+                kernels=self.kernels(step),
+                kernels_of=self.kernels,
+                problem=self.problem,
+                program_of=self.backend.program,
             )
             self.cache.solvers[step] = (step.solver or GridSearch()).build(context)
         return self.cache.solvers[step]
@@ -80,7 +84,17 @@ class Engine:
         solver = self.solver(step)
         if solver.endogenous is None:
             return solver.values(given), None
-        return solver.endogenous.solve(given)[:2]
+        return solver.endogenous.solve(given)
+
+    def prepare(self, inputs: Inputs, phase: str) -> None:
+        """Let solvers test their conditions in all periods at once, which saves time later."""
+        periods: dict[Step, list[StepInputs]] = {}
+        for active, own in zip(self.problem.periods, inputs, strict=True):
+            for name, phases in active.items():
+                periods.setdefault(getattr(phases, phase), []).append(own[name])
+        for step, each in periods.items():
+            if len(each) > 1 and step.solver and (prepare := self.solver(step).prepare):
+                prepare(each)
 
     def given(
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals

@@ -15,7 +15,7 @@ import numpy as np
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, integral_weights
-from lifestage.problem import CONTINUATION, Axis, Step, Target
+from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, Step, Target
 from lifestage.solvers.choices import actions_of, best_option, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM
@@ -31,7 +31,7 @@ from lifestage.solvers.endogenous.roles import (
     Names,
     Roles,
 )
-from lifestage.solvers.endogenous.utility import Utility
+from lifestage.solvers.endogenous.utility import INVERSE, TYPICAL, utility_step
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.policy_evaluation import discounts
@@ -87,8 +87,11 @@ class EulerErrors:
         points, count = take(points, free), free.size
         eaten, base = _consumption(own, saver, points, count)
         wanted = -sign * self._future(site, points, count, action.name, ())
-        shape = saver.utility.shape(own.inputs, points, count, float(np.median(eaten)))
-        implied = saver.utility.inverse(own.inputs, points, shape, wanted[:, None])[0][:, 0]
+        rows = {axis.name: points[axis.name] for axis in saver.utility.states}
+        inverse = Site(
+            own.engine, saver.utility, own.period, {**own.inputs, TYPICAL: np.median(eaten)}
+        )
+        implied = inverse.evaluate(INVERSE[:1], rows | {MARGINAL_VALUE: wanted}, count)[INVERSE[0]]
         gap = np.where(wanted > 0, np.abs(implied - eaten) / (eaten + base), np.nan)
         return free, np.log10(np.maximum(gap, np.finfo(float).eps))
 
@@ -156,7 +159,7 @@ class EulerErrors:
             saver = site.engine.derived(site.step, _Saver, state, site.engine)
             method = site.engine.solver(site.step).endogenous
             if isinstance(method, EndogenousGrid) and method.roles.source == saver.roles.source:
-                sign = method.setup(site.inputs).inputs[SIGN]
+                sign = np.float64(method.sign(site.inputs))
             else:
                 sign = np.float64(saver.conditions.verify(site.inputs))
             inputs = {**site.inputs, SIGN: sign}
@@ -170,7 +173,7 @@ class _Saver:
     def __init__(self, step: Step, state: str | None, engine: Engine) -> None:
         self.roles = Roles(step, _names(step, state))
         self.conditions = Conditions(self.roles, engine.kernels)
-        self.utility = Utility(self.roles, engine.kernels)
+        self.utility = utility_step(self.roles)
 
 
 def _sloped(site: Site, along: str) -> Site:

@@ -243,8 +243,8 @@ class _Sweeper:
             if not with_policies:
                 array, marginal = engine.solve(step, given)
             elif endogenous := engine.solver(step).endogenous:
-                array, marginal, lottery = endogenous.solve(given)
-                policies.append(Policy(step, given, dict(now.marginals), lottery()))
+                array, marginal, lottery = endogenous.solve_with_lottery(given)
+                policies.append(Policy(step, given, dict(now.marginals), lottery))
             else:
                 choice, marginal = engine.choose_on_grid(step, given), None
                 policies.append(Policy(step, given, {}, choice))

@@ -1,15 +1,16 @@
 """The interface that every solution method implements, one Step at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lifestage.kernels import Choice, Kernels, Points
-from lifestage.kernels.reference import crossed
-from lifestage.problem import Problem, Step, StepInputs, Target
+from lifestage.kernels.interface import Program
+from lifestage.kernels.reference import ReferenceBackend, crossed
+from lifestage.problem import Chain, Problem, Step, StepInputs, Target
 
 
 class Marginal(NamedTuple):
@@ -66,8 +67,11 @@ class Endogenous(Protocol):
     n_points: int
     state: str
 
-    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Lottery]]:
-        """Return V on the grid of states, its derivative, and what gives the choices there."""
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
+        """Return V on the grid of states, and its derivative."""
+
+    def solve_with_lottery(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
+        """Return the same, and the choices there."""
 
     def at_nodes(self, inputs: StepInputs) -> tuple[Step, Points, Mapping[Target, str]]:
         """Return a Step, and `n_points` of its states and actions that lead to the nodes.
@@ -111,12 +115,14 @@ class SolverBuildContext:
         kernels: The back end's operations on it.
         kernels_of: Gives the operations on a Step that the solver derives from it.
         problem: All the Steps.
+        program_of: Gives what computes a chain of such Steps.
     """
 
     step: Step
     kernels: Kernels
     kernels_of: Callable[[Step], Kernels]
     problem: Problem
+    program_of: Callable[[Chain], Program] = ReferenceBackend().program
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +134,7 @@ class SolverKernels:
         choose: Returns the best actions at a number of states, which may lie off their grids.
         endogenous: The method, if it also finds the derivative of V.
         choose_on_grid: A faster way to `choose` at all grid points, if there is one.
+        prepare: Takes the inputs of all the Step's periods, to test its conditions at once.
         more_inputs: Returns further inputs for the above, made from what the targets offer.
         inner: What the method searches, if not the Step's own grid. Derivatives need it.
         is_exact: Whether the actions between grid points are optimal, and so move smoothly.
@@ -138,6 +145,7 @@ class SolverKernels:
     choose: Callable[[StepInputs, Points, int], Choice]
     endogenous: Endogenous | None = None
     choose_on_grid: Callable[[StepInputs], Choice] | None = None
+    prepare: Callable[[Sequence[StepInputs]], None] | None = None
     more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None
     inner: Inner | None = None
     is_exact: bool = False

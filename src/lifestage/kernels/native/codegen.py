@@ -24,13 +24,16 @@ from lifestage.planner.expr import (
     FOLDS,
     REDUCTIONS,
     SUBJECTS,
+    Best,
     Buffer,
     Dim,
     Input,
     Node,
+    While,
     intern,
     is_search,
     walk,
+    without_bound,
 )
 from lifestage.planner.plan import Nest
 
@@ -146,6 +149,7 @@ class _Writer:
 
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]
+        loops = loops[:-1] if self.nest.bodies[0].op == "running" else loops
         depth = min(1, len(loops))
         while depth < len(loops) and loops[0] != SUBJECTS:
             tasks = prod(map(self.lanes.trips, loops[:depth]))
@@ -263,7 +267,7 @@ class _Writer:
             return self._load(node)
         if node.op in FOLDS:
             return self._fold(node)
-        if node.op in ("best", "logsum", "select"):
+        if node.op in ("best", "logsum", "select", "while", "running"):
             return getattr(self, f"_{node.op}")(node)
         return arithmetic.compute(self.b, node, [self.known[arg] for arg in node.args])
 
@@ -335,9 +339,42 @@ class _Writer:
         top, total = self._loop(node.attr, node.args, [-inf, 0.0], add, lanes=self._width(node))
         return b.add(top, arithmetic.log(b, total))
 
+    def _running(self, node: Node) -> Value:
+        """Keep the maximum so far on the stack. Its dimension is the innermost loop."""
+        b, (term, position) = self.b, (self.known[arg] for arg in node.args)
+        slot = b.stack_slot(term)
+        before = b.load(slot, term.kind, term.lanes)
+        restarts = b.test("eq", position, 0)
+        top = b.select(restarts, term, b.select(b.test("lt", before, term), term, before))
+        b.store(slot, top)
+        return top
+
+    def _while(self, node: Node) -> Value:
+        """Take turns until all lanes are done. Those that are done first keep their values."""
+        b, loop, lanes = self.b, While.of(node), self._width(node)
+        self._move_out(node.args)
+
+        def turn(values: list[Value]) -> list[Value]:
+            with self._at(node.attr, literal(0)):
+                variables = values[:-1]
+                self.known.update(zip(loop.carried, variables, strict=True))
+                goes_on = self._value(loop.goes_on)
+
+                def advance() -> list[Value]:
+                    pairs = zip(loop.following, variables, strict=True)
+                    return [b.select(goes_on, self._value(new), old) for new, old in pairs]
+
+                return [*self._if_any(goes_on, advance, variables), b.across("or", goes_on)]
+
+        initial = [b.widen(self._value(start), lanes) for start in loop.initial]
+        *final, _ = b.repeat([*initial, literal(True)], lambda values: values[-1], turn)
+        for k, (value, start) in enumerate(zip(final, loop.initial, strict=True)):
+            self.known[intern("final", (node,), k, start.kind)] = value
+        return final[0]
+
     def _best(self, node: Node) -> Value:
         b, dim = self.b, node.attr
-        value, allowed, exists, key, start, stop = node.args[:6]
+        value, allowed, exists, key, start, stop, _ = Best.of(node)
         found_node, key_node = (
             intern("found", (node,), None, "b"),
             intern("key", (node,), None, "i"),
@@ -377,7 +414,7 @@ class _Writer:
             carried = self._search(node, [b.widen(value, lanes) for value in initial], visit)
         else:
             span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
-            carried = self._loop(dim, node.args[:4], initial, visit, span, lanes)
+            carried = self._loop(dim, (value, allowed, exists, key), initial, visit, span, lanes)
         best, any_nan, found, best_key = carried
         if dim == self.lanes.dim:
             top = b.across("fmax", best)
@@ -391,7 +428,7 @@ class _Writer:
         self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
     ) -> list[Value]:
         """Write a loop that starts at the last state's maximum, and stops early."""
-        b, dim = self.b, node.attr
+        b, dim, best = self.b, node.attr, Best.of(node)
         self._move_out(node.args)
 
         def visit(position: Value, carried: list[Value]) -> Sequence[Operand]:
@@ -400,9 +437,9 @@ class _Writer:
 
         def bound(position: Value) -> tuple[Value, Value]:
             with self._at(dim, position):
-                return self.known[ops.index(dim)], b.add(*map(self._value, node.args[6:]))
+                return self.known[ops.index(dim)], b.add(*map(self._value, best.bound))
 
-        spans = self._value(node.args[4]), self._value(node.args[5])
+        spans = self._value(best.start), self._value(best.stop)
         run = search.Search(b, spans, self._step(dim), visit, bound).run
         if SUBJECTS in node.dims and self.lanes.trips(dim) > _LONGEST_WALK:
             return run(literal(search.NO_HINT), initial)[1]
@@ -453,7 +490,7 @@ class _Writer:
         """Count each node's users. A bound is computed apart, so it is no user of Q's nodes."""
 
         def without_bounds(node: Node) -> Sequence[Node]:
-            return node.args[:6] if is_search(node) else self._operands(node)
+            return without_bound(node) if is_search(node) else self._operands(node)
 
         plain = dict.fromkeys(walk(self.roots, operands=without_bounds))
         uses = Counter([*self.roots, *(x for node in plain for x in without_bounds(node))])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import ceil, log2, prod
 
 from lifestage.planner.cost import op_cost, placements
-from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Buffer, Dim, Node, Table, is_search
+from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Best, Buffer, Dim, Node, Table, is_search
 from lifestage.planner.plan import Nest, Plan
 
 # The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
@@ -71,6 +71,7 @@ class Layout:
                 Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
                 for dim in dict.fromkeys(dims)
                 if dim.size > 1 and nest.bodies[0].op != "envelope"
+                if nest.bodies[0].op != "running" or dim != nest.loops[-1]
             ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
             if min(costs.values()) > _WORTH_WIDENING:
@@ -147,7 +148,9 @@ class Layout:
             is_plain = axis is None or self._can_be_fastest(table, axis)
             cost += (1 if is_plain else scattered) * registers * prod(map(lanes.trips, nest.loops))
         # Subjects differ in their feasible ranges, and all lanes wait for the longest.
-        has_ranges = any(node.op == "best" and lanes.vary(node.args[1]) for node in nest.nodes)
+        has_ranges = any(
+            node.op == "best" and lanes.vary(Best.of(node).allowed) for node in nest.nodes
+        )
         return cost * (1.5 if lanes.dim == SUBJECTS and has_ranges else 1)
 
     def _is_contiguous(self, buffer: Buffer, positions: Mapping[int, Node], lanes: Lanes) -> bool:

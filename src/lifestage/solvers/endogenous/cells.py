@@ -8,112 +8,184 @@ it is monotone. Where the slopes are unknown, V is a straight line.
 A table has one cell more than there are nodes: the first and the last reach beyond the grid.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.solvers.compiled import Compiled
+from lifestage.problem import Axis, Step, Tabulation, Target, position_in
+from lifestage.solvers.endogenous.tables import Row, link, positions, reader
 from lifestage.solvers.interface import Marginal
 from lifestage.spaces.arguments import namespace
 
-# A cell has six entries. With s for the share of the way from its lower node,
-#     t = start + s * rise,  slope = t ** power,  V = level + shape * G(t) + s * line,
-# where G(t) is t * slope, or log t if the power is -1. A straight cell has NaN for `start`, and
-# its slope for `rise`.
-LOG_WITHIN = 1e-7
+_LOG_WITHIN = 1e-7
+_CELL = "<cell>"
 
 
-def cell_table(
-    values: np.ndarray, marginal: Marginal | None, nodes: np.ndarray, along: int
-) -> np.ndarray:
-    """Return the cells, with the other states first. An axis has size 1 where nothing varies."""
-    exponents: Any
-    slopes: Any
-    if marginal is None:
-        slopes, exponents = np.full(values.shape, np.nan), np.nan
-    else:
-        slopes, exponents = marginal.slopes, marginal.exponents
-        values = values[tuple(map(slice, slopes.shape))]
-    order = [*(k for k in range(values.ndim) if k != along), along]
-    others = [values.shape[k] for k in order[:-1]]
-    exponents = np.full([*others, 1], np.transpose(exponents, order) if marginal else exponents)
-    values, slopes = (x.transpose(order).reshape(-1, len(nodes)) for x in (values, slopes))
+class Cell(NamedTuple):
+    """With s for the share of the way from the cell's lower node,
+
+        t = start + s * rise,  slope = t ** power,  V = level + shape * G(t) + s * line,
+
+    where G(t) is t * slope, or log t if the power is -1. A straight cell has NaN for `start`, and
+    its slope for `rise`.
+    """  # noqa: D415
+
+    start: Any
+    rise: Any
+    power: Any
+    level: Any
+    shape: Any
+    line: Any
+
+
+class _End(NamedTuple):
+    """One of the two nodes that give a cell its shape, with V, t and G(t) there."""
+
+    node: Any
+    value: Any
+    t: Any
+    integral: Any
+
+
+def cells_of(target: Target, axis: Axis) -> Cell:
+    """Return the inputs that hold the entries of a target's cells."""
+    place = f"{target.name} along {axis.name}, {target.lag} ahead"
+    return Cell(*(f"<{entry} of the cells of {place}>" for entry in Cell._fields))
+
+
+def marginal_of(target: Target) -> tuple[str, str]:
+    """Return the inputs that hold a target's slopes and exponents."""
+    return f"<slopes of {target.values}>", f"<exponents of {target.values}>"
+
+
+def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
+    """Return the links that fill a target's cells, from its values and its marginal."""
+    axes = [Axis(f"<{x.name} ahead>", x.size) for x in target.states]
+    along = target.states.index(axis)
+    others, cell = [*axes[:along], *axes[along + 1 :]], Axis(_CELL, axis.size + 1)
+    slopes, exponents = marginal_of(target)
+    ends = [f"<{entry} at the nodes of {target.values}>" for entry in _End._fields[1:]]
+
+    def end(values: Row, slopes: Row, exponents: Row) -> tuple[Any, ...]:
+        # V is the same along an axis that its slopes lack, and the cells then lack it too.
+        return values.like(slopes)(), *_transformed(jnp, slopes(), exponents())
+
+    def entries(exponents: Row, nodes: Any, k: Any, **tables: Row) -> Cell:
+        lower = jnp.clip(k - 1, 0, axis.size - 2)
+        left, right = (
+            _End(nodes[i], *(tables[x](i) for x in _End._fields[1:])) for i in (lower, lower + 1)
+        )
+        return _between(jnp, left, right, -1 / exponents(), k == 0, k == axis.size)
+
+    here, beside = positions(axes), positions(others)
+    given = {
+        "values": (target.values, here),
+        "slopes": (slopes, here),
+        "exponents": (exponents, here),
+    }
+    rows = {key: (table, beside) for key, table in zip(_End._fields[1:], ends, strict=True)}
+    # The exponents have the size 1 along the state, where any position will do.
+    rows["exponents"] = exponents, (*beside[:along], position_in(cell), *beside[along:])
+    second = reader("the cells", entries, rows, nodes=str(axis.points), k=position_in(cell))
+    return [
+        link(step, [*others, axes[along]], ends, reader("the slopes", end, given)),
+        link(step, [*others, cell], cells_of(target, axis), second),
+    ]
+
+
+def cell_table(values: Any, marginal: Marginal | None, nodes: Any, along: int) -> Cell:
+    """Return the same cells as arrays of NumPy or JAX, with the other states first."""
+    given = values, *(marginal[1:] if marginal else (np.nan, np.nan))
+    xp = namespace(given, nodes)
+    values, slopes, exponents = (
+        xp.moveaxis(xp.broadcast_to(x, values.shape), along, -1) for x in given
+    )
+    k = np.arange(len(nodes) + 1)
+
+    def cells(array: Any, first: int) -> Any:
+        inner = array[..., first:][..., : len(nodes) - 1]
+        return xp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+
     with np.errstate(all="ignore"):
-        logs = -exponents.reshape(-1, 1) * np.log(slopes)
-        t, powers = np.exp(logs), -1 / exponents.ravel()
-    cells = np.empty((len(values), len(nodes) + 1, 6))
-    _fill(values, slopes, t, logs, powers, nodes, cells, np.empty(len(nodes)))
-    return cells.reshape(*others, len(nodes) + 1, 6)
+        at_nodes = nodes, values, *_transformed(xp, slopes, exponents)
+        lower, upper = (_End(*(cells(x, first) for x in at_nodes)) for first in (0, 1))
+        found = _between(xp, lower, upper, -1 / exponents[..., :1], k == 0, k == len(nodes))
+    return Cell(*xp.broadcast_arrays(*found))
 
 
-def read_cell(cells: Any, others: tuple[Any, ...], below: Any, share: Any) -> tuple[Any, Any]:
+def read_cell(cells: Sequence[Any], others: tuple[Any, ...], below: Any, share: Any) -> Any:
     """Return V and its slope, `share` of the way on from the node `below`."""
     xp = namespace(cells, below, share)
-    rows = tuple(at if size > 1 else 0 for at, size in zip(others, cells.shape, strict=False))
     cell = below + xp.where(share >= 1, 2, xp.where(share >= 0, 1, 0))
-    start, rise, power, level, shape, line = (cells[(*rows, cell, k)] for k in range(6))
+    start, rise, power, level, shape, line = (
+        table[(*others, cell)] if xp is np else Row(jnp.asarray(table), others)(cell)
+        for table in cells
+    )
     share = xp.where(share >= 1, share - 1, share)
     t = start + share * rise
     t = xp.where(xp.abs(t) < 1e-9 * xp.abs(rise), 0.0, t)  # Rounding must not hide a limit.
     log = xp.log(t)
     slope = xp.exp(power * log)
-    integral = xp.where(t == 0, xp.where(power < -1, xp.inf, 0.0), t * slope)
-    integral = xp.where(xp.abs(1 + power) < LOG_WITHIN, log_integral(log, power), integral)
-    level += xp.where(shape == 0, 0.0, shape * integral) + xp.where(share == 0, 0.0, line * share)
-    level = xp.where(t < 0, -xp.inf, level)
+    level += xp.where(shape == 0, 0.0, shape * _integral(xp, t, log, slope, power))
+    level = xp.where(t < 0, -np.inf, level + xp.where(share == 0, 0.0, line * share))
     slope = xp.where(start == start, slope, rise)
-    return level, xp.where((level == -xp.inf) & (t != 0), 0.0, slope)
+    return level, xp.where((level == -np.inf) & (t != 0), 0.0, slope)
+
+
+def _transformed(xp: Any, slope: Any, exponent: Any) -> tuple[Any, Any]:
+    """Return t and G(t)."""
+    log = -exponent * xp.log(slope)
+    t = xp.exp(log)
+    return t, _integral(xp, t, log, slope, -1 / exponent)
+
+
+def _integral(xp: Any, t: Any, log: Any, slope: Any, power: Any) -> Any:
+    plain = xp.where(t == 0, xp.where(power < -1, np.inf, 0.0), t * slope)
+    return xp.where(xp.abs(1 + power) < _LOG_WITHIN, log if xp is np else _log(log, power), plain)
 
 
 @jax.custom_jvp
-def log_integral(log: Any, power: Any) -> Any:
+def _log(log: Any, power: Any) -> Any:
     """Return log t, with the slope in the power that (t ** (1 + power) - 1) / (1 + power) has."""
     return log
 
 
-log_integral.defjvps(
+_log.defjvps(
     lambda t, *_: t, lambda t, log, *_: t * jnp.where(jnp.isfinite(log), log, 0.0) ** 2 / 2
 )
 
 
-@Compiled
-def _fill(
-    values: Any, slopes: Any, t: Any, logs: Any, powers: Any, nodes: Any, cells: Any, integrals: Any
-) -> None:
-    n_rows, n = values.shape
-    for r in range(n_rows):
-        power = powers[r]
-        is_log, at_zero = abs(1 + power) < LOG_WITHIN, np.inf if power < -1 else 0.0
-        for i in range(n):
-            integrals[i] = logs[r, i] if is_log else t[r, i] * slopes[r, i] if t[r, i] else at_zero
-        for k in range(n + 1):
-            # The cell takes its shape from the nodes i and i + 1, and starts at `origin`.
-            i, origin, is_inside = min(max(k - 1, 0), n - 2), max(k - 1, 0), 0 < k < n
-            lower, upper, width = values[r, i], values[r, i + 1], nodes[i + 1] - nodes[i]
-            start, rise, level = t[r, origin], t[r, i + 1] - t[r, i], values[r, origin]
-            shape = line = 0.0
-            # Utility may be minus infinity at zero consumption, and finite just above it.
-            is_open = lower == -np.inf and t[r, i] == 0 and 0 < rise < np.inf
-            if upper == -np.inf or (lower == -np.inf and not is_open):
-                is_dead = level == -np.inf
-                rise, line = 0.0, 0.0 if is_dead else np.inf if k == 0 else -np.inf
-                start = np.nan if is_dead or start == np.inf else start
-            elif not abs(rise) < np.inf or (not is_inside and rise <= 1e-6 * t[r, i]):
-                start, rise, line = np.nan, (upper - lower) / width, upper - lower
-            elif abs(rise) <= 1e-6 * t[r, i]:
-                line = upper - lower
-            else:
-                anchor = i if k == 0 and not is_open else i + 1
-                # A line that all but meets the origin is made to. Rounding would act as a tiny
-                # income or debt, which grows from period to period if the return is negative.
-                if k == 0 and abs(start * width - rise * nodes[0]) < 1e-13 * start * nodes[1]:
-                    rise = start * width / nodes[0]
-                if is_inside and not is_open:
-                    shape = (upper - lower) / (integrals[i + 1] - integrals[i])
-                else:
-                    shape = width / rise / (1.0 if is_log else 1 + power)
-                level = values[r, anchor] - shape * integrals[anchor]
-            cells[r, k, 0], cells[r, k, 1], cells[r, k, 2] = start, rise, power
-            cells[r, k, 3], cells[r, k, 4], cells[r, k, 5] = level, shape, line
+def _between(xp: Any, lower: _End, upper: _End, power: Any, is_first: Any, is_last: Any) -> Cell:
+    """Return the cell between two nodes, or the first or the last one beyond them."""
+    width, rise, gain = upper.node - lower.node, upper.t - lower.t, upper.value - lower.value
+    start, level = xp.where(is_last, upper.t, lower.t), xp.where(is_last, upper.value, lower.value)
+    is_inside = ~(is_first | is_last)
+    # Utility may be minus infinity at zero consumption, and finite just above it.
+    is_open = (lower.value == -np.inf) & (lower.t == 0) & (rise > 0) & (rise < np.inf)
+    is_cut = (upper.value == -np.inf) | ((lower.value == -np.inf) & ~is_open)
+    is_straight = ~is_cut & (~(xp.abs(rise) < np.inf) | (~is_inside & (rise <= 1e-6 * lower.t)))
+    is_curved = ~(is_cut | is_straight | (xp.abs(rise) <= 1e-6 * lower.t))
+    # A line that all but meets the origin is made to. Rounding would act as a tiny income or debt,
+    # which grows from period to period if the return is negative.
+    meets = xp.abs(start * width - rise * lower.node) < 1e-13 * start * upper.node
+    snap = xp.where(is_first & is_curved & meets, start * width / lower.node - rise, 0.0)
+    rise = rise + (snap if xp is np else jax.lax.stop_gradient(snap))
+
+    free = width / rise / xp.where(xp.abs(1 + power) < _LOG_WITHIN, 1.0, 1 + power)
+    shape = xp.where(is_inside & ~is_open, gain / (upper.integral - lower.integral), free)
+    is_from_lower = is_first & ~is_open
+    anchor = xp.where(is_from_lower, lower.value, upper.value)
+    anchor -= shape * xp.where(is_from_lower, lower.integral, upper.integral)
+    is_dead = level == -np.inf
+    cliff = xp.where(is_dead, 0.0, xp.where(is_first, np.inf, -np.inf))
+    return Cell(
+        start=xp.where(is_straight | (is_cut & (is_dead | (start == np.inf))), np.nan, start),
+        rise=xp.where(is_cut, 0.0, xp.where(is_straight, gain / width, rise)),
+        power=power,
+        level=xp.where(is_curved, anchor, level),
+        shape=xp.where(is_curved, shape, 0.0),
+        line=xp.where(is_cut, cliff, xp.where(is_curved, 0.0, gain)),
+    )

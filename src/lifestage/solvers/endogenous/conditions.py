@@ -4,15 +4,24 @@ Whether a function depends on the state and the action only through savings cann
 its arguments. So it is evaluated at pairs of points that have equal savings, and compared.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from lifestage.exceptions import SolverError
 from lifestage.kernels import Kernels, Points
-from lifestage.problem import CONTINUATION, Step, StepInputs, grid_positions, grid_shape
+from lifestage.problem import (
+    CONTINUATION,
+    MARGINAL_VALUE,
+    Step,
+    StepInputs,
+    grid_positions,
+    grid_shape,
+)
 from lifestage.solvers.derived import extended, parts, slope_of
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
@@ -30,7 +39,9 @@ from lifestage.solvers.site import take
 
 _SLOPE = "<slope in the action>"
 _LOCAL = ("<local low>", "<local high>", "<local resources>")
-_N_POINTS = 512
+_N_POINTS, _N_IN_A_PERIOD = 512, 24
+# The most rows, over all periods, that are tested together.
+_MOST_AT_ONCE = 2**14
 # A forward pass meets each period's inputs again.
 _KEPT = 128
 # Utility is followed along consumption at a few of the points.
@@ -63,21 +74,51 @@ class Conditions:
         self.static = [*read, *grids]
         draws = [str(x.axis.points) for target in step.targets for x in target.shocks]
         self._dynamic = [*self.static, *draws, *step.upstream([*self._motion, *self._named])]
-        self._pairs, self._passed = Memo[tuple[float, _Pairs | None]](_KEPT), Memo[None](_KEPT)
+        self._dynamic = [x for x in dict.fromkeys(self._dynamic) if x not in step.functions]
+        self._pairs, self._signs = Memo[tuple[float, _Pairs | None]](), Memo[float](_KEPT)
 
     def verify(self, inputs: StepInputs) -> float:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
 
-        def test_choice() -> tuple[float, _Pairs | None]:
-            points = self._sample(inputs)
-            sign = self._sign(inputs, points)
-            return sign, self._compare({**inputs, SIGN: np.float64(sign)}, points)
+        def test() -> float:
+            # Often only the laws change from one period to the next.
+            found = self._pairs.get(inputs, self.static, lambda: self._test_choice(inputs, {}))
+            return self._test_motion(inputs, *found)
 
-        # Often only the laws change from one period to the next.
+        return self._signs.get(inputs, self._dynamic, test)
+
+    def verify_all(self, periods: Sequence[StepInputs]) -> None:
+        """Test many periods in one sample, if only numbers such as the age differ between them.
+
+        If that fails, `verify` tests each period by itself, and says what is wrong where.
+        """
+        first, roles = periods[0], self._roles
+        self._signs.size = max(self._signs.size, 2 * len(periods))
+        varying = {
+            symbol: [inputs[symbol] for inputs in periods]
+            for symbol in self._dynamic
+            if any(inputs.get(symbol) is not first.get(symbol) for inputs in periods)
+        }
+        n_rows = prod(grid_shape((*roles.rows, *roles.options)))
+        are_numbers = all(isinstance(x, np.generic) for each in varying.values() for x in each)
+        is_known = all(self._signs.has(x, self._dynamic) for x in (first, periods[-1]))
+        if varying and are_numbers and not is_known and n_rows * len(periods) <= _MOST_AT_ONCE:
+            with suppress(SolverError):
+                columns = {symbol: np.array(each) for symbol, each in varying.items()}
+                sign = self._test_motion(first, *self._test_choice(first, columns))
+                for inputs in periods:
+                    self._signs.get(inputs, self._dynamic, lambda: sign)
+
+    def _test_choice(self, inputs: StepInputs, periods: Points) -> tuple[float, _Pairs | None]:
         with np.errstate(all="ignore"):
-            sign, pairs = self._pairs.get(inputs, self.static, test_choice)
-            signed = {**inputs, SIGN: np.float64(sign)}
-            self._passed.get(inputs, self._dynamic, lambda: self._compare_motion(signed, pairs))
+            points = self._sample(inputs, periods)
+            sign = self._sign(inputs, points)
+            n_ladders = max([_N_LADDERS, *map(len, periods.values())])
+            return sign, self._compare({**inputs, SIGN: np.float64(sign)}, points, n_ladders)
+
+    def _test_motion(self, inputs: StepInputs, sign: float, pairs: _Pairs | None) -> float:
+        with np.errstate(all="ignore"):
+            self._compare_motion({**inputs, SIGN: np.float64(sign)}, pairs)
         return sign
 
     def _sign(self, inputs: StepInputs, points: Points) -> float:
@@ -91,26 +132,30 @@ class Conditions:
             counts = narrower if (narrower := counts & (test != 0)).any() else counts
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
-    def _sample(self, inputs: StepInputs) -> dict[str, np.ndarray]:
+    def _sample(self, inputs: StepInputs, periods: Points) -> dict[str, np.ndarray]:
         """Return grid points that cover the source's nodes, and every row with every option.
 
-        Each of those comes at both ends of the source's grid, where limits differ most.
+        Each of those comes at both ends of the source's grid, where limits differ most, in
+        each period. `periods` has a column for each input that differs between those.
         """
         step, source = self._roles.step, self._roles.source
         rows = (*self._roles.rows, *self._roles.options)
         n_rows = prod(grid_shape(rows))
-        rng, count = np.random.default_rng(0), 2 * n_rows + max(_N_POINTS, source.size, n_rows)
+        n_periods = max([1, *map(len, periods.values())])
+        n_ends, n_inside = n_rows * n_periods, _N_IN_A_PERIOD * n_periods
+        count = 2 * n_ends + max(_N_POINTS, source.size, n_ends, n_inside)
+        rng = np.random.default_rng(0)
         axes = step.observed + step.actions
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
-        inside = np.arange(count - 2 * n_rows)
-        order = np.concatenate([rng.permutation(inside), np.arange(2 * n_rows)])
+        inside = np.arange(count - 2 * n_ends)
+        order = np.concatenate([rng.permutation(inside), np.arange(2 * n_ends)])
         positions |= grid_positions(rows, order % n_rows)
-        ends = np.repeat([0, source.size - 1], n_rows)
+        ends = np.repeat([0, source.size - 1], n_ends)
         positions[source.name] = np.concatenate([inside % source.size, ends])
         points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
-        return points | {CONTINUATION: np.zeros(count)}
+        return points | take(periods, order // n_rows % n_periods) | {CONTINUATION: np.zeros(count)}
 
-    def _compare(self, inputs: StepInputs, points: Points) -> _Pairs | None:
+    def _compare(self, inputs: StepInputs, points: Points, n_ladders: int) -> _Pairs | None:
         """Test the budget and utility. Return points with equal savings, if any is feasible."""
         roles, step = self._roles, self._roles.step
         action, source = roles.action.name, roles.source.name
@@ -153,7 +198,7 @@ class Conditions:
                 f"the borrowing limit depends on {source!r}, the state that resources come from",
                 inputs,
             )
-        self._follow_utility(inputs, eating, resources[rows])
+        self._follow_utility(inputs, eating, resources[rows], n_ladders)
         return here, saving
 
     def _compare_objective(
@@ -229,10 +274,12 @@ class Conditions:
                 f"{self._named[1]!r} is not {self._named[0]!r} minus {action!r}",
             )
 
-    def _follow_utility(self, inputs: StepInputs, points: Points, resources: np.ndarray) -> None:
+    def _follow_utility(
+        self, inputs: StepInputs, points: Points, resources: np.ndarray, n_ladders: int
+    ) -> None:
         """Require that utility rises ever more slowly, with no jump."""
         rows = np.argsort(resources)[
-            np.linspace(len(resources) // 2, -1 + len(resources), _N_LADDERS).astype(int)
+            np.linspace(len(resources) // 2, -1 + len(resources), n_ladders).astype(int)
         ]
         consumption = np.outer(resources[rows], _RUNGS)
         ladders = take(points, np.repeat(rows, len(_RUNGS))) | {CONSUMPTION: consumption.ravel()}
@@ -249,6 +296,7 @@ class Conditions:
                 "'utility' must be increasing, strictly concave and continuous in consumption, "
                 f"but is not at a consumption of {consumption[:, 1:][~holds][0]:g}"
             )
+        self._compare_inverse(inputs, ladders | {MARGINAL_VALUE: slope.ravel()})
         ladders = {**points, CONSUMPTION: resources * np.linspace(0.99, 0.01, len(resources))}
         slope, curvature = self._at(UTILITY[1:3], inputs, ladders)
         self._require(
@@ -256,6 +304,22 @@ class Conditions:
             points,
             "'utility' is not increasing and strictly concave in consumption",
         )
+
+    def _compare_inverse(self, inputs: StepInputs, points: Points) -> None:
+        """Require that the user's own inverse of marginal utility, if there is one, is right."""
+        if (given := self._roles.step.inverse_marginal) is None:
+            return
+        [found], right, slope = (
+            self._at([given], inputs, points),
+            points[CONSUMPTION],
+            points[MARGINAL_VALUE],
+        )
+        if (off := (slope > 0) & (np.abs(found - right) > 1e-6 * (right + right.mean()))).any():
+            raise self._roles.refuse(
+                f"{self._roles.label(given)} gives {found[off][0]:g} for a marginal value of "
+                f"{slope[off][0]:g}, but the inverse is {right[off][0]:g}. Correct it, or remove "
+                "it: it is not needed"
+            )
 
     def _at(self, symbols: Any, inputs: StepInputs, points: Points) -> list[np.ndarray]:
         count = len(points[CONTINUATION])

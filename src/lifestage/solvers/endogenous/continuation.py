@@ -6,29 +6,28 @@ One derived Step gives both, so the planner takes their expectations as it does 
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from lifestage.kernels import Kernels, Points
-from lifestage.problem import CONTINUATION, Axis, Function, StepInputs, grid_shape
+from lifestage.problem import CONTINUATION, Axis, Function
 from lifestage.solvers.derived import derive, extended
 from lifestage.solvers.endogenous.pinning import Pinning
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
+from lifestage.solvers.endogenous.savings import SavingsGrid
 from lifestage.solvers.interface import SolverBuildContext
-from lifestage.solvers.site import spread, take
 
 # The input that holds the amounts of savings.
 SAVINGS_NODES = "<savings nodes>"
-SAVINGS, RESULT, _DISCOUNT = "<savings>", "<continuation or its slope>", "<discount>"
+SAVINGS, RESULT = "<savings>", "<continuation or its slope>"
+_DISCOUNT = "<weight without a future>"
 
 
 class Continuation:
     """W for each row of states and each option."""
 
-    def __init__(self, roles: Roles, context: SolverBuildContext, n_nodes: int) -> None:
+    def __init__(self, roles: Roles, context: SolverBuildContext, savings: SavingsGrid) -> None:
         step, action = roles.step, roles.action.name
-        self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context.kernels_of)
-        self.cells, targets = reading.cells, reading.targets
+        self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context)
+        targets = reading.targets
         args = {"savings": SAVINGS, "sign": SIGN, "low": LEAST_SAVINGS, "high": HIGH}
         functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
         functions |= reading.functions
@@ -41,7 +40,7 @@ class Continuation:
         )
         future = {"weight": _DISCOUNT, "future": CONTINUATION} if targets else {}
         functions |= {_DISCOUNT: weight, RESULT: Function("savings", _discounted, future)}
-        axes = Axis(ORDER, 2), Axis(SAVINGS, n_nodes, SAVINGS_NODES)
+        axes = Axis(ORDER, 2), Axis(SAVINGS, savings.size, SAVINGS_NODES)
         self.step = extended(
             step,
             functions,
@@ -51,32 +50,9 @@ class Continuation:
             taste_scale=None,
             targets=targets,
         )
-        self._kernels = context.kernels_of(self.step)
-        self._pinning = Pinning(self.step, roles, axes[1], context.kernels_of)
-        self._rows, self._shape = grid_shape(roles.rows), (*grid_shape(roles.options), 2, n_nodes)
-
-    def on_grid(self, inputs: StepInputs) -> np.ndarray:
-        """Return W and its slope, with the shape (rows and options, 2, nodes).
-
-        The inputs are the Step's, with its cells, its nodes and its sign.
-        """
-        pinned = self._pinning.at(inputs)
-        [table] = (pinned.kernels if pinned else self._kernels).tabulate([RESULT], inputs, {}, 0)
-        return spread(table, self._rows + self._shape).reshape(-1, *self._shape[-2:])
-
-    def at(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
-        """Return the same at states that may lie off their grids."""
-
-        def table_of(kernels: Kernels, states: Points, count: int) -> np.ndarray:
-            [table] = kernels.tabulate([RESULT], inputs, states, count)
-            return spread(table, (count, *self._shape))
-
-        pinned = self._pinning.at(inputs)
-        table = table_of(pinned.kernels if pinned else self._kernels, states, count)
-        if pinned and (wrong := np.flatnonzero(pinned.fails(inputs, states, count))).size:
-            table = table.copy()
-            table[wrong] = table_of(self._kernels, take(states, wrong), len(wrong))
-        return table.reshape(-1, *self._shape[-2:])
+        # If the action is savings, the laws read no state through it that they do not need.
+        candidates = () if savings.is_of_action else (*roles.rows, *roles.options)
+        self.pinning = Pinning(self.step, roles, axes[1], candidates, context.kernels_of)
 
 
 def _action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:

@@ -18,9 +18,10 @@ from lifestage.kernels.reference import crossed
 from lifestage.problem import Axis, Step, StepInputs
 from lifestage.solvers.choices import over_options
 from lifestage.solvers.derived import Lookup, derivatives, derive, extended
-from lifestage.solvers.endogenous.method import EndogenousGrid, Setup
+from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.roles import Names
 from lifestage.solvers.interface import SolverBuildContext, SolverKernels
+from lifestage.solvers.memo import Memo
 
 _CANDIDATE, _WANTED = "<candidate>", "<wanted stock>"
 # The input that numbers the candidates. Their axis is continuous, and so free of taste shocks.
@@ -50,6 +51,7 @@ class NestedGrid(EndogenousGrid):
         self._tolerance = 1e-9 * np.abs(stocks).max()
         derived = _with_candidates(context.step, outer, stocks)
         self._kernels = context.kernels_of(derived)
+        self._tested = Memo[np.ndarray]()
         super().__init__(replace(context, step=derived), names, savings)
 
     def kernels(self) -> SolverKernels:
@@ -57,14 +59,22 @@ class NestedGrid(EndogenousGrid):
         inner = super().kernels()
         return replace(
             inner,
-            more_inputs=lambda *both: {**self.continuation.cells(*both), _NUMBERS: self._numbers},
+            more_inputs=lambda *both: {**self.reading.inputs(*both), _NUMBERS: self._numbers},
+            choose_on_grid=None,
+            prepare=lambda each: self.conditions.verify_all(
+                [{**x, _NUMBERS: self._numbers} for x in each]
+            ),
             description=f"{inner.description}, for {len(self._numbers)} of {self._outer.action}",
         )
 
-    def _set_up(self, inputs: StepInputs) -> Setup:
+    def sign(self, inputs: StepInputs) -> float:
+        """Raise unless the conditions hold, and return the value of `SIGN`."""
+        sign = super().sign(inputs)
         ends = {a.name: a.nodes(inputs)[[0, a.size // 2, -1]] for a in self._step.observed}
-        self._outer_actions(inputs, ends, 3)
-        return super()._set_up(inputs)
+        self._tested.get(
+            inputs, self.conditions.static, lambda: self._outer_actions(inputs, ends, 3)
+        )
+        return sign
 
     def _pick(self, inputs: StepInputs, each: Choice, states: Points) -> Choice:
         values, index, continuous = each

@@ -15,8 +15,8 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
-from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, Target
-from lifestage.solvers.derived import Lookup, derivatives, derive, extended, slope_of
+from lifestage.problem import CONTINUATION, Axis, Chain, Function, Step, StepInputs, Target
+from lifestage.solvers.derived import Lookup, constant, derivatives, derive, extended, slope_of
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import SIGN, Names
@@ -46,14 +46,13 @@ class StageEGM(Solver):
         read = step.upstream(x for x in step.constraints if self.action in step.upstream([x]))
         sizes = {a.name: a.size for a in step.states if a.name in read and not a.is_discrete}
         state = max(sizes, key=sizes.__getitem__, default=None)
-        method = EndogenousGrid(context, Names("EGM", state, self.action), None)
-        if self.monotone:
-            method.on_overlap = partial(
-                warn,
-                f"EGM in stage {step.name!r} has `monotone: true`, but its Euler equation "
-                "has several solutions, so choices may not be the best. Set `monotone: false`.",
-            )
-        return method.kernels()
+        on_overlap = partial(
+            warn,
+            f"EGM in stage {step.name!r} has `monotone: true`, but its Euler equation "
+            "has several solutions, so choices may not be the best. Set `monotone: false`.",
+        )
+        names = Names("EGM", state, self.action)
+        return EndogenousGrid(context, names, None, on_overlap if self.monotone else None).kernels()
 
 
 @dataclass(frozen=True)
@@ -116,9 +115,10 @@ class _Passage:
         step, moved = context.step, _moved(context.step, state) or {}
         self._step, self.state = step, state
         slopes = {target: f"<slope towards target {k}>" for k, target in enumerate(moved)}
-        self.reading = reading = Reading(step, moved, slopes, context.kernels_of)
+        self.reading = reading = Reading(step, moved, slopes, context)
+        self._cells = context.program_of(Chain(reading.links, reading.cells, reading.changing))
         functions = {slopes[t]: slope_of(step, t.laws[a.name], state) for t, a in moved.items()}
-        functions |= reading.functions | {SIGN: _constant(-1.0), ORDER: _constant(0)}
+        functions |= reading.functions | {SIGN: constant(-1.0), ORDER: constant(0)}
         self.levels = context.kernels_of(extended(step, functions, targets=reading.targets))
 
         def slope(at: Lookup) -> Any:
@@ -139,10 +139,16 @@ class _Passage:
             functions[axis.name] = Function(axis.name, partial(_action, stride, axis.size), args)
             stride *= axis.size
         functions |= {
-            ORDER: _constant(1),
+            ORDER: constant(1),
             _VALUE: _entry(VALUES, step.states),
             _CHOICE: _entry(CHOICES, step.states),
-            SLOPE: derive(step, "the slope", [step.objective, state, _VALUE, CONTINUATION], slope),
+            SLOPE: derive(
+                step,
+                "the slope",
+                [step.objective, state, _VALUE, CONTINUATION],
+                slope,
+                varies=[state, CONTINUATION],
+            ),
         }
         self.slopes = context.kernels_of(
             extended(step, functions, actions=(), constraints=(), targets=reading.targets)
@@ -151,9 +157,11 @@ class _Passage:
     def more_inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
         marginals = self.reading.marginals(given, ahead)
         exponent = _typical(x.exponents for x in marginals.values() if x is not None)
-        return self.reading.tables(given, marginals) | {_EXPONENT: exponent}
+        names, own = self.reading.cells, self.reading.inputs_of(marginals)
+        cells = self._cells({**given, **own}, {}, 0) if names else ()
+        return dict(zip(names, cells, strict=True)) | {_EXPONENT: exponent}
 
-    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Callable[[], Any]]:
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
         shape = self._step.shape
         if self._step.actions:
             best, index, _ = self.levels.choose_on_grid(inputs)
@@ -165,10 +173,12 @@ class _Passage:
         # At minus infinity, only an infinite slope means anything: the limit lies right there.
         slopes = np.where((values == -np.inf) & (slopes != np.inf), 0.0, slopes)
         exponents = inputs[_EXPONENT].reshape([1] * len(shape))
-        return values, Marginal(self.state, slopes, exponents), self.at_nodes
+        return values, Marginal(self.state, slopes, exponents)
 
     def at_nodes(self, inputs: Any = None) -> NoReturn:
         raise SolverError(f"Policy iteration cannot pass slopes through {self._step.name!r}.")
+
+    solve_with_lottery = at_nodes
 
 
 def _moved(step: Step, variable: str) -> dict[Target, Axis] | None:
@@ -187,10 +197,6 @@ def _moved(step: Step, variable: str) -> dict[Target, Axis] | None:
 def _typical(exponents: Iterable[np.ndarray]) -> np.ndarray:
     known = np.concatenate([[], *(x[np.isfinite(x)] for x in exponents)])
     return np.asarray(np.median(known) if known.size else np.nan)
-
-
-def _constant(number: float) -> Function:
-    return Function("a constant", partial(jnp.asarray, number), {})
 
 
 def _entry(table: str, axes: tuple[Axis, ...]) -> Function:

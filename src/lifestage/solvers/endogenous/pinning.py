@@ -17,7 +17,7 @@ import numpy as np
 from lifestage.kernels import Kernels, Points
 from lifestage.problem import Axis, Function, Step, StepInputs
 from lifestage.solvers.derived import extended
-from lifestage.solvers.endogenous.roles import HIGH, Roles, middle_of
+from lifestage.solvers.endogenous.roles import HIGH, SIGN, Roles, middle_of
 from lifestage.solvers.memo import Memo
 
 _DIFFERS = "<laws differ>"
@@ -29,11 +29,11 @@ class Pinned(NamedTuple):
     """A Step with some axes pinned in its laws.
 
     Attributes:
-        kernels: The operations on it.
+        step: That Step.
         test: Those on a Step whose value is 1 at states where the pins change a law, and else 0.
     """
 
-    kernels: Kernels
+    step: Step
     test: Kernels
 
     def fails(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
@@ -48,19 +48,25 @@ class Pinning:
         step: That Step.
         roles: Its parts.
         savings: The axis of savings.
+        candidates: The axes that might be pinned.
         kernels_of: Gives the operations on a Step.
     """
 
     def __init__(
-        self, step: Step, roles: Roles, savings: Axis, kernels_of: Callable[[Step], Kernels]
+        self,
+        step: Step,
+        roles: Roles,
+        savings: Axis,
+        candidates: Sequence[Axis],
+        kernels_of: Callable[[Step], Kernels],
     ) -> None:
         self._step, self._roles, self._kernels_of = step, roles, kernels_of
         laws = [target.laws[axis.name] for target, axis in roles.moved.items()]
         self._laws = [*dict.fromkeys([*laws, *roles.law_slopes.values()])]
         read, budget = step.upstream(self._laws), roles.step.upstream(roles.bounding)
-        self._axes = tuple(
+        self.axes = tuple(
             axis
-            for axis in (*roles.rows, *roles.options)
+            for axis in candidates
             if laws and axis.name in budget and axis.size > 1 and not axis.joint
         )
         draws = {
@@ -70,7 +76,9 @@ class Pinning:
             if shock.draw in read
         }
         self._searched = (*roles.options, *draws.values(), savings)
-        self._read = [*read, *(str(axis.points) for axis in roles.rows + self._searched)]
+        # The amounts of savings and the sign follow from the budget.
+        grids = (str(axis.points) for axis in roles.step.observed + self._searched[:-1])
+        self._read = [x for x in (*read, *budget, *grids, roles.action.points) if x and x != SIGN]
         self._made: dict[tuple[Axis, ...], Pinned] = {}
         self._found = Memo[Pinned | None]()
 
@@ -82,7 +90,7 @@ class Pinning:
         def holds(*axes: Axis) -> bool:
             return not self._pinned(axes).test.choose_on_grid(inputs).values.any()
 
-        axes = self._axes
+        axes = self.axes
         if axes and not holds(*axes):
             axes = tuple(filter(holds, axes))
         return self._pinned(axes) if axes else None
@@ -105,7 +113,7 @@ class Pinning:
                 constraints=(),
                 targets=(),
             )
-            self._made[axes] = Pinned(self._kernels_of(pinned), self._kernels_of(test))
+            self._made[axes] = Pinned(pinned, self._kernels_of(test))
         return self._made[axes]
 
 

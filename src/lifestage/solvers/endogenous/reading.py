@@ -8,14 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.kernels import Kernels
 from lifestage.problem import Axis, Function, Reader, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, derivatives, derive, extended, label_of, parts
-from lifestage.solvers.endogenous.cells import cell_table, read_cell
+from lifestage.solvers.endogenous.cells import Cell, cell_links, cells_of, marginal_of, read_cell
 from lifestage.solvers.endogenous.roles import SIGN
 from lifestage.solvers.endogenous.utility import exponent_of
-from lifestage.solvers.interface import Ahead, Marginal
+from lifestage.solvers.interface import Ahead, Marginal, SolverBuildContext
 from lifestage.solvers.interpolated import within_grid
+from lifestage.solvers.memo import Memo
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
 # One of two codes: 0 for the level, 1 for the slope.
@@ -30,11 +30,14 @@ class Reading:
         step: The Step.
         moved: For each target that has one, the state that some variable moves.
         law_slopes: The symbol for the slope of that state's law in the variable.
-        kernels_of: Gives the operations on a Step.
+        context: The back end.
 
     Attributes:
         targets: The targets, whose slope is in minus `SIGN` times that variable.
         functions: The further definitions that they need.
+        links: Fill the cells of the targets that have no reader of their own.
+        cells: The inputs that hold those.
+        changing: The inputs that hold the targets' solutions.
     """
 
     def __init__(
@@ -42,17 +45,22 @@ class Reading:
         step: Step,
         moved: Mapping[Target, Axis],
         law_slopes: Mapping[Target, str],
-        kernels_of: Callable[[Step], Kernels],
+        context: SolverBuildContext,
     ) -> None:
         self._step, self.moved, self._law_slopes = step, moved, law_slopes
-        self._kernels_of = kernels_of
+        self._kernels_of = context.kernels_of
         self._terminal: dict[tuple[Step, str], Step] = {}
         self.functions: dict[str, Function] = {}
         self.targets = tuple(map(self._target, step.targets))
+        plain = [(target, axis) for target, axis in moved.items() if target.reader is None]
+        self.links = tuple(each for pair in plain for each in cell_links(step, *pair))
+        self.cells = tuple(name for pair in plain for name in cells_of(*pair))
+        self.changing = frozenset(x for t in step.targets for x in (t.values, *marginal_of(t)))
+        self._formulas: dict[tuple[Step, Axis], Memo[Marginal]] = {}
 
-    def cells(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> dict[str, np.ndarray]:
-        """Return the inputs from which the targets' values and slopes are read."""
-        return self.tables(given, self.marginals(given, ahead))
+    def inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> dict[str, np.ndarray]:
+        """Return the inputs that `links` read, besides the targets' values."""
+        return self.inputs_of(self.marginals(given, ahead))
 
     def marginals(
         self, given: StepInputs, ahead: Mapping[Target, Ahead]
@@ -62,26 +70,26 @@ class Reading:
         for target, axis in self.moved.items():
             step, inputs, marginal = ahead[target]
             if marginal is None and not (step.actions or step.targets or step.integrals):
-                marginal = self._differentiated(step, inputs, axis.name)
+                read = [*step.upstream([step.objective]), *(str(x.points) for x in step.states)]
+                make = partial(self._differentiated, step, inputs, axis.name)
+                marginal = self._formulas.setdefault((step, axis), Memo()).get(inputs, read, make)
             elif marginal is not None and not marginal.fits(axis.name, given[target.values]):
                 marginal = None
             found[target] = marginal
         return found
 
-    def tables(
-        self, given: StepInputs, marginals: Mapping[Target, Marginal | None]
-    ) -> dict[str, np.ndarray]:
-        """Return the cells of the targets that have no reader of their own."""
-        return {
-            cells_of(target, axis): cell_table(
-                given[target.values],
-                marginals[target],
-                axis.nodes(given),
-                target.states.index(axis),
+    def inputs_of(self, marginals: Mapping[Target, Marginal | None]) -> dict[str, np.ndarray]:
+        """Return the inputs that hold some marginals. Those that are unknown are NaN."""
+        found: dict[str, np.ndarray] = {}
+        for target, marginal in marginals.items():
+            shape = [axis.size for axis in target.states]
+            arrays = (
+                marginal[1:]
+                if marginal
+                else (np.full(x, np.nan) for x in (shape, [1] * len(shape)))
             )
-            for target, axis in self.moved.items()
-            if target.reader is None
-        }
+            found.update(zip(marginal_of(target), arrays, strict=True))
+        return found
 
     def _target(self, target: Target) -> Target:
         """Return the target as the derived Step reads it, and define what that takes."""
@@ -101,7 +109,7 @@ class Reading:
         # The engine locates the nearest place on the grid, since a log grid has none for zero.
         place = {"value": law, "nodes": str(axis.points)}
         self.functions[name] = Function(label_of(self._step, law), within_grid, place)
-        args |= {"cells": cells_of(target, axis), **place}
+        args |= cells_of(target, axis)._asdict() | place
         read = Function(target.name, partial(_read, target.states.index(axis)), args)
         laws = {**target.laws, axis.name: name}
         return replace(target, laws=laws, reader=Reader(axis.name, read))
@@ -124,27 +132,21 @@ def with_derivatives(step: Step, state: str) -> Step:
     def body(at: Lookup) -> tuple[Any, ...]:
         return derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
 
-    function = derive(step, "utility", [step.objective, state], body)
+    function = derive(step, "utility", [step.objective, state], body, varies=[state])
     return extended(step, parts(function, DERIVATIVES))
-
-
-def cells_of(target: Target, axis: Axis) -> str:
-    """Return the input that holds a target's cells."""
-    return f"<cells of {target.name} along {axis.name}, {target.lag} ahead>"
 
 
 def _level_only(order: Any, chance: Any = 1.0) -> Any:
     return jnp.where(order == 0, chance, 0.0)
 
 
-def _read(
-    along: int, *, index: Any, share: Any, cells: Any, value: Any, nodes: Any, **given: Any
-) -> Any:
+def _read(along: int, *, index: Any, share: Any, value: Any, nodes: Any, **given: Any) -> Any:
     """Return the target's value or its slope in savings, as `given["order"]` asks."""
     below = (value - nodes[0]) * (1 / (nodes[1] - nodes[0]))
     above = (value - nodes[-1]) * (1 / (nodes[-1] - nodes[-2]))
     share = jnp.where(above > SNAP_TOLERANCE, share + above, share)
     share = jnp.where(below < -SNAP_TOLERANCE, below, share)
+    cells = [given.pop(entry) for entry in Cell._fields]
     level, slope = read_cell(cells, (*index[:along], *index[along + 1 :]), index[along], share)
     return _by_order(level, slope, **given)
 

@@ -1,6 +1,6 @@
 """Find which variables of a Step play which part, and define what the method reads of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,9 +27,9 @@ LOW, HIGH, RESOURCES = "<low>", "<high>", "<resources>"
 LEAST_SAVINGS = "<least savings>"
 # The slope of resources in the state, and the objective's weight on the continuation value.
 YIELD, WEIGHT = "<yield>", "<weight>"
-# The objective without the future, and its first three derivatives in consumption.
+# The objective without the future, and its first two derivatives in consumption.
 CONSUMPTION = "<consumption>"
-UTILITY = ("<utility>", "<marginal utility>", "<curvature>", "<prudence>")
+UTILITY = ("<utility>", "<marginal utility>", "<curvature>")
 
 
 class Names(NamedTuple):
@@ -138,7 +138,23 @@ class Roles:
 
         reads = [*self.bounding, step.objective, SIGN, str(self.action.points), action]
         sets = [CONTINUATION] if at_action else [CONTINUATION, action]
-        return derive(step, "the budget", reads, body, sets)
+        return derive(step, "the budget", reads, body, sets, [action] * at_action)
+
+    def of_utility(
+        self, reads: Iterable[str], body: Callable[[Lookup, Callable[[Any], Any]], Any]
+    ) -> Function:
+        """Return a function of some symbols, and of utility as a function of consumption."""
+        objective, action = self.step.objective, self.action.name
+
+        def with_utility(at: Lookup) -> Any:
+            def level(consumption: Any) -> Any:
+                chosen = jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
+                return at(objective, {action: chosen, CONTINUATION: 0.0})
+
+            return body(at, level)
+
+        read = [objective, SIGN, LOW, HIGH, *reads]
+        return derive(self.step, "utility", read, with_utility, [action, CONTINUATION])
 
     def at_reference(self) -> dict[str, Function]:
         """Return a definition that fixes the source, so that u and W need no axis for it."""
@@ -146,21 +162,13 @@ class Roles:
 
     def _slopes(self) -> dict[str, Function]:
         step, action = self.step, self.action.name
-
-        def utility(at: Lookup) -> tuple[Any, ...]:
-            def level(consumption: Any) -> Any:
-                chosen = jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
-                return at(step.objective, {action: chosen, CONTINUATION: 0.0})
-
-            return derivatives(level, at(CONSUMPTION), 3)
-
-        reads = [step.objective, LOW, HIGH, CONSUMPTION]
+        utility = self.of_utility([CONSUMPTION], lambda at, u: derivatives(u, at(CONSUMPTION), 2))
         laws = {self.law_slopes[t]: t.laws[axis.name] for t, axis in self.moved.items()}
         return {
             **{symbol: slope_of(step, law, action) for symbol, law in laws.items()},
             YIELD: slope_of(step, RESOURCES, self.source.name),
             WEIGHT: slope_of(step, step.objective, CONTINUATION),
-            **parts(derive(step, "utility", reads, utility, [action, CONTINUATION]), UTILITY),
+            **parts(utility, UTILITY),
         }
 
     def _action(self) -> Axis:

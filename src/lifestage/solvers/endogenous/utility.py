@@ -1,14 +1,25 @@
 """Utility as a function of consumption, and the inverse of its slope."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lifestage.kernels import Kernels, Points
-from lifestage.problem import MARGINAL_VALUE, Step, StepInputs
-from lifestage.solvers.derived import extended
-from lifestage.solvers.endogenous.roles import CONSUMPTION, UTILITY, Roles
+from lifestage.problem import MARGINAL_VALUE, Function, Step
+from lifestage.solvers.derived import Lookup, derivatives, extended, parts
+from lifestage.solvers.endogenous.roles import Roles
+from lifestage.spaces.arguments import namespace
+
+# An input: a typical consumption, near which the shape of utility is taken.
+TYPICAL = "<typical consumption>"
+# There: marginal utility; minus that over the curvature, which is risk tolerance; and the slope of
+# risk tolerance, which is 1 over constant relative risk aversion.
+SHAPE = ("<typical marginal utility>", "<risk tolerance>", "<slope of risk tolerance>")
+# The consumption whose marginal utility is `MARGINAL_VALUE`, and its utility. It is zero or
+# infinity where no consumption has so high or so low a slope.
+INVERSE = ("<inverse of marginal utility>", "<its utility>")
 
 # Consumption this many times the typical amount stands for infinity, or its inverse for zero.
 _FAR = 1e14
@@ -16,151 +27,81 @@ _PRECISION = 1e-11
 _MOST_STEPS = 200
 
 
-class Shape(NamedTuple):
-    """Utility near a typical consumption, for each row.
+def utility_step(roles: Roles) -> Step:
+    """Return the Step that has `SHAPE` and `INVERSE`, and no axis for the source."""
+    given = roles.step.inverse_marginal
 
-    Attributes:
-        typical: That consumption.
-        slope: Marginal utility there.
-        tolerance: Minus the slope over the curvature.
-        exponent: The slope of that tolerance, which is 1 over constant relative risk aversion.
-    """
+    def shape(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
+        _, first, second, third = derivatives(level, at(TYPICAL), 3)
+        return first, -first / second, first * third / second**2 - 1
 
-    typical: float
-    slope: np.ndarray
-    tolerance: np.ndarray
-    exponent: np.ndarray
+    def inverse(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
+        guess = None if given is None else at(given)
+        return _inverse(level, at(MARGINAL_VALUE), guess, at(TYPICAL), *map(at, SHAPE))
 
-
-class Utility:
-    """The utility of one Step. A row is a combination of the other states and the options."""
-
-    def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels]) -> None:
-        self._roles = roles
-        states = (*roles.rows, *roles.options)
-        step = extended(roles.step, roles.at_reference(), states=states, actions=(), integrals=())
-        self.step = step
-        self._kernels = kernels_of(step)
-        read = step.upstream([UTILITY[0], *filter(None, [step.inverse_marginal])])
-        self._read = [axis.name for axis in states if axis.name in read]
-
-    def at(
-        self, inputs: StepInputs, rows: Points, row: np.ndarray, consumption: np.ndarray, order: int
-    ) -> list[np.ndarray]:
-        """Return utility and its derivatives up to `order`, at each consumption and its row."""
-        return self._evaluate(UTILITY[: order + 1], inputs, rows, row, {CONSUMPTION: consumption})
-
-    def slope(
-        self, inputs: StepInputs, rows: Points, row: np.ndarray, consumption: np.ndarray
-    ) -> np.ndarray:
-        """Return marginal utility."""
-        return self.at(inputs, rows, row, consumption, 1)[1]
-
-    def shape(self, inputs: StepInputs, rows: Points, count: int, typical: float) -> Shape:
-        """Return the shape of utility in each row."""
-        _, *slopes = self.at(inputs, rows, np.arange(count), np.full(count, typical), 3)
-        first, second, third = (x[:, None] for x in slopes)
-        with np.errstate(all="ignore"):
-            return Shape(typical, first, -first / second, first * third / second**2 - 1)
-
-    def inverse(
-        self, inputs: StepInputs, rows: Points, shape: Shape, marginals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the consumption whose marginal utility is each of `marginals`, and its utility.
-
-        It is zero or infinity where no consumption has so high or so low a slope.
-        """
-        row, wanted = np.arange(marginals.size) // marginals.shape[1], marginals.ravel()
-        given = self._roles.step.inverse_marginal
-        with np.errstate(all="ignore"):
-            if given is None:
-                guess = _hyperbolic_inverse(shape, marginals).ravel()
-            else:
-                [guess] = self._evaluate([given], inputs, rows, row, {MARGINAL_VALUE: wanted})
-            consumption = np.where(
-                wanted > 0, np.where(wanted < np.inf, guess.clip(min=0), 0.0), np.inf
-            )
-            level, slope, curvature = self.at(inputs, rows, row, consumption, 2)
-            gap = slope - wanted
-            is_close = np.abs(gap) <= -curvature * (
-                _PRECISION * consumption + 1e-14 * shape.typical
-            )
-            wrong = np.flatnonzero(~is_close & (wanted > 0) & (wanted < np.inf))
-            wrong = wrong[~((consumption[wrong] == 0) & (gap[wrong] <= 0))]
-            if wrong.size:
-                guess = consumption[wrong]
-                found = self._root(inputs, rows, row[wrong], wanted[wrong], guess, shape.typical)
-                if given and (off := np.abs(found - guess) > 1e-6 * (found + shape.typical)).any():
-                    raise self._roles.refuse(
-                        f"{self._roles.label(given)} gives {guess[off][0]:g} for a marginal value "
-                        f"of {wanted[wrong][off][0]:g}, but the inverse is {found[off][0]:g}. "
-                        "Correct it, or remove it: it is not needed"
-                    )
-                consumption[wrong] = found
-                level[wrong] = self.at(inputs, rows, row[wrong], found, 2)[0]
-        return consumption.reshape(marginals.shape), level.reshape(marginals.shape)
-
-    def _root(
-        self,
-        inputs: StepInputs,
-        rows: Points,
-        row: np.ndarray,
-        wanted: np.ndarray,
-        guess: np.ndarray,
-        typical: float,
-    ) -> np.ndarray:
-        """Take Newton steps in logarithms. Bisect if one leaves the bracket or gains too little."""
-        reach = np.log(_FAR)
-        x = np.nan_to_num(np.log(guess / typical), posinf=0, neginf=0).clip(1 - reach, reach - 1)
-        low, high = np.full(len(x), -reach), np.full(len(x), reach)
-        last, todo = high - low, np.arange(len(x))
-        for _ in range(_MOST_STEPS):
-            now = x[todo]
-            consumption = typical * np.exp(now)
-            _, slope, curvature = self.at(inputs, rows, row[todo], consumption, 2)
-            # Beyond satiation, or where it underflows, the slope may be zero or less.
-            too_little = slope > wanted[todo]
-            low[todo[too_little]], high[todo[~too_little]] = now[too_little], now[~too_little]
-            step = np.log(wanted[todo] / slope) * slope / (curvature * consumption)
-            is_safe = (low[todo] <= now + step) & (now + step <= high[todo])
-            is_safe &= np.abs(step) <= last[todo] / 2
-            x[todo] = np.where(is_safe, now + step, (low[todo] + high[todo]) / 2)
-            last[todo] = np.abs(x[todo] - now)
-            if not (todo := todo[last[todo] > _PRECISION]).size:
-                break
-        return np.where(np.abs(x) < reach - 1e-6, typical * np.exp(x), np.where(x > 0, np.inf, 0.0))
-
-    def _evaluate(
-        self,
-        symbols: tuple[str, ...] | list[str],
-        inputs: StepInputs,
-        rows: Points,
-        row: np.ndarray,
-        points: Points,
-    ) -> list[np.ndarray]:
-        points = {**points, **{name: rows[name][row] for name in self._read}}
-        return list(self._kernels.evaluate(symbols, inputs, points, len(row)).values())
+    reads = [MARGINAL_VALUE, TYPICAL, *SHAPE, *filter(None, [given])]
+    functions: dict[str, Function] = roles.at_reference()
+    functions |= parts(roles.of_utility([TYPICAL], shape), SHAPE)
+    functions |= parts(roles.of_utility(reads, inverse), INVERSE)
+    states = (*roles.rows, *roles.options)
+    return extended(roles.step, functions, states=states, actions=(), integrals=())
 
 
-def exponent_of(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+def exponent_of(first: Any, second: Any, third: Any) -> Any:
     """Return the k for which `first ** -k` is locally straight, within a range that is safe."""
     with np.errstate(all="ignore"):
         return safe_exponent(first * third / second**2 - 1)
 
 
-def safe_exponent(exponent: np.ndarray) -> np.ndarray:
+def safe_exponent(exponent: Any) -> Any:
     """Return an exponent whose powers neither overflow nor lose all their digits."""
-    return exponent.clip(1e-3, 10.0)
+    return namespace(exponent).clip(exponent, 1e-3, 10.0)
 
 
-def _hyperbolic_inverse(shape: Shape, marginals: np.ndarray) -> np.ndarray:
+def _inverse(
+    level: Callable[[Any], Any], wanted: Any, guess: Any, typical: Any, *shape: Any
+) -> tuple[Any, Any]:
+    """Return the consumption whose marginal utility is `wanted`, and its utility."""
+    _, tolerance, exponent = shape
+    guess = _hyperbolic_inverse(wanted, typical, shape) if guess is None else guess
+    is_plain = (wanted > 0) & (wanted < np.inf)
+    guess = jnp.where(is_plain, jnp.maximum(guess, 0.0), jnp.where(wanted > 0, 0.0, np.inf))
+    utility, slope = derivatives(level, guess, 1)
+    # Risk tolerance turns a gap in the slope into one in consumption.
+    gap, there = jnp.abs(slope - wanted), jnp.abs(tolerance + exponent * (guess - typical))
+    is_close = gap * there <= slope * (_PRECISION * guess + 1e-14 * typical)
+    is_close = (is_close & (gap <= 1e-4 * wanted)) | ((guess == 0) & (slope <= wanted))
+    is_wrong = is_plain & ~is_close
+    root = _root(level, wanted, guess, typical, is_wrong)
+    return jnp.where(is_wrong, root, guess), jnp.where(is_wrong, level(root), utility)
+
+
+def _hyperbolic_inverse(wanted: Any, typical: Any, shape: Iterable[Any]) -> Any:
     """Return the inverse if risk tolerance is linear, as for CRRA, CARA and Stone-Geary utility."""
-    log = np.log(shape.slope / marginals)
-    is_exponential = np.abs(shape.exponent) < 1e-9
-    scale = shape.tolerance / shape.exponent
-    offset = shape.typical - scale
-    offset[np.abs(offset) < 1e-12 * shape.typical] = 0.0
-    power = offset + scale * np.exp(shape.exponent * log)
-    if is_exponential.any():
-        return np.where(is_exponential, shape.typical + shape.tolerance * log, power)
-    return power
+    slope, tolerance, exponent = shape
+    log, scale = jnp.log(slope / wanted), tolerance / exponent
+    offset = jnp.where(jnp.abs(typical - scale) < 1e-12 * typical, 0.0, typical - scale)
+    power = offset + scale * jnp.exp(exponent * log)
+    return jnp.where(jnp.abs(exponent) < 1e-9, typical + tolerance * log, power)
+
+
+def _root(level: Callable[[Any], Any], wanted: Any, guess: Any, typical: Any, needed: Any) -> Any:
+    """Take Newton steps in logarithms. Bisect if one leaves the bracket or gains too little."""
+    reach = np.log(_FAR)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, low, high, last, count = state
+        consumption = typical * jnp.exp(x)
+        _, slope, curvature = derivatives(level, consumption, 2)
+        # Beyond satiation, or where it underflows, the slope may be zero or less.
+        low, high = jnp.where(slope > wanted, x, low), jnp.where(slope > wanted, high, x)
+        step = jnp.log(wanted / slope) * slope / (curvature * consumption)
+        is_safe = (low <= x + step) & (x + step <= high) & (jnp.abs(step) <= last / 2)
+        new = jnp.where(is_safe, x + step, (low + high) / 2)
+        return new, low, high, jnp.abs(new - x), count + 1
+
+    log = jnp.log(guess / typical)
+    start = jnp.where(jnp.abs(log) < np.inf, jnp.clip(log, 1 - reach, reach - 1), 0.0)
+    state = jnp.where(needed, start, 0.0), -reach, reach, jnp.where(needed, 2 * reach, 0.0), 0
+    x = jax.lax.while_loop(lambda x: (x[3] > _PRECISION) & (x[4] < _MOST_STEPS), advance, state)[0]
+    return jnp.where(jnp.abs(x) < reach - 1e-6, typical * jnp.exp(x), jnp.where(x > 0, np.inf, 0.0))

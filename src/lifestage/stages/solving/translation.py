@@ -219,7 +219,7 @@ class Translation:
                     continue
                 try:
                     step = self.engine.problem.periods[t][alias].solve
-                    self.engine.solver(step).endogenous.setup(self.inputs[t][alias])  # type: ignore[union-attr]
+                    self.engine.solver(step).endogenous.sign(self.inputs[t][alias])  # type: ignore[union-attr]
                 except SolverError as error:
                     failed[part] = str(error).partition(": ")[2].rpartition(". GridSearch")[0]
         return failed

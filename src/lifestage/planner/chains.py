@@ -1,0 +1,79 @@
+"""Plan a chain of small Steps as one list of loop nests."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from lifestage.planner import ops
+from lifestage.planner.arrays import Array, Index
+from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table, walk
+from lifestage.planner.hoisting import schedule
+from lifestage.planner.plan import Plan
+from lifestage.planner.workspace import Workspace
+from lifestage.problem import SUBJECT, Chain, Step, Tabulation, position_in
+
+
+def plan_chain(
+    chain: Chain,
+    points: Mapping[str, Kind],
+    workspace: Callable[[Step, Mapping[str, Kind], Mapping[str, Array]], Workspace],
+) -> Plan:
+    """Return the plan that fills the results of a chain, and the tables that they need.
+
+    Args:
+        chain: The chain.
+        points: The kind of each symbol that is given per subject.
+        workspace: Starts the planning of a Step with such symbols and earlier tables.
+    """
+    arrays: dict[str, Array] = {}
+    stored: list[list[Table]] = []
+    results: dict[str, Table] = {}
+    spaces: list[Workspace] = []
+    for link in chain.links:
+        space = workspace(link.step, points if link.per_subject else {}, arrays)
+        if spaces:
+            space.origins, space.notes = spaces[0].origins, spaces[0].notes
+        spaces.append(space)
+        dims = _prepare(space, link, points)
+        stored.append([])
+        for name, symbol in link.tables.items():
+            node = space.value(symbol).at()
+            if link.kind == "running":
+                node = ops.running_maximum(dims[-1], node)
+            rule = partial(_substituted, node, dims)
+            if link.kind != "inlined":
+                own = tuple(dim for dim in dims if dim in node.dims or name in chain.results)
+                stored[-1].append(table := Table(node, own))
+                results[name], rule = table, partial(_looked_up, table, dims)
+            arrays[name] = Array([dim.size for dim in dims], node.kind, rule)
+    wanted = tuple(results[name] for name in chain.results)
+    needed = _tables_under(wanted)
+    largest = max(spaces, key=lambda space: space.limit)
+    nests = schedule(largest, *([x for x in tables if x in needed] for tables in stored))
+    return Plan(nests, wanted, tuple(largest.notes), chain.changing)
+
+
+def _prepare(space: Workspace, link: Tabulation, points: Mapping[str, Kind]) -> list[Dim]:
+    """Give a link its positions, and return the dimensions of its tables."""
+    free = [a for a in link.step.states if not (link.per_subject and a.name in points)]
+    for axis in free:
+        space.known[position_in(axis)] = Array.scalar(ops.index(space.dims[axis.name]))
+    space.known[SUBJECT] = Array.scalar(ops.index(SUBJECTS))
+    space.spares_subjects = link.kind == "inlined"
+    return [SUBJECTS] * link.per_subject + list(dict.fromkeys(space.dims[a.name] for a in free))
+
+
+def _substituted(node: Node, dims: Sequence[Dim], index: Index) -> Node:
+    places = {ops.index(dim): at for dim, at in zip(dims, index, strict=True) if dim in node.dims}
+    return ops.replace([node], places)[0]
+
+
+def _looked_up(table: Table, dims: Sequence[Dim], index: Index) -> Node:
+    return ops.load(table, [at for dim, at in zip(dims, index, strict=True) if dim in table.dims])
+
+
+def _tables_under(results: Sequence[Table]) -> set[Table]:
+    def operands(node: Node) -> Sequence[Node]:
+        return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args
+
+    nodes = walk([table.source for table in results], operands=operands)
+    return {*results, *(node.attr for node in nodes if isinstance(node.attr, Table))}
