@@ -5,19 +5,16 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
-from lifestage.solvers.compiled import Compiled
-
-# It runs both kinds of code: loop nests, and an algorithm that Numba compiles.
+# It runs both kinds of code: loop nests, and the Krylov solver.
 SCRIPT = """
 import json, os, sys
 import numpy as np
 from small_models import labelled
 import lifestage as ls
 from lifestage.kernels.native import jit
-from lifestage.solvers.krylov import triangles
+from lifestage.kernels.native.krylov import triangles
 
 LEVEL = float(sys.argv[1])
 compiled, original = [], jit.compile_module
@@ -38,7 +35,7 @@ model = ls.Model(
 print("ready", flush=True)
 sys.stdin.read()
 values = model.solve(params={"discount_factor": 0.9})[0]["alive"].tolist()
-pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[-1].tolist()
+pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[0].tolist()
 print(json.dumps([values + pivots, len(compiled), "numba" in sys.modules]))
 """
 
@@ -81,24 +78,13 @@ def test_processes_share_a_cache_and_mend_it(tmp_path):
         flipped = content[:100] + bytes([content[100] ^ 1]) + content[101:]
         entry.write_bytes([flipped, contents[k - 1], content[:-9], b""][k % 4])
     [[count, used_numba]] = run([2.0], LIFESTAGE_CACHE_DIR=tmp_path)
-    assert (count, used_numba) == (len(sound) - 1, True)  # One entry is for the other level.
+    assert (count, used_numba) == (len(sound) - 1, False)  # One entry is for the other level.
     assert run([2.0], LIFESTAGE_CACHE_DIR=tmp_path) == [[0, False]]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It takes Linux's /proc.")
 def test_a_home_that_nobody_can_write_is_no_obstacle():
-    # Permissions would not stop root, which CI often is. Numba's switch is not for our code.
-    [[count, used_numba]] = run([2.0], HOME="/proc/self", NUMBA_DISABLE_JIT=1)
+    # Permissions would not stop root, which CI often is.
+    [[count, used_numba]] = run([2.0], HOME="/proc/self")
     assert count > 0
-    assert used_numba
-
-
-def test_an_algorithm_is_compiled_anew_when_its_helper_or_a_constant_changes(tmp_path, monkeypatch):
-    monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path))
-
-    def result(constant, sign):
-        scope = {"Compiled": Compiled, "K": constant}
-        exec(f"helper = Compiled(lambda x: x {sign} K)", scope)
-        return eval("Compiled(lambda xs, y: int(helper(xs[1]) * y))", scope)(np.arange(9)[::4], 2.0)
-
-    assert [result(1, "+"), result(2, "+"), result(2, "-")] == [10, 12, 4]
+    assert not used_numba

@@ -88,7 +88,7 @@ class Recursion:
             return None if scale else right
         found = None
         if self.size > (_DENSE if self._iterates else _SMALL) and self._factors is None:
-            from lifestage.solvers.krylov import solve_iteratively
+            from lifestage.kernels.native.krylov import solve_iteratively
 
             found = solve_iteratively(self._triangles, right, tolerance, most_steps)
             if found is None and not fills:
@@ -121,7 +121,7 @@ class Recursion:
 
     @cached_property
     def _triangles(self) -> Any:
-        from lifestage.solvers.krylov import triangles
+        from lifestage.kernels.native.krylov import triangles
 
         return triangles(self._ends, self.columns, self.weights)
 

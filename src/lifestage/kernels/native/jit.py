@@ -24,19 +24,15 @@ _lock = threading.Lock()
 _loaded: dict[str, Callable[[int], None]] = {}
 
 
-def load(text: str, write: Callable[[], str] | None = None) -> Callable[[int], None]:
-    """Return the function in the module `text`. Calling it releases the interpreter lock.
-
-    A module that is slow to write comes from `write`, and `text` is then all that defines it.
-    """
+def load(text: str) -> Callable[[int], None]:
+    """Return the function in the module `text`. Calling it releases the interpreter lock."""
     key = hashlib.sha256(f"{_CACHE_FORMAT}\n{_host()}\n{text}".encode()).hexdigest()
     with _lock:
         if key not in _loaded:
             name = f"{ENTRY_POINT}_{key}"
             code = _read_cached(key)
             if code is None:
-                module = write() if write else text
-                code = compile_module(module.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
+                code = compile_module(text.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
                 _write_cached(key, code)
             linker = _linker()
             linker.add_object_file(llvm.ObjectFileRef.from_data(code))
