@@ -2,6 +2,7 @@
 
 import logging
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -127,3 +128,12 @@ def test_a_snapshot_keeps_every_kind_of_parameter(tmp_path):
     assert snapshot.params["alive"]["weights"].tolist() == [1, 2]
     pd.testing.assert_series_equal(snapshot.params["wage"], wage)
     assert snapshot.period_to_regime_to_V_arr[0]["alive"] == 2.75
+
+
+def test_the_snapshot_of_a_model_file_holds_its_initial_conditions(tmp_path):
+    path = Path(ls.__file__).parent / "examples" / "saving.yml"
+    model = ls.load(path, overlay={"problem": {"horizon": 2}})
+    people = {"a": [1.0, 2.0], "z": [0.0, 0.0]}
+    model.simulate(initial_conditions=people, seed=0, log_level="debug", log_path=tmp_path)
+    stored = ls.load_snapshot(tmp_path / "simulate_snapshot_001").initial_conditions
+    assert list(stored["a"]) == [1.0, 2.0]

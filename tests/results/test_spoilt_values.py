@@ -11,7 +11,7 @@ import pytest
 from small_models import dense_below, even, labelled, life
 
 import lifestage as ls
-from lifestage.exceptions import AccuracyWarning
+from lifestage.exceptions import AccuracyWarning, SolverError
 from lifestage.results.checks.extrapolation import Extrapolation
 from lifestage.results.solution import solution_record
 
@@ -206,9 +206,10 @@ def test_subjects_who_come_to_have_no_feasible_action():
     model.simulate(**options, log_level="off")
 
 
-def worker(**constraints):
+def worker(solver=None, **constraints):
     return life(
         5,
+        solver=solver or ls.GridSearch(),
         states={"a": even(0, 10, 21)},
         actions={"s": even(0, 10, 21), "job": YES_OR_NO},
         state_transitions={"a": lambda s: s},
@@ -228,6 +229,12 @@ def by_age(ages):
 def test_a_missing_wage_that_makes_work_infeasible(wage):
     with pytest.warns(AccuracyWarning, match="'wage' of 'c' has missing entries.* the ages 3, for"):
         worker().solve(params=PATIENT | {"wage": wage})
+
+
+def test_a_missing_wage_is_named_where_the_solver_fails_on_it():
+    named = pytest.warns(AccuracyWarning, match="'wage' of 'c' has missing entries")
+    with named, pytest.raises(SolverError, match="NaN"):
+        worker(ls.DCEGM()).solve(params=PATIENT | {"wage": by_age([0, 1, 2, 4])})
 
 
 def test_two_tables_that_lack_the_same_age():

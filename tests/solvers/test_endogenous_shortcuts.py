@@ -1,4 +1,4 @@
-"""Pins and bounds on the candidates only save work: they must not change a result."""
+"""The post-decision state and bounds on the candidates only save work, and change no result."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from saver_models import labels, line, saver
 
 import lifestage as ls
-from lifestage.solvers.endogenous.pinning import Pinning
+from lifestage.solvers.endogenous.post_decision import PostDecision
 
 
 def wavy_rows(rng, savings, n_rows):
@@ -66,7 +66,7 @@ def earner(law):
 
 
 @pytest.mark.parametrize(
-    ("law", "pinned"),
+    ("law", "cancelled"),
     [
         (lambda cash, c: 1.03 * (cash - c) + 0.5, {"z", "work"}),
         (lambda cash, c, work: 1.03 * (cash - c) + 0.5 + 1e-9 * work, {"z"}),
@@ -76,9 +76,9 @@ def earner(law):
         (lambda cash, c, z: cash - c + 0.5 + jnp.maximum(z - 0.3, 0), {"z", "work"}),
     ],
 )
-def test_a_state_is_pinned_only_where_it_cancels_out(law, pinned, monkeypatch):
+def test_a_state_is_left_out_only_where_it_cancels_out(law, cancelled, monkeypatch):
     states = {"m": np.linspace(0.3, 6, 40), "z": np.resize([-0.4, 0.05, 0.2, 0.6], 40)}
-    model, found, find = earner(law), [], Pinning._find
+    model, found, find = earner(law), [], PostDecision._find
 
     def results():
         solution = model.solve(params={"discount_factor": 0.95})
@@ -89,8 +89,8 @@ def test_a_state_is_pinned_only_where_it_cancels_out(law, pinned, monkeypatch):
         found.extend({x.name for x in axes} for axes, x in self._made.items() if x is result)
         return result
 
-    monkeypatch.setattr(Pinning, "_find", noting)
-    with_pins = results()
-    assert (found[0] if found else None) == pinned
-    monkeypatch.setattr(Pinning, "at", lambda self, inputs: None)
-    assert_allclose(with_pins, results(), rtol=1e-12, atol=1e-13)
+    monkeypatch.setattr(PostDecision, "_find", noting)
+    shortened = results()
+    assert (found[0] if found else None) == cancelled
+    monkeypatch.setattr(PostDecision, "at", lambda self, inputs: None)
+    assert_allclose(shortened, results(), rtol=1e-12, atol=1e-13)

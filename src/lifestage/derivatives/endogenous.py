@@ -19,7 +19,14 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed
 from lifestage.problem import Inputs, Step, StepInputs, grid_shape
 from lifestage.solvers.choices import over_options
-from lifestage.solvers.endogenous import chains, continuation, envelope, passing, reading, roles
+from lifestage.solvers.endogenous import (
+    chains,
+    continuation,
+    envelope,
+    envelope_condition,
+    reading,
+    roles,
+)
 from lifestage.solvers.endogenous.cells import cell_table, cells_of
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.utility import SHAPE, TYPICAL, exponent_of, safe_exponent
@@ -112,8 +119,10 @@ class _Passing(_Reader):
     def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
         [values] = super().values(given, record, known)
         index = jnp.broadcast_to(jnp.maximum(record[INDEX][0], 0), values.shape).astype(int)
-        own = {**given, passing.VALUES: values, passing.CHOICES: index}
-        slopes = Scope.on_grid(self.method.slopes.step, own, self.step.states)[passing.SLOPE]
+        own = {**given, envelope_condition.VALUES: values, envelope_condition.CHOICES: index}
+        slopes = Scope.on_grid(self.method.slopes.step, own, self.step.states)[
+            envelope_condition.SLOPE
+        ]
         known = [marginal[1].ravel() for marginal in given[_MARGINALS] if marginal]
         return self._solved(values, slopes, jnp.nanmedian(jnp.concatenate([*known, _NAN])))
 

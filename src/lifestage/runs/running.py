@@ -16,6 +16,7 @@ from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts, starts_table
+from lifestage.forward.tables import Table
 from lifestage.problem import Inputs
 from lifestage.results.checks import defaults as checks
 from lifestage.results.files import StrPath
@@ -70,6 +71,8 @@ def run_solve(
         options = {"log_path": log_path, "log_keep_n_latest": log_keep_n_latest}
         return _traced(run, params, initial_values, log_level, options)
     check_solve(run.engine, run.inputs, dtype=dtype, streamed=checkpoint_dir is not None)
+    if log_level != "off":
+        checks.check_parameters(run)
     engine, sharded = run.engine, None
     if run.distributed and jax.device_count() > 1:
         from lifestage.solvers.sharding import ShardedEngine
@@ -102,7 +105,7 @@ def run_solve(
         sharded=sharded.placements() if sharded else {},
     )
     if record.is_checked:
-        checks.check_solution(run, record.solved)
+        checks.check_solution(record.solved)
     solution = Solution(record)
     if snapshots is not None and (log_level == "debug" or found_nan):
         snapshots.save_solve(solution)
@@ -200,8 +203,9 @@ def run_simulate(
     )
     result = SimulationResult(record, solution)
     if snapshots is not None and log_level == "debug":
-        is_path = isinstance(initial_conditions, os.PathLike)
-        snapshots.save_simulate(str(initial_conditions) if is_path else initial_conditions, result)
+        given = initial_conditions
+        given = given.columns if isinstance(given, Table) else given
+        snapshots.save_simulate(str(given) if isinstance(given, os.PathLike) else given, result)
     return result
 
 

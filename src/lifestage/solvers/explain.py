@@ -10,7 +10,7 @@ from lifestage.kernels.reference import ReferenceBackend
 from lifestage.planner.explain import Explanation, describe_plan
 from lifestage.problem import ARRIVAL, Axis, Inputs, Problem, Step, StepInputs
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.fixed_point import StatedIteration, leap_method
+from lifestage.solvers.fixed_point import StatedIteration, acceleration
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.memory import footprint, search_plan, with_placeholders
 
@@ -19,7 +19,7 @@ _PER_NODE = 200
 # Counted operations per second on two cores, roughly. Pruning skips most; refining adds more.
 _RATES = {"plain": 5e10, "pruned": 5e11, "refined": 1e10, "endogenous": 5e8}
 _SECONDS_PER_STEP = 1e-4
-_LEAPS = {
+_ACCELERATIONS = {
     "value_iteration": "value iteration",
     "howard": "policy iteration by Howard steps",
     "newton": "policy iteration by linear solves (Newton steps)",
@@ -111,10 +111,10 @@ def _iteration(engine: Engine, steps: list[Step]) -> list[str]:
     if (horizon := engine.problem.horizon) is None:
         return []
     if isinstance(horizon, StatedIteration):
-        method = leap_method(engine, steps, horizon.method)
+        method = acceleration(engine, steps, horizon.method)
         is_solved = method != "newton" or horizon.linear_solve
-        return [f"Infinite horizon: {_LEAPS[method if is_solved else 'howard']}"]
-    used, fastest = (_LEAPS[leap_method(engine, steps, x)] for x in (horizon.method, None))
+        return [f"Infinite horizon: {_ACCELERATIONS[method if is_solved else 'howard']}"]
+    used, fastest = (_ACCELERATIONS[acceleration(engine, steps, x)] for x in (horizon.method, None))
     return [f"Infinite horizon: {used}" + f"; faster: {fastest}, the default" * (used != fastest)]
 
 

@@ -1,8 +1,8 @@
 """The stationary values of an infinite horizon.
 
 A *sweep* solves every Step once, from the last to the first, each with the latest values of its
-targets. Value iteration repeats that. The other methods leap ahead between two sweeps, but only
-a sweep ever decides that the values have converged.
+targets. Value iteration repeats that. Newton steps and Howard's steps accelerate it between two
+sweeps, but only a sweep ever decides that the values have converged.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -35,7 +35,7 @@ _EXPLODED = 1e290
 _STEADY_GROWTH = 1e9
 # Beyond this, a list of all choices would dwarf the values in memory.
 _MOST_CHOICES = 2**23
-# How many iterations may pass without a smaller residual before leaps are given up.
+# How many iterations may pass without a smaller residual before acceleration is given up.
 _PATIENCE = 100
 _CYCLE = (
     "A choice keeps switching at some grid state, which moves the values by up to {:.2g} in a "
@@ -106,24 +106,24 @@ def solve_stationary(
     horizon = engine.problem.horizon
     assert horizon is not None
     sweeper = _Sweeper(engine, inputs)
-    method = leap_method(engine, sweeper.steps, horizon.method)
+    method = acceleration(engine, sweeper.steps, horizon.method)
     stated = horizon if isinstance(horizon, StatedIteration) else None
     if stated and method == "newton" and not stated.linear_solve:
         method = "howard"
     if on_fault is not None:
         sweeper.check(on_fault)
     first = before = start or sweeper.start()
-    progress, leaps = _Progress(horizon.tolerance), 0
+    progress, n_accelerated = _Progress(horizon.tolerance), 0
     newton = Newton(engine, sweeper.steps)
     for n in range(1, horizon.max_iterations + 1):
         now, policies, error = sweeper.sweep(before, with_policies=method in ("newton", "howard"))
-        if error is not None and not leaps:
+        if error is not None and not n_accelerated:
             raise error
         is_done = error is None and progress.update(before, now, newton.recursion)
         on_sweep(n, progress.residual)
         if stated and error is None:
             is_done = stated.is_met(before.values, now.values)
-        if is_done and (not leaps or newton.recursion is None or newton.recursion.is_stable()):
+        if is_done and (not n_accelerated or newton.is_stable()):
             for array in now.values.values():
                 array.flags.writeable = False
             going_on = [now.values[step.name] for step in sweeper.steps if step.targets]
@@ -132,34 +132,36 @@ def solve_stationary(
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
         is_lost = progress.stalled > _PATIENCE or newton.is_astray(progress.stalled)
-        if leaps and (error or is_done or is_lost or progress.has_exploded):
+        if n_accelerated and (error or is_done or is_lost or progress.has_exploded):
             # Extrapolation can make fixed points that repel, and Newton steps find those too.
-            newton.is_wary = method == "newton" and not newton.is_wary
-            method = method if newton.is_wary else "value_iteration"
-            on_progress(f"Starting again with fewer leaps after {n} iterations")
-            before, leaps, newton.recursion = first, 0, None
+            newton.is_safeguarded = method == "newton" and not newton.is_safeguarded
+            method = method if newton.is_safeguarded else "value_iteration"
+            on_progress(f"Starting again with safer steps after {n} iterations")
+            before, n_accelerated, newton.recursion = first, 0, None
             progress = _Progress(horizon.tolerance)
             continue
         if progress.has_exploded or (progress.is_cycling and sweeper.keeps_marginals):
             break
         if n & (n - 1) == 0 or n < 32:
             on_progress(f"Iteration {n} has a residual of {progress.residual:.2g}")
-        if not leaps and now.marginals and not sweeper.keeps_marginals and progress.is_cycling:
+        may_cycle = not n_accelerated and now.marginals and not sweeper.keeps_marginals
+        if may_cycle and progress.is_cycling:
             warn(_CYCLE.format(progress.residual))
             sweeper.keeps_marginals, method, newton.recursion = True, "value_iteration", None
             progress = _Progress(horizon.tolerance)
-        leap = None
+        ahead = None
         # While minus infinity still spreads, the choices are not worth evaluating.
         if progress.residual < inf and method == "newton":
-            leap = newton.leap(policies, now)
+            ahead = newton.step(policies, now)
         elif progress.residual < inf and method == "howard":
-            leap = howard_steps(engine, policies, now)
-        if leap is None and progress.stalled > _PATIENCE:
+            ahead = howard_steps(engine, policies, now)
+        if ahead is None and progress.stalled > _PATIENCE:
             method, newton.recursion = "value_iteration", None
-        before, leaps = _damped(stated, before, leap or now), leaps + (leap is not None)
+        before = _damped(stated, before, ahead or now)
+        n_accelerated += ahead is not None
     if stated and error is None and not progress.has_exploded:
         stated.warn(progress.residual)
-        values, marginals = now if leaps else before
+        values, marginals = now if n_accelerated else before
         return Iterate(dict(reversed(values.items())), marginals), n, progress.residual
     advice = (
         "The values explode or do not settle. Check that the future is discounted, and that next "
@@ -187,8 +189,8 @@ def _damped(horizon: StatedIteration | None, old: Iterate, new: Iterate) -> Iter
     return Iterate({x: horizon.damped(old.values[x], v) for x, v in new.values.items()}, marginals)
 
 
-def leap_method(engine: Engine, steps: Sequence[Step], asked: str | None) -> str:
-    """Return how to leap: by "newton", by "howard", or not at all."""
+def acceleration(engine: Engine, steps: Sequence[Step], asked: str | None) -> str:
+    """Return how to accelerate value iteration: by "newton", by "howard", or not at all."""
     if asked == "value_iteration":
         return asked
     if applies(engine, steps):
@@ -299,7 +301,7 @@ class _Progress:
         )
         self._least = min(self._least, self.residual)
         self._watch_for_cycles(now)
-        # After a leap, the ratio of residuals says nothing about the operator.
+        # After an accelerated step, the ratio of residuals says nothing about the operator.
         if self._last and all(before.values[x] is y for x, y in self._last.values.items()):
             rate = self.residual / previous if 0 < previous < inf else 1.0
             is_steady = 1 < rate < inf and abs(rate - self._rate) < 1e-4 * (rate - 1)

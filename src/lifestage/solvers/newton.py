@@ -26,13 +26,13 @@ from lifestage.solvers.transitions import Entries, grid_weights, width
 
 # Beyond this, the matrix would dwarf the values in memory.
 _MOST_ENTRIES = 2**24
-# Values leap only once the slopes move by less than this, so that the two agree.
+# Values take a Newton step only once the slopes move by less than this, so that the two agree.
 _SETTLED = 0.02
 # The share of a residual that an iterative linear solve may leave.
 _PRECISION = 1e-4
-# Testing stability is costly, so this many leaps go without extrapolation after a test that fails.
+# Testing stability is costly, so this many steps go without extrapolation after a test that fails.
 _PAUSE = 6
-# The first leaps often raise the residual, but seldom this many.
+# The first steps often raise the residual, but seldom this many.
 _ASTRAY = 5
 
 # Positions in the vector of all Steps' states, and their weights: one row for each reader.
@@ -58,10 +58,10 @@ def n_entries(engine: Engine, steps: Sequence[Step]) -> int:
 
 
 class Newton:
-    """The leaps of one solve.
+    """The Newton steps of one solve.
 
     Attributes:
-        is_wary: Whether to leap only to values that plain iteration would not leave again.
+        is_safeguarded: Whether to reject a step whose fixed point is unstable.
         recursion: The latest derivative of all values with respect to all values.
     """
 
@@ -72,10 +72,10 @@ class Newton:
         self._starts = dict(zip(self._grids, accumulate([0, *sizes]), strict=False))
         # Where the nodes of savings lead. That stays the same from sweep to sweep.
         self._from_nodes: dict[str, dict[Target, Entries]] = {}
-        self.is_wary, self._pause = False, 0
+        self.is_safeguarded, self._pause = False, 0
         self.recursion: Recursion | None = None
 
-    def leap(self, policies: Sequence[Policy], now: Iterate) -> Iterate | None:
+    def step(self, policies: Sequence[Policy], now: Iterate) -> Iterate | None:
         """Return the iterate that reproduces itself, or None if its sum does not converge."""
         values, marginals = now
 
@@ -114,9 +114,12 @@ class Newton:
         return Iterate({x: array + self._own(x, change) for x, array in values.items()}, marginals)
 
     def is_astray(self, stalled: int) -> bool:
-        """Return whether unwary leaps, after so many that gained nothing, head for a repeller."""
-        is_due = not self.is_wary and stalled >= _ASTRAY
-        return is_due and self.recursion is not None and not self.recursion.is_stable()
+        """Return whether plain steps, after so many without gain, head for an unstable point."""
+        return not self.is_safeguarded and stalled >= _ASTRAY and not self.is_stable()
+
+    def is_stable(self) -> bool:
+        """Return whether value iteration would stay near the latest step's fixed point."""
+        return self.recursion is None or self.recursion.is_stable()
 
     def _value_rows(self, policy: Policy, now: Iterate) -> _Rows:
         step, given, _, choice = policy
@@ -206,7 +209,7 @@ class Newton:
         change: Callable[[Policy, str], np.ndarray | None],
     ) -> np.ndarray | None:
         """Return the Newton step, given how the sweep has changed what each Step read."""
-        if self.is_wary and self._pause < 0 and not recursion.is_stable():
+        if self.is_safeguarded and self._pause < 0 and not recursion.is_stable():
             self._pause = _PAUSE
         if self._pause >= 0:
             rows = [_clamped(*part) for part in rows]

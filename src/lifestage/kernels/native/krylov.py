@@ -9,7 +9,7 @@ With each row divided by its pivot, I - A = I - L - U. The method runs on
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,18 +55,18 @@ def solve_iteratively(
 
 def _run(write: Callable[..., None], size: int, *arrays: np.ndarray) -> None:
     slots = np.array([size, *map(address_of, arrays)])
-    jit.load(_module(write, "".join(x.dtype.kind for x in arrays)))(address_of(slots))
+    _compiled(write, *(x.dtype.kind for x in arrays))(address_of(slots))
 
 
 @cache
-def _module(write: Callable[..., None], kinds: str) -> str:
-    """Return the IR that `write` makes of the size, the pivots, L, U and any further arrays."""
+def _compiled(write: Callable[..., None], *kinds: str) -> Callable[[int], None]:
+    """Return the code that `write` makes of the size, the pivots, L, U and any further arrays."""
     b, slots = Builder(), Value("%slots", "p")
     pivots, *arrays = (
         _Array(b, b.load(b.address(slots, "i", k), "p"), kind) for k, kind in enumerate(kinds, 1)
     )
     write(b, b.load(slots, "i"), pivots, Triangle(*arrays[:3]), Triangle(*arrays[3:6]), *arrays[6:])
-    return b.module(ENTRY_POINT, slots)
+    return jit.load(b.module(ENTRY_POINT, slots))
 
 
 class _Array:
@@ -89,23 +89,34 @@ def _write_triangles(
 ) -> None:
     ends, columns, weights = given
 
-    def split(row: Value, counts: list[Value]) -> list[Value]:
-        def diagonal(k: Value, pivot: list[Value]) -> list[Value]:
-            return [b.sub(pivot[0], b.select(b.test("eq", columns[k], row), weights[k], 0.0))]
+    def split(row: Value, before: list[Value]) -> list[Value]:
+        def copy(k: Value, carried: list[Value]) -> list[Value]:
+            column, weight, (below, above, pivot) = columns[k], weights[k], carried
 
-        def copy(k: Value, counts: list[Value]) -> list[Value]:
-            # Each entry goes to both sides, and the next one overwrites it where it is wrong.
-            column, weight, after = columns[k], b.binary("div", weights[k], pivot), []
-            for side, at, pair in zip(sides, counts, ((column, row), (row, column)), strict=True):
-                side.columns[at], side.weights[at] = column, weight
-                belongs = b.binary("and", b.test("lt", *pair), b.test("ne", weight, 0.0))
-                after.append(b.add(at, b.cast("zext", belongs, "i")))
-            return after
+            def append(side: Triangle, belongs: Value, at: Value) -> Value:
+                def store() -> list[Value]:
+                    side.columns[at], side.weights[at] = column, weight
+                    return [b.add(at, 1)]
 
-        sides, span = (lower, upper), (ends[row], ends[b.add(row, 1)], 1)
-        [pivot] = b.count(span, [literal(1.0)], diagonal)
-        pivots[row], counts = pivot, b.count(span, counts, copy)
-        lower.ends[b.add(row, 1)], upper.ends[b.add(row, 1)] = counts
+                return b.when(b.binary("and", belongs, b.test("ne", weight, 0.0)), store, [at])[0]
+
+            return [
+                append(lower, b.test("lt", column, row), below),
+                append(upper, b.test("lt", row, column), above),
+                *b.when(b.test("eq", column, row), lambda: [b.sub(pivot, weight)], [pivot]),
+            ]
+
+        def divide(side: Triangle, k: Value, _: list[Value]) -> list[Value]:
+            side.weights[k] = b.binary("div", side.weights[k], pivot)
+            return []
+
+        after = b.add(row, 1)
+        *counts, pivot = b.count((ends[row], ends[after], 1), [*before, literal(1.0)], copy)
+        pivots[row] = pivot
+        for side, start, stop in zip((lower, upper), before, counts, strict=True):
+            side.ends[after] = stop
+            span = start, b.select(b.test("eq", pivot, 1.0), start, stop), 1
+            b.count(span, [], partial(divide, side))
         return counts
 
     b.count((0, size, 1), [literal(0)] * 2, split)

@@ -23,10 +23,14 @@ from lifestage.solvers.faults import describe_place, has_nan
 from lifestage.solvers.site import Site, points_at, take
 
 
-def check_solution(run: Run, solved: SolvedProblem) -> None:
-    """Warn of what spoils a solution wherever people may be."""
+def check_parameters(run: Run) -> None:
+    """Warn of missing entries. This precedes the solve, since they may also make it fail."""
     if has_nan([dict(own) for own in run.flat_params.values()]):
         _warn(missing_entries(run.engine, run.inputs))
+
+
+def check_solution(solved: SolvedProblem) -> None:
+    """Warn of what spoils a solution wherever people may be."""
     _warn(lost_differences(solved))
     _warn(irrelevant_survival(solved))
     reach = Reach(solved)

@@ -4,9 +4,9 @@ It solves a Step whose one continuous action splits resources M between consumpt
 a, where the objective is u(c) + W(a). Both c and a are counted from their least feasible values.
 
 `roles` finds the action and the state, `limits` reads M from the constraints, and `conditions`
-tests the rest. `continuation` gives W and its slope at fixed savings, `reading` the targets through
-`cells`, and `pinning` spares it what cancels out. `utility` inverts the Euler equation, for a
-single subject only within `windows`. `envelope` picks the best of its solutions, and `method` puts
-these together. `lottery` states the result for Newton steps, and `passing` carries slopes through
-the other stages of a period.
+tests the rest. `continuation` gives W and its slope at fixed `savings`, `reading` the targets
+through `cells`, and `post_decision` spares it what cancels out. `utility` inverts the Euler
+equation, and `envelope` picks the best of its solutions. `chains` joins these formulas into one
+plan, through `tables`, and `method` runs it. `envelope_condition` carries slopes through the other
+stages of a period.
 """

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from lifestage.problem import CONTINUATION, Axis, Function
 from lifestage.solvers.derived import derive, extended
-from lifestage.solvers.endogenous.pinning import Pinning
+from lifestage.solvers.endogenous.post_decision import PostDecision
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
@@ -52,7 +52,7 @@ class Continuation:
         )
         # If the action is savings, the laws read no state through it that they do not need.
         candidates = () if savings.is_of_action else (*roles.rows, *roles.options)
-        self.pinning = Pinning(self.step, roles, axes[1], candidates, context.kernels_of)
+        self.post_decision = PostDecision(self.step, roles, axes[1], candidates, context.kernels_of)
 
 
 def _action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:

@@ -33,7 +33,7 @@ from lifestage.solvers.endogenous import chains
 from lifestage.solvers.endogenous.chains import Frame, Links
 from lifestage.solvers.endogenous.conditions import Conditions
 from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuation
-from lifestage.solvers.endogenous.pinning import Pinned
+from lifestage.solvers.endogenous.post_decision import PostDecisionStep
 from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, Names, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
 from lifestage.solvers.endogenous.utility import utility_step
@@ -78,7 +78,7 @@ class EndogenousGrid:
         # The shape of V with the size 1 for states that nothing reads, and for the source too.
         self._shape = [axis.size if axis in self._used else 1 for axis in step.states]
         self._row_shape = [axis.size if axis in roles.rows else 1 for axis in step.states]
-        self._links: dict[tuple[float, Pinned | None], Links] = {}
+        self._links: dict[tuple[float, PostDecisionStep | None], Links] = {}
         self._programs: dict[tuple[Any, ...], Program] = {}
 
     def kernels(self) -> SolverKernels:
@@ -156,33 +156,33 @@ class EndogenousGrid:
     def on_grid(self, tables: tuple[str, ...], inputs: StepInputs) -> list[np.ndarray]:
         """Return some tables of the chain, with the problems on the grid."""
         sign = self.sign(inputs)
-        return self._run(_on_grid, tables, sign, self._pinned(inputs, sign)[0], inputs, {}, 0)
+        return self._run(
+            _on_grid, tables, sign, self._post_decision(inputs, sign)[0], inputs, {}, 0
+        )
 
     def at_points(
         self, tables: tuple[str, ...], inputs: StepInputs, states: Points, count: int
     ) -> list[np.ndarray]:
         """Return some of the problems' tables at states that may lie off their grids."""
         sign = self.sign(inputs)
-        pinned, signed = self._pinned(inputs, sign)
+        post, signed = self._post_decision(inputs, sign)
         states = {axis.name: states[axis.name] for axis in self._used}
         points = {chains.SOURCE if x == self.state else x: y for x, y in states.items()}
         if (places := self._grid_rows(inputs, states)) is not None:
-            return self._run(_on_rows, tables, sign, pinned, inputs, points | places, count)
-        *found, is_unsure = self._program(_between_rows, (*tables, chains.SEVERAL), sign, pinned)(
+            return self._run(_on_rows, tables, sign, post, inputs, points | places, count)
+        *found, is_unsure = self._program(_between_rows, (*tables, chains.SEVERAL), sign, post)(
             inputs, points, count
         )
         unsure = is_unsure.reshape(count, -1).any(axis=1)
-        unpinned = (
-            pinned.fails(signed, self._row_states(states), count)
-            if pinned
-            else np.zeros(count, bool)
+        is_full = (
+            post.fails(signed, self._row_states(states), count) if post else np.zeros(count, bool)
         )
         size = self._batch_size
-        for flagged, pins in ((unsure & ~unpinned, pinned), (unpinned, None)):
+        for flagged, own in ((unsure & ~is_full, post), (is_full, None)):
             rows = np.flatnonzero(flagged)
             for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
                 columns = {_column(x): padded(y, size) for x, y in take(states, batch).items()}
-                results = self._run(_in_batch, tables, sign, pins, {**inputs, **columns}, {}, 0)
+                results = self._run(_in_batch, tables, sign, own, {**inputs, **columns}, {}, 0)
                 for array, result in zip(found, results, strict=True):
                     array[batch] = result[: len(batch)]
         return found
@@ -194,34 +194,41 @@ class EndogenousGrid:
     def _batch_size(self) -> int:
         return int(np.clip(_NODES_IN_A_BATCH // (self._n_options * self.savings.size), 4, 256))
 
-    def _pinned(self, inputs: StepInputs, sign: float) -> tuple[Pinned | None, StepInputs]:
-        """Return the pins that change no law, and the inputs that their test reads."""
-        if not self.continuation.pinning.axes:
+    def _post_decision(
+        self, inputs: StepInputs, sign: float
+    ) -> tuple[PostDecisionStep | None, StepInputs]:
+        """Return the Step without the axes that cancel out, and the inputs that its test reads."""
+        if not self.continuation.post_decision.axes:
             return None, inputs
         [nodes] = self._program(_on_grid, (SAVINGS_NODES,), sign, None)(inputs, {}, 0)
         signed = {**inputs, SIGN: np.float64(sign), SAVINGS_NODES: nodes}
-        return self.continuation.pinning.at(signed), signed
+        return self.continuation.post_decision.at(signed), signed
 
     def _run(
-        self, write: Any, tables: tuple[str, ...], sign: float, pins: Pinned | None, *given: Any
+        self,
+        write: Any,
+        tables: tuple[str, ...],
+        sign: float,
+        post: PostDecisionStep | None,
+        *given: Any,
     ) -> list[np.ndarray]:
         if self._on_overlap is None:
-            return self._program(write, tables, sign, pins)(*given)
-        *found, has_several = self._program(write, (*tables, chains.SEVERAL), sign, pins)(*given)
+            return self._program(write, tables, sign, post)(*given)
+        *found, has_several = self._program(write, (*tables, chains.SEVERAL), sign, post)(*given)
         if has_several.any():
             self._on_overlap()
         return found
 
     def _program(
-        self, write: Any, tables: tuple[str, ...], sign: float, pins: Pinned | None
+        self, write: Any, tables: tuple[str, ...], sign: float, post: PostDecisionStep | None
     ) -> Program:
-        if (key := (write, tables, sign, pins)) not in self._programs:
-            if (sign, pins) not in self._links:
-                continuation = pins.step if pins else self.continuation.step
-                self._links[sign, pins] = Links(
+        if (key := (write, tables, sign, post)) not in self._programs:
+            if (sign, post) not in self._links:
+                continuation = post.step if post else self.continuation.step
+                self._links[sign, post] = Links(
                     self.roles, self.utility, continuation, self.savings, sign
                 )
-            links = self._links[sign, pins]
+            links = self._links[sign, post]
             own = write(links, self.roles, self._batch_size, self._on_overlap is None)
             chain = Chain(
                 (*self.reading.links, *links.savings, *own), tables, self.reading.changing

@@ -247,7 +247,7 @@ class _Sweep:
         self._values[t][name] = tabulated(sol, space, what)
         step = self._translation.engine.problem.periods[t][reader].solve
         if self._translation.engine.solver(step).endogenous is not None:
-            from lifestage.solvers.endogenous.passing import marginal_of, slopes_needed
+            from lifestage.solvers.endogenous.envelope_condition import marginal_of, slopes_needed
 
             for target, axis in slopes_needed(step).items():
                 if target.name == name:

@@ -57,7 +57,7 @@ def solver_of(stage: Statement, method: Method, draft: Draft) -> Solver | None:
     if not draft.limits:
         return None
     if method.name == "egm":
-        from lifestage.solvers.endogenous.passing import StageEGM
+        from lifestage.solvers.endogenous.envelope_condition import StageEGM
 
         return StageEGM(next(iter(draft.limits)), bool(method.options.get("monotone")))
     exhaustive = method.options.get("brute_force", True)

@@ -256,9 +256,9 @@ class Translation:
         steps = {phases.solve: None for _, phases, _, _ in made.values()}
         solvers: dict[Step, Solver] = {step: Unchanged() for step in steps if _is_identity(step)}
         if any(method.name == "egm" for method in self._methods.values()):
-            from lifestage.solvers.endogenous.passing import passing_solvers
+            from lifestage.solvers.endogenous.envelope_condition import envelope_solvers
 
-            solvers |= passing_solvers(steps)
+            solvers |= envelope_solvers(steps)
         for active in periods:
             for name, phases in active.items():
                 if phases.solve in solvers:

@@ -56,14 +56,14 @@ class StageEGM(Solver):
 
 
 @dataclass(frozen=True)
-class Passing(Solver):
+class EnvelopeCondition(Solver):
     """Take the maximum over the actions' nodes, and find the slope of V in `state` as well."""
 
     state: str
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the method's kernels."""
-        method = _Passage(context, self.state)
+        method = _Method(context, self.state)
         return SolverKernels(
             values=lambda inputs: method.levels.values(inputs),
             choose=method.levels.choose,
@@ -74,7 +74,7 @@ class Passing(Solver):
         )
 
 
-def passing_solvers(steps: Iterable[Step]) -> dict[Step, Passing]:
+def envelope_solvers(steps: Iterable[Step]) -> dict[Step, EnvelopeCondition]:
     """Return a solver for each Step that has none, and from which `StageEGM` needs a slope."""
     steps, found = list(steps), {}
     asking = list(steps)
@@ -83,7 +83,7 @@ def passing_solvers(steps: Iterable[Step]) -> dict[Step, Passing]:
             for step in steps:
                 is_open = step.name == target.name and step.solver is None and step not in found
                 if is_open and step.targets and _moved(step, axis.name) is not None:
-                    found[step] = Passing(axis.name)
+                    found[step] = EnvelopeCondition(axis.name)
                     asking.append(replace(step, solver=found[step]))
     return found
 
@@ -92,7 +92,9 @@ def slopes_needed(step: Step) -> dict[Target, Axis]:
     """Return the state of each target along which the Step's solver reads a slope."""
     if isinstance(step.solver, StageEGM):
         return _moved(step, step.solver.action) or {}
-    return _moved(step, step.solver.state) or {} if isinstance(step.solver, Passing) else {}
+    return (
+        _moved(step, step.solver.state) or {} if isinstance(step.solver, EnvelopeCondition) else {}
+    )
 
 
 def marginal_of(value: Callable[..., Any], axes: Mapping[str, np.ndarray], state: str) -> Marginal:
@@ -108,7 +110,7 @@ def marginal_of(value: Callable[..., Any], axes: Mapping[str, np.ndarray], state
     return Marginal(state, slopes, _typical([exponents]).reshape([1] * slopes.ndim))
 
 
-class _Passage:
+class _Method:
     n_points = 0
 
     def __init__(self, context: SolverBuildContext, state: str) -> None:

@@ -1,8 +1,8 @@
-"""Find the states and options that a law of motion reads only through savings.
+"""The post-decision state: savings, without the states and options that act only through them.
 
 A law such as `R * (wealth + income - consumption)` reads income, but at fixed savings income
 cancels out. The planner cannot see that, and would read the targets anew for each level of income.
-So the laws are compared, at every node, with copies in which such an axis is *pinned* to its middle
+So the laws are compared, at every node, with copies in which such an axis is held at its middle
 node. Where they agree the copies replace them, and expectations are taken once for all its levels.
 """
 
@@ -25,30 +25,30 @@ _DIFFERS = "<laws differ>"
 _ROUNDING = 1e-13
 
 
-class Pinned(NamedTuple):
-    """A Step with some axes pinned in its laws.
+class PostDecisionStep(NamedTuple):
+    """A Step whose laws no longer read some axes.
 
     Attributes:
         step: That Step.
-        test: Those on a Step whose value is 1 at states where the pins change a law, and else 0.
+        test: Those on a Step whose value is 1 at states where that changes a law, and else 0.
     """
 
     step: Step
     test: Kernels
 
     def fails(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
-        """Return whether the pins change a law at each state, which may lie off the grid."""
+        """Return whether a law needs the axes at each state, which may lie off the grid."""
         return self.test.choose(inputs, states, count).values[:, 0] != 0
 
 
-class Pinning:
-    """The pins of one Step, in which the action is defined from savings.
+class PostDecision:
+    """Finds the axes that cancel out of a Step whose action is defined from savings.
 
     Args:
         step: That Step.
         roles: Its parts.
         savings: The axis of savings.
-        candidates: The axes that might be pinned.
+        candidates: The axes that might cancel out.
         kernels_of: Gives the operations on a Step.
     """
 
@@ -79,27 +79,27 @@ class Pinning:
         # The amounts of savings and the sign follow from the budget.
         grids = (str(axis.points) for axis in roles.step.observed + self._searched[:-1])
         self._read = [x for x in (*read, *budget, *grids, roles.action.points) if x and x != SIGN]
-        self._made: dict[tuple[Axis, ...], Pinned] = {}
-        self._found = Memo[Pinned | None]()
+        self._made: dict[tuple[Axis, ...], PostDecisionStep] = {}
+        self._found = Memo[PostDecisionStep | None]()
 
-    def at(self, inputs: StepInputs) -> Pinned | None:
-        """Return the Step with all the pins that change no law on the grid, if there are any."""
+    def at(self, inputs: StepInputs) -> PostDecisionStep | None:
+        """Return the Step without the axes that cancel out on the grid, if there are any."""
         return self._found.get(inputs, self._read, partial(self._find, inputs))
 
-    def _find(self, inputs: StepInputs) -> Pinned | None:
+    def _find(self, inputs: StepInputs) -> PostDecisionStep | None:
         def holds(*axes: Axis) -> bool:
-            return not self._pinned(axes).test.choose_on_grid(inputs).values.any()
+            return not self._without(axes).test.choose_on_grid(inputs).values.any()
 
         axes = self.axes
         if axes and not holds(*axes):
             axes = tuple(filter(holds, axes))
-        return self._pinned(axes) if axes else None
+        return self._without(axes) if axes else None
 
-    def _pinned(self, axes: tuple[Axis, ...]) -> Pinned:
+    def _without(self, axes: tuple[Axis, ...]) -> PostDecisionStep:
         if axes not in self._made:
             step, (functions, names) = self._step, _copies(self._step, [*self._laws, HIGH], axes)
             moving = [law for law in self._laws if law in names]
-            pinned = extended(step, functions | {law: functions[names[law]] for law in moving})
+            held = extended(step, functions | {law: functions[names[law]] for law in moving})
             pairs = [x for law in (HIGH, *moving) for x in (law, names.get(law, law))]
             functions[_DIFFERS] = Function(
                 "a law", _differs, dict(zip(_keys(pairs), pairs, strict=True))
@@ -113,20 +113,20 @@ class Pinning:
                 constraints=(),
                 targets=(),
             )
-            self._made[axes] = Pinned(pinned, self._kernels_of(test))
+            self._made[axes] = PostDecisionStep(held, self._kernels_of(test))
         return self._made[axes]
 
 
 def _copies(
     step: Step, symbols: Sequence[str], axes: Sequence[Axis]
 ) -> tuple[dict[str, Function], dict[str, str]]:
-    """Return definitions of the symbols with the axes pinned, and the name of each copy."""
-    names = {axis.name: f"<{axis.name}, pinned>" for axis in axes}
+    """Return definitions of the symbols with the axes held, and the name of each copy."""
+    names = {axis.name: f"<{axis.name}, held>" for axis in axes}
     functions = {names[axis.name]: middle_of(axis) for axis in axes}
     for symbol in step.upstream(symbols):
         function = step.functions.get(symbol)
         if function is not None and names.keys() & function.args.values():
-            names[symbol] = f"<{symbol}, pinned>"
+            names[symbol] = f"<{symbol}, held>"
             args = {key: names.get(x, x) for key, x in function.args.items()}
             functions[names[symbol]] = replace(function, args=args)
     return functions, names
@@ -137,11 +137,11 @@ def _keys(values: Sequence[Any] | dict[str, Any]) -> list[str]:
 
 
 def _differs(**given: Any) -> Any:
-    """Take the upper limit of the action and then each law, in pairs without and with pins."""
-    high, pinned_high, *laws = (given[key] for key in _keys(given))
-    scale = jnp.abs(high) + jnp.abs(pinned_high)
+    """Take the upper limit of the action and then each law, in pairs: as given, and held."""
+    high, held_high, *laws = (given[key] for key in _keys(given))
+    scale = jnp.abs(high) + jnp.abs(held_high)
     scale, differs = jnp.where(scale < jnp.inf, scale, 0.0), jnp.asarray(False)
-    for law, pinned in zip(laws[::2], laws[1::2], strict=True):
-        is_near = jnp.abs(law - pinned) <= _ROUNDING * (jnp.minimum(abs(law), abs(pinned)) + scale)
-        differs |= ~(is_near | (law == pinned))
+    for law, held in zip(laws[::2], laws[1::2], strict=True):
+        is_near = jnp.abs(law - held) <= _ROUNDING * (jnp.minimum(abs(law), abs(held)) + scale)
+        differs |= ~(is_near | (law == held))
     return jnp.where(differs, 1.0, 0.0)
