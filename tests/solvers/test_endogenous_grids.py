@@ -333,3 +333,17 @@ def test_a_borrowing_limit_that_reads_the_assets_is_refused_and_not_recommended(
     plan = build(ls.GridSearch()).explain(params=params)
     assert "EGM does not apply: the borrowing limit depends on 'a'" in plan
     assert "faster" not in plan
+
+
+@pytest.mark.parametrize(("age", "node"), [(0, 3), (17, 101), (28, 198)])
+def test_a_condition_that_fails_at_one_age_and_one_node_is_found(age, node):
+    at = np.linspace(0.5, 10, 200)[node]
+
+    def law(m, c, period):
+        return m - c + 1 + 0.1 * ((period == age) & (jnp.abs(m - at) < 0.01))
+
+    model = saver(
+        ls.EGM(), n_periods=30, states={"m": line(0.5, 10, 200)}, state_transitions={"m": law}
+    )
+    with pytest.raises(SolverError, match="otherwise than through savings"):
+        model.solve(params=PATIENT)

@@ -39,9 +39,9 @@ from lifestage.solvers.site import take
 
 _SLOPE = "<slope in the action>"
 _LOCAL = ("<local low>", "<local high>", "<local resources>")
-_N_POINTS, _N_IN_A_PERIOD = 512, 24
-# The most rows, over all periods, that are tested together.
-_MOST_AT_ONCE = 2**14
+_N_POINTS = 512
+# The most points, over all periods, that are tested together.
+_MOST_AT_ONCE = 2**17
 # A forward pass meets each period's inputs again.
 _KEPT = 128
 # Utility is followed along consumption at a few of the points.
@@ -99,10 +99,10 @@ class Conditions:
             for symbol in self._dynamic
             if any(inputs.get(symbol) is not first.get(symbol) for inputs in periods)
         }
-        n_rows = prod(grid_shape((*roles.rows, *roles.options)))
+        n_points = 3 * prod(grid_shape((*roles.rows, *roles.options))) + roles.source.size
         are_numbers = all(isinstance(x, np.generic) for each in varying.values() for x in each)
         is_known = all(self._signs.has(x, self._dynamic) for x in (first, periods[-1]))
-        if varying and are_numbers and not is_known and n_rows * len(periods) <= _MOST_AT_ONCE:
+        if varying and are_numbers and not is_known and n_points * len(periods) <= _MOST_AT_ONCE:
             with suppress(SolverError):
                 columns = {symbol: np.array(each) for symbol, each in varying.items()}
                 sign = self._test_motion(first, *self._test_choice(first, columns))
@@ -133,17 +133,17 @@ class Conditions:
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
     def _sample(self, inputs: StepInputs, periods: Points) -> dict[str, np.ndarray]:
-        """Return grid points that cover the source's nodes, and every row with every option.
+        """Return grid points that cover, in each period, the source's nodes and every row.
 
-        Each of those comes at both ends of the source's grid, where limits differ most, in
-        each period. `periods` has a column for each input that differs between those.
+        Each row comes with every option at both ends of the source's grid, where limits differ
+        most. `periods` has a column for each input that differs between those.
         """
         step, source = self._roles.step, self._roles.source
         rows = (*self._roles.rows, *self._roles.options)
         n_rows = prod(grid_shape(rows))
         n_periods = max([1, *map(len, periods.values())])
-        n_ends, n_inside = n_rows * n_periods, _N_IN_A_PERIOD * n_periods
-        count = 2 * n_ends + max(_N_POINTS, source.size, n_ends, n_inside)
+        n_ends, n_inside = n_rows * n_periods, source.size * n_periods
+        count = 2 * n_ends + max(_N_POINTS, n_ends, n_inside)
         rng = np.random.default_rng(0)
         axes = step.observed + step.actions
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
@@ -153,7 +153,8 @@ class Conditions:
         ends = np.repeat([0, source.size - 1], n_ends)
         positions[source.name] = np.concatenate([inside % source.size, ends])
         points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
-        return points | take(periods, order // n_rows % n_periods) | {CONTINUATION: np.zeros(count)}
+        when = np.concatenate([inside // source.size, np.arange(2 * n_ends) // n_rows])
+        return points | take(periods, when % n_periods) | {CONTINUATION: np.zeros(count)}
 
     def _compare(self, inputs: StepInputs, points: Points, n_ladders: int) -> _Pairs | None:
         """Test the budget and utility. Return points with equal savings, if any is feasible."""
