@@ -11,6 +11,7 @@ small matrix then spreads the mass. The other shocks are crossed with the states
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -77,19 +78,22 @@ class Route:
             for axis in self.axes
         )
 
-    def matrices(self) -> Iterator[tuple[int, Any]]:
-        """Yield each late shock's axis, and the chance of its outcomes from each landing node."""
+    @cached_property
+    def matrices(self) -> dict[int, Any]:
+        """For each late shock's axis, the chance of its outcomes from each landing node."""
+        found = {}
         # Those that enlarge the grid most come last.
         for at, axis in sorted(enumerate(self.axes), key=lambda x: x[1].size / self.landing[x[0]]):
             if axis.name in self.late:
                 shock, given = self.late[axis.name]
                 rows = mesh(given, self._site.inputs)
-                yield at, _shares(self._site.weights([shock], rows, self.landing[at])[0])
+                found[at] = _shares(self._site.weights([shock], rows, self.landing[at])[0])
+        return found
 
     def spread(self, landed: np.ndarray) -> np.ndarray:
         """Return the mass on the target's grid, given that on the landing grid. Both are flat."""
         shape = list(self.landing)
-        for at, matrix in self.matrices():
+        for at, matrix in self.matrices.items():
             cube = landed.reshape(prod(shape[:at]), shape[at], -1)
             landed = cube[..., 0] @ matrix if cube.shape[2] == 1 else matrix.T @ cube
             shape[at] = matrix.shape[1]
@@ -176,14 +180,13 @@ class Flow:
             weight = weight * shares.reshape(*column[: k + 1], -1, *column[k + 2 :])
         source, index = acts.source.reshape(column), chooser.index[acts.source]
         mass, fixed = weight * self.mass[source], {(a.name, a.points, a.size) for a in chooser.axes}
-        matrices = dict(route.matrices())
         corners: list[Corner] = [(np.zeros(1, np.int64), weight)]
         for at, (axis, size) in enumerate(zip(route.axes, route.landing, strict=True)):
             law = route.target.laws[axis.name]
             if axis.name in route.late:
                 shock, given = route.late[axis.name]
                 node = chooser.position(given[0].name, index) if given else np.zeros(count, int)
-                if not (is_defined := matrices[at].any(axis=1)).all():
+                if not (is_defined := route.matrices[at].any(axis=1)).all():
                     self._check_shock(acts, shock, ~is_defined[node])
                 corners = [(k * size + node.reshape(column), w) for k, w in corners]
             elif (law, axis.points, axis.size) in fixed:

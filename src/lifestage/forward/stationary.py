@@ -177,7 +177,7 @@ class _Chain:
 
     def _add_route(self, start: int, route: Route, block: Any) -> None:
         shape = list(route.landing)
-        for at, weights in route.matrices():
+        for at, weights in route.matrices.items():
             factor = _along(shape, at, weights)
             shape[at] = weights.shape[1]
             if block.nnz * shape[at] <= _MOST_ENTRIES:

@@ -28,7 +28,10 @@ def plan_chain(
     stored: list[list[Table]] = []
     results: dict[str, Table] = {}
     spaces: list[Workspace] = []
-    for link in chain.links:
+    last = max(
+        k for k, x in enumerate(chain.links) if not x.tables.keys().isdisjoint(chain.results)
+    )
+    for link in chain.links[: last + 1]:
         space = workspace(link.step, points if link.per_subject else {}, arrays)
         if spaces:
             space.origins, space.notes = spaces[0].origins, spaces[0].notes

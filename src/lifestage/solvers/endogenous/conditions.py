@@ -284,9 +284,7 @@ class Conditions:
         ]
         consumption = np.outer(resources[rows], _RUNGS)
         ladders = take(points, np.repeat(rows, len(_RUNGS))) | {CONSUMPTION: consumption.ravel()}
-        level, slope = (
-            x.reshape(consumption.shape) for x in self._at(UTILITY[:2], inputs, ladders)
-        )
+        level, slope, _ = (x.reshape(consumption.shape) for x in self._at(UTILITY, inputs, ladders))
         gain, step = np.diff(level), np.diff(consumption)
         slack = 1e-7 * (np.abs(gain) + 1e-6 * np.abs(level[:, 1:]))
         holds = (slope[:, 1:] * step - slack <= gain) & (gain <= slope[:, :-1] * step + slack)
@@ -299,7 +297,7 @@ class Conditions:
             )
         self._compare_inverse(inputs, ladders | {MARGINAL_VALUE: slope.ravel()})
         ladders = {**points, CONSUMPTION: resources * np.linspace(0.99, 0.01, len(resources))}
-        slope, curvature = self._at(UTILITY[1:3], inputs, ladders)
+        _, slope, curvature = self._at(UTILITY, inputs, ladders)
         self._require(
             ((slope > 0) & (curvature < 0)) | (slope == 0),
             points,

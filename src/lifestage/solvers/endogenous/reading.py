@@ -83,11 +83,9 @@ class Reading:
         found: dict[str, np.ndarray] = {}
         for target, marginal in marginals.items():
             shape = [axis.size for axis in target.states]
-            arrays = (
-                marginal[1:]
-                if marginal
-                else (np.full(x, np.nan) for x in (shape, [1] * len(shape)))
-            )
+            # The shapes that a known one usually has, so that one plan serves both.
+            rows = [1 if axis is self.moved[target] else axis.size for axis in target.states]
+            arrays = marginal[1:] if marginal else (np.full(x, np.nan) for x in (shape, rows))
             found.update(zip(marginal_of(target), arrays, strict=True))
         return found
 
