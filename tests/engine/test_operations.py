@@ -6,7 +6,9 @@ import jax.scipy.special as special
 import numpy as np
 import pytest
 from jax import lax
+from small_models import labelled
 
+import lifestage as ls
 from lifestage.kernels.native.program import NativeProgram
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
@@ -73,6 +75,9 @@ LOWERED = {
     ),
     "fixed loop": lambda x, i, t: lax.fori_loop(0, 5, lambda k, y: y / 2 + k, x),
     "while": lambda x, i, t: lax.while_loop(lambda y: y < 10, lambda y: y + 1.5, x),
+    "whiles in a row": lambda x, i, t: lax.fori_loop(
+        0, 30, lambda _, y: lax.while_loop(lambda z: z < y + 2, lambda z: z + 0.7 + abs(i), y), x
+    ),
     "nested while": lambda x, i, t: lax.while_loop(
         lambda y: y[0] < 9 + i,
         lambda y: (y[0] + lax.while_loop(lambda z: z > 1, lambda z: z / 2, y[1]), y[1] + 1.3),
@@ -192,3 +197,48 @@ def test_booleans_and_small_integers_match_jax(dtype):
     expected = evaluate(ReferenceBackend(), functions)
     for name, result in evaluate(PlannedBackend(NativeProgram), functions).items():
         np.testing.assert_array_equal(result, expected[name], err_msg=name)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_loops_in_a_model_give_what_the_reference_gives(backend):
+    """A tax is found by iteration, in utility and in a law, from states, actions and a draw."""
+
+    def net(gross, rate):
+        start = gross, 0
+        step = lambda y: (gross - rate * y[0] ** 1.1, y[1] + 1)  # noqa: E731
+        return lax.while_loop(lambda y: jnp.abs(step(y)[0] - y[0]) > 1e-13, step, start)[0]
+
+    grid = ls.LinSpacedGrid(start=1, stop=9, n_points=70)
+    alive = ls.Regime(
+        transition=lambda age: jnp.where(age < 2, 0, 1),
+        states={
+            "a": grid,
+            "z": ls.RouwenhorstAR1Process(n_points=3, rho=0.6, sigma=0.1, mu=0.0),
+            "kind": ls.DiscreteGrid(labelled(["low", "high"])),
+        },
+        actions={"s": grid},
+        state_transitions={
+            "a": lambda s, kind, next_z: net(s * jnp.exp(next_z), 0.05 + 0.1 * kind) + 1,
+            "kind": ls.fixed_transition("kind"),
+        },
+        constraints={"eats": lambda a, s: s <= a},
+        functions={"utility": lambda a, s, z: jnp.log(net(1 + abs(a - s), 0.2 * jnp.exp(z)))},
+    )
+    model = ls.Model(
+        regimes={
+            "alive": alive,
+            "dead": ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
+        },
+        ages=ls.AgeGrid(start=0, stop=3, step="Y"),
+        regime_id_class=labelled(["alive", "dead"]),
+    )
+    rng = np.random.default_rng(0)
+    states = {"a": rng.uniform(1, 9, 50), "z": rng.uniform(-0.1, 0.1, 50)}
+    states["kind"] = rng.integers(2, size=50)
+    ours, plain = (
+        model.solve(params={"discount_factor": 0.95}, backend=name, log_level="off")
+        for name in (backend, "reference")
+    )
+    np.testing.assert_allclose(ours[0]["alive"], plain[0]["alive"], atol=1e-11)
+    np.testing.assert_allclose(ours.value(**states), plain.value(**states), atol=1e-11)
+    np.testing.assert_array_equal(ours.policy(**states)["s"], plain.policy(**states)["s"])

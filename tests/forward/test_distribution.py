@@ -23,7 +23,7 @@ from lifestage.results.run import Run
 from lifestage.results.solution import solution_record
 from lifestage.runs.distributing import run_distribution
 from lifestage.solvers.engine import Engine, inputs_with_values
-from lifestage.solvers.site import points_at
+from lifestage.solvers.points import points_at
 
 PARAMS = {"discount_factor": 0.9}
 

@@ -9,7 +9,7 @@ from lifestage._warnings import warn
 from lifestage.cli.inputs import Job
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidParamsError
 from lifestage.results.solution import Solution, solution_record
-from lifestage.solvers.site import points_at
+from lifestage.solvers.points import points_at
 from lifestage.stages.model import StageModel
 
 _N_SUBJECTS = 1000

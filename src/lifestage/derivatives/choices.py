@@ -11,15 +11,15 @@ import numpy as np
 
 from lifestage.derivatives.methods import first_order_only, merged, method_of, runs, stacked
 from lifestage.derivatives.queries import Rows
-from lifestage.derivatives.scope import Scope
-from lifestage.derivatives.search import Record, Search
+from lifestage.derivatives.scope import TracedScope
+from lifestage.derivatives.search import Record, TracedSearch
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import on_host, push, spoiled, where_finite, with_tangent
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.entries import read_entries
 from lifestage.kernels import Choice
 from lifestage.solvers.faults import nan_error
-from lifestage.solvers.site import take
+from lifestage.solvers.points import take
 
 
 def traced_choice(results: Results, rows: Rows, *, with_actions: bool) -> Choice:
@@ -48,7 +48,7 @@ def traced_choice(results: Results, rows: Rows, *, with_actions: bool) -> Choice
 
 def choice_in_run(
     results: Results,
-    method: Search,
+    method: TracedSearch,
     periods: Sequence[int],
     states: Any,
     count: int,
@@ -68,7 +68,7 @@ def choice_in_run(
 
 
 def _from_host(
-    method: Search, periods: Sequence[int], results: Results, states: Any, count: int
+    method: TracedSearch, periods: Sequence[int], results: Results, states: Any, count: int
 ) -> tuple[Any, Any]:
     engine, step = method.engine, method.step
     problem = engine.problem
@@ -107,9 +107,11 @@ def _from_host(
 
 
 @partial(jax.jit, static_argnums=0)
-def _followed(method: Search, value: Any, record: Any, args: Any, states: Any, passed: Any) -> Any:
+def _followed(
+    method: TracedSearch, value: Any, record: Any, args: Any, states: Any, passed: Any
+) -> Any:
     def options(record: Record, args: Any, states: Any) -> Any:
-        scope = Scope(method.step, method.given(*args), 1)
+        scope = TracedScope(method.step, method.given(*args), 1)
         scope.points = dict(states)
         values, continuous = method.options(scope, record, with_actions=bool(value[1]))
         found = values, {name: continuous[name] for name in value[1]}

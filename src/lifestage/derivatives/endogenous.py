@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from lifestage.derivatives.scope import Scope, take, weigh
-from lifestage.derivatives.search import INDEX, Options, Record, Search, Solved
+from lifestage.derivatives.scope import TracedScope, take, weigh
+from lifestage.derivatives.search import INDEX, Options, Record, TracedSearch, TracedValues
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed
 from lifestage.problem import Inputs, Step, StepInputs, grid_shape
@@ -41,7 +41,7 @@ _MARGINALS = "<marginals>"
 Ahead = tuple[Step | str | None, ...]
 
 
-def endogenous_method(step: Step, engine: Engine, ahead: Ahead) -> Search:
+def endogenous_method(step: Step, engine: Engine, ahead: Ahead) -> TracedSearch:
     """Return the formula of a Step whose solver gives a marginal."""
     is_own = isinstance(engine.solver(step).endogenous, EndogenousGrid)
     return (_Endogenous if is_own else _Passing)(step, engine, ahead)
@@ -59,7 +59,7 @@ def ahead_of(engine: Engine, step: Step, period: int) -> Ahead:
     return tuple(found)
 
 
-class _Reader(Search):
+class _Reader(TracedSearch):
     """A method that reads its targets' slopes, and leaves its own."""
 
     def __init__(self, step: Step, engine: Engine, ahead: Ahead) -> None:
@@ -77,7 +77,7 @@ class _Reader(Search):
                 own[f"<inputs of {target.values}>"] = dict(inputs[later][target.name])
         return own
 
-    def given(self, inputs: StepInputs, ahead: Sequence[Solved]) -> StepInputs:
+    def given(self, inputs: StepInputs, ahead: Sequence[TracedValues]) -> StepInputs:
         given, marginals = dict(super().given(inputs, ahead)), []
         for target, then, (values, *marginal) in zip(
             self.step.targets, self._ahead, ahead, strict=True
@@ -96,12 +96,12 @@ class _Reader(Search):
                 given.update(zip(cells_of(target, axis), cells, strict=True))
         return given | {_MARGINALS: marginals}
 
-    def solved_shapes(self) -> Solved:
+    def solved_shapes(self) -> TracedValues:
         shape = self.step.shape
         rows = (*shape[: self._along], 1, *shape[self._along + 1 :])
         return tuple(jax.ShapeDtypeStruct(each, float) for each in (shape, shape, rows))
 
-    def _solved(self, *arrays: Any) -> Solved:
+    def _solved(self, *arrays: Any) -> TracedValues:
         pairs = zip(arrays, self.solved_shapes(), strict=True)
         return tuple(jnp.broadcast_to(array, like.shape) for array, like in pairs)
 
@@ -116,11 +116,11 @@ class _Passing(_Reader):
     def solve(self, given: StepInputs) -> tuple[np.ndarray, Any, Record]:
         return *self.engine.solve(self.step, given), super().solve(given)[2]
 
-    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
+    def values(self, given: StepInputs, record: Record, known: Any) -> TracedValues:
         [values] = super().values(given, record, known)
         index = jnp.broadcast_to(jnp.maximum(record[INDEX][0], 0), values.shape).astype(int)
         own = {**given, envelope_condition.VALUES: values, envelope_condition.CHOICES: index}
-        slopes = Scope.on_grid(self.method.slopes.step, own, self.step.states)[
+        slopes = TracedScope.on_grid(self.method.slopes.step, own, self.step.states)[
             envelope_condition.SLOPE
         ]
         known = [marginal[1].ravel() for marginal in given[_MARGINALS] if marginal]
@@ -158,10 +158,10 @@ class _Endogenous(_Reader):
         choice = self.method.choose(given, points, count)
         return choice, self._recorded(given, points, count, (count,))
 
-    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
+    def values(self, given: StepInputs, record: Record, known: Any) -> TracedValues:
         given = {**given, roles.SIGN: record[roles.SIGN]}
         scope, values, slopes = self._split(
-            Scope.on_grid(self.inner, given, self.step.observed), record
+            TracedScope.on_grid(self.inner, given, self.step.observed), record
         )
         level = self.smoothed(given, values)
         if self.step.taste_scale is not None:
@@ -170,7 +170,9 @@ class _Endogenous(_Reader):
         slopes = self.mean(given, (slopes * scope[roles.YIELD]).sum(axis=0))
         return self._solved(self.mean(given, level), slopes, self._exponents(given))
 
-    def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
+    def options(
+        self, states: TracedScope, record: Record, *, with_actions: bool = False
+    ) -> Options:
         states.inputs = {**states.inputs, roles.SIGN: record[roles.SIGN]}
         scope, values, _ = self._split(states, record)
         return Options(values, {name: scope[name] for name in self.continuous})
@@ -183,7 +185,7 @@ class _Endogenous(_Reader):
         best = over_options(self.inner, each._replace(continuous=fields))
         return self._record(best, shape) | {roles.SIGN: np.float64(self.method.sign(given))}
 
-    def _split(self, states: Scope, record: Record) -> tuple[Scope, Any, Any]:
+    def _split(self, states: TracedScope, record: Record) -> tuple[TracedScope, Any, Any]:
         """Return the scope of the best actions, their values, and marginal utility there."""
         scope, action = self.at_choice(states, record), self._roles.action.name
         scope = scope.widened(points={action: None})
@@ -221,7 +223,7 @@ class _Endogenous(_Reader):
 
     def _extent(self, given: StepInputs) -> tuple[Any, Any, Any]:
         axes = (self._roles.source, *self._roles.rows, *self._roles.options)
-        scope = Scope.on_grid(self.inner, given, axes)
+        scope = TracedScope.on_grid(self.inner, given, axes)
         tables = (
             jnp.broadcast_to(scope[x], grid_shape(axes)) for x in (roles.RESOURCES, roles.LOW)
         )
@@ -237,7 +239,7 @@ class _Endogenous(_Reader):
     def _exponents(self, given: StepInputs) -> Any:
         """Return the exponent of utility for each row's first option."""
         given = {**given, TYPICAL: self._extent(given)[2]}
-        rows = Scope.on_grid(self.method.utility, given, self.step.states)
+        rows = TracedScope.on_grid(self.method.utility, given, self.step.states)
         rows = rows.widened(points={self.state: None})
         for axis in (*self.step.integrated, *self._roles.options):
             rows.place(axis, jnp.zeros([1] * rows.rank, int))
@@ -247,14 +249,14 @@ class _Endogenous(_Reader):
 _NAN = np.full(1, np.nan)
 
 
-def _utility(rows: Scope, count: int, consumption: Any) -> list[Any]:
+def _utility(rows: TracedScope, count: int, consumption: Any) -> list[Any]:
     """Return utility and its first two derivatives."""
     scope = rows.widened(count, points={roles.CONSUMPTION: consumption})
     return [scope[symbol] for symbol in roles.UTILITY]
 
 
 def _differentiated(step: Step, inputs: StepInputs, state: str) -> list[Any]:
-    scope = Scope.on_grid(reading.with_derivatives(step, state), inputs, step.states)
+    scope = TracedScope.on_grid(reading.with_derivatives(step, state), inputs, step.states)
     tables = [jnp.broadcast_to(scope[x], step.shape) for x in reading.DERIVATIVES[1:]]
     along = [axis.name for axis in step.states].index(state)
     middle: Any = (x.take(np.array([step.shape[along] // 2]), along) for x in tables)

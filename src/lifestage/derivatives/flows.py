@@ -12,7 +12,7 @@ import numpy as np
 from lifestage.derivatives.choices import choice_in_run
 from lifestage.derivatives.methods import method_of
 from lifestage.derivatives.queries import SMOOTH_SOLVERS
-from lifestage.derivatives.scope import Scope, weigh
+from lifestage.derivatives.scope import TracedScope, weigh
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import steady, without_derivative
 from lifestage.forward.choosers import integrals_of, mass_axes
@@ -28,7 +28,7 @@ from lifestage.spaces.arguments import namespace
 Acts = tuple[Any, Any, dict[str, Any]]
 
 
-class Mover:
+class TracedFlow:
     """What those on the grid of one Step do, and where they go.
 
     Args:
@@ -77,7 +77,7 @@ class Mover:
         both = (x.reshape(len(periods), *step.shape, -1) for x in (chances, choice.values))
         return steady(lambda *both: weigh(*both).sum(axis=-1), *both)
 
-    def scope(self, inputs: StepInputs, acts: Acts | None, reads: Any) -> tuple[Scope, Any]:
+    def scope(self, inputs: StepInputs, acts: Acts | None, reads: Any) -> tuple[TracedScope, Any]:
         """Return all that may happen at each state, and its chance. The states' axes come last."""
         decide, read = self.phases.decide, self.step.upstream(reads)
         seen = {axis.dimension for axis in decide.integrated} if acts else set()
@@ -151,7 +151,7 @@ class Mover:
 def entering(phases: Phases, inputs: StepInputs, points: Mapping[str, Any], mass: Any) -> Any:
     """Return the mass of starting subjects on a Step's grid, which may move with the parameters."""
     axes = mass_axes(phases)
-    scope: Scope = _Clamped(phases.move, inputs, 1)
+    scope: TracedScope = _Clamped(phases.move, inputs, 1)
     scope.points = {name: jnp.asarray(column) for name, column in points.items()}
     fresh = [x for x in phases.fresh if x.axis in axes and x.draw not in points]
     scope, chance = scope.outcomes(fresh)
@@ -166,14 +166,14 @@ def entering(phases: Phases, inputs: StepInputs, points: Mapping[str, Any], mass
     return grid.reshape(grid_shape(axes))
 
 
-class _Clamped(Scope):
+class _Clamped(TracedScope):
     """A scope in which mass stays on the grids, and what is undefined has no weight."""
 
     def weights(self, shock: Shock) -> Any:
         weights = super().weights(shock)
         return jnp.where(weights >= 0, weights, 0.0)
 
-    def _blank(self, step: Step, rank: int) -> Scope:
+    def _blank(self, step: Step, rank: int) -> TracedScope:
         return _Clamped(step, self.inputs, rank)
 
     def _coordinate(self, axis: Axis, value: Any) -> Any:

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from lifestage.derivatives.scope import Scope
-from lifestage.derivatives.search import INDEX, Options, Record, Search
+from lifestage.derivatives.scope import TracedScope
+from lifestage.derivatives.search import INDEX, Options, Record, TracedSearch
 from lifestage.derivatives.tangents import evaluate, push, trace
 from lifestage.planner.tracing import bind
 from lifestage.problem import Axis, Function, Step
@@ -26,7 +26,7 @@ from lifestage.solvers.engine import Engine
 _NEAR = 1e-8
 
 
-class Refined(Search):
+class Refined(TracedSearch):
     """Continuous search around the best grid point."""
 
     def __init__(self, step: Step, engine: Engine) -> None:
@@ -34,7 +34,9 @@ class Refined(Search):
         self._axes = [axis for axis in self.inner.actions if axis.name in self.between]
         self.smooth = self.continuous
 
-    def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
+    def options(
+        self, states: TracedScope, record: Record, *, with_actions: bool = False
+    ) -> Options:
         """Return Q and the actions, which move with whatever holds them."""
         scope, shape = self.at_choice(states, record), record[INDEX].shape
         found = jnp.stack([record[name] for name in self.between])
@@ -63,7 +65,9 @@ class Refined(Search):
         actions = {name: moved[name] for name in self.continuous}
         return Options(jnp.where(record[INDEX] < 0, -jnp.inf, values), actions)
 
-    def _switches(self, chosen: Scope, actions: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def _switches(
+        self, chosen: TracedScope, actions: Any, shape: tuple[int, ...]
+    ) -> tuple[Any, Any]:
         """Return Q and all switches. Borders come before the kinks that may coincide with them."""
         scope = _Watched(self.inner, chosen.inputs, chosen.rank)
         scope.moving = dict(zip(self.between, actions, strict=True))
@@ -78,7 +82,7 @@ class Refined(Search):
         return q, jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in rows])
 
 
-class _Watched(Scope):
+class _Watched(TracedScope):
     """A scope that lists the switches that depend on the actions in `moving`."""
 
     moving: Mapping[str, Any]
@@ -91,7 +95,7 @@ class _Watched(Scope):
         self.switches += [jnp.moveaxis(x, -1, 0) for x in found]
         return result
 
-    def _blank(self, step: Step, rank: int) -> Scope:
+    def _blank(self, step: Step, rank: int) -> TracedScope:
         scope = _Watched(step, self.inputs, rank)
         scope.moving, scope.switches = self.moving, self.switches
         return scope

@@ -8,23 +8,23 @@ import jax
 import numpy as np
 
 from lifestage.derivatives.kinks import Refined
-from lifestage.derivatives.search import Search
+from lifestage.derivatives.search import TracedSearch
 from lifestage.derivatives.tangents import without_derivative
 from lifestage.solvers.engine import Engine
 from lifestage.spaces.arguments import namespace
 
 
-def method_of(engine: Engine, period: int, name: str, phase: str = "solve") -> Search:
+def method_of(engine: Engine, period: int, name: str, phase: str = "solve") -> TracedSearch:
     """Return the formula of a Step. Equal ones are one object, and so compile once."""
     step = getattr(engine.problem.periods[period][name], phase)
     if (solver := engine.solver(step)).endogenous is None:
-        return engine.derived(step, Refined if solver.is_exact else Search, engine)
+        return engine.derived(step, Refined if solver.is_exact else TracedSearch, engine)
     from lifestage.derivatives.endogenous import ahead_of, endogenous_method
 
     return engine.derived(step, endogenous_method, engine, ahead_of(engine, step, period))
 
 
-def formulas(engine: Engine) -> set[Search]:
+def formulas(engine: Engine) -> set[TracedSearch]:
     """Return the formulas of all choices."""
     periods = enumerate(engine.problem.periods)
     return {method_of(engine, t, name, "decide") for t, active in periods for name in active}
@@ -57,7 +57,7 @@ def at(tree: Any, position: Any) -> Any:
     return jax.tree.map(lambda x: x[position], tree)
 
 
-def first_order_only(methods: Iterable[Search], args: Any) -> Any:
+def first_order_only(methods: Iterable[TracedSearch], args: Any) -> Any:
     """Return the arguments of a tangent, and refuse to differentiate it where that is not exact."""
     for method in methods:
         if method.smooth or method.state:

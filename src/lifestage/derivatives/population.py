@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from lifestage.derivatives.flows import Mover, entering
+from lifestage.derivatives.flows import TracedFlow, entering
 from lifestage.derivatives.linear import solve_recursion
 from lifestage.derivatives.methods import at, merged, runs, stacked
 from lifestage.derivatives.scope import weigh
@@ -25,7 +25,7 @@ from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
 from lifestage.solvers.engine import Engine
 
-_Movers = tuple[Mover, ...]
+_Movers = tuple[TracedFlow, ...]
 # Errors in a stationary tangent grow with the expected number of periods between two states.
 _LONGEST_PASSAGE = 1e11
 
@@ -53,7 +53,7 @@ class TracedPopulation:
         movers = [tuple(_mover(engine, t, x) for x in now) for t, now in enumerate(problem.periods)]
         self._runs = runs(range(len(movers)), movers.__getitem__)
         self._movers = tuple(movers[run[0]] for run in self._runs)
-        self._acts: dict[tuple[int, Mover], Any] = {}
+        self._acts: dict[tuple[int, TracedFlow], Any] = {}
         self._found = self._from_host(starts, move, args)
         self._starts = starts
         self._masses = self._followed()
@@ -65,7 +65,7 @@ class TracedPopulation:
     def totals(self, name: str, symbol: str | None) -> dict[int, Any]:
         """Return the sum of their mass times a symbol, or the choice's value, by period."""
 
-        def totals(k: int, mover: Mover, mass: Any) -> Any:
+        def totals(k: int, mover: TracedFlow, mass: Any) -> Any:
             if symbol is None:
                 values = mover.values(self._engine, self._results, self._runs[k])
                 return _mean_values(mover, values, mass)
@@ -77,13 +77,15 @@ class TracedPopulation:
     def shares(self, name: str, symbol: str, size: int) -> dict[int, Any]:
         """Return the mass that has each code of a discrete variable, by period."""
 
-        def shares(k: int, mover: Mover, mass: Any) -> Any:
+        def shares(k: int, mover: TracedFlow, mass: Any) -> Any:
             acts = self._acts_of(k, mover, [symbol])
             return _shares(mover, symbol, size, self._inputs(k, name), acts, mass)
 
         return self._by_period(name, shares)
 
-    def _by_period(self, name: str, compute: Callable[[int, Mover, Any], Any]) -> dict[int, Any]:
+    def _by_period(
+        self, name: str, compute: Callable[[int, TracedFlow, Any], Any]
+    ) -> dict[int, Any]:
         found: dict[int, Any] = {}
         for k, (run, movers) in enumerate(zip(self._runs, self._movers, strict=True)):
             for mover in (mover for mover in movers if mover.name == name):
@@ -94,7 +96,7 @@ class TracedPopulation:
     def _inputs(self, k: int, name: str) -> Any:
         return stacked([dict(self._results.inputs[t][name]) for t in self._runs[k]])
 
-    def _acts_of(self, k: int, mover: Mover, reads: Sequence[str]) -> Any:
+    def _acts_of(self, k: int, mover: TracedFlow, reads: Sequence[str]) -> Any:
         if not mover.reads_actions(reads):
             return None
         if (k, mover) not in self._acts:
@@ -159,12 +161,12 @@ class TracedPopulation:
         return _with_tangents(self._movers, masses, args, long_run, passed)
 
 
-def _mover(engine: Engine, period: int, name: str) -> Mover:
+def _mover(engine: Engine, period: int, name: str) -> TracedFlow:
     problem = engine.problem
     phases = problem.periods[period][name]
     later = (problem.periods[problem.arrival(period, x)][x.name] for x in phases.move.targets)
     ahead = tuple(tuple(axis.name for axis in mass_axes(each)) for each in later)
-    return engine.derived(phases.move, Mover, phases, ahead)
+    return engine.derived(phases.move, TracedFlow, phases, ahead)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -279,12 +281,12 @@ def _over_run(func: Callable[..., Any], inputs: Any, acts: Any, masses: Any) -> 
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _totals(mover: Mover, symbol: str, *args: Any) -> Any:
+def _totals(mover: TracedFlow, symbol: str, *args: Any) -> Any:
     return _over_run(partial(mover.total, symbol), *args)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _shares(mover: Mover, symbol: str, size: int, *args: Any) -> Any:
+def _shares(mover: TracedFlow, symbol: str, size: int, *args: Any) -> Any:
     def shares(inputs: Mapping[str, Any], acts: Any, mass: Any) -> Any:
         scope, chance = mover.scope(inputs, acts, [symbol])
         codes, mass = jnp.broadcast_arrays(scope[symbol], chance * mass)
@@ -293,7 +295,7 @@ def _shares(mover: Mover, symbol: str, size: int, *args: Any) -> Any:
     return _over_run(shares, *args)
 
 
-def _mean_values(mover: Mover, values: Any, mass: Any) -> Any:
+def _mean_values(mover: TracedFlow, values: Any, mass: Any) -> Any:
     """Return the sum of mass times values that have no axes for carried states."""
     names = [axis.name for axis in mover.axes]
     own = [1 + names.index(axis.name) for axis in mover.phases.solve.states]

@@ -36,7 +36,7 @@ class Cell(NamedTuple):
         return [(self.lower, 1 - self.share), (self.lower + 1, self.share)]
 
 
-class Scope:
+class TracedScope:
     """The symbols of a Step on a frame, computed on demand.
 
     Attributes:
@@ -52,7 +52,7 @@ class Scope:
         self._known: dict[str, Any] = {}
 
     @classmethod
-    def on_grid(cls, step: Step, inputs: Mapping[str, Any], axes: Sequence[Axis]) -> "Scope":
+    def on_grid(cls, step: Step, inputs: Mapping[str, Any], axes: Sequence[Axis]) -> "TracedScope":
         """Return the scope with a dimension for each axis. A joint shock has one."""
         dimensions = list(dict.fromkeys(axis.dimension for axis in axes))
         scope = cls(step, inputs, len(dimensions))
@@ -96,7 +96,7 @@ class Scope:
 
     def widened(
         self, count: int = 0, step: Step | None = None, points: Mapping[Any, Any] | None = None
-    ) -> "Scope":
+    ) -> "TracedScope":
         """Return a scope with `count` more dimensions, and maybe another Step or other points.
 
         A point that is None is left out.
@@ -137,7 +137,7 @@ class Scope:
         weights = jnp.moveaxis(weights, -1, 0)
         return weights / total(weights)
 
-    def outcomes(self, shocks: Sequence[Shock]) -> tuple["Scope", Any]:
+    def outcomes(self, shocks: Sequence[Shock]) -> tuple["TracedScope", Any]:
         """Return the scope with a first dimension for each shock, and the outcomes' chances."""
         marginals = [self.weights(shock) for shock in shocks]
         scope = self.widened(len(shocks))
@@ -147,8 +147,8 @@ class Scope:
             chance *= jnp.expand_dims(weights, [d for d in range(len(shocks)) if d != k])
         return scope, chance
 
-    def _blank(self, step: Step, rank: int) -> "Scope":
-        return Scope(step, self.inputs, rank)
+    def _blank(self, step: Step, rank: int) -> "TracedScope":
+        return TracedScope(step, self.inputs, rank)
 
     def _coordinate(self, axis: Axis, value: Any) -> Any:
         return interpolation.coordinate(jnp, axis.spacing, self.nodes(axis), value)
@@ -189,7 +189,7 @@ class Scope:
             mean += weigh(chance, values)
         return self.apply(rule.inverse, value=mean) if isinstance(rule, Mean) else mean
 
-    def _branches(self) -> Iterator[tuple["Scope", Any, Any, Any]]:
+    def _branches(self) -> Iterator[tuple["TracedScope", Any, Any, Any]]:
         """Yield each target's outcomes, its probability, and their chances and values."""
         for target in self.step.targets:
             table, reads = self._expected(target)
@@ -198,7 +198,7 @@ class Scope:
             chance = None if target.probability is None else self[target.probability]
             yield scope, chance, weights, scope._read(target, table, reads)
 
-    def _listed(self, branch: tuple["Scope", Any, Any, Any]) -> list[Any]:
+    def _listed(self, branch: tuple["TracedScope", Any, Any, Any]) -> list[Any]:
         """Return the weights and values of a branch, with the outcomes along a last axis."""
         scope, chance, weights, values = branch
         both = jnp.broadcast_arrays(weigh(chance, weights), values)
@@ -237,7 +237,7 @@ class Scope:
         axes = [x for x in self.step.observed if x.is_discrete and [x.name] == read]
         if read and not axes:
             return None
-        matrix = Scope.on_grid(self.step, self.inputs, axes)[shock.weights]
+        matrix = TracedScope.on_grid(self.step, self.inputs, axes)[shock.weights]
         return matrix.reshape(-1, shock.axis.size), Cell(self[read[0]] if read else 0)
 
     def _read(self, target: Target, table: Any, summed: Mapping[str, "_Summed"]) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.derivatives.arithmetic import LARGE, smooth_max
-from lifestage.derivatives.scope import Scope, weigh
+from lifestage.derivatives.scope import TracedScope, weigh
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION
@@ -27,7 +27,7 @@ _LONG = 16
 # Arrays by name, with a first axis for the options and then those of the points.
 Record = dict[str, Any]
 # A Step's value array, followed by the slopes and exponents of its marginal if it has one.
-Solved = tuple[Any, ...]
+TracedValues = tuple[Any, ...]
 
 
 class Options(NamedTuple):
@@ -37,7 +37,7 @@ class Options(NamedTuple):
     continuous: dict[str, Any]
 
 
-class Search:
+class TracedSearch:
     """Grid search. An action on a grid stays where it is as the parameters move a little.
 
     Attributes:
@@ -71,12 +71,12 @@ class Search:
         """Return the inputs that the formula reads, but for what its targets have solved."""
         return dict(inputs[period][self.step.name])
 
-    def given(self, inputs: StepInputs, ahead: Sequence[Solved]) -> StepInputs:
+    def given(self, inputs: StepInputs, ahead: Sequence[TracedValues]) -> StepInputs:
         """Return those inputs with the solution of each target."""
         given = {**inputs, **jax.tree.map(jnp.asarray, self.extra)}
         return self.step.with_values(given, [solved[0] for solved in ahead])
 
-    def solved_shapes(self) -> Solved:
+    def solved_shapes(self) -> TracedValues:
         """Return the shapes of the Step's solution."""
         return (jax.ShapeDtypeStruct(self.step.shape, float),)
 
@@ -111,7 +111,7 @@ class Search:
         self._check(inner)
         return choice, self._record(inner, (count,))
 
-    def values(self, given: StepInputs, record: Record, known: Any) -> Solved:
+    def values(self, given: StepInputs, record: Record, known: Any) -> TracedValues:
         """Return the Step's solution in JAX, whose value array is `known` from the host."""
         # XLA vectorises the last dimension only, so short axes at the end share one.
         axes, shape = self.step.observed, grid_shape(self.step.observed)
@@ -120,7 +120,7 @@ class Search:
             (*shape[:outer], prod(shape[outer:])),
             [*dict.fromkeys(x.dimension for x in axes)],
         )
-        states = Scope(self.step, given, len(frame))
+        states = TracedScope(self.step, given, len(frame))
         positions = [states.along(k, size) for k, size in enumerate(shape[:outer])]
         positions += [jnp.asarray(x).reshape(*[1] * outer, -1) for x in np.indices(shape[outer:])]
         for axis in axes:
@@ -135,7 +135,9 @@ class Search:
         values = jnp.broadcast_to(self.smoothed(given, values, near), frame)
         return (self.mean(given, values.reshape(shape)),)
 
-    def options(self, states: Scope, record: Record, *, with_actions: bool = False) -> Options:
+    def options(
+        self, states: TracedScope, record: Record, *, with_actions: bool = False
+    ) -> Options:
         """Return Q at the recorded actions, in JAX.
 
         Args:
@@ -146,7 +148,7 @@ class Search:
         scope = self.at_choice(states, record)
         return Options(jnp.where(record[INDEX] < 0, -jnp.inf, scope[self.step.objective]), {})
 
-    def at_choice(self, states: Scope, record: Record) -> Scope:
+    def at_choice(self, states: TracedScope, record: Record) -> TracedScope:
         """Return the scope of the actions on their grids, with a first dimension of options."""
         scope = states.widened(1, self.inner)
         smoothed = scope.step.smoothed_actions

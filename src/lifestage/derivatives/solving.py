@@ -14,7 +14,7 @@ import numpy as np
 
 from lifestage.derivatives.linear import solve_recursion
 from lifestage.derivatives.methods import at, first_order_only, merged, method_of, runs, stacked
-from lifestage.derivatives.search import Record, Search, Solved
+from lifestage.derivatives.search import Record, TracedSearch, TracedValues
 from lifestage.derivatives.tangents import on_host, push, spoiled, still, where_finite, with_tangent
 from lifestage.problem import Inputs, Step, StepInputs, Values
 from lifestage.solvers.engine import Engine
@@ -29,14 +29,14 @@ class Results(NamedTuple):
     marginals: Marginals
     convergence: Any
 
-    def solved(self, period: int, name: str) -> Solved:
+    def solved(self, period: int, name: str) -> TracedValues:
         """Return the solution of one Step."""
         marginal = self.marginals.get((period, name))
         return (self.values[period][name], *(marginal[1:] if marginal else ()))
 
 
 # The formulas of a period's Steps, in the order in which they are solved.
-_Methods = tuple[Search, ...]
+_Methods = tuple[TracedSearch, ...]
 
 
 def traced_solve(
@@ -119,7 +119,7 @@ def _shapes(methods: _Methods, count: int) -> Any:
 @partial(jax.jit, static_argnums=(0, 1))
 def _followed(
     methods: tuple[_Methods, ...], is_stationary: bool, arrays: Any, inputs: Any, passed: Any
-) -> list[dict[str, Solved]]:
+) -> list[dict[str, TracedValues]]:
     """Return each period's solutions, given those of each run of periods stacked."""
 
     def rule(solved: Any, args: Any, tangents: Any) -> Any:
@@ -190,14 +190,14 @@ def _stationary(
 
 def _sweep(
     methods: _Methods,
-    solved: Mapping[str, Solved],
+    solved: Mapping[str, TracedValues],
     records: Mapping[str, Record],
     inputs: tuple[Any, Any],
     ahead: tuple[Any, Any],
     passed: Any,
-) -> dict[str, Solved]:
+) -> dict[str, TracedValues]:
     """Return the tangents of one period. `inputs` and `ahead` are paired with their tangents."""
-    found: dict[str, Solved] = {}
+    found: dict[str, TracedValues] = {}
     for method in methods:
         name, targets = method.step.name, method.step.targets
         args, moves = (
@@ -210,8 +210,12 @@ def _sweep(
 
 
 def _values(
-    method: Search, record: Record, known: Any, inputs: StepInputs, ahead: Sequence[Solved]
-) -> Solved:
+    method: TracedSearch,
+    record: Record,
+    known: Any,
+    inputs: StepInputs,
+    ahead: Sequence[TracedValues],
+) -> TracedValues:
     return method.values(method.given(inputs, ahead), record, known)
 
 

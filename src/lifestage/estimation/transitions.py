@@ -17,7 +17,7 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.derivatives.methods import at, merged, stacked
-from lifestage.derivatives.scope import Scope
+from lifestage.derivatives.scope import TracedScope
 from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.tables import Table
@@ -316,7 +316,7 @@ def _chances(
     step, target = move.step, move.target
 
     def of_row(when: Any, points: Any, ahead: Any) -> tuple[Any, Any]:
-        scope = Scope(step, merged(inputs[0], at(inputs[1], when)), 2)
+        scope = TracedScope(step, merged(inputs[0], at(inputs[1], when)), 2)
         scope.points = dict(points)
         for axis in (axis for axis in step.states if axis.name in types):
             scope.place(axis, types[axis.name][:, None])

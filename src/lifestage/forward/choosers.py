@@ -12,12 +12,13 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import crossed, integral_weights
 from lifestage.problem import Axis, Inputs, Integral, Phases, Values, grid_shape
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option, option_probabilities
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
+from lifestage.solvers.points import points_at, take
 from lifestage.solvers.precision import widened
-from lifestage.solvers.site import Site, points_at, take
 
 # Blocks of this many rows stay in the cache.
 BLOCK = 2**15
@@ -84,10 +85,10 @@ class Chooser:
         return mass_axes(self.phases)
 
     @cached_property
-    def site(self) -> Site:
+    def bound(self) -> BoundStep:
         """The phase that gives what is realised."""
         engine, inputs = self.solved[:2]
-        return Site(engine, self.phases.move, self.period, inputs[self.period][self.name])
+        return BoundStep(engine, self.phases.move, self.period, inputs[self.period][self.name])
 
     def values(self) -> np.ndarray:
         """Return V at each state."""
@@ -107,7 +108,7 @@ class Chooser:
             symbols: Of the `move` phase, or `VALUE`.
             width: How many entries the caller makes of each row.
         """
-        decide, inputs = self.phases.decide, self.site.inputs
+        decide, inputs = self.phases.decide, self.bound.inputs
         read = set(self.phases.move.upstream(symbols))
         is_acting = VALUE in read or any(axis.name in read for axis in decide.actions)
         seen = decide.integrals if is_acting else ()
@@ -131,23 +132,25 @@ class Chooser:
             yield self._drawn(acts, unseen)
 
     @cached_property
-    def _deciding(self) -> Site:
+    def _deciding(self) -> BoundStep:
         engine, step = self.solved.engine, self.phases.decide
-        return Site(engine, step, self.period, engine.given(step, self.period, *self.solved[1:]))
+        return BoundStep(
+            engine, step, self.period, engine.given(step, self.period, *self.solved[1:])
+        )
 
     @cached_property
     def _choice(self) -> Choice | None:
         """The choice at each state and node of the shocks, unless that is too much to keep."""
-        site, step = self._deciding, self.phases.decide
+        bound, step = self._deciding, self.phases.decide
         n_nodes = prod(grid_shape(step.integrated))
-        on_grid = site.engine.solver(step).choose_on_grid
+        on_grid = bound.engine.solver(step).choose_on_grid
         if n_nodes > 1 and len(self.index) * n_nodes > _MOST_KEPT:
             return None
         if on_grid is None or (n_nodes > 1 and prod(step.shape) * n_nodes > 16 * _MOST_KEPT):
-            states = points_at(self.axes, site.inputs, self.index)
-            return site.choose(*crossed(states, len(self.index), step.integrated, site.inputs))
+            states = points_at(self.axes, bound.inputs, self.index)
+            return bound.choose(*crossed(states, len(self.index), step.integrated, bound.inputs))
         rows = (self._solve_index(self.index)[:, None] * n_nodes + np.arange(n_nodes)).ravel()
-        return jax.tree.map(lambda array: array.take(rows, axis=0), on_grid(site.inputs))
+        return jax.tree.map(lambda array: array.take(rows, axis=0), on_grid(bound.inputs))
 
     def _solve_index(self, index: np.ndarray) -> np.ndarray:
         """Return the positions in the value array, which has no axes for carried states."""
@@ -162,7 +165,7 @@ class Chooser:
     def _drawn(self, acts: Acts, integrals: Any) -> Acts:
         if not integrals:
             return acts
-        inputs, axes = self.site.inputs, [axis for each in integrals for axis in each.axes]
+        inputs, axes = self.bound.inputs, [axis for each in integrals for axis in each.axes]
         weights = integral_weights(integrals, inputs)
         points, _ = crossed(acts.points, len(acts.source), axes, inputs)
         return Acts(
@@ -170,23 +173,23 @@ class Chooser:
         )
 
     def _chosen(self, acts: Acts, rows: slice) -> Acts:
-        site, step, count = self._deciding, self.phases.decide, len(acts.source)
+        bound, step, count = self._deciding, self.phases.decide, len(acts.source)
         if self._choice is None:
-            choice = site.choose(acts.points, count)
+            choice = bound.choose(acts.points, count)
         else:
             choice = jax.tree.map(lambda array: array[rows], self._choice)
         n_options = choice.values.shape[1]
         chances: np.ndarray = np.ones((count, 1))
         if step.taste_scale is not None:
-            chances = option_probabilities(choice.values, site.inputs[step.taste_scale])
+            chances = option_probabilities(choice.values, bound.inputs[step.taste_scale])
         # These take one action for certain: the one that a simulated subject would.
         odd = np.flatnonzero(~np.isfinite(chances[:, 0] * choice.values.max(axis=1)))
         if odd.size:
             states = take(acts.points, odd)
-            best = best_option(site.choose(states, odd.size))
+            best = best_option(bound.choose(states, odd.size))
             if (undefined := np.isnan(best.values)).any():
                 state = {axis.name: states[axis.name][undefined.argmax()] for axis in step.observed}
-                raise nan_error(step, site.age, site.inputs, state)
+                raise nan_error(step, bound.age, bound.inputs, state)
             chances[odd] = np.arange(n_options) == 0
             choice = jax.tree.map(np.copy, choice)
             for array, column in zip(*map(jax.tree.leaves, (choice, best)), strict=True):
@@ -198,7 +201,7 @@ class Chooser:
             row = kept // n_options
             acts = Acts(acts.source[row], acts.chance[row], take(acts.points, row))
         choice = choice._replace(actions=choice.actions.astype(np.int64, copy=False))
-        actions = actions_of(step.actions, site.inputs, choice)
+        actions = actions_of(step.actions, bound.inputs, choice)
         points = {**acts.points, **actions, VALUE: choice.values}
         return Acts(acts.source, acts.chance * chances, points)
 

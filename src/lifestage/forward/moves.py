@@ -19,8 +19,9 @@ from lifestage.forward import draws
 from lifestage.kernels import Points
 from lifestage.kernels.reference import locate
 from lifestage.problem import Axis, Problem, Shock, Step, Target
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 
 
 class Group(NamedTuple):
@@ -40,11 +41,11 @@ class Group(NamedTuple):
         rows = np.flatnonzero(flagged)
         return int(rows[self.subjects[rows].argmin()])
 
-    def place(self, site: Site, row: int) -> str:
+    def place(self, bound: BoundStep, row: int) -> str:
         """Return words such as "for subject 3 in regime 'alive' at age 30, wealth=2"."""
-        axes = site.step.observed + site.step.actions
+        axes = bound.step.observed + bound.step.actions
         point = {a.name: self.points[a.name][row] for a in axes if a.name in self.points}
-        return f"for subject {self.subjects[row]} {describe_place(site.step, site.age, point)}"
+        return f"for subject {self.subjects[row]} {describe_place(bound.step, bound.age, point)}"
 
 
 def stream(step: Step, name: str) -> str:
@@ -76,19 +77,19 @@ def process_states(problem: Problem) -> dict[str, set[str]]:
     return found
 
 
-def onto_nodes(site: Site, seed: int, names: Collection[str], group: Group) -> Group:
+def onto_nodes(bound: BoundStep, seed: int, names: Collection[str], group: Group) -> Group:
     """Return the group with the named states on a node, by a lottery that keeps their mean.
 
     The chances are the shares in which a distribution splits mass between two nodes.
     """
     points = dict(group.points)
-    for axis in site.step.states:
+    for axis in bound.step.states:
         if axis.name in names and not (axis.is_discrete or axis.joint):
-            nodes = axis.nodes(site.inputs)
+            nodes = axis.nodes(bound.inputs)
             value = np.clip(points[axis.name], nodes[0], nodes[-1])
-            lower, upper, share = locate(axis, site.inputs, value)
-            name = stream(site.step, f"<node of {axis.name}>")
-            rises = draws.uniform(seed, group.subjects, site.period, name) < share
+            lower, upper, share = locate(axis, bound.inputs, value)
+            name = stream(bound.step, f"<node of {axis.name}>")
+            rises = draws.uniform(seed, group.subjects, bound.period, name) < share
             points[axis.name] = nodes[np.where(rises, upper, lower)]
     return Group(group.subjects, points)
 
@@ -98,12 +99,12 @@ class LawOfMotion:
     """Moves subjects out of one Step.
 
     Attributes:
-        site: The Step's `move` phase.
+        bound: The Step's `move` phase.
         seed: Keys the draws.
         on_nodes: Whether processes move by their discretised chains.
     """
 
-    site: Site
+    bound: BoundStep
     seed: int
     on_nodes: bool = False
 
@@ -116,7 +117,7 @@ class LawOfMotion:
         for target, part in self._split(group):
             drawn = Group(part.subjects, {**part.points, **self._draw_shocks(target, part)})
             laws = [target.laws[axis.name] for axis in target.states]
-            moved = self.site.evaluate(laws, drawn.points, len(part.subjects))
+            moved = self.bound.evaluate(laws, drawn.points, len(part.subjects))
             states = {
                 axis.name: self._checked(target, axis, moved[law], part)
                 for axis, law in zip(target.states, laws, strict=True)
@@ -126,7 +127,7 @@ class LawOfMotion:
     def sample(self, shock: Shock, name: str, group: Group) -> dict[str, np.ndarray]:
         """Return draws from a shock's continuous distribution, by symbol, on the stream `name`."""
         assert shock.sampler is not None
-        key, known = self._key(group), {**self.site.inputs, **group.points}
+        key, known = self._key(group), {**self.bound.inputs, **group.points}
         arguments = {keyword: known[symbol] for keyword, symbol in shock.sampler.args.items()}
         if shock.components:
             normal = np.stack([draws.normal(*key, f"{name}/{x}") for x in shock.components], 1)
@@ -140,21 +141,21 @@ class LawOfMotion:
         self, shock: Shock, axes: Sequence[Axis], group: Group
     ) -> dict[str, np.ndarray]:
         """Return the components `axes` of an i.i.d. shock, at a node drawn for each subject."""
-        inputs, variates = self.site.inputs, draws.uniform(*self._key(group), shock.axis.dimension)
+        inputs, variates = self.bound.inputs, draws.uniform(*self._key(group), shock.axis.dimension)
         outcome = draws.pick(inputs[shock.weights], variates)
         return {axis.name: axis.nodes(inputs)[outcome] for axis in axes}
 
     def _split(self, group: Group) -> Iterator[tuple[Target, Group]]:
-        step, count = self.site.step, len(group.subjects)
+        step, count = self.bound.step, len(group.subjects)
         symbols = [t.probability for t in step.targets if t.probability is not None]
-        read = self.site.evaluate(symbols, group.points, count)
+        read = self.bound.evaluate(symbols, group.points, count)
         chances = np.empty((len(step.targets), count))
         for k, target in enumerate(step.targets):
             chances[k] = 1.0 if target.probability is None else read[target.probability]
         if (row := _undrawable(chances, group)) is not None:
             shown = {t.name: float(p) for t, p in zip(step.targets, chances[:, row], strict=True)}
             raise InvalidRegimeTransitionProbabilitiesError(
-                f"No next regime can be drawn {group.place(self.site, row)}: "
+                f"No next regime can be drawn {group.place(self.bound, row)}: "
                 f"{self._labels(*symbols) or 'the transition'} gives the regimes that are active "
                 f"next the probabilities {shown}. Make them finite and sum to 1, or change where "
                 "the regimes are active."
@@ -169,10 +170,10 @@ class LawOfMotion:
                 yield target, group.part(rows)
 
     def _draw_shocks(self, target: Target, group: Group) -> dict[str, np.ndarray]:
-        site, key = self.site, self._key(group)
+        bound, key = self.bound, self._key(group)
         listed = [shock for shock in target.shocks if shock.sampler is None or self.on_nodes]
         weights = dict(
-            zip(listed, site.weights(listed, group.points, len(group.subjects)), strict=True)
+            zip(listed, bound.weights(listed, group.points, len(group.subjects)), strict=True)
         )
         drawn: dict[str, np.ndarray] = {}
         for shock in target.shocks:
@@ -181,16 +182,16 @@ class LawOfMotion:
                 drawn |= self.sample(shock, name, group)
                 continue
             # A joint shock may have too many nodes for a copy of its weights per subject.
-            is_shared = shock.given is None and shock.weights in site.inputs
+            is_shared = shock.given is None and shock.weights in bound.inputs
             chances = weights[shock][0] if is_shared else weights[shock].T
             if (row := _undrawable(chances.reshape(len(chances), -1), group)) is not None:
                 raise InvalidStateTransitionProbabilitiesError(
-                    f"No next {shock.axis.name!r} can be drawn {group.place(site, row)}: "
+                    f"No next {shock.axis.name!r} can be drawn {group.place(bound, row)}: "
                     f"{self._labels(shock.weights)} gives the probabilities "
                     f"{weights[shock][row].tolist()}. Make them finite and sum to 1."
                 )
             outcome = draws.pick(chances, draws.uniform(*key, name))
-            drawn[shock.draw] = shock.axis.nodes(site.inputs)[outcome]
+            drawn[shock.draw] = shock.axis.nodes(bound.inputs)[outcome]
         return drawn
 
     def _checked(self, target: Target, axis: Axis, values: np.ndarray, group: Group) -> np.ndarray:
@@ -211,15 +212,15 @@ class LawOfMotion:
             shown = "NaN" if np.isnan(values[row]) else f"{values[row]:g}"
             raise InvalidValueFunctionError(
                 f"The law {self._labels(law)} gives {axis.name}={shown} in {target.name!r} "
-                f"{group.place(self.site, row)}. {advice}"
+                f"{group.place(self.bound, row)}. {advice}"
             )
         return np.ascontiguousarray(values, np.int64 if axis.is_discrete else np.float64)
 
     def _key(self, group: Group) -> tuple[int, np.ndarray, int]:
-        return self.seed, group.subjects, self.site.period
+        return self.seed, group.subjects, self.bound.period
 
     def _labels(self, *symbols: str) -> str:
-        functions = self.site.step.functions
+        functions = self.bound.step.functions
         labels = [functions[s].label if s in functions else s for s in symbols]
         return ", ".join(map(repr, dict.fromkeys(labels)))
 

@@ -15,11 +15,12 @@ from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 
 # The subjects who enter the simulation at each (period, name), with their states.
 Starts = Mapping[tuple[int, str], Group]
@@ -89,16 +90,16 @@ class Simulator:
                 values, acting = self._decide(phases.decide, period, group, n_starting)
                 subjects = group.subjects
                 blocks.append(Block(period, name, subjects, n_arrivals, values, _narrow(acting)))
-                site = self.move_site(period, name)
+                bound = self.move_site(period, name)
                 if phases.move.targets:
-                    _check(site, acting, self.on_fault)
-                    for target, moved in LawOfMotion(site, self.seed, self.on_nodes).move(acting):
+                    _check(bound, acting, self.on_fault)
+                    for target, moved in LawOfMotion(bound, self.seed, self.on_nodes).move(acting):
                         place = period + target.lag, target.name
                         arriving[place].append(self._placed(*place, moved))
                 elif period + 1 < len(periods):
                     # A regime whose targets are all inactive is not terminal, but only its
                     # checks tell. Skipping them would end its subjects' lives unnoticed.
-                    _check(site, acting, _raise)
+                    _check(bound, acting, _raise)
                     staying[name] = group
             if on_period is not None:
                 on_period(period)
@@ -109,10 +110,10 @@ class Simulator:
         step = self.engine.problem.periods[period][name].decide
         self._decide(step, period, self.complete(period, name, group), len(group.subjects))
 
-    def move_site(self, period: int, name: str) -> Site:
+    def move_site(self, period: int, name: str) -> BoundStep:
         """Return the phase of a Step that gives what is realised."""
         step = self.engine.problem.periods[period][name].move
-        return Site(self.engine, step, period, self.inputs[period][name], self.batch_size)
+        return BoundStep(self.engine, step, period, self.inputs[period][name], self.batch_size)
 
     def complete(self, period: int, name: str, group: Group) -> Group:
         """Return starting subjects with the shocks that they lack, as if they had just arrived."""
@@ -142,8 +143,8 @@ class Simulator:
     ) -> tuple[np.ndarray, Group]:
         """Return the subjects' values, and the group with their actions added."""
         given = self.engine.given(step, period, self.inputs, self.values, self.marginals)
-        site = Site(self.engine, step, period, given, self.batch_size)
-        choice = site.choose(group.points, len(group.subjects))
+        bound = BoundStep(self.engine, step, period, given, self.batch_size)
+        choice = bound.choose(group.points, len(group.subjects))
         noise = None
         if step.taste_scale is not None:
             noise = np.empty_like(choice.values)
@@ -155,24 +156,24 @@ class Simulator:
         values, index = best.values, best.actions
         if self.on_fault is not None:
             if (undefined := np.isnan(values)).any():
-                self.on_fault(_nan_error(site, group, group.first(undefined)))
+                self.on_fault(_nan_error(bound, group, group.first(undefined)))
             if (stuck := (index[:n_starting] == NO_ACTION) & ~undefined[:n_starting]).any():
-                self.on_fault(_stuck_error(site, group, stuck))
+                self.on_fault(_stuck_error(bound, group, stuck))
         actions = actions_of(step.actions, given, best)
         return values, Group(group.subjects, {**group.points, **actions})
 
 
-def _check(site: Site, group: Group, on_fault: FaultHandler | None) -> None:
+def _check(bound: BoundStep, group: Group, on_fault: FaultHandler | None) -> None:
     """Verify the Step's checks at the subjects' own states and actions."""
     if on_fault is None:
         return
-    checks = site.step.checks
-    holds = site.evaluate([check.holds for check in checks], group.points, len(group.subjects))
+    checks = bound.step.checks
+    holds = bound.evaluate([check.holds for check in checks], group.points, len(group.subjects))
     for check in checks:
         if not holds[check.holds].all():
             row = group.first(holds[check.holds] == 0)
-            shown = site.evaluate(check.shown, take(group.points, [row]), 1)
-            on_fault(check.error(group.place(site, row), *(shown[x][0] for x in check.shown)))
+            shown = bound.evaluate(check.shown, take(group.points, [row]), 1)
+            on_fault(check.error(group.place(bound, row), *(shown[x][0] for x in check.shown)))
 
 
 def _raise(error: Exception) -> None:
@@ -195,9 +196,9 @@ def _narrow(group: Group) -> Points:
     }
 
 
-def _nan_error(site: Site, group: Group, row: int) -> InvalidValueFunctionError:
-    state = {axis.name: group.points[axis.name][row] for axis in site.step.observed}
-    error = nan_error(site.step, site.age, site.inputs, state)
+def _nan_error(bound: BoundStep, group: Group, row: int) -> InvalidValueFunctionError:
+    state = {axis.name: group.points[axis.name][row] for axis in bound.step.observed}
+    error = nan_error(bound.step, bound.age, bound.inputs, state)
     subject = int(group.subjects[row])
     return InvalidValueFunctionError(
         f"Cannot simulate subject {subject}. {error}",
@@ -205,13 +206,15 @@ def _nan_error(site: Site, group: Group, row: int) -> InvalidValueFunctionError:
     )
 
 
-def _stuck_error(site: Site, group: Group, stuck: np.ndarray) -> InvalidInitialConditionsError:
+def _stuck_error(
+    bound: BoundStep, group: Group, stuck: np.ndarray
+) -> InvalidInitialConditionsError:
     subjects = np.sort(group.subjects[: len(stuck)][stuck])
     others = ""
     if len(subjects) > 1:
         listed = ", ".join(map(str, subjects[:10])) + (", ..." if len(subjects) > 10 else "")
         others = f" {len(subjects)} subjects start with all actions infeasible there: {listed}."
     return InvalidInitialConditionsError(
-        f"There is no feasible action {group.place(site, group.first(stuck))}.{others} "
+        f"There is no feasible action {group.place(bound, group.first(stuck))}.{others} "
         "Change the initial conditions, extend the action grid or relax a constraint."
     )

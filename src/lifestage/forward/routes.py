@@ -27,7 +27,7 @@ from lifestage.kernels.reference import locate, mesh
 from lifestage.problem import Axis, Shock, StepInputs, Target
 from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.site import take
+from lifestage.solvers.points import take
 from lifestage.solvers.transitions import at_outcomes
 
 # Row-major positions on a grid, and the weight on each. The two broadcast against each other.
@@ -51,9 +51,9 @@ class Route:
     """The way from the states of a Chooser to the grid of one target."""
 
     def __init__(self, chooser: Chooser, target: Target) -> None:
-        problem, step = chooser.solved.engine.problem, chooser.site.step
+        problem, step = chooser.solved.engine.problem, chooser.bound.step
         self.target, self.period = target, problem.arrival(chooser.period, target)
-        self._site = chooser.site
+        self._bound = chooser.bound
         own = {axis.name: axis for axis in target.states}
         self.axes = [own[a.name] for a in mass_axes(problem.periods[self.period][target.name])]
         reads = {axis.name: step.upstream([target.laws[axis.name]]) for axis in self.axes}
@@ -86,8 +86,8 @@ class Route:
         for at, axis in sorted(enumerate(self.axes), key=lambda x: x[1].size / self.landing[x[0]]):
             if axis.name in self.late:
                 shock, given = self.late[axis.name]
-                rows = mesh(given, self._site.inputs)
-                found[at] = _shares(self._site.weights([shock], rows, self.landing[at])[0])
+                rows = mesh(given, self._bound.inputs)
+                found[at] = _shares(self._bound.weights([shock], rows, self.landing[at])[0])
         return found
 
     def spread(self, landed: np.ndarray) -> np.ndarray:
@@ -119,9 +119,9 @@ class Flow:
     edges: Counter[Edge] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.site = self.chooser.site
+        self.bound = self.chooser.bound
         self.may_leave, self.may_fail = np.zeros((2, len(self.mass)), bool)
-        self.routes = [Route(self.chooser, target) for target in self.site.step.targets]
+        self.routes = [Route(self.chooser, target) for target in self.bound.step.targets]
 
     def push(self) -> Iterator[tuple[Route, np.ndarray]]:
         """Yield the mass that arrives on the grid of each target that is reached."""
@@ -138,7 +138,7 @@ class Flow:
 
     def entries(self) -> Iterator[tuple[Route, np.ndarray, Corner]]:
         """Yield positions in `chooser.index`, and their chances of nodes on a landing grid."""
-        step, phases = self.site.step, self.chooser.phases
+        step, phases = self.bound.step, self.chooser.phases
         # The solve has checked its own Step, unless it was told not to.
         checks = step.checks if step is not phases.solve or not step.targets else ()
         symbols = [*step.motion, *(check.holds for check in checks)]
@@ -152,11 +152,11 @@ class Flow:
                     yield from self._entries(route, part.where(part.chance > 0))
 
     def _target_shares(self, acts: Acts) -> np.ndarray:
-        targets, count = self.site.step.targets, len(acts.source)
+        targets, count = self.bound.step.targets, len(acts.source)
         if not targets:
             return np.empty((0, count))
         symbols = [target.probability for target in targets if target.probability is not None]
-        read = self.site.evaluate(symbols, acts.points, count)
+        read = self.bound.evaluate(symbols, acts.points, count)
         chances = np.empty((len(targets), count))
         for k, target in enumerate(targets):
             chances[k] = 1.0 if target.probability is None else read[target.probability]
@@ -171,11 +171,11 @@ class Flow:
         return shares.T
 
     def _entries(self, route: Route, acts: Acts) -> Iterator[tuple[Route, np.ndarray, Corner]]:
-        site, chooser, count = self.site, self.chooser, len(acts.source)
+        bound, chooser, count = self.bound, self.chooser, len(acts.source)
         column = (count, *[1] * len(route.early))
         weight = acts.chance.reshape(column)
         for k, shock in enumerate(route.early):
-            shares = _shares(site.weights([shock], acts.points, count)[0])
+            shares = _shares(bound.weights([shock], acts.points, count)[0])
             self._check_shock(acts, shock, ~shares.any(axis=1))
             weight = weight * shares.reshape(*column[: k + 1], -1, *column[k + 2 :])
         source, index = acts.source.reshape(column), chooser.index[acts.source]
@@ -193,17 +193,17 @@ class Flow:
                 node = chooser.position(law, index)
                 corners = [(k * size + node.reshape(column), w) for k, w in corners]
             else:
-                value = at_outcomes(site, route.early, [law], acts.points, count)[law]
+                value = at_outcomes(bound, route.early, [law], acts.points, count)[law]
                 value = self._checked(route, axis, acts, value, mass)
-                corners = split(corners, axis, site.inputs, value)
+                corners = split(corners, axis, bound.inputs, value)
                 if not axis.is_discrete:
                     place = route.period, route.target.name
                     # Mass also piles up on the last node if an action's grid ends there.
                     is_chosen = any(
-                        not a.is_discrete and a in site.step.actions
-                        for a in site.step.variables_read(law)
+                        not a.is_discrete and a in bound.step.actions
+                        for a in bound.step.variables_read(law)
                     )
-                    for edge, beyond in at_edges(*place, axis, site.inputs, value, is_chosen):
+                    for edge, beyond in at_edges(*place, axis, bound.inputs, value, is_chosen):
                         self.edges[edge] += (mass * beyond).sum()
                         self.may_leave[acts.source[_rows(beyond, count)]] = True
         for positions, weights in corners:
@@ -222,7 +222,7 @@ class Flow:
         self.may_fail[acts.source[_rows(wrong, len(acts.source))]] = True
         if (felt := wrong & (mass > 0)).any():
             at = np.unravel_index(felt.argmax(), felt.shape)
-            law, functions = route.target.laws[axis.name], self.site.step.functions
+            law, functions = route.target.laws[axis.name], self.bound.step.functions
             wanted = f"a code from 0 to {axis.size - 1}" if axis.is_discrete else "a number"
             raise InvalidValueFunctionError(
                 f"The law {functions[law].label if law in functions else law!r} gives "
@@ -230,16 +230,16 @@ class Flow:
                 f"for the mass {self._place(acts, int(at[0]))}. Make it {wanted} there, or change "
                 "the constraints."
             )
-        return np.where(wrong, axis.nodes(self.site.inputs)[0], value)
+        return np.where(wrong, axis.nodes(self.bound.inputs)[0], value)
 
     def _check(self, acts: Acts) -> None:
-        checks, count = self.site.step.checks, len(acts.source)
+        checks, count = self.bound.step.checks, len(acts.source)
         if self.on_fault is None and self.routes:
             return
-        holds = self.site.evaluate([check.holds for check in checks], acts.points, count)
+        holds = self.bound.evaluate([check.holds for check in checks], acts.points, count)
         for check in checks:
             if (row := self._first(acts, holds[check.holds] == 0)) is not None:
-                shown = self.site.evaluate(check.shown, take(acts.points, [row]), 1)
+                shown = self.bound.evaluate(check.shown, take(acts.points, [row]), 1)
                 error = check.error(self._place(acts, row), *(shown[x][0] for x in check.shown))
                 # With no target, a failed check means that lives would end unnoticed.
                 if self.on_fault is None or not self.routes:
@@ -248,7 +248,7 @@ class Flow:
 
     def _check_shock(self, acts: Acts, shock: Shock, undefined: np.ndarray) -> None:
         if (row := self._first(acts, undefined)) is not None:
-            weights = self.site.weights([shock], take(acts.points, [row]), 1)[0][0]
+            weights = self.bound.weights([shock], take(acts.points, [row]), 1)[0][0]
             raise InvalidStateTransitionProbabilitiesError(
                 f"The next {shock.axis.name!r} has the probabilities {weights.tolist()} for the "
                 f"mass {self._place(acts, row)}. Make them finite and sum to 1."
@@ -264,7 +264,7 @@ class Flow:
 
     def _place(self, acts: Acts, row: int) -> str:
         point = {name: column[row] for name, column in acts.points.items()}
-        return describe_place(self.site.step, self.site.age, point)
+        return describe_place(self.bound.step, self.bound.age, point)
 
 
 def split(

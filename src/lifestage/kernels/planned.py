@@ -64,7 +64,6 @@ class PlannedKernels:
     def __init__(self, step: Step, backend: PlannedBackend) -> None:
         self.step = step
         self._programs = _Programs(step, backend)
-        self._run = self._programs.run
         # For a small terminal Step, the symbols that V depends on.
         self._ending: set[str | None] | None = None
         if not step.targets and prod(step.shape) <= _REMEMBERED_ENTRIES:
@@ -130,6 +129,9 @@ class PlannedKernels:
                 axes = self.step.variables_read(check.holds)
                 failed.append((check, grid_positions(axes, found[found >= 0].min())))
         return failed
+
+    def _run(self, purpose: Callable[..., Plan], *given: Any) -> list[np.ndarray]:
+        return self._programs.run(purpose, *given)
 
 
 class _Programs:

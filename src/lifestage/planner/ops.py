@@ -40,6 +40,7 @@ from lifestage.planner.expr import (
     Kind,
     Node,
     Table,
+    While,
     dims_of,
     intern,
     walk,
@@ -228,17 +229,9 @@ def loop(
         initial: The variables at the start.
         turn: Gives the test and the next values, from the variables.
     """
-
-    def variables(dims: Iterable[Dim]) -> list[Node]:
-        along = tuple(index(each) for each in (dim, *sorted(dims)))
-        return [intern("carried", along, (k, x.kind), x.kind) for k, x in enumerate(initial)]
-
-    # The variables vary with all that the loop reads, which only writing a turn can tell.
-    drafts = variables(())
+    drafts = _variables(dim, initial, ())
     goes_on, following = turn(drafts)
-    carried = variables(dims_of([goes_on, *initial, *following]) - {dim})
-    goes_on, *following = replace([goes_on, *following], dict(zip(drafts, carried, strict=True)))
-    node = intern("while", (goes_on, *initial, *carried, *following), dim, initial[0].kind)
+    node = _while(dim, While(goes_on, tuple(initial), tuple(drafts), tuple(following)))
     return [intern("final", (node,), k, x.kind) for k, x in enumerate(initial)]
 
 
@@ -250,12 +243,15 @@ def running_maximum(dim: Dim, body: Node) -> Node:
 def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Return `roots` with some nodes under them replaced. Tables' sources stay as they are."""
     new = dict(replacements)
+    keeps_dims = all(old.dims == other.dims for old, other in replacements.items())
     for node in walk(roots, known=replacements):
         args = tuple(new[arg] for arg in node.args)
         if args == node.args:
             new[node] = node
         elif node.op == "load":
             new[node] = load(node.attr, args)
+        elif node.op == "while" and not keeps_dims:
+            new[node] = _while(node.attr, While.of(intern("while", args, node.attr, node.kind)))
         elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried"):
             new[node] = intern(node.op, args, node.attr, node.kind)
         else:
@@ -280,6 +276,24 @@ def unshadow(roots: Sequence[Node], loops: Sequence[Dim]) -> Sequence[Node]:
         body = at(inner.args[0], inner.attr, index(dim))
         roots = replace(roots, {inner: over(inner.op, dim, body)})
     return roots
+
+
+def _while(dim: Dim, loop: While) -> Node:
+    """Return the node of a loop, with variables that vary along just what it reads."""
+    body, drafts = [loop.goes_on, *loop.following], _variables(dim, loop.initial, ())
+    # What comes from outside stays, though it may hold an earlier loop with the same variables.
+    inside = walk(body, operands=lambda node: node.args if dim in node.dims else ())
+    kept = {node: node for node in inside if dim not in node.dims}
+    body = replace(body, kept | dict(zip(loop.carried, drafts, strict=True)))
+    carried = _variables(dim, loop.initial, dims_of([*body, *loop.initial]) - {dim})
+    goes_on, *following = replace(body, kept | dict(zip(drafts, carried, strict=True)))
+    operands = goes_on, *loop.initial, *carried, *following
+    return intern("while", operands, dim, loop.initial[0].kind)
+
+
+def _variables(dim: Dim, initial: Sequence[Node], dims: Iterable[Dim]) -> list[Node]:
+    along = tuple(index(each) for each in (dim, *sorted(dims)))
+    return [intern("carried", along, (k, x.kind), x.kind) for k, x in enumerate(initial)]
 
 
 def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:

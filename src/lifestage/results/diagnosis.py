@@ -13,9 +13,10 @@ from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import CONTINUATION, Axis, Target
 from lifestage.results.grids import Grids
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
 
@@ -56,18 +57,18 @@ class Diagnosis(tuple[Finding, ...]):
         return "\n".join(f"- {finding}" for finding in self) or "No findings."
 
 
-def diagnose(sites: Iterable[Site]) -> Diagnosis:
+def diagnose(steps: Iterable[BoundStep]) -> Diagnosis:
     """Go through the grid of each Step, following the optimal action one step ahead."""
     tallies: dict[tuple[str, _Sign], _Tally] = {}
     sizes: dict[str, int] = {}
-    for site in sites:
-        name = site.step.name
-        blocks = Grids.of(site.step, site.inputs).blocks()
-        for states, count in (x for block in blocks for x in _with_shocks(site, *block)):
+    for bound in steps:
+        name = bound.step.name
+        blocks = Grids.of(bound.step, bound.inputs).blocks()
+        for states, count in (x for block in blocks for x in _with_shocks(bound, *block)):
             sizes[name] = sizes.get(name, 0) + count
-            for sign, points, flagged, reach in _signs(site, states, count):
+            for sign, points, flagged, reach in _signs(bound, states, count):
                 if flagged.any():
-                    tallies.setdefault((name, sign), _Tally()).add(site, points, flagged, reach)
+                    tallies.setdefault((name, sign), _Tally()).add(bound, points, flagged, reach)
     return Diagnosis(_finding(name, sign, t, sizes[name]) for (name, sign), t in tallies.items())
 
 
@@ -90,27 +91,27 @@ class _Tally:
     reach: float = -np.inf
 
     def add(
-        self, site: Site, points: Points, flagged: np.ndarray, reach: np.ndarray | None
+        self, bound: BoundStep, points: Points, flagged: np.ndarray, reach: np.ndarray | None
     ) -> None:
         self.count += int(flagged.sum())
-        if site.age is not None:
-            self.ages[site.age] = None
+        if bound.age is not None:
+            self.ages[bound.age] = None
         ranks = np.where(flagged, 0.0 if reach is None else reach, -np.inf)
         if ranks.max() > self.reach:
             self.reach = float(ranks.max())
-            self.example = describe_place(site.step, site.age, take(points, ranks.argmax()))
+            self.example = describe_place(bound.step, bound.age, take(points, ranks.argmax()))
 
 
-def _with_shocks(site: Site, states: Points, count: int) -> Iterator[tuple[Points, int]]:
+def _with_shocks(bound: BoundStep, states: Points, count: int) -> Iterator[tuple[Points, int]]:
     """Yield the states with the integrated shocks at a few of their nodes, first to last."""
-    axes = site.step.integrated
+    axes = bound.step.integrated
     for share in np.linspace(0, 1, min(5, max((axis.size for axis in axes), default=1))):
-        nodes = {a.name: a.nodes(site.inputs)[round(share * (a.size - 1))] for a in axes}
+        nodes = {a.name: a.nodes(bound.inputs)[round(share * (a.size - 1))] for a in axes}
         yield {**states, **{name: np.full(count, x) for name, x in nodes.items()}}, count
 
 
-def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
-    best = best_option(site.choose(states, count))
+def _signs(bound: BoundStep, states: Points, count: int) -> Iterator[_Seen]:
+    best = best_option(bound.choose(states, count))
     values, index = best.values, best.actions
     yield _Sign("nan_value"), states, np.isnan(values), None
     yield _Sign("no_feasible_action"), states, (index == NO_ACTION) & ~np.isnan(values), None
@@ -118,40 +119,40 @@ def _signs(site: Site, states: Points, count: int) -> Iterator[_Seen]:
     rows = np.flatnonzero(np.isfinite(values))
     if not rows.size:
         return
-    points = take({**states, **actions_of(site.step.actions, site.inputs, best)}, rows)
-    for axis in _continuous(site.step.actions):
-        for side, edge in zip(("lower", "upper"), axis.nodes(site.inputs)[[0, -1]], strict=True):
+    points = take({**states, **actions_of(bound.step.actions, bound.inputs, best)}, rows)
+    for axis in _continuous(bound.step.actions):
+        for side, edge in zip(("lower", "upper"), axis.nodes(bound.inputs)[[0, -1]], strict=True):
             flagged = points[axis.name] == edge
             if flagged.any():
-                flagged &= _is_allowed_beyond(site, axis, side, points, rows.size)
+                flagged &= _is_allowed_beyond(bound, axis, side, points, rows.size)
             if side == "lower" and flagged.any():  # Ties go there.
-                flagged &= _matters(site, axis, points, rows.size)
+                flagged &= _matters(bound, axis, points, rows.size)
             yield _Sign("action_at_edge", axis.name, side), points, flagged, None
-    for target in site.step.targets:
+    for target in bound.step.targets:
         for axis in _continuous(target.states):
-            nodes = axis.nodes(site.inputs)
+            nodes = axis.nodes(bound.inputs)
             slack = SNAP_TOLERANCE * (nodes[-1] - nodes[0])
-            low, high = _range_reached(site, target, target.laws[axis.name], points, rows.size)
+            low, high = _range_reached(bound, target, target.laws[axis.name], points, rows.size)
             sign = _Sign("state_beyond_grid", axis.name, "lower", target.name)
             yield sign, points, low < nodes[0] - slack, -low
             yield sign._replace(side="upper"), points, high > nodes[-1] + slack, high
 
 
 def _is_allowed_beyond(
-    site: Site, action: Axis, side: str, points: Points, count: int
+    bound: BoundStep, action: Axis, side: str, points: Points, count: int
 ) -> np.ndarray:
     """Return where the constraints allow a little more than the edge. Else it is a true limit."""
-    nodes, allowed = action.nodes(site.inputs), np.ones(count, dtype=bool)
+    nodes, allowed = action.nodes(bound.inputs), np.ones(count, dtype=bool)
     edge, inner = nodes[:2] if side == "lower" else nodes[:-3:-1]
     beyond = {**points, action.name: np.full(count, edge + 1e-6 * (edge - inner))}
-    for holds in site.evaluate(site.step.constraints, beyond, count).values():
+    for holds in bound.evaluate(bound.step.constraints, beyond, count).values():
         allowed &= holds != 0
     return allowed
 
 
-def _matters(site: Site, action: Axis, points: Points, count: int) -> np.ndarray:
+def _matters(bound: BoundStep, action: Axis, points: Points, count: int) -> np.ndarray:
     """Return where the action changes Q at all. A new stock does not, for those who keep theirs."""
-    step = site.step
+    step = bound.step
     unknown = {CONTINUATION, *(shock.draw for target in step.targets for shock in target.shocks)}
     roots = [step.objective, *step.motion]
     later = [x for x in step.upstream(roots) if unknown.intersection(step.upstream([x]))]
@@ -160,9 +161,9 @@ def _matters(site: Site, action: Axis, points: Points, count: int) -> np.ndarray
         *(y for x in later if x in step.functions for y in step.functions[x].args.values()),
     ]
     known = [x for x in read if x not in later and action.name in step.upstream([x])]
-    here, matters = site.evaluate(known, points, count), np.zeros(count, dtype=bool)
-    for node in action.nodes(site.inputs)[[1, -1]]:
-        there = site.evaluate(known, {**points, action.name: np.full(count, node)}, count)
+    here, matters = bound.evaluate(known, points, count), np.zeros(count, dtype=bool)
+    for node in action.nodes(bound.inputs)[[1, -1]]:
+        there = bound.evaluate(known, {**points, action.name: np.full(count, node)}, count)
         for a, b in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
             matters |= (a != b).reshape(count, -1).any(axis=1)
     return matters
@@ -173,7 +174,7 @@ def _continuous(axes: Iterable[Axis]) -> list[Axis]:
 
 
 def _range_reached(
-    site: Site, target: Target, law: str, points: Points, count: int
+    bound: BoundStep, target: Target, law: str, points: Points, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and greatest value of `law` that has a chance, at each point."""
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
@@ -181,16 +182,16 @@ def _range_reached(
         return low, high  # A process stays on its own nodes.
     reached = np.ones(count, dtype=bool)
     if target.probability is not None:
-        reached = site.evaluate([target.probability], points, count)[target.probability] > 0
-    read = site.step.upstream([law])
+        reached = bound.evaluate([target.probability], points, count)[target.probability] > 0
+    read = bound.step.upstream([law])
     shocks = [shock for shock in target.shocks if shock.draw in read]
-    weights = site.weights(shocks, points, count)
+    weights = bound.weights(shocks, points, count)
     for outcome in product(*(range(shock.axis.size) for shock in shocks)):
         drawn, possible = dict(points), reached
         for shock, weight, k in zip(shocks, weights, outcome, strict=True):
-            drawn[shock.draw] = np.full(count, shock.axis.nodes(site.inputs)[k])
+            drawn[shock.draw] = np.full(count, shock.axis.nodes(bound.inputs)[k])
             possible = possible & (weight[:, k] > 0)
-        value = site.evaluate([law], drawn, count)[law]
+        value = bound.evaluate([law], drawn, count)[law]
         np.minimum(low, value, out=low, where=possible)
         np.maximum(high, value, out=high, where=possible)
     return low, high

@@ -149,7 +149,7 @@ class Distribution:
                 if chooser.period == period:
                     mass[k, chooser.index] += present
                 else:  # The nodes may have moved since they died.
-                    points = mesh(chooser.axes, chooser.site.inputs)
+                    points = mesh(chooser.axes, chooser.bound.inputs)
                     states = {name: column[chooser.index] for name, column in points.items()}
                     mass[k] += placed(grid.states, grid.inputs, states, present)
             for name in names if (period, regime) in self._record.cohorts else ():

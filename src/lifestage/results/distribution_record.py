@@ -49,7 +49,7 @@ class DistributionRecord:
             acts = acts._replace(chance=acts.chance * cohort.mass[acts.source])
             if acts.chance.any():
                 acts = acts.where(acts.chance > 0)
-                values = chooser.site.evaluate([symbol], acts.points, len(acts.source))[symbol]
+                values = chooser.bound.evaluate([symbol], acts.points, len(acts.source))[symbol]
                 if not isinstance(values, np.ndarray) or values.ndim != 1:
                     raise ValueError(
                         f"{name!r} gives more than one number. Add a function for one."

@@ -9,7 +9,7 @@ import numpy as np
 
 from lifestage.kernels import Points
 from lifestage.problem import Axis, Step, StepInputs
-from lifestage.solvers.site import points_at
+from lifestage.solvers.points import points_at
 
 # The grid is visited in blocks, so that memory does not grow with its size.
 BLOCK_SIZE = 2**16

@@ -160,7 +160,7 @@ def _of_distribution(
             own = source.cohorts.get((period, regime))
             for cohort in source.present(period, regime) if name == REGIME else filter(None, [own]):
                 chooser, rows = cohort.chooser, np.flatnonzero(cohort.mass)
-                keys = mesh(chooser.axes, chooser.site.inputs).get(by) if by else None
+                keys = mesh(chooser.axes, chooser.bound.inputs).get(by) if by else None
                 every = [(rows, rows, cohort.mass[rows])]
                 for rows, values, mass in (
                     every if name == REGIME else source.outcomes(name, cohort)

@@ -150,8 +150,8 @@ class PanelRecord:
         if not symbols:
             return {}
         points = {k: v.astype(wide_dtype(v.dtype), copy=False) for k, v in block.points.items()}
-        site = simulator.move_site(block.period, block.name)
-        found = site.evaluate(symbols.values(), points, len(block.subjects))
+        bound = simulator.move_site(block.period, block.name)
+        found = bound.evaluate(symbols.values(), points, len(block.subjects))
         for name, symbol in symbols.items():
             if not isinstance(found[symbol], np.ndarray):
                 raise InvalidAdditionalTargetsError(

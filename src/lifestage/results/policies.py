@@ -8,8 +8,9 @@ import numpy as np
 
 from lifestage.kernels import Points
 from lifestage.results.grids import Grids
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.site import Site, points_at
+from lifestage.solvers.points import points_at
 
 # The position where the value is NaN.
 _UNDEFINED = -1
@@ -22,12 +23,12 @@ class GridPolicy(NamedTuple):
     continuous: Points
 
     @classmethod
-    def at(cls, site: Site, grids: Grids) -> "GridPolicy":
+    def at(cls, bound: BoundStep, grids: Grids) -> "GridPolicy":
         """Return the best choice at each of the states of `grids`."""
         dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
         parts = []
         for points, count in grids.blocks():
-            best = best_option(site.choose(points, count))
+            best = best_option(bound.choose(points, count))
             index = np.where(np.isnan(best.values), _UNDEFINED, best.actions.clip(min=0))
             actions = actions_of(grids.actions, grids.inputs, best) if best.continuous else {}
             parts.append(cls(index.astype(dtype), {x: actions[x] for x in best.continuous}))

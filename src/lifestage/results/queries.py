@@ -19,7 +19,7 @@ from lifestage.forward.entries import (
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
-from lifestage.solvers.site import take
+from lifestage.solvers.points import take
 from lifestage.spaces.arguments import is_traced, namespace
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean

@@ -159,7 +159,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
         record = self._record
         record.require_engine("euler_errors()")
-        errors = EulerErrors(partial(record.site, phase="solve"))
+        errors = EulerErrors(partial(record.bound, phase="solve"))
         if states:
             query = record.query(regime, age, states)
             result = np.empty(len(query.periods))

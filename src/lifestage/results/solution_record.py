@@ -22,12 +22,13 @@ from lifestage.results.grids import Grids
 from lifestage.results.policies import GridPolicy, empty_actions
 from lifestage.results.queries import Query, read_query, read_regime, with_values
 from lifestage.results.run import Run
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option, log_sum, option_probabilities
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
+from lifestage.solvers.points import take
 from lifestage.solvers.precision import widened
-from lifestage.solvers.site import Site, take
 from lifestage.spaces.arguments import is_traced
 
 if TYPE_CHECKING:
@@ -90,8 +91,8 @@ class SolutionRecord:
             index, on_grid = self._locate(query, period, points, len(at))
             result[at] = self.values[period][query.regime].reshape(-1)[index]
             if (off := np.flatnonzero(~on_grid | (len(points) > len(query.grids.states)))).size:
-                site = self.site(period, query.regime, "solve")
-                result[at[off]] = _value(site, take(points, off), off.size)
+                bound = self.bound(period, query.regime, "solve")
+                result[at[off]] = _value(bound, take(points, off), off.size)
         self._check_reach(query)
         return result.reshape(query.shape)[()]
 
@@ -113,11 +114,11 @@ class SolutionRecord:
                 saved = self.grid_policy(period, query.regime)
                 actions = jax.tree.map(partial(np.take, indices=nodes), saved).actions(grids)
             else:
-                site = self.site(period, query.regime, "decide")
-                best = best_option(_choose(site, points, len(rows)))
+                bound = self.bound(period, query.regime, "decide")
+                best = best_option(_choose(bound, points, len(rows)))
                 actions = actions_of(grids.actions, grids.inputs, best)
                 if self.is_checked and period == query.periods.min():
-                    warn_of_hopeless_states(site, points, best.values)
+                    warn_of_hopeless_states(bound, points, best.values)
             for name, column in actions.items():
                 result[name][rows] = column
         self._check_reach(query)
@@ -145,9 +146,9 @@ class SolutionRecord:
             return traced.reshape(*query.shape, *options)
         chances = np.empty((len(query.periods), prod(options)))
         for period, rows, points in query.by_period():
-            site = self.site(period, query.regime, "decide")
-            values = _choose(site, points, len(rows)).values
-            chances[rows] = option_probabilities(values, site.inputs[step.taste_scale])
+            bound = self.bound(period, query.regime, "decide")
+            values = _choose(bound, points, len(rows)).values
+            chances[rows] = option_probabilities(values, bound.inputs[step.taste_scale])
         self._check_reach(query)
         return probability_array(chances.reshape(*query.shape, *options), step.smoothed_actions)
 
@@ -155,7 +156,7 @@ class SolutionRecord:
         """Answer `Solution.diagnose`."""
         self.require_engine("diagnose()")
         return diagnose(
-            self.site(period, regime, "solve")
+            self.bound(period, regime, "solve")
             for regime, active in self.grids.items()
             for period in active
         )
@@ -207,7 +208,7 @@ class SolutionRecord:
             return traced_choice(results, rows, with_actions=with_actions)
         each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
         parts = [
-            _choose(self.site(period, rows.name, rows.phase), take(rows.points, at), len(at))
+            _choose(self.bound(period, rows.name, rows.phase), take(rows.points, at), len(at))
             for period, at in zip(rows.steps, each, strict=True)
         ]
         order = np.argsort(np.concatenate(each))
@@ -238,12 +239,12 @@ class SolutionRecord:
             )
         return self.engine
 
-    def site(self, period: int, regime: str, phase: str) -> Site:
+    def bound(self, period: int, regime: str, phase: str) -> BoundStep:
         """Return one phase of a Step, with its inputs bound."""
         engine = self.require_engine("A policy that was not saved")
         step = getattr(engine.problem.periods[period][regime], phase)
         given = engine.given(step, period, self.inputs, self.values, self.marginals)
-        return Site(engine, step, period, given)
+        return BoundStep(engine, step, period, given)
 
     def query(
         self, regime: str | None, age: Any, states: Mapping[str, Any], *, needs_shocks: bool = True
@@ -283,19 +284,19 @@ class SolutionRecord:
             return GridPolicy(np.zeros(grids.shape, dtype=np.int8), {})
         if (period, regime) in self.saved_policies:
             return self.saved_policies[period, regime]
-        return GridPolicy.at(self.site(period, regime, "decide"), grids)
+        return GridPolicy.at(self.bound(period, regime, "decide"), grids)
 
 
-def _choose(site: Site, states: Points, count: int) -> Choice:
+def _choose(bound: BoundStep, states: Points, count: int) -> Choice:
     """Maximise Q, and raise rather than return an arbitrary action where it is NaN."""
-    choice = site.choose(states, count)
+    choice = bound.choose(states, count)
     if (undefined := np.isnan(choice.values).any(axis=1)).any():
-        raise nan_error(site.step, site.age, site.inputs, take(states, undefined.argmax()))
+        raise nan_error(bound.step, bound.age, bound.inputs, take(states, undefined.argmax()))
     return choice
 
 
-def _value(site: Site, states: Points, count: int) -> np.ndarray:
+def _value(bound: BoundStep, states: Points, count: int) -> np.ndarray:
     def choose(_: StepInputs, points: Points, size: int) -> Choice:
-        return _choose(site, points, size)
+        return _choose(bound, points, size)
 
-    return mean_value(site.step, choose, site.inputs, states, count)
+    return mean_value(bound.step, choose, bound.inputs, states, count)

@@ -25,12 +25,13 @@ from lifestage.results.experience import experienced_step
 from lifestage.results.simulation import SimulationResult, panel_record
 from lifestage.results.solution import solution_record
 from lifestage.solvers import newton
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.engine import inputs_with_values
 from lifestage.solvers.linear import Recursion
+from lifestage.solvers.points import take
 from lifestage.solvers.policy_evaluation import discounts
-from lifestage.solvers.site import Site, take
 from lifestage.solvers.transitions import grid_weights
 
 _FACTOR = "<factor on consumption>"
@@ -107,12 +108,12 @@ class Welfare:
         self.values, self._starts = np.empty(result.n_subjects), []
         for (period, name), group in panel.starts.items():
             points, count = simulator.complete(period, name, group).points, len(group.subjects)
-            site = self._solution.site(0 if self._problem.horizon else period, name, self._phase)
-            choice, site = (
-                site.choose(points, count),
-                replace(site, step=self._steps[site.period, name]),
+            bound = self._solution.bound(0 if self._problem.horizon else period, name, self._phase)
+            choice, bound = (
+                bound.choose(points, count),
+                replace(bound, step=self._steps[bound.period, name]),
             )
-            choices = _chosen(site, points, choice, np.ones(1))
+            choices = _chosen(bound, points, choice, np.ones(1))
             self.values[group.subjects] = choices.values
             self._starts.append((group.subjects, choices))
         self._on_grid: dict[tuple[int, str], _Choices] = {}
@@ -160,14 +161,16 @@ class Welfare:
     def _choices(self, period: int, name: str) -> _Choices:
         """Return what is chosen on the grid."""
         if (period, name) not in self._on_grid:
-            site, step = self._solution.site(period, name, self._phase), self._steps[period, name]
-            points, count = crossed({}, 1, step.observed, site.inputs)
-            if step.observed == site.step.observed:
-                choice = site.engine.choose_on_grid(site.step, site.inputs)
+            bound, step = self._solution.bound(period, name, self._phase), self._steps[period, name]
+            points, count = crossed({}, 1, step.observed, bound.inputs)
+            if step.observed == bound.step.observed:
+                choice = bound.engine.choose_on_grid(bound.step, bound.inputs)
             else:
-                choice = site.choose(points, count)
-            weights = integral_weights(step.integrals, site.inputs)
-            self._on_grid[period, name] = _chosen(replace(site, step=step), points, choice, weights)
+                choice = bound.choose(points, count)
+            weights = integral_weights(step.integrals, bound.inputs)
+            self._on_grid[period, name] = _chosen(
+                replace(bound, step=step), points, choice, weights
+            )
         return self._on_grid[period, name]
 
     @cached_property
@@ -213,11 +216,11 @@ class Welfare:
         for choices in (x for x in own if x.step.targets and len(x.source)):
             step, inputs = choices.step, self._run.inputs
             given = inputs_with_values(self._problem, step, 0, inputs, {0: self._guess})
-            site = Site(self._run.engine, step, 0, given)
-            scale = choices.chance * discounts(site, choices.points, len(choices.source))
-            for target in site.step.targets:
-                at, weights, *_ = grid_weights(site, target, choices.points, scale, target.states)
-                rows = (first[site.step.name] + choices.source).repeat(at.shape[1])
+            bound = BoundStep(self._run.engine, step, 0, given)
+            scale = choices.chance * discounts(bound, choices.points, len(choices.source))
+            for target in bound.step.targets:
+                at, weights, *_ = grid_weights(bound, target, choices.points, scale, target.states)
+                rows = (first[bound.step.name] + choices.source).repeat(at.shape[1])
                 places = rows, first[target.name] + at.ravel()
                 matrix += sparse.csr_array((np.nan_to_num(weights).ravel(), places), matrix.shape)
         return Recursion.of(matrix)
@@ -233,23 +236,23 @@ class Welfare:
         return choices.premium + np.bincount(choices.source, terms, len(choices.premium))
 
 
-def _chosen(site: Site, points: Points, choice: Choice, weights: np.ndarray) -> _Choices:
+def _chosen(bound: BoundStep, points: Points, choice: Choice, weights: np.ndarray) -> _Choices:
     """Return the rows of `choice`. Each state has as many points as there are `weights`."""
-    step, (count, n_options) = site.step, choice.values.shape
+    step, (count, n_options) = bound.step, choice.values.shape
     chance = np.isfinite(choice.values).astype(float)
     if step.taste_scale is not None:
-        chance = np.nan_to_num(option_probabilities(choice.values, site.inputs[step.taste_scale]))
+        chance = np.nan_to_num(option_probabilities(choice.values, bound.inputs[step.taste_scale]))
     chance = (chance * np.tile(weights, count // len(weights))[:, None]).ravel()
     rows = np.flatnonzero(chance)
     chosen = jax.tree.map(lambda array: array.ravel()[rows], choice)
     states = take({axis.name: points[axis.name] for axis in step.observed}, rows // n_options)
-    values = mean_of(step, site.inputs, choice.values, None if len(weights) > 1 else ())
+    values = mean_of(step, bound.inputs, choice.values, None if len(weights) > 1 else ())
     source, chance = rows // (n_options * len(weights)), chance[rows]
     premium = np.zeros(len(values))
     if step.taste_scale is not None:
         premium = values - np.bincount(source, chance * chosen.values, len(values))
-    points = states | actions_of(step.actions, site.inputs, chosen)
-    return _Choices(site.period, step, source, chance, points, values, premium)
+    points = states | actions_of(step.actions, bound.inputs, chosen)
+    return _Choices(bound.period, step, source, chance, points, values, premium)
 
 
 def _moved(step: Step, consumption: Sequence[str], budget: frozenset[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from lifestage.kernels import Choice
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Step, StepInputs
-from lifestage.solvers.site import points_at
+from lifestage.solvers.points import points_at
 from lifestage.spaces.arguments import namespace
 
 

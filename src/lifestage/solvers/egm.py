@@ -111,22 +111,10 @@ class EGM(OneMarginSolver):
                 f"EGM cannot solve regime {step.name!r}, which has the discrete actions "
                 f"{discrete}. Use DCEGM()."
             )
-        method = EndogenousGrid(context, self._names(), self._savings())
+        method = EndogenousGrid(context, names_of(self), _savings(self))
         if others := [axis.name for axis in method.roles.options if not axis.is_discrete]:
             raise method.roles.refuse(f"it has the further continuous actions {others}. See NEGM")
         return method.kernels()
-
-    def _names(self, method: str | None = None) -> "Names":
-        from lifestage.solvers.endogenous.roles import Names
-
-        savings = self._savings()
-        roles = (getattr(self, name) for name in ROLE_FIELDS)
-        return Names(method or type(self).__name__, *roles)._replace(
-            floor=None if savings is None else float(savings[0])
-        )
-
-    def _savings(self) -> np.ndarray | None:
-        return None if self.savings_grid is None else _nodes(self, "savings_grid")
 
 
 @dataclass(frozen=True)
@@ -187,12 +175,25 @@ class NEGM(TwoMarginSolver):
                 f"NEGM cannot solve regime {context.step.name!r} without knowing its two margins. "
                 "Declare it as a NestedConsumptionSavingsRegime."
             )
-        names, savings = self.inner._names("NEGM"), self.inner._savings()
+        names, savings = names_of(self.inner, "NEGM"), _savings(self.inner)
         stocks = _nodes(self, "outer_grid")
         return NestedGrid(context, names, savings, Outer(*self._outer), stocks).kernels()
 
 
 ROLE_FIELDS = ("continuous_state", "continuous_action", "resources", "post_decision_function")
+
+
+def names_of(solver: EGM, method: str | None = None) -> "Names":
+    """Return what a solver says about the roles, for messages that call it `method`."""
+    from lifestage.solvers.endogenous.roles import Names
+
+    savings, roles = _savings(solver), (getattr(solver, name) for name in ROLE_FIELDS)
+    floor = None if savings is None else float(savings[0])
+    return Names(method or type(solver).__name__, *roles)._replace(floor=floor)
+
+
+def _savings(solver: EGM) -> np.ndarray | None:
+    return None if solver.savings_grid is None else _nodes(solver, "savings_grid")
 
 
 def _nodes(solver: Solver, name: str) -> np.ndarray:

@@ -16,9 +16,10 @@ from lifestage.exceptions import SolverError
 from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, integral_weights
 from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, Step, Target
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
-from lifestage.solvers.egm import EGM, NEGM
+from lifestage.solvers.egm import EGM, NEGM, names_of
 from lifestage.solvers.endogenous.conditions import Conditions
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.roles import (
@@ -34,8 +35,8 @@ from lifestage.solvers.endogenous.roles import (
 from lifestage.solvers.endogenous.utility import INVERSE, TYPICAL, utility_step
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.points import take
 from lifestage.solvers.policy_evaluation import discounts
-from lifestage.solvers.site import Site, take
 from lifestage.solvers.transitions import outcomes
 
 _REFUSAL = "There is no Euler equation in regime {regime!r}: {fault}."
@@ -48,47 +49,47 @@ class EulerErrors:
     """The errors of one solution.
 
     Args:
-        site_of: Gives the `solve` phase of a regime, from the period and its name.
+        bound_step: Gives the `solve` phase of a regime, from the period and its name.
     """
 
-    def __init__(self, site_of: Callable[[int, str], Site]) -> None:
-        self._site_of = cache(site_of)
-        self._checked: dict[tuple[int, str, str | None], tuple[_Saver, Site]] = {}
+    def __init__(self, bound_step: Callable[[int, str], BoundStep]) -> None:
+        self._bound_step = cache(bound_step)
+        self._checked: dict[tuple[int, str, str | None], tuple[_Saver, BoundStep]] = {}
 
     def at(self, period: int, name: str, states: Points, count: int) -> np.ndarray:
         """Return log10 |1 - implied / chosen consumption|, or NaN where no equation holds."""
-        site, errors = self._site_of(period, name), np.full(count, np.nan)
+        bound, errors = self._bound_step(period, name), np.full(count, np.nan)
         with np.errstate(all="ignore"):
             for start in range(0, count, _BLOCK):
                 rows = np.arange(start, min(start + _BLOCK, count))
-                free, found = self._errors(site, take(states, rows), len(rows))
+                free, found = self._errors(bound, take(states, rows), len(rows))
                 errors[rows[free]] = found
         return errors
 
     def on_grid(self, period: int, name: str) -> np.ndarray:
         """Return the errors at the grid states, each the worst over the integrated shocks."""
-        site = self._site_of(period, name)
-        errors = self.at(period, name, *crossed({}, 1, site.step.observed, site.inputs))
-        return np.fmax.reduce(errors.reshape(*site.step.shape, -1), axis=-1)
+        bound = self._bound_step(period, name)
+        errors = self.at(period, name, *crossed({}, 1, bound.step.observed, bound.inputs))
+        return np.fmax.reduce(errors.reshape(*bound.step.shape, -1), axis=-1)
 
-    def _errors(self, site: Site, states: Points, count: int) -> tuple[np.ndarray, Any]:
+    def _errors(self, bound: BoundStep, states: Points, count: int) -> tuple[np.ndarray, Any]:
         """Return the rows in which the action is free to move either way, and their errors."""
-        saver, own = self._saver(site, None)
+        saver, own = self._saver(bound, None)
         action, sign = saver.roles.action, own.inputs[SIGN]
-        best = best_option(site.choose(states, count))
-        points = {**states, **actions_of(site.step.actions, site.inputs, best)}
+        best = best_option(bound.choose(states, count))
+        points = {**states, **actions_of(bound.step.actions, bound.inputs, best)}
         low, high = own.evaluate([LOW, HIGH], points, count).values()
         is_free = np.isfinite(best.values) & _is_interior(
-            site, action, points[action.name], low, high
+            bound, action, points[action.name], low, high
         )
         free = np.flatnonzero(is_free & bool(saver.roles.moved))
         if not free.size:
             return free, np.nan
         points, count = take(points, free), free.size
         eaten, base = _consumption(own, saver, points, count)
-        wanted = -sign * self._future(site, points, count, action.name, ())
+        wanted = -sign * self._future(bound, points, count, action.name, ())
         rows = {axis.name: points[axis.name] for axis in saver.utility.states}
-        inverse = Site(
+        inverse = BoundStep(
             own.engine, saver.utility, own.period, {**own.inputs, TYPICAL: np.median(eaten)}
         )
         implied = inverse.evaluate(INVERSE[:1], rows | {MARGINAL_VALUE: wanted}, count)[INVERSE[0]]
@@ -96,15 +97,15 @@ class EulerErrors:
         return free, np.log10(np.maximum(gap, np.finfo(float).eps))
 
     def _future(
-        self, site: Site, points: Points, count: int, along: str, passed: tuple[str, ...]
+        self, bound: BoundStep, points: Points, count: int, along: str, passed: tuple[str, ...]
     ) -> np.ndarray:
         """Return the slope of the discounted continuation value in a state or an action."""
-        step, total = site.step, np.zeros(count)
+        step, total = bound.step, np.zeros(count)
         if step.certainty_equivalent is not None or along in step.upstream(step.chances):
             raise _refusal(
                 step, f"its expectation is nonlinear, or its probabilities read {along!r}"
             )
-        own = _sloped(site, along)
+        own = _sloped(bound, along)
         for target in step.targets:
             laws = {axis.name: target.laws[axis.name] for axis in target.states}
             moved = [name for name, law in laws.items() if along in step.upstream([law])]
@@ -115,55 +116,58 @@ class EulerErrors:
                 factor = np.where(weight.ravel() == 0, 0.0, weight.ravel() * flat[slope])
                 if (rows := np.flatnonzero(factor)).size:
                     states = {state: flat[law][rows] for state, law in laws.items()}
-                    factor[rows] *= self._marginal(site, target, name, states, passed)
+                    factor[rows] *= self._marginal(bound, target, name, states, passed)
                 total += factor.reshape(count, -1).sum(axis=1)
-        return total * discounts(site, {**points, CONTINUATION: np.zeros(count)}, count)
+        return total * discounts(bound, {**points, CONTINUATION: np.zeros(count)}, count)
 
     def _marginal(
-        self, source: Site, target: Target, state: str, states: Points, passed: tuple[str, ...]
+        self, source: BoundStep, target: Target, state: str, states: Points, passed: tuple[str, ...]
     ) -> np.ndarray:
         """Return the slope of a target's value in one state, given its own choices there."""
-        site = self._site_of(source.engine.problem.arrival(source.period, target), target.name)
-        step, count = site.step, len(states[state])
+        bound = self._bound_step(source.engine.problem.arrival(source.period, target), target.name)
+        step, count = bound.step, len(states[state])
         states = {
             axis.name: states[axis.name].astype(np.int64 if axis.is_discrete else float)
             for axis in step.states
         }
-        points, size = crossed(states, count, step.integrated, site.inputs)
-        choice = site.choose(points, size)
+        points, size = crossed(states, count, step.integrated, bound.inputs)
+        choice = bound.choose(points, size)
         chances = np.where(np.isfinite(choice.values), 1.0, np.nan)
         if step.taste_scale is not None:
-            chances = option_probabilities(choice.values, site.inputs[step.taste_scale])
+            chances = option_probabilities(choice.values, bound.inputs[step.taste_scale])
         points = {name: np.repeat(column, chances.shape[1]) for name, column in points.items()}
-        points |= actions_of(step.actions, site.inputs, jax.tree.map(np.ravel, choice))
+        points |= actions_of(step.actions, bound.inputs, jax.tree.map(np.ravel, choice))
         if _spends(step, state):
-            saver, own = self._saver(site, state)
+            saver, own = self._saver(bound, state)
             points[CONSUMPTION] = _consumption(own, saver, points, chances.size)[0]
             slopes = np.multiply(*own.evaluate([UTILITY[1], YIELD], points, chances.size).values())
         elif step.name in passed:
             raise _refusal(step, f"{state!r} is carried on without ever being consumed")
         else:
             symbol, alone = _slope(step.objective), {**points, CONTINUATION: np.zeros(chances.size)}
-            slopes = _sloped(site, state).evaluate([symbol], alone, chances.size)[symbol]
+            slopes = _sloped(bound, state).evaluate([symbol], alone, chances.size)[symbol]
             if step.targets:
                 slopes = slopes + self._future(
-                    site, points, chances.size, state, (*passed, step.name)
+                    bound, points, chances.size, state, (*passed, step.name)
                 )
         weighted = np.where(chances == 0, 0.0, chances * slopes.reshape(chances.shape)).sum(axis=1)
-        return weighted.reshape(count, -1) @ integral_weights(step.integrals, site.inputs)
+        return weighted.reshape(count, -1) @ integral_weights(step.integrals, bound.inputs)
 
-    def _saver(self, site: Site, state: str | None) -> tuple["_Saver", Site]:
-        """Return a Step's roles once its conditions are tested, and the site of their symbols."""
-        key = site.period, site.step.name, state
+    def _saver(self, bound: BoundStep, state: str | None) -> tuple["_Saver", BoundStep]:
+        """Return a Step's roles once its conditions are tested, and the Step with their symbols."""
+        key = bound.period, bound.step.name, state
         if key not in self._checked:
-            saver = site.engine.derived(site.step, _Saver, state, site.engine)
-            method = site.engine.solver(site.step).endogenous
+            saver = bound.engine.derived(bound.step, _Saver, state, bound.engine)
+            method = bound.engine.solver(bound.step).endogenous
             if isinstance(method, EndogenousGrid) and method.roles.source == saver.roles.source:
-                sign = np.float64(method.sign(site.inputs))
+                sign = np.float64(method.sign(bound.inputs))
             else:
-                sign = np.float64(saver.conditions.verify(site.inputs))
-            inputs = {**site.inputs, SIGN: sign}
-            self._checked[key] = saver, Site(site.engine, saver.roles.step, site.period, inputs)
+                sign = np.float64(saver.conditions.verify(bound.inputs))
+            inputs = {**bound.inputs, SIGN: sign}
+            self._checked[key] = (
+                saver,
+                BoundStep(bound.engine, saver.roles.step, bound.period, inputs),
+            )
         return self._checked[key]
 
 
@@ -176,9 +180,9 @@ class _Saver:
         self.utility = utility_step(self.roles)
 
 
-def _sloped(site: Site, along: str) -> Site:
-    """Return the site at which the objective and the laws have their slopes in `along`."""
-    return replace(site, step=site.engine.derived(site.step, _with_slopes, along))
+def _sloped(bound: BoundStep, along: str) -> BoundStep:
+    """Return the Step in which the objective and the laws have their slopes in `along`."""
+    return replace(bound, step=bound.engine.derived(bound.step, _with_slopes, along))
 
 
 def _with_slopes(step: Step, along: str) -> Step:
@@ -192,13 +196,13 @@ def _spends(step: Step, state: str) -> bool:
     return any(not a.is_discrete for a in step.actions) and state in step.upstream(bounding)
 
 
-def _is_interior(site: Site, action: Axis, chosen: Any, low: Any, high: Any) -> np.ndarray:
+def _is_interior(bound: BoundStep, action: Axis, chosen: Any, low: Any, high: Any) -> np.ndarray:
     """Return where the solver was free to move the action either way."""
-    margin, solver = _BINDING * (high - low), site.step.solver or GridSearch()
+    margin, solver = _BINDING * (high - low), bound.step.solver or GridSearch()
     is_inside = (chosen > low + margin) & (chosen < high - margin)
     if not isinstance(solver, GridSearch):
         return is_inside
-    nodes = action.nodes(site.inputs)
+    nodes = action.nodes(bound.inputs)
     is_inside &= (chosen > nodes[0]) & (chosen < nodes[-1])
     if solver.refine:
         return is_inside
@@ -208,11 +212,13 @@ def _is_interior(site: Site, action: Axis, chosen: Any, low: Any, high: Any) -> 
 
 def _names(step: Step, state: str | None) -> Names:
     solver = step.solver.inner if isinstance(step.solver, NEGM) else step.solver
-    names = solver._names() if isinstance(solver, EGM) else Names()
+    names = names_of(solver) if isinstance(solver, EGM) else Names()
     return names._replace(state=state or names.state, refusal=_REFUSAL)
 
 
-def _consumption(own: Site, saver: _Saver, points: Points, count: int) -> tuple[np.ndarray, Any]:
+def _consumption(
+    own: BoundStep, saver: _Saver, points: Points, count: int
+) -> tuple[np.ndarray, Any]:
     """Return consumption above its least feasible amount, and that amount if it is known."""
     low, high = own.evaluate([LOW, HIGH], points, count).values()
     action = points[saver.roles.action.name]

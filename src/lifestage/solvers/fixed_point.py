@@ -16,13 +16,13 @@ from lifestage.exceptions import ConvergenceError, SolverError
 from lifestage.kernels.reference import mean_of
 from lifestage.problem import CONTINUATION, Inputs, Step, grid_shape
 from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Iterate
 from lifestage.solvers.linear import Recursion
 from lifestage.solvers.newton import Newton, applies
 from lifestage.solvers.policy_evaluation import Policy, discounts, howard_steps
-from lifestage.solvers.site import Site
 from lifestage.spaces.ages import InfiniteHorizon
 
 Arrays = Mapping[str, np.ndarray]
@@ -264,13 +264,13 @@ class _Sweeper:
     def _is_additive(self, step: Step) -> bool:
         if not step.targets or step.certainty_equivalent is not None:
             return not step.targets
-        site = Site(self.engine, step, 0, self.inputs[0][step.name])
+        bound = BoundStep(self.engine, step, 0, self.inputs[0][step.name])
         points = {
-            **{a.name: a.nodes(site.inputs)[[-1, -1]] for a in step.observed},
-            **{a.name: a.nodes(site.inputs)[[a.size // 2] * 2] for a in step.actions},
+            **{a.name: a.nodes(bound.inputs)[[-1, -1]] for a in step.observed},
+            **{a.name: a.nodes(bound.inputs)[[a.size // 2] * 2] for a in step.actions},
             CONTINUATION: np.array([1.0, 2.0]),
         }
-        low, high = discounts(site, points, 2)
+        low, high = discounts(bound, points, 2)
         return low == high
 
 

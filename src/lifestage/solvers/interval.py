@@ -21,8 +21,8 @@ from lifestage.problem import Axis, Function, StepInputs
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended
 from lifestage.solvers.interface import Inner, Solver, SolverBuildContext, SolverKernels
+from lifestage.solvers.points import take
 from lifestage.solvers.refinement import ZOOM, Refinement
-from lifestage.solvers.site import take
 from lifestage.spaces.interpolation import Spacing
 
 

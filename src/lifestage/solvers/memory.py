@@ -90,25 +90,26 @@ def check_solve(
     problem = engine.problem
     counts = Counter([phases.solve for active in problem.periods for phases in active.values()])
     ample = sum(_points(step) * (_AMPLE_PER_POINT + 2 * _ENTRY * n) for step, n in counts.items())
-    if (room := _room(ample)) is None or ample + _AMPLE_TABLES <= room:
+    if (available := _available(ample)) is None or ample + _AMPLE_TABLES <= available:
         return
-    if (need := footprint(engine, inputs, dtype=dtype, streamed=streamed)).total <= room:
+    if (need := footprint(engine, inputs, dtype=dtype, streamed=streamed)).total <= available:
         return
     step = max(counts, key=lambda step: _points(step) * counts[step])
     count = sum(step.name in active for active in problem.periods)
     axes = sorted(step.observed + step.smoothed_actions, key=lambda axis: -axis.size)
     advice = f"Use fewer points for {' or '.join(axis.name for axis in axes[:2])}"
-    if footprint(engine, inputs, dtype=np.dtype("float32")).total <= room:
+    if footprint(engine, inputs, dtype=np.dtype("float32")).total <= available:
         advice += ", or pass dtype='float32'"
     least = footprint(engine, inputs, streamed=True).total
-    if not problem.horizon and least <= room:
+    if not problem.horizon and least <= available:
         advice += (
             ", or stream the values to disk with solve(checkpoint_dir=...), which needs about "
             + describe_bytes(least)
         )
     raise InsufficientMemoryError(
-        f"Solving needs {need}{' even with the values on disk' * streamed}, but {_shortage(room)}. "
-        f"The largest part is {step.name!r}, with {prod(step.shape):,} states"
+        f"Solving needs {need}{' even with the values on disk' * streamed}, but "
+        f"{_shortage(available)}. The largest part is "
+        f"{step.name!r}, with {prod(step.shape):,} states"
         f"{f' in each of {count} periods' * (count > 1)}: "
         f"{' x '.join(f'{axis.name} ({axis.size:,})' for axis in axes)}. {advice}."
     )
@@ -141,19 +142,22 @@ def check_panel(
 ) -> None:
     """Raise if a panel cannot fit, beside the values of any solve that is yet to come."""
     count = sum(entering.values())
-    if _room(count * (n_periods or len(problem.periods)) * _AMPLE_PER_POINT // 10) is None:
+    if _available(count * (n_periods or len(problem.periods)) * _AMPLE_PER_POINT // 10) is None:
         return
     need = panel_bytes(problem, entering, n_periods)
     values = sum(prod(x.solve.shape) for active in problem.periods for x in active.values())
-    if (room := _room(need)) is None or need + 2 * _ENTRY * values * bool(solving) <= room:
+    if (available := _available(need)) is None or need + 2 * _ENTRY * values * bool(
+        solving
+    ) <= available:
         return
     beside = solving().values if solving else 0
-    if need + beside > room:
+    if need + beside > available:
         raise InsufficientMemoryError(
             f"A panel of {count:,} subjects over {n_periods or len(problem.periods):,} periods "
             f"needs about {describe_bytes(need)}"
             f"{f' beside {describe_bytes(beside)} of values' * bool(beside)}, but "
-            f"{_shortage(room)}. Simulate at most {int(count * max(0, room - beside) / need):,} "
+            f"{_shortage(available)}. Simulate at most "
+            f"{int(count * max(0, available - beside) / need):,} "
             "subjects at a time, or use distribution(), which needs none."
         )
 
@@ -227,14 +231,14 @@ def _points(step: Step) -> int:
     return prod(grid_shape(step.observed + step.smoothed_actions))
 
 
-def _room(need: int) -> float | None:
+def _available(need: int) -> float | None:
     """Return the bytes that may be used, or None if `need` is too little to ask about."""
     if (limit := chosen_limit()) is not None:
         return limit
     return None if need < _TRIFLE else free_memory()
 
 
-def _shortage(room: float) -> str:
+def _shortage(available: float) -> str:
     if chosen_limit() is not None:
-        return f"{VARIABLE} allows {describe_bytes(room)}"
-    return f"only {describe_bytes(room)} are free (set {VARIABLE} to overrule that)"
+        return f"{VARIABLE} allows {describe_bytes(available)}"
+    return f"only {describe_bytes(available)} are free (set {VARIABLE} to overrule that)"

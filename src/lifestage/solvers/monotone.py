@@ -18,8 +18,8 @@ from lifestage.problem import Axis, Function, Step, StepInputs, grid_shape
 from lifestage.solvers.choices import over_options
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.interface import SolverBuildContext
+from lifestage.solvers.points import points_at, take
 from lifestage.solvers.refinement import Refinement
-from lifestage.solvers.site import points_at, take
 from lifestage.spaces.spelling import did_you_mean
 
 _LEAST, _MOST = "<least>", "<most>"

@@ -17,11 +17,11 @@ import numpy as np
 
 from lifestage.kernels import Choice, Points
 from lifestage.problem import Step, Target
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery
 from lifestage.solvers.linear import Recursion
 from lifestage.solvers.policy_evaluation import Policy, Reduced, discounts
-from lifestage.solvers.site import Site
 from lifestage.solvers.transitions import Entries, grid_weights, width
 
 # Beyond this, the matrix would dwarf the values in memory.
@@ -129,8 +129,11 @@ class Newton:
         is_alive = np.isfinite(grid.of(now.values[step.name]))[:, None]
         if isinstance(choice, Choice):
             points, chances = grid.chosen(given, choice)
-            site, chances = Site(self._engine, step, 0, given), np.where(is_alive, chances, 0.0)
-            entries = self._transitions(site, points, chances.ravel(), {}, {})
+            bound, chances = (
+                BoundStep(self._engine, step, 0, given),
+                np.where(is_alive, chances, 0.0),
+            )
+            entries = self._transitions(bound, points, chances.ravel(), {}, {})
             return _joined([x[:2] for x in entries.values()], grid.size)
         # With a marginal, V goes on from an edge by its slope, not by the last two values.
         parts = [
@@ -175,28 +178,28 @@ class Newton:
         if name not in self._from_nodes:
             assert endogenous is not None
             step, points, slopes = endogenous.at_nodes(policy.given)
-            site = Site(self._engine, step, 0, policy.given)
+            bound = BoundStep(self._engine, step, 0, policy.given)
             apart = {key[1]: marginal.state for key, marginal in now.marginals.items()}
             self._from_nodes[name] = self._transitions(
-                site, points, np.ones(endogenous.n_points), apart, slopes
+                bound, points, np.ones(endogenous.n_points), apart, slopes
             )
         return self._from_nodes[name]
 
     def _transitions(
         self,
-        site: Site,
+        bound: BoundStep,
         points: Points,
         chances: np.ndarray,
         apart: Mapping[str, str],
         factors: Mapping[Target, str],
     ) -> dict[Target, Entries]:
-        scale = _finite(chances * discounts(site, points, len(chances)))
+        scale = _finite(chances * discounts(bound, points, len(chances)))
         found = {}
-        for target in site.step.targets:
+        for target in bound.step.targets:
             names = [axis.name for axis in self._grids[target.name].states]
             axes = [axis for axis in target.states if axis.name in names]
             entries = grid_weights(
-                site, target, points, scale, axes, apart.get(target.name), factors.get(target)
+                bound, target, points, scale, axes, apart.get(target.name), factors.get(target)
             )
             found[target] = entries._replace(indices=entries.indices + self._starts[target.name])
         return found

@@ -10,11 +10,12 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import integral_weights, mean_of, mesh
 from lifestage.problem import CONTINUATION, Axis, Step, StepInputs
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginals
-from lifestage.solvers.site import Site, spread
+from lifestage.solvers.points import spread
 
 _DISCOUNT = "<weight of the continuation>"
 _HOWARD_STEPS = 40
@@ -59,10 +60,10 @@ class Reduced:
         return points, chances.reshape(self.size, -1)
 
 
-def discounts(site: Site, points: Points, count: int) -> np.ndarray:
+def discounts(bound: BoundStep, points: Points, count: int) -> np.ndarray:
     """Return the derivative of Q with respect to the continuation value, at each point."""
-    step = site.engine.derived(site.step, _with_discount)
-    return site.engine.kernels(step).evaluate([_DISCOUNT], site.inputs, points, count)[_DISCOUNT]
+    step = bound.engine.derived(bound.step, _with_discount)
+    return bound.engine.kernels(step).evaluate([_DISCOUNT], bound.inputs, points, count)[_DISCOUNT]
 
 
 def howard_steps(engine: Engine, policies: Sequence[Policy], now: Iterate) -> Iterate:
@@ -76,7 +77,7 @@ def howard_steps(engine: Engine, policies: Sequence[Policy], now: Iterate) -> It
     for _ in range(_HOWARD_STEPS):
         for step, given, best, points in lasting:
             given = step.with_values(given, [values[target.name] for target in step.targets])
-            found = Site(engine, step, 0, given).evaluate([step.objective], points, best.size)
+            found = BoundStep(engine, step, 0, given).evaluate([step.objective], points, best.size)
             q = np.where(best > -np.inf, found[step.objective].reshape(best.shape), -np.inf)
             values[step.name] = mean_of(step, given, q).reshape(step.shape)
     return now._replace(values=values)

@@ -17,7 +17,7 @@ from lifestage.problem import Axis, Function, StepInputs
 from lifestage.solvers.choices import over_options
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.interface import SolverBuildContext
-from lifestage.solvers.site import points_at, take
+from lifestage.solvers.points import points_at, take
 
 _CENTRE, _REACH, _TRIAL = "<centre>", "<reach>", "<trial>"
 # The last action is tried at 15 points at once. The next round spans the best one's neighbours.

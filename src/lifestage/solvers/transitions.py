@@ -10,12 +10,12 @@ import numpy as np
 from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, locate
 from lifestage.problem import Axis, Shock, Target
-from lifestage.solvers.site import Site
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.spaces.interpolation import Spacing
 
 
 def outcomes(
-    site: Site, target: Target, symbols: Iterable[str], points: Points, count: int
+    bound: BoundStep, target: Target, symbols: Iterable[str], points: Points, count: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the chance of each outcome on the way to `target`, and symbols such as laws there.
 
@@ -23,29 +23,29 @@ def outcomes(
     """
     shocks, chance = target.shocks, np.ones(count)
     if target.probability is not None:
-        chance = site.evaluate([target.probability], points, count)[target.probability]
+        chance = bound.evaluate([target.probability], points, count)[target.probability]
     chance = weight = _spread(shocks, chance, count, [])
     with np.errstate(invalid="ignore", divide="ignore"):
-        for k, weights in enumerate(site.weights(shocks, points, count)):
+        for k, weights in enumerate(bound.weights(shocks, points, count)):
             shares = weights / weights.sum(axis=1, keepdims=True)
             weight = weight * _spread(shocks, shares, count, [k])
-    return np.where(chance == 0, 0.0, weight), at_outcomes(site, shocks, symbols, points, count)
+    return np.where(chance == 0, 0.0, weight), at_outcomes(bound, shocks, symbols, points, count)
 
 
 def at_outcomes(
-    site: Site, shocks: Sequence[Shock], symbols: Iterable[str], points: Points, count: int
+    bound: BoundStep, shocks: Sequence[Shock], symbols: Iterable[str], points: Points, count: int
 ) -> dict[str, np.ndarray]:
     """Return symbols that may read the draws of `shocks`, laid out as in `outcomes`."""
     found = {}
     for symbol in symbols:
-        read = site.step.upstream([symbol])
+        read = bound.step.upstream([symbol])
         used = [k for k, shock in enumerate(shocks) if shock.draw in read]
         if used and symbol == shocks[used[0]].draw:
-            found[symbol] = _spread(shocks, shocks[used[0]].axis.nodes(site.inputs), 1, used)
+            found[symbol] = _spread(shocks, shocks[used[0]].axis.nodes(bound.inputs), 1, used)
         else:
             draws = [Axis(shocks[k].draw, shocks[k].axis.size, shocks[k].axis.points) for k in used]
-            drawn = crossed(points, count, draws, site.inputs) if used else (points, count)
-            found[symbol] = _spread(shocks, site.evaluate([symbol], *drawn)[symbol], count, used)
+            drawn = crossed(points, count, draws, bound.inputs) if used else (points, count)
+            found[symbol] = _spread(shocks, bound.evaluate([symbol], *drawn)[symbol], count, used)
     return found
 
 
@@ -69,7 +69,7 @@ class Entries(NamedTuple):
 
 
 def grid_weights(
-    site: Site,
+    bound: BoundStep,
     target: Target,
     points: Points,
     scale: np.ndarray,
@@ -80,7 +80,7 @@ def grid_weights(
     """Return what each point reads of a target: at most `width(target)` entries.
 
     Args:
-        site: The Step.
+        bound: The Step.
         target: One of its targets.
         points: States and actions.
         scale: A factor for each point. Where it is zero, the laws may be undefined.
@@ -90,7 +90,7 @@ def grid_weights(
     """
     count = len(scale)
     symbols = [*(target.laws[axis.name] for axis in axes), *filter(None, [factor])]
-    weight, found = outcomes(site, target, symbols, points, count)
+    weight, found = outcomes(bound, target, symbols, points, count)
     weight = weight * scale.reshape(count, *[1] * len(target.shocks))
     weight[scale == 0] = 0.0
 
@@ -102,7 +102,7 @@ def grid_weights(
     for axis in axes:
         nodes = replace(axis, spacing=Spacing("irregular")) if axis.name == apart else axis
         with np.errstate(all="ignore"):
-            lower, upper, share = locate(nodes, site.inputs, found[target.laws[axis.name]])
+            lower, upper, share = locate(nodes, bound.inputs, found[target.laws[axis.name]])
         share = np.where(np.isfinite(share), share, 0.0)  # Such an outcome has no chance.
         stride *= axis.size
         if ((share == 0) | (share == 1)).all():

@@ -19,8 +19,9 @@ from lifestage.results.checks.rounding import lost_differences
 from lifestage.results.checks.sampling import is_feasible, stratified
 from lifestage.results.checks.survival import irrelevant_survival
 from lifestage.results.run import Run
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.faults import describe_place, has_nan
-from lifestage.solvers.site import Site, points_at, take
+from lifestage.solvers.points import points_at, take
 
 
 def check_parameters(run: Run) -> None:
@@ -75,10 +76,10 @@ def check_distribution(
     _warn(reach.messages(N_PERIODS if solved.engine.problem.horizon else 1.0))
 
 
-def warn_of_hopeless_states(site: Site, states: Points, values: np.ndarray) -> None:
+def warn_of_hopeless_states(bound: BoundStep, states: Points, values: np.ndarray) -> None:
     """Warn if a policy is asked for where no action has a finite value."""
     if (flagged := values == -np.inf).any():
-        place = describe_place(site.step, site.age, take(states, flagged.argmax()))
+        place = describe_place(bound.step, bound.age, take(states, flagged.argmax()))
         warn(
             f"No action is feasible, or all have the value minus infinity, {place}. The policy "
             f"there is only the first action. {SPREADING}",
@@ -88,7 +89,7 @@ def warn_of_hopeless_states(site: Site, states: Points, values: np.ndarray) -> N
 
 def _people(cohort: Cohort) -> People:
     chooser, (rows, mass) = cohort.chooser, stratified(cohort.mass, 1024, 0)
-    points = points_at(chooser.axes, chooser.site.inputs, chooser.index[rows])
+    points = points_at(chooser.axes, chooser.bound.inputs, chooser.index[rows])
     return People(chooser.period, chooser.name, points, mass)
 
 
@@ -103,17 +104,17 @@ def _hopeless_subjects(solved: SolvedProblem, blocks: Sequence[Block]) -> Iterat
         step = problem.periods[period][block.name].decide
         if not step.actions:
             continue
-        site = Site(solved.engine, step, period, solved.inputs[period][block.name])
+        bound = BoundStep(solved.engine, step, period, solved.inputs[period][block.name])
         points = {
             axis.name: block.points[axis.name][rows].astype(np.int64 if axis.is_discrete else float)
             for axis in step.observed + step.actions
         }
-        feasible = is_feasible(site, points, rows.size)
+        feasible = is_feasible(bound, points, rows.size)
         for kind in map(bool, np.unique(feasible)):
             own = np.flatnonzero(feasible == kind)
             state = {axis.name: points[axis.name][own[0]] for axis in step.observed}
             example = (
-                f"subject {block.subjects[rows[own[0]]]} {describe_place(step, site.age, state)}"
+                f"subject {block.subjects[rows[own[0]]]} {describe_place(step, bound.age, state)}"
             )
             _, subjects, periods = found.setdefault(kind, (example, [], {}))
             subjects.append(block.subjects[rows[own]])

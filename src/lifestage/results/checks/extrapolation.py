@@ -22,11 +22,12 @@ from lifestage.results.checks.people import (
     Tally,
     bellman_values,
 )
-from lifestage.results.checks.sampling import distinct_steps, site_of
+from lifestage.results.checks.sampling import bound_step, distinct_steps
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.points import take
 from lifestage.solvers.precision import widened
-from lifestage.solvers.site import Site, take
 from lifestage.spaces.interpolation import SNAP_TOLERANCE, mix
 
 # The summed relative error from which to warn, and the most that one person adds to it.
@@ -118,8 +119,8 @@ class Extrapolation:
 
     def _errors(self, people: People, axis: Axis, is_top: bool) -> np.ndarray:
         """Return the relative error of V at points beyond one end of a grid."""
-        site, count = site_of(self._solved, people.period, people.name), len(people.mass)
-        step, inputs = site.step, site.inputs
+        bound, count = bound_step(self._solved, people.period, people.name), len(people.mass)
+        step, inputs = bound.step, bound.inputs
         values = widened(self._solved.values[people.period][people.name])
         # The other states go to nodes, so that their interpolation adds no error.
         index = {a.name: _nearest(a, inputs, people.points[a.name]) for a in step.states}
@@ -128,26 +129,28 @@ class Extrapolation:
         with np.errstate(all="ignore"):
             lower, upper, share = locate(axis, inputs, states[axis.name])
             ends = [values[tuple((index | {axis.name: k}).values())] for k in (lower, upper)]
-            read = self._read_with_slopes(site, axis, values, index, states[axis.name])
+            read = self._read_with_slopes(bound, axis, values, index, states[axis.name])
             read = mix(np, ends[0], ends[1], share) if read is None else read
-            gap = np.abs(read - bellman_values(site, states, count)) - 1e-9 * np.abs(read)
+            gap = np.abs(read - bellman_values(bound, states, count)) - 1e-9 * np.abs(read)
             error = np.where(gap <= 0, 0.0, gap / np.abs(read - ends[not is_top]))
         return np.where(np.isfinite(read), np.fmin(error, _WORST_ERROR), 0.0)
 
     def _read_with_slopes(
-        self, site: Site, axis: Axis, values: np.ndarray, index: Points, column: np.ndarray
+        self, bound: BoundStep, axis: Axis, values: np.ndarray, index: Points, column: np.ndarray
     ) -> np.ndarray | None:
         """Return V as the endogenous grid method reads it, or None if that method does not."""
         marginals = self._solved.marginals
         if not any(marginal.state == axis.name for marginal in marginals.values()):
             return None
-        if (marginal := marginals.get((site.period, site.step.name))) is None:
+        if (marginal := marginals.get((bound.period, bound.step.name))) is None:
             # A terminal formula is differentiated, and so is read all but exactly.
-            return None if site.step.targets or site.step.actions else np.full(len(column), np.nan)
+            return (
+                None if bound.step.targets or bound.step.actions else np.full(len(column), np.nan)
+            )
         from lifestage.solvers.endogenous.cells import cell_table, read_cell
 
-        nodes, is_top = axis.nodes(site.inputs), column > axis.nodes(site.inputs)[0]
-        cells = cell_table(values, marginal, nodes, site.step.states.index(axis))
+        nodes, is_top = axis.nodes(bound.inputs), column > axis.nodes(bound.inputs)[0]
+        cells = cell_table(values, marginal, nodes, bound.step.states.index(axis))
         below = np.where(is_top, axis.size - 2, 0)
         share = (column - nodes[below]) / (nodes[below + 1] - nodes[below])
         others = tuple(at for name, at in index.items() if name != axis.name)

@@ -20,8 +20,9 @@ from lifestage.results.checks.people import (
     arrivals_at,
     bellman_values,
 )
-from lifestage.results.checks.sampling import is_feasible, site_of
-from lifestage.solvers.site import Site, take
+from lifestage.results.checks.sampling import bound_step, is_feasible
+from lifestage.solvers.bound_step import BoundStep
+from lifestage.solvers.points import take
 
 # The share of people in one period that minus infinity may hold back without a warning.
 _MANY = 0.02
@@ -40,22 +41,22 @@ class MinusInfinity:
         arrays = (array for active in self._solved.values.values() for array in active.values())
         return any(array.min() == -np.inf for array in arrays)
 
-    def note(self, site: Site, people: People) -> None:
+    def note(self, bound: BoundStep, people: People) -> None:
         """Note those for whom half a step of an action leads to a spurious minus infinity."""
-        step, count = site.step, len(people.mass)
-        if site.engine.solver(step).endogenous is not None:
+        step, count = bound.step, len(people.mass)
+        if bound.engine.solver(step).endogenous is not None:
             return  # It reads V up to the true limit.
         for axis in (axis for axis in step.actions if not axis.is_discrete and axis.size > 1):
-            chosen, nodes = people.points[axis.name], site.inputs.get(str(axis.points))
+            chosen, nodes = people.points[axis.name], bound.inputs.get(str(axis.points))
             if nodes is None:
                 continue
             at = np.searchsorted(nodes, chosen).clip(1, axis.size - 1)
             for move in np.outer([-0.5, 0.5, -1.0, 1.0], nodes[at] - nodes[at - 1]):
                 points = {**people.points, axis.name: (chosen + move).clip(nodes[0], nodes[-1])}
-                is_lost = site.evaluate([CONTINUATION], points, count)[CONTINUATION] == -np.inf
-                if (rows := np.flatnonzero(is_lost & is_feasible(site, points, count))).size:
+                is_lost = bound.evaluate([CONTINUATION], points, count)[CONTINUATION] == -np.inf
+                if (rows := np.flatnonzero(is_lost & is_feasible(bound, points, count))).size:
                     lured = people._replace(points=take(points, rows), mass=people.mass[rows])
-                    self._note_if_finite(site, axis, lured)
+                    self._note_if_finite(bound, axis, lured)
 
     def messages(self) -> Iterator[str]:
         """Yield what is worth a warning."""
@@ -70,16 +71,16 @@ class MinusInfinity:
                     f"from a node of {state!r} that has none. {SPREADING}"
                 )
 
-    def _note_if_finite(self, site: Site, action: Axis, people: People) -> None:
+    def _note_if_finite(self, bound: BoundStep, action: Axis, people: People) -> None:
         is_finite, moved = np.ones(len(people.mass), bool), []
-        for target in site.step.targets:
-            arrivals, source = arrivals_at(site, target, people)
+        for target in bound.step.targets:
+            arrivals, source = arrivals_at(bound, target, people)
             if source.size:
-                ahead = site_of(self._solved, arrivals.period, target.name)
+                ahead = bound_step(self._solved, arrivals.period, target.name)
                 is_finite[
                     source[~(bellman_values(ahead, arrivals.points, source.size) > -np.inf)]
                 ] = False
                 laws = target.laws.items()
-                moved += [x for x, law in laws if action.name in site.step.upstream([law])]
+                moved += [x for x, law in laws if action.name in bound.step.upstream([law])]
         if moved and is_finite.any():
             self._held_back[people.name, moved[0]].note(people.period, people.mass[is_finite].sum())

@@ -16,9 +16,10 @@ from lifestage.forward.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.problem import CONTINUATION, Inputs, Step
 from lifestage.results.checks.sampling import grid_sample, is_feasible
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import describe_place, has_nan
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 
 _N_POINTS = 2048
 
@@ -30,18 +31,18 @@ def missing_entries(engine: Engine, inputs: Inputs) -> Iterator[str]:
     for period, active in enumerate(engine.problem.periods):
         for name, phases in active.items():
             for step in dict.fromkeys([phases.solve, phases.decide, phases.move]):
-                site = Site(engine, step, period, inputs[period][name])
+                bound = BoundStep(engine, step, period, inputs[period][name])
                 if step not in gaps:
-                    gaps[step] = _parameters_with_gaps(site)
+                    gaps[step] = _parameters_with_gaps(bound)
                 for symbol, title in gaps[step].items():
                     # Two tables that lack the same entry would hide each other.
                     others = {
-                        x: _filled_in(site.inputs[x], np.max) for x in gaps[step] if x != symbol
+                        x: _filled_in(bound.inputs[x], np.max) for x in gaps[step] if x != symbol
                     }
-                    alone = replace(site, inputs={**site.inputs, **others})
+                    alone = replace(bound, inputs={**bound.inputs, **others})
                     if (point := _first_read(alone, symbol)) is not None:
-                        place = describe_place(step, site.age, point)
-                        found.setdefault((name, title), {}).setdefault(site.age, place)
+                        place = describe_place(step, bound.age, point)
+                        found.setdefault((name, title), {}).setdefault(bound.age, place)
     for (_, title), places in found.items():
         ages = "" if None in places else f" at the ages {show_ages(list(places))}"
         yield (
@@ -52,27 +53,29 @@ def missing_entries(engine: Engine, inputs: Inputs) -> Iterator[str]:
         )
 
 
-def _parameters_with_gaps(site: Site) -> dict[str, str]:
+def _parameters_with_gaps(bound: BoundStep) -> dict[str, str]:
     return {
         symbol: f"{keyword!r} of {function.label!r}"
-        for function in site.step.functions.values()
+        for function in bound.step.functions.values()
         for keyword, symbol in function.args.items()
-        if symbol in site.inputs and has_nan(site.inputs[symbol])
+        if symbol in bound.inputs and has_nan(bound.inputs[symbol])
     }
 
 
-def _first_read(site: Site, symbol: str) -> Points | None:
+def _first_read(bound: BoundStep, symbol: str) -> Points | None:
     """Return a grid point at which filling the gaps of an input changes something, if any."""
-    step = site.step
-    points, count = grid_sample(step, site.inputs, _N_POINTS)
+    step = bound.step
+    points, count = grid_sample(step, bound.inputs, _N_POINTS)
     given = {**points, CONTINUATION: np.ones(count)}
     for shock in (shock for target in step.targets for shock in target.shocks):
         draws = np.random.default_rng(1).integers(shock.axis.size, size=count)
-        given[shock.draw] = shock.axis.nodes(site.inputs)[draws]
+        given[shock.draw] = shock.axis.nodes(bound.inputs)[draws]
     results = [x for x in [step.objective, *step.motion] if symbol in step.upstream([x])]
-    feasible, before = is_feasible(site, given, count), site.evaluate(results, given, count)
+    feasible, before = is_feasible(bound, given, count), bound.evaluate(results, given, count)
     for pick in (np.min, np.max, _far_above, lambda known: -_far_above(known)):
-        other = replace(site, inputs={**site.inputs, symbol: _filled_in(site.inputs[symbol], pick)})
+        other = replace(
+            bound, inputs={**bound.inputs, symbol: _filled_in(bound.inputs[symbol], pick)}
+        )
         differs = is_feasible(other, given, count) != feasible
         for name, after in other.evaluate(results, given, count).items():
             # A NaN that comes through is reported as such, where it matters.

@@ -11,8 +11,9 @@ from lifestage.kernels import Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Axis, Problem, Target
 from lifestage.results.checks.sampling import stratified
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 from lifestage.solvers.transitions import outcomes
 
 N_PEOPLE = 128
@@ -58,9 +59,9 @@ class Tally:
         return f"In regime {name.removesuffix(ARRIVAL)!r}{when}, up to {share:.3g}% of them"
 
 
-def acting(site: Site, people: People, most: int) -> People:
+def acting(bound: BoundStep, people: People, most: int) -> People:
     """Return at most so many of finite value, with drawn shocks and the actions that follow."""
-    step, people = site.step, people.sample(most)
+    step, people = bound.step, people.sample(most)
     if (step.integrals or step.taste_scale) and (count := len(people.mass)):
         # One draw must not decide for all who share a state.
         rows = np.arange(count).repeat(copies := most // count)
@@ -70,21 +71,21 @@ def acting(site: Site, people: People, most: int) -> People:
         a.name: people.points[a.name].astype(_dtype(a)) for a in step.states
     }
     for integral in step.integrals:
-        node = rng.choice(integral.axes[0].size, count, p=site.inputs[integral.weights])
-        points |= {axis.name: axis.nodes(site.inputs)[node] for axis in integral.axes}
-    choice, noise = site.choose(points, count), None
+        node = rng.choice(integral.axes[0].size, count, p=bound.inputs[integral.weights])
+        points |= {axis.name: axis.nodes(bound.inputs)[node] for axis in integral.axes}
+    choice, noise = bound.choose(points, count), None
     if step.taste_scale is not None:
-        noise = site.inputs[step.taste_scale] * rng.gumbel(size=choice.values.shape)
+        noise = bound.inputs[step.taste_scale] * rng.gumbel(size=choice.values.shape)
     best = best_option(choice, noise)
     rows = np.flatnonzero(np.isfinite(best.values))
-    points |= actions_of(step.actions, site.inputs, best)
+    points |= actions_of(step.actions, bound.inputs, best)
     return people._replace(points=take(points, rows), mass=people.mass[rows])
 
 
-def arrivals_at(site: Site, target: Target, people: People) -> tuple[People, np.ndarray]:
+def arrivals_at(bound: BoundStep, target: Target, people: People) -> tuple[People, np.ndarray]:
     """Return each outcome on the way to a target that has mass, and the row that it comes from."""
     count = len(people.mass)
-    chance, found = outcomes(site, target, target.laws.values(), people.points, count)
+    chance, found = outcomes(bound, target, target.laws.values(), people.points, count)
     at = np.nonzero(chance > 0)
     points: Points = {
         axis.name: np.broadcast_to(found[target.laws[axis.name]], chance.shape)[at].astype(
@@ -92,7 +93,7 @@ def arrivals_at(site: Site, target: Target, people: People) -> tuple[People, np.
         )
         for axis in target.states
     }
-    period = site.engine.problem.arrival(site.period, target)
+    period = bound.engine.problem.arrival(bound.period, target)
     return People(period, target.name, points, chance[at] * people.mass[at[0]]), at[0]
 
 
@@ -102,9 +103,9 @@ def joined(parts: list[People]) -> People:
     return parts[0]._replace(points=points, mass=np.concatenate([part.mass for part in parts]))
 
 
-def bellman_values(site: Site, states: Points, count: int) -> np.ndarray:
+def bellman_values(bound: BoundStep, states: Points, count: int) -> np.ndarray:
     """Return the right side of the Bellman equation, which is NaN where the model is undefined."""
-    return mean_value(site.step, lambda _, *each: site.choose(*each), site.inputs, states, count)
+    return mean_value(bound.step, lambda _, *each: bound.choose(*each), bound.inputs, states, count)
 
 
 def _dtype(axis: Axis) -> type:

@@ -16,8 +16,8 @@ from lifestage.results.checks.people import (
     arrivals_at,
     joined,
 )
-from lifestage.results.checks.sampling import site_of
-from lifestage.solvers.site import Site
+from lifestage.results.checks.sampling import bound_step
+from lifestage.solvers.bound_step import BoundStep
 
 _MOST_OUTCOMES = 2**16
 
@@ -55,22 +55,22 @@ class Reach:
         if not step.targets:
             return people
         width = max(prod(shock.axis.size for shock in x.shocks) for x in step.targets)
-        site = site_of(self._solved, people.period, people.name)
-        chosen = acting(site, people, min(N_PEOPLE, max(8, _MOST_OUTCOMES // width)))
+        bound = bound_step(self._solved, people.period, people.name)
+        chosen = acting(bound, people, min(N_PEOPLE, max(8, _MOST_OUTCOMES // width)))
         if self.minus_infinity.occurs and chosen.mass.size:
-            self.minus_infinity.note(site, chosen)
+            self.minus_infinity.note(bound, chosen)
         return chosen
 
     def move(self, chosen: People) -> list[tuple[Target, People]]:
         """Return and note all that may become of people who have chosen."""
         step = self._problem.periods[chosen.period][chosen.name].solve
-        site = Site(
+        bound = BoundStep(
             self._solved.engine,
             step,
             chosen.period,
             self._solved.inputs[chosen.period][chosen.name],
         )
-        found = [(x, arrivals_at(site, x, chosen)[0]) for x in step.targets if chosen.mass.size]
+        found = [(x, arrivals_at(bound, x, chosen)[0]) for x in step.targets if chosen.mass.size]
         for _, arrivals in found:
             self.extrapolation.note(arrivals)
         return [pair for pair in found if pair[1].mass.size]

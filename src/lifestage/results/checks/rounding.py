@@ -10,11 +10,12 @@ import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import CONTINUATION, Axis, Step
-from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible, site_of
+from lifestage.results.checks.sampling import bound_step, distinct_steps, grid_sample, is_feasible
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.faults import describe_place
-from lifestage.solvers.site import Site, points_at, take
+from lifestage.solvers.points import points_at, take
 
 # Q is flat at its maximum, so two choices differ by far less than two states do. Neighbouring
 # states must therefore be this many roundings apart.
@@ -71,7 +72,7 @@ def _flat_place(
         if suspect.sum() < enough and step.states:
             return None
         states = points_at(step.states, inputs, index)
-        lost = is_finite & _is_lost(site_of(solved, period, step.name), states, noise)
+        lost = is_finite & _is_lost(bound_step(solved, period, step.name), states, noise)
     if lost.sum() < enough:
         return None
     age = None if solved.engine.problem.horizon else solved.engine.problem.ages[period]
@@ -94,10 +95,10 @@ def _place_without_digits(
     vanished = (np.abs(here) < tiny).mean()
     if vanished < _SHARE and np.ptp(here) > _NARROW * np.abs(here).max():
         return None
-    site = site_of(solved, period, step.name)
-    points, count = grid_sample(step, site.inputs, 8 * _N_POINTS)
-    found = site.evaluate([step.objective], points, count)[step.objective]
-    sizes = np.abs(found := found[is_feasible(site, points, count) & np.isfinite(found)])
+    bound = bound_step(solved, period, step.name)
+    points, count = grid_sample(step, bound.inputs, 8 * _N_POINTS)
+    found = bound.evaluate([step.objective], points, count)[step.objective]
+    sizes = np.abs(found := found[is_feasible(bound, points, count) & np.isfinite(found)])
     if vanished >= _SHARE and ((sizes > 0) & (sizes < max(tiny, 1e-150))).any():
         return f"at {vanished:.0%} of the grid states of regime {step.name!r}, where V underflows"
     if len(found) <= len(here) or step.certainty_equivalent:  # That has a check of its own.
@@ -112,37 +113,37 @@ def _scattered(size: int) -> np.ndarray:
     return np.arange(min(size, _N_POINTS)) * 7919 % size  # A prime scatters them.
 
 
-def _is_lost(site: Site, states: dict[str, np.ndarray], noise: np.ndarray) -> np.ndarray:
+def _is_lost(bound: BoundStep, states: dict[str, np.ndarray], noise: np.ndarray) -> np.ndarray:
     """Return where a continuous variable has a slope, but moves Q by less than `noise` per node.
 
     Values are also flat along a state that does not matter, and then there is no slope.
     """
-    step, count = site.step, len(noise)
-    middle = {a.name: np.full(count, a.nodes(site.inputs)[a.size // 2]) for a in step.integrated}
-    best = best_option(site.choose(states | middle, count))
-    actions = actions_of(step.actions, site.inputs, best)
+    step, count = bound.step, len(noise)
+    middle = {a.name: np.full(count, a.nodes(bound.inputs)[a.size // 2]) for a in step.integrated}
+    best = best_option(bound.choose(states | middle, count))
+    actions = actions_of(step.actions, bound.inputs, best)
     points = {**states, **middle, **actions, CONTINUATION: best.values}
     read = step.variables_read(step.objective)
     axes = [axis for axis in read if not axis.is_discrete and axis.size > 1 and not axis.joint]
     lost = np.zeros(count, bool)
     for axis in [axis for axis in axes if axis in step.actions] or axes:
-        sloped = Site(
-            site.engine, site.engine.derived(step, _with_slope, axis), site.period, site.inputs
+        sloped = BoundStep(
+            bound.engine, bound.engine.derived(step, _with_slope, axis), bound.period, bound.inputs
         )
         try:
             slope = np.abs(sloped.evaluate([_SLOPE], points, count)[_SLOPE])
         except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate it.
             continue
-        nodes = axis.nodes(site.inputs)
+        nodes = axis.nodes(bound.inputs)
         gap = (nodes[-1] - nodes[0]) / (axis.size - 1)
         is_flat = (slope > 0) & (slope * gap < noise)
         if axis in step.actions and is_flat.any():  # The future may still set them apart.
             beside = points[axis.name] + np.where(points[axis.name] > nodes[0], -gap, gap)
             moved = {**states, **middle, **actions, axis.name: beside.clip(min=nodes[0])}
-            other = site.evaluate([step.objective], moved, count)[step.objective]
+            other = bound.evaluate([step.objective], moved, count)[step.objective]
             is_flat &= ~(np.abs(other - best.values) > noise)
         lost |= is_flat
-    return lost & is_feasible(site, points, count)
+    return lost & is_feasible(bound, points, count)
 
 
 def _with_slope(step: Step, axis: Axis) -> Step:

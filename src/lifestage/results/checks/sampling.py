@@ -8,13 +8,13 @@ import numpy as np
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Points
 from lifestage.problem import Step, StepInputs, grid_positions, grid_shape
-from lifestage.solvers.site import Site
+from lifestage.solvers.bound_step import BoundStep
 
 
-def site_of(solved: SolvedProblem, period: int, name: str) -> Site:
+def bound_step(solved: SolvedProblem, period: int, name: str) -> BoundStep:
     """Return the `solve` phase of a Step, with the values of its targets."""
     step = solved.engine.problem.periods[period][name].solve
-    return Site(solved.engine, step, period, solved.engine.given(step, period, *solved[1:]))
+    return BoundStep(solved.engine, step, period, solved.engine.given(step, period, *solved[1:]))
 
 
 def distinct_steps(solved: SolvedProblem) -> Iterator[tuple[Step, list[int]]]:
@@ -35,9 +35,9 @@ def grid_sample(step: Step, inputs: StepInputs, most: int) -> tuple[Points, int]
     return {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}, len(index)
 
 
-def is_feasible(site: Site, points: Points, count: int) -> np.ndarray:
+def is_feasible(bound: BoundStep, points: Points, count: int) -> np.ndarray:
     """Return where all constraints hold."""
-    holds = site.evaluate(site.step.constraints, points, count).values()
+    holds = bound.evaluate(bound.step.constraints, points, count).values()
     return np.all([np.ones(count, bool), *holds], axis=0)
 
 

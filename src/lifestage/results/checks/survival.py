@@ -12,8 +12,8 @@ import numpy as np
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.entries import show_ages
 from lifestage.problem import CONTINUATION, Target
-from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible, site_of
-from lifestage.solvers.site import Site
+from lifestage.results.checks.sampling import bound_step, distinct_steps, grid_sample, is_feasible
+from lifestage.solvers.bound_step import BoundStep
 
 _N_POINTS, _N_PERIODS = 256, 6
 # A certainty equivalent that moves by less than this share, per unit of the chance to live, as the
@@ -31,11 +31,11 @@ def irrelevant_survival(solved: SolvedProblem) -> Iterator[str]:
         for period in periods[:: -(-len(periods) // _N_PERIODS)]:
             ahead = {x: problem.periods[problem.arrival(period, x)][x.name] for x in step.targets}
             living = [target for target, phases in ahead.items() if phases.solve.targets]
-            if living and _ignores(site := site_of(solved, period, step.name), living):
+            if living and _ignores(bound := bound_step(solved, period, step.name), living):
                 ages, ends = found.setdefault(step.name, ([], {}))
                 ages.append(problem.ages[period])
                 for target in (target for target in step.targets if target not in living):
-                    ends[f"{target.name!r} is {np.min(site.inputs[target.values]):g}"] = None
+                    ends[f"{target.name!r} is {np.min(bound.inputs[target.values]):g}"] = None
     for name, (ages, ends) in found.items():
         when = "" if problem.horizon else f", as at the ages {show_ages(sorted(ages))}"
         cause = f" The value in {' and in '.join(ends)}, and that may swamp it." * bool(ends)
@@ -47,17 +47,17 @@ def irrelevant_survival(solved: SolvedProblem) -> Iterator[str]:
         )
 
 
-def _ignores(site: Site, living: list[Target]) -> bool:
+def _ignores(bound: BoundStep, living: list[Target]) -> bool:
     """Return whether doubling the values of the living changes nothing for most who may live."""
-    points, count = grid_sample(site.step, site.inputs, _N_POINTS)
-    chances = site.evaluate(filter(None, (x.probability for x in living)), points, count)
+    points, count = grid_sample(bound.step, bound.inputs, _N_POINTS)
+    chances = bound.evaluate(filter(None, (x.probability for x in living)), points, count)
     survival = sum(chances.values(), np.full(count, float(len(chances) < len(living))))
-    doubled = {x.values: 2 * site.inputs[x.values] for x in living}
+    doubled = {x.values: 2 * bound.inputs[x.values] for x in living}
     before, after = (
         each.evaluate([CONTINUATION], points, count)[CONTINUATION]
-        for each in (site, replace(site, inputs={**site.inputs, **doubled}))
+        for each in (bound, replace(bound, inputs={**bound.inputs, **doubled}))
     )
-    counts = (survival > 1e-3) & is_feasible(site, points, count) & (before > -np.inf)
+    counts = (survival > 1e-3) & is_feasible(bound, points, count) & (before > -np.inf)
     with np.errstate(invalid="ignore"):
         least = _IRRELEVANT * survival * np.abs(before)
         is_same = (before == after) | (np.abs(after - before) < least)

@@ -168,10 +168,10 @@ class _Cut:
         symbol, result = _functions(solution, self.regime)[self.name], np.empty(len(query.periods))
         for period, rows, points in query.by_period():
             chosen = {x: y[rows].astype(np.result_type(y, np.int64)) for x, y in actions.items()}
-            site = solution.site(period, self.regime, "decide")
-            if symbol not in {*site.step.functions, *site.inputs, *points, *chosen}:
+            bound = solution.bound(period, self.regime, "decide")
+            if symbol not in {*bound.step.functions, *bound.inputs, *points, *chosen}:
                 raise ValueError(f"{self.name!r} exists only in a simulation. Plot it from one.")
-            found = site.evaluate([symbol], {**points, **chosen}, len(rows))[symbol]
+            found = bound.evaluate([symbol], {**points, **chosen}, len(rows))[symbol]
             if not isinstance(found, np.ndarray) or found.ndim != 1:
                 raise ValueError(f"{self.name!r} gives more than one number. Plot another name.")
             result[rows] = found

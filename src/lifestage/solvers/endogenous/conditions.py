@@ -35,7 +35,7 @@ from lifestage.solvers.endogenous.roles import (
 )
 from lifestage.solvers.faults import has_nan
 from lifestage.solvers.memo import Memo
-from lifestage.solvers.site import take
+from lifestage.solvers.points import take
 
 _SLOPE = "<slope in the action>"
 _LOCAL = ("<local low>", "<local high>", "<local resources>")

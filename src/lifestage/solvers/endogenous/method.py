@@ -38,7 +38,7 @@ from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, Names, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
 from lifestage.solvers.endogenous.utility import utility_step
 from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
-from lifestage.solvers.site import take
+from lifestage.solvers.points import take
 
 # Points that need all the nodes of a row of their own go in batches of about so many nodes.
 _NODES_IN_A_BATCH = 2**16

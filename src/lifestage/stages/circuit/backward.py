@@ -15,10 +15,10 @@ from lifestage.exceptions import ModelFileError, ModelInitializationError
 from lifestage.problem import ARRIVAL, Step
 from lifestage.results.log import Log
 from lifestage.solvers.backward import solve_backward
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.faults import first_nan_error
 from lifestage.solvers.fixed_point import solve_stationary
 from lifestage.solvers.interface import Marginal
-from lifestage.solvers.site import Site
 from lifestage.stages.circuit.contents import (
     OnPerch,
     Renamed,
@@ -219,7 +219,7 @@ class _Sweep:
             return Values(space, self._values[t][name])
         [method] = self._translation.drafts[t][alias + ARRIVAL].methods or [None]
         sol = Values(space, self._values[t][name], method)
-        sol.policy = policies(space, partial(self._site, t, step), [x.name for x in step.actions])
+        sol.policy = policies(space, partial(self._bound, t, step), [x.name for x in step.actions])
         return sol
 
     def _solve_step(self, t: int, step: Step) -> None:
@@ -228,18 +228,20 @@ class _Sweep:
         active = self._translation.engine.problem.periods[t]
         for target in (x for x in step.targets if x.lag == 0):
             self._solve_step(t, active[target.name].solve)
-        site = self._site(t, step)
-        array, marginal = site.engine.solve(step, site.inputs)
-        if error := first_nan_error(step, site.age, site.inputs, array, self._values):
+        bound = self._bound(t, step)
+        array, marginal = bound.engine.solve(step, bound.inputs)
+        if error := first_nan_error(step, bound.age, bound.inputs, array, self._values):
             raise error
         array.flags.writeable = False
         self._values[t][step.name] = array
         self._marginals.update({(t, step.name): marginal} if marginal else {})
         self._log.values(step.name, self._rounds[t].time, array)
 
-    def _site(self, t: int, step: Step) -> Site:
+    def _bound(self, t: int, step: Step) -> BoundStep:
         engine, inputs = self._translation.engine, self._translation.inputs
-        return Site(engine, step, t, engine.given(step, t, inputs, self._values, self._marginals))
+        return BoundStep(
+            engine, step, t, engine.given(step, t, inputs, self._values, self._marginals)
+        )
 
     def _take(self, t: int, alias: str, reader: str, name: str, perch: str, sol: Any) -> None:
         """Hand the engine a user's solution on a perch, as the Step `name` that `reader` reads."""

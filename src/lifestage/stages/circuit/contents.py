@@ -10,10 +10,11 @@ import numpy as np
 
 from lifestage.exceptions import InvalidValueFunctionError
 from lifestage.forward.entries import advise, read_entries, show_entry
+from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interpolated import Interpolation
-from lifestage.solvers.site import Site, take
+from lifestage.solvers.points import take
 from lifestage.spaces.interpolators import interpolator
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.solving.symbols import interpolation_of
@@ -126,17 +127,17 @@ class Renamed(OnPerch):
         return getattr(self._sol, name)
 
 
-def policies(space: Space, make_site: Callable[[], Site], names: list[str]) -> dict[str, OnPerch]:
+def policies(space: Space, bind: Callable[[], BoundStep], names: list[str]) -> dict[str, OnPerch]:
     """Return the choice at any state, for each action of a Step."""
 
     def policy(action: str) -> OnPerch:
         def chosen(states: dict[str, np.ndarray]) -> np.ndarray:
-            site, points, shape = (
-                make_site(),
+            bound, points, shape = (
+                bind(),
                 {},
                 np.broadcast_shapes(*map(np.shape, states.values())),
             )
-            for axis in site.step.states:
+            for axis in bound.step.states:
                 points[axis.name], wrong = read_entries(axis, states[axis.name].ravel())
                 if wrong.any():
                     entry = states[axis.name].flat[wrong.argmax()]
@@ -145,10 +146,12 @@ def policies(space: Space, make_site: Callable[[], Site], names: list[str]) -> d
                     )
             if 0 in shape:
                 return np.empty(shape)
-            best = best_option(site.choose(points, int(np.prod(shape))))
+            best = best_option(bound.choose(points, int(np.prod(shape))))
             if (undefined := np.isnan(best.values)).any():
-                raise nan_error(site.step, site.age, site.inputs, take(points, undefined.argmax()))
-            return actions_of(site.step.actions, site.inputs, best)[action].reshape(shape)
+                raise nan_error(
+                    bound.step, bound.age, bound.inputs, take(points, undefined.argmax())
+                )
+            return actions_of(bound.step.actions, bound.inputs, best)[action].reshape(shape)
 
         return OnPerch(space, chosen)
 

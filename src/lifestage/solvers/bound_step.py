@@ -9,14 +9,15 @@ import numpy as np
 
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import locate
-from lifestage.problem import Axis, Shock, Step, StepInputs
+from lifestage.problem import Shock, Step, StepInputs
 from lifestage.solvers.engine import Engine
+from lifestage.solvers.points import take
 from lifestage.spaces.interpolation import mix
 
 
 @dataclass(frozen=True)
-class Site:
-    """A Step with its inputs.
+class BoundStep:
+    """A Step with its inputs bound.
 
     Attributes:
         engine: Holds the kernels.
@@ -83,28 +84,7 @@ class Site:
             yield take(points, slice(start, start + size)), min(size, count - start)
 
 
-def take(points: Points, rows: Any) -> dict[str, Any]:
-    """Return the given rows of every column."""
-    return {name: column[rows] for name, column in points.items()}
-
-
-def points_at(axes: Sequence[Axis], inputs: StepInputs, index: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the grid points that have the given row-major indices."""
-    points = {}
-    for axis in reversed(axes):
-        rest = index // axis.size
-        own = index - rest * axis.size
-        points[axis.name] = own if axis.points is None else inputs[axis.points][own]
-        index = rest
-    return {axis.name: points[axis.name] for axis in axes}
-
-
 def _joined(parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-
-
-def spread(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return `array` broadcast to `shape`, at no cost if it has that shape."""
-    return array if array.shape == shape else np.broadcast_to(array, shape)
