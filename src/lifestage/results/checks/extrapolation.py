@@ -89,8 +89,11 @@ class Extrapolation:
                 self._solved.inputs[periods[0]][step.name],
                 [n // 2 for n in step.shape],
             )
+            # Only a straight line does that. Along its marginal, V is extrapolated with a bend.
+            marginal = self._solved.marginals.get((periods[0], step.name))
             for k, axis in enumerate(step.states if step.targets else ()):
-                if axis.size > 8 and (step.name, axis.name) in self.open_states:
+                is_line = marginal is None or marginal.state != axis.name
+                if is_line and axis.size > 8 and (step.name, axis.name) in self.open_states:
                     row: Any = (*middle[:k], slice(None), *middle[k + 1 :])
                     # Negative utilities, as in the last period, add up to nothing positive.
                     if _straightens(first[row], axis.nodes(inputs)) or (
