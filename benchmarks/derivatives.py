@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 import lifestage as ls
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path += [str(ROOT / x) for x in ("benchmarks/workloads", "tests/engine", "tests/derivatives")]
+sys.path += [str(ROOT / x) for x in ("benchmarks/workloads", "tests/kernels", "tests/derivatives")]
 
 from differences import central_differences, quick_jit  # noqa: E402
 from models import BUILDERS  # noqa: E402

@@ -4,7 +4,7 @@ import warnings
 from contextlib import contextmanager
 
 from lifestage.stages import build_stage, compile_num
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 
 FLAT = """\
 # Épargne: β is the discount factor.
@@ -124,4 +124,4 @@ def shock(recipe, **top):
 
 
 def optimisation(mover, **top):
-    return Scope(compiled({"substages": {"cntn_to_dcsn": mover}, **top})).optimisation()
+    return NameScope(compiled({"substages": {"cntn_to_dcsn": mover}, **top})).optimisation()

@@ -11,7 +11,7 @@ from model_files import compiled, function, no_warnings
 
 from lifestage.exceptions import ModelFileError, ModelFileWarning
 from lifestage.stages import build_stage
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 
 X = np.array([[0.25], [1.5], [2.0]])
 K = np.array([0, 1, 2])
@@ -66,7 +66,7 @@ def test_every_compilation_gives_numpys_numbers(how):
 
 def test_formulas_run_under_jax_with_parameters_as_arguments():
     model = build_stage({"parameters": PARAMETERS})
-    scope = Scope(model)
+    scope = NameScope(model)
     formulas = [scope.formula(text, model.place, ["x", "k"]) for text in CASES]
     values = {"x": X, "k": K} | {name: scope.constant(name) for name in PARAMETERS}
     results = jax.jit(lambda values: [each.evaluate(jnp, values) for each in formulas])(values)
@@ -74,7 +74,7 @@ def test_formulas_run_under_jax_with_parameters_as_arguments():
         np.testing.assert_allclose(found, 1.0 * expected, rtol=1e-14, err_msg=text)
     assert (formulas[2].variables, formulas[2].constants) == (("k", "x"), ("g",))
     assert (
-        Scope(model, {"g": 3}).formula("(k+1) ^ (1-g) * x", model.place).program
+        NameScope(model, {"g": 3}).formula("(k+1) ^ (1-g) * x", model.place).program
         == formulas[2].program
     )
 

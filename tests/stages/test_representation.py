@@ -10,7 +10,7 @@ from lifestage.exceptions import ModelFileError, ModelFileWarning
 from lifestage.stages import FunctionalProblem, build_stage, compile_num
 from lifestage.stages.building import build_mover, build_perch, build_stages, initialize_model
 from lifestage.stages.reading import load_config, load_folder
-from lifestage.stages.scope import Scope
+from lifestage.stages.scope import NameScope
 
 PARTS = {"functions", "constraints", "state_space", "shocks"}
 
@@ -175,7 +175,7 @@ def test_an_overlay_overrides_a_lone_stage(nested, tmp_path):
     model = compiled(nested, overlay=[first, {"methods": {"optimization": "PFI"}}])
     assert (model.num.functions.cash(1, 0), model.num.state_space.arvl.grids.a[-1]) == (3, 8)
     assert model.problem == {"horizon": 5, "reward": "u(c)"}
-    assert Scope(model).optimisation().name == "pfi"
+    assert NameScope(model).optimisation().name == "pfi"
     assert nested["stage"]["parameters"] == {"beta": ["beta"], "r": 1.04}
 
 
@@ -187,7 +187,7 @@ def test_an_overlay_overrides_the_master_of_several_stages():
     overlay = {"parameters": {"k": 5, "local": 2}, "methods": {"solution": "VFI"}}
     _, built = build_stages(MASTER, stages, overlay)
     assert (built["A"].param.k, built["A"].param.local, built["B"].param.k) == (5, 2, 7)
-    assert [Scope(stage).optimisation().name for stage in built.values()] == [
+    assert [NameScope(stage).optimisation().name for stage in built.values()] == [
         "vfi",
         "discrete_choice",
     ]
@@ -196,7 +196,7 @@ def test_an_overlay_overrides_the_master_of_several_stages():
 def test_a_scope_follows_overrides_and_leaves_the_model_alone(nested):
     nested["stage"]["parameters"]["twin"] = ["beta"]
     model = compiled(nested)
-    scope = Scope(model.movers["arvl_to_dcsn"], {"a_max": 8, "z": [3, 4], "beta": 0.5})
+    scope = NameScope(model.movers["arvl_to_dcsn"], {"a_max": 8, "z": [3, 4], "beta": 0.5})
     assert (scope.space("arvl").grids.a[-1], scope.shock("income").values[0]) == (8, 3)
     assert (scope.constant("twin"), model.param.twin) == (0.5, 0.9)
 
