@@ -94,3 +94,37 @@ def test_a_state_is_left_out_only_where_it_cancels_out(law, cancelled, monkeypat
     assert (found[0] if found else None) == cancelled
     monkeypatch.setattr(PostDecision, "at", lambda self, inputs: None)
     assert_allclose(shortened, results(), rtol=1e-12, atol=1e-13)
+
+
+def test_a_floor_or_a_means_test_that_no_node_of_the_other_state_has_is_found():
+    def law(m, c, h):
+        floor = jnp.where((h > 1.3) & (h < 2.7), 3.0, 0.0)
+        return jnp.maximum(m - c + 1, floor) + 4 * ((h < 0.5) & (m - c < 1))
+
+    model = saver(
+        ls.DCEGM(savings_grid=line(0, 15, 151)),
+        states={"m": line(0.25, 15, 20), "h": line(1, 3, 2)},
+        state_transitions={"m": law, "h": lambda h: h},
+    )
+    solution = model.solve(params={"discount_factor": 1.0})
+    eaten = solution.policy(age=0, m=[8.0, 12.0, 8.0, 12.0], h=[2.0, 2.0, 1.1, 0.2])["c"]
+    # The floor gives 8 * 3 > 4.5 ** 2, but 12 * 3 < 6.5 ** 2. The benefit gives 11 * 6 > 6.5 ** 2.
+    assert_allclose(eaten[:3], [8.0, 6.5, 4.5])
+    assert 11 <= eaten[3] <= 11.1 + 1e-12
+
+
+def test_a_subject_between_nodes_saves_enough_to_repay_a_debt():
+    model = saver(
+        ls.DCEGM(savings_grid=line(0, 10, 11)),
+        n_periods=1,
+        states={"m": line(0.25, 10, 20), "debt": line(4, 6, 3)},
+        state_transitions={"m": lambda m, c, debt: m - c - debt, "debt": lambda debt: debt},
+        end=ls.Regime(
+            transition=None,
+            states={"m": line(0, 10, 21)},
+            functions={"utility": lambda m: jnp.log(m)},
+        ),
+    )
+    solution = model.solve(params={"discount_factor": 1.0})
+    eaten = solution.policy("alive", age=0, m=[9.0, 9.5], debt=[5.5, 5.7])["c"]
+    assert_allclose(eaten, [1.75, 1.9])

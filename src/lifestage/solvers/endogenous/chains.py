@@ -279,13 +279,16 @@ class Links:
             value = (lambda j: candidate(j)[0].value) if compares else None
             j, has_several = envelope.best_node(resources, count, interval, bounds, value)
         else:
-            # Between concave rows of the grid, W is concave too, and the Euler equation has one
-            # root. Bisection finds it, and reads W at a few nodes only.
+            # Between concave rows of the grid, W is as a rule concave too, and the Euler equation
+            # has one root. Bisection finds it, and reads W at a few nodes only.
             j = envelope.last_where(saves_more, count)
             first, last = interval(j)
-            has_several = (resources >= 0) & ~(
-                is_concave & (first <= resources) & (resources <= last)
-            )
+            # A floor under consumption or a natural borrowing limit makes W flat at low savings,
+            # and it may do so in this row alone.
+            steepest, here, flattest = (rows["w"](1, k) for k in (0, j, count - 1))
+            falls = jnp.maximum(here, flattest) <= steepest * (1 + 1e-9)
+            is_sure = is_concave & falls & (rows["w"](0, j) > -np.inf)
+            has_several = (resources >= 0) & ~(is_sure & (first <= resources) & (resources <= last))
         found, at_node, at_neighbour = candidate(j)
         eaten, slope = found.consumption, found.slope * yields
         # Counted from the limit that binds, so that the action lies exactly on it.

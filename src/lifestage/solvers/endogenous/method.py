@@ -173,7 +173,7 @@ class EndogenousGrid:
         *found, is_unsure = self._program(_between_rows, (*tables, chains.SEVERAL), sign, post)(
             inputs, points, count
         )
-        unsure = is_unsure.reshape(count, -1).any(axis=1)
+        unsure = is_unsure.reshape(count, -1).any(axis=1) | self._beyond_rows(inputs, states, count)
         is_full = (
             post.fails(signed, self._row_states(states), count) if post else np.zeros(count, bool)
         )
@@ -250,6 +250,15 @@ class EndogenousGrid:
                     return None
             places[position_in(axis)] = position
         return places
+
+    def _beyond_rows(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
+        """Return which points lie beyond the outer rows, whose concavity says nothing there."""
+        is_beyond = np.zeros(count, bool)
+        for axis in self.roles.rows:
+            if not axis.is_discrete:
+                nodes, position = axis.nodes(inputs), states[axis.name]
+                is_beyond |= (position < nodes.min()) | (position > nodes.max())
+        return is_beyond
 
     def _pick(self, inputs: StepInputs, each: Choice, states: Points) -> Choice:
         return over_options(self._step, each)
