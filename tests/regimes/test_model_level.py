@@ -296,6 +296,6 @@ def test_an_older_spelling_can_take_over_a_call(monkeypatch):
     def spelling(cls, args, kwargs):
         return Named if cls is ls.Regime and "name" in kwargs else None
 
-    monkeypatch.setattr("lifestage.regimes.regime.Respellable._spellings", [spelling])
+    monkeypatch.setattr("lifestage.regimes.regime.SPELLINGS", [spelling])
     assert ls.Regime(name="old").description == "old"
     assert type(end()) is ls.Regime
