@@ -128,3 +128,17 @@ def test_a_subject_between_nodes_saves_enough_to_repay_a_debt():
     solution = model.solve(params={"discount_factor": 1.0})
     eaten = solution.policy("alive", age=0, m=[9.0, 9.5], debt=[5.5, 5.7])["c"]
     assert_allclose(eaten, [1.75, 1.9])
+
+
+def test_a_benefit_that_applies_only_between_two_nodes_is_found():
+    model = saver(
+        ls.DCEGM(savings_grid=line(0, 15, 151)),
+        states={"m": line(0.25, 30, 20), "h": line(1, 3, 2)},
+        state_transitions={
+            "m": lambda m, c, h: m - c + 1 + jnp.where((abs(h - 2) < 0.7) & (m - c < 1), 4, 0),
+            "h": lambda h: h,
+        },
+    )
+    eaten = model.solve(params={"discount_factor": 1.0}).policy(age=0, m=12.0, h=[1.1, 2.0])["c"]
+    assert eaten[0] == pytest.approx(6.5)
+    assert 11 <= eaten[1] <= 11.1 + 1e-12

@@ -25,6 +25,7 @@ from lifestage.problem import MARGINAL_VALUE, Axis, Function, Step, Tabulation, 
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.derived import Lookup, constant, derivatives, extended, parts, same_as
 from lifestage.solvers.endogenous import envelope
+from lifestage.solvers.endogenous.breakpoints import ARE_SMOOTH, smoothness
 from lifestage.solvers.endogenous.continuation import RESULT, SAVINGS_NODES
 from lifestage.solvers.endogenous.envelope import Node
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Roles
@@ -168,13 +169,20 @@ class Links:
         ]
 
     def concavity(self) -> Tabulation:
-        """Return the link that tells whether all intervals on the grid follow one another."""
+        """Return the link that tells whether the grid's W is concave, and stays so between rows.
 
-        def follow(low: Any, high: Any) -> tuple[Any]:
-            return (jnp.all(high[..., :-1] <= low[..., 1:]),)
+        A law with a breakpoint in savings might have one only between the rows.
+        """
 
-        tables = {name: self.grid.table(name) for name in ("low", "high")}
-        return link(self._step, (), [_IS_CONCAVE], Function("savings", follow, tables))
+        def follow(low: Any, high: Any, are_smooth: Any) -> Any:
+            return are_smooth & jnp.all(high[..., :-1] <= low[..., 1:])
+
+        args = {name: self.grid.table(name) for name in ("low", "high")} | {
+            "are_smooth": ARE_SMOOTH
+        }
+        symbol = f"<entry of {_IS_CONCAVE}>"
+        functions = smoothness(self._roles) | {symbol: Function("savings", follow, args)}
+        return link(self._step, (), {_IS_CONCAVE: symbol}, functions)
 
     def _splits(self, frame: Frame, rows: Frame, *, compares: bool) -> Tabulation:
         """Return the link that fills `PROBLEM_TABLES`, from the nodes of the frame `rows`.
@@ -283,8 +291,7 @@ class Links:
             # has one root. Bisection finds it, and reads W at a few nodes only.
             j = envelope.last_where(saves_more, count)
             first, last = interval(j)
-            # A floor under consumption or a natural borrowing limit makes W flat at low savings,
-            # and it may do so in this row alone.
+            # A natural borrowing limit makes W flat at low savings, maybe in this row alone.
             steepest, here, flattest = (rows["w"](1, k) for k in (0, j, count - 1))
             falls = jnp.maximum(here, flattest) <= steepest * (1 + 1e-9)
             is_sure = is_concave & falls & (rows["w"](0, j) > -np.inf)
