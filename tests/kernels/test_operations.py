@@ -6,7 +6,7 @@ import jax.scipy.special as special
 import numpy as np
 import pytest
 from jax import lax
-from small_models import labelled
+from small_models import labelled, life
 
 import lifestage as ls
 from lifestage.kernels.native.program import NativeProgram
@@ -209,8 +209,8 @@ def test_loops_in_a_model_give_what_the_reference_gives(backend):
         return lax.while_loop(lambda y: jnp.abs(step(y)[0] - y[0]) > 1e-13, step, start)[0]
 
     grid = ls.LinSpacedGrid(start=1, stop=9, n_points=70)
-    alive = ls.Regime(
-        transition=lambda age: jnp.where(age < 2, 0, 1),
+    model = life(
+        3,
         states={
             "a": grid,
             "z": ls.RouwenhorstAR1Process(n_points=3, rho=0.6, sigma=0.1, mu=0.0),
@@ -223,14 +223,6 @@ def test_loops_in_a_model_give_what_the_reference_gives(backend):
         },
         constraints={"eats": lambda a, s: s <= a},
         functions={"utility": lambda a, s, z: jnp.log(net(1 + abs(a - s), 0.2 * jnp.exp(z)))},
-    )
-    model = ls.Model(
-        regimes={
-            "alive": alive,
-            "dead": ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
-        },
-        ages=ls.AgeGrid(start=0, stop=3, step="Y"),
-        regime_id_class=labelled(["alive", "dead"]),
     )
     rng = np.random.default_rng(0)
     states = {"a": rng.uniform(1, 9, 50), "z": rng.uniform(-0.1, 0.1, 50)}

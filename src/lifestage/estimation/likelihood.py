@@ -176,7 +176,7 @@ class Likelihood:
         return _added(terms, subjects, subjects.max() + 1)
 
     def _unread_columns(self) -> list[str]:
-        steps = {x.move for active in problem_of(self._model).periods for x in active.values()}
+        steps = problem_of(self._model).moves
         names = {axis.name for step in steps for axis in step.states + step.actions}
         names |= {SUBJECT, "age", "period", "regime_name", "value"}
         read = set(map(self._table.key, names))

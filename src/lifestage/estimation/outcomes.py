@@ -241,7 +241,7 @@ class Outcomes:
 
 def _is_selective(problem: Problem) -> bool:
     """Return whether the chance of some next regime depends on a state or an action."""
-    for step in {phases.move for active in problem.periods for phases in active.values()}:
+    for step in problem.moves:
         read = step.upstream([x.probability for x in step.targets if x.probability])
         if any(axis.name in read for axis in step.states + step.actions):
             return True

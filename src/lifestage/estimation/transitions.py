@@ -98,7 +98,7 @@ class Transitions:
         self.types: dict[str, Axis] = {}
         self._pairs: list[_Pairs] = []
         self._warnings: dict[str, None] = {}
-        steps = dict.fromkeys(x.move for active in problem.periods for x in active.values())
+        steps = problem.moves
         shocks = {x.name for y in problem.periods for p in y.values() for x in p.decide.integrated}
         absent = {x for step in steps for x in step.states if x.name not in table}
         self._latent = {x.name for x in absent if x.name not in shocks and is_fixed(problem, x)}
@@ -283,10 +283,9 @@ class Transitions:
 
 def is_fixed(problem: Problem, axis: Axis) -> bool:
     """Return whether a state keeps its value wherever it goes."""
-    steps = {phases.move for active in problem.periods for phases in active.values()}
     return all(
         passed_on(step, target.laws[axis.name]) == axis.name and other.size == axis.size
-        for step in steps
+        for step in problem.moves
         for target in step.targets
         for other in target.states
         if other.name == axis.name

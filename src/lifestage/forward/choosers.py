@@ -36,6 +36,11 @@ class SolvedProblem(NamedTuple):
     values: Values
     marginals: Marginals
 
+    def bound(self, period: int, name: str, phase: str = "solve") -> BoundStep:
+        """Return one phase of a Step, with its inputs and the values of its targets."""
+        step = getattr(self.engine.problem.periods[period][name], phase)
+        return BoundStep(self.engine, step, period, self.engine.given(step, period, *self[1:]))
+
 
 class Acts(NamedTuple):
     """Things that may happen at some states: a row for each node of the shocks and each option.
@@ -133,10 +138,7 @@ class Chooser:
 
     @cached_property
     def _deciding(self) -> BoundStep:
-        engine, step = self.solved.engine, self.phases.decide
-        return BoundStep(
-            engine, step, self.period, engine.given(step, self.period, *self.solved[1:])
-        )
+        return self.solved.bound(self.period, self.name, "decide")
 
     @cached_property
     def _choice(self) -> Choice | None:

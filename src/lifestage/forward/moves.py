@@ -63,7 +63,7 @@ def process_states(problem: Problem) -> dict[str, set[str]]:
     Such a state is set by that shock alone, or picks the row of its transition matrix.
     """
     found: dict[str, set[str]] = defaultdict(set)
-    for step in {phases.move for active in problem.periods for phases in active.values()}:
+    for step in problem.moves:
         for target in step.targets:
             for shock in target.shocks:
                 rows = shock.given, shock.row_axis.size

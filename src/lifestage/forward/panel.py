@@ -90,7 +90,7 @@ class Simulator:
                 values, acting = self._decide(phases.decide, period, group, n_starting)
                 subjects = group.subjects
                 blocks.append(Block(period, name, subjects, n_arrivals, values, _narrow(acting)))
-                bound = self.move_site(period, name)
+                bound = self.bound_move(period, name)
                 if phases.move.targets:
                     _check(bound, acting, self.on_fault)
                     for target, moved in LawOfMotion(bound, self.seed, self.on_nodes).move(acting):
@@ -110,7 +110,7 @@ class Simulator:
         step = self.engine.problem.periods[period][name].decide
         self._decide(step, period, self.complete(period, name, group), len(group.subjects))
 
-    def move_site(self, period: int, name: str) -> BoundStep:
+    def bound_move(self, period: int, name: str) -> BoundStep:
         """Return the phase of a Step that gives what is realised."""
         step = self.engine.problem.periods[period][name].move
         return BoundStep(self.engine, step, period, self.inputs[period][name], self.batch_size)
@@ -118,7 +118,7 @@ class Simulator:
     def complete(self, period: int, name: str, group: Group) -> Group:
         """Return starting subjects with the shocks that they lack, as if they had just arrived."""
         phases, points = self.engine.problem.periods[period][name], dict(group.points)
-        mover = LawOfMotion(replace(self.move_site(period, name), period=period - 1), self.seed)
+        mover = LawOfMotion(replace(self.bound_move(period, name), period=period - 1), self.seed)
         for shock in phases.fresh:
             if shock.draw not in points and self.on_nodes:
                 axes = [x for x in phases.move.states if x.dimension == shock.axis.dimension]
@@ -132,7 +132,7 @@ class Simulator:
         """Return arriving subjects, with their processes on the nodes if those move by chains."""
         if not self.on_nodes or period == len(self.engine.problem.periods):
             return group
-        return onto_nodes(self.move_site(period, name), self.seed, self._processes[name], group)
+        return onto_nodes(self.bound_move(period, name), self.seed, self._processes[name], group)
 
     @cached_property
     def _processes(self) -> Mapping[str, set[str]]:

@@ -68,7 +68,7 @@ def read_starts(
     places = periods * len(problem.names) + regimes
     order = np.argsort(places, kind="stable")
     starts, used = {}, {"age", key, *others}
-    steps = {phases.move for active in problem.periods for phases in active.values()}
+    steps = problem.moves
     known = {(axis.name, axis.labels) for step in steps for axis in step.states}
     for subjects in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
         period, at = divmod(int(places[subjects[0]]), len(problem.names))

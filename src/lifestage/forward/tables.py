@@ -294,8 +294,9 @@ class Table:
         if "subject_id" not in self or not clocks:
             return
         names = ["subject_id", clocks[0]]
-        steps = {phases.move for active in problem.periods for phases in active.values()}
-        if "regime_name" in self and any(x.lag == 0 for step in steps for x in step.targets):
+        if "regime_name" in self and any(
+            x.lag == 0 for step in problem.moves for x in step.targets
+        ):
             names.append("regime_name")  # A period has several stages.
         keys = pd.DataFrame({name: self.plain(self.key(name)) for name in names})
         repeats = (keys.duplicated() & keys.notna().all(axis=1)).to_numpy()

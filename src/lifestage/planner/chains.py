@@ -5,7 +5,7 @@ from functools import partial
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array, Index
-from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table, walk
+from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table, made_from, walk
 from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import Plan
 from lifestage.planner.workspace import Workspace
@@ -75,8 +75,5 @@ def _looked_up(table: Table, dims: Sequence[Dim], index: Index) -> Node:
 
 
 def _tables_under(results: Sequence[Table]) -> set[Table]:
-    def operands(node: Node) -> Sequence[Node]:
-        return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args
-
-    nodes = walk([table.source for table in results], operands=operands)
+    nodes = walk([table.source for table in results], operands=made_from)
     return {*results, *(node.attr for node in nodes if isinstance(node.attr, Table))}

@@ -195,6 +195,11 @@ def is_search(node: Node) -> bool:
     return node.op == "best" and bool(Best.of(node).bound)
 
 
+def made_from(node: Node) -> Sequence[Node]:
+    """Return a node's operands, and the source of the table that it reads, if any."""
+    return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args
+
+
 def without_bound(node: Node) -> Sequence[Node]:
     """Return a node's operands, but for a search's bound, which is computed at few positions."""
     return node.args[: -len(Best.of(node).bound)] if is_search(node) else node.args

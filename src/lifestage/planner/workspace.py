@@ -19,8 +19,8 @@ from lifestage.planner.expr import (
     Input,
     Kind,
     Node,
-    Table,
     kind_of,
+    made_from,
     volume,
     walk,
 )
@@ -174,7 +174,7 @@ class Workspace:
 
     def credit(self, nodes: Iterable[Node], label: str) -> None:
         """Attribute to `label` the nodes, and those under them, that have no origin yet."""
-        new = walk(nodes, known=self.origins, operands=_made_from)
+        new = walk(nodes, known=self.origins, operands=made_from)
         self.origins.update({node: label for node in new if node.op not in ("const", "index")})
 
     def label(self, symbol: str) -> str:
@@ -185,7 +185,3 @@ class Workspace:
     def note(self, rewrite: str, detail: str, *, applied: bool) -> None:
         """Record a rewrite that was applied or refused."""
         self.notes[Note(rewrite, applied, detail)] = None
-
-
-def _made_from(node: Node) -> tuple[Node, ...]:
-    return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args

@@ -58,6 +58,11 @@ class Problem:
     periods: tuple[Mapping[str, Phases], ...]
     horizon: InfiniteHorizon | None = None
 
+    @property
+    def moves(self) -> list[Step]:
+        """The distinct Steps of the `move` phase, in the order in which they first occur."""
+        return list(dict.fromkeys(x.move for active in self.periods for x in active.values()))
+
     def arrival(self, period: int, target: Target) -> int:
         """Return the period that holds the values of a target of a Step in `period`."""
         return 0 if self.horizon else period + target.lag

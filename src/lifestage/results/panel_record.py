@@ -150,7 +150,7 @@ class PanelRecord:
         if not symbols:
             return {}
         points = {k: v.astype(wide_dtype(v.dtype), copy=False) for k, v in block.points.items()}
-        bound = simulator.move_site(block.period, block.name)
+        bound = simulator.bound_move(block.period, block.name)
         found = bound.evaluate(symbols.values(), points, len(block.subjects))
         for name, symbol in symbols.items():
             if not isinstance(found[symbol], np.ndarray):

@@ -241,10 +241,8 @@ class SolutionRecord:
 
     def bound(self, period: int, regime: str, phase: str) -> BoundStep:
         """Return one phase of a Step, with its inputs bound."""
-        engine = self.require_engine("A policy that was not saved")
-        step = getattr(engine.problem.periods[period][regime], phase)
-        given = engine.given(step, period, self.inputs, self.values, self.marginals)
-        return BoundStep(engine, step, period, given)
+        self.require_engine("A policy that was not saved")
+        return self.solved.bound(period, regime, phase)
 
     def query(
         self, regime: str | None, age: Any, states: Mapping[str, Any], *, needs_shocks: bool = True

@@ -178,8 +178,7 @@ def _has_other_grids(changed: Run, run: Run) -> bool:
 
 
 def _limit_hint(change: GridChange, problem: Problem) -> str:
-    steps = (phases.move for active in problem.periods for phases in active.values())
-    is_action = any(axis.name in change.names for step in steps for axis in step.actions)
+    is_action = any(axis.name in change.names for step in problem.moves for axis in step.actions)
     hint = " If that end is a true limit, state it as a constraint."
     return hint if is_action and change.how.startswith("wider") else ""
 
@@ -188,7 +187,7 @@ def _means(found: Distribution, problem: Problem, *, with_scales: bool) -> dict[
     """Return the mean of each state and action among those who have a future or a choice."""
     regimes: dict[str, dict[str, None]] = {}
     discrete = set()
-    for step in (phases.move for active in problem.periods for phases in active.values()):
+    for step in problem.moves:
         if (step.targets or step.actions) and not step.name.endswith(ARRIVAL):
             for axis in step.states + step.actions:
                 regimes.setdefault(axis.name, {})[step.name] = None

@@ -22,7 +22,7 @@ from lifestage.results.checks.people import (
     Tally,
     bellman_values,
 )
-from lifestage.results.checks.sampling import bound_step, distinct_steps
+from lifestage.results.checks.sampling import distinct_steps
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.grid_search import GridSearch
@@ -122,7 +122,7 @@ class Extrapolation:
 
     def _errors(self, people: People, axis: Axis, is_top: bool) -> np.ndarray:
         """Return the relative error of V at points beyond one end of a grid."""
-        bound, count = bound_step(self._solved, people.period, people.name), len(people.mass)
+        bound, count = self._solved.bound(people.period, people.name), len(people.mass)
         step, inputs = bound.step, bound.inputs
         values = widened(self._solved.values[people.period][people.name])
         # The other states go to nodes, so that their interpolation adds no error.

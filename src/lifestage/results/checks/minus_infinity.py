@@ -20,7 +20,7 @@ from lifestage.results.checks.people import (
     arrivals_at,
     bellman_values,
 )
-from lifestage.results.checks.sampling import bound_step, is_feasible
+from lifestage.results.checks.sampling import is_feasible
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.points import take
 
@@ -76,7 +76,7 @@ class MinusInfinity:
         for target in bound.step.targets:
             arrivals, source = arrivals_at(bound, target, people)
             if source.size:
-                ahead = bound_step(self._solved, arrivals.period, target.name)
+                ahead = self._solved.bound(arrivals.period, target.name)
                 is_finite[
                     source[~(bellman_values(ahead, arrivals.points, source.size) > -np.inf)]
                 ] = False

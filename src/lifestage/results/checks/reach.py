@@ -16,7 +16,6 @@ from lifestage.results.checks.people import (
     arrivals_at,
     joined,
 )
-from lifestage.results.checks.sampling import bound_step
 from lifestage.solvers.bound_step import BoundStep
 
 _MOST_OUTCOMES = 2**16
@@ -55,7 +54,7 @@ class Reach:
         if not step.targets:
             return people
         width = max(prod(shock.axis.size for shock in x.shocks) for x in step.targets)
-        bound = bound_step(self._solved, people.period, people.name)
+        bound = self._solved.bound(people.period, people.name)
         chosen = acting(bound, people, min(N_PEOPLE, max(8, _MOST_OUTCOMES // width)))
         if self.minus_infinity.occurs and chosen.mass.size:
             self.minus_infinity.note(bound, chosen)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import CONTINUATION, Axis, Step
-from lifestage.results.checks.sampling import bound_step, distinct_steps, grid_sample, is_feasible
+from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended, slope_of
@@ -72,7 +72,7 @@ def _flat_place(
         if suspect.sum() < enough and step.states:
             return None
         states = points_at(step.states, inputs, index)
-        lost = is_finite & _is_lost(bound_step(solved, period, step.name), states, noise)
+        lost = is_finite & _is_lost(solved.bound(period, step.name), states, noise)
     if lost.sum() < enough:
         return None
     age = None if solved.engine.problem.horizon else solved.engine.problem.ages[period]
@@ -95,7 +95,7 @@ def _place_without_digits(
     vanished = (np.abs(here) < tiny).mean()
     if vanished < _SHARE and np.ptp(here) > _NARROW * np.abs(here).max():
         return None
-    bound = bound_step(solved, period, step.name)
+    bound = solved.bound(period, step.name)
     points, count = grid_sample(step, bound.inputs, 8 * _N_POINTS)
     found = bound.evaluate([step.objective], points, count)[step.objective]
     sizes = np.abs(found := found[is_feasible(bound, points, count) & np.isfinite(found)])

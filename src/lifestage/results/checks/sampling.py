@@ -11,12 +11,6 @@ from lifestage.problem import Step, StepInputs, grid_positions, grid_shape
 from lifestage.solvers.bound_step import BoundStep
 
 
-def bound_step(solved: SolvedProblem, period: int, name: str) -> BoundStep:
-    """Return the `solve` phase of a Step, with the values of its targets."""
-    step = solved.engine.problem.periods[period][name].solve
-    return BoundStep(solved.engine, step, period, solved.engine.given(step, period, *solved[1:]))
-
-
 def distinct_steps(solved: SolvedProblem) -> Iterator[tuple[Step, list[int]]]:
     """Yield each Step that gives values, with the periods in which it does."""
     periods: dict[Step, list[int]] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.entries import show_ages
 from lifestage.problem import CONTINUATION, Target
-from lifestage.results.checks.sampling import bound_step, distinct_steps, grid_sample, is_feasible
+from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible
 from lifestage.solvers.bound_step import BoundStep
 
 _N_POINTS, _N_PERIODS = 256, 6
@@ -31,7 +31,7 @@ def irrelevant_survival(solved: SolvedProblem) -> Iterator[str]:
         for period in periods[:: -(-len(periods) // _N_PERIODS)]:
             ahead = {x: problem.periods[problem.arrival(period, x)][x.name] for x in step.targets}
             living = [target for target, phases in ahead.items() if phases.solve.targets]
-            if living and _ignores(bound := bound_step(solved, period, step.name), living):
+            if living and _ignores(bound := solved.bound(period, step.name), living):
                 ages, ends = found.setdefault(step.name, ([], {}))
                 ages.append(problem.ages[period])
                 for target in (target for target in step.targets if target not in living):

@@ -90,12 +90,23 @@ class Links:
         continuation: The Step that has W.
         savings: Its amounts of savings.
         sign: The value of `SIGN`, which as a constant simplifies the budget.
+        batch_size: The number of points of `in_batch`.
+        compares: Whether to compare candidates, or to take the first one.
     """
 
     def __init__(
-        self, roles: Roles, utility: Step, continuation: Step, savings: SavingsGrid, sign: float
+        self,
+        roles: Roles,
+        utility: Step,
+        continuation: Step,
+        savings: SavingsGrid,
+        sign: float,
+        batch_size: int,
+        *,
+        compares: bool,
     ) -> None:
         self._roles, self._savings, self._sign = roles, savings, sign
+        self._batch_size, self._compares = batch_size, compares
         signed = {SIGN: constant(sign)}
         self._step, self._utility, self._continuation = (
             extended(step, signed) for step in (roles.step, utility, continuation)
@@ -106,6 +117,31 @@ class Links:
         # Chains share their links, so that each function is traced once.
         self.rows = cache(self._rows)
         self.splits = cache(self._splits)
+
+    def on_grid(self) -> list[Tabulation]:
+        """Return the links for the problems on the grid, and for V there."""
+        return [*self.rows(self.grid), self.splits(self.grid, self.grid), *self.options()]
+
+    def on_rows(self) -> list[Tabulation]:
+        """Return the links for points whose states, but for the source, lie on their grids."""
+        points = Frame("at the points", (), (), has_subjects=True)
+        return [*self.rows(self.grid), self.budget(points), self.splits(points, self.grid)]
+
+    def between_rows(self) -> list[Tabulation]:
+        """Return the links for any points. They hold where W is concave, and tell where not."""
+        points = Frame("at the points", self._roles.rows, (), has_subjects=True, has_own_rows=True)
+        own = *self.rows(points), self.budget(points), self.splits(points, points)
+        return [*self.rows(self.grid), self.concavity(), *own]
+
+    def in_batch(self) -> list[Tabulation]:
+        """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
+        point = Axis("<point>", self._batch_size)
+        functions = {
+            x.name: Function(x.name, _entry, {"column": column_of(x.name), "k": point.name})
+            for x in (*self._roles.rows, self._roles.source)
+        }
+        batch = Frame("in a batch", (point,), (point,), functions)
+        return [*self.rows(batch), self.budget(batch), self.splits(batch, batch)]
 
     def budget(self, frame: Frame) -> Tabulation:
         """Return the link for the limits and the resources of each problem."""
@@ -184,14 +220,8 @@ class Links:
         functions = smoothness(self._roles) | {symbol: Function("savings", follow, args)}
         return link(self._step, (), {_IS_CONCAVE: symbol}, functions)
 
-    def _splits(self, frame: Frame, rows: Frame, *, compares: bool) -> Tabulation:
-        """Return the link that fills `PROBLEM_TABLES`, from the nodes of the frame `rows`.
-
-        Args:
-            frame: The problems.
-            rows: Their rows.
-            compares: Whether to compare candidates, or to take the first one.
-        """
+    def _splits(self, frame: Frame, rows: Frame) -> Tabulation:
+        """Return the link that fills `PROBLEM_TABLES`, from the nodes of the frame `rows`."""
         place = self._row(rows)
         names = ["low", "high", "course", *["highest", "lowest"] * (not rows.has_own_rows)]
         tables = self._nodes(rows) | {name: (rows.table(name), place) for name in names}
@@ -201,7 +231,7 @@ class Links:
         others = {"nodes": SAVINGS_NODES} | (
             {"is_concave": _IS_CONCAVE} if rows.has_own_rows else {}
         )
-        read = reader("savings", partial(self._split, compares), tables, **others)
+        read = reader("savings", self._split, tables, **others)
 
         def body(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
             return read.func(level=level, **{key: at(x) for key, x in read.args.items()})
@@ -256,7 +286,6 @@ class Links:
 
     def _split(
         self,
-        compares: bool,
         *,
         level: Callable[[Any], Any],
         nodes: Any,
@@ -284,7 +313,7 @@ class Links:
 
         if is_concave is None:
             bounds = rows["highest"], lambda j: -rows["lowest"](count - 1 - j)
-            value = (lambda j: candidate(j)[0].value) if compares else None
+            value = (lambda j: candidate(j)[0].value) if self._compares else None
             j, has_several = envelope.best_node(resources, count, interval, bounds, value)
         else:
             # Between concave rows of the grid, W is as a rule concave too, and the Euler equation
@@ -308,11 +337,20 @@ class Links:
         return found.value, action, resources >= 0, eaten, slope, *saved, *record, has_several
 
 
+def column_of(state: str) -> str:
+    """Return the input that holds a state at the points of a batch."""
+    return f"<{state} at each point>"
+
+
 _KEYS = ("least", "most", "resources", "yields")
 
 
 def _node(nodes: Any, j: Any, *, w: Row, eaten: Row, utility: Row) -> Node:
     return Node(Row(nodes, ())(j), w(0, j), w(1, j), eaten(j), utility(j))
+
+
+def _entry(column: Any, k: Any) -> Any:
+    return column[k]
 
 
 def _kept(values: Row, slopes: Row) -> tuple[Any, Any]:

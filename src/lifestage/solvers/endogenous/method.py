@@ -6,7 +6,7 @@ At each amount saved, the Euler equation u'(c) = W' gives c, and so the resource
 amount is chosen. `chains` writes that as a plan, and this module runs it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import Any
 
@@ -17,12 +17,9 @@ from lifestage.kernels.interface import NO_ACTION, Program
 from lifestage.kernels.planned import padded
 from lifestage.kernels.reference import integral_weights, mesh
 from lifestage.problem import (
-    Axis,
     Chain,
-    Function,
     Step,
     StepInputs,
-    Tabulation,
     Target,
     grid_positions,
     grid_shape,
@@ -30,7 +27,7 @@ from lifestage.problem import (
 )
 from lifestage.solvers.choices import option_probabilities, over_options
 from lifestage.solvers.endogenous import chains
-from lifestage.solvers.endogenous.chains import Frame, Links
+from lifestage.solvers.endogenous.chains import Links
 from lifestage.solvers.endogenous.conditions import Conditions
 from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuation
 from lifestage.solvers.endogenous.post_decision import PostDecisionStep
@@ -75,6 +72,8 @@ class EndogenousGrid:
         self._used = (*roles.rows, roles.source)
         self._n_options = prod(axis.size for axis in roles.options)
         self.n_points = prod(grid_shape(roles.rows)) * self._n_options * self.savings.size
+        n_nodes = self._n_options * self.savings.size
+        self._batch_size = int(np.clip(_NODES_IN_A_BATCH // n_nodes, 4, 256))
         # The shape of V with the size 1 for states that nothing reads, and for the source too.
         self._shape = [axis.size if axis in self._used else 1 for axis in step.states]
         self._row_shape = [axis.size if axis in roles.rows else 1 for axis in step.states]
@@ -157,7 +156,7 @@ class EndogenousGrid:
         """Return some tables of the chain, with the problems on the grid."""
         sign = self.sign(inputs)
         return self._run(
-            _on_grid, tables, sign, self._post_decision(inputs, sign)[0], inputs, {}, 0
+            Links.on_grid, tables, sign, self._post_decision(inputs, sign)[0], inputs, {}, 0
         )
 
     def at_points(
@@ -169,10 +168,10 @@ class EndogenousGrid:
         states = {axis.name: states[axis.name] for axis in self._used}
         points = {chains.SOURCE if x == self.state else x: y for x, y in states.items()}
         if (places := self._grid_rows(inputs, states)) is not None:
-            return self._run(_on_rows, tables, sign, post, inputs, points | places, count)
-        *found, is_unsure = self._program(_between_rows, (*tables, chains.SEVERAL), sign, post)(
-            inputs, points, count
-        )
+            return self._run(Links.on_rows, tables, sign, post, inputs, points | places, count)
+        *found, is_unsure = self._program(
+            Links.between_rows, (*tables, chains.SEVERAL), sign, post
+        )(inputs, points, count)
         unsure = is_unsure.reshape(count, -1).any(axis=1) | self._beyond_rows(inputs, states, count)
         is_full = (
             post.fails(signed, self._row_states(states), count) if post else np.zeros(count, bool)
@@ -181,8 +180,10 @@ class EndogenousGrid:
         for flagged, own in ((unsure & ~is_full, post), (is_full, None)):
             rows = np.flatnonzero(flagged)
             for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-                columns = {_column(x): padded(y, size) for x, y in take(states, batch).items()}
-                results = self._run(_in_batch, tables, sign, own, {**inputs, **columns}, {}, 0)
+                columns = {
+                    chains.column_of(x): padded(y, size) for x, y in take(states, batch).items()
+                }
+                results = self._run(Links.in_batch, tables, sign, own, {**inputs, **columns}, {}, 0)
                 for array, result in zip(found, results, strict=True):
                     array[batch] = result[: len(batch)]
         return found
@@ -190,17 +191,13 @@ class EndogenousGrid:
     def _row_states(self, states: Points) -> Points:
         return {axis.name: states[axis.name] for axis in self.roles.rows}
 
-    @property
-    def _batch_size(self) -> int:
-        return int(np.clip(_NODES_IN_A_BATCH // (self._n_options * self.savings.size), 4, 256))
-
     def _post_decision(
         self, inputs: StepInputs, sign: float
     ) -> tuple[PostDecisionStep | None, StepInputs]:
         """Return the Step without the axes that cancel out, and the inputs that its test reads."""
         if not self.continuation.post_decision.axes:
             return None, inputs
-        [nodes] = self._program(_on_grid, (SAVINGS_NODES,), sign, None)(inputs, {}, 0)
+        [nodes] = self._program(Links.on_grid, (SAVINGS_NODES,), sign, None)(inputs, {}, 0)
         signed = {**inputs, SIGN: np.float64(sign), SAVINGS_NODES: nodes}
         return self.continuation.post_decision.at(signed), signed
 
@@ -226,12 +223,17 @@ class EndogenousGrid:
             if (sign, post) not in self._links:
                 continuation = post.step if post else self.continuation.step
                 self._links[sign, post] = Links(
-                    self.roles, self.utility, continuation, self.savings, sign
+                    self.roles,
+                    self.utility,
+                    continuation,
+                    self.savings,
+                    sign,
+                    self._batch_size,
+                    compares=self._on_overlap is None,
                 )
             links = self._links[sign, post]
-            own = write(links, self.roles, self._batch_size, self._on_overlap is None)
             chain = Chain(
-                (*self.reading.links, *links.savings, *own), tables, self.reading.changing
+                (*self.reading.links, *links.savings, *write(links)), tables, self.reading.changing
             )
             self._programs[key] = self._context.program_of(chain)
         return self._programs[key]
@@ -301,41 +303,3 @@ class EndogenousGrid:
             (passed * (1 - share), passed * share),
         )
         return Lottery(*(np.hstack(pair).reshape(*self._shape, -1) for pair in pairs))
-
-
-def _on_grid(links: Links, roles: Roles, size: int, compares: bool) -> Sequence[Tabulation]:
-    grid = links.grid
-    return *links.rows(grid), links.splits(grid, grid, compares=compares), *links.options()
-
-
-def _on_rows(links: Links, roles: Roles, size: int, compares: bool) -> Sequence[Tabulation]:
-    """Return the links for points whose states, but for the source, lie on their grids."""
-    points = Frame("at the points", (), (), has_subjects=True)
-    splits = links.splits(points, links.grid, compares=compares)
-    return *links.rows(links.grid), links.budget(points), splits
-
-
-def _between_rows(links: Links, roles: Roles, size: int, compares: bool) -> Sequence[Tabulation]:
-    """Return the links for any points. They hold where W is concave, and tell where it is not."""
-    points = Frame("at the points", roles.rows, (), has_subjects=True, has_own_rows=True)
-    own = *links.rows(points), links.budget(points), links.splits(points, points, compares=compares)
-    return *links.rows(links.grid), links.concavity(), *own
-
-
-def _in_batch(links: Links, roles: Roles, size: int, compares: bool) -> Sequence[Tabulation]:
-    """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
-    point = Axis("<point>", size)
-    functions = {
-        axis.name: Function(axis.name, _entry, {"column": _column(axis.name), "k": point.name})
-        for axis in (*roles.rows, roles.source)
-    }
-    batch = Frame("in a batch", (point,), (point,), functions)
-    return *links.rows(batch), links.budget(batch), links.splits(batch, batch, compares=compares)
-
-
-def _column(state: str) -> str:
-    return f"<{state} at each point>"
-
-
-def _entry(column: Any, k: Any) -> Any:
-    return column[k]
