@@ -75,7 +75,7 @@ if TYPE_CHECKING:
     from lifestage.estimation.equilibrium import equilibrium
     from lifestage.estimation.estimation import estimate
     from lifestage.estimation.likelihood import log_likelihood
-    from lifestage.forward.tables import read_data
+    from lifestage.io.tables import read_data
     from lifestage.runs.accuracy import accuracy
     from lifestage.stages.model import load
 
@@ -92,7 +92,7 @@ _LAZY = {
     "estimate": "estimation.estimation",
     "load": "stages.model",
     "log_likelihood": "estimation.likelihood",
-    "read_data": "forward.tables",
+    "read_data": "io.tables",
 }
 
 # No module above makes a JAX array on import, so this is early enough.

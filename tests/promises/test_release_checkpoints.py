@@ -10,8 +10,8 @@ import lifestage as ls
 from lifestage.examples import retirement
 from lifestage.exceptions import InvalidParamsError
 from lifestage.results.front_end import run_of
+from lifestage.runs.fingerprint import fingerprint
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.fingerprint import fingerprint
 
 # A continuous solver may have moved since.
 pytestmark = pytest.mark.filterwarnings("ignore:checkpoint_dir .* is from another release")
@@ -93,7 +93,7 @@ def test_another_solve_is_refused_and_nothing_is_lost(other, files):
 def test_a_parameter_that_no_stored_period_reads_is_noticed(files, monkeypatch):
     folder, (model, params) = files / "new", spender(ls.EGM(), 100)
     with monkeypatch.context() as patch:
-        patch.setattr("lifestage.results.checkpoints.release", lambda: "an earlier one")
+        patch.setattr("lifestage.runs.checkpoints.release", lambda: "an earlier one")
         model.solve(params=params, checkpoint_dir=folder, **OFF)
     for period in range(5):
         (folder / f"period-000{period}.h5").unlink()

@@ -6,7 +6,7 @@ import pytest
 
 from lifestage.kernels import control_groups
 from lifestage.kernels.native import cores
-from lifestage.solvers.available_memory import free_memory
+from lifestage.runs.available_memory import free_memory
 
 
 @pytest.fixture

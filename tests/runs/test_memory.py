@@ -10,7 +10,7 @@ from scale_models import PARAMS, SAVING, Id, saver, starts
 import lifestage as ls
 from lifestage.exceptions import InsufficientMemoryError, InvalidParamsError
 from lifestage.kernels import control_groups
-from lifestage.solvers import available_memory, memory
+from lifestage.runs import available_memory, memory
 
 LIMIT = "LIFESTAGE_MEMORY_LIMIT"
 

@@ -16,7 +16,7 @@ from lifestage.derivatives.search import Record, TracedSearch
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import on_host, push, spoiled, where_finite, with_tangent
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.entries import read_entries
+from lifestage.io.entries import read_entries
 from lifestage.kernels import Choice
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.points import take

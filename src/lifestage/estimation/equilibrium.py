@@ -12,13 +12,13 @@ import numpy as np
 
 from lifestage._warnings import collected_warnings, warn
 from lifestage.estimation.free import Free, own_value
-from lifestage.estimation.vectors import flattened
 from lifestage.exceptions import ConvergenceError, InvalidParamsError, PyLCMError
 from lifestage.results.distribution import Distribution
 from lifestage.results.front_end import nested_params
 from lifestage.results.log import Log
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.solution_record import SolutionRecord
+from lifestage.results.vectors import flattened
 
 _METHODS = ("hybr", "lm", "broyden1", "broyden2", "anderson", "krylov", "df-sane")
 _EMPTY = inspect.Parameter.empty

@@ -18,9 +18,8 @@ from lifestage.estimation.methods import STANDARD_ERRORS, WEIGHTINGS, Estimator,
 from lifestage.estimation.search import multistart_options, optimagic
 from lifestage.estimation.trials import differences
 from lifestage.exceptions import InvalidParamsError
-from lifestage.results.files import StrPath
+from lifestage.io.files import StrPath
 from lifestage.results.front_end import (
-    fingerprint_of,
     nested_params,
     run_of,
 )
@@ -197,7 +196,8 @@ def _show_warnings(criterion: Any, params: Any, notes: list[str]) -> None:
 def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
     if executor is None:
         return None
-    from lifestage.solvers.workers import Workers
+    from lifestage.runs.fingerprint import fingerprint_of
+    from lifestage.runs.workers import Workers
 
     return Workers(executor, (functions, model), lambda shared: fingerprint_of(shared[1], params))
 

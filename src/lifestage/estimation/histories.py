@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifestage.forward.tables import Table
+from lifestage.io.tables import Table
 from lifestage.problem import Problem
 
 SUBJECT = "subject_id"

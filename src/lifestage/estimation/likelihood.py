@@ -13,7 +13,7 @@ from lifestage.estimation.histories import SUBJECT
 from lifestage.estimation.transitions import Transitions, is_fixed
 from lifestage.estimation.type_shares import TypeShares
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
-from lifestage.forward.tables import Table, read_table
+from lifestage.io.tables import Table, read_table
 from lifestage.problem import Axis, Problem, Step
 from lifestage.results.front_end import problem_of
 from lifestage.results.solution import Solution, solution_record

@@ -13,11 +13,11 @@ from lifestage._warnings import collected_warnings
 from lifestage.estimation.matrices import spectrum
 from lifestage.estimation.outcomes import Outcomes
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
-from lifestage.estimation.vectors import Vector, flattened
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.draws import check_draws
 from lifestage.results.distribution import distribution_record
 from lifestage.results.front_end import problem_of, run_of
+from lifestage.results.vectors import Vector, flattened
 from lifestage.spaces.arguments import is_traced
 
 

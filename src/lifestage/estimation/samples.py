@@ -11,15 +11,15 @@ import pandas as pd
 from lifestage._warnings import warn
 from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.estimation.transitions import is_fixed
-from lifestage.estimation.vectors import Vector, flattened
 from lifestage.estimation.windows import Windows, ranges
 from lifestage.exceptions import InvalidDataError
 from lifestage.forward.choosers import mass_axes
-from lifestage.forward.entries import label_reader
 from lifestage.forward.starts import sole_regime
-from lifestage.forward.tables import Table, read_table
+from lifestage.io.entries import label_reader
+from lifestage.io.tables import Table, read_table
 from lifestage.problem import ARRIVAL, Axis, Problem
 from lifestage.results.distribution import Distribution, distribution_record
+from lifestage.results.vectors import Vector, flattened
 
 # Dates that span so many times the longest history count something other than periods.
 _SPARSE = 100

@@ -20,7 +20,7 @@ from lifestage.derivatives.methods import at, merged, stacked
 from lifestage.derivatives.scope import TracedScope
 from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.tables import Table
+from lifestage.io.tables import Table
 from lifestage.problem import Axis, Problem, Shock, Step, Target
 from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.derived import passed_on
@@ -250,7 +250,7 @@ class Transitions:
         """Return a discrete state, with -1 where it is missing, as that of the dead may be."""
         import pandas as pd
 
-        from lifestage.forward.data_files import is_missing
+        from lifestage.io.data_files import is_missing
 
         number, distinct = pd.factorize(self._table.plain(self._table.key(axis.name))[rows])
         lacking = [x not in (axis.labels or ()) and is_missing(x) for x in distinct]

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.estimation.histories import Histories
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.tables import Table
+from lifestage.io.tables import Table
 from lifestage.problem import Axis
 from lifestage.results.front_end import problem_of
 from lifestage.spaces.arguments import SHARES, is_traced, namespace

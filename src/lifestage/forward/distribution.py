@@ -10,9 +10,9 @@ import numpy as np
 
 from lifestage.exceptions import AccuracyWarning
 from lifestage.forward.choosers import Chooser, SolvedProblem, integrals_of, mass_axes
-from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Simulator, Starts
 from lifestage.forward.routes import Edge, Flow, at_edges, placed
+from lifestage.io.entries import show_ages
 from lifestage.kernels.reference import crossed
 from lifestage.solvers.backward import FaultHandler
 

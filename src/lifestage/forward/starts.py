@@ -11,10 +11,10 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError
-from lifestage.forward.entries import show_ages
 from lifestage.forward.moves import Group
 from lifestage.forward.panel import Starts
-from lifestage.forward.tables import Table, read_table
+from lifestage.io.entries import show_ages
+from lifestage.io.tables import Table, read_table
 from lifestage.problem import Axis, Inputs, Problem
 from lifestage.solvers.backward import FaultHandler
 from lifestage.spaces.spelling import did_you_mean

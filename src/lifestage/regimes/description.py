@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from math import prod
 
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters

@@ -195,7 +195,7 @@ class Model(Solvable, Respellable):
             params: Only their types and shapes matter. If None, those are guessed.
             backend: As in `solve`.
         """
-        from lifestage.solvers.explain import explain
+        from lifestage.runs.explain import explain
 
         engine, inputs = self._engine(backend), self._translation.inputs
         if params is not None:

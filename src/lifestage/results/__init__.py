@@ -1,1 +1,1 @@
-"""Solutions and simulation results, and their files."""
+"""Queries and statistics on solutions, panels and distributions."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import CONTINUATION, Axis, Target

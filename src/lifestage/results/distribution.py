@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lifestage.forward.distribution import Cohort
-from lifestage.forward.entries import show_ages
 from lifestage.forward.routes import placed
+from lifestage.io.entries import show_ages
 from lifestage.kernels.reference import mesh
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.grids import age_array, labels_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage.forward.choosers import VALUE, mass_axes
 from lifestage.forward.distribution import Cohort
-from lifestage.forward.entries import read_ages, show_ages, show_entry
+from lifestage.io.entries import read_ages, show_ages, show_entry
 from lifestage.problem import ARRIVAL, Axis, Phases
 from lifestage.results.grids import Grids, age_array
 from lifestage.results.run import Run

@@ -55,14 +55,6 @@ def run_of(model: FrontEnd, params: Any, backend: str | None = None, log_level: 
     return model._run(params, backend, log_level)
 
 
-def fingerprint_of(model: FrontEnd, params: Any) -> Any:
-    """Return the fingerprint of a model with some parameters."""
-    from lifestage.solvers.fingerprint import fingerprint  # It loads much of JAX.
-
-    run = run_of(model, params, log_level="off")
-    return fingerprint(run.engine.problem, run.inputs)
-
-
 def regridded_model(model: FrontEnd, change: GridChange, params: Any) -> Any:
     """Return a copy with changed grids, which takes the same parameters."""
     return model._regridded(change, params)

@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.results.progress import Progress, tracking
 from lifestage.solvers.backward import FaultHandler
 from lifestage.spaces.spelling import did_you_mean

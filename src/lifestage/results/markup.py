@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.problem import ARRIVAL, Axis
 from lifestage.results.grids import Grids
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifestage.forward.entries import read_ages, show_ages
+from lifestage.io.entries import read_ages, show_ages
 from lifestage.kernels.reference import mesh
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.grids import labels_of

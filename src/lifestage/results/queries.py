@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifestage.forward.alignment import aligned
-from lifestage.forward.entries import (
+from lifestage.io.alignment import aligned
+from lifestage.io.entries import (
     advise,
     advise_labelled,
     read_ages,

@@ -12,9 +12,9 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from lifestage.exceptions import PyLCMError
+from lifestage.io.files import StrPath, replacing
 from lifestage.params import UserMappingLeaf, UserSequenceLeaf
 from lifestage.problem import ARRIVAL
-from lifestage.results.files import StrPath, replacing
 from lifestage.results.front_end import description_of
 from lifestage.results.markup import bullets, preformatted, regime_table, table
 from lifestage.results.observations import REGIME

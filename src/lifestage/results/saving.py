@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lifestage.results.files import StrPath
+from lifestage.io.files import StrPath
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import write_solution
 from lifestage.results.supplied import as_solution

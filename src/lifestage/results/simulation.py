@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from lifestage.forward.panel import Block
-from lifestage.results.directory import read_directory, write_directory
-from lifestage.results.files import StrPath, reading
+from lifestage.io.directory import read_directory, write_directory
+from lifestage.io.files import StrPath, reading
 from lifestage.results.grids import Grids
 from lifestage.results.panel_record import PanelRecord, TargetNames
 from lifestage.results.solution import Solution, solution_record
@@ -165,7 +165,7 @@ class SimulationResult:
 
         A name or a label that a spreadsheet would take for a formula gets a leading apostrophe.
         """
-        from lifestage.results.spreadsheet import write_csv
+        from lifestage.io.spreadsheet import write_csv
 
         write_csv(self.to_dataframe(additional_targets), Path(path))
         return Path(path).expanduser()

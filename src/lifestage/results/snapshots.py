@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.results.files import StrPath, read_tree, reading, write_tree
+from lifestage.io.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.panel_record import PanelRecord
 from lifestage.results.simulation import SimulationResult, panel_record
 from lifestage.results.solution import Solution, solution_record

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from lifestage.io.files import StrPath
 from lifestage.problem import ARRIVAL, Values
 from lifestage.results.diagnosis import Diagnosis
-from lifestage.results.files import StrPath
 from lifestage.results.grids import age_array
 from lifestage.results.policies import empty_actions
 from lifestage.results.queries import read_periods, read_regime
@@ -154,8 +154,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         over the regime's ages, or the one given, and its grid. It is NaN where a limit binds or
         nothing is saved for a later period. On the grid it is the worst over integrated shocks.
         """
+        from lifestage.results.euler import EulerErrors
         from lifestage.results.labelled import regime_dataset
-        from lifestage.solvers.euler import EulerErrors
 
         record = self._record
         record.require_engine("euler_errors()")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lifestage.results.files import StrPath, read_tree, reading, write_tree
+from lifestage.io.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.grids import Grids
 from lifestage.results.policies import GridPolicy
 from lifestage.results.solution_record import SolutionRecord

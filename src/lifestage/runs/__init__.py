@@ -1,1 +1,1 @@
-"""Solve, simulate and explain whatever a front end has translated."""
+"""Orchestrate a run: memory, checkpoints, devices and workers."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage._warnings import collected_warnings, warn
-from lifestage.estimation.vectors import flattened
 from lifestage.exceptions import AccuracyWarning, InvalidParamsError, PyLCMError
 from lifestage.forward.choosers import integrals_of
 from lifestage.problem import ARRIVAL, Problem
@@ -16,6 +15,7 @@ from lifestage.results.distribution import Distribution
 from lifestage.results.front_end import regridded_model, run_of
 from lifestage.results.progress import tracking
 from lifestage.results.run import Run
+from lifestage.results.vectors import flattened
 from lifestage.runs.solvable import Solvable
 from lifestage.spaces.regridding import SOLVER_GRIDS, GridChange, How
 

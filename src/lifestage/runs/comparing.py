@@ -7,8 +7,8 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.alignment import by_index
 from lifestage.forward.starts import starts_table
+from lifestage.io.alignment import by_index
 from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.front_end import nested_params, run_of, subjects_of
 from lifestage.results.progress import tracking

@@ -16,10 +16,10 @@ from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
 from lifestage.forward.starts import read_starts, starts_table
-from lifestage.forward.tables import Table
+from lifestage.io.files import StrPath
+from lifestage.io.tables import Table
 from lifestage.problem import Inputs
 from lifestage.results.checks import defaults as checks
-from lifestage.results.files import StrPath
 from lifestage.results.front_end import run_of
 from lifestage.results.log import Log
 from lifestage.results.panel_record import PanelRecord
@@ -29,10 +29,10 @@ from lifestage.results.snapshots import Snapshots
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.solution_record import SolutionRecord
 from lifestage.results.supplied import as_solution, checked_values, in_dtype, starting_values
+from lifestage.runs.memory import check_panel, check_solve, footprint
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
-from lifestage.solvers.memory import check_panel, check_solve, footprint
 from lifestage.solvers.precision import (
     FLOAT64,
     check_tolerance,
@@ -75,7 +75,7 @@ def run_solve(
         checks.check_parameters(run)
     engine, sharded = run.engine, None
     if run.distributed and jax.device_count() > 1:
-        from lifestage.solvers.sharding import ShardedEngine
+        from lifestage.runs.sharding import ShardedEngine
 
         engine = sharded = ShardedEngine(engine, run.distributed, run.inputs)
     try:
@@ -137,7 +137,7 @@ def run_simulate(
             "jax.jit, jax.grad and jax.vmap. For moments with derivatives, use distribution()."
         )
     if executor is not None:
-        from lifestage.solvers.workers import check_executor
+        from lifestage.runs.workers import check_executor
 
         check_executor(executor)
     check_draws(draws)
@@ -190,7 +190,7 @@ def run_simulate(
                 starts, lambda t: log.period_done("Simulated", ages[t], (t + 1) / len(ages))
             )
         else:
-            from lifestage.forward.batches import run_in_batches
+            from lifestage.runs.batches import run_in_batches
 
             blocks = run_in_batches(simulator, executor, starts)
     log.done(f"Simulated {n_subjects} subjects with seed {seed}")
@@ -256,7 +256,7 @@ def _backward(
 ) -> SolutionRecord:
     ages, store = engine.problem.ages, None
     if directory is not None:
-        from lifestage.results.checkpoints import open_checkpoints
+        from lifestage.runs.checkpoints import open_checkpoints
 
         store = open_checkpoints(directory, engine, run.inputs)
 

@@ -8,9 +8,9 @@ from types import MappingProxyType
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
+from lifestage.io.files import StrPath
 from lifestage.problem.watch import Watch
 from lifestage.results.distribution import Distribution
-from lifestage.results.files import StrPath
 from lifestage.results.front_end import FrontEnd
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.results.front_end import fingerprint_of, run_of
+from lifestage.results.front_end import run_of
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.solution_record import SolutionRecord
-from lifestage.solvers.workers import Workers
+from lifestage.runs.fingerprint import fingerprint_of
+from lifestage.runs.workers import Workers
 
 
 def run_sweep(model: Any, params: Any, task: Callable[..., Any] | None, executor: Any) -> list[Any]:

@@ -14,8 +14,8 @@ from lifestage.results.distribution import Distribution
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution, solution_record
+from lifestage.runs.memory import check_panel
 from lifestage.runs.solvable import Solvable, check_backend, is_integer
-from lifestage.solvers.memory import check_panel
 from lifestage.spaces.regridding import GridChange
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.numerical import compile_num
@@ -105,7 +105,7 @@ class StageModel(Solvable):
         self, *, params: Mapping[str, Any] | None = None, backend: str | None = None
     ) -> Any:
         """Return the plan by which the model is solved, which prints as text."""
-        from lifestage.solvers.explain import explain
+        from lifestage.runs.explain import explain
 
         run = self._run(params, backend, None)
         return explain(run.engine, run.inputs)

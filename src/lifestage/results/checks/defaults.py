@@ -9,8 +9,8 @@ from lifestage._warnings import warn
 from lifestage.exceptions import AccuracyWarning, PyLCMError
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import SPREADING, Cohort
-from lifestage.forward.entries import show_ages
 from lifestage.forward.panel import Block
+from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.results.checks.missing import missing_entries
 from lifestage.results.checks.people import N_PERIODS, People

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.problem import CONTINUATION, Inputs, Step
 from lifestage.results.checks.sampling import grid_sample, is_feasible

@@ -6,7 +6,7 @@ from zlib import crc32
 
 import numpy as np
 
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Axis, Problem, Target

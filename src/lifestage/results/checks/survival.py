@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
-from lifestage.forward.entries import show_ages
+from lifestage.io.entries import show_ages
 from lifestage.problem import CONTINUATION, Target
 from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible
 from lifestage.solvers.bound_step import BoundStep

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-from lifestage.forward.entries import read_entries
+from lifestage.io.entries import read_entries
 from lifestage.problem import ARRIVAL, Axis, Step
 from lifestage.results.grids import Grids, labels_of
 from lifestage.results.plots.style import add_line, colours, new_figure, shown, text

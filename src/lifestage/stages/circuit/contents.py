@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.exceptions import InvalidValueFunctionError
-from lifestage.forward.entries import advise, read_entries, show_entry
+from lifestage.io.entries import advise, read_entries, show_entry
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.faults import nan_error

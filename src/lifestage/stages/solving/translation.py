@@ -10,10 +10,10 @@ import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.problem import ARRIVAL, Phases, Problem, Step
+from lifestage.runs.memory import check_solve
 from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interpolated import Interpolation
-from lifestage.solvers.memory import check_solve
 from lifestage.stages.building import words_in
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import gathering, note

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifestage._warnings import warn
-from lifestage.forward.entries import show_entry
+from lifestage.io.entries import show_entry
 from lifestage.spaces.by_age import is_pandas
 
 if TYPE_CHECKING:

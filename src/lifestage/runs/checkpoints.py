@@ -16,15 +16,15 @@ import jax
 from lifestage._release import release
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
+from lifestage.io.files import StrPath, WrongFileError, read_tree, write_tree
 from lifestage.planner.explain import describe_bytes
 from lifestage.problem import Inputs, Problem
-from lifestage.results.files import StrPath, WrongFileError, read_tree, write_tree
+from lifestage.results.residuals import residuals
+from lifestage.runs.fingerprint import fingerprint
+from lifestage.runs.sharding import ShardedEngine
 from lifestage.solvers.backward import Solved
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.fingerprint import fingerprint
 from lifestage.solvers.interface import Marginal
-from lifestage.solvers.residuals import residuals
-from lifestage.solvers.sharding import ShardedEngine
 
 _KIND = "period"
 

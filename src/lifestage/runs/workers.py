@@ -15,7 +15,7 @@ from functools import cache
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
-from lifestage.solvers.fingerprint import Fingerprint
+from lifestage.runs.fingerprint import Fingerprint
 
 # Each thread of a worker keeps its own copy of the latest shared object, with its compiled code.
 _held = threading.local()
@@ -25,7 +25,7 @@ import sys
 from multiprocessing.connection import Connection
 pipe = Connection(int(sys.argv[1]))
 sys.path[:] = pipe.recv()
-from lifestage.solvers.workers import _run
+from lifestage.runs.workers import _run
 try:
     while True:
         pipe.send_bytes(_run(*pipe.recv()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from lifestage.results.files import replacing
+from lifestage.io.files import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")  # noqa: RUF001
 

@@ -9,10 +9,10 @@ from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
 from lifestage.planner.explain import Explanation, describe_plan
 from lifestage.problem import ARRIVAL, Axis, Inputs, Problem, Step, StepInputs
+from lifestage.runs.memory import footprint, search_plan, with_placeholders
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import StatedIteration, acceleration
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.memory import footprint, search_plan, with_placeholders
 
 # Roughly what it costs to read a value with its slope, or to invert the Euler equation, once.
 _PER_NODE = 200

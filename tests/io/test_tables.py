@@ -9,7 +9,7 @@ import pytest
 import lifestage as ls
 from lifestage.examples import life_cycle
 from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError
-from lifestage.forward.tables import read_table
+from lifestage.io.tables import read_table
 from lifestage.problem import Axis
 
 HEALTH = Axis("health", 2, labels=("none", "good"))

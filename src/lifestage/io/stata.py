@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lifestage.forward.entries import label_reader, unnumbered
+from lifestage.io.entries import label_reader, unnumbered
 
 _DATE_FORMATS = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")
 _NO_ANSWER = re.compile(

@@ -13,7 +13,7 @@ from lifestage.kernels.planned import PlannedBackend
 from lifestage.planner.explain import describe_bytes, nest_bytes
 from lifestage.planner.plan import Plan
 from lifestage.problem import VALUE_UNIT, Inputs, Problem, Step, StepInputs, grid_shape
-from lifestage.solvers.available_memory import VARIABLE, chosen_limit, free_memory
+from lifestage.runs.available_memory import VARIABLE, chosen_limit, free_memory
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.precision import FLOAT64

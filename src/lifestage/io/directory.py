@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lifestage.results.files import (
+from lifestage.io.files import (
     FORMAT_VERSION,
     check_format,
     read_tree,

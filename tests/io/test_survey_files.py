@@ -11,7 +11,7 @@ from scipy.special import log_expit
 import lifestage as ls
 from lifestage.estimation.samples import Sample
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.tables import read_table
+from lifestage.io.tables import read_table
 from lifestage.problem import Axis
 from lifestage.results.front_end import problem_of
 from lifestage.typing import ScalarInt

@@ -15,7 +15,7 @@ import pandas as pd
 
 from lifestage._text import decoded
 from lifestage._warnings import warn
-from lifestage.forward.stata import ValueLabels, read_stata
+from lifestage.io.stata import ValueLabels, read_stata
 
 _KINDS = "CSV, Excel (.xlsx), Parquet or Stata"
 _DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -21,8 +21,8 @@ from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Function, Inputs, Step, StepInputs, grid_shape
+from lifestage.runs.fingerprint import fingerprint
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.fingerprint import fingerprint
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Marginal
 from lifestage.solvers.interval import IntervalSearch

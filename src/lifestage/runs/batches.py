@@ -10,8 +10,8 @@ import numpy as np
 from lifestage.exceptions import PyLCMError
 from lifestage.forward.panel import Block, Simulator, Starts
 from lifestage.planner.expr import SUBJECTS
-from lifestage.solvers.fingerprint import Fingerprint, fingerprint
-from lifestage.solvers.workers import Workers
+from lifestage.runs.fingerprint import Fingerprint, fingerprint
+from lifestage.runs.workers import Workers
 
 # Unless the size of a batch is given, there are at most this many.
 _BATCHES = 32

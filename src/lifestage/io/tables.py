@@ -16,8 +16,8 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.alignment import aligned, by_index, is_renumbered
-from lifestage.forward.entries import (
+from lifestage.io.alignment import aligned, by_index, is_renumbered
+from lifestage.io.entries import (
     advise,
     advise_labelled,
     label_reader,
@@ -35,7 +35,7 @@ from lifestage.spaces.spelling import did_you_mean
 if TYPE_CHECKING:
     import pandas as pd
 
-    from lifestage.forward.stata import ValueLabels
+    from lifestage.io.stata import ValueLabels
 
 _ALL = slice(None)
 
@@ -76,7 +76,7 @@ def read_table(
     elif isinstance(source, Mapping):
         table.take_mapping(source)
     elif isinstance(source, str | os.PathLike):
-        from lifestage.forward.data_files import read_file
+        from lifestage.io.data_files import read_file
 
         table.path = Path(source).expanduser()
         frame, table.lines, table.delimiter, table.value_labels = read_file(table.path, error)
@@ -313,7 +313,7 @@ class Table:
         """Return each row's number among the sorted values of a column, such as of its subject."""
         import pandas as pd
 
-        from lifestage.forward.data_files import is_missing
+        from lifestage.io.data_files import is_missing
 
         entries = self.columns[self.key(name)]
         number, distinct = pd.factorize(entries, sort=entries.dtype.kind != "O")
@@ -330,7 +330,7 @@ class Table:
 
     def plain(self, name: Any) -> np.ndarray:
         """Return a column as numbers if all its values are, and else as it is."""
-        from lifestage.forward.data_files import is_missing
+        from lifestage.io.data_files import is_missing
 
         entries = self.columns[name]
         if name in self.value_labels:
@@ -369,7 +369,7 @@ class Table:
         """Fill the table from a DataFrame, without its blank rows and the spaces around text."""
         import pandas as pd
 
-        from lifestage.forward.data_files import cleaned
+        from lifestage.io.data_files import cleaned
 
         names = [cleaned(name) if isinstance(name, str) else name for name in frame.columns]
         if repeated := [name for k, name in enumerate(names) if name and name in names[:k]]:
@@ -419,7 +419,7 @@ class Table:
         entries = self._entries(name, rows, {}) if entries is None else entries
         if self.is_mapping or entries.dtype.kind != "O":
             return entries if self.is_mapping else _floats(entries)
-        from lifestage.forward.data_files import decimal_mark, number_in
+        from lifestage.io.data_files import decimal_mark, number_in
 
         number, distinct = _factorized(entries)
         is_text = np.array([isinstance(entry, str) for entry in distinct], dtype=bool)
@@ -435,7 +435,7 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the columns of text agree on, if they show one."""
-        from lifestage.forward.data_files import decimal_mark
+        from lifestage.io.data_files import decimal_mark
 
         texts = (x.tolist() for x in self.columns.values() if x.dtype.kind == "O")
         marks = {decimal_mark([x for x in cells if isinstance(x, str)]) for cells in texts} - {None}
@@ -443,7 +443,7 @@ class Table:
 
     def _assumed_mark(self, name: str, rows: Any, texts: list[str]) -> str:
         """Return the mark that goes with the delimiter, unless the other one is in doubt."""
-        from lifestage.forward.data_files import number_in
+        from lifestage.io.data_files import number_in
 
         mark, other = ",." if self.delimiter == ";" else ".,"
         if doubtful := [x for x in texts if other in x and not np.isnan(number_in(x, other))]:

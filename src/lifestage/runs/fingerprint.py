@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from lifestage.problem import Function, Inputs, LotteryRule, Problem, Step, StepInputs
 from lifestage.problem.calling import call
+from lifestage.results.front_end import FrontEnd, run_of
 
 
 class Fingerprint(NamedTuple):
@@ -53,6 +54,12 @@ def fingerprint(problem: Problem, inputs: Inputs) -> Fingerprint:
             layout.append((period, steps[step]))
     model = digest.of([sys.modules["lifestage"].__version__, problem.horizon, layout])
     return Fingerprint(model, digest.of([problem.ages, _read(problem, inputs)]), digest.unseen)
+
+
+def fingerprint_of(model: FrontEnd, params: Any) -> Fingerprint:
+    """Return the fingerprint of a model with some parameters."""
+    run = run_of(model, params, log_level="off")
+    return fingerprint(run.engine.problem, run.inputs)
 
 
 def _read(problem: Problem, inputs: Inputs) -> Inputs:
