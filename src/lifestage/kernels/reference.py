@@ -61,6 +61,9 @@ class ReferenceBackend:
                 places = [Axis(position_in(axis), axis.size, joint=axis.dimension) for axis in free]
                 rows = crossed(given, count if link.per_subject else 1, [*free, *places], known)
                 scope = Scope(self.kernels(link.step), known, *rows)
+                if link.kind == "scattered":
+                    known |= {x: _scattered(link.shape, scope[y]) for x, y in link.tables.items()}
+                    continue
                 tables = {name: scope[x].reshape(shape) for name, x in link.tables.items()}
                 if link.kind == "running":
                     tables = {name: np.maximum.accumulate(x, -1) for name, x in tables.items()}
@@ -354,3 +357,11 @@ def locate(
         return np.zeros(value.shape, np.int64), np.zeros(value.shape, np.int64), position
     below, share = bracket(np, position, axis.size)
     return below.astype(np.int64), below.astype(np.int64) + 1, share
+
+
+def _scattered(shape: tuple[int, ...], terms: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+    table = np.zeros(prod(shape))
+    for *positions, amounts in terms:
+        index = np.ravel_multi_index([x.astype(int) for x in positions], shape, mode="clip")
+        table += np.bincount(np.broadcast_to(index, len(amounts)), amounts, len(table))
+    return table.reshape(shape)

@@ -185,20 +185,32 @@ class _Blocks:
         def along(axis: int, values: Array) -> Array:
             return values.reshape([-1 if k == axis else 1 for k in range(rank)])
 
-        def block(number: Any) -> list[Array]:
+        def evaluate(number: Any, roots: Sequence[Node]) -> list[Array]:
             flat = jnp.minimum(number * size + jnp.arange(size), volume(outer) - 1)
             positions = {dim: along(axis, jnp.arange(dim.size)) for dim, axis in axes.items()}
             for k, dim in enumerate(outer):
                 positions[dim] = along(0, lax.rem(lax.div(flat, volume(outer[k + 1 :])), dim.size))
-            values = _Evaluation(buffers, positions, axes, one).of(nest.bodies)
+            values = _Evaluation(buffers, positions, axes, one).of(roots)
             shape = [size, *(dim.size if dim in inner else 1 for dim in axes)]
             return [jnp.broadcast_to(value, shape).reshape(size, -1) for value in values]
 
         def store(k: Array, tables: list[Array]) -> list[Array]:
-            return [old.at[k].set(new) for old, new in zip(tables, block(first + k), strict=True)]
+            pairs = zip(tables, evaluate(first + k, nest.bodies), strict=True)
+            return [old.at[k].set(new) for old, new in pairs]
 
+        def add(k: Array, tables: list[Array]) -> list[Array]:
+            is_new = (first + k) * size + jnp.arange(size)[:, None] < volume(outer)
+            values = iter(evaluate(first + k, [x for body in nest.bodies for x in body.args]))
+            for j, body in enumerate(nest.bodies):
+                for *at, amount in body.attr.terms([next(values) for _ in body.args]):
+                    place = jnp.zeros(amount.shape, int), *at
+                    tables[j] = tables[j].at[place].add(jnp.where(is_new, amount, 0.0))
+            return tables
+
+        if nest.scatters:
+            return lax.fori_loop(0, count, add, [jnp.zeros((1, *t.shape)) for t in nest.tables])
         if self.count == 1:
-            return block(0)
+            return evaluate(0, nest.bodies)
         needed = -(-n_subjects * volume(outer[1:]) // size) if self.per_subject else self.count
         empty = [jnp.zeros((count, size, volume(inner)), DTYPES[t.kind]) for t in nest.tables]
         stop = needed if count == self.count else jnp.minimum(needed - first, count)
@@ -207,6 +219,8 @@ class _Blocks:
     def tables(self, blocks: Sequence[Any]) -> list[Array]:
         """Return the nest's tables, given the entries of all blocks."""
         loops = self.nest.loops
+        if self.nest.scatters:
+            return [parts.sum(axis=0) for parts in blocks]
         return [
             values.reshape(-1, volume(self.inner))[: volume(self.outer)]
             .reshape([dim.size for dim in loops])

@@ -39,6 +39,11 @@ def plan_chain(
         dims = _prepare(space, link, points)
         stored.append([])
         for name, symbol in link.tables.items():
+            if link.kind == "scattered":
+                terms = [_term(link.shape, *term) for term in space.value(symbol)]
+                stored[-1].append(table := ops.scatter(link.shape, dims, terms))
+                results[name], arrays[name] = table, Array.of(table)
+                continue
             node = space.value(symbol).at()
             if link.kind == "running":
                 node = ops.running_maximum(dims[-1], node)
@@ -63,6 +68,12 @@ def _prepare(space: Workspace, link: Tabulation, points: Mapping[str, Kind]) -> 
     space.known[SUBJECT] = Array.scalar(ops.index(SUBJECTS))
     space.spares_subjects = link.kind == "inlined"
     return [SUBJECTS] * link.per_subject + list(dict.fromkeys(space.dims[a.name] for a in free))
+
+
+def _term(shape: Sequence[int], *term: Array) -> list[Node]:
+    places = zip(term, shape, strict=False)
+    positions = (ops.clip(ops.convert(at.at(), "i"), 0, size - 1) for at, size in places)
+    return [*positions, ops.convert(term[-1].at(), "f")]
 
 
 def _substituted(node: Node, dims: Sequence[Dim], index: Index) -> Node:

@@ -190,6 +190,18 @@ class While(NamedTuple):
         return cls(node.args[0], rest[:count], rest[count : 2 * count], rest[2 * count :])
 
 
+class Scatter(NamedTuple):
+    """What defines a "scatter" node, whose operands are `rank` positions and an amount, in turn."""
+
+    loops: tuple[Dim, ...]
+    rank: int
+
+    def terms(self, operands: Sequence[Any]) -> list[Sequence[Any]]:
+        """Return the operands, or their values, term by term."""
+        size = self.rank + 1
+        return [operands[start : start + size] for start in range(0, len(operands), size)]
+
+
 def is_search(node: Node) -> bool:
     """Return whether `node` is a maximum with a bound, which lets it stop early."""
     return node.op == "best" and bool(Best.of(node).bound)

@@ -15,6 +15,7 @@ from lifestage.planner.expr import (
     Dim,
     Node,
     Table,
+    intern,
     is_search,
     names,
     volume,
@@ -22,6 +23,10 @@ from lifestage.planner.expr import (
 )
 from lifestage.planner.plan import HOIST, Nest
 from lifestage.planner.workspace import Workspace
+
+# Operations that fill a whole table by themselves.
+_FILLING = ("envelope", "scatter")
+_CHEAP_OPERAND = 4
 
 
 def schedule(space: Workspace, *groups: Sequence[Table]) -> tuple[Nest, ...]:
@@ -49,20 +54,24 @@ class _Scheduler:
         Yields:
             Other tables, which must be scheduled before this goes on.
         """
-        groups: dict[tuple[Dim, ...], list[Table]] = {}
+        groups: dict[tuple[tuple[Dim, ...], bool], list[Table]] = {}
         for table in dict.fromkeys(tables):
-            groups.setdefault(table.dims, []).append(table)
-        for dims in sorted(groups, key=volume):
-            if group := [table for table in groups[dims] if table not in self.filled]:
-                yield from self._fill_together(group, dims)
+            scatters = table.source.op == "scatter"
+            dims = table.source.attr.loops if scatters else table.dims
+            groups.setdefault((dims, scatters), []).append(table)
+        for key in sorted(groups, key=lambda key: volume(key[0])):
+            if group := [table for table in groups[key] if table not in self.filled]:
+                yield from self._fill_together(group, key[0])
 
     def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> Iterator[list[Table]]:
         sources = list(ops.unshadow([table.source for table in tables], dims))
+        if sources[0].op == "scatter":
+            sources = self._with_stored_operands(sources, dims)
         nodes = walk(sources)
         # An envelope runs over its table's last dimensions by itself.
         is_envelope = sources[0].op == "envelope"
         loops = self._loop_order(nodes, dims[:-3] if is_envelope else dims)
-        loops = dims if sources[0].op == "running" else loops
+        loops = dims if sources[0].op in ("running", "scatter") else loops
         hoisted = self._worth_tables(sources, loops)
         hoisted |= {n for n in nodes if n.op in BY_PRODUCTS and n.args[0] in hoisted}
         bodies = ops.replace(sources, {node: ops.tabulate(node) for node in hoisted})
@@ -75,6 +84,18 @@ class _Scheduler:
             cost = operations(pending.values(), loops) + volume(loops) * len(pending)
             self.nests.append(Nest(loops, tuple(pending), tuple(pending.values()), label, cost))
             self.filled.update(pending)
+
+    def _with_stored_operands(self, scatters: list[Node], dims: tuple[Dim, ...]) -> list[Node]:
+        """Store costly operands first, since a scatter has neither lanes nor threads."""
+        operands = [*dict.fromkeys(arg for node in scatters for arg in node.args)]
+        costly = [x for x in operands if own_cost(x) > _CHEAP_OPERAND and x.dims]
+        work = operations(costly, dims)
+        if work < self.space.budget.nest_overhead or not self.space.fits(dims):
+            return scatters
+        stored = {x: ops.tabulate(x) for x in costly}
+        return [
+            intern(x.op, tuple(stored.get(y, y) for y in x.args), x.attr, "f") for x in scatters
+        ]
 
     def _loop_order(self, nodes: list[Node], dims: tuple[Dim, ...]) -> tuple[Dim, ...]:
         """Put innermost the loops that the least work too large for a table depends on."""
@@ -122,7 +143,7 @@ class _Scheduler:
         self, node: Node, around: tuple[Dim, ...], user: Node | None, searched: set[Dim]
     ) -> bool:
         space = self.space
-        if node.op in ("const", "index", "call", "vector", "envelope", "carried", *BY_PRODUCTS):
+        if node.op in ("const", "index", "call", "vector", "carried", *_FILLING, *BY_PRODUCTS):
             return False
         if node.op == "item":  # Only XLA can run it, so the rest of the nest stays native.
             return space.fits(node.dims)

@@ -18,6 +18,7 @@ No simplification changes a floating-point result.
 | best, key, found | see `best` |
 | while, carried, final | see `loop` |
 | running | the maximum so far along a dimension, as all that a table holds |
+| scatter | fills a table by adding amounts at positions; see `scatter` |
 | envelope | fills a table with the lines of a concave envelope; see `planner.envelopes` |
 | vector | the values along a dimension, as one operand of a `call` |
 | call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
@@ -32,6 +33,7 @@ import numpy as np
 
 from lifestage.planner.expr import (
     BY_PRODUCTS,
+    ENTRY,
     REDUCTIONS,
     TERM,
     Buffer,
@@ -39,6 +41,7 @@ from lifestage.planner.expr import (
     Dim,
     Kind,
     Node,
+    Scatter,
     Table,
     While,
     dims_of,
@@ -240,6 +243,17 @@ def running_maximum(dim: Dim, body: Node) -> Node:
     return body if dim.size == 1 else intern("running", (body, index(dim)), dim, body.kind)
 
 
+def scatter(shape: Sequence[int], loops: Sequence[Dim], terms: Iterable[Sequence[Node]]) -> Table:
+    """Return the table that sums amounts over some loops: the transpose of a load.
+
+    Each term has a position in bounds along every axis, and then the amount. They are added in
+    the order of the loops, so the sums do not depend on the number of threads.
+    """
+    operands = tuple(node for term in terms for node in term)
+    node = intern("scatter", operands, Scatter(tuple(loops), len(shape)), "f")
+    return Table(node, tuple(Dim((ENTRY, k), "entry", size) for k, size in enumerate(shape)))
+
+
 def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Return `roots` with some nodes under them replaced. Tables' sources stay as they are."""
     new = dict(replacements)
@@ -252,7 +266,7 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
             new[node] = load(node.attr, args)
         elif node.op == "while" and not keeps_dims:
             new[node] = _while(node.attr, While.of(intern("while", args, node.attr, node.kind)))
-        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried"):
+        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried", "scatter"):
             new[node] = intern(node.op, args, node.attr, node.kind)
         else:
             new[node] = apply(node.op, *args, attr=node.attr)

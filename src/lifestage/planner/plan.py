@@ -47,6 +47,11 @@ class Nest:
         """All its nodes, each after its operands."""
         return walk(self.bodies)
 
+    @property
+    def scatters(self) -> bool:
+        """Whether its bodies add amounts to the tables, whose dimensions are then not its loops."""
+        return self.bodies[0].op == "scatter"
+
     @cached_property
     def searches(self) -> list[Node]:
         """Its maxima that stop early."""

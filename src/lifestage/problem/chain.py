@@ -12,6 +12,8 @@ from lifestage.problem.step import Axis, Step
 # The symbol for a subject's position along the first axis of a table that has one for subjects.
 SUBJECT = "<subject>"
 
+TableKind = Literal["stored", "inlined", "running", "scattered"]
+
 
 @dataclass(frozen=True, eq=False)
 class Tabulation:
@@ -23,13 +25,17 @@ class Tabulation:
         per_subject: Whether the tables have a first axis for the points of a call. They then have
             none for the states that those points give.
         kind: A "stored" table is filled. An "inlined" one is computed only where it is read. A
-            "running" one holds the maximum so far along its last axis, which has no NaN.
+            "running" one holds the maximum so far along its last axis, which has no NaN. A
+            "scattered" one adds up amounts over the grid: its symbol is a tuple of terms, each a
+            position along every axis of `shape` and then an amount. Positions are clipped.
+        shape: That of the scattered tables.
     """
 
     step: Step
     tables: Mapping[str, str]
     per_subject: bool = False
-    kind: Literal["stored", "inlined", "running"] = "stored"
+    kind: TableKind = "stored"
+    shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

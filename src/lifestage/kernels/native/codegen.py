@@ -29,6 +29,7 @@ from lifestage.planner.expr import (
     Dim,
     Input,
     Node,
+    Table,
     While,
     intern,
     is_search,
@@ -101,11 +102,12 @@ class _Writer:
         self.places = {
             node: self._place(node.attr, node.args) for node in nest.nodes if node.op == "load"
         }
-        self.targets = [
-            self._place(t, [ops.index(d) if d in nest.loops else ops.const(0) for d in t.dims])
-            for t in nest.tables
+        self.stores = [
+            (table, self._place(table, positions), value)
+            for table, body in zip(nest.tables, nest.bodies, strict=True)
+            for *positions, value in _entries_written(table, body, nest.loops)
         ]
-        self.roots = [*nest.bodies, *(node for place in self.targets for node in place[:2])]
+        self.roots = [x for *_, x in self.stores] + [x for _, at, _ in self.stores for x in at[:2]]
         self.pairs = self._neighbouring_loads()
         self.uses = self._count_uses()
         self.hints = self.b.stack_slot(literal(0), _HINTS) if nest.searches else None
@@ -150,6 +152,7 @@ class _Writer:
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]
         loops = loops[:-1] if self.nest.bodies[0].op == "running" else loops
+        loops = () if self.nest.scatters else loops
         depth = min(1, len(loops))
         while depth < len(loops) and loops[0] != SUBJECTS:
             tasks = prod(map(self.lanes.trips, loops[:depth]))
@@ -162,6 +165,8 @@ class _Writer:
 
     def _task(self, task: Value, shared: tuple[Dim, ...]) -> list[Value]:
         self._heed_stop()
+        for table in self.nest.tables if self.nest.scatters else ():
+            self._clear(table)
         with self._scope():
             for dim in reversed(shared):
                 trip = self.b.binary("rem", task, self.lanes.trips(dim))
@@ -176,16 +181,23 @@ class _Writer:
         """Write the remaining loops, and inside them the stores."""
         if loops:
             return self._loop(loops[0], self.roots, [], lambda _: self._fill(loops[1:]))
-        for table, body, place in zip(
-            self.nest.tables, self.nest.bodies, self.targets, strict=True
-        ):
+        for table, place, body in self.stores:
             row, offsets = self._locate(table, place)
             if body.op == "envelope":
                 self._envelope(body, row)
             else:
                 value = self._value(body)
+                if self.nest.scatters:
+                    value = self.b.add(self.b.load(row, "f"), value)
                 memory.write(self.b, row, offsets, value, is_contiguous=place.is_contiguous)
         return []
+
+    def _clear(self, table: Buffer) -> None:
+        def clear(k: Value, _: list[Value]) -> list[Value]:
+            self.b.store(self.b.address(self.slots[table], "f", k), literal(0.0))
+            return []
+
+        self.b.count((0, self.layout.extent(table), 1), [], clear)
 
     def _envelope(self, node: Node, row: Value) -> None:
         def point(position: Value) -> list[Value]:
@@ -531,6 +543,13 @@ class _Writer:
 
     def _width(self, node: Node) -> int:
         return self.lanes.width if self.lanes.vary(node) else 1
+
+
+def _entries_written(table: Table, body: Node, loops: Sequence[Dim]) -> list[Sequence[Node]]:
+    """Return the positions and then the value of each entry that a turn of the loops writes."""
+    if body.op == "scatter":
+        return body.attr.terms(body.args)
+    return [[*(ops.index(dim) if dim in loops else ops.const(0) for dim in table.dims), body]]
 
 
 def _is_costly(nodes: Collection[Node]) -> bool:

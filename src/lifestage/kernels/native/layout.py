@@ -70,7 +70,7 @@ class Layout:
             options = [Lanes()] + [
                 Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
                 for dim in dict.fromkeys(dims)
-                if dim.size > 1 and nest.bodies[0].op != "envelope"
+                if dim.size > 1 and nest.bodies[0].op not in ("envelope", "scatter")
                 if nest.bodies[0].op != "running" or dim != nest.loops[-1]
             ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
@@ -92,6 +92,11 @@ class Layout:
             strides[axis] = size
             size *= buffer.shape[axis]
         return tuple(strides)
+
+    def extent(self, buffer: Buffer) -> int:
+        """Return the number of entries that a buffer takes in memory."""
+        spans = zip(buffer.shape, self.strides(buffer), strict=True)
+        return max((size * stride for size, stride in spans), default=1)
 
     def _is_free(self, buffer: Buffer) -> bool:
         is_table = isinstance(buffer, Table) and buffer.source.op != "envelope"

@@ -192,9 +192,7 @@ class NativeProgram:
 
     def _bytes(self, table: Buffer) -> int:
         """Return the room that a table takes, in whole cache lines."""
-        extents = zip(table.shape, self.layout.strides(table), strict=True)
-        entries = max((size * stride for size, stride in extents), default=1)
-        return ceil(entries * DTYPES[table.kind].itemsize / 64) * 64
+        return ceil(self.layout.extent(table) * DTYPES[table.kind].itemsize / 64) * 64
 
 
 def _scratch_of(size: int) -> np.ndarray:

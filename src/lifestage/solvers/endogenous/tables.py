@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from lifestage.problem import SUBJECT, Axis, Function, Step, Tabulation, position_in
+from lifestage.problem.chain import TableKind
 from lifestage.solvers.derived import extended, parts
 
 
@@ -15,7 +16,8 @@ def link(
     functions: Mapping[str, Function] | Function | None = None,
     *,
     per_subject: bool = False,
-    kind: Literal["stored", "inlined", "running"] = "stored",
+    kind: TableKind = "stored",
+    shape: Sequence[int] = (),
 ) -> Tabulation:
     """Return the link that fills some tables on `axes`.
 
@@ -26,6 +28,7 @@ def link(
         functions: Further definitions.
         per_subject: As in `Tabulation`.
         kind: Likewise.
+        shape: Likewise.
     """
     if isinstance(functions, Function):
         symbols = [f"<entry of {name}>" for name in tables]
@@ -34,7 +37,7 @@ def link(
     own = extended(
         step, functions or {}, states=tuple(axes), actions=(), integrals=(), taste_scale=None
     )
-    return Tabulation(own, tables, per_subject, kind)
+    return Tabulation(own, tables, per_subject, kind, tuple(shape))
 
 
 def positions(axes: Sequence[Axis], *, per_subject: bool = False) -> tuple[str, ...]:
