@@ -10,6 +10,7 @@ def decoded(content: bytes) -> str:
     """
     from bs4 import UnicodeDammit
 
+    # UTF-16 without a mark may be valid UTF-8, so only its zero bytes tell, as in JSON.
     # Latin-1 has the accents of Windows-1252, and also the five bytes that it leaves undefined.
     encodings = [json.detect_encoding(content), "cp1252", "latin-1"]
     return str(UnicodeDammit(content, user_encodings=encodings).unicode_markup) if content else ""

@@ -25,7 +25,7 @@ from stage_models import (
 
 import lifestage
 from lifestage.examples import cake_eating
-from lifestage.exceptions import ModelFileError, ModelInitializationError
+from lifestage.exceptions import ConvergenceError, ModelFileError, ModelInitializationError
 from lifestage.stages import (
     EGMWhisperer,
     ModelCircuit,
@@ -420,3 +420,20 @@ def test_a_copy_of_a_circuit_is_solved_apart_from_the_original(copied):
     values = twin.get_period(0).get_stage("JOB").dcsn.sol.values
     assert values == pytest.approx(np.asarray(model.solve()[0]["JOB"]), rel=1e-12)
     assert original.get_period(0).get_stage("JOB").dcsn.sol is None
+
+
+def test_an_operator_that_does_not_settle_fails_as_our_solvers_do():
+    stage, x = (
+        Stage(config=changed(MACHINE, settings={"max_iter": 3, "damping": 0.5})),
+        np.arange(6),
+    )
+    stage.cntn_to_dcsn.comp = lambda sol: 1 + 0.5 * sol(x=x)
+    with pytest.warns(UserWarning, match="not converged after max_iter=3"):
+        stage.solve_backward()
+    # The damped iterates are 0.5 and 0.875.
+    assert stage.dcsn.sol == pytest.approx(np.full(6, 1 + 0.5 * 0.875))
+
+    stage = Stage(config=MACHINE)
+    stage.cntn_to_dcsn.comp = lambda sol: 1 + 2 * sol(x=x)
+    with pytest.raises(ConvergenceError, match="explode"):
+        stage.solve_backward()

@@ -1,7 +1,7 @@
 """Fill the solutions of perches, from the last stage to the first.
 
-All stages that lifestage's solvers serve make one Problem. Where a user's operator or solution
-comes next, it is tabulated on the continuation perch, and the engine takes it as given.
+All stages that lifestage's solvers serve make one Problem, which the engine's time loop solves.
+Where a user's operator or solution comes next, it is tabulated, and stands in for a Step's solver.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,13 +12,14 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import ModelFileError, ModelInitializationError
-from lifestage.problem import ARRIVAL, Step
+from lifestage.problem import ARRIVAL, CONTINUATION, Phases, Problem, Step, StepInputs, Target
 from lifestage.results.log import Log
+from lifestage.solvers import Solver, SolverBuildContext, SolverKernels
 from lifestage.solvers.backward import solve_backward
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.faults import first_nan_error
+from lifestage.solvers.engine import Engine
 from lifestage.solvers.fixed_point import solve_stationary
-from lifestage.solvers.interface import Marginal
+from lifestage.solvers.interface import Iterate, Marginal
 from lifestage.stages.circuit.contents import (
     OnPerch,
     Renamed,
@@ -42,7 +43,11 @@ from lifestage.stages.solving.decision import sources_of
 from lifestage.stages.solving.exits import Exit, branch_named
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
-from lifestage.stages.solving.translation import Part, Translation, given_name
+from lifestage.stages.solving.symbols import Symbols
+from lifestage.stages.solving.translation import Part, Translation, given_name, is_given
+
+# The values that the user's code gives a Step, and their slope if a solver reads it.
+_Supplied = tuple[np.ndarray, Marginal | None]
 
 
 def solve_rounds(
@@ -57,12 +62,10 @@ def solve_rounds(
     for core in stages:
         core.prepare()
     is_pure = all(not core.custom(method) and not core.given_ends() for core in stages)
-    if not is_infinite:
-        _Sweep(rounds, cache, method).run()
-    elif is_pure and not any(is_custom(mover) for mover in rounds[0].movers.values()):
-        _Sweep(rounds, cache, method, is_infinite=True).run()
+    if is_infinite and (not is_pure or any(map(is_custom, rounds[0].movers.values()))):
+        _Repetition(rounds[0], cache, method).run()
     else:
-        _iterate(rounds[0], cache, method)
+        _Sweep(rounds, cache, method, is_infinite=is_infinite).run()
 
 
 def solve_stage(core: StageCore, method: str | None) -> None:
@@ -85,33 +88,69 @@ def _call_whisperer(core: StageCore) -> None:
         solve_stage(core, None)
 
 
-def _iterate(period: Round, cache: TranslationCache, method: str | None) -> None:
-    """Repeat a period that has a user's operator or first guess, until its values settle."""
-    stages = {x.target: period.stages[x.target] for x in period.links if x.next_period}
-    statements = {alias: core.statement(alias, period.is_lone) for alias, core in stages.items()}
-    rule = methods.iteration_of(list(statements.values()), [])
-    ahead: dict[str, Any] | None = None
-    before: dict[str, Any] = dict.fromkeys(stages, np.zeros(()))
-    for _ in range(rule.max_iterations):
-        _Sweep([period], cache, method, ahead=ahead).run()
-        ahead, residual, last, tables = {}, 0.0, dict(before), {}
-        for alias, core in stages.items():
-            space = statements[alias].scope.space("arvl")
-            if not is_readable(core.stage.arvl.sol):
-                warn(
-                    f"The operators were applied once, though the horizon is infinite: {alias}."
-                    "arvl.sol is no function or array, so lifestage cannot tell when it settles."
-                )
-                return
-            now = tables[alias] = tabulated(core.stage.arvl.sol, space, f"{alias}.arvl.sol")
-            with np.errstate(invalid="ignore"):
-                change = np.abs(now - before[alias])
-            residual = max(residual, np.fmax.reduce(change, axis=None, initial=0.0))
-            before[alias] = rule.damped(before[alias], now)
-            ahead[alias] = Values(space, before[alias]) if rule.damping else core.stage.arvl.sol
-        if rule.is_met(last, tables):
-            return
-    rule.warn(residual)
+class _OpaqueError(Exception):
+    """A stage's arrival solution is no function or array."""
+
+
+class _Repetition(Solver):
+    """A period with a user's operator or first guess, as the solver of its arrival values."""
+
+    def __init__(self, period: Round, cache: TranslationCache, method: str | None) -> None:
+        self._sweep = partial(_Sweep, [period], cache, method)
+        self._stages = {x.target: period.stages[x.target] for x in period.links if x.next_period}
+        stated = {x: core.statement(x, period.is_lone) for x, core in self._stages.items()}
+        self._spaces = {alias: each.scope.space("arvl") for alias, each in stated.items()}
+        self._horizon, self._has_swept = methods.iteration_of(list(stated.values()), []), False
+
+    def run(self) -> None:
+        """Repeat the period until its arrival values settle."""
+        ahead = tuple(Target(x, Symbols(()).axes(space), {}) for x, space in self._spaces.items())
+        steps = [
+            Step(x.name, x.states, (), {}, CONTINUATION, (), ahead, solver=self) for x in ahead
+        ]
+        period = {step.name: Phases(step, step, step) for step in steps}
+        engine = Engine(Problem(tuple(period), (0,), (period,), self._horizon), "reference")
+        inputs: Any = [{alias: {} for alias in period}]
+        zeros = Iterate({step.name: np.zeros(step.shape) for step in steps}, {})
+        try:
+            solve_stationary(engine, inputs, on_fault=None, start=zeros, on_progress=Log(None).done)
+        except _OpaqueError as error:
+            warn(
+                f"The operators were applied once, though the horizon is infinite: {error}."
+                "arvl.sol is no function or array, so lifestage cannot tell when it settles."
+            )
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return what gives one stage's arrival values."""
+        values = partial(self._values, context.step)
+        return SolverKernels(values=values, choose=context.kernels.choose)
+
+    def _values(self, step: Step, given: StepInputs) -> np.ndarray:
+        if step.name == step.targets[-1].name:  # The engine solves this Step first.
+            # Unless it is damped, the user's own solution goes on, with all that it holds.
+            ahead = {alias: core.stage.arvl.sol for alias, core in self._stages.items()}
+            for target in step.targets if self._horizon.damping else ():
+                ahead[target.name] = Values(self._spaces[target.name], given[target.values])
+            self._sweep(ahead=ahead if self._has_swept else None).run()
+            self._has_swept = True
+        if not is_readable(sol := self._stages[step.name].stage.arvl.sol):
+            raise _OpaqueError(step.name)
+        return tabulated(sol, self._spaces[step.name], f"{step.name}.arvl.sol")
+
+
+class _SweepEngine(Engine):
+    """Shows a sweep what is solved so far, and lets it go on whenever the user's code is due."""
+
+    def __init__(self, engine: Engine, sweep: "_Sweep", filling: Iterator[Any]) -> None:
+        super().__init__(engine.problem, engine.cache)
+        self._sweep, self._filling = sweep, filling
+
+    def given(self, step: Step, period: int, inputs: Any, values: Any, marginals: Any) -> Any:
+        self._sweep.values, self._sweep.marginals = values, marginals
+        return super().given(step, period, inputs, values, marginals)
+
+    def solve(self, step: Step, given: StepInputs) -> _Supplied:
+        return next(self._filling) if is_given(step) else super().solve(step, given)
 
 
 class _Sweep:
@@ -135,11 +174,11 @@ class _Sweep:
             for t, each in enumerate(rounds)
         ]
         self._statements: dict[tuple[str, StageCore], Statement] = {}
-        self._values: dict[int, dict[str, np.ndarray]] = {t: {} for t in range(len(rounds))}
-        self._marginals: dict[tuple[int, str], Marginal] = {}
+        self.values: dict[int, dict[str, np.ndarray]] = {}
+        self.marginals: dict[tuple[int, str], Marginal] = {}
         parts = [list(self._parts(t)) for t in range(len(rounds))]
-        self._log = Log(None)
-        if any(parts):
+        self._has_steps = any(parts)
+        if self._has_steps:
             self._translation = Translation(
                 cache,
                 parts,
@@ -147,40 +186,38 @@ class _Sweep:
                 is_lone=rounds[0].is_lone,
                 start=rounds[0].time,
             )
-            entry = self._translation.entry
-            self._log = Log(
-                "debug" if entry.scope.flag(entry.model.settings, "debug", False) else None
-            )
 
     def run(self) -> None:
-        """Solve by the engine's own loops, unless the user's code comes between its Steps."""
-        exits = (x for period in self._exits for own in period.values() for x in own)
-        if self._is_mixed or any(x.given for x in exits):
-            for t in reversed(range(len(self._rounds))):
-                self._fill(t)
-            return
-        engine, inputs, log = self._translation.engine, self._translation.inputs, self._log
+        """Solve the Steps, if lifestage serves any, and fill all perches."""
+        filling = (x for t in reversed(range(len(self._rounds))) for x in self._fill(t))
+        if self._has_steps:
+            self._solve(filling)
+        list(filling)
+
+    def _solve(self, filling: Iterator[_Supplied | None]) -> None:
+        made, stage = self._translation, self._translation.entry
+        log = Log("debug" if stage.scope.flag(stage.model.settings, "debug", False) else None)
+
+        def on_period(t: int, values: dict[str, np.ndarray]) -> None:
+            for name in reversed(values):
+                log.values(name, self._rounds[t].time, values[name])
+            next(filling)
+
         if not self._is_infinite:
-            _, marginals = solve_backward(
-                engine, inputs, on_fault=log.on_fault, on_period=self._on_period
-            )
-            self._marginals.update(marginals)
+            engine = _SweepEngine(made.engine, self, filling)
+            solve_backward(engine, made.inputs, on_fault=log.on_fault, on_period=on_period)
             return
-        (self._values[0], self._marginals), _, _ = solve_stationary(
-            engine, inputs, on_fault=log.on_fault, on_progress=log.done
+        (self.values[0], self.marginals), _, _ = solve_stationary(
+            made.engine, made.inputs, on_fault=log.on_fault, on_progress=log.done
         )
         for alias, core in self._rounds[0].stages.items():
             fill(core.stage.arvl, "sol", self._solved(0, alias, "arvl"))
-        self._fill(0)
 
-    def _on_period(self, t: int, values: dict[str, np.ndarray]) -> None:
-        self._values[t] = values
-        for name in reversed(values):
-            self._log.values(name, self._rounds[t].time, values[name])
-        self._fill(t)
+    def _fill(self, t: int) -> Iterator[_Supplied | None]:
+        """Fill a period's perches. Yield what the user's code gives each Step, and at last None.
 
-    def _fill(self, t: int) -> None:
-        """Fill the perches of one period, and solve whatever is not yet solved."""
+        The engine solves the Steps that lifestage serves before it asks for the next.
+        """
         # A stage that repeats is about to lose the solution that this period reads.
         later = self._rounds[min(t + 1, len(self._rounds) - 1)]
         ahead = {alias: core.stage.arvl.sol for alias, core in later.stages.items()}
@@ -188,73 +225,60 @@ class _Sweep:
             exits = self._exits[t][alias]
             ends = [self._continuation(t, alias, x, ahead) for x in exits]
             core.fill_ends("sol", exits, ends)
-            self._solve(t, alias, core, ends)
+            if self._method is None and core.is_external:
+                _call_whisperer(core)
+            else:
+                yield from self._fill_stage(t, alias, ends)
+        yield None
 
-    def _solve(self, t: int, alias: str, core: StageCore, ends: list[Any]) -> None:
-        if self._method is None and core.is_external:
-            _call_whisperer(core)
-            return
+    def _fill_stage(self, t: int, alias: str, ends: list[Any]) -> Iterator[_Supplied]:
+        core = self._rounds[t].stages[alias]
         custom = core.custom(self._method)
         if "dcsn" in custom:
             run_mover(core.stage.cntn_to_dcsn)
         else:
             for each, sol in zip(self._exits[t][alias], ends, strict=True):
                 if each.given:
-                    self._take(t, alias, alias, given_name(alias, each), each.perch, sol)
+                    yield self._supplied(t, alias, alias, given_name(alias, each), each.perch, sol)
             fill(core.stage.dcsn, "sol", self._solved(t, alias, "dcsn"))
         if "arvl" in custom:
             run_mover(core.stage.dcsn_to_arvl)
         else:
             if "dcsn" in custom:
-                self._take(t, alias, alias + ARRIVAL, alias, "dcsn", core.stage.dcsn.sol)
+                yield self._supplied(t, alias, alias + ARRIVAL, alias, "dcsn", core.stage.dcsn.sol)
             fill(core.stage.arvl, "sol", self._solved(t, alias, "arvl"))
 
     def _solved(self, t: int, alias: str, perch: str) -> Values:
-        """Solve one of a stage's two Steps, unless that is done."""
-        engine, name = self._translation.engine, alias + ARRIVAL * (perch == "arvl")
+        """Return what the engine has found for one of a stage's two Steps."""
         space = self._statement(t, alias).scope.space(perch)
-        step = engine.problem.periods[t][name].solve
-        self._solve_step(t, step)
         if perch == "arvl":
-            return Values(space, self._values[t][name])
-        [method] = self._translation.drafts[t][alias + ARRIVAL].methods or [None]
-        sol = Values(space, self._values[t][name], method)
+            return Values(space, self.values[t][alias + ARRIVAL])
+        arrival = self._translation.drafts[t].get(alias + ARRIVAL)
+        sol = Values(space, self.values[t][alias], arrival.methods[0] if arrival else None)
+        step = self._translation.engine.problem.periods[t][alias].solve
         sol.policy = policies(space, partial(self._bound, t, step), [x.name for x in step.actions])
         return sol
-
-    def _solve_step(self, t: int, step: Step) -> None:
-        if step.name in self._values[t]:
-            return
-        active = self._translation.engine.problem.periods[t]
-        for target in (x for x in step.targets if x.lag == 0):
-            self._solve_step(t, active[target.name].solve)
-        bound = self._bound(t, step)
-        array, marginal = bound.engine.solve(step, bound.inputs)
-        if error := first_nan_error(step, bound.age, bound.inputs, array, self._values):
-            raise error
-        array.flags.writeable = False
-        self._values[t][step.name] = array
-        self._marginals.update({(t, step.name): marginal} if marginal else {})
-        self._log.values(step.name, self._rounds[t].time, array)
 
     def _bound(self, t: int, step: Step) -> BoundStep:
         engine, inputs = self._translation.engine, self._translation.inputs
         return BoundStep(
-            engine, step, t, engine.given(step, t, inputs, self._values, self._marginals)
+            engine, step, t, engine.given(step, t, inputs, self.values, self.marginals)
         )
 
-    def _take(self, t: int, alias: str, reader: str, name: str, perch: str, sol: Any) -> None:
-        """Hand the engine a user's solution on a perch, as the Step `name` that `reader` reads."""
-        space, what = self._statement(t, alias).scope.space(perch), f"{alias}.{perch}.sol"
-        self._values[t][name] = tabulated(sol, space, what)
-        step = self._translation.engine.problem.periods[t][reader].solve
-        if self._translation.engine.solver(step).endogenous is not None:
-            from lifestage.solvers.endogenous.envelope_condition import marginal_of, slopes_needed
+    def _supplied(self, t: int, alias: str, reader: str, name: str, perch: str, sol: Any) -> Any:
+        """Return a user's solution on a perch, as that of the Step `name` which `reader` reads."""
+        from lifestage.solvers.endogenous.envelope_condition import marginal_of, slopes_needed
 
-            for target, axis in slopes_needed(step).items():
-                if target.name == name:
-                    function = as_function(sol, space, what)
-                    self._marginals[t, name] = marginal_of(function, rising_nodes(space), axis.name)
+        space, what = self._statement(t, alias).scope.space(perch), f"{alias}.{perch}.sol"
+        values, step = (
+            tabulated(sol, space, what),
+            self._translation.engine.problem.periods[t][reader],
+        )
+        for target, axis in slopes_needed(step.solve).items():
+            if target.name == name:
+                function = as_function(sol, space, what)
+                return values, marginal_of(function, rising_nodes(space), axis.name)
+        return values, None
 
     def _parts(self, t: int) -> Iterator[Part]:
         for alias, core in self._rounds[t].stages.items():
@@ -284,13 +308,13 @@ class _Sweep:
         for each in core.exits(alias, period.links):
             mover = period.movers.get(each.link) if each.link else None
             if follower := self._follower(t, each.link):
-                is_given = "arvl" in follower.custom(self._method) or is_custom(mover)
+                is_users = "arvl" in follower.custom(self._method) or is_custom(mover)
             else:
-                is_given = self._is_supplied(t, core, each) or (
+                is_users = self._is_supplied(t, core, each) or (
                     (self._is_mixed or each.link in period.outside)
                     and self._terminal_of(t, each) is not None
                 )
-            found.append(each._replace(given=is_given))
+            found.append(each._replace(given=is_users))
         return tuple(found)
 
     def _is_supplied(self, t: int, core: StageCore, each: Exit) -> bool:

@@ -34,7 +34,7 @@ from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
 # How the names of Steps begin that hold a value, and are no stage.
-_ENDS = ("<the end>", "<terminal ", "<after ")
+_ENDS, _AFTER = ("<the end>", "<terminal "), "<after "
 _COLUMNS = ("reward", "value", "age", "period", "subject_id", "regime_name")
 
 
@@ -280,24 +280,22 @@ class Translation:
         """Yield, for each Step of a period, all that it depends on and what drafts it."""
         ends: dict[str, tuple[Destination, Term | None]] = {}
         for part in self._periods[t].values():
-            yield (part, "arvl"), lambda part=part: (self._arrival(part), None)
-            places = self._destinations[t].get(part, ())
+            if "arvl" not in part.given:
+                yield (part, "arvl"), lambda part=part: (self._arrival(part), None)
+            places = self._destinations[t].get(part, [])
             key = part, *((to.name, to.lag, id(to.space), to.interpolation) for to, _ in places)
-            if "dcsn" not in part.given or "arvl" not in part.given:
-                yield key, lambda part=part, places=places: self._decision(part, places)
+            yield key, lambda part=part, places=places: self._decision(part, places)
+            # A circuit's given values may follow from later stages, so they come right after.
+            yield from (self._end_maker(*x) for x in places[::-1] if x[0].name.startswith(_AFTER))
             ends |= {to.name: (to, term) for to, term in places if to.name.startswith(_ENDS)}
-        for to, term in ends.values():
-            arguments = to.name, to.space, to.states, term, self._numeric
-            yield (
-                (to.name, id(to.space)),
-                lambda arguments=arguments: (value_step(*arguments), None),
-            )
+        yield from (self._end_maker(to, term) for to, term in ends.values())
+
+    def _end_maker(self, to: Destination, term: Term | None) -> tuple[Hashable, Any]:
+        arguments = to.name, to.space, to.states, term, self._numeric
+        return (to.name, id(to.space)), lambda: (value_step(*arguments), None)
 
     def _arrival(self, part: Part) -> Draft:
         stage = self.stage(part)
-        if "arvl" in part.given:
-            space = stage.scope.space("arvl")
-            return value_step(part.alias + ARRIVAL, space, space.dimensions, None, self._numeric)
         method = self._methods.get(part)
         chosen = method.options.get("interp") if method else None
         return arrival_step(
@@ -332,7 +330,7 @@ class Translation:
                 name, space, term = self._end(t, each, is_last=is_last)
                 lag = 0
             states = space.dimensions
-            if name.startswith(_ENDS) and not each.given:
+            if name.startswith(_ENDS):
                 states = [x for x in states if term and x in term.formula.variables]
             # Both ends of a link share one array, so either may say how it is read.
             method = interpolation_of(space, own.interpolation)
@@ -383,7 +381,12 @@ class Translation:
 
 def given_name(alias: str, each: Exit) -> str:
     """Return the name of the Step that holds the given values of an exit."""
-    return f"<after {alias} {each.label}".rstrip() + f">{ARRIVAL}"
+    return f"{_AFTER}{alias} {each.label}".rstrip() + f">{ARRIVAL}"
+
+
+def is_given(step: Step) -> bool:
+    """Return whether a Step only holds values that come from outside."""
+    return not (step.targets or step.name.startswith(_ENDS))
 
 
 def _is_identity(step: Step) -> bool:
