@@ -26,7 +26,7 @@ from lifestage.exceptions import (
     ModelInitializationError,
 )
 from lifestage.regimes.description import Text
-from lifestage.regimes.mistakes import Mistakes, shown
+from lifestage.regimes.mistakes import Mistakes, raise_together, shown
 from lifestage.regimes.model import Model
 from lifestage.runs.solvable import is_integer
 from lifestage.spaces.ages import AgeGrid
@@ -338,10 +338,7 @@ class StateActionSpace(Mapping[str, jax.Array]):
 
 
 def _refuse(*messages: str) -> None:
-    mistakes = Mistakes()
-    for message in messages:
-        mistakes.add(ModelInitializationError, message)
-    mistakes.raise_if_any()
+    raise_together(map(ModelInitializationError, messages))
 
 
 def _by_period(solution: Mapping[int, Mapping[str, Any]]) -> dict[int, Any]:

@@ -10,7 +10,7 @@ from typing import Any, Self
 from lifestage.compat.views import InternalRegime, internal_regime
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import MarkovTransition, is_function
-from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.mistakes import listed, raise_together, shown
 from lifestage.regimes.outline import NEXT
 from lifestage.regimes.regime import Regime
 from lifestage.regimes.signatures import arguments_of
@@ -59,11 +59,8 @@ class ListRegime(Regime):
         unused = vars(Regime(transition=None))
         if others.keys() >= unused.keys() - given.keys():  # `dataclasses.replace` passes them all.
             others = {k: x for k, x in others.items() if k not in unused or x != unused[k]}
-        mistakes = Mistakes()
-        for message in _malformed(given, others):
-            where = f"In regime {name!r}, " if isinstance(name, str) else "In a regime, "
-            mistakes.add(RegimeInitializationError, where + message)
-        mistakes.raise_if_any()
+        where = f"In regime {name!r}, " if isinstance(name, str) else "In a regime, "
+        raise_together(map(RegimeInitializationError, _malformed(given, others)), where)
         self.__setstate__(unused | given)
 
     def __repr__(self) -> str:

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from lifestage.compat.list_regime import ListRegime
-from lifestage.compat.names import Renamed, hide, signature_of
+from lifestage.compat.names import Renamed, hide
 from lifestage.exceptions import ModelInitializationError
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import NEXT
-from lifestage.regimes.signatures import subscripts
+from lifestage.regimes.signatures import signature_of, subscripts
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.spelling import did_you_mean
 

@@ -1,15 +1,14 @@
 """Hide the names that today's spelling reserves, and restore them in what a user reads."""
 
-import inspect
 import logging
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from lifestage.exceptions import PyLCMError
 from lifestage.regimes.mistakes import messages_of, report
-from lifestage.regimes.signatures import arguments_of, call_by_name
+from lifestage.regimes.signatures import arguments_of, call_by_name, signature_of
 
 _MARK = "respelled_"
 
@@ -27,14 +26,6 @@ def restore(text: str) -> str:
 def inner(name: str) -> str:
     """Return the name of a state or action in the translated model."""
     return hide(name) if name in ("age", "regime", "regime_id") else name
-
-
-def signature_of(names: Collection[str], optional: Collection[str] = ()) -> inspect.Signature:
-    """Return the signature of a function of these keywords."""
-    make = inspect.Parameter
-    return inspect.Signature(
-        [make(x, make.KEYWORD_ONLY, default=None if x in optional else make.empty) for x in names]
-    )
 
 
 class Renamed:

@@ -14,7 +14,7 @@ from lifestage.exceptions import (
     InvalidSimulationInputError,
 )
 from lifestage.regimes.declarations import MarkovTransition
-from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.mistakes import listed, raise_together, shown
 from lifestage.results.simulation import SimulationResult
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
@@ -41,10 +41,7 @@ def initial_conditions(initial_states: Any, by_period: Sequence[ListRegime]) -> 
     shapes = {name: np.asarray(x, dtype=_kind(x)).shape for name, x in given.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         faults.append(f"has the shapes {shapes}. Give each state one entry per subject.")
-    mistakes = Mistakes()
-    for fault in faults:
-        mistakes.add(InvalidInitialConditionsError, f"`initial_states` {fault}")
-    mistakes.raise_if_any()
+    raise_together(map(InvalidInitialConditionsError, faults), "`initial_states` ")
     # Without any state, all subjects would be alike.
     regime_ids = np.zeros(next(iter(shapes.values()), 1), np.int32)
     return {"regime_id": regime_ids, **{inner(name): x for name, x in given.items()}}

@@ -10,7 +10,7 @@ from lifestage.exceptions import InvalidNameError, InvalidParamsError
 from lifestage.regimes.mistakes import Mistakes, listed, shown
 from lifestage.regimes.parameters import Slot, brackets, lacking_hint
 from lifestage.spaces.nested import Keys, leaves, unflattened
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import AS_ARGUMENT, did_you_mean
 
 _DISCOUNT = ("beta", "discount_factor")
 
@@ -100,10 +100,8 @@ class Layout:
         if slot.rules and not _is_discount(slot):
             names = {regime: each.names for regime, each in self._translators.items()}
             hint = lacking_hint(place[-1], slot.path[0], names)
-            hint = hint or did_you_mean(place[-1], [*names[slot.path[0]], "_period"])
-        return f"{_title(slot)} {fault}. Give it as params{brackets(place)}." + hint.replace(
-            "Did you mean", "Or should the argument be"
-        )
+            hint = hint or did_you_mean(place[-1], [*names[slot.path[0]], "_period"], AS_ARGUMENT)
+        return f"{_title(slot)} {fault}. Give it as params{brackets(place)}.{hint}"
 
     def _unknown(self, path: Keys) -> str:
         for depth in range(1, len(path)):

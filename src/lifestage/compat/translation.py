@@ -25,7 +25,7 @@ from lifestage.regimes.preferences import default_H
 from lifestage.regimes.regime import Regime
 from lifestage.regimes.signatures import arguments_of
 from lifestage.spaces.processes import IIDProcess, Process
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import AS_TYPO, did_you_mean
 
 
 class Translator:
@@ -122,10 +122,11 @@ class Translator:
             if (law := NEXT + state) in source.functions:
                 self._laws[inner(state)][source.name] = Handover(state, None, hide(law))
             else:
-                hint = did_you_mean(law, [x for x in source.functions if not self._is_law(x)])
+                hint = did_you_mean(
+                    law, [x for x in source.functions if not self._is_law(x)], AS_TYPO
+                )
                 self._refuse(
-                    f"the state {state!r} has no law."
-                    f"{hint.replace('Did you mean', 'Is it misspelt as')} Add {law!r} to "
+                    f"the state {state!r} has no law.{hint} Add {law!r} to "
                     f"`functions`; if it never changes, that is `lambda {state}: {state}`."
                 )
         for title, name in self._arguments():

@@ -1,6 +1,5 @@
 """Constraints written as comparisons: `ref("consumption") <= ref("wealth")`."""
 
-import inspect
 import keyword
 import operator
 from collections.abc import Callable, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import is_function
 from lifestage.regimes.mistakes import listed, shown
-from lifestage.regimes.signatures import arguments_of, call_by_name
+from lifestage.regimes.signatures import arguments_of, call_by_name, signature_of
 from lifestage.spaces.arguments import as_scalar
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -64,13 +63,8 @@ class Condition:
                 self._callables += operand._callables
                 for name, required in operand._required.items():
                     self._required[name] = required or self._required.get(name, False)
-        make = inspect.Parameter
-        self.__signature__ = inspect.Signature(
-            [
-                make(name, make.KEYWORD_ONLY, default=make.empty if required else None)
-                for name, required in self._required.items()
-            ]
-        )
+        optional = [name for name, required in self._required.items() if not required]
+        self.__signature__ = signature_of(self._required, optional)
 
     @classmethod
     def from_callable(cls, func: Callable[..., Any]) -> "Condition":

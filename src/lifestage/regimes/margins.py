@@ -1,6 +1,5 @@
 """Regimes that name the parts of a consumption-saving problem, for the solvers that use them."""
 
-import inspect
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,6 +7,7 @@ from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.conditions import Condition, ref
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.regime import Regime
+from lifestage.regimes.signatures import signature_of
 from lifestage.solvers.egm import EGM, NEGM, ROLE_FIELDS
 from lifestage.solvers.interface import Solver
 
@@ -151,9 +151,7 @@ class _Difference:
     """The function that subtracts one named argument from another."""
 
     def __init__(self, *names: str) -> None:
-        self.names = names
-        kind = inspect.Parameter.KEYWORD_ONLY
-        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
+        self.names, self.__signature__ = names, signature_of(names)
 
     def __call__(self, **arguments: Any) -> Any:
         return arguments[self.names[0]] - arguments[self.names[1]]

@@ -2,16 +2,9 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 Kind = type[Exception]
-
-
-class Fault(NamedTuple):
-    """A mistake: the exception classes that fit it, and its message."""
-
-    kind: Kind | tuple[Kind, ...]
-    message: str
 
 
 class Mistakes:
@@ -27,12 +20,34 @@ class Mistakes:
         """Note a mistake. A repeated message counts once."""
         self._found.setdefault(message, kind if isinstance(kind, tuple) else (kind,))
 
+    def extend(self, errors: Iterable[Exception], prefix: str = "") -> None:
+        """Note the mistake of each error, with some words before its message."""
+        for error in errors:
+            self.add(getattr(error, "kinds", type(error)), f"{prefix}{error}")
+
     def raise_if_any(self) -> None:
         """Raise one error that lists every mistake and is caught by the class of each."""
-        if not self._found:
-            return
-        kinds = dict.fromkeys(kind for kinds in self._found.values() for kind in kinds)
-        raise _error(tuple(kinds), report(self._found))
+        if self._found:
+            kinds = dict.fromkeys(kind for kinds in self._found.values() for kind in kinds)
+            raise joint(*kinds)(report(self._found))
+
+
+def raise_together(errors: Iterable[Exception], prefix: str = "") -> None:
+    """Raise one error for all of `errors`, if there are any."""
+    mistakes = Mistakes()
+    mistakes.extend(errors, prefix)
+    mistakes.raise_if_any()
+
+
+def joint(*kinds: Kind) -> Kind:
+    """Return an exception class that each of `kinds` catches."""
+    bases = tuple(a for a in kinds if not any(b is not a and issubclass(b, a) for b in kinds))
+    members = {
+        "kinds": kinds,
+        "__module__": bases[0].__module__,
+        "__reduce__": lambda error: (_error, (kinds, *error.args)),
+    }
+    return bases[0] if len(bases) == 1 else type(bases[0].__name__, bases, members)
 
 
 def report(messages: Iterable[str]) -> str:
@@ -63,11 +78,4 @@ def shown(value: Any) -> str:
 
 
 def _error(kinds: tuple[Kind, ...], message: str) -> Exception:
-    bases = tuple(a for a in kinds if not any(b is not a and issubclass(b, a) for b in kinds))
-    if len(bases) == 1:
-        return bases[0](message)
-    members = {
-        "__module__": bases[0].__module__,
-        "__reduce__": lambda error: (_error, (kinds, *error.args)),
-    }
-    return type(bases[0].__name__, bases, members)(message)
+    return joint(*kinds)(message)

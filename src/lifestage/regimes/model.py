@@ -14,7 +14,7 @@ from lifestage.regimes.boundaries import boundary_faults, order_faults
 from lifestage.regimes.description import describe
 from lifestage.regimes.forms import SLOTS, malformed
 from lifestage.regimes.merging import merged_regime, outline_regimes
-from lifestage.regimes.mistakes import Fault, Mistakes, listed, shown
+from lifestage.regimes.mistakes import Mistakes, joint, listed, raise_together, shown
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters
 from lifestage.regimes.preferences import CertaintyEquivalent
@@ -91,12 +91,11 @@ class Model(Solvable, Respellable):
             "certainty_equivalent": certainty_equivalent,
             "description": description,
         }
-        mistakes = Mistakes()
-        for fault in _argument_faults(regimes, ages, shared, enable_jit, fixed_params, n_subjects):
-            mistakes.add(*fault)
-        mistakes.raise_if_any()
+        raise_together(
+            _argument_faults(regimes, ages, shared, enable_jit, fixed_params, n_subjects)
+        )
 
-        older = self._is_older
+        older, mistakes = self._is_older, Mistakes()
         for message in () if older else _roster_faults(regimes, ages, regime_id_class):
             mistakes.add(ModelInitializationError, message)
         horizon, grid = (None, ages) if isinstance(ages, AgeGrid) else (ages, TWO_PERIODS)
@@ -104,13 +103,12 @@ class Model(Solvable, Respellable):
         outlines = outline_regimes(timed, copy_levels(shared, dict), grid, mistakes)
         for name, outline in outlines.items():
             outline.regime = regimes[name]
-            for message in age_faults(outline) if horizon else ():
-                mistakes.add(ModelInitializationError, f"In regime {name!r}, {message}")
+            aged = age_faults(outline) if horizon else ()
             own = regime_faults(outline, outlines, strict=not older)
-            for kind, message in (*own, *boundary_faults(outline, outlines)):
-                mistakes.add(kind, f"In regime {name!r}, {message}")
-        for fault in order_faults(outlines):
-            mistakes.add(*fault)
+            mistakes.extend(
+                [*aged, *own, *boundary_faults(outline, outlines)], f"In regime {name!r}, "
+            )
+        mistakes.extend(order_faults(outlines))
         mistakes.raise_if_any()
 
         names = tuple(regimes) if older else DiscreteGrid(regime_id_class).categories
@@ -257,7 +255,7 @@ class Model(Solvable, Respellable):
 
 def _argument_faults(
     regimes: Any, ages: Any, shared: Mapping[str, Any], jit: Any, fixed: Any, n_subjects: Any
-) -> Iterator[Fault]:
+) -> Iterator[Exception]:
     """Yield the arguments of the wrong type, with which nothing more can be checked."""
     expected = [
         ("regimes", regimes, isinstance(regimes, Mapping), "a dict of Regimes by name"),
@@ -276,21 +274,19 @@ def _argument_faults(
         expected.append(("regimes", name, isinstance(name, str), "keyed by names"))
     for name, value, fits, kind in expected:
         if not fits:
-            yield Fault(ModelInitializationError, f"`{name}` must be {kind}, not {shown(value)}.")
+            yield ModelInitializationError(f"`{name}` must be {kind}, not {shown(value)}.")
     if is_integer(n_subjects) and n_subjects <= 0:
-        yield Fault(
-            (ValueError, ModelInitializationError),
-            f"`n_subjects` must be positive or None, not {n_subjects}.",
+        yield joint(ValueError, ModelInitializationError)(
+            f"`n_subjects` must be positive or None, not {n_subjects}."
         )
     for message in malformed(shared):
-        yield Fault(ModelInitializationError, f"In the model, {message[0].lower()}{message[1:]}")
+        yield ModelInitializationError(f"In the model, {message[0].lower()}{message[1:]}")
     for slot in SLOTS:
         for name, entry in shared[slot].items() if isinstance(shared[slot], Mapping) else ():
             if entry is None:
-                yield Fault(
-                    ModelInitializationError,
+                yield ModelInitializationError(
                     f"In the model, `{slot}[{name!r}]` is None, but only a regime can mask an "
-                    "entry. Remove it.",
+                    "entry. Remove it."
                 )
 
 

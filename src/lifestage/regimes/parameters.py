@@ -20,7 +20,7 @@ from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
 from lifestage.spaces.nested import Keys, leaves, unflattened
 from lifestage.spaces.processes import Process, checked_arguments, shape_of
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import AS_ARGUMENT, did_you_mean
 
 _AGGREGATOR_KEYS = ("H", "koopmans_aggregator")
 # Admissible arguments of any process, for a plan made without parameters.
@@ -248,25 +248,25 @@ class Parameters:
         return Consumer(self._by_id, self._ages, self._outlines[regime], slot.rules, name, warn)
 
     def _missing(self, name: str, slots: list[Slot]) -> str:
-        outline = self._outlines[slots[0].path[0]]
-        known = [*outline.variables, *outline.slots["functions"], "age", "period", "E_next_V"]
-        hint = did_you_mean(name, known) if slots[0].rules else ""
-        if slots[0].rules:
-            hint = lacking_hint(name, outline.name, self._names_by_regime()) or hint
-        if slots[0].rules and not hint and name in ("params", "parameters", "par", "p"):
-            hint = " If it stands for all parameters, take each as an argument of its own instead."
-        elif slots[0].rules and not hint and len(name) <= 2:
-            meant = [x for x in outline.variables if x.startswith(name)]
-            hint = f" Or should the argument be {meant[0]!r}? Names must match." if meant else ""
+        hint = self._meant(name, slots[0].path[0]) if slots[0].rules else ""
         return (
             f"The parameter {name!r} is missing for "
             f"{', '.join(brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
-            f"level above, such as params[{name!r}]."
-            + hint.replace("Did you mean", "Or should the argument be")
+            f"level above, such as params[{name!r}].{hint}"
         )
 
-    def _names_by_regime(self) -> dict[str, list[str]]:
-        return {x: [*o.variables, *o.slots["functions"]] for x, o in self._outlines.items()}
+    def _meant(self, name: str, regime: str) -> str:
+        """Return what else a function's argument may stand for than a parameter."""
+        names = {x: [*o.variables, *o.slots["functions"]] for x, o in self._outlines.items()}
+        known = [*names[regime], "age", "period", "E_next_V"]
+        if hint := lacking_hint(name, regime, names) or did_you_mean(name, known, AS_ARGUMENT):
+            return hint
+        if name in ("params", "parameters", "par", "p"):
+            return " If it stands for all parameters, take each as an argument of its own instead."
+        meant = [
+            x for x in self._outlines[regime].variables if x.startswith(name) and len(name) <= 2
+        ]
+        return f" {AS_ARGUMENT} {meant[0]!r}? Names must match." if meant else ""
 
     def _unknown(self, what: str, path: Keys) -> str:
         """Return why nothing takes the entry at `path`, and what was probably meant."""

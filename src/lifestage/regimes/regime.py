@@ -10,7 +10,7 @@ from typing import Any, Self
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import ExtremeValueTasteShocks, MarkovTransition, Phased, sides
 from lifestage.regimes.forms import SLOTS, conflicts, malformed
-from lifestage.regimes.mistakes import Mistakes
+from lifestage.regimes.mistakes import raise_together
 from lifestage.regimes.preferences import CertaintyEquivalent
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Solver
@@ -96,10 +96,8 @@ class Regime(Respellable):
 
     def __post_init__(self) -> None:
         given = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(Regime)}
-        mistakes = Mistakes()
-        for message in list(malformed(given)) or conflicts(given, terminal=self.terminal):
-            mistakes.add(RegimeInitializationError, message)
-        mistakes.raise_if_any()
+        messages = list(malformed(given)) or conflicts(given, terminal=self.terminal)
+        raise_together(map(RegimeInitializationError, messages))
         self.__setstate__(vars(self))
 
     def __getstate__(self) -> dict[str, Any]:

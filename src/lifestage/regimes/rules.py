@@ -1,6 +1,5 @@
 """Unwrap a regime's entries into plain grids and `Rule`s, and resolve arguments by name."""
 
-import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -18,7 +17,7 @@ from lifestage.regimes.declarations import (
 from lifestage.regimes.mistakes import Mistakes, shown
 from lifestage.regimes.outline import INVERSE_MARGINAL, NEXT, Outline, Role, Rule
 from lifestage.regimes.preferences import CertaintyEquivalent, is_linear, is_mean
-from lifestage.regimes.signatures import arguments_of
+from lifestage.regimes.signatures import arguments_of, signature_of
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.grids import ContinuousGrid, nodes_of, size_of
 from lifestage.spaces.processes import Process
@@ -166,11 +165,8 @@ class _Lottery:
 
     def __init__(self, rule: CertaintyEquivalent) -> None:
         self.rule = rule
-        make = inspect.Parameter
         names = ("values", "weights", *sorted(rule.param_names))
-        self.__signature__ = inspect.Signature(
-            [make(name, make.KEYWORD_ONLY, annotation="float") for name in names]
-        )
+        self.__signature__ = signature_of(names, annotation="float")
 
     def __call__(self, *, values: Any, weights: Any, **params: Any) -> Any:
         # An impossible outcome must add nothing, and the rule may well multiply it by its weight.

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from types import CodeType
 from typing import Any, NamedTuple
@@ -68,6 +68,14 @@ def call_by_name(
     """Call `func` with values by name, even if it takes some of them by position only."""
     first = {x: given.get(x, y.default) for x, y in declared.items() if y.positional_only}
     return func(*first.values(), **{x: value for x, value in given.items() if x not in first})
+
+
+def signature_of(
+    names: Iterable[str], optional: Collection[str] = (), annotation: Any = inspect.Parameter.empty
+) -> inspect.Signature:
+    """Return the signature of a function of these keywords."""
+    make = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY, annotation=annotation)
+    return inspect.Signature([make(x, default=None) if x in optional else make(x) for x in names])
 
 
 def accesses(func: Callable[..., Any], name: str) -> list[tuple[Access, ...]]:

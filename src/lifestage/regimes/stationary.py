@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+from lifestage.exceptions import ModelInitializationError
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.regime import Regime
 from lifestage.spaces.ages import AgeGrid
@@ -19,7 +20,7 @@ def ever_active(regimes: Mapping[str, Regime]) -> dict[str, Regime]:
     return {name: regime.replace(active=_always) for name, regime in regimes.items()}
 
 
-def age_faults(outline: Outline) -> Iterator[str]:
+def age_faults(outline: Outline) -> Iterator[Exception]:
     """Yield what depends on the age. The messages follow the words "In regime 'x', "."""
     found = [] if _is_always_active(outline.regime) else ["`active` does not hold at every age"]
     found += [f"the grid of {name!r} is age-specialised" for name in outline.aged_grids]
@@ -27,7 +28,7 @@ def age_faults(outline: Outline) -> Iterator[str]:
         found += [f"{rule.title} reads `{x}`" for x in ("age", "period") if x in rule.reads]
         found += [] if rule.periods is None else [f"{rule.title} is age-specialised"]
     for what in dict.fromkeys(found):
-        yield (
+        yield ModelInitializationError(
             f"{what}, but under an InfiniteHorizon all periods are alike. Remove that, let a "
             "state count the time, or use an AgeGrid."
         )

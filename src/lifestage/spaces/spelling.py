@@ -11,9 +11,11 @@ _SYNONYMS = {
     "periods": "horizon",
     "utility": "reward",
 }
+# Other openings: where the name that is offered is the misspelt one, and where an argument is.
+AS_TYPO, AS_ARGUMENT = "Is it misspelt as", "Or should the argument be"
 
 
-def did_you_mean(name: object, options: Iterable[object]) -> str:
+def did_you_mean(name: object, options: Iterable[object], words: str = "Did you mean") -> str:
     """Return " Did you mean 'x'?" for the option nearest to `name`, or "" if none is near."""
     from difflib import get_close_matches
 
@@ -21,4 +23,4 @@ def did_you_mean(name: object, options: Iterable[object]) -> str:
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
     if not nearest and (synonym := _SYNONYMS.get(str(name).lower())) in by_lower_case:
         nearest = [synonym]
-    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    return f" {words} {by_lower_case[nearest[0]]!r}?" if nearest else ""

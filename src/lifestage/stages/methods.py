@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from reprlib import repr as brief
 from typing import Any, NamedTuple
 
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import AS_TYPO, did_you_mean
 from lifestage.stages.notes import FREE_TEXT, check_keys, note
 from lifestage.stages.references import Found, Names, reference_in, written
 from lifestage.stages.tree import Place, Section, place_of, subset, substitution, transfer
@@ -205,8 +205,7 @@ def options_of(
 def require(options: Section, keys: Iterable[str], what: str, own: Iterable[Section]) -> None:
     """Raise unless `options` has the `keys` that `what` needs."""
     if missing := [key for key in keys if key not in options]:
-        near = did_you_mean(missing[0], (key for s in own for key in s if key not in options))
-        hint = near.replace("Did you mean", "Is it misspelt as")
+        hint = did_you_mean(missing[0], (k for s in own for k in s if k not in options), AS_TYPO)
         lines = ", ".join(f"`{key}: ...`" for key in missing)
         raise place_of(options).error(f"{what} needs `{missing[0]}`.{hint} Add {lines}.")
 
