@@ -16,14 +16,17 @@ import lifestage as ls
 from lifestage.examples import occupations, retirement
 from lifestage.exceptions import InvalidInitialConditionsError, InvalidValueFunctionError
 from lifestage.forward import choosers
+from lifestage.forward.routes import Push, Total, chain_of, grid_inputs
 from lifestage.kernels.reference import Scope, mesh
 from lifestage.problem import Problem
+from lifestage.results.distribution import distribution_record
 from lifestage.results.front_end import run_of
 from lifestage.results.run import Run
 from lifestage.results.solution import solution_record
 from lifestage.runs.distributing import run_distribution
-from lifestage.solvers.engine import Engine, inputs_with_values
+from lifestage.solvers.engine import Engine, KernelCache, inputs_with_values
 from lifestage.solvers.points import points_at
+from lifestage.solvers.rows import run_chain
 
 PARAMS = {"discount_factor": 0.9}
 
@@ -88,7 +91,8 @@ def plain_push(run, values, period, name, mass):
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("seed", [1, 2, 3, 6])
 def test_random_models_move_as_the_plain_formula_says(seed, monkeypatch):
-    monkeypatch.setattr(choosers, "BLOCK", 50)
+    monkeypatch.setattr(choosers, "_MOST_ENTRIES", 50)
+    monkeypatch.setattr(choosers, "_SMALL", 10**6 * (seed % 2))
     case = random_case(seed)
     options = {"params": case.params, "log_level": "off", "backend": "reference"}
     found = case.model.distribution(initial_conditions=case.initial_conditions, **options)
@@ -341,6 +345,39 @@ def test_choices_follow_beliefs_and_mass_follows_the_truth():
     assert found.mean("utility", "first", age=0) == pytest.approx(-5 * bets)
     assert found.mean("won", age=1) == pytest.approx(0.25 * bets)
     assert found.mean("prize", age=1) == pytest.approx(5 - bets)
+    [arrived] = on_whole_grid(found, "native", 0, "first", Push)
+    assert arrived == pytest.approx(found.to_xarray("last").sel(age=1).values, abs=1e-15)
+
+
+def on_whole_grid(found, backend, period, name, *kind):
+    """Run one of the chains that derivatives are taken of."""
+    chooser = distribution_record(found).cohorts[period, name].chooser
+    deciding, engine = chooser.solved.bound(period, name, "decide"), chooser.solved.engine
+    choice = engine.choose_on_grid(deciding.step, deciding.inputs)
+    chain = chain_of(engine, period, name, *kind, between=tuple(choice.continuous)).chain
+    given = grid_inputs(chooser.phases, found.to_xarray(name).values[period], choice)
+    return run_chain(KernelCache(backend), chain, {**chooser.bound.inputs, **given})
+
+
+@pytest.mark.parametrize("backend", ["xla", "reference"])
+def test_every_back_end_moves_and_sums_mass_alike(found, backend):
+    working, retired, _ = on_whole_grid(found, backend, 1, "working", Push)
+    assert working == pytest.approx(found.to_xarray("working").values[2], abs=1e-15)
+    assert retired.sum() > 0
+    [total] = on_whole_grid(found, backend, 1, "working", Total, "saving")
+    assert total[0] == pytest.approx(found.total("saving", "working", age=41), abs=1e-14)
+
+
+def test_undefined_chances_name_the_state_that_has_mass():
+    weights = ls.MarkovTransition(lambda x, z: jnp.array([1.0, 1.0]) * (x + z < 2))
+    law = ls.Phased(solve=ls.MarkovTransition(lambda z: jnp.array([0.5, 0.5])), simulate=weights)
+    states = {"x": lin(0, 2, 3), "z": ls.DiscreteGrid(labelled(["a", "b"]))}
+    model = two_periods(states=states, laws={"x": lambda x: x, "z": law}, later=lambda x, z: x + z)
+    options = {"params": PARAMS, "log_level": "off"}
+    found = model.distribution(initial_conditions={"x": [1.0], "z": [0]}, **options)
+    assert found.mean("z", age=1) == 0.5
+    with pytest.raises(ls.exceptions.PyLCMError, match=r"'z' has the .* \[0.0, 0.0\] .* x=2"):
+        model.distribution(initial_conditions={"x": [1.5], "z": [0]}, **options)
 
 
 def test_mass_passes_each_step_of_a_period_and_counts_once():

@@ -15,7 +15,7 @@ from lifestage.derivatives.queries import SMOOTH_SOLVERS
 from lifestage.derivatives.scope import TracedScope, weigh
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import steady, without_derivative
-from lifestage.forward.choosers import integrals_of, mass_axes
+from lifestage.forward.routes import integrals_of, mass_axes
 from lifestage.kernels import Choice
 from lifestage.kernels.reference import mesh
 from lifestage.problem import CONTINUATION, Axis, Phases, Shock, Step, StepInputs, grid_shape

@@ -20,9 +20,9 @@ from lifestage.derivatives.scope import weigh
 from lifestage.derivatives.solving import Results
 from lifestage.derivatives.tangents import on_host, push, spoiled, steady, still, with_tangent
 from lifestage.exceptions import NoDerivativeError
-from lifestage.forward.choosers import mass_axes
 from lifestage.forward.distribution import Cohort, Population
 from lifestage.forward.panel import Starts
+from lifestage.forward.routes import mass_axes
 from lifestage.solvers.engine import Engine
 
 _Movers = tuple[TracedFlow, ...]

@@ -13,7 +13,7 @@ from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.estimation.transitions import is_fixed
 from lifestage.estimation.windows import Windows, ranges
 from lifestage.exceptions import InvalidDataError
-from lifestage.forward.choosers import mass_axes
+from lifestage.forward.routes import mass_axes
 from lifestage.forward.starts import sole_regime
 from lifestage.io.entries import label_reader
 from lifestage.io.tables import Table, read_table

@@ -1,31 +1,33 @@
-"""What those on the grid of one Step do under a solution."""
+"""Run the chains of `routes` on those who are in one Step, under a solution."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lifestage.forward.routes import MASS, OverRows, chain_of, grid_inputs, mass_axes
 from lifestage.kernels import Choice, Points
-from lifestage.kernels.reference import crossed, integral_weights
-from lifestage.problem import Axis, Inputs, Integral, Phases, Values, grid_shape
+from lifestage.kernels.planned import padded
+from lifestage.kernels.reference import crossed
+from lifestage.problem import Axis, Inputs, Phases, StepInputs, Values, grid_positions, grid_shape
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option, option_probabilities
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
-from lifestage.solvers.points import points_at, take
+from lifestage.solvers.points import points_at
 from lifestage.solvers.precision import widened
+from lifestage.solvers.rows import BLOCK, choice_inputs, run_chain
 
-# Blocks of this many rows stay in the cache.
-BLOCK = 2**15
+# A call computes about this many numbers, or one for each state of the grid if that is more.
+_MOST_ENTRIES = 2**20
 # With integrated shocks, more choices than this are made anew whenever they are needed.
 _MOST_KEPT = 2**18
-# Stands for the value of the choice, without taste shocks: a panel's column `value`.
-VALUE = "<value of the choice>"
+# Up to this many choices on a grid, it does not pay to leave out the states without mass.
+_SMALL = 2**15
 
 
 class SolvedProblem(NamedTuple):
@@ -42,25 +44,17 @@ class SolvedProblem(NamedTuple):
         return BoundStep(self.engine, step, period, self.engine.given(step, period, *self[1:]))
 
 
-class Acts(NamedTuple):
-    """Things that may happen at some states: a row for each node of the shocks and each option.
+class Block(NamedTuple):
+    """Some states of a Chooser, as a slice of its `index`, with their chain and its inputs."""
 
-    Attributes:
-        source: The state of each row, as a position in `Chooser.index`.
-        chance: The probability of the row, given that state.
-        points: The states, integrated shocks and actions.
-    """
+    own: slice
+    writer: Any
+    inputs: StepInputs
 
-    source: np.ndarray
-    chance: np.ndarray
-    points: Points
-
-    def where(self, kept: np.ndarray) -> "Acts":
-        """Return the rows that are flagged."""
-        if kept.all():
-            return self
-        rows = np.flatnonzero(kept)
-        return Acts(self.source[rows], self.chance[rows], take(self.points, rows))
+    def by_state(self, table: np.ndarray) -> np.ndarray:
+        """Return a result with one row for each of these states."""
+        rows = table.reshape(self.inputs[MASS].size, -1)
+        return rows[: self.own.stop - self.own.start]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,43 +92,42 @@ class Chooser:
     def values(self) -> np.ndarray:
         """Return V at each state."""
         array = self.solved.values[self.period][self.name]
-        return widened(array.reshape(-1)[self._solve_index(self.index)])
+        return widened(array.reshape(-1)[self._solve_index()])
 
-    def position(self, name: str, index: np.ndarray) -> np.ndarray:
-        """Return the node along one state of each row-major position."""
-        at = [axis.name for axis in self.axes].index(name)
-        along = index // prod(axis.size for axis in self.axes[at + 1 :])
-        return along - along // self.axes[at].size * self.axes[at].size
+    def blocks(self, mass: np.ndarray, kind: type[OverRows], *details: Hashable) -> Iterator[Block]:
+        """Yield the calls of a chain that cover these states, given the mass at each."""
+        engine, place = self.solved.engine, (self.period, self.name, kind, *details)
+        writer, count = chain_of(engine, *place), len(self.index)
+        inputs, size = self.solved.inputs[self.period][self.name], prod(grid_shape(self.axes))
+        block = max(1, min(size, max(_MOST_ENTRIES, size) // writer.width))
+        is_whole = block == count == size and not (writer.reads_choice and self._carries)
+        for start in range(0, count, block):
+            own = slice(start, min(count, start + block))
+            choice = self._chosen(own, mass[own]) if writer.reads_choice else None
+            if is_whole:
+                given = grid_inputs(self.phases, mass, choice)
+            else:
+                given = {BLOCK: padded(self.index[own], block), MASS: np.zeros(block)}
+                given[MASS][: own.stop - start] = mass[own]
+                if choice is not None:
+                    shape = block, *grid_shape(self.phases.decide.integrated)
+                    choice = jax.tree.map(partial(padded, rows=prod(shape)), choice)
+                    given |= choice_inputs(choice, shape)
+            between = tuple(choice.continuous) if choice else ()
+            written = chain_of(engine, *place, between=between, block=0 if is_whole else block)
+            yield Block(own, written, {**inputs, **given})
 
-    def acts(self, symbols: Iterable[str], width: int = 1) -> Iterator[Acts]:
-        """Yield what may happen, in blocks and in as much detail as `symbols` need.
+    def results(
+        self, mass: np.ndarray, kind: type[OverRows], *details: Hashable
+    ) -> Iterator[tuple[Block, list[np.ndarray]]]:
+        """Yield each of those calls with its results."""
+        for block in self.blocks(mass, kind, *details):
+            yield block, run_chain(self.solved.engine.cache, block.writer.run, block.inputs)
 
-        Args:
-            symbols: Of the `move` phase, or `VALUE`.
-            width: How many entries the caller makes of each row.
-        """
-        decide, inputs = self.phases.decide, self.bound.inputs
-        read = set(self.phases.move.upstream(symbols))
-        is_acting = VALUE in read or any(axis.name in read for axis in decide.actions)
-        seen = decide.integrals if is_acting else ()
-        unseen = [
-            integral
-            for integral in integrals_of(self.phases)
-            if any(axis.name in read for axis in integral.axes)
-            and all(integral.axes[0].dimension != other.axes[0].dimension for other in seen)
-        ]
-        n_nodes = len(integral_weights(seen, inputs))
-        width *= n_nodes * len(integral_weights(unseen, inputs))
-        width *= prod(grid_shape(decide.smoothed_actions)) if is_acting else 1
-        size = max(1, BLOCK // width)
-        for start in range(0, len(self.index), size):
-            index = self.index[start : start + size]
-            source = np.arange(start, start + len(index))
-            acts = Acts(source, np.ones(len(index)), points_at(self.axes, inputs, index))
-            acts = self._drawn(acts, seen)
-            if is_acting:
-                acts = self._chosen(acts, slice(start * n_nodes, (start + size) * n_nodes))
-            yield self._drawn(acts, unseen)
+    @property
+    def _carries(self) -> bool:
+        """Whether the grid differs from that of V, which has no axes for carried states."""
+        return [x.name for x in self.phases.solve.states] != [x.name for x in self.axes]
 
     @cached_property
     def _deciding(self) -> BoundStep:
@@ -143,85 +136,60 @@ class Chooser:
     @cached_property
     def _choice(self) -> Choice | None:
         """The choice at each state and node of the shocks, unless that is too much to keep."""
-        bound, step = self._deciding, self.phases.decide
+        step, count = self.phases.decide, len(self.index)
         n_nodes = prod(grid_shape(step.integrated))
-        on_grid = bound.engine.solver(step).choose_on_grid
-        if n_nodes > 1 and len(self.index) * n_nodes > _MOST_KEPT:
+        on_grid = self.solved.engine.solver(step).choose_on_grid
+        if n_nodes > 1 and count * n_nodes > _MOST_KEPT:
             return None
         if on_grid is None or (n_nodes > 1 and prod(step.shape) * n_nodes > 16 * _MOST_KEPT):
-            states = points_at(self.axes, bound.inputs, self.index)
-            return bound.choose(*crossed(states, len(self.index), step.integrated, bound.inputs))
-        rows = (self._solve_index(self.index)[:, None] * n_nodes + np.arange(n_nodes)).ravel()
-        return jax.tree.map(lambda array: array.take(rows, axis=0), on_grid(bound.inputs))
+            return self._deciding.choose(*self._observed(self.index))
+        choice = on_grid(self._deciding.inputs)
+        if count == prod(step.shape) and not self._carries:
+            return choice
+        rows = (self._solve_index()[:, None] * n_nodes + np.arange(n_nodes)).ravel()
+        return jax.tree.map(lambda array: array.take(rows, axis=0), choice)
 
-    def _solve_index(self, index: np.ndarray) -> np.ndarray:
-        """Return the positions in the value array, which has no axes for carried states."""
-        states = self.phases.solve.states
-        if [axis.name for axis in states] == [axis.name for axis in self.axes]:
-            return index
-        own = np.zeros_like(index)
-        for axis in states:
-            own = own * axis.size + self.position(axis.name, index)
+    def _chosen(self, own: slice, mass: np.ndarray) -> Choice:
+        """Return the choice at some of the states, with each node of the shocks."""
+        step, choice = self.phases.decide, self._choice
+        n_nodes = prod(grid_shape(step.integrated))
+        if choice is None:
+            choice = self._deciding.choose(*self._observed(self.index[own]))
+        elif len(mass) < len(self.index):
+            choice = jax.tree.map(lambda x: x[own.start * n_nodes : own.stop * n_nodes], choice)
+        if np.isfinite(choice.values).all():
+            return choice
+        # Where the best value is infinite, only a choice at that point is a simulated subject's.
+        is_odd = ~np.isfinite(choice.values.max(axis=1)).reshape(len(mass), -1).all(axis=1)
+        if not (odd := np.flatnonzero(is_odd & (mass > 0))).size:
+            return choice
+        states, count = self._observed(self.index[own][odd])
+        again, choice = self._deciding.choose(states, count), jax.tree.map(np.array, choice)
+        if (undefined := np.isnan(again.values).any(axis=1)).any():
+            state = {axis.name: states[axis.name][undefined.argmax()] for axis in step.observed}
+            raise nan_error(step, self._deciding.age, self._deciding.inputs, state)
+        for array, rows in zip(*map(jax.tree.leaves, (choice, again)), strict=True):
+            array[(odd[:, None] * n_nodes + np.arange(n_nodes)).ravel()] = rows
+        return choice
+
+    def _observed(self, index: np.ndarray) -> tuple[Points, int]:
+        states = points_at(self.axes, self.bound.inputs, index)
+        return crossed(states, len(index), self.phases.decide.integrated, self.bound.inputs)
+
+    def _solve_index(self) -> np.ndarray:
+        """Return the positions in the value array."""
+        if not self._carries:
+            return self.index
+        along, own = grid_positions(self.axes, self.index), np.zeros_like(self.index)
+        for axis in self.phases.solve.states:
+            own = own * axis.size + along[axis.name]
         return own
 
-    def _drawn(self, acts: Acts, integrals: Any) -> Acts:
-        if not integrals:
-            return acts
-        inputs, axes = self.bound.inputs, [axis for each in integrals for axis in each.axes]
-        weights = integral_weights(integrals, inputs)
-        points, _ = crossed(acts.points, len(acts.source), axes, inputs)
-        return Acts(
-            acts.source.repeat(len(weights)), np.outer(acts.chance, weights).ravel(), points
-        )
 
-    def _chosen(self, acts: Acts, rows: slice) -> Acts:
-        bound, step, count = self._deciding, self.phases.decide, len(acts.source)
-        if self._choice is None:
-            choice = bound.choose(acts.points, count)
-        else:
-            choice = jax.tree.map(lambda array: array[rows], self._choice)
-        n_options = choice.values.shape[1]
-        chances: np.ndarray = np.ones((count, 1))
-        if step.taste_scale is not None:
-            chances = option_probabilities(choice.values, bound.inputs[step.taste_scale])
-        # These take one action for certain: the one that a simulated subject would.
-        odd = np.flatnonzero(~np.isfinite(chances[:, 0] * choice.values.max(axis=1)))
-        if odd.size:
-            states = take(acts.points, odd)
-            best = best_option(bound.choose(states, odd.size))
-            if (undefined := np.isnan(best.values)).any():
-                state = {axis.name: states[axis.name][undefined.argmax()] for axis in step.observed}
-                raise nan_error(step, bound.age, bound.inputs, state)
-            chances[odd] = np.arange(n_options) == 0
-            choice = jax.tree.map(np.copy, choice)
-            for array, column in zip(*map(jax.tree.leaves, (choice, best)), strict=True):
-                array[odd, 0] = column
-        choice, chances = jax.tree.map(np.ravel, choice), chances.ravel()
-        if n_options > 1:
-            kept = np.flatnonzero(chances)
-            choice, chances = jax.tree.map(lambda array: array[kept], (choice, chances))
-            row = kept // n_options
-            acts = Acts(acts.source[row], acts.chance[row], take(acts.points, row))
-        choice = choice._replace(actions=choice.actions.astype(np.int64, copy=False))
-        actions = actions_of(step.actions, bound.inputs, choice)
-        points = {**acts.points, **actions, VALUE: choice.values}
-        return Acts(acts.source, acts.chance * chances, points)
-
-
-def mass_axes(phases: Phases) -> tuple[Axis, ...]:
-    """Return the axes on which mass lies: V's, and those of carried states."""
-    drawn = {axis.name for integral in integrals_of(phases) for axis in integral.axes}
-    return tuple(axis for axis in phases.move.states if axis.name not in drawn)
-
-
-def integrals_of(phases: Phases) -> list[Integral]:
-    """Return the shocks that are drawn within a Step, whether or not its choice reads them."""
-    on_grid = {axis.dimension for axis in phases.solve.states}
-    return [
-        Integral(
-            tuple(axis for axis in phases.move.states if axis.dimension == shock.axis.dimension),
-            shock.weights,
-        )
-        for shock in phases.fresh
-        if shock.axis.dimension not in on_grid
-    ]
+def occupied(solved: SolvedProblem, period: int, name: str, mass: np.ndarray) -> np.ndarray:
+    """Return the positions on a flat grid that a Chooser needs: all of them, if that is cheap."""
+    step = solved.engine.problem.periods[period][name].decide
+    is_small = len(mass) * prod(grid_shape(step.integrated)) <= _SMALL
+    if is_small and solved.engine.solver(step).choose_on_grid:
+        return np.arange(len(mass))
+    return np.flatnonzero(mass)

@@ -1,7 +1,7 @@
 """The distribution over the grids of a Problem, by period or stationary."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any, NamedTuple
@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.exceptions import AccuracyWarning
-from lifestage.forward.choosers import Chooser, SolvedProblem, integrals_of, mass_axes
+from lifestage.forward.choosers import Block, Chooser, SolvedProblem, occupied
 from lifestage.forward.panel import Simulator, Starts
-from lifestage.forward.routes import Edge, Flow, at_edges, placed
+from lifestage.forward.routes import MASS, Fault, GridEnd, Push, integrals_of, mass_axes, start_of
 from lifestage.io.entries import show_ages
-from lifestage.kernels.reference import crossed
+from lifestage.kernels import Points
+from lifestage.problem import Axis, StepInputs, grid_positions, grid_shape, position_in
 from lifestage.solvers.backward import FaultHandler
+from lifestage.solvers.bound_step import BoundStep
+from lifestage.solvers.engine import KernelCache
+from lifestage.solvers.faults import describe_place
+from lifestage.solvers.points import take
+from lifestage.solvers.rows import Rows, run_chain
 
 # The share of all mass that may be held back at one end of a grid without a warning.
 _MUCH = 0.01
@@ -31,6 +37,16 @@ SPREADING = (
 
 # The mass on the flat grid of each (period, name).
 Masses = dict[tuple[int, str], np.ndarray]
+
+
+class Edge(NamedTuple):
+    """One end of the grid of a state, in the Step and period that mass arrives in."""
+
+    period: int
+    name: str
+    state: str
+    is_top: bool
+    node: float
 
 
 class Cohort(NamedTuple):
@@ -69,18 +85,14 @@ class Population:
                     f"The initial conditions give {unused}, which a distribution draws afresh in "
                     "every period, the first included. Leave them out."
                 )
-            for shock in phases.fresh:
-                if shock.axis in axes and shock.draw not in points:
-                    points, _ = crossed(points, len(mass), [shock.axis], inputs)
-                    chances = inputs[shock.weights]
-                    mass = np.outer(mass, chances / chances.sum()).ravel()
-            masses[period, name] = placed(axes, inputs, points, mass)
-            edges: dict[Edge, float] = {}
-            for axis in (axis for axis in axes if not axis.is_discrete):
-                for edge, beyond in at_edges(period, name, axis, inputs, points[axis.name]):
-                    edges[edge] = mass[beyond].sum()
-            self._edges.update(edges)
-            if edges or _hopeless(self.cohort(period, name, masses[period, name])):
+            push, given = start_of(engine.cache, axes, phases.fresh, points, mass)
+            landed, *flags = run_chain(engine.cache, push.run, {**inputs, **given})
+            masses[period, name], is_held = landed.reshape(-1), False
+            for end, flag in zip(push.flags, flags, strict=True):
+                if isinstance(end, GridEnd) and (share := (flag[: len(mass)] * mass).sum()):
+                    self._edges[_edge(period, name, end, inputs)] += share
+                    is_held = True
+            if is_held or _hopeless(self.cohort(period, name, masses[period, name])):
                 fields = self.solved._asdict()
                 simulator = Simulator(**fields, seed=0, on_fault=self.on_fault)
                 simulator.check_start(period, name, group)
@@ -109,38 +121,79 @@ class Population:
         ]
         self._edges.clear()  # Where the way to the long run begins is no cause for doubt.
         found, cohorts = stationary_mass(choosers, entering, self.warn), []
-        may_leave = sum(mass[flow.may_leave].sum() for flow, mass, _ in found)
-        for chooser, (flow, mass, is_reached) in zip(choosers, found, strict=True):
-            # What is undefined on the way to the long run is an error too.
-            if may_leave > _MUCH or (flow.may_fail & is_reached).any():
-                for _ in self._flow(chooser, mass + 1e-200 * is_reached).entries():
-                    pass
+        for chooser, (flagged, mass, is_reached) in zip(choosers, found, strict=True):
             cohorts.append(Cohort(chooser, mass))
-            self._note_leaving(flow, mass)
+            # What is undefined on the way to the long run is an error too.
+            self._judge(Cohort(chooser, mass + 1e-200 * is_reached), flagged)
         self.report(cohorts)
         return cohorts
 
     def cohort(self, period: int, name: str, mass: np.ndarray) -> Cohort:
         """Return the cohort with the given mass on the flat grid of a Step."""
-        index = np.flatnonzero(mass)
+        index = occupied(self.solved, period, name, mass)
         return Cohort(Chooser(self.solved, period, name, index), mass[index])
 
     def push(self, cohort: Cohort) -> Iterator[tuple[tuple[int, str], np.ndarray]]:
         """Yield the (period, name) of each Step that a cohort goes on to, and the mass there."""
         chooser, problem = cohort.chooser, self.solved.engine.problem
-        if not chooser.phases.move.targets and chooser.period + 1 == len(problem.periods):
+        step = chooser.phases.move
+        if not (step.targets or (step.checks and chooser.period + 1 < len(problem.periods))):
             return
-        flow = self._flow(*cohort)
-        for route, mass in flow.push():
-            yield (route.period, route.target.name), mass
-        self._note_leaving(flow, cohort.mass)
+        sent: list[Any] = [None] * len(step.targets)
 
-    def _note_leaving(self, flow: Flow, mass: np.ndarray) -> None:
-        if (leaving := mass * flow.may_leave).sum() > _FEW:
-            self.leaving.append(Cohort(flow.chooser, leaving))
+        def flagged() -> Iterator[tuple[Block, list[np.ndarray]]]:
+            for block, results in chooser.results(cohort.mass, Push):
+                for k, mass in enumerate(sent):
+                    sent[k] = results[k] if mass is None else mass + results[k]
+                yield block, results[len(sent) :]
 
-    def _flow(self, chooser: Chooser, mass: np.ndarray) -> Flow:
-        return Flow(chooser, mass, self.on_fault, self._edges)
+        self._judge(cohort, flagged())
+        for target, mass in zip(step.targets, sent, strict=True):
+            if mass is not None and mass.any():
+                yield (problem.arrival(chooser.period, target), target.name), mass.reshape(-1)
+
+    def _judge(self, cohort: Cohort, flagged: Iterable[tuple[Block, list[np.ndarray]]]) -> None:
+        """Act on the flags of a cohort's `Push`, where they meet mass."""
+        chooser, leaving = cohort.chooser, None
+        for block, flags in flagged:
+            mass = cohort.mass[block.own]
+            for meaning, table in zip(block.writer.flags, flags, strict=True):
+                flag = table.reshape(-1)[: len(mass)]
+                if not (share := np.einsum("i,i", flag, mass)):
+                    continue
+                if isinstance(meaning, GridEnd):
+                    period = self.solved.engine.problem.arrival(chooser.period, meaning.target)
+                    self._edges[_edge(period, meaning.target.name, meaning, block.inputs)] += share
+                    leaving = np.zeros(len(cohort.mass)) if leaving is None else leaving
+                    np.copyto(leaving[block.own], mass, where=flag > 0)
+                else:
+                    self._raise(chooser, block, meaning, int((flag * mass > 0).argmax()))
+        if leaving is not None and leaving.sum() > _FEW:
+            self.leaving.append(Cohort(chooser, leaving))
+
+    def _raise(self, chooser: Chooser, block: Block, faults: Sequence[Fault], state: int) -> None:
+        """Find the row at which one of a block's states fails, and report it."""
+        engine, step, rows = self.solved.engine, chooser.phases.move, block.writer.rows
+        # With no target, a failed check means that lives would end unnoticed.
+        is_fatal = not step.targets or faults[0].check not in step.checks
+        if not (is_fatal or self.on_fault):
+            return
+        axes = faults[0].axes
+        axes += tuple(Axis(position_in(x), x.size, joint=x.dimension) for x in axes)
+        n_rows = prod(grid_shape(axes)) // block.inputs[MASS].size
+        along = grid_positions(axes, state * n_rows + np.arange(n_rows))
+        points = {axis.name: axis.nodes(block.inputs)[along[axis.name]] for axis in axes}
+        bound = BoundStep(engine, engine.derived(rows, Rows.on, ()), chooser.period, block.inputs)
+        for check, _, fails in faults:
+            if (is_failed := bound.evaluate([fails], points, n_rows)[fails]).any():
+                known = {*rows.functions, *points}
+                names = [x.name for x in (*step.states, *step.actions) if x.name in known]
+                at = bound.evaluate([*names, *check.shown], take(points, [is_failed.argmax()]), 1)
+                place = describe_place(step, bound.age, {name: at[name][0] for name in names})
+                error = check.error(place, *(at[symbol][0] for symbol in check.shown))
+                if is_fatal or self.on_fault is None:
+                    raise error
+                self.on_fault(error)
 
     def report(self, cohorts: list[Cohort]) -> None:
         """Warn once for each end of a grid that holds mass back, and of hopeless states."""
@@ -169,6 +222,21 @@ class Population:
         problem = self.solved.engine.problem
         age = "" if problem.horizon else f" at age {show_ages([problem.ages[period]])}"
         return f"in regime {name!r}{age}"
+
+
+def placed(
+    cache: KernelCache, axes: Sequence[Axis], inputs: StepInputs, states: Points, mass: np.ndarray
+) -> np.ndarray:
+    """Return the flat grid of `axes` with the given mass around each of the states."""
+    if not len(mass):
+        return np.zeros(prod(grid_shape(axes)))
+    push, given = start_of(cache, axes, (), states, mass)
+    return run_chain(cache, push.chain, {**inputs, **given})[0].reshape(-1)
+
+
+def _edge(period: int, name: str, end: GridEnd, inputs: StepInputs) -> Edge:
+    node = float(end.axis.nodes(inputs)[-1 if end.is_top else 0])
+    return Edge(period, name, end.axis.name, end.is_top, node)
 
 
 def _hopeless(cohort: Cohort) -> float:

@@ -1,20 +1,29 @@
-"""Move mass from one Step to its targets: the transpose of taking expectations.
+"""Chains that move mass from one Step to its targets, and that take sums over it.
 
-A next state splits its mass between the two nodes around it, which keeps its mean. Unlike values,
-mass is never extrapolated: what leaves a grid stays on its last node.
+Each takes the inputs of a Step in one period, and those that `grid_inputs` makes of
 
-As in the planner, a shock that only becomes a state of the target is summed on its own axis. Such
-a *late* shock leaves the *landing* grid with an axis for the state that its weights read, and a
-small matrix then spreads the mass. The other shocks are crossed with the states.
+- the mass on the grid of `mass_axes`, under `MASS`;
+- the `Choice` on the grid of `decide.observed`, under `CHOICE_VALUES`, `CHOICE_ACTIONS` and
+  `chosen_input(action)`, each with a last axis for the options. `reads_choice` says if it is read.
+
+| `chain_of(engine, period, name, ...)` | The results of its `chain` |
+|---|---|
+| `Push` | The mass that arrives on the grid of each target of the `move` phase |
+| `Total, symbol` | The sum of mass times a symbol of that phase, or `VALUE`, with the shape (1,) |
+| `Counts, axis` | The mass that has each code of a discrete variable |
+| `Outcomes, symbol` | The symbol and the mass in each row |
+
+`start_of` gives a `Push` for starting subjects, and its inputs. All are linear in the mass. Where
+the model is undefined their results stay finite if there is no mass, and `Push.flags` show where.
 """
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from functools import partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import (
@@ -22,306 +31,378 @@ from lifestage.exceptions import (
     InvalidStateTransitionProbabilitiesError,
     InvalidValueFunctionError,
 )
-from lifestage.forward.choosers import Acts, Chooser, mass_axes
-from lifestage.kernels.reference import locate, mesh
-from lifestage.problem import Axis, Shock, StepInputs, Target
-from lifestage.solvers.backward import FaultHandler
-from lifestage.solvers.faults import describe_place
-from lifestage.solvers.points import take
-from lifestage.solvers.transitions import at_outcomes
+from lifestage.kernels import Choice, Points
+from lifestage.problem import (
+    Axis,
+    Chain,
+    Check,
+    Integral,
+    Phases,
+    Shock,
+    Step,
+    Tabulation,
+    Target,
+    grid_shape,
+)
+from lifestage.solvers.derived import label_of
+from lifestage.solvers.engine import Engine, KernelCache
+from lifestage.solvers.rows import VALUE, Rows, choice_inputs, entry, positions, product, zero
+from lifestage.solvers.transitions import Transition, shares_of
 
-# Row-major positions on a grid, and the weight on each. The two broadcast against each other.
-Corner = tuple[np.ndarray, np.ndarray]
-
+MASS = "<mass>"
 # A value this far out, as a share of the grid's span, is on its edge but for rounding.
 _SLACK = 1e-9
+_Writer = TypeVar("_Writer", bound="OverRows")
+_MASS_AXES: WeakKeyDictionary[Phases, tuple[Axis, ...]] = WeakKeyDictionary()
 
 
-class Edge(NamedTuple):
-    """One end of the grid of a state, in the Step and period that mass arrives in."""
-
-    period: int
-    name: str
-    state: str
-    is_top: bool
-    node: float
+def mass_axes(phases: Phases) -> tuple[Axis, ...]:
+    """Return the axes on which mass lies: V's, and those of carried states."""
+    if phases not in _MASS_AXES:
+        drawn = {axis.name for integral in integrals_of(phases) for axis in integral.axes}
+        _MASS_AXES[phases] = tuple(axis for axis in phases.move.states if axis.name not in drawn)
+    return _MASS_AXES[phases]
 
 
-class Route:
-    """The way from the states of a Chooser to the grid of one target."""
-
-    def __init__(self, chooser: Chooser, target: Target) -> None:
-        problem, step = chooser.solved.engine.problem, chooser.bound.step
-        self.target, self.period = target, problem.arrival(chooser.period, target)
-        self._bound = chooser.bound
-        own = {axis.name: axis for axis in target.states}
-        self.axes = [own[a.name] for a in mass_axes(problem.periods[self.period][target.name])]
-        reads = {axis.name: step.upstream([target.laws[axis.name]]) for axis in self.axes}
-        self.early: list[Shock] = []
-        # For each state that is a late shock: the shock, and any state that its weights read.
-        self.late: dict[str, tuple[Shock, tuple[Axis, ...]]] = {}
-        for shock in target.shocks:
-            readers = [axis for axis in self.axes if shock.draw in reads[axis.name]]
-            given = step.variables_read(shock.given or shock.weights)
-            if (
-                len(readers) == 1
-                and target.laws[readers[0].name] == shock.draw
-                and (readers[0].size, readers[0].points) == (shock.axis.size, shock.axis.points)
-                and len(given) <= 1
-                and all(axis in chooser.axes and axis.size <= shock.axis.size for axis in given)
-            ):
-                self.late[readers[0].name] = shock, given
-            elif readers:
-                self.early.append(shock)
-        self.landing = tuple(
-            prod(a.size for a in self.late[axis.name][1]) if axis.name in self.late else axis.size
-            for axis in self.axes
+def integrals_of(phases: Phases) -> list[Integral]:
+    """Return the shocks that are drawn within a Step, whether or not its choice reads them."""
+    on_grid = {axis.dimension for axis in phases.solve.states}
+    return [
+        Integral(
+            tuple(axis for axis in phases.move.states if axis.dimension == shock.axis.dimension),
+            shock.weights,
         )
-
-    @cached_property
-    def matrices(self) -> dict[int, Any]:
-        """For each late shock's axis, the chance of its outcomes from each landing node."""
-        found = {}
-        # Those that enlarge the grid most come last.
-        for at, axis in sorted(enumerate(self.axes), key=lambda x: x[1].size / self.landing[x[0]]):
-            if axis.name in self.late:
-                shock, given = self.late[axis.name]
-                rows = mesh(given, self._bound.inputs)
-                found[at] = _shares(self._bound.weights([shock], rows, self.landing[at])[0])
-        return found
-
-    def spread(self, landed: np.ndarray) -> np.ndarray:
-        """Return the mass on the target's grid, given that on the landing grid. Both are flat."""
-        shape = list(self.landing)
-        for at, matrix in self.matrices.items():
-            cube = landed.reshape(prod(shape[:at]), shape[at], -1)
-            landed = cube[..., 0] @ matrix if cube.shape[2] == 1 else matrix.T @ cube
-            shape[at] = matrix.shape[1]
-        return landed.reshape(-1)
+        for shock in phases.fresh
+        if shock.axis.dimension not in on_grid
+    ]
 
 
-@dataclass
-class Flow:
-    """Where the states of a Chooser lead.
-
-    Attributes:
-        chooser: The states.
-        mass: The mass at each. What is undefined is an error only where there is some.
-        on_fault: Handles failed checks that leave the next state defined. None skips them.
-        edges: Gains the mass that is held back at each end of a grid.
-        may_leave: Once `entries` has run, the states that can be held back, with or without mass.
-        may_fail: Likewise, those at which something is undefined.
-    """
-
-    chooser: Chooser
-    mass: np.ndarray
-    on_fault: FaultHandler | None = None
-    edges: Counter[Edge] = field(default_factory=Counter)
-
-    def __post_init__(self) -> None:
-        self.bound = self.chooser.bound
-        self.may_leave, self.may_fail = np.zeros((2, len(self.mass)), bool)
-        self.routes = [Route(self.chooser, target) for target in self.bound.step.targets]
-
-    def push(self) -> Iterator[tuple[Route, np.ndarray]]:
-        """Yield the mass that arrives on the grid of each target that is reached."""
-        landed = {route: np.zeros(prod(route.landing)) for route in self.routes}
-        sent = dict.fromkeys(self.routes, 0.0)
-        for route, source, (index, weight) in self.entries():
-            weight = weight * self.mass[source]
-            np.add.at(landed[route], index.ravel(), weight.ravel())
-            sent[route] += weight.sum()
-        for route in self.routes:
-            if sent[route] > 0:
-                # Adding one by one loses more digits than NumPy's pairwise sum.
-                yield route, route.spread(landed[route] * (sent[route] / landed[route].sum()))
-
-    def entries(self) -> Iterator[tuple[Route, np.ndarray, Corner]]:
-        """Yield positions in `chooser.index`, and their chances of nodes on a landing grid."""
-        step, phases = self.bound.step, self.chooser.phases
-        # The solve has checked its own Step, unless it was told not to.
-        checks = step.checks if step is not phases.solve or not step.targets else ()
-        symbols = [*step.motion, *(check.holds for check in checks)]
-        width = max((prod(x.axis.size for x in route.early) for route in self.routes), default=1)
-        for acts in self.chooser.acts(symbols, width) if symbols or step.targets else ():
-            if checks:
-                self._check(acts)
-            for route, share in zip(self.routes, self._target_shares(acts), strict=True):
-                part = acts._replace(chance=acts.chance * share)
-                if part.chance.any():
-                    yield from self._entries(route, part.where(part.chance > 0))
-
-    def _target_shares(self, acts: Acts) -> np.ndarray:
-        targets, count = self.bound.step.targets, len(acts.source)
-        if not targets:
-            return np.empty((0, count))
-        symbols = [target.probability for target in targets if target.probability is not None]
-        read = self.bound.evaluate(symbols, acts.points, count)
-        chances = np.empty((len(targets), count))
-        for k, target in enumerate(targets):
-            chances[k] = 1.0 if target.probability is None else read[target.probability]
-        shares = _shares(chances.T)
-        if (row := self._first(acts, ~shares.any(axis=1))) is not None:
-            shown = {t.name: float(p) for t, p in zip(targets, chances[:, row], strict=True)}
-            raise InvalidRegimeTransitionProbabilitiesError(
-                f"The mass {self._place(acts, row)} has nowhere to go: the regimes that are active "
-                f"next have the probabilities {shown}. Make them finite and sum to 1, or change "
-                "where the regimes are active."
-            )
-        return shares.T
-
-    def _entries(self, route: Route, acts: Acts) -> Iterator[tuple[Route, np.ndarray, Corner]]:
-        bound, chooser, count = self.bound, self.chooser, len(acts.source)
-        column = (count, *[1] * len(route.early))
-        weight = acts.chance.reshape(column)
-        for k, shock in enumerate(route.early):
-            shares = _shares(bound.weights([shock], acts.points, count)[0])
-            self._check_shock(acts, shock, ~shares.any(axis=1))
-            weight = weight * shares.reshape(*column[: k + 1], -1, *column[k + 2 :])
-        source, index = acts.source.reshape(column), chooser.index[acts.source]
-        mass, fixed = weight * self.mass[source], {(a.name, a.points, a.size) for a in chooser.axes}
-        corners: list[Corner] = [(np.zeros(1, np.int64), weight)]
-        for at, (axis, size) in enumerate(zip(route.axes, route.landing, strict=True)):
-            law = route.target.laws[axis.name]
-            if axis.name in route.late:
-                shock, given = route.late[axis.name]
-                node = chooser.position(given[0].name, index) if given else np.zeros(count, int)
-                if not (is_defined := route.matrices[at].any(axis=1)).all():
-                    self._check_shock(acts, shock, ~is_defined[node])
-                corners = [(k * size + node.reshape(column), w) for k, w in corners]
-            elif (law, axis.points, axis.size) in fixed:
-                node = chooser.position(law, index)
-                corners = [(k * size + node.reshape(column), w) for k, w in corners]
-            else:
-                value = at_outcomes(bound, route.early, [law], acts.points, count)[law]
-                value = self._checked(route, axis, acts, value, mass)
-                corners = split(corners, axis, bound.inputs, value)
-                if not axis.is_discrete:
-                    place = route.period, route.target.name
-                    # Mass also piles up on the last node if an action's grid ends there.
-                    is_chosen = any(
-                        not a.is_discrete and a in bound.step.actions
-                        for a in bound.step.variables_read(law)
-                    )
-                    for edge, beyond in at_edges(*place, axis, bound.inputs, value, is_chosen):
-                        self.edges[edge] += (mass * beyond).sum()
-                        self.may_leave[acts.source[_rows(beyond, count)]] = True
-        for positions, weights in corners:
-            yield route, source, (np.broadcast_to(positions, weights.shape), weights)
-
-    def _checked(
-        self, route: Route, axis: Axis, acts: Acts, value: np.ndarray, mass: np.ndarray
-    ) -> np.ndarray:
-        """Return the next values of a state, with a harmless one where there is no mass."""
-        wrong = np.isnan(value) if value.dtype.kind == "f" else np.zeros(1, bool)
-        if axis.is_discrete:
-            wrong = wrong | (value < 0) | (value >= axis.size)
-            wrong = wrong | (value != np.floor(value)) if value.dtype.kind == "f" else wrong
-        if not wrong.any():
-            return value
-        self.may_fail[acts.source[_rows(wrong, len(acts.source))]] = True
-        if (felt := wrong & (mass > 0)).any():
-            at = np.unravel_index(felt.argmax(), felt.shape)
-            law, functions = route.target.laws[axis.name], self.bound.step.functions
-            wanted = f"a code from 0 to {axis.size - 1}" if axis.is_discrete else "a number"
-            raise InvalidValueFunctionError(
-                f"The law {functions[law].label if law in functions else law!r} gives "
-                f"{axis.name}={np.broadcast_to(value, felt.shape)[at]:g} in {route.target.name!r} "
-                f"for the mass {self._place(acts, int(at[0]))}. Make it {wanted} there, or change "
-                "the constraints."
-            )
-        return np.where(wrong, axis.nodes(self.bound.inputs)[0], value)
-
-    def _check(self, acts: Acts) -> None:
-        checks, count = self.bound.step.checks, len(acts.source)
-        if self.on_fault is None and self.routes:
-            return
-        holds = self.bound.evaluate([check.holds for check in checks], acts.points, count)
-        for check in checks:
-            if (row := self._first(acts, holds[check.holds] == 0)) is not None:
-                shown = self.bound.evaluate(check.shown, take(acts.points, [row]), 1)
-                error = check.error(self._place(acts, row), *(shown[x][0] for x in check.shown))
-                # With no target, a failed check means that lives would end unnoticed.
-                if self.on_fault is None or not self.routes:
-                    raise error
-                self.on_fault(error)
-
-    def _check_shock(self, acts: Acts, shock: Shock, undefined: np.ndarray) -> None:
-        if (row := self._first(acts, undefined)) is not None:
-            weights = self.bound.weights([shock], take(acts.points, [row]), 1)[0][0]
-            raise InvalidStateTransitionProbabilitiesError(
-                f"The next {shock.axis.name!r} has the probabilities {weights.tolist()} for the "
-                f"mass {self._place(acts, row)}. Make them finite and sum to 1."
-            )
-
-    def _first(self, acts: Acts, flagged: np.ndarray) -> int | None:
-        """Return the first flagged row that has mass."""
-        if not flagged.any():
-            return None
-        self.may_fail[acts.source[flagged]] = True
-        felt = flagged & (self.mass[acts.source] > 0)
-        return int(felt.argmax()) if felt.any() else None
-
-    def _place(self, acts: Acts, row: int) -> str:
-        point = {name: column[row] for name, column in acts.points.items()}
-        return describe_place(self.bound.step, self.bound.age, point)
-
-
-def split(
-    corners: Sequence[Corner], axis: Axis, inputs: StepInputs, value: np.ndarray
-) -> list[Corner]:
-    """Add an axis to the corners, and share their weight between the nodes around `value`."""
-    if axis.is_discrete:
-        code = value.astype(np.int64, copy=False)
-        return [(at * axis.size + code, weight) for at, weight in corners]
-    nodes = axis.nodes(inputs)
-    lower, upper, share = locate(axis, inputs, np.clip(value, nodes[0], nodes[-1]))
-    share = share.clip(0.0, 1.0)
-    if ((share == 0) | (share == 1)).all():
-        node = np.where(share, upper, lower)
-        return [(at * axis.size + node, weight) for at, weight in corners]
-    sides = (lower, 1 - share), (upper, share)
-    return [(at * axis.size + k, weight * part) for at, weight in corners for k, part in sides]
-
-
-def placed(
-    axes: Sequence[Axis], inputs: StepInputs, states: Mapping[str, np.ndarray], mass: np.ndarray
-) -> np.ndarray:
-    """Return the flat grid of `axes` with the given mass around each of the states."""
-    corners: list[Corner] = [(np.zeros(len(mass), np.int64), mass)]
-    for axis in axes:
-        corners = split(corners, axis, inputs, states[axis.name])
-    size = prod(axis.size for axis in axes)
-    grid = np.sum([np.bincount(index, weight, size) for index, weight in corners], axis=0)
-    return grid * (mass.sum() / grid.sum()) if grid.any() else grid
-
-
-def at_edges(
+def chain_of(
+    engine: Engine,
     period: int,
     name: str,
-    axis: Axis,
-    inputs: StepInputs,
-    value: np.ndarray,
-    with_top_node: bool = False,
-) -> Iterator[tuple[Edge, np.ndarray]]:
-    """Yield each end of a grid that some values lie beyond, and which those are."""
-    low, high = map(float, axis.nodes(inputs)[[0, -1]])
-    slack = _SLACK * (high - low)
-    top = high - slack if with_top_node and axis.size > 1 else high + slack
-    for is_top, beyond in enumerate([value < low - slack, value > top]):
-        if beyond.any():
-            yield Edge(period, name, axis.name, bool(is_top), high if is_top else low), beyond
+    kind: type[_Writer],
+    *details: Hashable,
+    between: tuple[str, ...] = (),
+    block: int = 0,
+) -> _Writer:
+    """Return one of the chains, which periods of the same structure share.
+
+    Args:
+        engine: The Problem and its cache.
+        period: When the mass is there.
+        name: The Step.
+        kind: The class of the chain.
+        details: What else that class takes.
+        between: The keys of `Choice.continuous`.
+        block: As in `Rows`.
+    """
+    problem = engine.problem
+    phases = problem.periods[period][name]
+    if kind is Push:
+        later = (problem.periods[problem.arrival(period, x)][x.name] for x in phases.move.targets)
+        details = tuple([tuple([axis.name for axis in mass_axes(each)]) for each in later])
+    return engine.derived(phases.move, kind, phases, between, block, *details)
 
 
-def _rows(flagged: np.ndarray, count: int) -> np.ndarray:
-    """Return which of `count` rows have an outcome that is flagged."""
-    return np.broadcast_to(flagged.reshape(len(flagged), -1).any(axis=1), count)
+def grid_inputs(phases: Phases, mass: Any, choice: Choice | None) -> dict[str, Any]:
+    """Return the inputs that hold the mass and the choice on their whole grids."""
+    given = {} if choice is None else choice_inputs(choice, grid_shape(phases.decide.observed))
+    return given | {MASS: mass.reshape(grid_shape(mass_axes(phases)))}
 
 
-def _shares(weights: np.ndarray) -> Any:
-    """Return rows in proportion to the positive weights, as a panel draws; zeros if it cannot."""
-    positive = np.maximum(weights, 0.0)
-    total = positive @ np.ones(weights.shape[1])
-    if (is_valid := (total > 0) & (total < np.inf)).all():
-        return positive / total[:, None]
-    return np.divide(positive, total[:, None], np.zeros(weights.shape), where=is_valid[:, None])
+def start_of(
+    cache: KernelCache, axes: Sequence[Axis], fresh: Sequence[Shock], states: Points, mass: Any
+) -> tuple["Push", dict[str, Any]]:
+    """Return what puts weighted subjects on a grid, and its inputs besides those of their Step.
+
+    Args:
+        cache: Keeps the chain.
+        axes: The grid.
+        fresh: Shocks that are drawn for those who lack them.
+        states: A column for each of the others.
+        mass: The weight of each subject.
+    """
+    drawn = tuple(shock for shock in fresh if shock.axis in axes and shock.draw not in states)
+    size = 8 ** max(2, -(-(len(mass) - 1).bit_length() // 3))  # Few sizes, so few plans.
+    if (key := (_start, tuple(axes), drawn, size)) not in cache.derived:
+        cache.derived[key] = _start(*key[1:])
+    rows = np.arange(size).clip(max=len(mass) - 1)
+    columns = {_column(axis): states[axis.name][rows] for axis in axes if axis.name in states}
+    return cache.derived[key], columns | {MASS: mass[rows] * (rows == np.arange(size))}
+
+
+class OverRows:
+    """A chain over what may happen in a Step, in as much detail as some symbols need.
+
+    Attributes:
+        chain: The chain.
+        run: What a caller on the host runs: the same, perhaps with further results.
+        reads_choice: Whether the choice is among its inputs.
+        width: About how many numbers it computes for each state.
+    """
+
+    chain: Chain
+    run: Chain
+
+    def __init__(
+        self, phases: Phases, between: Sequence[str], block: int, symbols: Sequence[str]
+    ) -> None:
+        decide, read = phases.decide, set(phases.move.upstream(symbols))
+        self.rows = rows = Rows(phases.move, mass_axes(phases), block)
+        self.reads_choice = VALUE in read or any(axis.name in read for axis in decide.actions)
+        if self.reads_choice:
+            rows.choose(decide, between)
+        seen = {axis.dimension for axis in rows.axes}
+        unseen = [x for x in integrals_of(phases) if x.axes[0].dimension not in seen]
+        rows.draw(x for x in unseen if any(axis.name in read for axis in x.axes))
+        self.mass = rows.entry(MASS, rows.frame)
+        self.width = prod(grid_shape(rows.axes[len(rows.frame) :]))
+
+    def _finish(self, link: Tabulation) -> None:
+        self.chain = self.run = self._chain([link], list(link.tables))
+
+    def _chain(self, links: Sequence[Tabulation], results: Sequence[str]) -> Chain:
+        return Chain(tuple(links), tuple(results), frozenset([MASS, *self.rows.changing]))
+
+    def _row_mass(self) -> str:
+        return self.rows.define(product, self.rows.chance, self.mass)
+
+
+class Outcomes(OverRows):
+    """A symbol, and the mass in each row."""
+
+    def __init__(self, move: Step, phases: Phases, between: Any, block: int, symbol: str) -> None:
+        super().__init__(phases, between, block, [symbol])
+        value = self.rows.define(_number, symbol, label=label_of(move, symbol))
+        self._finish(self._link(value, self._row_mass()))
+
+    def _link(self, value: str, mass: str) -> Tabulation:
+        return Tabulation(self.rows.on(self.rows.axes), {"<outcomes>": value, "<masses>": mass})
+
+
+class Total(Outcomes):
+    """The sum of mass times a symbol."""
+
+    def _link(self, value: str, mass: str) -> Tabulation:
+        term = [self.rows.define(zero)], self.rows.define(_weighted, mass, value)
+        return self.rows.summed(self.rows.axes, (1,), {"<total>": term})
+
+
+class Counts(OverRows):
+    """The mass that has each code of a discrete variable."""
+
+    def __init__(self, move: Step, phases: Phases, between: Any, block: int, axis: Axis) -> None:
+        super().__init__(phases, between, block, [axis.name])
+        term = [axis.name], self._row_mass()
+        self._finish(self.rows.summed(self.rows.axes, (axis.size,), {"<counts>": term}))
+
+
+class Fault(NamedTuple):
+    """A condition, its axes, and the symbol that is 1 where it fails with some chance."""
+
+    check: Check
+    axes: tuple[Axis, ...]
+    fails: str
+
+
+class GridEnd(NamedTuple):
+    """One end of the grid of a target's state."""
+
+    target: Target
+    axis: Axis
+    is_top: bool
+
+
+class Push(OverRows):
+    """The mass that arrives on the grid of each target.
+
+    Args:
+        move: The phase that gives what is realised.
+        phases: All three.
+        between: As in `chain_of`.
+        block: Likewise.
+        ahead: The names of each target's axes of mass.
+
+    Attributes:
+        transitions: The way to each target.
+        flags: What the last results of `run` and `entries` stand for. Each has for each state
+            the chance of being held back at an end of a grid, or positive where a fault occurs.
+        entries: Gives for each target the landing positions, their weights, and each late shock's.
+    """
+
+    def __init__(
+        self, move: Step, phases: Phases, between: Any, block: int, *ahead: Sequence[str]
+    ) -> None:
+        # The solve has checked its own Step, unless it was told not to.
+        checks = move.checks if move is not phases.solve or not move.targets else ()
+        super().__init__(phases, between, block, [*move.motion, *(x.holds for x in checks)])
+        rows = self.rows
+        self._flags: list[tuple[tuple[Axis, ...], str, GridEnd | list[Fault]]] = []
+        self._faults: list[Fault] = []
+        for check in checks:
+            fault = self._fault(check, rows.axes, rows.chance)
+            self._flags.append((rows.axes, fault.fails, [fault]))
+        self.transitions = []
+        for target, names, chance in zip(move.targets, ahead, self._chances(), strict=True):
+            axes = [{axis.name: axis for axis in target.states}[name] for name in names]
+            self.transitions.append(Transition(rows, target, axes, chance, of_mass=True))
+            self._watch(self.transitions[-1], chance)
+        self._write()
+
+    def _chances(self) -> list[str]:
+        """Return the symbols for the chance of a row and each target."""
+        rows, targets = self.rows, self.rows.step.targets
+        if all(target.probability is None for target in targets) and len(targets) < 2:
+            return [rows.chance] * len(targets)
+        weights = rows.define(_vector, *(x.probability or rows.define(product) for x in targets))
+        shares = shares_of(rows, weights)
+        error = partial(_target_error, [target.name for target in targets])
+        check = Check(rows.define(_has_shares, shares), (weights,), error)
+        self._faults.append(self._fault(check, rows.axes, rows.chance))
+        return [rows.define(_part_of, rows.chance, shares, at=k) for k in range(len(targets))]
+
+    def _watch(self, way: Transition, chance: str) -> None:
+        """Add the faults and the ends of grids that the way to a target may meet."""
+        rows, step, axes = self.rows, self.rows.step, (*self.rows.axes, *way.draws)
+        for shock, shares in way.shares.items():
+            error = partial(_shock_error, shock.axis.name)
+            check = Check(rows.define(_has_shares, shares), (way.weights(shock),), error)
+            self._faults.append(self._fault(check, rows.axes, chance))
+        for axis in way.axes:
+            law = way.target.laws[axis.name]
+            if axis in way.cells:
+                error = partial(_law_error, label_of(step, law), axis, way.target.name)
+                check = Check(rows.define(_is_located, way.cells[axis]), (law,), error)
+                self._faults.append(self._fault(check, axes, way.chance))
+            # Mass also piles up on the last node if an action's grid ends there.
+            is_chosen = any(a in step.actions and a.points for a in step.variables_read(law))
+            if axis.points and (is_chosen or axis in way.cells):
+                for is_top in (False, True):
+                    static = {"is_top": is_top, "on_node": is_chosen and axis.size > 1}
+                    held = rows.define(_held_back, law, axis.points, way.chance, **static)
+                    self._flags.append((axes, held, GridEnd(way.target, axis, is_top)))
+
+    def _fault(self, check: Check, axes: tuple[Axis, ...], chance: str) -> Fault:
+        return Fault(check, axes, self.rows.define(_fails, check.holds, chance))
+
+    def _write(self) -> None:
+        rows, links, arrivals, entries = self.rows, [], [], []
+        lists: list[Tabulation] = []
+        for k, way in enumerate(self.transitions):
+            listed = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}
+            late = {at: way.late_weights(at, f"<late weights {k}, {at}>") for at in way.late}
+            lists += [Tabulation(rows.on(way.outcomes), listed), *late.values()]
+            entries += [*listed, *(name for link in late.values() for name in link.tables)]
+            links += [*late.values(), *self._arrive(k, way)]
+            arrivals += links[-1].tables
+            self.width = max(self.width, prod(grid_shape(way.outcomes[len(rows.frame) :])))
+        for axes in dict.fromkeys(fault.axes for fault in self._faults):
+            faults = [fault for fault in self._faults if fault.axes == axes]
+            self._flags.append((axes, rows.define(_sum, *(x.fails for x in faults)), faults))
+        groups: dict[tuple[Axis, ...], dict[str, Any]] = {}
+        for k, (axes, amount, _) in enumerate(self._flags):
+            groups.setdefault(axes, {})[f"<flag {k}>"] = positions(rows.frame), amount
+        flagging = [rows.summed(x, grid_shape(rows.frame), terms) for x, terms in groups.items()]
+        self.flags = [meaning for *_, meaning in self._flags]
+        names = [f"<flag {k}>" for k in range(len(self.flags))]
+        self.chain = self._chain(links, arrivals)
+        self.run = self._chain([*links, *flagging], [*arrivals, *names])
+        self.entries = self._chain([*lists, *flagging], [*entries, *names])
+
+    def _arrive(self, k: int, way: Transition) -> list[Tabulation]:
+        """Return the links that land mass, and then spread it along each late shock's axis."""
+        rows, table, shape = self.rows, f"<mass landing in {k}>", list(way.landing)
+        term = way.positions, rows.define(product, way.weight, self.mass)
+        links = [rows.summed(way.outcomes, shape, {table: term})]
+        for at in way.late:
+            shape[at] = way.axes[at].size
+            axes = [Axis(f"<axis {j}>", size) for j, size in enumerate(shape)]
+            mass = rows.define(_spread, table, f"<late weights {k}, {at}>", *positions(axes), at=at)
+            links.append(Tabulation(rows.on(axes), {(table := f"<mass in {k} after {at}>"): mass}))
+        return links
+
+
+def _start(axes: tuple[Axis, ...], drawn: tuple[Shock, ...], size: int) -> Push:
+    """Return the Push from a Step whose only state is the number of a subject."""
+    subject = Axis("<starting subject>", size)
+    laws = {shock.axis.name: shock.draw for shock in drawn}
+    rows = Rows(Step("", (subject,), (), {}, ""))
+    for axis in (axis for axis in axes if axis.name not in laws):
+        laws[axis.name] = rows.define(entry, _column(axis), subject.name, name=axis.name)
+    step = Step("", (subject,), (), rows.functions, "", targets=(Target("", axes, laws, drawn),))
+    return Push(step, Phases(step, step, step), (), 0, [axis.name for axis in axes])
+
+
+def _column(axis: Axis) -> str:
+    return f"<starting {axis.name}>"
+
+
+def _target_error(names: Sequence[str], place: str, chances: np.ndarray) -> Exception:
+    return InvalidRegimeTransitionProbabilitiesError(
+        f"The mass {place} has nowhere to go: the regimes that are active next have the "
+        f"probabilities {dict(zip(names, chances.tolist(), strict=True))}. Make them finite and "
+        "sum to 1, or change where the regimes are active."
+    )
+
+
+def _shock_error(name: str, place: str, weights: np.ndarray) -> Exception:
+    return InvalidStateTransitionProbabilitiesError(
+        f"The next {name!r} has the probabilities {weights.tolist()} for the mass {place}. Make "
+        "them finite and sum to 1."
+    )
+
+
+def _law_error(law: str, axis: Axis, target: str, place: str, value: float) -> Exception:
+    wanted = f"a code from 0 to {axis.size - 1}" if axis.is_discrete else "a number"
+    return InvalidValueFunctionError(
+        f"The law {law!r} gives {axis.name}={value:g} in {target!r} for the mass {place}. Make it "
+        f"{wanted} there, or change the constraints."
+    )
+
+
+def _number(value: Any, *, label: str) -> Any:
+    if getattr(value, "shape", None) != ():
+        raise ValueError(f"{label!r} gives more than one number. Add a function for one.")
+    return value
+
+
+def _weighted(mass: Any, value: Any) -> Any:
+    """Return the product, which is zero without mass. Where it is finite, so are its slopes."""
+    is_finite = jnp.isfinite(value)
+    return mass * jnp.where(is_finite, value, 0.0) + jnp.where(is_finite | (mass == 0), 0.0, value)
+
+
+def _sum(*terms: Any) -> Any:
+    return sum(terms)
+
+
+def _vector(*entries: Any) -> Any:
+    return jnp.array(entries, float)
+
+
+def _part_of(chance: Any, shares: Any, *, at: int) -> Any:
+    return chance * shares[at]
+
+
+def _has_shares(shares: Any) -> Any:
+    return shares.sum() > 0
+
+
+def _is_located(cell: Any) -> Any:
+    return cell[1] == cell[1]
+
+
+def _fails(holds: Any, chance: Any) -> Any:
+    return ((holds == 0) & (chance > 0)).astype(float)
+
+
+def _held_back(value: Any, nodes: Any, chance: Any, *, is_top: bool, on_node: bool) -> Any:
+    slack = _SLACK * (nodes[-1] - nodes[0])
+    top = nodes[-1] - slack if on_node else nodes[-1] + slack
+    return jnp.where(value > top if is_top else value < nodes[0] - slack, chance, 0.0)
+
+
+def _spread(mass: Any, weights: Any, *index: Any, at: int) -> Any:
+    line = entry(jnp.moveaxis(mass, at, -1), *index[:at], *index[at + 1 :])
+    return (line * entry(weights.T, index[at])).sum()

@@ -14,14 +14,16 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lifestage.exceptions import InvalidInitialConditionsError
-from lifestage.forward.choosers import Chooser
+from lifestage.forward.choosers import Block, Chooser
 from lifestage.forward.long_run import (
     absorbed_shares,
     class_masses,
     closed_classes,
     longest_passage,
 )
-from lifestage.forward.routes import Flow, Route
+from lifestage.forward.routes import Push
+from lifestage.solvers.rows import run_chain
+from lifestage.solvers.transitions import Transition
 
 # A late shock is multiplied into the matrix while that has at most this many entries.
 _MOST_ENTRIES = 2**19
@@ -32,8 +34,8 @@ def stationary_mass(
     choosers: Sequence[Chooser],
     entering: Mapping[tuple[int, str], np.ndarray] | None,
     warn: Callable[[str], None],
-) -> list[tuple[Flow, np.ndarray, np.ndarray]]:
-    """Return each Step's flow, the mass that arrives per period, and where any ever does.
+) -> list[tuple[list[tuple[Block, list[np.ndarray]]], np.ndarray, np.ndarray]]:
+    """Return each Step's flags, the mass that arrives per period, and where any ever does.
 
     Args:
         choosers: The whole grid of each Step.
@@ -78,7 +80,7 @@ def stationary_mass(
     mass = np.zeros(chain.size)
     mass[lasting] = within * scale[classes]
     mass /= mass @ chain.ends or 1.0
-    return [(chain.flows[name], mass[at], is_reached[at]) for name, at in chain.nodes.items()]
+    return [(chain.flags[name], mass[at], is_reached[at]) for name, at in chain.nodes.items()]
 
 
 def basins(
@@ -121,7 +123,7 @@ class _Chain:
 
     Attributes:
         nodes: Those of each Step.
-        flows: Where they lead. With no mass, these raise nothing, and only note their faults.
+        flags: Those of `Push` for each Step, block by block.
         terminal: The Steps in which lives end.
         size: The number of nodes.
         ends: The chance that the period ends on leaving each node.
@@ -132,13 +134,14 @@ class _Chain:
     ) -> None:
         self.size = 1
         self.nodes = {chooser.name: self._add(len(chooser.index)) for chooser in choosers}
-        self.flows = {x.name: Flow(x, np.zeros(len(x.index)), lambda _: None) for x in choosers}
+        self.flags: dict[str, list[tuple[Block, list[np.ndarray]]]] = {}
         self.terminal = [x.name for x in choosers if not x.phases.move.targets]
         self._blocks: list[tuple[int, int, Any]] = []
         ends, starts = np.zeros((2, self.size))
         for chooser in choosers:
             own, count = self.nodes[chooser.name], len(chooser.index)
             start = (entering or {}).get((0, chooser.name))
+            routes, self.flags[chooser.name] = _routes(chooser)
             if chooser.name in self.terminal:
                 if start is not None:
                     raise InvalidInitialConditionsError(
@@ -152,10 +155,10 @@ class _Chain:
                 start = (is_viable | ~is_viable.any()).astype(float)
             if start is not None:
                 starts[own] = start
-            for route, landing in _landings(self.flows[chooser.name]).items():
-                if route.target.lag or route.target.name in self.terminal:
+            for way, landing, late in routes:
+                if way.target.lag or way.target.name in self.terminal:
                     ends[own] += landing.sum(axis=1)
-                self._add_route(own.start, route, landing)
+                self._add_route(own.start, way, landing, late)
         self._blocks.append((_NEWBORN, 0, starts[None] / starts.sum()))
         self.ends = np.concatenate([ends, np.zeros(self.size - len(ends))])
 
@@ -175,9 +178,9 @@ class _Chain:
         self.size += count
         return slice(self.size - count, self.size)
 
-    def _add_route(self, start: int, route: Route, block: Any) -> None:
-        shape = list(route.landing)
-        for at, weights in route.matrices.items():
+    def _add_route(self, start: int, way: Transition, block: Any, late: Sequence[Any]) -> None:
+        shape = list(way.landing)
+        for at, weights in zip(way.late, late, strict=True):
             factor = _along(shape, at, weights)
             shape[at] = weights.shape[1]
             if block.nnz * shape[at] <= _MOST_ENTRIES:
@@ -186,27 +189,29 @@ class _Chain:
                 between = self._add(block.shape[1]).start
                 self._blocks.append((start, between, block))
                 start, block = between, factor
-        self._blocks.append((start, self.nodes[route.target.name].start, block))
+        self._blocks.append((start, self.nodes[way.target.name].start, block))
 
 
-def _landings(flow: Flow) -> dict[Route, Any]:
-    """Return, for each target, the chance of going from each state to each landing node."""
-    count = len(flow.mass)
-    parts: dict[Route, list[tuple[Any, ...]]] = {}
-    for route, source, (index, weight) in flow.entries():
-        weights, columns = weight.ravel(), index.ravel()
-        rows = np.broadcast_to(source, weight.shape).ravel()
-        if len(rows) > 8 * (rows[-1] + 1 - rows[0]):
-            # Many nodes of the shocks may lead to the same place: add them up at once.
-            shape = rows[-1] + 1 - rows[0], prod(route.landing)
-            part = sparse.csr_array((weights, (rows - rows[0], columns)), shape).tocoo()
-            weights, rows, columns = part.data, part.row + rows[0], part.col
-        parts.setdefault(route, []).append((weights, rows, columns))
-    landings = {}
-    for route, pieces in parts.items():
-        weights, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-        landings[route] = sparse.csr_array((weights, (rows, columns)), (count, prod(route.landing)))
-    return landings
+def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[Any]]:
+    """Return the way to each target, its matrix and its late shocks' weights; and the flags."""
+    step, cache = chooser.phases.move, chooser.solved.engine.cache
+    parts: list[list[Any]] = [[] for _ in step.targets]
+    ways, flags = [], []
+    for block in (
+        chooser.blocks(np.ones(len(chooser.index)), Push) if step.targets or step.checks else ()
+    ):
+        tables, ways = iter(run_chain(cache, block.writer.entries, block.inputs)), []
+        for way, own in zip(block.writer.transitions, parts, strict=True):
+            columns, weights = block.by_state(next(tables)), block.by_state(next(tables))
+            ends = np.arange(len(columns) + 1) * columns.shape[1]
+            shape = len(columns), prod(way.landing)
+            own.append(sparse.csr_array((weights.ravel(), columns.ravel(), ends), shape))
+            own[-1].sum_duplicates()  # Many nodes of the shocks may lead to the same place.
+            own[-1].eliminate_zeros()
+            ways.append((way, [next(tables) for _ in way.late]))
+        flags.append((block, list(tables)))
+    landings = (sparse.vstack(own, "csr") if len(own) > 1 else own[0] for own in parts)
+    return [(way, x, late) for (way, late), x in zip(ways, landings, strict=True)], flags
 
 
 def _along(shape: Sequence[int], at: int, weights: np.ndarray) -> Any:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.forward.distribution import Cohort
-from lifestage.forward.routes import placed
+from lifestage.forward.distribution import Cohort, placed
 from lifestage.io.entries import show_ages
 from lifestage.kernels.reference import mesh
 from lifestage.results.distribution_record import DistributionRecord
@@ -151,7 +150,9 @@ class Distribution:
                 else:  # The nodes may have moved since they died.
                     points = mesh(chooser.axes, chooser.bound.inputs)
                     states = {name: column[chooser.index] for name, column in points.items()}
-                    mass[k] += placed(grid.states, grid.inputs, states, present)
+                    mass[k] += placed(
+                        chooser.solved.engine.cache, grid.states, grid.inputs, states, present
+                    )
             for name in names if (period, regime) in self._record.cohorts else ():
                 cohort = self._record.cohorts[period, regime]
                 total = np.zeros(len(cohort.mass))

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lifestage.forward.choosers import VALUE, mass_axes
 from lifestage.forward.distribution import Cohort
+from lifestage.forward.routes import Counts, Outcomes, Total, mass_axes
 from lifestage.io.entries import read_ages, show_ages, show_entry
 from lifestage.problem import ARRIVAL, Axis, Phases
 from lifestage.results.grids import Grids, age_array
 from lifestage.results.run import Run
+from lifestage.solvers.rows import VALUE
 from lifestage.spaces.arguments import namespace
 from lifestage.spaces.spelling import did_you_mean
 
@@ -43,28 +44,23 @@ class DistributionRecord:
 
     def outcomes(self, name: str, cohort: Cohort) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield, in blocks, the state, the value and the mass of all that has mass."""
-        chooser = cohort.chooser
-        symbol = self.symbol(name, chooser.name, chooser.phases) or VALUE
-        for acts in chooser.acts([symbol]):
-            acts = acts._replace(chance=acts.chance * cohort.mass[acts.source])
-            if acts.chance.any():
-                acts = acts.where(acts.chance > 0)
-                values = chooser.bound.evaluate([symbol], acts.points, len(acts.source))[symbol]
-                if not isinstance(values, np.ndarray) or values.ndim != 1:
-                    raise ValueError(
-                        f"{name!r} gives more than one number. Add a function for one."
-                    )
-                yield acts.source, values, acts.chance
+        for block, tables in self._results(Outcomes, name, cohort):
+            values, mass = map(block.by_state, tables)
+            if (at := mass.nonzero())[0].size:
+                yield block.own.start + at[0], values[at], mass[at]
 
     def sum(self, name: str, cohorts: Sequence[Cohort]) -> float:
         """Return the sum of mass times `name` over some cohorts."""
-        parts = (part for cohort in cohorts for part in self.outcomes(name, cohort))
-        return sum((values * mass).sum() for _, values, mass in parts)
+        return sum(x[0][0] for cohort in cohorts for _, x in self._results(Total, name, cohort))
 
     def counts(self, axis: Axis, cohort: Cohort) -> np.ndarray:
         """Return the mass of a cohort in each category of a discrete variable."""
-        parts = (np.bincount(x, y, axis.size) for _, x, y in self.outcomes(axis.name, cohort))
+        parts = (counts for _, [counts] in cohort.chooser.results(cohort.mass, Counts, axis))
         return sum(parts, np.zeros(axis.size))
+
+    def _results(self, kind: type[Outcomes], name: str, cohort: Cohort) -> Iterator[Any]:
+        symbol = self.symbol(name, cohort.chooser.name, cohort.chooser.phases) or VALUE
+        return cohort.chooser.results(cohort.mass, kind, symbol)
 
     def symbol(self, name: str, regime: str, phases: Phases) -> str | None:
         """Return what `name` stands for in the `move` Step, or None for the choice's value."""

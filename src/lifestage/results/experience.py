@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from lifestage.forward.choosers import integrals_of, mass_axes
+from lifestage.forward.routes import integrals_of, mass_axes
 from lifestage.problem import Function, Phases, Step
 from lifestage.results.run import Run
 from lifestage.solvers.derived import extended

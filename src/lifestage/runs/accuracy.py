@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage._warnings import collected_warnings, warn
 from lifestage.exceptions import AccuracyWarning, InvalidParamsError, PyLCMError
-from lifestage.forward.choosers import integrals_of
+from lifestage.forward.routes import integrals_of
 from lifestage.problem import ARRIVAL, Problem
 from lifestage.results.accuracy import Accuracy
 from lifestage.results.distribution import Distribution

@@ -3,15 +3,135 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, locate
-from lifestage.problem import Axis, Shock, Target
+from lifestage.problem import Axis, Shock, Tabulation, Target, position_in
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.spaces.interpolation import Spacing
+from lifestage.solvers.derived import passed_on
+from lifestage.solvers.interpolated import within_grid
+from lifestage.solvers.rows import Rows, entry, nodes_of, product
+from lifestage.spaces.interpolation import Spacing, bracket, coordinate, mix
+
+_NO_STATE = Axis("<no state>", 1)
+
+
+class Transition:
+    """The way from some rows to the grid of one target, as symbols on further axes.
+
+    Args:
+        rows: Gains the symbols.
+        target: One of its Step's targets.
+        axes: The target's states that make up the grid.
+        chance: The symbol for the weight of each row on this target.
+        of_mass: Whether mass moves: it stays on the grid, and takes no negative weight.
+
+    Attributes:
+        late: By position in `axes`, each late shock and any state that its weights read.
+        landing: The shape of the grid on which the rows land.
+        draws: The axes of the other shocks.
+        chance: The symbol for the weight of a row with their outcomes.
+        shares: For each shock, the symbol of the chances of all its outcomes.
+        cells: For each state whose next value must be located, the symbol of `_cell`.
+        sides: An axis for each of those that lies between two nodes.
+        positions: The symbols for a position on the landing grid.
+        weight: The symbol for the weight on that position.
+    """
+
+    def __init__(
+        self, rows: Rows, target: Target, axes: Sequence[Axis], chance: str, *, of_mass: bool
+    ) -> None:
+        self.rows, self.target, self.axes, self._of_mass = rows, target, tuple(axes), of_mass
+        self.late: dict[int, tuple[Shock, Axis]] = {}
+        self.shares: dict[Shock, str] = {}
+        self.draws: tuple[Axis, ...] = ()
+        self.chance, self._on_nodes = chance, dict(rows.on_nodes)
+        for shock in target.shocks:
+            self._add_shock(shock)
+        # Those that enlarge the grid most come last.
+        growth = {at: shock.axis.size / given.size for at, (shock, given) in self.late.items()}
+        self.late = {at: self.late[at] for at in sorted(growth, key=growth.__getitem__)}
+        self.landing = tuple(
+            self.late[at][1].size if at in self.late else axis.size for at, axis in enumerate(axes)
+        )
+        self.cells: dict[Axis, str] = {}
+        self.sides: tuple[Axis, ...] = ()
+        self.weight = self.chance
+        self.positions = [self._position(at, axis) for at, axis in enumerate(axes)]
+
+    @property
+    def outcomes(self) -> tuple[Axis, ...]:
+        """The axes on which `positions` and `weight` lie."""
+        return *self.rows.axes, *self.draws, *self.sides
+
+    def flat_position(self) -> str:
+        """Return the symbol for the row-major position on the landing grid."""
+        return self.rows.define(_row_major, *self.positions, shape=self.landing)
+
+    def late_weights(self, at: int, table: str) -> Tabulation:
+        """Return the link with a late shock's chances, by landing node and outcome."""
+        shock, given = self.late[at]
+        chance = self.rows.entry(self.shares[shock], [draw := _draw_axis(shock)])
+        return Tabulation(self.rows.on([given, draw]), {table: chance})
+
+    def _add_shock(self, shock: Shock) -> None:
+        rows, laws = self.rows, [self.target.laws[axis.name] for axis in self.axes]
+        readers = [at for at, law in enumerate(laws) if shock.draw in rows.step.upstream([law])]
+        if not readers:
+            return
+        self.shares[shock] = rows.define(_shares, self.weights(shock), of_mass=self._of_mass)
+        [at, *others], draw = readers, _draw_axis(shock)
+        given = rows.step.variables_read(shock.given or shock.weights)
+        if (
+            self._of_mass
+            and not others
+            and nodes_of(self.axes[at], laws[at]) == nodes_of(draw)
+            and len(given) <= 1
+            and all(axis in rows.states and axis.size <= draw.size for axis in given)
+        ):
+            self.late[at] = shock, given[0] if given else _NO_STATE
+        else:
+            self.draws += (draw,)
+            self._on_nodes[nodes_of(draw)] = position_in(draw)
+            self.chance = rows.define(product, self.chance, rows.entry(self.shares[shock], [draw]))
+
+    def weights(self, shock: Shock) -> str:
+        """Return the symbol for the weights of a shock's outcomes, before they are normalised."""
+        if shock.given is None:
+            return shock.weights
+        if node := self._on_nodes.get(nodes_of(shock.row_axis, shock.given)):
+            return self.rows.define(entry, shock.weights, node)
+        cell = self._cell(shock.row_axis, shock.given, clamps=False)
+        return self.rows.define(_between_rows, shock.weights, cell)
+
+    def _position(self, at: int, axis: Axis) -> str:
+        rows, law = self.rows, self.target.laws[axis.name]
+        if at in self.late:
+            given = self.late[at][1]
+            return rows.define(_row_major, shape=()) if given is _NO_STATE else position_in(given)
+        if node := self._on_nodes.get(nodes_of(axis, passed_on(rows.step, law))):
+            return node
+        cell = self.cells[axis] = self._cell(axis, law, clamps=self._of_mass)
+        if axis.is_discrete or axis.size == 1:
+            return rows.define(_node_on_side, cell)
+        self.sides += (side := Axis(f"<side of {axis.name}>", 2),)
+        self.weight = rows.define(_weight_on_side, cell, side.name, self.weight)
+        return rows.define(_node_on_side, cell, side.name)
+
+    def _cell(self, axis: Axis, value: str, *, clamps: bool) -> str:
+        if axis.points is None:
+            return self.rows.define(_code, value, size=axis.size)
+        return self.rows.define(_cell, value, axis.points, spacing=axis.spacing, clamps=clamps)
+
+
+def shares_of(rows: Rows, weights: str) -> str:
+    """Return the symbol for a vector of weights as the shares in which mass splits."""
+    return rows.define(_shares, weights, of_mass=True)
 
 
 def outcomes(
@@ -128,3 +248,54 @@ def width(target: Target) -> int:
 
 def _spread(shocks: Sequence[Shock], array: np.ndarray, rows: int, used: list[int]) -> np.ndarray:
     return array.reshape(rows, *(x.axis.size if k in used else 1 for k, x in enumerate(shocks)))
+
+
+def _draw_axis(shock: Shock) -> Axis:
+    # As with a joint shock, the nodes need not rise.
+    return Axis(shock.draw, shock.axis.size, shock.axis.points, joint=shock.draw)
+
+
+def _shares(weights: Any, *, of_mass: bool) -> Any:
+    """Return weights that sum to 1. Mass splits as a panel draws, and gets zeros if it cannot."""
+    weights = jnp.asarray(weights, float)
+    if not of_mass:
+        return weights / weights.sum()
+    positive = jnp.where(weights < 0, 0.0, weights)
+    is_valid = ((total := positive.sum()) > 0) & (total < np.inf)
+    return jnp.where(is_valid, positive, 0.0) / jnp.where(is_valid, total, 1.0)
+
+
+def _between_rows(matrix: Any, cell: Any) -> Any:
+    return mix(jnp, entry(matrix, cell[0]), entry(matrix, cell[0] + 1), cell[1])
+
+
+def _code(value: Any, *, size: int) -> tuple[Any, Any]:
+    """Return the same as `_cell`, for a discrete variable."""
+    is_code = (value >= 0) & (value < size) & ((code := value.astype(int)) == value)
+    return jnp.where(is_code, code, 0), jnp.where(is_code, 0.0, np.nan)
+
+
+def _cell(value: Any, nodes: Any, *, spacing: Spacing, clamps: bool) -> tuple[Any, Any]:
+    """Return the node below a value, and the weight on the next one; NaN if there is none."""
+    is_nan = jnp.isnan(value := jnp.asarray(value, float))
+    lower, share = jnp.zeros((), int), 0.0
+    if len(nodes) > 1:
+        value = jnp.where(is_nan, nodes[0], within_grid(value, nodes) if clamps else value)
+        position = coordinate(jnp, spacing, nodes, value)
+        # A share that snaps to a node keeps its slope.
+        below, share = bracket(jnp, fixed := lax.stop_gradient(position), len(nodes))
+        lower, share = below.astype(int), share + (position - fixed)
+    return lower, jnp.where(is_nan, np.nan, share)
+
+
+def _node_on_side(cell: Any, side: Any = 0) -> Any:
+    return cell[0] + side
+
+
+def _weight_on_side(cell: Any, side: Any, weight: Any) -> Any:
+    share = jnp.where(jnp.isfinite(cell[1]), cell[1], 0.0)  # Such an outcome has no chance.
+    return weight * jnp.where(side == 0, 1 - share, share)
+
+
+def _row_major(*index: Any, shape: tuple[int, ...]) -> Any:
+    return sum(position * prod(shape[k + 1 :]) for k, position in enumerate(index))

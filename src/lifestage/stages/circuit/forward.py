@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidInitialConditionsError, ModelInitializationError
-from lifestage.forward.choosers import Acts, Chooser, SolvedProblem
-from lifestage.forward.distribution import Cohort, Population
-from lifestage.forward.routes import placed
-from lifestage.kernels import Points
-from lifestage.problem import ARRIVAL
+from lifestage.forward.choosers import Chooser, SolvedProblem
+from lifestage.forward.distribution import Cohort, Population, placed
+from lifestage.kernels import Choice, Points
+from lifestage.problem import ARRIVAL, grid_shape
+from lifestage.solvers.engine import KernelCache
 from lifestage.stages.circuit.contents import (
     Mass,
     Values,
@@ -34,6 +36,9 @@ from lifestage.stages.solving.symbols import Symbols
 from lifestage.stages.solving.translation import Part, Translation, given_name
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
+
+# Holds the code that puts mass on the grids of perches, which belong to no one model.
+_placing = cache(KernelCache)
 
 
 def push_rounds(rounds: Sequence[Round]) -> None:
@@ -112,8 +117,14 @@ class _Followers(Chooser):
 
     policy: Callable[[Points], Points]
 
-    def _chosen(self, acts: Acts, rows: slice) -> Acts:
-        return acts._replace(points=self.policy(acts.points))
+    @cached_property
+    def _choice(self) -> Choice:
+        step, (states, count) = self.phases.decide, self._observed(self.index)
+        values = np.full((count, prod(grid_shape(step.smoothed_actions))), -np.inf)
+        values[:, 0], chosen = 0.0, self.policy(states)
+        names = [axis.name for axis in step.actions if axis.name in chosen]
+        actions = {x: np.repeat(chosen[x][:, None], values.shape[1], 1) for x in names}
+        return Choice(values, np.zeros(values.shape, np.int64), actions)
 
 
 def _push(
@@ -220,7 +231,7 @@ def _points(space: Space, mass: np.ndarray) -> tuple[Points, np.ndarray]:
 
 def _placed(space: Space, points: Points, mass: np.ndarray) -> Mass:
     symbols = Symbols(space.dimensions)
-    return Mass(space, placed(symbols.axes(space), symbols.inputs, points, mass).astype(float))
+    return Mass(space, placed(_placing(), symbols.axes(space), symbols.inputs, points, mass))
 
 
 def _sum(core: StageCore, parts: list[Any]) -> Any:
