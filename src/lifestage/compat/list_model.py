@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 
+from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.compat import panels, views
 from lifestage.compat.list_regime import (
@@ -31,9 +32,6 @@ from lifestage.regimes.model import Model
 from lifestage.runs.solvable import is_integer
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.categories import DiscreteGrid
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _OPTIONS = ("description", "enable_jit")
 

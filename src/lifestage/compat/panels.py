@@ -1,10 +1,11 @@
 """What goes into a simulation in the older spellings, and the table that comes out."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.compat.list_regime import ListRegime
 from lifestage.compat.names import inner, restore
 from lifestage.compat.translation import Translator
@@ -18,9 +19,6 @@ from lifestage.regimes.mistakes import listed, raise_together, shown
 from lifestage.results.simulation import SimulationResult
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def initial_conditions(initial_states: Any, by_period: Sequence[ListRegime]) -> dict[str, Any]:
@@ -86,8 +84,6 @@ def target_names(wanted: Any, translators: Mapping[str, Translator]) -> list[str
 
 def panel(result: SimulationResult, targets: list[str], *, has_own_age: bool) -> "pd.DataFrame":
     """Return today's table of codes, with the index, order and `_period` of the older one."""
-    import pandas as pd
-
     frame = result.to_dataframe(targets, use_labels=False)
     if has_own_age:
         frame = frame.drop(columns="age")

@@ -1,14 +1,13 @@
 """The result of an estimation."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.estimation.trials import Failure
-
-if TYPE_CHECKING:
-    import pandas as pd
+from lifestage.results.markup import bullets, card
 
 _NORMAL_975 = 1.959963984540054
 
@@ -49,8 +48,6 @@ class Estimate:
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return a row for each free number: its estimate, standard error and 95% interval."""
-        import pandas as pd
-
         values, errors = self._values, np.sqrt(np.diag(self.covariance))
         columns = {"estimate": values, "standard_error": errors}
         columns |= {"2.5%": values - _NORMAL_975 * errors, "97.5%": values + _NORMAL_975 * errors}
@@ -67,8 +64,6 @@ class Estimate:
         return "\n".join([head, fit, "", table, *([""] * bool(self.notes)), *self.notes])
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import bullets, card
-
         title = ". ".join(self.summary().split("\n")[:2])
         table = self.to_dataframe().to_html(float_format="{:.6g}".format)
         return card(title, table, bullets(self.notes))

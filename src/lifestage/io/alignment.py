@@ -1,16 +1,14 @@
 """Match pandas Series to rows by their index."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.io.entries import show_entry
 from lifestage.spaces.by_age import is_pandas
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def by_index(

@@ -15,19 +15,11 @@ import pandas as pd
 
 from lifestage._text import decoded
 from lifestage._warnings import warn
+from lifestage.io.entries import cleaned
 from lifestage.io.stata import ValueLabels, read_stata
 
 _KINDS = "CSV, Excel (.xlsx), Parquet or Stata"
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-# Numbers whose decimal mark is certain, and those in which the mark could set off thousands.
-_DECIMAL = {
-    mark: re.compile(
-        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
-_BLANKS = " \t\r\n\ufeff\u200b\u00a0\u202f\u2009\x1a"
-_MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"])
 
 
 class Sheet(NamedTuple):
@@ -81,39 +73,6 @@ def read_file(path: Path, error: Callable[[str], Exception]) -> Sheet:
         return _read_csv(text, path, error)
     except csv.Error as cause:
         raise error(f"{path} is no readable CSV file: {cause}. Check its quotes.") from cause
-
-
-def cleaned(text: str) -> str:
-    """Return a cell without the spaces and invisible marks around it."""
-    return text.strip(_BLANKS)
-
-
-def is_missing(entry: Any) -> bool:
-    """Return whether an entry that is no label stands for a missing value."""
-    return entry.lower() in _MISSING if isinstance(entry, str) else pd.isna(entry) is True
-
-
-def number_in(text: str, mark: str) -> float:
-    """Return the number that a cell spells with the decimal `mark`, or NaN."""
-    text = re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").replace("\u2019", "'")
-    if text.lower() in ("true", "false"):
-        return float(text.lower() == "true")
-    if not _DECIMAL[mark].fullmatch(text):
-        return np.nan
-    try:
-        return float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(mark, "."))
-    except ValueError:
-        return np.nan
-
-
-def decimal_mark(cells: Sequence[str]) -> str | None:
-    """Return the decimal mark of the first cell that can only be read in one way, if any."""
-    for cell in cells:
-        if "." in cell or "," in cell:
-            fitting = [mark for mark in ".," if not np.isnan(number_in(cell, mark))]
-            if len(fitting) == 1:
-                return fitting[0]
-    return None
 
 
 def _read_workbook(

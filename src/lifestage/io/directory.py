@@ -9,8 +9,9 @@ import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lifestage._lazy import pa, pd
 from lifestage.io.files import (
     FORMAT_VERSION,
     check_format,
@@ -20,9 +21,6 @@ from lifestage.io.files import (
     write_tree,
 )
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _KIND = "simulation result"
 _TABLE = "simulated_data.arrow"
 _ARRAYS = re.compile(r"result-[0-9a-f]{16}\.h5")
@@ -30,7 +28,6 @@ _ARRAYS = re.compile(r"result-[0-9a-f]{16}\.h5")
 
 def write_directory(directory: Path, frame: "pd.DataFrame", tree: Mapping[str, Any]) -> None:
     """Write a table and the tree behind it, leaving the directory's other files alone."""
-    import pyarrow as pa
     from pyarrow import feather
 
     directory = directory.expanduser()
@@ -72,8 +69,6 @@ def read_directory(directory: Path) -> dict[str, Any]:
 
 
 def _arrays_path(directory: Path) -> Path:
-    import pyarrow as pa
-
     path = directory / _TABLE
     with path.open("rb") as file, reading(path, _KIND):
         marks = pa.ipc.open_file(file).schema.metadata or {}

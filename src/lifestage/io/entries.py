@@ -1,4 +1,4 @@
-"""Read states and ages as users give them: numbers, codes or labels."""
+"""Read states and ages as users give them: numbers, codes, labels, or the text of a cell."""
 
 import re
 import unicodedata
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.problem import Axis
 from lifestage.spaces.spelling import did_you_mean
 
@@ -15,6 +16,15 @@ from lifestage.spaces.spelling import did_you_mean
 _AGE_TOLERANCE = 2e-5
 # As in "1. poor", "[1] poor" and "1 = poor".
 _NUMBERING = re.compile(r"^[\[(]?-?\d+(?:\s*[\])]|\s*[.:=-]|\s)\s*(?=[^\W\d])")
+# Numbers whose decimal mark is certain, and those in which the mark could set off thousands.
+_DECIMAL = {
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_BLANKS = " \t\r\n\ufeff\u200b\u00a0\u202f\u2009\x1a"
+_MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"])
 
 
 def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,6 +34,17 @@ def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return numbers, ~np.isfinite(numbers)
     valid = (numbers >= 0) & (numbers < axis.size) & (numbers == np.floor(numbers))
     return np.where(valid, numbers, 0).astype(np.int64), ~valid
+
+
+def valid_entries(axis: Axis, entries: np.ndarray, place: str = "") -> np.ndarray:
+    """Return an array's entries as a vector of codes or floats, or raise if one is not valid."""
+    values, wrong = read_entries(axis, entries.ravel())
+    if wrong.any():
+        entry = entries.flat[wrong.argmax()]
+        raise ValueError(
+            f"{axis.name}={show_entry(entry)} is not valid{place}. {advise(axis, entry)}"
+        )
+    return values
 
 
 def label_reader(labels: Sequence[str]) -> Callable[[str], int | None]:
@@ -85,6 +106,39 @@ def show_ages(ages: Sequence[float]) -> str:
 def show_entry(entry: Any) -> str:
     """Return an entry as its user would write it."""
     return repr(entry.item() if isinstance(entry, np.generic) else entry)
+
+
+def cleaned(text: str) -> str:
+    """Return a cell without the spaces and invisible marks around it."""
+    return text.strip(_BLANKS)
+
+
+def is_missing(entry: Any) -> bool:
+    """Return whether an entry that is no label stands for a missing value."""
+    return entry.lower() in _MISSING if isinstance(entry, str) else pd.isna(entry) is True
+
+
+def number_in(text: str, mark: str) -> float:
+    """Return the number that a cell spells with the decimal `mark`, or NaN."""
+    text = re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").replace("\u2019", "'")
+    if text.lower() in ("true", "false"):
+        return float(text.lower() == "true")
+    if not _DECIMAL[mark].fullmatch(text):
+        return np.nan
+    try:
+        return float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(mark, "."))
+    except ValueError:
+        return np.nan
+
+
+def decimal_mark(cells: Sequence[str]) -> str | None:
+    """Return the decimal mark of the first cell that can only be read in one way, if any."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fitting = [mark for mark in ".," if not np.isnan(number_in(cell, mark))]
+            if len(fitting) == 1:
+                return fitting[0]
+    return None
 
 
 def _numbers(entries: np.ndarray, labels: Sequence[str]) -> np.ndarray:

@@ -20,6 +20,9 @@ from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import h5py, pd
+from lifestage.params import UserMappingLeaf, UserSequenceLeaf, as_leaf
+
 FORMAT_VERSION = 1
 _PIECE = 2**20
 
@@ -35,8 +38,6 @@ def write_tree(path: Path, kind: str, tree: Mapping[Any, Any], *, mappable: bool
 
     The arrays of a `mappable` file are not loaded by `read_tree`, but mapped into memory.
     """
-    import h5py
-
     arrays: dict[int, tuple[Any, str]] = {}
     contents = json.dumps(_encode(tree, "", arrays))
     # HDF5 crashes the process when a write fails, as on a full disk, so it writes to memory.
@@ -59,8 +60,6 @@ def write_tree(path: Path, kind: str, tree: Mapping[Any, Any], *, mappable: bool
 
 def read_tree(path: Path, kind: str, *, skip: Collection[str] = ()) -> dict[Any, Any]:
     """Return the tree in a file of the given kind, without the top-level keys in `skip`."""
-    import h5py
-
     with path.expanduser().open("rb") as file, reading(path, kind), h5py.File(file, "r") as root:
         if kind == "solution" and "format" not in root.attrs and len(root):
             return _read_unversioned(root)
@@ -135,7 +134,6 @@ def _read_unversioned(root: Any) -> dict[int, Any]:
 
 def _encode(value: Any, where: str, arrays: dict[int, tuple[Any, str]]) -> Any:
     """Return `value` as JSON data, and collect its arrays with their paths."""
-    from lifestage.params import UserMappingLeaf, UserSequenceLeaf
 
     def child(key: Any, item: Any) -> Any:
         name = str(key).replace("%", "%25").replace("/", "%2F")
@@ -167,8 +165,6 @@ def _encode(value: Any, where: str, arrays: dict[int, tuple[Any, str]]) -> Any:
 
 
 def _decode(data: Any, array: Callable[[str], np.ndarray]) -> Any:
-    from lifestage.params import as_leaf
-
     if not isinstance(data, dict):
         return data
     ((tag, content),) = data.items()
@@ -218,8 +214,6 @@ def _from_pandas(value: Any) -> dict[str, Any]:
 
 
 def _to_pandas(tree: dict[str, Any]) -> Any:
-    import pandas as pd
-
     levels = [pd.Index(values, name=name) for name, values in tree["index"]]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if "columns" in tree:

@@ -14,13 +14,18 @@ from unicodedata import normalize
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidDataError
 from lifestage.io.alignment import aligned, by_index, is_renumbered
 from lifestage.io.entries import (
     advise,
     advise_labelled,
+    cleaned,
+    decimal_mark,
+    is_missing,
     label_reader,
+    number_in,
     read_ages,
     read_entries,
     read_labelled,
@@ -33,8 +38,6 @@ from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.spelling import did_you_mean
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from lifestage.io.stata import ValueLabels
 
 _ALL = slice(None)
@@ -45,8 +48,6 @@ def read_data(source: Any) -> "pd.DataFrame":
 
     A column of numbers becomes numeric, with NaN where a value is missing. Others stay text.
     """
-    import pandas as pd
-
     table = read_table(source)
     labels = {name: x for name, x in table.value_labels.items() if not x.is_categorical()}
     if lost := {name: x.texts[k[0]] for name, x in labels.items() if (k := x.named_codes())}:
@@ -246,8 +247,6 @@ class Table:
         """
         if not is_pandas(given, "Series"):
             return given
-        import pandas as pd
-
         names, numbers = list(given.index.names), pd.RangeIndex(self.count)
         if self.index is not None and given.index.identical(self.index):
             return given
@@ -288,8 +287,6 @@ class Table:
 
     def warn_of_repeats(self, problem: Problem) -> None:
         """Warn if a `subject_id` has several rows for one age, as after a merge that went wrong."""
-        import pandas as pd
-
         clocks = [x for x in ("period", "age") if x in self and (problem.horizon or x == "age")]
         if "subject_id" not in self or not clocks:
             return
@@ -311,10 +308,6 @@ class Table:
 
     def groups(self, name: str) -> np.ndarray:
         """Return each row's number among the sorted values of a column, such as of its subject."""
-        import pandas as pd
-
-        from lifestage.io.data_files import is_missing
-
         entries = self.columns[self.key(name)]
         number, distinct = pd.factorize(entries, sort=entries.dtype.kind != "O")
         lacking = np.array([*map(is_missing, distinct), True])[number]
@@ -330,8 +323,6 @@ class Table:
 
     def plain(self, name: Any) -> np.ndarray:
         """Return a column as numbers if all its values are, and else as it is."""
-        from lifestage.io.data_files import is_missing
-
         entries = self.columns[name]
         if name in self.value_labels:
             return self.value_labels[name].as_plain(entries)
@@ -367,10 +358,6 @@ class Table:
 
     def take_frame(self, frame: "pd.DataFrame") -> None:
         """Fill the table from a DataFrame, without its blank rows and the spaces around text."""
-        import pandas as pd
-
-        from lifestage.io.data_files import cleaned
-
         names = [cleaned(name) if isinstance(name, str) else name for name in frame.columns]
         if repeated := [name for k, name in enumerate(names) if name and name in names[:k]]:
             raise self.error(f"{self.title} repeat the columns {repeated}. Keep one of each.")
@@ -419,8 +406,6 @@ class Table:
         entries = self._entries(name, rows, {}) if entries is None else entries
         if self.is_mapping or entries.dtype.kind != "O":
             return entries if self.is_mapping else _floats(entries)
-        from lifestage.io.data_files import decimal_mark, number_in
-
         number, distinct = _factorized(entries)
         is_text = np.array([isinstance(entry, str) for entry in distinct], dtype=bool)
         found = np.full(len(distinct), np.nan)
@@ -435,16 +420,12 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the columns of text agree on, if they show one."""
-        from lifestage.io.data_files import decimal_mark
-
         texts = (x.tolist() for x in self.columns.values() if x.dtype.kind == "O")
         marks = {decimal_mark([x for x in cells if isinstance(x, str)]) for cells in texts} - {None}
         return marks.pop() if len(marks) == 1 else None
 
     def _assumed_mark(self, name: str, rows: Any, texts: list[str]) -> str:
         """Return the mark that goes with the delimiter, unless the other one is in doubt."""
-        from lifestage.io.data_files import number_in
-
         mark, other = ",." if self.delimiter == ";" else ".,"
         if doubtful := [x for x in texts if other in x and not np.isnan(number_in(x, other))]:
             advice = (
@@ -498,8 +479,6 @@ def _advise_outside(low: float, high: float, entry: Any) -> str:
 
 
 def _factorized(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    import pandas as pd
-
     try:
         number, distinct = pd.factorize(entries, use_na_sentinel=False)
     except TypeError:  # Cells such as lists, which only matter in a column that is read.

@@ -1,10 +1,9 @@
 """How far a result is from that of the undiscretised model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import pandas as pd
+from lifestage._lazy import pd
+from lifestage.results.markup import card, preformatted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +28,4 @@ class Accuracy:
         return f"Relative changes in the statistics\n{table}\n\n{self.advice}"
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import card, preformatted
-
         return card("Accuracy", preformatted(repr(self)))

@@ -1,13 +1,12 @@
 """What a reform changes."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lifestage._lazy import pd
+from lifestage.results.markup import card
 from lifestage.results.simulation import SimulationResult
 from lifestage.spaces.spelling import did_you_mean
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 EVERYONE = "all"
 
@@ -83,8 +82,6 @@ class Comparison:
         return figure.update_yaxes(zeroline=difference)
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import card
-
         return card(self._title, self._shown.to_html())
 
     @property

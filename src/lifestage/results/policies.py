@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lifestage.kernels import Points
+from lifestage.kernels import Choice, Points
 from lifestage.results.grids import Grids
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.points import points_at
+from lifestage.solvers.faults import nan_error
+from lifestage.solvers.points import points_at, take
 
 # The position where the value is NaN.
 _UNDEFINED = -1
@@ -44,6 +45,14 @@ class GridPolicy(NamedTuple):
             )
             for axis in grids.actions
         }
+
+
+def defined_choice(bound: BoundStep, states: Points, count: int) -> Choice:
+    """Maximise Q, and raise rather than return an arbitrary action where it is NaN."""
+    choice = bound.choose(states, count)
+    if (undefined := np.isnan(choice.values).any(axis=1)).any():
+        raise nan_error(bound.step, bound.age, bound.inputs, take(states, undefined.argmax()))
+    return choice
 
 
 def empty_actions(grids: Grids, shape: tuple[int, ...]) -> dict[str, np.ndarray]:

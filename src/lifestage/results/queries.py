@@ -8,13 +8,13 @@ import numpy as np
 
 from lifestage.io.alignment import aligned
 from lifestage.io.entries import (
-    advise,
     advise_labelled,
     read_ages,
     read_entries,
     read_labelled,
     show_ages,
     show_entry,
+    valid_entries,
 )
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL, Axis
@@ -97,15 +97,9 @@ def read_query(
     points = {}
     for axis in axes:
         if is_traced(values := given[axis.name]):
-            points[axis.name] = spread(axis.name, values if axis.is_discrete else 1.0 * values)
-            continue
-        values, wrong = read_entries(axis, given[axis.name].ravel())
-        if wrong.any():
-            entry = given[axis.name].flat[wrong.argmax()]
-            raise ValueError(
-                f"{axis.name}={show_entry(entry)} is not valid in regime {regime!r}. "
-                f"{advise(axis, entry)}"
-            )
+            values = values if axis.is_discrete else 1.0 * values
+        else:
+            values = valid_entries(axis, values, f" in regime {regime!r}")
         points[axis.name] = spread(axis.name, values)
     return Query(regime, first, shape, spread("age", periods), points)
 

@@ -4,23 +4,22 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from lifestage._lazy import xr
 from lifestage.io.files import StrPath
 from lifestage.problem import ARRIVAL, Values
 from lifestage.results.diagnosis import Diagnosis
 from lifestage.results.grids import age_array
+from lifestage.results.markup import card, regime_table
 from lifestage.results.policies import empty_actions
 from lifestage.results.queries import read_periods, read_regime
 from lifestage.results.solution_record import SolutionRecord
 from lifestage.results.storage import read_solution, write_solution
 from lifestage.solvers.interface import Marginal
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @jax.tree_util.register_pytree_node_class
@@ -72,8 +71,6 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         return f"Solution(n_periods={len(self)}, regimes={shapes})"
 
     def _repr_html_(self) -> str | None:
-        from lifestage.results.markup import card, regime_table
-
         record = self._record
         if not record.ages or record.is_traced:
             return None

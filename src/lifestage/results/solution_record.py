@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage._lazy import xr
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import mean_value
@@ -19,21 +20,18 @@ from lifestage.results.checks.people import People
 from lifestage.results.checks.reach import Reach
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.grids import Grids
-from lifestage.results.policies import GridPolicy, empty_actions
+from lifestage.results.policies import GridPolicy, defined_choice, empty_actions
 from lifestage.results.queries import Query, read_query, read_regime, with_values
 from lifestage.results.run import Run
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option, log_sum, option_probabilities
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
 from lifestage.solvers.points import take
 from lifestage.solvers.precision import widened
 from lifestage.spaces.arguments import is_traced
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from lifestage.derivatives.queries import Rows
 
 # Without the model there is no off-grid answer, so forgive rounding in a node.
@@ -115,7 +113,7 @@ class SolutionRecord:
                 actions = jax.tree.map(partial(np.take, indices=nodes), saved).actions(grids)
             else:
                 bound = self.bound(period, query.regime, "decide")
-                best = best_option(_choose(bound, points, len(rows)))
+                best = best_option(defined_choice(bound, points, len(rows)))
                 actions = actions_of(grids.actions, grids.inputs, best)
                 if self.is_checked and period == query.periods.min():
                     warn_of_hopeless_states(bound, points, best.values)
@@ -147,7 +145,7 @@ class SolutionRecord:
         chances = np.empty((len(query.periods), prod(options)))
         for period, rows, points in query.by_period():
             bound = self.bound(period, query.regime, "decide")
-            values = _choose(bound, points, len(rows)).values
+            values = defined_choice(bound, points, len(rows)).values
             chances[rows] = option_probabilities(values, bound.inputs[step.taste_scale])
         self._check_reach(query)
         return probability_array(chances.reshape(*query.shape, *options), step.smoothed_actions)
@@ -208,7 +206,9 @@ class SolutionRecord:
             return traced_choice(results, rows, with_actions=with_actions)
         each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
         parts = [
-            _choose(self.bound(period, rows.name, rows.phase), take(rows.points, at), len(at))
+            defined_choice(
+                self.bound(period, rows.name, rows.phase), take(rows.points, at), len(at)
+            )
             for period, at in zip(rows.steps, each, strict=True)
         ]
         order = np.argsort(np.concatenate(each))
@@ -285,16 +285,8 @@ class SolutionRecord:
         return GridPolicy.at(self.bound(period, regime, "decide"), grids)
 
 
-def _choose(bound: BoundStep, states: Points, count: int) -> Choice:
-    """Maximise Q, and raise rather than return an arbitrary action where it is NaN."""
-    choice = bound.choose(states, count)
-    if (undefined := np.isnan(choice.values).any(axis=1)).any():
-        raise nan_error(bound.step, bound.age, bound.inputs, take(states, undefined.argmax()))
-    return choice
-
-
 def _value(bound: BoundStep, states: Points, count: int) -> np.ndarray:
     def choose(_: StepInputs, points: Points, size: int) -> Choice:
-        return _choose(bound, points, size)
+        return defined_choice(bound, points, size)
 
     return mean_value(bound.step, choose, bound.inputs, states, count)

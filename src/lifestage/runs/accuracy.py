@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import collected_warnings, warn
 from lifestage.exceptions import AccuracyWarning, InvalidParamsError, PyLCMError
 from lifestage.forward.routes import integrals_of
@@ -61,8 +62,6 @@ def accuracy(
         tolerance: The largest relative change that passes.
         backend: As in `solve`.
     """
-    import pandas as pd
-
     _check_arguments(model, statistics, tolerance)
     params = {} if params is None else params
     options = {"initial_conditions": initial_conditions, "weights": weights, "backend": backend}

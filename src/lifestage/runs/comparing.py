@@ -1,10 +1,11 @@
 """Policy experiments: the same people, with the same luck, under two sets of rules."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.forward.starts import starts_table
@@ -17,9 +18,6 @@ from lifestage.runs.solvable import Solvable, is_integer
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.nested import laid_over
 from lifestage.spaces.spelling import did_you_mean
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 N_PERIODS = 100
 _USUAL_NAMES = ("consumption", "c", "cons")
@@ -140,8 +138,6 @@ def _consumption(result: SimulationResult, given: Any) -> list[str]:
 
 
 def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
-    import pandas as pd
-
     if is_pandas(by, "Series"):
         table = None if start is None else starts_table(start)
         # A panel's `subject_id` is the number of a row of the initial conditions.
@@ -182,8 +178,6 @@ def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
 def _profiles(
     before: SimulationResult, after: SimulationResult, targets: Sequence[str], groups: Any
 ) -> "pd.DataFrame":
-    import pandas as pd
-
     from lifestage.results.observations import REGIME, observe
 
     sides: dict[str, Any] = {}
@@ -218,8 +212,6 @@ def _profiles(
 
 
 def _welfare_table(welfare: Any, reform: np.ndarray, groups: Any) -> "pd.DataFrame":
-    import pandas as pd
-
     members = {} if groups is None else {x: np.flatnonzero(groups == x) for x in groups.categories}
     members[EVERYONE], rows = np.arange(len(reform)), []
     with tracking("Comparing welfare") as progress:

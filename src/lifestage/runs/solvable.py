@@ -12,6 +12,7 @@ from lifestage.io.files import StrPath
 from lifestage.problem.watch import Watch
 from lifestage.results.distribution import Distribution
 from lifestage.results.front_end import FrontEnd
+from lifestage.results.markup import card, preformatted
 from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.runs.distributing import run_distribution
@@ -36,8 +37,6 @@ class Solvable(FrontEnd):
         return vars(self) | {"_engines": {}, "_watch": None}
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import card, preformatted
-
         return card("Model", preformatted(self._description_at(None)))
 
     def solve(

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.exceptions import CategoricalDefinitionError, GridInitializationError
 from lifestage.spaces.arguments import as_scalar
 from lifestage.spaces.grids import Grid
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 T = TypeVar("T")
 
@@ -121,8 +119,6 @@ def _type_name(annotation: Any) -> str:
 
 def _to_categorical_dtype(cls: Any) -> "pd.CategoricalDtype":
     """Return the pandas dtype with these labels."""
-    import pandas as pd
-
     return pd.CategoricalDtype([entry.name for entry in fields(cls)], ordered=cls._ordered)
 
 

@@ -103,19 +103,18 @@ def point_mass(value: float, n_points: int) -> tuple[np.ndarray, np.ndarray]:
 
 def bins(nodes: np.ndarray, shifts: np.ndarray, mixture: Sequence[Normal]) -> np.ndarray:
     """Return, in row i, the chance that `shifts[i]` plus a draw lies nearest to each node."""
-    if is_traced((nodes, shifts, mixture)):
-        return _traced_bins(nodes, shifts, mixture)
-    edges = np.concatenate([[-np.inf], (nodes[:-1] + nodes[1:]) / 2, [np.inf]])
-    matrix = np.zeros((len(shifts), len(nodes)))
+    xp = namespace(nodes, shifts, mixture)
+    erfc = np.vectorize(math.erfc, otypes=[float]) if xp is np else jax.lax.erfc
+    # The outer edges are left out: they are infinite, and their derivatives would be NaN.
+    edges, matrix = (nodes[:-1] + nodes[1:]) / 2, xp.zeros((len(shifts), len(nodes)))
     for weight, mean, std in mixture:
-        gaps = edges - shifts[:, None] - mean
         # A point mass (std = 0) on an edge splits evenly, as in the limit.
-        scores = np.where(gaps == 0, 0.0, np.abs(gaps) / (math.sqrt(2) * std))
-        tails = np.reshape([math.erfc(z) / 2 for z in scores.ravel().tolist()], gaps.shape)
+        scores = (edges - shifts[:, None] - mean) / (math.sqrt(2) * xp.maximum(std, 1e-100))
+        tails = erfc(xp.where(scores > 0, scores, -scores)) / 2
         # Above the mean, difference the upper tail: one minus it would round small chances away.
-        below = np.where(gaps > 0, 1 - tails, tails)
-        upper = tails[:, :-1] - tails[:, 1:]
-        matrix += weight * np.where(gaps[:, :-1] > 0, upper, below[:, 1:] - below[:, :-1])
+        lower = xp.diff(xp.where(scores > 0, 1 - tails, tails), axis=1, prepend=0.0, append=1.0)
+        upper = -xp.diff(tails, axis=1, prepend=0.0, append=0.0)
+        matrix += weight * xp.where(xp.pad(scores > 0, ((0, 0), (1, 0))), upper, lower)
     return matrix
 
 
@@ -140,18 +139,6 @@ def rouwenhorst_matrix(n_points: int, rho: float) -> np.ndarray:
         binomials.append(xp.convolve(binomials[-1], trial))
     pairs = zip(binomials, reversed(binomials), strict=True)
     return xp.array([xp.convolve(stay, rise[::-1]) for stay, rise in pairs])
-
-
-def _traced_bins(nodes: Any, shifts: Any, mixture: Sequence[Normal]) -> Any:
-    """Return `bins` without infinite edges or scores, whose derivatives would be NaN."""
-    gaps = (nodes[:-1] + nodes[1:]) / 2 - shifts[:, None]
-    matrix = jnp.zeros((len(shifts), len(nodes)))
-    for weight, mean, std in mixture:
-        scores = (gaps - mean) / (math.sqrt(2) * jnp.maximum(std, 1e-100))
-        lower = jnp.diff(jax.lax.erfc(-scores) / 2, axis=1, prepend=0.0, append=1.0)
-        upper = -jnp.diff(jax.lax.erfc(scores) / 2, axis=1, prepend=1.0, append=0.0)
-        matrix += weight * jnp.where(jnp.pad(scores > 0, ((0, 0), (1, 0))), upper, lower)
-    return matrix
 
 
 def _sobol_cells(n_points: int, n_components: int, seed: int) -> np.ndarray:

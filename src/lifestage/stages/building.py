@@ -34,6 +34,7 @@ from lifestage.stages.state_space import PERCH_ALIASES, perch_name
 from lifestage.stages.tree import (
     Section,
     as_tree,
+    fill_in,
     merge,
     names_at,
     place_of,
@@ -161,10 +162,9 @@ def _stage(
     shared = section_at(section_at(master, "math"), "functions")
     if stage.nested or shared:
         inherit(stage.math.functions, shared, names)
-    for name in shared:
-        if name not in stage.math.functions:
-            place = place_of(shared, name)
-            put(stage.math.functions, name, as_tree(shared[name], place=place), place)
+    merge(
+        stage.math.functions, subset(shared, [x for x in shared if x not in stage.math.functions])
+    )
     _check_perches(stage, mentioned)
     for shock in stage.math.shocks.copy().values():
         if isinstance(shock, Section):
@@ -209,12 +209,8 @@ def _flat(config: Section) -> FunctionalProblem:
     drop_free_text(states)
     for key in spaces:
         if isinstance(spaces[key], list):
-            put(
-                spaces,
-                key,
-                Section({"dimensions": spaces[key]}, place_of(spaces, key)),
-                place_of(spaces, key),
-            )
+            place = place_of(spaces, key)
+            put(spaces, key, Section({"dimensions": spaces[key]}, place), place)
         perch = section_at(spaces, key)
         for name in names_at(perch, "dimensions"):
             used.add(name)
@@ -286,10 +282,8 @@ def _master(config: Section, given: Config | None) -> Section:
         shared = section_at(section_at(outer, "math"), "functions")
         drop_free_text(functions)
         inherit(functions, shared)
-        for source, target in ((shared, functions), (outer, master)):
-            for key in source:
-                if key not in target:
-                    transfer(source, key, target)
+        fill_in(functions, shared)
+        fill_in(master, outer)
         outer = master
     return outer
 

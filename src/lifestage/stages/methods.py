@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from lifestage.spaces.spelling import AS_TYPO, did_you_mean
 from lifestage.stages.notes import FREE_TEXT, check_keys, note
 from lifestage.stages.references import Found, Names, reference_in, written
-from lifestage.stages.tree import Place, Section, place_of, subset, substitution, transfer
+from lifestage.stages.tree import Place, Section, fill_in, place_of, subset, substitution
 
 Slot = tuple[Section, str]
 
@@ -161,9 +161,7 @@ def choose(
         if section.get(key) is None:
             continue
         name, block = _read_slot(family, section, key, names)
-        for option in block:
-            if option not in options:
-                transfer(block, option, options)
+        fill_in(options, block)
         if name or not fall_through:
             return Method(name or "", options, place_of(section, key))
     return Method("", options, place)
@@ -196,9 +194,7 @@ def options_of(
     ]
     options = Section(place=place_of(own[0]) if own else method.place)
     for section in (*own, method.options, *blocks, *fallback, *everywhere):
-        for key in keys:
-            if key not in options and section.get(key) is not None:
-                transfer(section, key, options)
+        fill_in(options, subset(section, [key for key in keys if section.get(key) is not None]))
     return options
 
 
@@ -252,7 +248,7 @@ def _read_slot(
     found = names.follow(section, key)
     if isinstance(found.value, Mapping):
         token = reference_in((substitution(section, key) or [None])[0])
-        return _read_block(family, found, [*found.trail, *filter(None, [token])], names)
+        return _read_block(family, found, [*found.trail, *filter(None, [token])])
     words = (found.missing or found.value, *reversed(found.trail))
     if name := next(filter(None, map(family.named, words)), None):
         return name, Section()
@@ -268,9 +264,7 @@ def _read_slot(
     return None, Section()
 
 
-def _read_block(
-    family: Family, found: Found, tokens: list[str], names: Names
-) -> tuple[str | None, Section]:
+def _read_block(family: Family, found: Found, tokens: list[str]) -> tuple[str | None, Section]:
     block = found.value if isinstance(found.value, Section) else Section(found.value, found.place)
     options = subset(
         block, [key for key in block if key not in (*_NAMING, *family.slots, *FREE_TEXT)]

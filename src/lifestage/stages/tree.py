@@ -180,6 +180,13 @@ def transfer(source: Section, key: str, target: Section, new_key: str | None = N
         target._written[new_key or key] = source._written[key]
 
 
+def fill_in(target: Section, source: Section) -> None:
+    """Share those entries of `source` whose keys `target` lacks."""
+    for key in source:
+        if key not in target:
+            transfer(source, key, target)
+
+
 def subset(section: Section, keys: Iterable[str]) -> Section:
     """Return a new section that shares some entries."""
     new = Section(place=place_of(section))

@@ -20,10 +20,10 @@ from lifestage.stages.tree import (
     Source,
     as_tree,
     check_size,
+    fill_in,
     number_in,
     place_of,
     put,
-    transfer,
 )
 
 _WORDS = {
@@ -148,9 +148,7 @@ class _Reader:
                 put(section, key, value, here)
             last = here
         for other in merged:
-            for key in other:
-                if key not in section:
-                    transfer(other, key, section)
+            fill_in(section, other)
         return section
 
     def check_fragment(self, key: Any, last: Place) -> None:

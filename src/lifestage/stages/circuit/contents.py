@@ -3,18 +3,17 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from lifestage.exceptions import InvalidValueFunctionError
-from lifestage.io.entries import advise, read_entries, show_entry
+from lifestage.io.entries import valid_entries
+from lifestage.results.policies import defined_choice
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interpolated import Interpolation
-from lifestage.solvers.points import take
 from lifestage.spaces.interpolators import interpolator
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.solving.symbols import interpolation_of
@@ -130,32 +129,15 @@ class Renamed(OnPerch):
 def policies(space: Space, bind: Callable[[], BoundStep], names: list[str]) -> dict[str, OnPerch]:
     """Return the choice at any state, for each action of a Step."""
 
-    def policy(action: str) -> OnPerch:
-        def chosen(states: dict[str, np.ndarray]) -> np.ndarray:
-            bound, points, shape = (
-                bind(),
-                {},
-                np.broadcast_shapes(*map(np.shape, states.values())),
-            )
-            for axis in bound.step.states:
-                points[axis.name], wrong = read_entries(axis, states[axis.name].ravel())
-                if wrong.any():
-                    entry = states[axis.name].flat[wrong.argmax()]
-                    raise ValueError(
-                        f"{axis.name}={show_entry(entry)} is not valid. {advise(axis, entry)}"
-                    )
-            if 0 in shape:
-                return np.empty(shape)
-            best = best_option(bound.choose(points, int(np.prod(shape))))
-            if (undefined := np.isnan(best.values)).any():
-                raise nan_error(
-                    bound.step, bound.age, bound.inputs, take(points, undefined.argmax())
-                )
-            return actions_of(bound.step.actions, bound.inputs, best)[action].reshape(shape)
+    def chosen(action: str, states: dict[str, np.ndarray]) -> np.ndarray:
+        bound, shape = bind(), np.broadcast_shapes(*map(np.shape, states.values()))
+        points = {axis.name: valid_entries(axis, states[axis.name]) for axis in bound.step.states}
+        if 0 in shape:
+            return np.empty(shape)
+        best = best_option(defined_choice(bound, points, int(np.prod(shape))))
+        return actions_of(bound.step.actions, bound.inputs, best)[action].reshape(shape)
 
-        return OnPerch(space, chosen)
-
-    return {name: policy(name) for name in names}
+    return {name: OnPerch(space, partial(chosen, name)) for name in names}
 
 
 def space_of(content: OnPerch) -> Space:

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lifestage._lazy import nx
 from lifestage.exceptions import ModelInitializationError
 from lifestage.stages.representation import FunctionalProblem, comp_token, show_comp
 from lifestage.stages.state_space import perch_name
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 
 class Perch:
@@ -180,8 +178,6 @@ class Graphs:
         raise NotImplementedError
 
     def _graph(self, *kinds: str) -> "nx.DiGraph":
-        import networkx as nx
-
         graph, nodes = nx.DiGraph(), self._nodes()
         graph.add_nodes_from((node, {"perch": perch}) for perch, node in nodes.items())
         for source, target, mover in self._edges():

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lifestage._lazy import nx
 from lifestage.exceptions import ModelInitializationError
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.circuit.backward import solve_rounds
@@ -19,9 +20,6 @@ from lifestage.stages.solving.links import Link, Listed, block_link, joined, sam
 from lifestage.stages.solving.wiring import closed, in_order
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Place, Source, as_tree
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _PERCHES_SHOWN = 6
 
@@ -101,7 +99,8 @@ class _Wired(Graphs):
         self._connections += added
         return list(added)
 
-    def _connect(self, earlier: Stage, later: Stage, link: Link, edge_type: str) -> Connection:
+    def _connect(self, before: "Period", after: "Period", link: Link, edge_type: str) -> Connection:
+        earlier, later = before.stages[link.source], after.stages[link.target]
         self._connections.append(Connection(earlier, later, link, edge_type))
         return self._connections[-1]
 
@@ -149,12 +148,7 @@ class Period(_Wired):
     ) -> Mover:
         """Add and return a mover from `cntn` of `src` to `arvl` of `tgt`."""
         link = _link(self._id(src), self._id(tgt), False, mapping, source_perch_attr)
-        return self._connect(
-            self.get_stage(link.source),
-            self.get_stage(link.target),
-            replace(link, key=branch_key),
-            "forward",
-        )
+        return self._connect(self, self, replace(link, key=branch_key), "forward")
 
     def connect_bwd(
         self,
@@ -166,12 +160,7 @@ class Period(_Wired):
     ) -> Mover:
         """Add and return a mover from `arvl` of `src` back to `cntn` of `tgt`."""
         link = _link(self._id(tgt), self._id(src), False, None, target_perch_attr)
-        return self._connect(
-            self.get_stage(link.source),
-            self.get_stage(link.target),
-            replace(link, back_key=branch_key),
-            "backward",
-        )
+        return self._connect(self, self, replace(link, back_key=branch_key), "backward")
 
     def add_connection(
         self,
@@ -373,17 +362,10 @@ class ModelCircuit(_Wired):
         link = _link(
             before._id(source_stage), after._id(target_stage), True, mapping, source_perch_attr
         )
-        link = replace(link, key=branch_key)
-        mover = self._connect(
-            before.stages[link.source], after.stages[link.target], link, "forward"
-        )
-        self._connections.append(mover._reverse())
-        return mover
+        return join(self, before, after, replace(link, key=branch_key))
 
     def build_stage_graph(self, edge_type: str = "both") -> "nx.DiGraph":
         """Return the graph of `(time index, id)`, with "forward" or "backward" movers, or both."""
-        import networkx as nx
-
         if edge_type not in ("forward", "backward", "both"):
             raise ValueError(f"edge_type is 'forward', 'backward' or 'both', not {edge_type!r}.")
         graph = nx.DiGraph()
@@ -478,11 +460,12 @@ def stated_circuit(name: str, cache: TranslationCache, closing: list[Link]) -> M
     return circuit
 
 
-def join(circuit: ModelCircuit, before: Period, after: Period, link: Link) -> None:
-    """Add the movers along a link, in both directions."""
+def join(circuit: ModelCircuit, before: Period, after: Period, link: Link) -> Mover:
+    """Add the movers along a link, in both directions, and return the forward one."""
     owner = circuit if link.next_period else before
-    mover = owner._connect(before.stages[link.source], after.stages[link.target], link, "forward")
+    mover = owner._connect(before, after, link, "forward")
     owner._connections.append(mover._reverse())
+    return mover
 
 
 class _MissingError(ModelInitializationError, KeyError, ValueError):

@@ -171,7 +171,7 @@ class Decision:
             self._limits[name] = symbols.number("<zero>", np.float64(0)), self._most(name)
             low, high = 0.0, max(np.abs(x.nodes(symbols.inputs)).max() for x in self._states)
         else:
-            low, high = (self._extremes(term, control)[k] for k, term in enumerate(control.limits))
+            low, high = (self._extremes(term)[k] for k, term in enumerate(control.limits))
             first, last = (symbols.define(f"<{x.label}>", x, self._resolve) for x in control.limits)
             self._limits[name] = first, last
         # The nodes span what any state allows. A solver keeps each state within its own limits.
@@ -180,7 +180,7 @@ class Decision:
             name, len(nodes), symbols.number(f"<range of {name}>", nodes), Spacing("linear")
         )
 
-    def _extremes(self, term: Term, control: Control) -> tuple[float, float]:
+    def _extremes(self, term: Term) -> tuple[float, float]:
         """Return the least and the greatest value of a limit on the grid."""
         names, columns = term.formula.variables, []
         most = max(3, int(_POINTS_TRIED ** (1 / max(1, len(names)))))
