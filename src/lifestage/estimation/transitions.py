@@ -250,7 +250,7 @@ class Transitions:
         """Return a discrete state, with -1 where it is missing, as that of the dead may be."""
         import pandas as pd
 
-        from lifestage.io.data_files import is_missing
+        from lifestage.io.entries import is_missing
 
         number, distinct = pd.factorize(self._table.plain(self._table.key(axis.name))[rows])
         lacking = [x not in (axis.labels or ()) and is_missing(x) for x in distinct]
