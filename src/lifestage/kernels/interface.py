@@ -17,10 +17,10 @@ NO_ACTION = -1
 
 
 class Choice(NamedTuple):
-    """The best action at each point, for each combination of the actions with taste shocks.
+    """The best action at each point, for each combination of `Step.options`.
 
     All arrays have the shape (points, combinations), the combinations in row-major order.
-    Without taste shocks there is one.
+    A solver has options only under taste shocks, and else one combination.
 
     Attributes:
         values: The maximum of Q; minus infinity if no action is feasible.

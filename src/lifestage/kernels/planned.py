@@ -87,8 +87,8 @@ class PlannedKernels:
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Maximise Q over the action grid."""
-        results = self._run(Planner.choice, inputs, states, count)
-        values, actions = (result.reshape(count, -1) for result in results)
+        choice = self._choice(self._run(Planner.choice, inputs, states, count), count)
+        values, actions, _ = choice
         # If Q is minus infinity throughout, all feasible actions tie, whatever its finite terms.
         tied = (values == -np.inf) & (actions != NO_ACTION)
         if tied.any():
@@ -96,13 +96,12 @@ class PlannedKernels:
             some = {name: column[rows] for name, column in states.items()}
             first = self._run(Planner.first_feasible, inputs, some, len(rows))[0]
             actions[tied] = first.reshape(len(rows), -1)[tied[rows]]
-        return Choice(values, actions, {})
+        return choice
 
     def choose_on_grid(self, inputs: StepInputs) -> Choice:
         """Maximise Q at every grid point. Where Q is minus infinity, any action may come."""
         count = prod(grid_shape(self.step.observed))
-        values, actions = (x.reshape(count, -1) for x in self._run(Planner.grid_choice, inputs))
-        return Choice(values, actions, {})
+        return self._choice(self._run(Planner.grid_choice, inputs), count)
 
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int
@@ -129,6 +128,11 @@ class PlannedKernels:
                 axes = self.step.variables_read(check.holds)
                 failed.append((check, grid_positions(axes, found[found >= 0].min())))
         return failed
+
+    def _choice(self, results: list[np.ndarray], count: int) -> Choice:
+        values, actions, *refined = (result.reshape(count, -1) for result in results)
+        names = (axis.name for axis in self.step.refined_actions)
+        return Choice(values, actions, dict(zip(names, refined, strict=True)))
 
     def _run(self, purpose: Callable[..., Plan], *given: Any) -> list[np.ndarray]:
         return self._programs.run(purpose, *given)

@@ -5,6 +5,8 @@ nothing with the planner.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -32,6 +34,7 @@ from lifestage.problem import (
     grid_shape,
     position_in,
 )
+from lifestage.problem.bracket import bracket_around, narrowed
 from lifestage.problem.calling import call
 from lifestage.spaces.interpolation import bracket, coordinate, mix, weigh
 
@@ -106,9 +109,38 @@ class ReferenceKernels:
         return mean_value(step, self.choose, inputs, states, prod(step.shape)).reshape(step.shape)
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
-        """Maximise Q over the action grid."""
+        """Maximise Q over the action grid, and then between its points if the Step says so."""
+        start = self._search_grid(inputs, states, count)
+        if not self.step.refined_actions:
+            return start
+        points, _ = crossed(states, count, self.step.options, inputs)
+        best = self._refine(inputs, points, start.values.ravel(), start.actions.ravel())
+        values, *actions = (column.reshape(count, -1) for column in best)
+        names = (axis.name for axis in self.step.refined_actions)
+        return Choice(values, start.actions, dict(zip(names, actions, strict=True)))
+
+    def _refine(
+        self, inputs: StepInputs, points: Points, values: np.ndarray, index: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the maximum near each point's best grid actions, then the actions there."""
+        step, positions = self.step, grid_positions(self.step.actions, index.clip(min=0))
+        assert step.refinement is not None
+        (axis, *later), nodes = step.refined_actions, step.refined_actions[0].nodes(inputs)
+        limits = tuple(x for x in step.constraints if x not in step.refinement.only_on_grid)
+        inner = self.backend.kernels(replace(step, actions=tuple(later), constraints=limits))
+        best = values, *(x.nodes(inputs)[positions[x.name]] for x in step.refined_actions)
+        bracket = bracket_around(best, positions[axis.name], nodes)
+        with np.errstate(invalid="ignore"):
+            while (is_open := bracket.is_open(narrows=step.refinement.narrows)).any():
+                q, _, rest = inner.choose(inputs, {**points, axis.name: bracket.trial}, len(index))
+                found = q[:, 0], bracket.trial, *(column[:, 0] for column in rest.values())
+                following = narrowed(bracket, found, nodes)
+                bracket = jax.tree.map(partial(np.where, is_open), following, bracket)
+        return bracket.best
+
+    def _search_grid(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         n_actions = prod(axis.size for axis in self.step.actions)
-        n_options = prod(axis.size for axis in self.step.smoothed_actions)
+        n_options = prod(axis.size for axis in self.step.options)
         block = max(1, _POINTS_IN_MEMORY // n_actions)
         values, actions = [], []
         for start in range(0, count, block):

@@ -160,8 +160,9 @@ class _Blocks:
 
     def __init__(self, nest: Nest) -> None:
         def entries_per_point(outer: Sequence[Dim]) -> int:
-            return max(volume(dims - {*outer}) * entries for dims, entries in arrays)
+            return max(volume(dims - {*outer, *turns}) * entries for dims, entries in arrays)
 
+        turns = [node.attr for node in nest.nodes if node.op == "while"]
         arrays = {(frozenset(nest.loops), 1), *((n.dims, _entries(n)) for n in nest.nodes)}
         self.nest, self.per_subject = nest, SUBJECTS in nest.loops
         depth = int(self.per_subject)

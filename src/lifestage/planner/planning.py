@@ -12,6 +12,7 @@ from lifestage.planner.expectation import continuation
 from lifestage.planner.expr import ENTRY, SUBJECTS, Dim, Kind, Node, Table
 from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import PRUNING, Plan
+from lifestage.planner.refinement import refine
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import Workspace
 from lifestage.problem import Axis, Chain, Integral, Step, StepInputs
@@ -37,8 +38,11 @@ class Planner:
         """Plan V on the grid of states."""
 
         def results(space: Workspace) -> list[Table]:
-            value = _maximise(space, _objective(space), with_keys=False).value
-            if step.taste_scale is not None:
+            value = _best(space, with_keys=step.refinement is not None)[0].value
+            if step.taste_scale is None:
+                for axis in reversed(step.options):
+                    value = ops.over("maximum", space.dims[axis.name], value)
+            else:
                 scale = space.scalar(step.taste_scale, "f")
                 value = ops.apply("div", value, scale)
                 for axis in reversed(step.smoothed_actions):
@@ -52,11 +56,11 @@ class Planner:
         return self._plan(step, inputs, {}, results)
 
     def choice(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
-        """Plan each subject's maximum of Q and its action, for each action with taste shocks."""
+        """Plan each subject's maximum of Q and its action and any refined ones, for each option."""
 
         def results(space: Workspace) -> list[Table]:
-            best = _maximise(space, _objective(space), with_keys=True)
-            return [_per_option(space, best.value), _action(space, best)]
+            best, refined = _best(space, with_keys=True)
+            return [_per_option(space, x) for x in (best.value, _action(space, best), *refined)]
 
         return self._plan(step, inputs, states, results)
 
@@ -64,17 +68,18 @@ class Planner:
         """Plan the same for each grid point of the states and integrated shocks."""
 
         def results(space: Workspace) -> list[Table]:
-            best = _maximise(space, _objective(space), with_keys=True)
-            dims = _dims(space, step.observed + step.smoothed_actions)
-            return [Table(best.value, dims), Table(_action(space, best).source, dims)]
+            best, refined = _best(space, with_keys=True)
+            dims = _dims(space, step.observed + step.options)
+            return [Table(x, dims) for x in (best.value, _action(space, best), *refined)]
 
         return self._plan(step, inputs, {}, results)
 
     def first_feasible(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
-        """Plan each subject's first feasible action, for each action with taste shocks."""
+        """Plan each subject's first feasible action, for each option."""
 
         def results(space: Workspace) -> list[Table]:
-            return [_action(space, _maximise(space, ops.const(0.0), with_keys=True))]
+            first = _maximise(space, ops.const(0.0), with_keys=True)
+            return [_per_option(space, _action(space, first))]
 
         return self._plan(step, inputs, states, results)
 
@@ -161,15 +166,17 @@ def _dims(space: Workspace, axes: Iterable[Axis]) -> tuple[Dim, ...]:
     return tuple(dict.fromkeys(space.dims[axis.name] for axis in axes))
 
 
-def _objective(space: Workspace) -> Node:
-    return space.scalar(space.step.objective, "f")
+def _best(space: Workspace, *, with_keys: bool) -> tuple[Maximum, list[Node]]:
+    """Return the maximum of Q for each option, and the actions that lie between grid points."""
+    on_grid = _maximise(space, space.scalar(space.step.objective, "f"), with_keys=with_keys)
+    return refine(space, space.step.refined_actions, on_grid)
 
 
 def _maximise(space: Workspace, objective: Node, *, with_keys: bool) -> Maximum:
-    """Maximise over the actions that have no taste shocks."""
+    """Maximise over the actions that are no options."""
     step = space.step
     strides = _strides([space.dims[axis.name] for axis in step.actions])
-    for axis in step.smoothed_actions:
+    for axis in step.options:
         del strides[space.dims[axis.name]]
     constraints = [space.scalar(symbol, "b") for symbol in step.constraints]
     return maximise(
@@ -189,14 +196,13 @@ def _integrate(space: Workspace, integral: Integral, value: Node) -> Node:
     return mean
 
 
-def _action(space: Workspace, best: Maximum) -> Table:
+def _action(space: Workspace, best: Maximum) -> Node:
     strides = _strides([space.dims[axis.name] for axis in space.step.actions])
-    options = [space.dims[axis.name] for axis in space.step.smoothed_actions]
-    return _per_option(space, _flat_index(best, strides, options))
+    return _flat_index(best, strides, _dims(space, space.step.options))
 
 
 def _per_option(space: Workspace, node: Node) -> Table:
-    return Table(node, (SUBJECTS, *(space.dims[a.name] for a in space.step.smoothed_actions)))
+    return Table(node, (SUBJECTS, *_dims(space, space.step.options)))
 
 
 def _flat_index(best: Maximum, strides: Mapping[Dim, int], rest: Sequence[Dim]) -> Node:

@@ -235,6 +235,19 @@ class Check:
     error: Callable[..., Exception]
 
 
+@dataclass(frozen=True)
+class Refinement:
+    """A search from the best grid point to the best continuous actions near it.
+
+    Attributes:
+        narrows: If false, it stops at the lattice that `problem.bracket` describes.
+        only_on_grid: The constraints that bind that grid point, and not what follows.
+    """
+
+    narrows: bool = True
+    only_on_grid: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One Bellman operator. Periods of the same structure share one Step object.
@@ -255,6 +268,7 @@ class Step:
         integrals: The independent shocks that V is averaged over. A choice depends on them.
         inverse_marginal: The symbol for the action whose marginal utility is `MARGINAL_VALUE`,
             if the user has written it.
+        refinement: What follows the search of the grid, in a Step that a solver has derived.
     """
 
     name: str
@@ -270,6 +284,7 @@ class Step:
     solver: Any = field(default=None, repr=False)
     integrals: tuple[Integral, ...] = ()
     inverse_marginal: str | None = None
+    refinement: Refinement | None = field(default=None, repr=False)
 
     @property
     def integrated(self) -> tuple[Axis, ...]:
@@ -292,6 +307,17 @@ class Step:
         if self.taste_scale is None:
             return ()
         return tuple(axis for axis in self.actions if axis.is_discrete)
+
+    @property
+    def refined_actions(self) -> tuple[Axis, ...]:
+        """The actions that are chosen between their grid points."""
+        return tuple(axis for axis in self.actions if self.refinement and not axis.is_discrete)
+
+    @property
+    def options(self) -> tuple[Axis, ...]:
+        """The actions for each combination of which the others are chosen apart."""
+        is_apart = self.taste_scale is not None or self.refinement is not None
+        return tuple(axis for axis in self.actions if is_apart and axis.is_discrete)
 
     @property
     def chances(self) -> list[str]:

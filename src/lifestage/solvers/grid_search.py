@@ -8,9 +8,10 @@ import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice
-from lifestage.kernels.reference import crossed, mean_of, mean_value
-from lifestage.problem import Step, StepInputs
+from lifestage.kernels.reference import mean_of
+from lifestage.problem import Refinement, Step, StepInputs
 from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
+from lifestage.solvers.refinement import search_kernels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,42 +45,26 @@ class GridSearch(Solver):
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the back end's own maximisation, or what builds on it."""
-        step, kernels = context.step, context.kernels
-        has_continuous = any(not axis.is_discrete for axis in step.actions)
-        if self.monotone is False and not (self.refine and has_continuous):
-            return SolverKernels(
-                values=kernels.values, choose=kernels.choose, choose_on_grid=kernels.choose_on_grid
-            )
-
+        step = context.step
+        refines = self.refine and any(not axis.is_discrete for axis in step.actions)
+        full = search_kernels(context, step, Refinement() if refines else None)
+        if self.monotone is False:
+            return full
         if step.states_read != step.states:
             narrow = replace(step, states=step.states_read)
             own = replace(context, step=narrow, kernels=context.kernels_of(narrow))
             return _repeated(step, narrow, self.build(own))
 
         from lifestage.solvers.monotone import MonotoneSearch
-        from lifestage.solvers.refinement import Refinement
 
-        refinement = Refinement(context) if self.refine else None
-        choose = refinement.choose if refinement else kernels.choose
-        words = ["continuous search around the best grid point"] * self.refine
-        if self.monotone is False:
-            return SolverKernels(
-                values=lambda inputs: mean_value(
-                    step, choose, inputs, *crossed({}, 1, step.states, inputs)
-                ).reshape(step.shape),
-                choose=choose,
-                is_exact=True,
-                description=words[0],
-            )
-        search = MonotoneSearch(context, self.monotone, refinement)
-        return SolverKernels(
+        search = MonotoneSearch(context, self.monotone, refines=refines)
+        return replace(
+            full,
             values=lambda inputs: mean_of(step, inputs, search.choose(inputs).values).reshape(
                 step.shape
             ),
-            choose=choose,
             choose_on_grid=search.choose,
-            is_exact=self.refine,
-            description=", then ".join([search.description, *words]),
+            description=", then ".join([search.description, *[full.description] * refines]),
         )
 
 

@@ -5,7 +5,7 @@ many, however narrow its range, and both limits are among them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any
@@ -17,12 +17,13 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.kernels.reference import crossed, mean_value
-from lifestage.problem import Axis, Function, StepInputs
+from lifestage.problem import Axis, Function, Refinement, StepInputs
+from lifestage.problem.bracket import ZOOM
 from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended
 from lifestage.solvers.interface import Inner, Solver, SolverBuildContext, SolverKernels
 from lifestage.solvers.points import take
-from lifestage.solvers.refinement import ZOOM, Refinement
+from lifestage.solvers.refinement import search_kernels
 from lifestage.spaces.interpolation import Spacing
 
 
@@ -63,10 +64,9 @@ class IntervalSearch(Solver):
                 functions[axis.name] = Function(axis.name, _listed, args)
         inner = extended(step, functions, actions=tuple(actions))
         kernels = context.kernels_of(inner)
-        search = kernels.choose
-        if self.refine or skips:
-            within = replace(context, step=inner, kernels=kernels)
-            search = (Refinement(within) if self.refine else Refinement(within, 1)).choose
+        refinement = Refinement(narrows=self.refine) if self.refine or skips else None
+        within = search_kernels(context, inner, refinement)
+        search = within.choose
         if self.refine and len(step.constraints) > 2 * len(limits):
             search = partial(_also_near_limits, search, shares)
         n_own, n_inner = (
@@ -84,8 +84,9 @@ class IntervalSearch(Solver):
 
         def values(inputs: StepInputs) -> np.ndarray:
             inputs = {**inputs, **shares}
-            if not (self.refine or skips):
-                return kernels.values(inputs)
+            found = within.values(inputs)
+            if search is within.choose or not (found == -np.inf).any():
+                return found
             states = crossed({}, 1, step.states, inputs)
             return mean_value(inner, search, inputs, *states).reshape(step.shape)
 
@@ -94,7 +95,7 @@ class IntervalSearch(Solver):
             f"{'a coarse search among' if skips else 'a search through'} {' x '.join(counts)}, "
             f"from limit to limit{', then between them' * self.refine}"
         )
-        between = [a.name for a in actions if not a.is_discrete] if self.refine or skips else []
+        between = [a.name for a in actions if not a.is_discrete] if refinement else []
         return SolverKernels(
             values=values,
             choose=choose,

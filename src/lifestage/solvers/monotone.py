@@ -4,22 +4,24 @@ The choices at a few states bound those at the states between them. A sample of 
 searched in full, which catches most broken promises, though it cannot catch all.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from math import prod
 from typing import Any
 
+import jax
 import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.kernels.reference import crossed
-from lifestage.problem import Axis, Function, Step, StepInputs, grid_shape
+from lifestage.problem import Axis, Function, Refinement, Step, StepInputs, grid_shape
 from lifestage.solvers.choices import over_options
 from lifestage.solvers.derived import extended, given_actions
 from lifestage.solvers.interface import SolverBuildContext
 from lifestage.solvers.points import points_at, take
-from lifestage.solvers.refinement import Refinement
+from lifestage.solvers.refinement import search_kernels
 from lifestage.spaces.spelling import did_you_mean
 
 _LEAST, _MOST = "<least>", "<most>"
@@ -32,15 +34,11 @@ class MonotoneSearch:
     """The choices of one Step on its grid."""
 
     def __init__(
-        self,
-        context: SolverBuildContext,
-        promise: bool | str | Mapping[str, str],
-        refinement: Refinement | None,
+        self, context: SolverBuildContext, promise: bool | str | Mapping[str, str], *, refines: bool
     ) -> None:
         step = self._step = context.step
         self._action, self._state = _pair(step, promise)
         self._options = [axis for axis in step.actions if axis.is_discrete]
-        self._refinement = refinement
         self._free = free = given_actions(step, self._options)
         name = self._action.name
         bounds = {
@@ -48,7 +46,9 @@ class MonotoneSearch:
             "<below the most>": Function("monotone", _ordered, {"low": name, "high": _MOST}),
         }
         bounded = extended(free, bounds, constraints=(*free.constraints, *bounds))
-        self._kernels = context.kernels_of(bounded)
+        self._search_within = search_kernels(
+            context, bounded, Refinement(only_on_grid=tuple(bounds)) if refines else None
+        ).choose
         self.description = f"divide and conquer, as {name} rises with {self._state.name}"
 
     def choose(self, inputs: StepInputs) -> Choice:
@@ -58,6 +58,7 @@ class MonotoneSearch:
         along = len(grid_shape(axes[: axes.index(self._state)]))
         rows = np.moveaxis(np.arange(count).reshape(grid_shape(axes)), along, 0).reshape(size, -1)
         values, index = np.empty(count), np.empty(count, np.int64)
+        continuous: dict[str, np.ndarray] = defaultdict(lambda: np.empty(count))
         # The action at each solved state, or NaN. It bounds the states on either side.
         chosen = np.full(rows.shape, np.nan)
         pending, stride = np.ones(size, bool), _PARTS ** int(np.log(size) / np.log(_PARTS))
@@ -67,7 +68,9 @@ class MonotoneSearch:
             least = np.fmax.accumulate(chosen)[now].ravel()
             most = np.fmin.accumulate(chosen[::-1])[::-1][now].ravel()
             at = rows[now].ravel()
-            values[at], index[at] = self._search(inputs, take(points, at), least, most)
+            values[at], index[at], refined = self._search(inputs, take(points, at), least, most)
+            for name, column in refined.items():
+                continuous[name][at] = column
             actions = points_at(self._free.actions, inputs, index[at].clip(min=0))
             found = np.where(np.isfinite(values[at]), actions[self._action.name], np.nan)
             chosen[now], pending[now], stride = (
@@ -76,34 +79,30 @@ class MonotoneSearch:
                 stride // _PARTS,
             )
         self._verify(inputs, points, values)
-        if self._refinement is not None:
-            return self._refinement.refine(
-                inputs, points, Choice(values[:, None], index[:, None], {})
-            )
         n_options = prod(axis.size for axis in self._options)
-        by_option = index.reshape(-1, n_options)
-        first = np.arange(n_options) * prod(axis.size for axis in self._free.actions)
-        whole = np.where(by_option == NO_ACTION, NO_ACTION, first + by_option)
-        return over_options(self._step, Choice(values.reshape(whole.shape), whole, {}))
+        first = np.arange(count) % n_options * prod(axis.size for axis in self._free.actions)
+        each = Choice(
+            values, np.where(index == NO_ACTION, NO_ACTION, first + index), {**continuous}
+        )
+        return over_options(self._step, jax.tree.map(lambda x: x.reshape(-1, n_options), each))
 
     def _search(
         self, inputs: StepInputs, points: Points, least: np.ndarray, most: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Choice:
         # Rounding can turn a near tie, and so put two bounds out of order.
         low, high = (
             np.where(np.isnan(least), -np.inf, least),
             np.where(np.isnan(most), np.inf, most),
         )
         bounds = {_LEAST: np.minimum(low, high), _MOST: np.maximum(low, high)}
-        values, index, _ = self._kernels.choose(inputs, {**points, **bounds}, len(least))
-        return values[:, 0], index[:, 0]
+        return jax.tree.map(np.ravel, self._search_within(inputs, {**points, **bounds}, len(least)))
 
     def _verify(self, inputs: StepInputs, points: Points, values: np.ndarray) -> None:
         """Search in full at a sample of states, and wherever the bounds left nothing."""
         sample = np.random.default_rng(0).integers(len(values), size=_SAMPLE)
         rows = np.concatenate([sample, np.flatnonzero(values == -np.inf)])
         unbounded = np.full(len(rows), np.nan)
-        best, _ = self._search(inputs, take(points, rows), unbounded, unbounded)
+        best = self._search(inputs, take(points, rows), unbounded, unbounded).values
         with np.errstate(invalid="ignore"):
             missed = best - values[rows] > 1e-10 * np.abs(best)
         values[rows[np.isnan(best)]] = np.nan
