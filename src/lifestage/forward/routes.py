@@ -46,7 +46,17 @@ from lifestage.problem import (
 )
 from lifestage.solvers.derived import label_of
 from lifestage.solvers.engine import Engine, KernelCache
-from lifestage.solvers.rows import VALUE, Rows, choice_inputs, entry, positions, product, zero
+from lifestage.solvers.rows import (
+    VALUE,
+    Rows,
+    choice_inputs,
+    entry,
+    over_subjects,
+    positions,
+    product,
+    subject_inputs,
+    zero,
+)
 from lifestage.solvers.transitions import Transition, shares_of
 
 MASS = "<mass>"
@@ -124,12 +134,11 @@ def start_of(
         mass: The weight of each subject.
     """
     drawn = tuple(shock for shock in fresh if shock.axis in axes and shock.draw not in states)
-    size = 8 ** max(2, -(-(len(mass) - 1).bit_length() // 3))  # Few sizes, so few plans.
-    if (key := (_start, tuple(axes), drawn, size)) not in cache.derived:
-        cache.derived[key] = _start(*key[1:])
-    rows = np.arange(size).clip(max=len(mass) - 1)
-    columns = {_column(axis): states[axis.name][rows] for axis in axes if axis.name in states}
-    return cache.derived[key], columns | {MASS: mass[rows] * (rows == np.arange(size))}
+    names = tuple(axis.name for axis in axes if axis.name in states)
+    rows, given = subject_inputs({name: states[name] for name in names}, len(mass))
+    push = cache.derived.get(key := (_start, tuple(axes), names, drawn, len(rows)))
+    cache.derived[key] = push = push or _start(*key[1:])
+    return push, given | {MASS: mass[rows] * (rows == np.arange(len(rows)))}
 
 
 class OverRows:
@@ -160,10 +169,7 @@ class OverRows:
         self.width = prod(grid_shape(rows.axes[len(rows.frame) :]))
 
     def _finish(self, link: Tabulation) -> None:
-        self.chain = self.run = self._chain([link], list(link.tables))
-
-    def _chain(self, links: Sequence[Tabulation], results: Sequence[str]) -> Chain:
-        return Chain(tuple(links), tuple(results), frozenset([MASS, *self.rows.changing]))
+        self.chain = self.run = self.rows.chain([link], link.tables, MASS)
 
     def _row_mass(self) -> str:
         return self.rows.define(product, self.rows.chance, self.mass)
@@ -306,9 +312,9 @@ class Push(OverRows):
         flagging = [rows.summed(x, grid_shape(rows.frame), terms) for x, terms in groups.items()]
         self.flags = [meaning for *_, meaning in self._flags]
         names = [f"<flag {k}>" for k in range(len(self.flags))]
-        self.chain = self._chain(links, arrivals)
-        self.run = self._chain([*links, *flagging], [*arrivals, *names])
-        self.entries = self._chain([*lists, *flagging], [*entries, *names])
+        self.chain = rows.chain(links, arrivals, MASS)
+        self.run = rows.chain([*links, *flagging], [*arrivals, *names], MASS)
+        self.entries = rows.chain([*lists, *flagging], [*entries, *names])
 
     def _arrive(self, k: int, way: Transition) -> list[Tabulation]:
         """Return the links that land mass, and then spread it along each late shock's axis."""
@@ -323,19 +329,14 @@ class Push(OverRows):
         return links
 
 
-def _start(axes: tuple[Axis, ...], drawn: tuple[Shock, ...], size: int) -> Push:
-    """Return the Push from a Step whose only state is the number of a subject."""
-    subject = Axis("<starting subject>", size)
-    laws = {shock.axis.name: shock.draw for shock in drawn}
-    rows = Rows(Step("", (subject,), (), {}, ""))
-    for axis in (axis for axis in axes if axis.name not in laws):
-        laws[axis.name] = rows.define(entry, _column(axis), subject.name, name=axis.name)
-    step = Step("", (subject,), (), rows.functions, "", targets=(Target("", axes, laws, drawn),))
+def _start(
+    axes: tuple[Axis, ...], names: Sequence[str], drawn: tuple[Shock, ...], size: int
+) -> Push:
+    """Return the Push from a Step that only passes the states of some subjects on."""
+    laws = {name: name for name in names} | {shock.axis.name: shock.draw for shock in drawn}
+    step = Step("", (), (), {}, "", targets=(Target("", axes, laws, drawn),))
+    step = over_subjects(step, names, size)
     return Push(step, Phases(step, step, step), (), 0, [axis.name for axis in axes])
-
-
-def _column(axis: Axis) -> str:
-    return f"<starting {axis.name}>"
 
 
 def _target_error(names: Sequence[str], place: str, chances: np.ndarray) -> Exception:

@@ -11,28 +11,24 @@ true transitions, and W(0) takes the place of V.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
-from lifestage.kernels import Choice, Points
-from lifestage.kernels.reference import crossed, integral_weights, mean_of
-from lifestage.problem import Function, Step
+from lifestage.kernels import Choice
+from lifestage.kernels.reference import crossed, mean_of
+from lifestage.problem import Function, Step, StepInputs
 from lifestage.results.experience import experienced_step
 from lifestage.results.simulation import SimulationResult, panel_record
 from lifestage.results.solution import solution_record
 from lifestage.solvers import newton
-from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, option_probabilities
-from lifestage.solvers.derived import extended, given_actions
+from lifestage.solvers.derived import extended
 from lifestage.solvers.engine import inputs_with_values
 from lifestage.solvers.linear import Recursion
-from lifestage.solvers.points import take
-from lifestage.solvers.policy_evaluation import discounts
-from lifestage.solvers.transitions import grid_weights
+from lifestage.solvers.policy_evaluation import StateVector, policy_values
+from lifestage.solvers.rows import over_subjects, subject_inputs
 
 _FACTOR = "<factor on consumption>"
 # The search gives up beyond a factor of exp(10), either way.
@@ -43,18 +39,13 @@ _TOLERANCE, _LEVEL = 1e-12, 0.02
 
 
 class _Choices(NamedTuple):
-    """What is chosen at some states, as rows: the state, the chance, and all variables.
-
-    `values` is V at each state, and `premium` the part of it that is owed to taste shocks.
-    """
+    """What is chosen on a Step's grid, or else by some `subjects`, and the V that it gives."""
 
     period: int
     step: Step
-    source: np.ndarray
-    chance: np.ndarray
-    points: Points
+    subjects: StepInputs | None
+    choice: Choice
     values: np.ndarray
-    premium: np.ndarray
 
 
 class Welfare:
@@ -109,13 +100,13 @@ class Welfare:
         for (period, name), group in panel.starts.items():
             points, count = simulator.complete(period, name, group).points, len(group.subjects)
             bound = self._solution.bound(0 if self._problem.horizon else period, name, self._phase)
-            choice, bound = (
-                bound.choose(points, count),
-                replace(bound, step=self._steps[bound.period, name]),
+            choice, step = bound.choose(points, count), self._steps[bound.period, name]
+            self.values[group.subjects] = values = mean_of(step, bound.inputs, choice.values, ())
+            rows, given = subject_inputs({x.name: points[x.name] for x in step.observed}, count)
+            choice = jax.tree.map(lambda array, rows=rows: array[rows], choice)
+            self._starts.append(
+                (group.subjects, _Choices(bound.period, step, given, choice, values))
             )
-            choices = _chosen(bound, points, choice, np.ones(1))
-            self.values[group.subjects] = choices.values
-            self._starts.append((group.subjects, choices))
         self._on_grid: dict[tuple[int, str], _Choices] = {}
         self._at = cache(self._evaluate)
         if is_phased:
@@ -148,51 +139,45 @@ class Welfare:
                 self._sweep(period, values, s)
         found = np.empty(len(self.values))
         for subjects, choices in self._starts:
-            found[subjects] = self._value(choices, values, s)
+            found[subjects] = self._value(choices, values, s)[: len(subjects)]
         return found
 
     def _sweep(self, period: int, values: dict[int, dict[str, np.ndarray]], s: float) -> None:
         now = values.setdefault(period, {})
         for name in reversed(list(self._problem.periods[period])):
             choices = self._choices(period, name)
-            found = _floored(self._value(choices, values, s), choices.values)
-            now[name] = found.reshape(choices.step.shape)
+            now[name] = _floored(self._value(choices, values, s), choices.values)
 
     def _choices(self, period: int, name: str) -> _Choices:
         """Return what is chosen on the grid."""
         if (period, name) not in self._on_grid:
             bound, step = self._solution.bound(period, name, self._phase), self._steps[period, name]
-            points, count = crossed({}, 1, step.observed, bound.inputs)
             if step.observed == bound.step.observed:
                 choice = bound.engine.choose_on_grid(bound.step, bound.inputs)
             else:
-                choice = bound.choose(points, count)
-            weights = integral_weights(step.integrals, bound.inputs)
-            self._on_grid[period, name] = _chosen(
-                replace(bound, step=step), points, choice, weights
-            )
+                choice = bound.choose(*crossed({}, 1, step.observed, bound.inputs))
+            values = mean_of(step, bound.inputs, choice.values).reshape(step.shape)
+            self._on_grid[period, name] = _Choices(period, step, None, choice, values)
         return self._on_grid[period, name]
 
     @cached_property
     def _guess(self) -> dict[str, np.ndarray]:
         """The stationary values that the choices were made for."""
         own = {name: self._choices(0, name) for name in self._problem.periods[0]}
-        return {name: _floored(x.values, x.values).reshape(x.step.shape) for name, x in own.items()}
+        return {name: _floored(x.values, x.values) for name, x in own.items()}
 
     def _fixed_point(self, s: float) -> dict[str, np.ndarray]:
-        shapes = {name: x.shape for name, x in self._guess.items()}
-        ends = np.cumsum([prod(shape) for shape in shapes.values()])
+        vector = StateVector([self._steps[0, name] for name in self._guess], whole=True)
         start = np.concatenate([x.ravel() for x in self._guess.values()])
         is_fixed = start == np.inf  # A finite number stands in for these in the search.
         start[is_fixed] = start.min(where=~is_fixed, initial=1.0)
 
         def arrays(x: np.ndarray) -> dict[str, np.ndarray]:
-            parts = zip(shapes, np.split(np.where(is_fixed, np.inf, x), ends[:-1]), strict=True)
-            return {name: part.reshape(shapes[name]) for name, part in parts}
+            return {name: vector.part(name, np.where(is_fixed, np.inf, x)) for name in self._guess}
 
         def residual(x: np.ndarray) -> np.ndarray:
             self._sweep(0, values := {0: arrays(x)}, s)
-            swept = np.concatenate([values[0][k].ravel() for k in shapes])
+            swept = np.concatenate([values[0][k].ravel() for k in self._guess])
             return np.where(is_fixed, start, swept) - x
 
         # With the choices kept, most Bellman equations are linear, and one solve is the answer.
@@ -207,52 +192,25 @@ class Welfare:
     @cached_property
     def _recursion(self) -> Any:
         """The derivative of all values with respect to all values, if it is a sparse matrix."""
-        own = [self._on_grid[0, name] for name in self._problem.periods[0]]
-        if not newton.applies(self._run.engine, [x.step for x in own]):
+        engine, own = self._run.engine, [self._choices(0, name) for name in self._guess]
+        if not newton.applies(engine, steps := [x.step for x in own]):
             return None
-        starts = np.cumsum([0, *(len(x.values) for x in own)])
-        first = {x.step.name: start for x, start in zip(own, starts, strict=False)}
-        matrix = sparse.csr_array((starts[-1],) * 2)
-        for choices in (x for x in own if x.step.targets and len(x.source)):
-            step, inputs = choices.step, self._run.inputs
-            given = inputs_with_values(self._problem, step, 0, inputs, {0: self._guess})
-            bound = BoundStep(self._run.engine, step, 0, given)
-            scale = choices.chance * discounts(bound, choices.points, len(choices.source))
-            for target in bound.step.targets:
-                at, weights, *_ = grid_weights(bound, target, choices.points, scale, target.states)
-                rows = (first[bound.step.name] + choices.source).repeat(at.shape[1])
-                places = rows, first[target.name] + at.ravel()
-                matrix += sparse.csr_array((np.nan_to_num(weights).ravel(), places), matrix.shape)
-        return Recursion.of(matrix)
+        vector, rows = StateVector(steps, whole=True), []
+        for _, step, _, choice, _ in own:
+            given = inputs_with_values(self._problem, step, 0, self._run.inputs, {0: self._guess})
+            rows.append(vector.derivative(engine, step.name, given, choice))
+        return Recursion(rows)
 
     def _value(self, choices: _Choices, values: Mapping[int, Any], s: float) -> np.ndarray:
-        engine, step, period = self._run.engine, choices.step, choices.period
-        if not len(choices.source):
-            return choices.values
+        engine, (period, step, subjects, choice, _) = self._run.engine, choices
         given = inputs_with_values(self._problem, step, period, self._run.inputs, values)
-        kernels = engine.kernels(engine.derived(step, _with_factor, *self._symbols[step]))
-        found = kernels.choose({**given, _FACTOR: np.exp(s)}, choices.points, len(choices.source))
-        terms = choices.chance * found.values[:, 0]
-        return choices.premium + np.bincount(choices.source, terms, len(choices.premium))
-
-
-def _chosen(bound: BoundStep, points: Points, choice: Choice, weights: np.ndarray) -> _Choices:
-    """Return the rows of `choice`. Each state has as many points as there are `weights`."""
-    step, (count, n_options) = bound.step, choice.values.shape
-    chance = np.isfinite(choice.values).astype(float)
-    if step.taste_scale is not None:
-        chance = np.nan_to_num(option_probabilities(choice.values, bound.inputs[step.taste_scale]))
-    chance = (chance * np.tile(weights, count // len(weights))[:, None]).ravel()
-    rows = np.flatnonzero(chance)
-    chosen = jax.tree.map(lambda array: array.ravel()[rows], choice)
-    states = take({axis.name: points[axis.name] for axis in step.observed}, rows // n_options)
-    values = mean_of(step, bound.inputs, choice.values, None if len(weights) > 1 else ())
-    source, chance = rows // (n_options * len(weights)), chance[rows]
-    premium = np.zeros(len(values))
-    if step.taste_scale is not None:
-        premium = values - np.bincount(source, chance * chosen.values, len(values))
-    points = states | actions_of(step.actions, bound.inputs, chosen)
-    return _Choices(bound.period, step, source, chance, points, values, premium)
+        scaled = engine.derived(step, _with_factor, *self._symbols[step])
+        if subjects is not None:
+            names = tuple(axis.name for axis in step.observed)
+            scaled = engine.derived(scaled, over_subjects, names, len(choice.values))
+        return policy_values(
+            engine, scaled, {**given, **(subjects or {}), _FACTOR: np.exp(s)}, choice
+        )
 
 
 def _moved(step: Step, consumption: Sequence[str], budget: frozenset[str]) -> list[str]:
@@ -266,7 +224,7 @@ def _moved(step: Step, consumption: Sequence[str], budget: frozenset[str]) -> li
 
 
 def _with_factor(step: Step, consumption: tuple[str, ...], budget: frozenset[str]) -> Step:
-    """Return the Step whose actions are given, and whose objective gets scaled consumption."""
+    """Return the Step whose objective gets scaled consumption."""
     renamed = {symbol: f"<scaled {symbol}>" for symbol in _moved(step, consumption, budget)}
     functions = {}
     for symbol, new in renamed.items():
@@ -276,8 +234,7 @@ def _with_factor(step: Step, consumption: tuple[str, ...], budget: frozenset[str
             args = {key: renamed.get(x, x) for key, x in step.functions[symbol].args.items()}
             functions[new] = replace(step.functions[symbol], args=args)
     objective = renamed.get(step.objective, step.objective)
-    fixed = given_actions(step, step.actions)
-    return extended(fixed, functions, objective=objective, constraints=(), inverse_marginal=None)
+    return extended(step, functions, objective=objective)
 
 
 def _times(value: Any, factor: Any) -> Any:

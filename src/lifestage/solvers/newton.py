@@ -8,21 +8,29 @@ The endogenous grid method iterates on the slopes of V too. If those of the next
 system, on the same transitions.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import takewhile
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
-from lifestage.kernels import Choice, Points
-from lifestage.problem import Step, Target
+from lifestage.kernels import Choice
+from lifestage.problem import Step, Target, grid_shape
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery
 from lifestage.solvers.linear import Recursion
-from lifestage.solvers.policy_evaluation import Policy, Reduced, discounts
-from lifestage.solvers.transitions import Entries, grid_weights, width
+from lifestage.solvers.policy_evaluation import (
+    Entries,
+    Policy,
+    StateVector,
+    discounts,
+    finite,
+    joined,
+)
+from lifestage.solvers.transitions import grid_weights, width
 
 # Beyond this, the matrix would dwarf the values in memory.
 _MOST_ENTRIES = 2**24
@@ -35,8 +43,24 @@ _PAUSE = 6
 # The first steps often raise the residual, but seldom this many.
 _ASTRAY = 5
 
-# Positions in the vector of all Steps' states, and their weights: one row for each reader.
-_Rows = tuple[np.ndarray, np.ndarray]
+
+class _FromNodes(NamedTuple):
+    """Where the nodes of savings lead in one target, with a row for each node.
+
+    Attributes:
+        indices: Positions among the target's states.
+        weights: Their weights in the discounted expectation.
+        shares: Unless all land on nodes along the state of the target's marginal, the positions
+            are lower nodes, and this share goes to the node above.
+        stride: How far on that node lies.
+        slopes: That of the target's law in the action, if the action moves it.
+    """
+
+    indices: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray | None
+    stride: int
+    slopes: np.ndarray | None
 
 
 def applies(engine: Engine, steps: Sequence[Step]) -> bool:
@@ -49,8 +73,7 @@ def n_entries(engine: Engine, steps: Sequence[Step]) -> int:
     """Return the most entries that the matrix has."""
     entries = 0
     for step in steps:
-        shocks = [integral.axes[0] for integral in step.integrals]
-        rows = Reduced(step).size * prod(axis.size for axis in [*shocks, *step.smoothed_actions])
+        rows = prod(grid_shape((*step.states_read, *step.integrated, *step.smoothed_actions)))
         if (endogenous := engine.solver(step).endogenous) is not None:
             rows = max(2 * rows, endogenous.n_points)
         entries += rows * sum(map(width, step.targets))
@@ -67,17 +90,15 @@ class Newton:
 
     def __init__(self, engine: Engine, steps: Sequence[Step]) -> None:
         self._engine = engine
-        self._grids: dict[str, Reduced] = {x.name: engine.derived(x, Reduced) for x in steps}
-        sizes = [grid.size for grid in self._grids.values()]
-        self._starts = dict(zip(self._grids, accumulate([0, *sizes]), strict=False))
-        # Where the nodes of savings lead. That stays the same from sweep to sweep.
-        self._from_nodes: dict[str, dict[Target, Entries]] = {}
+        self._vector = StateVector(steps)
+        # Where the nodes of savings lead stays the same from sweep to sweep.
+        self._from_nodes: dict[str, dict[Target, _FromNodes]] = {}
         self.is_safeguarded, self._pause = False, 0
         self.recursion: Recursion | None = None
 
     def step(self, policies: Sequence[Policy], now: Iterate) -> Iterate | None:
         """Return the iterate that reproduces itself, or None if its sum does not converge."""
-        values, marginals = now
+        (values, marginals), part = now, self._vector.part
 
         def growth(policy: Policy, name: str) -> np.ndarray | None:
             read = policy.marginals.get((0, name))
@@ -98,7 +119,7 @@ class Newton:
                 rows = [self._slope_rows(policy, now) for policy in policies]
                 if (change := self._solve(recursion_of(rows), rows, policies, growth)) is None:
                     return None
-                logs = {name: self._own(name, change.clip(-1.0, 1.0)) for _, name in marginals}
+                logs = {name: part(name, change.clip(-1.0, 1.0)) for _, name in marginals}
                 marginals = {
                     k: x._replace(slopes=x.slopes * np.exp(logs[k[1]]))
                     for k, x in marginals.items()
@@ -111,7 +132,7 @@ class Newton:
             self.recursion = recursion_of(rows)
             if (change := self._solve(self.recursion, rows, policies, gain)) is None:
                 return None
-        return Iterate({x: array + self._own(x, change) for x, array in values.items()}, marginals)
+        return Iterate({x: array + part(x, change) for x, array in values.items()}, marginals)
 
     def is_astray(self, stalled: int) -> bool:
         """Return whether plain steps, after so many without gain, head for an unstable point."""
@@ -121,93 +142,84 @@ class Newton:
         """Return whether value iteration would stay near the latest step's fixed point."""
         return self.recursion is None or self.recursion.is_stable()
 
-    def _value_rows(self, policy: Policy, now: Iterate) -> _Rows:
+    def _value_rows(self, policy: Policy, now: Iterate) -> Entries:
         step, given, _, choice = policy
-        grid = self._grids[step.name]
-        if not step.targets:
-            return _joined([], grid.size)
-        is_alive = np.isfinite(grid.of(now.values[step.name]))[:, None]
+        flat = partial(self._vector.flat, step.name)
+        is_alive = np.isfinite(flat(now.values[step.name]))[:, None]
         if isinstance(choice, Choice):
-            points, chances = grid.chosen(given, choice)
-            bound, chances = (
-                BoundStep(self._engine, step, 0, given),
-                np.where(is_alive, chances, 0.0),
-            )
-            entries = self._transitions(bound, points, chances.ravel(), {}, {})
-            return _joined([x[:2] for x in entries.values()], grid.size)
+            indices, weights = self._vector.derivative(self._engine, step.name, given, choice)
+            return indices, weights if is_alive.all() else weights * is_alive
         # With a marginal, V goes on from an edge by its slope, not by the last two values.
         parts = [
-            _paired(x, x.weights, None if x.shares is None else x.shares.clip(0, 1))
-            for x in self._at_nodes(policy, now).values()
+            self._paired(target, x, x.weights, None if x.shares is None else x.shares.clip(0, 1))
+            for target, x in self._at_nodes(policy, now).items()
         ]
-        return _mixed(
-            parts, grid.of(choice.nodes), np.where(is_alive, grid.of(choice.chances), 0.0)
-        )
+        return _mixed(parts, flat(choice.nodes), np.where(is_alive, flat(choice.chances), 0.0))
 
-    def _slope_rows(self, policy: Policy, now: Iterate) -> _Rows:
+    def _slope_rows(self, policy: Policy, now: Iterate) -> Entries:
         """Return the weights of the targets' relative slopes in those of a Step."""
-        step, grid = policy.step, self._grids[policy.step.name]
-        if not (isinstance(policy.choice, Lottery) and step.targets):
-            return _joined([], grid.size)
+        name, vector = policy.step.name, self._vector
+        if not isinstance(policy.choice, Lottery):
+            return joined([], vector.sizes[name])
         parts, total = [], np.zeros(policy.choice.nodes.max() + 1)
         for target, entries in self._at_nodes(policy, now).items():
-            if entries.factors is None:
+            if entries.slopes is None:
                 continue
-            ahead, marginal = self._grids[target.name], now.marginals.get((0, target.name))
-            own, shares = entries.indices - self._starts[target.name], entries.shares
+            ahead, marginal = partial(vector.flat, target.name), now.marginals.get((0, target.name))
+            own, shares = entries.indices, entries.shares
             if marginal is None:
-                slopes = ahead.of(_rough_slopes(policy, target, now.marginals[0, step.name].state))[
-                    own
-                ]
+                slopes = ahead(_rough_slopes(policy, target, now.marginals[0, name].state))[own]
             elif shares is None:
-                slopes = ahead.of(marginal.slopes).take(own)
+                slopes = ahead(marginal.slopes).take(own)
             else:  # This is how `cells` reads a slope.
-                t = ahead.of(marginal.slopes**-marginal.exponents)
+                t = ahead(marginal.slopes**-marginal.exponents)
                 lower, upper = (1 - shares) * t.take(own), shares * t.take(own + entries.stride)
-                slopes = (lower + upper) ** ahead.of(-1 / marginal.exponents).take(own)
-                shares = _finite(upper / (lower + upper))
-            weights = _finite(entries.weights * entries.factors * slopes)
+                slopes = (lower + upper) ** ahead(-1 / marginal.exponents).take(own)
+                shares = finite(upper / (lower + upper))
+            weights = finite(entries.weights * entries.slopes * slopes)
             total = total + np.einsum("ij->i", weights)[: len(total)]
-            parts += [] if marginal is None else [_paired(entries, weights, shares)]
-        nodes = grid.of(policy.choice.nodes)
-        passed = _finite(grid.of(policy.choice.passed) / total[nodes])
-        return _mixed(parts, nodes, passed)
+            parts += [] if marginal is None else [self._paired(target, entries, weights, shares)]
+        nodes = vector.flat(name, policy.choice.nodes)
+        return _mixed(parts, nodes, finite(vector.flat(name, policy.choice.passed) / total[nodes]))
 
-    def _at_nodes(self, policy: Policy, now: Iterate) -> dict[Target, Entries]:
+    def _at_nodes(self, policy: Policy, now: Iterate) -> dict[Target, _FromNodes]:
         name, endogenous = policy.step.name, self._engine.solver(policy.step).endogenous
-        if name not in self._from_nodes:
-            assert endogenous is not None
-            step, points, slopes = endogenous.at_nodes(policy.given)
-            bound = BoundStep(self._engine, step, 0, policy.given)
-            apart = {key[1]: marginal.state for key, marginal in now.marginals.items()}
-            self._from_nodes[name] = self._transitions(
-                bound, points, np.ones(endogenous.n_points), apart, slopes
+        if name in self._from_nodes or endogenous is None or not policy.step.targets:
+            return self._from_nodes.get(name, {})
+        step, points, law_slopes = endogenous.at_nodes(policy.given)
+        bound, count = BoundStep(self._engine, step, 0, policy.given), endogenous.n_points
+        scale, found = discounts(bound, points, count)[:, None], {}
+        for target in step.targets:
+            axes, marginal = self._vector.axes_of(target), now.marginals.get((0, target.name))
+            apart, symbol = marginal and marginal.state, law_slopes.get(target)
+            indices, weights, shares, slopes = grid_weights(
+                bound, target, points, count, axes, apart, symbol
             )
-        return self._from_nodes[name]
+            stride = prod(x.size for x in takewhile(lambda x, at=apart: x.name != at, axes[::-1]))
+            is_on_nodes = ((shares == 0) | (shares == 1)).all()
+            found[target] = _FromNodes(
+                indices + stride * (shares == 1) if is_on_nodes else indices,
+                finite(weights * scale),
+                None if is_on_nodes else shares,
+                stride,
+                slopes if symbol else None,
+            )
+        return self._from_nodes.setdefault(name, found)
 
-    def _transitions(
-        self,
-        bound: BoundStep,
-        points: Points,
-        chances: np.ndarray,
-        apart: Mapping[str, str],
-        factors: Mapping[Target, str],
-    ) -> dict[Target, Entries]:
-        scale = _finite(chances * discounts(bound, points, len(chances)))
-        found = {}
-        for target in bound.step.targets:
-            names = [axis.name for axis in self._grids[target.name].states]
-            axes = [axis for axis in target.states if axis.name in names]
-            entries = grid_weights(
-                bound, target, points, scale, axes, apart.get(target.name), factors.get(target)
-            )
-            found[target] = entries._replace(indices=entries.indices + self._starts[target.name])
-        return found
+    def _paired(
+        self, target: Target, entries: _FromNodes, weights: np.ndarray, shares: np.ndarray | None
+    ) -> Entries:
+        """Return the entries with their weights split between each node and the one above."""
+        indices = entries.indices + self._vector.starts[target.name]
+        if shares is None:
+            return indices, weights
+        upper = weights * shares
+        return np.hstack([indices, indices + entries.stride]), np.hstack([weights - upper, upper])
 
     def _solve(
         self,
         recursion: Recursion,
-        rows: list[_Rows],
+        rows: list[Entries],
         policies: Sequence[Policy],
         change: Callable[[Policy, str], np.ndarray | None],
     ) -> np.ndarray | None:
@@ -219,58 +231,38 @@ class Newton:
             recursion = Recursion(rows)
         if recursion.duration == np.inf:
             return None
-        gains = []
+        gains, vector = [], self._vector
         for policy, (indices, weights) in zip(policies, rows, strict=True):
             read = np.zeros(recursion.size)
             for name in {target.name for target in policy.step.targets}:
                 if (array := change(policy, name)) is not None:
-                    self._own(name, read).reshape(-1)[:] = _finite(self._grids[name].of(array))
+                    vector.part(name, read).reshape(-1)[:] = finite(vector.flat(name, array))
             gains.append(np.einsum("ij,ij->i", weights, read.take(indices)))
         return recursion.solve(np.concatenate(gains), _PRECISION)
 
     def _stretched(self, now: Iterate, name: str, logs: np.ndarray) -> np.ndarray:
         """Return values whose differences have grown as their slopes have."""
-        states = [axis.name for axis in self._grids[name].step.states]
+        states = [axis.name for axis in self._vector.steps[name].states]
         along, values = states.index(now.marginals[0, name].state), now.values[name].copy()
         line, logs = values.swapaxes(along, -1), logs.swapaxes(along, -1)
-        extra = _finite(np.diff(line) * np.expm1((logs[..., 1:] + logs[..., :-1]) / 2))
+        extra = finite(np.diff(line) * np.expm1((logs[..., 1:] + logs[..., :-1]) / 2))
         line[..., :-1] -= np.cumsum(extra[..., ::-1], axis=-1)[..., ::-1]
         return values
 
-    def _own(self, name: str, vector: np.ndarray) -> np.ndarray:
-        grid = self._grids[name]
-        return vector[self._starts[name] :][: grid.size].reshape(grid.shape)
 
-
-def _clamped(indices: np.ndarray, weights: np.ndarray) -> _Rows:
+def _clamped(indices: np.ndarray, weights: np.ndarray) -> Entries:
     """Return rows with the same sums that do not extrapolate."""
     positive = weights.clip(min=0)
-    return indices, positive * _finite(weights.sum(axis=1) / positive.sum(axis=1))[:, None]
+    return indices, positive * finite(weights.sum(axis=1) / positive.sum(axis=1))[:, None]
 
 
-def _paired(entries: Entries, weights: np.ndarray, shares: np.ndarray | None) -> _Rows:
-    if shares is None:
-        return entries.indices, weights
-    indices, upper = (
-        np.hstack([entries.indices, entries.indices + entries.stride]),
-        weights * shares,
-    )
-    return indices, np.hstack([weights - upper, upper])
-
-
-def _mixed(parts: list[_Rows], nodes: np.ndarray, weights: np.ndarray) -> _Rows:
+def _mixed(parts: list[Entries], nodes: np.ndarray, weights: np.ndarray) -> Entries:
     """Return, for each state, the weighted rows of the nodes that it mixes."""
     if not parts:
-        return _joined([], len(nodes))
-    indices, rows = _joined(parts, len(parts[0][0]))
+        return joined([], len(nodes))
+    indices, rows = joined(parts, len(parts[0][0]))
     rows = rows.take(nodes, axis=0) * weights[..., None]
     return indices.take(nodes, axis=0).reshape(len(nodes), -1), rows.reshape(len(nodes), -1)
-
-
-def _joined(parts: Iterable[_Rows], size: int) -> _Rows:
-    rows = [[array.reshape(size, -1) for array in part] for part in parts]
-    indices, weights = zip(*rows or [[np.zeros((size, 0), int), np.zeros((size, 0))]], strict=True)
-    return (indices[0], weights[0]) if len(rows) < 2 else (np.hstack(indices), np.hstack(weights))
 
 
 def _rough_slopes(policy: Policy, target: Target, state: str) -> np.ndarray:
@@ -279,8 +271,3 @@ def _rough_slopes(policy: Policy, target: Target, state: str) -> np.ndarray:
         if axis.name == state and axis.size > 1:
             return np.gradient(values, axis.nodes(policy.given), axis=along)
     return np.zeros(values.shape)
-
-
-def _finite(array: np.ndarray) -> np.ndarray:
-    is_finite = np.isfinite(array)
-    return array if is_finite.all() else np.where(is_finite, array, 0.0)

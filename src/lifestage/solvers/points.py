@@ -23,8 +23,3 @@ def points_at(axes: Sequence[Axis], inputs: StepInputs, index: np.ndarray) -> di
         points[axis.name] = own if axis.points is None else inputs[axis.points][own]
         index = rest
     return {axis.name: points[axis.name] for axis in axes}
-
-
-def spread(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return `array` broadcast to `shape`, at no cost if it has that shape."""
-    return array if array.shape == shape else np.broadcast_to(array, shape)

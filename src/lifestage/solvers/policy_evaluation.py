@@ -1,24 +1,38 @@
-"""Fixed choices on a grid: as a list of points, as Howard steps, and as transitions."""
+"""A Bellman operator whose choices are fixed: its values, and its derivative as a sparse matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import accumulate
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.kernels import Choice, Points
-from lifestage.kernels.reference import integral_weights, mean_of, mesh
-from lifestage.problem import CONTINUATION, Axis, Step, StepInputs
+from lifestage.problem import (
+    CONTINUATION,
+    Axis,
+    Chain,
+    Step,
+    StepInputs,
+    Tabulation,
+    Target,
+    grid_shape,
+)
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginals
-from lifestage.solvers.points import spread
+from lifestage.solvers.rows import VALUE, Rows, choice_inputs, positions, product, run_chain
+from lifestage.solvers.transitions import Transition
 
 _DISCOUNT = "<weight of the continuation>"
 _HOWARD_STEPS = 40
+
+# Positions in a `StateVector`, and their weights: one row for each state that reads them.
+Entries = tuple[np.ndarray, np.ndarray]
 
 
 class Policy(NamedTuple):
@@ -30,34 +44,71 @@ class Policy(NamedTuple):
     choice: Choice | Lottery
 
 
-class Reduced:
-    """A Step's grid without the states that nothing reads, such as a draw that only a law needs."""
+class StateVector:
+    """The states of some stationary Steps, one after the other.
 
-    def __init__(self, step: Step) -> None:
-        self.step = step
-        self.states = step.states_read
-        self.shape = tuple(axis.size if axis in self.states else 1 for axis in step.states)
-        self.size = prod(self.shape)
-        self._part = tuple(map(slice, self.shape))
+    Args:
+        steps: The Steps.
+        whole: Whether to keep the states that nothing reads, such as a draw that only a law needs.
+    """
 
-    def of(self, array: np.ndarray) -> np.ndarray:
-        """Return an array on the states as a vector, or as rows if it has one more axis."""
-        rest = array.shape[len(self.shape) :]
-        return spread(array[self._part], (*self.shape, *rest)).reshape(self.size, *rest)
+    def __init__(self, steps: Sequence[Step], *, whole: bool = False) -> None:
+        self.steps = {step.name: step for step in steps}
+        self.states = {x.name: x.states if whole else x.states_read for x in steps}
+        self.sizes = {name: prod(grid_shape(axes)) for name, axes in self.states.items()}
+        self.starts = dict(zip(self.steps, accumulate([0, *self.sizes.values()]), strict=False))
+        self._shapes = {
+            x.name: tuple(axis.size if axis in self.states[x.name] else 1 for axis in x.states)
+            for x in steps
+        }
 
-    def chosen(self, given: StepInputs, choice: Choice) -> tuple[Points, np.ndarray]:
-        """Return each state with each node of its shocks and each option, and their chances."""
-        step, n_options = self.step, choice.values.shape[1]
-        choice = jax.tree.map(
-            lambda x: self.of(x.reshape(*step.shape, -1)).reshape(-1, n_options), choice
-        )
-        chances = np.isfinite(choice.values).astype(float)
-        if step.taste_scale is not None:
-            chances = np.nan_to_num(option_probabilities(choice.values, given[step.taste_scale]))
-        chances = chances.reshape(self.size, -1, n_options)
-        chances *= integral_weights(step.integrals, given)[:, None]
-        points = _points(step, [*self.states, *step.integrated], given, choice)
-        return points, chances.reshape(self.size, -1)
+    def axes_of(self, target: Target) -> tuple[Axis, ...]:
+        """Return those of a target's states that are in the vector."""
+        names = [axis.name for axis in self.states[target.name]]
+        return tuple(axis for axis in target.states if axis.name in names)
+
+    def flat(self, name: str, array: np.ndarray) -> np.ndarray:
+        """Return an array on a Step's states as a vector, or as rows if it has one more axis."""
+        shape = self._shapes[name]
+        rest = array.shape[len(shape) :]
+        if array.shape[: len(shape)] != shape:
+            array = np.broadcast_to(array[tuple(map(slice, shape))], (*shape, *rest))
+        return array.reshape(self.sizes[name], *rest)
+
+    def part(self, name: str, vector: np.ndarray) -> np.ndarray:
+        """Return a Step's part of a vector, as an array that broadcasts to its states."""
+        return vector[self.starts[name] :][: self.sizes[name]].reshape(self._shapes[name])
+
+    def derivative(self, engine: Engine, name: str, given: StepInputs, choice: Choice) -> Entries:
+        """Return the derivative of a Step's values with respect to the vector, given its choice."""
+        step, states, size = self.steps[name], self.states[name], self.sizes[name]
+        if not step.targets:
+            return joined([], size)
+        own = jax.tree.map(lambda x: self.flat(name, x.reshape(*step.shape, -1)), choice)
+        given = {**given, **choice_inputs(own, grid_shape((*states, *step.integrated)))}
+        ahead = tuple(map(self.axes_of, step.targets))
+        chain = engine.derived(step, _derivative, states, tuple(choice.continuous), ahead)
+        tables = iter(run_chain(engine.cache, chain, given))
+        parts = [(next(tables) + self.starts[x.name], finite(next(tables))) for x in step.targets]
+        return joined(parts, size)
+
+
+def policy_values(engine: Engine, step: Step, given: StepInputs, choice: Choice) -> np.ndarray:
+    """Return V on the grid if `choice` is kept, and the targets have the values in `given`."""
+    chain = engine.derived(step, _values, tuple(choice.continuous))
+    given = {**given, **choice_inputs(choice, grid_shape(step.observed))}
+    return run_chain(engine.cache, chain, given)[0]
+
+
+def howard_steps(engine: Engine, policies: Sequence[Policy], now: Iterate) -> Iterate:
+    """Return the values after applying the fixed choices a number of times."""
+    values = dict(now.values)
+    for _ in range(_HOWARD_STEPS):
+        for step, given, _, choice in policies:
+            if step.targets and isinstance(choice, Choice):
+                given = step.with_values(given, [values[target.name] for target in step.targets])
+                values[step.name] = policy_values(engine, step, given, choice)
+    return now._replace(values=values)
 
 
 def discounts(bound: BoundStep, points: Points, count: int) -> np.ndarray:
@@ -66,28 +117,54 @@ def discounts(bound: BoundStep, points: Points, count: int) -> np.ndarray:
     return bound.engine.kernels(step).evaluate([_DISCOUNT], bound.inputs, points, count)[_DISCOUNT]
 
 
-def howard_steps(engine: Engine, policies: Sequence[Policy], now: Iterate) -> Iterate:
-    """Return the values after applying the fixed choices a number of times."""
-    values = dict(now.values)
-    lasting = [
-        (step, given, choice.values, _points(step, step.observed, given, choice))
-        for step, given, _, choice in policies
-        if step.targets and isinstance(choice, Choice)
-    ]
-    for _ in range(_HOWARD_STEPS):
-        for step, given, best, points in lasting:
-            given = step.with_values(given, [values[target.name] for target in step.targets])
-            found = BoundStep(engine, step, 0, given).evaluate([step.objective], points, best.size)
-            q = np.where(best > -np.inf, found[step.objective].reshape(best.shape), -np.inf)
-            values[step.name] = mean_of(step, given, q).reshape(step.shape)
-    return now._replace(values=values)
+def joined(parts: Iterable[Entries], size: int) -> Entries:
+    """Return the entries of some parts side by side, in `size` rows."""
+    rows = [[array.reshape(size, -1) for array in part] for part in parts]
+    indices, weights = zip(*rows or [[np.zeros((size, 0), int), np.zeros((size, 0))]], strict=True)
+    return (indices[0], weights[0]) if len(rows) < 2 else (np.hstack(indices), np.hstack(weights))
 
 
-def _points(step: Step, axes: Sequence[Axis], given: StepInputs, choice: Choice) -> Points:
-    """Return the states and the action of each option, in row-major order."""
-    points = {x: np.repeat(y, choice.values.shape[1]) for x, y in mesh(axes, given).items()}
-    return points | actions_of(step.actions, given, jax.tree.map(np.ravel, choice))
+def finite(array: np.ndarray) -> np.ndarray:
+    """Return an array with zeros in place of what is not finite."""
+    is_finite = np.isfinite(array)
+    return array if is_finite.all() else np.where(is_finite, array, 0.0)
+
+
+def _values(step: Step, between: Sequence[str]) -> Chain:
+    rows = Rows(step, step.states)
+    rows.choose(step, between)
+    shocks = (rows.option_chance, step.taste_scale) if step.taste_scale else ()
+    value = rows.define(_value_of_row, rows.chance, VALUE, step.objective, *shocks)
+    link = rows.summed(rows.axes, step.shape, {"<values>": (positions(step.states), value)})
+    return rows.chain([link], ["<values>"])
+
+
+def _derivative(
+    step: Step, states: tuple[Axis, ...], between: Sequence[str], ahead: Sequence[Sequence[Axis]]
+) -> Chain:
+    rows = Rows(_with_discount(step), states)
+    rows.choose(replace(step, states=states), between)
+    # The discount may read the continuation value, whose draws must not be a link's axes.
+    scale = rows.define(_scale_of_row, rows.chance, VALUE, _DISCOUNT)
+    links, results = [Tabulation(rows.on(rows.axes), {"<scales>": scale})], []
+    for k, (target, axes) in enumerate(zip(step.targets, ahead, strict=True)):
+        factors = rows.entry("<scales>", rows.axes), *filter(None, [target.probability])
+        way = Transition(rows, target, axes, rows.define(product, *factors), of_mass=False)
+        tables = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}
+        links.append(Tabulation(rows.on(way.outcomes), tables))
+        results += tables
+    return rows.chain(links, results)
 
 
 def _with_discount(step: Step) -> Step:
     return extended(step, {_DISCOUNT: slope_of(step, step.objective, CONTINUATION)})
+
+
+def _value_of_row(chance: Any, best: Any, q: Any, option: Any = 1.0, scale: Any = 0.0) -> Any:
+    """Return a row's part of V, with the mean taste shock of those who take its option."""
+    value = jnp.where(jnp.isfinite(best), chance * (q - scale * jnp.log(option)), best)
+    return jnp.where(chance > 0, value, 0.0)
+
+
+def _scale_of_row(chance: Any, best: Any, discount: Any) -> Any:
+    return jnp.where(jnp.isfinite(best), chance * discount, 0.0)

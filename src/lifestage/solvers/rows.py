@@ -63,8 +63,8 @@ class Rows:
         frame: The axes that run over the states.
         axes: Those, then the axes of the shocks and the options.
         chance: The symbol for the probability of a row, given its state.
+        option_chance: That of its option, given the shocks too.
         on_nodes: For each variable that is always on a node, the symbol of that node's number.
-        changing: The inputs that differ in nearly every call.
     """
 
     def __init__(self, step: Step, states: Sequence[Axis] = (), block: int = 0) -> None:
@@ -72,8 +72,8 @@ class Rows:
         self.functions: dict[str, Function] = {}
         self.on_nodes = {nodes_of(axis): position_in(axis) for axis in states}
         self.axes = self.frame = (Axis("<state in the block>", block),) if block else self.states
-        self.chance = self.define(product)
-        self.changing = [BLOCK, CHOICE_VALUES, CHOICE_ACTIONS]
+        self.chance = self.option_chance = self.define(product)
+        self._changing = [BLOCK, CHOICE_VALUES, CHOICE_ACTIONS, *(x.values for x in step.targets)]
         if block:
             self._unravel(self.entry(BLOCK, self.frame), states)
 
@@ -114,14 +114,14 @@ class Rows:
         self.entry(CHOICE_VALUES, (*observed, option), VALUE)
         if step.taste_scale is not None and option.size > 1:
             given = CHOICE_VALUES, CHOICE_ACTIONS, step.taste_scale, *positions(observed)
-            chance = self.entry(self.define(_option_chances, *given), [option])
-            self.chance = self.define(product, self.chance, chance)
+            self.option_chance = self.entry(self.define(_option_chances, *given), [option])
+            self.chance = self.define(product, self.chance, self.option_chance)
         index = self.entry(CHOICE_ACTIONS, (*observed, option))
         self._unravel(index, step.actions)
         for axis in step.actions:
             if axis.name not in between:
                 self.on_nodes[nodes_of(axis)] = position_in(axis)
-        self.changing += map(chosen_input, between)
+        self._changing += map(chosen_input, between)
         for name in between:
             self.functions[f"<first {name}>"] = self.functions[name]
             chosen = self.entry(chosen_input(name), (*observed, option))
@@ -142,6 +142,10 @@ class Rows:
         tables = {name: self.define(_term, *at, amount) for name, (at, amount) in terms.items()}
         return Tabulation(self.on(axes), tables, kind="scattered", shape=tuple(shape))
 
+    def chain(self, links: Iterable[Tabulation], results: Iterable[str], *changing: str) -> Chain:
+        """Return the chain of some links, in which further inputs may differ from call to call."""
+        return Chain(tuple(links), tuple(results), frozenset([*changing, *self._changing]))
+
     def _unravel(self, index: str, axes: Sequence[Axis]) -> None:
         """Define some variables, given their row-major position."""
         for k, axis in enumerate(axes):
@@ -149,6 +153,21 @@ class Rows:
             own = position_in(axis)
             self.define(_position, index, name=own, stride=stride, size=axis.size, wraps=k > 0)
             self.define(_node, own, *filter(None, [axis.points]), name=axis.name)
+
+
+def subject_inputs(states: Points, count: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the subject in each row of a Step from `over_subjects`, and the further inputs."""
+    size = 4 ** max(4, -(-(count - 1).bit_length() // 2))  # Few sizes, so few plans.
+    rows = np.arange(size).clip(max=count - 1)
+    return rows, {f"<{name} of each subject>": column[rows] for name, column in states.items()}
+
+
+def over_subjects(step: Step, names: Iterable[str], size: int) -> Step:
+    """Return the Step whose only state is the number of a subject, for whom `names` are given."""
+    rows, subject = Rows(step), Axis("<listed subject>", size)
+    for name in names:
+        rows.define(entry, f"<{name} of each subject>", subject.name, name=name)
+    return extended(step, rows.functions, states=(subject,), integrals=())
 
 
 def run_chain(

@@ -1,21 +1,31 @@
-"""Where given states and actions lead: as a list of outcomes, or as weights on a target's grid."""
+"""The transition operator: where the rows of a Step lead, as positions and weights on a grid.
+
+    E = sum over outcomes of  weight * V[position]
+
+Listing the outcomes gives the matrix of an expectation. Adding mass times the weight at each
+position moves mass, which is its transpose. A next state between two nodes splits its weight
+between them. Values are extrapolated beyond a grid, while mass stays on its last node.
+
+As in the planner, mass takes a shock that only becomes a state of the target on its own axis. Such
+a *late* shock leaves the *landing* grid with an axis for the state that its weights read, and a
+small matrix then spreads the mass. The other shocks are crossed with the rows.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from lifestage.kernels import Points
-from lifestage.kernels.reference import crossed, locate
-from lifestage.problem import Axis, Shock, Tabulation, Target, position_in
+from lifestage.problem import Axis, Chain, Shock, Step, Tabulation, Target, position_in
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.interpolated import within_grid
-from lifestage.solvers.rows import Rows, entry, nodes_of, product
+from lifestage.solvers.rows import Rows, entry, nodes_of, product, run_chain, zero
 from lifestage.spaces.interpolation import Spacing, bracket, coordinate, mix
 
 _NO_STATE = Axis("<no state>", 1)
@@ -30,6 +40,8 @@ class Transition:
         axes: The target's states that make up the grid.
         chance: The symbol for the weight of each row on this target.
         of_mass: Whether mass moves: it stays on the grid, and takes no negative weight.
+        apart: A state along which the caller interpolates, linearly even beyond the grid. Its
+            position is that of the lower node.
 
     Attributes:
         late: By position in `axes`, each late shock and any state that its weights read.
@@ -44,7 +56,14 @@ class Transition:
     """
 
     def __init__(
-        self, rows: Rows, target: Target, axes: Sequence[Axis], chance: str, *, of_mass: bool
+        self,
+        rows: Rows,
+        target: Target,
+        axes: Sequence[Axis],
+        chance: str,
+        *,
+        of_mass: bool,
+        apart: str | None = None,
     ) -> None:
         self.rows, self.target, self.axes, self._of_mass = rows, target, tuple(axes), of_mass
         self.late: dict[int, tuple[Shock, Axis]] = {}
@@ -62,7 +81,9 @@ class Transition:
         self.cells: dict[Axis, str] = {}
         self.sides: tuple[Axis, ...] = ()
         self.weight = self.chance
-        self.positions = [self._position(at, axis) for at, axis in enumerate(axes)]
+        self.positions = [
+            self._position(at, axis, axis.name == apart) for at, axis in enumerate(axes)
+        ]
 
     @property
     def outcomes(self) -> tuple[Axis, ...]:
@@ -109,15 +130,16 @@ class Transition:
         cell = self._cell(shock.row_axis, shock.given, clamps=False)
         return self.rows.define(_between_rows, shock.weights, cell)
 
-    def _position(self, at: int, axis: Axis) -> str:
+    def _position(self, at: int, axis: Axis, is_apart: bool) -> str:
         rows, law = self.rows, self.target.laws[axis.name]
         if at in self.late:
             given = self.late[at][1]
             return rows.define(_row_major, shape=()) if given is _NO_STATE else position_in(given)
         if node := self._on_nodes.get(nodes_of(axis, passed_on(rows.step, law))):
             return node
-        cell = self.cells[axis] = self._cell(axis, law, clamps=self._of_mass)
-        if axis.is_discrete or axis.size == 1:
+        nodes = replace(axis, spacing=Spacing("irregular")) if is_apart else axis
+        cell = self.cells[axis] = self._cell(nodes, law, clamps=self._of_mass)
+        if axis.is_discrete or axis.size == 1 or is_apart:
             return rows.define(_node_on_side, cell)
         self.sides += (side := Axis(f"<side of {axis.name}>", 2),)
         self.weight = rows.define(_weight_on_side, cell, side.name, self.weight)
@@ -139,104 +161,31 @@ def outcomes(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the chance of each outcome on the way to `target`, and symbols such as laws there.
 
-    The arrays broadcast to an axis for the points, then one for each of the target's shocks.
+    The arrays have an axis for the points, then one for each shock that a law reads.
     """
-    shocks, chance = target.shocks, np.ones(count)
-    if target.probability is not None:
-        chance = bound.evaluate([target.probability], points, count)[target.probability]
-    chance = weight = _spread(shocks, chance, count, [])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        for k, weights in enumerate(bound.weights(shocks, points, count)):
-            shares = weights / weights.sum(axis=1, keepdims=True)
-            weight = weight * _spread(shocks, shares, count, [k])
-    return np.where(chance == 0, 0.0, weight), at_outcomes(bound, shocks, symbols, points, count)
-
-
-def at_outcomes(
-    bound: BoundStep, shocks: Sequence[Shock], symbols: Iterable[str], points: Points, count: int
-) -> dict[str, np.ndarray]:
-    """Return symbols that may read the draws of `shocks`, laid out as in `outcomes`."""
-    found = {}
-    for symbol in symbols:
-        read = bound.step.upstream([symbol])
-        used = [k for k, shock in enumerate(shocks) if shock.draw in read]
-        if used and symbol == shocks[used[0]].draw:
-            found[symbol] = _spread(shocks, shocks[used[0]].axis.nodes(bound.inputs), 1, used)
-        else:
-            draws = [Axis(shocks[k].draw, shocks[k].axis.size, shocks[k].axis.points) for k in used]
-            drawn = crossed(points, count, draws, bound.inputs) if used else (points, count)
-            found[symbol] = _spread(shocks, bound.evaluate([symbol], *drawn)[symbol], count, used)
-    return found
-
-
-class Entries(NamedTuple):
-    """Entries of a target's grid, with a row for each point that reads them.
-
-    Attributes:
-        indices: Their row-major positions.
-        weights: Their weights in the expectation.
-        stride: See `shares`.
-        shares: For a state that is set apart, the entries may be lower nodes. This is then the
-            share that goes to the node above, which lies `stride` positions on.
-        factors: The values of a symbol that was asked for.
-    """
-
-    indices: np.ndarray
-    weights: np.ndarray
-    stride: int
-    shares: np.ndarray | None
-    factors: np.ndarray | None
+    chain = bound.engine.derived(bound.step, _outcomes, target, symbols := tuple(symbols))
+    chance, *found = run_chain(bound.engine.cache, chain, bound.inputs, points, count)
+    return chance, dict(zip(symbols, found, strict=True))
 
 
 def grid_weights(
-    bound: BoundStep,
-    target: Target,
-    points: Points,
-    scale: np.ndarray,
-    axes: Sequence[Axis],
-    apart: str | None = None,
-    factor: str | None = None,
-) -> Entries:
-    """Return what each point reads of a target: at most `width(target)` entries.
+    bound: BoundStep, target: Target, points: Points, count: int, *details: Any
+) -> list[np.ndarray]:
+    """Return what each point reads of a target, in a row of at most `width(target)` entries.
 
     Args:
         bound: The Step.
         target: One of its targets.
         points: States and actions.
-        scale: A factor for each point. Where it is zero, the laws may be undefined.
-        axes: The target's states that make up the grid.
-        apart: A state along which the caller interpolates, linearly even beyond the grid.
-        factor: A symbol to evaluate for each entry.
+        count: Their number.
+        details: The `axes` and `apart` of the Transition, and a symbol to evaluate or None.
+
+    Returns:
+        The positions; the weights; the weight on the node above along `apart`; and that symbol.
     """
-    count = len(scale)
-    symbols = [*(target.laws[axis.name] for axis in axes), *filter(None, [factor])]
-    weight, found = outcomes(bound, target, symbols, points, count)
-    weight = weight * scale.reshape(count, *[1] * len(target.shocks))
-    weight[scale == 0] = 0.0
-
-    def flat(parts: Iterable[np.ndarray]) -> np.ndarray:
-        columns = [np.broadcast_to(part, weight.shape).reshape(count, -1) for part in parts]
-        return columns[0] if len(columns) == 1 else np.hstack(columns)
-
-    corners, shares, stride = [(np.zeros(1, np.int64), weight)], None, 0
-    for axis in axes:
-        nodes = replace(axis, spacing=Spacing("irregular")) if axis.name == apart else axis
-        with np.errstate(all="ignore"):
-            lower, upper, share = locate(nodes, bound.inputs, found[target.laws[axis.name]])
-        share = np.where(np.isfinite(share), share, 0.0)  # Such an outcome has no chance.
-        stride *= axis.size
-        if ((share == 0) | (share == 1)).all():
-            corners = [(at * axis.size + np.where(share, upper, lower), w) for at, w in corners]
-        elif axis.name == apart:
-            corners, shares, stride = [(at * axis.size + lower, w) for at, w in corners], share, 1
-        else:
-            sides = (lower, 1 - share), (upper, share)
-            corners = [(at * axis.size + k, w * part) for at, w in corners for k, part in sides]
-    indices, weights = map(flat, zip(*corners, strict=True))
-    extras = [
-        x if x is None else flat([x] * len(corners)) for x in (shares, found.get(str(factor)))
-    ]
-    return Entries(indices, weights, stride, *extras)
+    chain = bound.engine.derived(bound.step, _grid_weights, target, *details)
+    tables = run_chain(bound.engine.cache, chain, bound.inputs, points, count)
+    return [table.reshape(count, -1) for table in tables]
 
 
 def width(target: Target) -> int:
@@ -246,8 +195,29 @@ def width(target: Target) -> int:
     return prod(shock.axis.size for shock in target.shocks) * 2 ** len(mixed)
 
 
-def _spread(shocks: Sequence[Shock], array: np.ndarray, rows: int, used: list[int]) -> np.ndarray:
-    return array.reshape(rows, *(x.axis.size if k in used else 1 for k, x in enumerate(shocks)))
+def _outcomes(step: Step, target: Target, symbols: Sequence[str]) -> Chain:
+    rows = Rows(step)
+    way = Transition(rows, target, target.states, rows.chance, of_mass=False)
+    chance = rows.define(_weighed, target.probability or rows.chance, way.chance)
+    return _per_subject(rows, way.draws, [chance, *symbols])
+
+
+def _grid_weights(
+    step: Step, target: Target, axes: Sequence[Axis], apart: str | None, symbol: str | None
+) -> Chain:
+    rows = Rows(step)
+    way = Transition(
+        rows, target, axes, target.probability or rows.chance, of_mass=False, apart=apart
+    )
+    cells = [cell for axis, cell in way.cells.items() if axis.name == apart]
+    share = rows.define(_share, cells[0]) if cells else rows.define(zero)
+    symbols = [way.flat_position(), way.weight, share, symbol or rows.chance]
+    return _per_subject(rows, way.outcomes, symbols)
+
+
+def _per_subject(rows: Rows, axes: Sequence[Axis], symbols: Sequence[str]) -> Chain:
+    tables = {f"<result {k}>": symbol for k, symbol in enumerate(symbols)}
+    return rows.chain([Tabulation(rows.on(axes), tables, per_subject=True)], tables)
 
 
 def _draw_axis(shock: Shock) -> Axis:
@@ -292,9 +262,16 @@ def _node_on_side(cell: Any, side: Any = 0) -> Any:
     return cell[0] + side
 
 
+def _share(cell: Any) -> Any:
+    return jnp.where(jnp.isfinite(cell[1]), cell[1], 0.0)  # Such an outcome has no chance.
+
+
 def _weight_on_side(cell: Any, side: Any, weight: Any) -> Any:
-    share = jnp.where(jnp.isfinite(cell[1]), cell[1], 0.0)  # Such an outcome has no chance.
-    return weight * jnp.where(side == 0, 1 - share, share)
+    return weight * jnp.where(side == 0, 1 - _share(cell), _share(cell))
+
+
+def _weighed(probability: Any, chance: Any) -> Any:
+    return jnp.where(probability == 0, 0.0, probability * chance)
 
 
 def _row_major(*index: Any, shape: tuple[int, ...]) -> Any:
