@@ -55,6 +55,7 @@ from lifestage.solvers.rows import (
     positions,
     product,
     subject_inputs,
+    total,
     zero,
 )
 from lifestage.solvers.transitions import Transition, shares_of
@@ -279,7 +280,8 @@ class Push(OverRows):
             law = way.target.laws[axis.name]
             if axis in way.cells:
                 error = partial(_law_error, label_of(step, law), axis, way.target.name)
-                check = Check(rows.define(_is_located, way.cells[axis]), (law,), error)
+                located = law if axis.points else way.cells[axis]
+                check = Check(rows.define(_is_defined, located), (law,), error)
                 self._faults.append(self._fault(check, axes, way.chance))
             # Mass also piles up on the last node if an action's grid ends there.
             is_chosen = any(a in step.actions and a.points for a in step.variables_read(law))
@@ -298,14 +300,14 @@ class Push(OverRows):
         for k, way in enumerate(self.transitions):
             listed = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}
             late = {at: way.late_weights(at, f"<late weights {k}, {at}>") for at in way.late}
-            lists += [Tabulation(rows.on(way.outcomes), listed), *late.values()]
+            lists += [*way.links, Tabulation(rows.on(way.outcomes), listed), *late.values()]
             entries += [*listed, *(name for link in late.values() for name in link.tables)]
-            links += [*late.values(), *self._arrive(k, way)]
+            links += [*way.links, *late.values(), *self._arrive(k, way)]
             arrivals += links[-1].tables
             self.width = max(self.width, prod(grid_shape(way.outcomes[len(rows.frame) :])))
         for axes in dict.fromkeys(fault.axes for fault in self._faults):
             faults = [fault for fault in self._faults if fault.axes == axes]
-            self._flags.append((axes, rows.define(_sum, *(x.fails for x in faults)), faults))
+            self._flags.append((axes, rows.define(total, *(x.fails for x in faults)), faults))
         groups: dict[tuple[Axis, ...], dict[str, Any]] = {}
         for k, (axes, amount, _) in enumerate(self._flags):
             groups.setdefault(axes, {})[f"<flag {k}>"] = positions(rows.frame), amount
@@ -374,10 +376,6 @@ def _weighted(mass: Any, value: Any) -> Any:
     return mass * jnp.where(is_finite, value, 0.0) + jnp.where(is_finite | (mass == 0), 0.0, value)
 
 
-def _sum(*terms: Any) -> Any:
-    return sum(terms)
-
-
 def _vector(*entries: Any) -> Any:
     return jnp.array(entries, float)
 
@@ -390,8 +388,9 @@ def _has_shares(shares: Any) -> Any:
     return shares.sum() > 0
 
 
-def _is_located(cell: Any) -> Any:
-    return cell[1] == cell[1]
+def _is_defined(value: Any) -> Any:
+    """Return whether a number, or the share in a cell, is not NaN."""
+    return ~jnp.isnan(value[1] if isinstance(value, tuple) else value)
 
 
 def _fails(holds: Any, chance: Any) -> Any:

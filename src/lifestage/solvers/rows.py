@@ -207,6 +207,11 @@ def zero() -> int:
     return 0
 
 
+def total(*terms: Any) -> Any:
+    """Return the sum."""
+    return sum(terms)
+
+
 def product(*factors: Any) -> Any:
     """Return the product as a float."""
     return prod(factors, start=1.0)

@@ -14,6 +14,7 @@ small matrix then spreads the mass. The other shocks are crossed with the rows.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import prod
+from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from lifestage.problem import Axis, Chain, Shock, Step, Tabulation, Target, posi
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.interpolated import within_grid
-from lifestage.solvers.rows import Rows, entry, nodes_of, product, run_chain, zero
+from lifestage.solvers.rows import Rows, entry, nodes_of, product, run_chain, total, zero
 from lifestage.spaces.interpolation import Spacing, bracket, coordinate, mix
 
 _NO_STATE = Axis("<no state>", 1)
@@ -53,6 +54,7 @@ class Transition:
         sides: An axis for each of those that lies between two nodes.
         positions: The symbols for a position on the landing grid.
         weight: The symbol for the weight on that position.
+        links: Store the cells that those two read, which a scatter would find without lanes.
     """
 
     def __init__(
@@ -80,7 +82,9 @@ class Transition:
         )
         self.cells: dict[Axis, str] = {}
         self.sides: tuple[Axis, ...] = ()
-        self.weight = self.chance
+        self.links: list[Tabulation] = []
+        is_split = self.draws or rows.axes != rows.frame
+        self.weight = self._stored(self.chance)[0] if is_split else self.chance
         self.positions = [
             self._position(at, axis, axis.name == apart) for at, axis in enumerate(axes)
         ]
@@ -139,11 +143,20 @@ class Transition:
             return node
         nodes = replace(axis, spacing=Spacing("irregular")) if is_apart else axis
         cell = self.cells[axis] = self._cell(nodes, law, clamps=self._of_mass)
+        lower, share = self._stored(rows.define(_lower, cell), rows.define(_share, cell))
         if axis.is_discrete or axis.size == 1 or is_apart:
-            return rows.define(_node_on_side, cell)
+            return lower
         self.sides += (side := Axis(f"<side of {axis.name}>", 2),)
-        self.weight = rows.define(_weight_on_side, cell, side.name, self.weight)
-        return rows.define(_node_on_side, cell, side.name)
+        self.weight = rows.define(_weight_on_side, share, side.name, self.weight)
+        return rows.define(total, lower, side.name)
+
+    def _stored(self, *symbols: str) -> list[str]:
+        rows, axes = self.rows, (*self.rows.axes, *self.draws)
+        if not self._of_mass:
+            return list(symbols)
+        tables = {f"<table of {symbol}>": symbol for symbol in symbols}
+        self.links.append(Tabulation(rows.on(axes), tables))
+        return [rows.entry(table, axes) for table in tables]
 
     def _cell(self, axis: Axis, value: str, *, clamps: bool) -> str:
         if axis.points is None:
@@ -251,23 +264,35 @@ def _cell(value: Any, nodes: Any, *, spacing: Spacing, clamps: bool) -> tuple[An
     lower, share = jnp.zeros((), int), 0.0
     if len(nodes) > 1:
         value = jnp.where(is_nan, nodes[0], within_grid(value, nodes) if clamps else value)
-        position = coordinate(jnp, spacing, nodes, value)
+        bisecting = SimpleNamespace(clip=jnp.clip, searchsorted=_bisect)
+        position = coordinate(
+            bisecting if spacing.kind == "irregular" else jnp, spacing, nodes, value
+        )
         # A share that snaps to a node keeps its slope.
         below, share = bracket(jnp, fixed := lax.stop_gradient(position), len(nodes))
         lower, share = below.astype(int), share + (position - fixed)
     return lower, jnp.where(is_nan, np.nan, share)
 
 
-def _node_on_side(cell: Any, side: Any = 0) -> Any:
-    return cell[0] + side
+def _bisect(nodes: Any, value: Any, side: str) -> Any:
+    """Return `searchsorted(nodes, value, "right")`, or 1 if that is 0, in fewer operations."""
+    found, size = jnp.zeros((), int), len(nodes)
+    while size > 1:
+        probe = lax.add(found, size // 2)
+        found, size = lax.select(lax.le(entry(nodes, probe), value), probe, found), size - size // 2
+    return found + 1
+
+
+def _lower(cell: Any) -> Any:
+    return cell[0]
 
 
 def _share(cell: Any) -> Any:
     return jnp.where(jnp.isfinite(cell[1]), cell[1], 0.0)  # Such an outcome has no chance.
 
 
-def _weight_on_side(cell: Any, side: Any, weight: Any) -> Any:
-    return weight * jnp.where(side == 0, 1 - _share(cell), _share(cell))
+def _weight_on_side(share: Any, side: Any, weight: Any) -> Any:
+    return weight * jnp.where(side == 0, 1 - share, share)
 
 
 def _weighed(probability: Any, chance: Any) -> Any:
