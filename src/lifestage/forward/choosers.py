@@ -100,6 +100,8 @@ class Chooser:
         writer, count = chain_of(engine, *place), len(self.index)
         inputs, size = self.solved.inputs[self.period][self.name], prod(grid_shape(self.axes))
         block = max(1, min(size, max(_MOST_ENTRIES, size) // writer.width))
+        while block * writer.width > 2 * _SMALL and block >= 8 * count > 0:
+            block //= 8  # Each size is a plan of its own.
         is_whole = block == count == size and not (writer.reads_choice and self._carries)
         for start in range(0, count, block):
             own = slice(start, min(count, start + block))

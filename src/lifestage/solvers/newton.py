@@ -36,6 +36,9 @@ from lifestage.solvers.transitions import grid_weights, width
 _MOST_ENTRIES = 2**24
 # Values take a Newton step only once the slopes move by less than this, so that the two agree.
 _SETTLED = 0.02
+# For patient households the slopes' equation nearly has a double root, so from afar a step goes
+# only half of the way. A step that raises a log slope by this much is therefore doubled.
+_FAR = 0.5
 # The share of a residual that an iterative linear solve may leave.
 _PRECISION = 1e-4
 # Testing stability is costly, so this many steps go without extrapolation after a test that fails.
@@ -119,7 +122,9 @@ class Newton:
                 rows = [self._slope_rows(policy, now) for policy in policies]
                 if (change := self._solve(recursion_of(rows), rows, policies, growth)) is None:
                     return None
-                logs = {name: part(name, change.clip(-1.0, 1.0)) for _, name in marginals}
+                is_far = change.max() > _FAR and not self.is_safeguarded
+                change = change.clip(-1.0, 1.0) * (2 if is_far else 1)
+                logs = {name: part(name, change) for _, name in marginals}
                 marginals = {
                     k: x._replace(slopes=x.slopes * np.exp(logs[k[1]]))
                     for k, x in marginals.items()
