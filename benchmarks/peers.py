@@ -187,10 +187,10 @@ def sequence_jacobian():
 
 # The function, how many times faster lifestage should be, and the error that counts as none.
 CASES = {
-    "econ-ark": (econ_ark, 3, 0),
-    "dcegm": (dcegm, 3, 0),
+    "econ-ark": (econ_ark, 5, 0),
+    "dcegm": (dcegm, 5, 0),
     "quantecon": (quantecon, 3, 1e-12),
-    "sequence-jacobian": (sequence_jacobian, 1, 1e-5),
+    "sequence-jacobian": (sequence_jacobian, 2, 1e-5),
 }
 
 

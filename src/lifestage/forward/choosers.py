@@ -57,6 +57,10 @@ class Block(NamedTuple):
         return rows[: self.own.stop - self.own.start]
 
 
+# A block, and the flags of its `Push`.
+Flagged = tuple[Block, list[np.ndarray]]
+
+
 @dataclass(frozen=True, eq=False)
 class Chooser:
     """Some states on the grid of one Step in one period.
@@ -126,7 +130,7 @@ class Chooser:
         for block in self.blocks(mass, kind, *details):
             yield block, run_chain(self.solved.engine.cache, block.writer.run, block.inputs)
 
-    @property
+    @cached_property
     def _carries(self) -> bool:
         """Whether the grid differs from that of V, which has no axes for carried states."""
         return [x.name for x in self.phases.solve.states] != [x.name for x in self.axes]

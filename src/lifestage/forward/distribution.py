@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.exceptions import AccuracyWarning
-from lifestage.forward.choosers import Block, Chooser, SolvedProblem, occupied
+from lifestage.forward.choosers import Block, Chooser, Flagged, SolvedProblem, occupied
 from lifestage.forward.panel import Simulator, Starts
 from lifestage.forward.routes import MASS, Fault, GridEnd, Push, integrals_of, mass_axes, start_of
 from lifestage.io.entries import show_ages
@@ -141,7 +141,7 @@ class Population:
             return
         sent: list[Any] = [None] * len(step.targets)
 
-        def flagged() -> Iterator[tuple[Block, list[np.ndarray]]]:
+        def flagged() -> Iterator[Flagged]:
             for block, results in chooser.results(cohort.mass, Push):
                 for k, mass in enumerate(sent):
                     sent[k] = results[k] if mass is None else mass + results[k]
@@ -152,7 +152,7 @@ class Population:
             if mass is not None and mass.any():
                 yield (problem.arrival(chooser.period, target), target.name), mass.reshape(-1)
 
-    def _judge(self, cohort: Cohort, flagged: Iterable[tuple[Block, list[np.ndarray]]]) -> None:
+    def _judge(self, cohort: Cohort, flagged: Iterable[Flagged]) -> None:
         """Act on the flags of a cohort's `Push`, where they meet mass."""
         chooser, leaving = cohort.chooser, None
         for block, flags in flagged:

@@ -146,7 +146,7 @@ def _visits(
 def _passage_times(stopped: Recursion) -> np.ndarray:
     """Return an upper bound on the expected time from each node to an anchor; maybe infinity."""
     ones = np.ones(stopped.size)
-    times = stopped.transposed().solve(ones, 0.5, _MOST_STEPS, fills=False)
+    times = Recursion.of(stopped.matrix.T.tocsr()).solve(ones, 0.5, _MOST_STEPS, fills=False)
     if times is None or times.min() <= 0:
         return np.inf * ones
     # Any positive times that fall by at least one in each period are such a bound.

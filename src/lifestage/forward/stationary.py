@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lifestage.exceptions import InvalidInitialConditionsError
-from lifestage.forward.choosers import Block, Chooser
+from lifestage.forward.choosers import Chooser, Flagged
 from lifestage.forward.long_run import (
     absorbed_shares,
     class_masses,
@@ -34,7 +34,7 @@ def stationary_mass(
     choosers: Sequence[Chooser],
     entering: Mapping[tuple[int, str], np.ndarray] | None,
     warn: Callable[[str], None],
-) -> list[tuple[list[tuple[Block, list[np.ndarray]]], np.ndarray, np.ndarray]]:
+) -> list[tuple[list[Flagged], np.ndarray, np.ndarray]]:
     """Return each Step's flags, the mass that arrives per period, and where any ever does.
 
     Args:
@@ -134,14 +134,13 @@ class _Chain:
     ) -> None:
         self.size = 1
         self.nodes = {chooser.name: self._add(len(chooser.index)) for chooser in choosers}
-        self.flags: dict[str, list[tuple[Block, list[np.ndarray]]]] = {}
+        self.flags: dict[str, list[Flagged]] = {x: [] for x in self.nodes}
         self.terminal = [x.name for x in choosers if not x.phases.move.targets]
         self._blocks: list[tuple[int, int, Any]] = []
         ends, starts = np.zeros((2, self.size))
         for chooser in choosers:
             own, count = self.nodes[chooser.name], len(chooser.index)
             start = (entering or {}).get((0, chooser.name))
-            routes, self.flags[chooser.name] = _routes(chooser)
             if chooser.name in self.terminal:
                 if start is not None:
                     raise InvalidInitialConditionsError(
@@ -155,6 +154,7 @@ class _Chain:
                 start = (is_viable | ~is_viable.any()).astype(float)
             if start is not None:
                 starts[own] = start
+            routes, self.flags[chooser.name] = _routes(chooser)
             for way, landing, late in routes:
                 if way.target.lag or way.target.name in self.terminal:
                     ends[own] += landing.sum(axis=1)
@@ -192,14 +192,12 @@ class _Chain:
         self._blocks.append((start, self.nodes[way.target.name].start, block))
 
 
-def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[Any]]:
+def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[Flagged]]:
     """Return the way to each target, its matrix and its late shocks' weights; and the flags."""
     step, cache = chooser.phases.move, chooser.solved.engine.cache
     parts: list[list[Any]] = [[] for _ in step.targets]
     ways, flags = [], []
-    for block in (
-        chooser.blocks(np.ones(len(chooser.index)), Push) if step.targets or step.checks else ()
-    ):
+    for block in chooser.blocks(np.ones(len(chooser.index)), Push):
         tables, ways = iter(run_chain(cache, block.writer.entries, block.inputs)), []
         for way, own in zip(block.writer.transitions, parts, strict=True):
             columns, weights = block.by_state(next(tables)), block.by_state(next(tables))

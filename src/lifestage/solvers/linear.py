@@ -23,8 +23,6 @@ class Recursion:
     """
 
     _iterates = False
-    # Whether SuperLU holds the factors of the transpose, "T", or of the matrix itself, "N".
-    _side = "T"
 
     def __init__(
         self, blocks: Sequence[tuple[np.ndarray, np.ndarray]], *, iterates: bool = False
@@ -49,13 +47,6 @@ class Recursion:
         self.widths, self.size = np.diff(matrix.indptr).astype(np.int64), matrix.shape[0]
         self._largest_sum, self._factors, self.matrix = np.inf, None, matrix
         return self
-
-    def transposed(self) -> "Recursion":
-        """Return the recursion of the transpose of A, which shares any factors."""
-        other = Recursion.of(self.matrix.T.tocsr())
-        if self._factors is not None:
-            other._factors, other._side = self._factors, "N" if self._side == "T" else "T"
-        return other
 
     @cached_property
     def matrix(self) -> Any:
@@ -134,7 +125,7 @@ class Recursion:
                 return np.linalg.solve(np.eye(size) - dense, right)
             if self._factors is None:
                 self._factors = self._factorised()
-            return self._factors.solve(right, self._side)
+            return self._factors.solve(right, "T")
         except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
             return None
 

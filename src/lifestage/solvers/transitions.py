@@ -54,7 +54,7 @@ class Transition:
         sides: An axis for each of those that lies between two nodes.
         positions: The symbols for a position on the landing grid.
         weight: The symbol for the weight on that position.
-        links: Store the cells that those two read, which a scatter would find without lanes.
+        links: For mass, they store what those two read. A scatter would compute it without lanes.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class Transition:
         rows, law = self.rows, self.target.laws[axis.name]
         if at in self.late:
             given = self.late[at][1]
-            return rows.define(_row_major, shape=()) if given is _NO_STATE else position_in(given)
+            return rows.define(zero) if given is _NO_STATE else position_in(given)
         if node := self._on_nodes.get(nodes_of(axis, passed_on(rows.step, law))):
             return node
         nodes = replace(axis, spacing=Spacing("irregular")) if is_apart else axis
@@ -151,6 +151,7 @@ class Transition:
         return rows.define(total, lower, side.name)
 
     def _stored(self, *symbols: str) -> list[str]:
+        """Return the symbols through which mass reads some others from tables."""
         rows, axes = self.rows, (*self.rows.axes, *self.draws)
         if not self._of_mass:
             return list(symbols)
