@@ -368,6 +368,23 @@ def test_every_back_end_moves_and_sums_mass_alike(found, backend):
     assert total[0] == pytest.approx(found.total("saving", "working", age=41), abs=1e-14)
 
 
+def test_blocks_of_states_give_the_same_statistics(found, monkeypatch):
+    def statistics(found):
+        middle = found.quantile("consumption", [0.3, 0.7], age=42).values
+        spent = found.to_xarray("working", "consumption")["consumption"].fillna(0).values
+        return np.hstack([middle, spent.ravel(), found.shares("job", age=42).values])
+
+    expected = statistics(found)
+    monkeypatch.setattr(choosers, "_MOST_ENTRIES", 1)
+    monkeypatch.setattr(choosers, "_SMALL", 0)
+    parted = WORKER.distribution(params=WORKER_PARAMS, initial_conditions=workers(6))
+    assert statistics(parted) == pytest.approx(expected, abs=1e-13)
+
+
+def test_the_dead_need_no_states(searched):
+    assert searched.to_xarray("dead").values[-1] == pytest.approx(1)
+
+
 def test_undefined_chances_name_the_state_that_has_mass():
     weights = ls.MarkovTransition(lambda x, z: jnp.array([1.0, 1.0]) * (x + z < 2))
     law = ls.Phased(solve=ls.MarkovTransition(lambda z: jnp.array([0.5, 0.5])), simulate=weights)

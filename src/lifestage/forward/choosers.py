@@ -100,8 +100,8 @@ class Chooser:
 
     def blocks(self, mass: np.ndarray, kind: type[OverRows], *details: Hashable) -> Iterator[Block]:
         """Yield the calls of a chain that cover these states, given the mass at each."""
-        engine, place = self.solved.engine, (self.period, self.name, kind, *details)
-        writer, count = chain_of(engine, *place), len(self.index)
+        written = partial(chain_of, self.solved.engine, self.period, self.name, kind, *details)
+        writer, count = written(), len(self.index)
         inputs, size = self.solved.inputs[self.period][self.name], prod(grid_shape(self.axes))
         block = max(1, min(size, max(_MOST_ENTRIES, size) // writer.width))
         while block * writer.width > 2 * _SMALL and block >= 8 * count > 0:
@@ -120,8 +120,8 @@ class Chooser:
                     choice = jax.tree.map(partial(padded, rows=prod(shape)), choice)
                     given |= choice_inputs(choice, shape)
             between = tuple(choice.continuous) if choice else ()
-            written = chain_of(engine, *place, between=between, block=0 if is_whole else block)
-            yield Block(own, written, {**inputs, **given})
+            form = written(between=between, block=0 if is_whole else block)
+            yield Block(own, form, {**inputs, **given})
 
     def results(
         self, mass: np.ndarray, kind: type[OverRows], *details: Hashable

@@ -287,7 +287,10 @@ class Push(OverRows):
             is_chosen = any(a in step.actions and a.points for a in step.variables_read(law))
             if axis.points and (is_chosen or axis in way.cells):
                 for is_top in (False, True):
-                    static = {"is_top": is_top, "on_node": is_chosen and axis.size > 1}
+                    static: dict[str, Any] = {
+                        "is_top": is_top,
+                        "on_node": is_chosen and axis.size > 1,
+                    }
                     held = rows.define(_held_back, law, axis.points, way.chance, **static)
                     self._flags.append((axes, held, GridEnd(way.target, axis, is_top)))
 
@@ -295,7 +298,8 @@ class Push(OverRows):
         return Fault(check, axes, self.rows.define(_fails, check.holds, chance))
 
     def _write(self) -> None:
-        rows, links, arrivals, entries = self.rows, [], [], []
+        rows, links, entries = self.rows, [], []
+        arrivals: list[str] = []
         lists: list[Tabulation] = []
         for k, way in enumerate(self.transitions):
             listed = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}

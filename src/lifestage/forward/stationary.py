@@ -196,7 +196,8 @@ def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[F
     """Return the way to each target, its matrix and its late shocks' weights; and the flags."""
     step, cache = chooser.phases.move, chooser.solved.engine.cache
     parts: list[list[Any]] = [[] for _ in step.targets]
-    ways, flags = [], []
+    ways: list[tuple[Transition, Any]] = []
+    flags = []
     for block in chooser.blocks(np.ones(len(chooser.index)), Push):
         tables, ways = iter(run_chain(cache, block.writer.entries, block.inputs)), []
         for way, own in zip(block.writer.transitions, parts, strict=True):

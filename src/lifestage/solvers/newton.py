@@ -10,7 +10,6 @@ system, on the same transitions.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import takewhile
 from math import prod
 from typing import NamedTuple
 
@@ -200,7 +199,8 @@ class Newton:
             indices, weights, shares, slopes = grid_weights(
                 bound, target, points, count, axes, apart, symbol
             )
-            stride = prod(x.size for x in takewhile(lambda x, at=apart: x.name != at, axes[::-1]))
+            after = [k + 1 for k, axis in enumerate(axes) if axis.name == apart]
+            stride = prod(grid_shape(axes[after[0] :])) if after else 0
             is_on_nodes = ((shares == 0) | (shares == 1)).all()
             found[target] = _FromNodes(
                 indices + stride * (shares == 1) if is_on_nodes else indices,

@@ -146,14 +146,13 @@ def _derivative(
     rows.choose(replace(step, states=states), between)
     # The discount may read the continuation value, whose draws must not be a link's axes.
     scale = rows.define(_scale_of_row, rows.chance, VALUE, _DISCOUNT)
-    links, results = [Tabulation(rows.on(rows.axes), {"<scales>": scale})], []
+    links = [Tabulation(rows.on(rows.axes), {"<scales>": scale})]
     for k, (target, axes) in enumerate(zip(step.targets, ahead, strict=True)):
         factors = rows.entry("<scales>", rows.axes), *filter(None, [target.probability])
         way = Transition(rows, target, axes, rows.define(product, *factors), of_mass=False)
         tables = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}
         links.append(Tabulation(rows.on(way.outcomes), tables))
-        results += tables
-    return rows.chain(links, results)
+    return rows.chain(links, [name for link in links[1:] for name in link.tables])
 
 
 def _with_discount(step: Step) -> Step:
