@@ -13,6 +13,8 @@ from lifestage.exceptions import InvalidParamsError
 from lifestage.spaces.spelling import did_you_mean
 
 _KINDS = ("continuous", "nodes")
+# Comparing a variate with so many shares is faster than bisection.
+_FEW_OUTCOMES = 8
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
@@ -60,12 +62,12 @@ def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
     """Return an outcome for each uniform variate, in proportion to the positive weights.
 
     Args:
-        weights: Shape (outcomes, subjects), or (outcomes,) if all subjects share them. Each
+        weights: Shape (outcomes, subjects), or (outcomes, 1) if all subjects share them. Each
             subject needs a finite, positive sum.
         variates: One per subject.
     """
     cumulative = np.maximum(weights, 0.0, order="C")
-    if cumulative.ndim == 1:
+    if cumulative.shape[1] == 1 and len(cumulative) > _FEW_OUTCOMES:
         cumulative = cumulative.cumsum()
         return np.searchsorted(cumulative[:-1] / cumulative[-1], variates, side="right")
     for k in range(1, len(cumulative)):

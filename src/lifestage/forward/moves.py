@@ -20,6 +20,7 @@ from lifestage.kernels import Points
 from lifestage.kernels.reference import locate
 from lifestage.problem import Axis, Problem, Shock, Step, Target
 from lifestage.solvers.bound_step import BoundStep
+from lifestage.solvers.derived import passed_on
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.points import take
 
@@ -114,9 +115,10 @@ class LawOfMotion:
         Args:
             group: Holds the states and the chosen actions.
         """
+        step, derived = self.bound.step, self.bound.engine.derived
         for target, part in self._split(group):
             drawn = Group(part.subjects, {**part.points, **self._draw_shocks(target, part)})
-            laws = [target.laws[axis.name] for axis in target.states]
+            laws = [derived(step, passed_on, target.laws[axis.name]) for axis in target.states]
             moved = self.bound.evaluate(laws, drawn.points, len(part.subjects))
             states = {
                 axis.name: self._checked(target, axis, moved[law], part)
@@ -142,26 +144,27 @@ class LawOfMotion:
     ) -> dict[str, np.ndarray]:
         """Return the components `axes` of an i.i.d. shock, at a node drawn for each subject."""
         inputs, variates = self.bound.inputs, draws.uniform(*self._key(group), shock.axis.dimension)
-        outcome = draws.pick(inputs[shock.weights], variates)
+        outcome = draws.pick(inputs[shock.weights][:, None], variates)
         return {axis.name: axis.nodes(inputs)[outcome] for axis in axes}
 
     def _split(self, group: Group) -> Iterator[tuple[Target, Group]]:
-        step, count = self.bound.step, len(group.subjects)
+        step = self.bound.step
         symbols = [t.probability for t in step.targets if t.probability is not None]
-        read = self.bound.evaluate(symbols, group.points, count)
+        points, count = self._differing(symbols, group)
+        read = self.bound.evaluate(symbols, points, count)
         chances = np.empty((len(step.targets), count))
         for k, target in enumerate(step.targets):
             chances[k] = 1.0 if target.probability is None else read[target.probability]
         if (row := _undrawable(chances, group)) is not None:
-            shown = {t.name: float(p) for t, p in zip(step.targets, chances[:, row], strict=True)}
+            shown = {t.name: float(chances[k, row % count]) for k, t in enumerate(step.targets)}
             raise InvalidRegimeTransitionProbabilitiesError(
                 f"No next regime can be drawn {group.place(self.bound, row)}: "
                 f"{self._labels(*symbols) or 'the transition'} gives the regimes that are active "
                 f"next the probabilities {shown}. Make them finite and sum to 1, or change where "
                 "the regimes are active."
             )
-        if len(step.targets) == 1:
-            yield step.targets[0], group
+        if len(possible := np.flatnonzero(chances.max(axis=1) > 0)) == 1:
+            yield step.targets[possible[0]], group
             return
         name = stream(step, "<regime>")
         drawn = draws.pick(chances, draws.uniform(*self._key(group), name))
@@ -171,24 +174,19 @@ class LawOfMotion:
 
     def _draw_shocks(self, target: Target, group: Group) -> dict[str, np.ndarray]:
         bound, key = self.bound, self._key(group)
-        listed = [shock for shock in target.shocks if shock.sampler is None or self.on_nodes]
-        weights = dict(
-            zip(listed, bound.weights(listed, group.points, len(group.subjects)), strict=True)
-        )
         drawn: dict[str, np.ndarray] = {}
         for shock in target.shocks:
             name = shock.axis.name if target.lag else f"{shock.axis.name}/{target.name}"
-            if shock not in weights:
+            if shock.sampler is not None and not self.on_nodes:
                 drawn |= self.sample(shock, name, group)
                 continue
-            # A joint shock may have too many nodes for a copy of its weights per subject.
-            is_shared = shock.given is None and shock.weights in bound.inputs
-            chances = weights[shock][0] if is_shared else weights[shock].T
-            if (row := _undrawable(chances.reshape(len(chances), -1), group)) is not None:
+            points, count = self._differing([shock.given or shock.weights], group)
+            chances = bound.weights([shock], points, count)[0].T
+            if (row := _undrawable(chances, group)) is not None:
                 raise InvalidStateTransitionProbabilitiesError(
                     f"No next {shock.axis.name!r} can be drawn {group.place(bound, row)}: "
                     f"{self._labels(shock.weights)} gives the probabilities "
-                    f"{weights[shock][row].tolist()}. Make them finite and sum to 1."
+                    f"{chances[:, row % count].tolist()}. Make them finite and sum to 1."
                 )
             outcome = draws.pick(chances, draws.uniform(*key, name))
             drawn[shock.draw] = shock.axis.nodes(bound.inputs)[outcome]
@@ -216,6 +214,13 @@ class LawOfMotion:
             )
         return np.ascontiguousarray(values, np.int64 if axis.is_discrete else np.float64)
 
+    def _differing(self, symbols: Sequence[str], group: Group) -> tuple[Points, int]:
+        """Return the subjects' points and their number: one, if `symbols` read none of them."""
+        read = self.bound.engine.derived(self.bound.step, Step.upstream, tuple(symbols))
+        if group.points.keys().isdisjoint(read):
+            return take(group.points, slice(1)), 1
+        return group.points, len(group.subjects)
+
     def _key(self, group: Group) -> tuple[int, np.ndarray, int]:
         return self.seed, group.subjects, self.bound.period
 
@@ -227,9 +232,7 @@ class LawOfMotion:
 
 def _undrawable(weights: np.ndarray, group: Group) -> int | None:
     """Return the row of a subject whose weights, along the first axis, allow no draw."""
-    possible = np.zeros(weights.shape[1], dtype=bool)
-    for outcome in weights:
-        possible |= outcome > 0
+    possible = np.greater(weights, 0, order="C").any(axis=0)
     if possible.all() and np.isfinite(weights).all():
         return None
     wrong = ~(possible & np.isfinite(weights).all(axis=0))

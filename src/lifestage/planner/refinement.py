@@ -45,9 +45,10 @@ def refine(space: Workspace, axes: Sequence[Axis], start: Maximum) -> tuple[Maxi
     trial = intern("carried", tuple(map(ops.index, sorted({*dims_of(start), turns}))), "trial", "f")
     inside = _given(space, axes[0], trial)
     limits = [x for x in step.constraints if x not in step.refinement.only_on_grid]
-    strides = {space.dims[axis.name]: stride for axis, stride in _strides(axes[1:]).items()}
+    strides = {axis: prod(x.size for x in axes[k + 1 :]) for k, axis in enumerate(axes)}
+    rest = {space.dims[axis.name]: strides[axis] for axis in axes[1:]}
     q, conditions = inside.scalar(step.objective, "f"), [inside.scalar(x, "b") for x in limits]
-    inner, later = refine(inside, axes[1:], maximise(inside, q, conditions, strides))
+    inner, later = refine(inside, axes[1:], maximise(inside, q, conditions, rest))
 
     def traced(function: Function, **arguments: Any) -> Any:
         arrays = jax.tree.map(lambda x: Array.scalar(x) if isinstance(x, Node) else x, arguments)
@@ -59,7 +60,7 @@ def refine(space: Workspace, axes: Sequence[Axis], start: Maximum) -> tuple[Maxi
         following = traced(_TURN, bracket=bracket, found=found, nodes=nodes)
         return traced(test, self=bracket), jax.tree.leaves(following)
 
-    positions = {axis: _position(start.key, axis, n) for axis, n in _strides(axes).items()}
+    positions = {axis: _position(start.key, axis, n) for axis, n in strides.items()}
     best = start.value, *(space.nodes(axis).at(position) for axis, position in positions.items())
     first = traced(_START, best=best, position=positions[axes[0]], nodes=nodes)
     initial, tree = jax.tree.flatten(first)
@@ -75,10 +76,6 @@ def _given(space: Workspace, action: Axis, value: Node) -> Workspace:
     inside.known[action.name] = Array.scalar(value)
     inside.prunes = False  # The bounds would have to be made again for each trial.
     return inside
-
-
-def _strides(axes: Sequence[Axis]) -> dict[Axis, int]:
-    return {axis: prod(later.size for later in axes[k + 1 :]) for k, axis in enumerate(axes)}
 
 
 def _position(key: Node, axis: Axis, stride: int) -> Node:

@@ -43,7 +43,7 @@ def panel_frame(
     rows = _Rows(blocks, n_subjects, repeat_terminal)
     names = list(regimes)
     # Scattering is the costly part, so scatter the block's number and look up the rest.
-    origin = rows.scatter(range(len(blocks)), np.int32)
+    origin = rows.scatter(range(len(blocks)), np.intp)
     regime_codes = np.array([names.index(b.name) for b in blocks], _code_type(len(names)))[origin]
     periods = np.array([block.period for block in blocks], dtype=np.int32)
     columns: dict[str, Any] = {

@@ -19,23 +19,23 @@ def best_option(choice: Choice, noise: np.ndarray | None = None) -> Choice:
 
     The index is `NO_ACTION` where nothing is feasible. A NaN value wins, so that it shows.
     """
-    picked: Any = slice(None), 0
-    if choice.values.shape[1] > 1:
-        option = (choice.values if noise is None else choice.values + noise).argmax(axis=1)
-        picked = np.arange(len(option)), option
+    picked: Any = slice(None)
+    if (n_options := choice.values.shape[1]) > 1:
+        picked = (choice.values if noise is None else choice.values + noise).argmax(axis=1)
+        picked += np.arange(0, choice.values.size, n_options)
         # Among options that are all worth minus infinity, a feasible one goes first.
-        hopeless = np.flatnonzero(choice.values[picked] == -np.inf)
-        option[hopeless] = (choice.actions[hopeless] != NO_ACTION).argmax(axis=1)
+        rows = np.flatnonzero(choice.values.take(picked) == -np.inf)
+        picked[rows] = n_options * rows + (choice.actions[rows] != NO_ACTION).argmax(axis=1)
     return Choice(
-        choice.values[picked],
-        choice.actions[picked].astype(np.int64, copy=False),
-        {name: column[picked] for name, column in choice.continuous.items()},
+        choice.values.ravel()[picked],
+        choice.actions.ravel()[picked].astype(np.int64, copy=False),
+        {name: column.ravel()[picked] for name, column in choice.continuous.items()},
     )
 
 
 def actions_of(axes: Sequence[Axis], inputs: StepInputs, best: Choice) -> dict[str, np.ndarray]:
     """Return each action of `best_option`'s result; where there is none, the first on the grid."""
-    actions = points_at(axes, inputs, best.actions.clip(min=0))
+    actions = points_at(axes, inputs, np.maximum(best.actions, 0))
     for name, column in best.continuous.items():
         actions[name] = np.where(best.actions == NO_ACTION, actions[name], column)
     return actions

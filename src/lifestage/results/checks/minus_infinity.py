@@ -44,8 +44,8 @@ class MinusInfinity:
     def note(self, bound: BoundStep, people: People) -> None:
         """Note those for whom half a step of an action leads to a spurious minus infinity."""
         step, count = bound.step, len(people.mass)
-        if bound.engine.solver(step).endogenous is not None:
-            return  # It reads V up to the true limit.
+        if (people.period, people.name) in self._solved.marginals:
+            return  # A method that works with the slopes of V reads it up to the true limit.
         for axis in (axis for axis in step.actions if not axis.is_discrete and axis.size > 1):
             chosen, nodes = people.points[axis.name], bound.inputs.get(str(axis.points))
             if nodes is None:
