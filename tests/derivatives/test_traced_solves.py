@@ -10,11 +10,11 @@ from small_models import labelled, two_periods
 from smooth_models import PROCESSES, smooth_case
 
 import lifestage as ls
-from lifestage.derivatives import arithmetic
-from lifestage.derivatives.linear import solve_recursion
+from lifestage.derivatives.tape import Recorder
 from lifestage.examples import bus_engines
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
 from lifestage.solvers import traced_splines
+from lifestage.solvers.engine import KernelCache
 from lifestage.solvers.interval import last_feasible
 from lifestage.spaces import interpolators
 
@@ -165,9 +165,12 @@ def test_a_large_recursion_is_solved_forwards_and_transposed():
     rng = np.random.default_rng(0)
     matrix = 0.999 * (0.7 * np.eye(700, k=1) + 0.3 * np.eye(700)[rng.integers(700, size=700)])
     right, inverse = rng.normal(size=700), np.linalg.inv(np.eye(700) - matrix)
-    found, pull = jax.vjp(lambda b: solve_recursion(lambda x: matrix @ x, b, np.ones(700)), right)
-    np.testing.assert_allclose(found, inverse @ right, atol=1e-8)
-    np.testing.assert_allclose(pull(right)[0], right @ inverse, atol=1e-8)
+    recorder, (before, after, b) = Recorder(KernelCache()), (np.zeros(700) for _ in range(3))
+    with recorder.fixed_point([before], [after], np.ones(700)):
+        recorder.add_product(np.hstack([matrix, np.eye(700)]), [before, b], [after])
+    for reverse, expected in ((False, inverse @ right), (True, right @ inverse)):
+        [found] = recorder.tape([b], [after]).derived((True,), reverse).run([b, after, right])
+        np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("bc_type", ["not-a-knot", "natural", "clamped"])
@@ -214,14 +217,6 @@ def test_second_derivatives_are_exact_on_a_grid_and_refused_off_it(on_grid):
     )
     with pytest.raises(NoDerivativeError, match="no second derivatives"):
         jax.make_jaxpr(jax.hessian(partial(value, saver(ls.GridSearch(refine=True)))))(1.0)
-
-
-def test_vectorised_powers_match_numpy():
-    x = np.resize([0.0, 1.0, -2.0, 1e-30, 0.7, 3e40, np.inf], arithmetic.LARGE)
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(arithmetic.log)(x), np.log(x), rtol=1e-13)
-        for y in (-1.5, 0.0, 1.0, 3.0):
-            np.testing.assert_allclose(jax.jit(arithmetic.power)(x, y)[0], x**y, rtol=1e-12)
 
 
 def test_a_stationary_distribution_agrees_with_differences():

@@ -1,41 +1,55 @@
 """A distribution whose parameters JAX is tracing.
 
-The masses come from the host. Their tangents move forwards by age, or solve a linear system.
+The masses and the choices come from the host, each laid end to end in one array. Their derivatives
+are those of the chains in `forward.routes`, by age or at a fixed point.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from math import prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from lifestage.derivatives.flows import TracedFlow, entering
-from lifestage.derivatives.linear import solve_recursion
-from lifestage.derivatives.methods import at, merged, runs, stacked
-from lifestage.derivatives.scope import weigh
-from lifestage.derivatives.solving import Results
-from lifestage.derivatives.tangents import on_host, push, spoiled, steady, still, with_tangent
+from lifestage.derivatives.bridge import on_host, without_derivative
+from lifestage.derivatives.formulas import split
+from lifestage.derivatives.queries import SMOOTH_SOLVERS, stepped_actions
+from lifestage.derivatives.solving import plain, recorded_inputs, second_order_refusal
+from lifestage.derivatives.tape import Recorder
 from lifestage.exceptions import NoDerivativeError
-from lifestage.forward.distribution import Cohort, Population
+from lifestage.forward.choosers import Chooser, SolvedProblem
+from lifestage.forward.distribution import Cohort
 from lifestage.forward.panel import Starts
-from lifestage.forward.routes import mass_axes
-from lifestage.solvers.engine import Engine
+from lifestage.forward.routes import (
+    MASS,
+    Counts,
+    OverRows,
+    Push,
+    Total,
+    chain_of,
+    mass_axes,
+    start_of,
+)
+from lifestage.kernels import Choice
+from lifestage.kernels.reference import crossed
+from lifestage.problem import Axis, Chain, Function, Inputs, Step, StepInputs, grid_shape
+from lifestage.solvers.interface import Derivation
+from lifestage.solvers.rows import CHOICE_ACTIONS, CHOICE_VALUES, VALUE, chosen_input, run_chain
+from lifestage.solvers.tables import link
 
-_Movers = tuple[TracedFlow, ...]
 # Errors in a stationary tangent grow with the expected number of periods between two states.
 _LONGEST_PASSAGE = 1e11
+
+_Place = tuple[int, str]
+# For each place, the inputs of a chain that hold its mass and its choice.
+_Tables = dict[_Place, dict[str, np.ndarray]]
 
 
 class TracedPopulation:
     """The mass on each grid, and sums over it.
 
     Args:
-        engine: The Problem and its kernels.
-        results: The solution.
+        solved: The solution.
         starts: The starting subjects and their weights, if any.
         move: Finds the cohorts on the host, from the values of `args`.
         *args: Traced pytrees.
@@ -43,155 +57,238 @@ class TracedPopulation:
 
     def __init__(
         self,
-        engine: Engine,
-        results: Results,
+        solved: SolvedProblem,
         starts: tuple[Starts, np.ndarray] | None,
         move: Callable[..., Sequence[Cohort]],
         *args: Any,
     ) -> None:
-        self._engine, self._results, problem = engine, results, engine.problem
-        movers = [tuple(_mover(engine, t, x) for x in now) for t, now in enumerate(problem.periods)]
-        self._runs = runs(range(len(movers)), movers.__getitem__)
-        self._movers = tuple(movers[run[0]] for run in self._runs)
-        self._acts: dict[tuple[int, TracedFlow], Any] = {}
-        self._found = self._from_host(starts, move, args)
-        self._starts = starts
-        self._masses = self._followed()
+        self._engine = engine = solved.engine
+        self._starts, self._inputs = starts, plain(solved.inputs)
+        periods = list(enumerate(engine.problem.periods))[min(starts[0])[0] if starts else 0 :]
+        self._phases = {(t, name): x for t, active in periods for name, x in active.items()}
+        self._refusal = second_order_refusal(engine, (x.decide for x in self._phases.values()))
+        # The place, the input and the shape of each part of the masses, the choices and their indices.
+        self._parts: list[list[tuple[_Place, str, tuple[int, ...]]]] = [[], [], []]
+        for place, phases in self._phases.items():
+            step = phases.decide
+            shape = *grid_shape(step.observed), prod(grid_shape(step.smoothed_actions))
+            floats = CHOICE_VALUES, *map(chosen_input, engine.method(step).continuous)
+            self._parts[0].append((place, MASS, grid_shape(mass_axes(phases))))
+            self._parts[1] += [(place, symbol, shape) for symbol in floats]
+            self._parts[2].append((place, CHOICE_ACTIONS, shape))
+        sizes = [sum(prod(shape) for *_, shape in parts) for parts in self._parts]
+        shapes = [
+            jax.ShapeDtypeStruct((n,), x) for n, x in zip(sizes, (float, float, int), strict=True)
+        ]
 
-    def masses(self, name: str) -> dict[int, Any]:
-        """Return the mass of those who arrive in a Step, by period."""
-        return self._by_period(name, lambda _, __, mass: mass.reshape(len(mass), -1).sum(axis=1))
+        def compute(*given: Any) -> list[np.ndarray]:
+            known = SolvedProblem(engine, *given[:3])
+            return self._joined(known, move(*given[3:]))
+
+        given = self._inputs, {t: dict(x) for t, x in solved.values.items()}, dict(solved.marginals)
+        self._flats = on_host(
+            engine.cache, compute, self._derive, shapes, given, args, self._refusal
+        )
+        for place in self._phases:
+            self._flats[0] = self._guarded(self._flats[0], place, Push)
+
+    def masses(self) -> dict[_Place, Any]:
+        """Return the mass of those who arrive in each place."""
+        from scipy import sparse
+
+        ends = np.cumsum([0, *(prod(shape) for *_, shape in self._parts[0])])
+        sums = sparse.csr_array((np.ones(ends[-1]), np.arange(ends[-1]), ends))
+        found = on_host(
+            self._engine.cache,
+            lambda flat: list(sums @ flat),
+            lambda recorder, totals, flat: recorder.add_product(sums, [flat], totals),
+            [jax.ShapeDtypeStruct((), float)] * len(self._phases),
+            self._flats[:1],
+        )
+        return dict(zip(self._phases, found, strict=True))
 
     def totals(self, name: str, symbol: str | None) -> dict[int, Any]:
-        """Return the sum of their mass times a symbol, or the choice's value, by period."""
+        """Return the sum of the mass in a Step times a symbol, or the choice's value, by period."""
+        return self._sums(name, (), Total, symbol or VALUE)
 
-        def totals(k: int, mover: TracedFlow, mass: Any) -> Any:
-            if symbol is None:
-                values = mover.values(self._engine, self._results, self._runs[k])
-                return _mean_values(mover, values, mass)
-            acts = self._acts_of(k, mover, [symbol])
-            return _totals(mover, symbol, self._inputs(k, name), acts, mass)
+    def counts(self, name: str, axis: Axis) -> dict[int, Any]:
+        """Return the mass in a Step that has each code of a discrete variable, by period."""
+        return self._sums(name, (axis.size,), Counts, axis)
 
-        return self._by_period(name, totals)
+    def _sums(self, name: str, shape: tuple[int, ...], *which: Any) -> dict[int, Any]:
+        cache, places = self._engine.cache, [x for x in self._phases if x[1] == name]
+        writers = {place: self._chain(place, *which) for place in places}
+        flats = self._flats if any(x.reads_choice for x in writers.values()) else self._flats[:1]
+        for place in places if which[1] != VALUE else ():
+            flats = [self._guarded(flats[0], place, *which), *flats[1:]]
 
-    def shares(self, name: str, symbol: str, size: int) -> dict[int, Any]:
-        """Return the mass that has each code of a discrete variable, by period."""
-
-        def shares(k: int, mover: TracedFlow, mass: Any) -> Any:
-            acts = self._acts_of(k, mover, [symbol])
-            return _shares(mover, symbol, size, self._inputs(k, name), acts, mass)
-
-        return self._by_period(name, shares)
-
-    def _by_period(
-        self, name: str, compute: Callable[[int, TracedFlow, Any], Any]
-    ) -> dict[int, Any]:
-        found: dict[int, Any] = {}
-        for k, (run, movers) in enumerate(zip(self._runs, self._movers, strict=True)):
-            for mover in (mover for mover in movers if mover.name == name):
-                each = spoiled(compute(k, mover, self._masses[k][name]), self._found[1])
-                found.update(zip(run, jnp.unstack(each), strict=True))
-        return found
-
-    def _inputs(self, k: int, name: str) -> Any:
-        return stacked([dict(self._results.inputs[t][name]) for t in self._runs[k]])
-
-    def _acts_of(self, k: int, mover: TracedFlow, reads: Sequence[str]) -> Any:
-        if not mover.reads_actions(reads):
-            return None
-        if (k, mover) not in self._acts:
-            self._acts[k, mover] = mover.acts(self._engine, self._results, self._runs[k])
-        return self._acts[k, mover]
-
-    def _from_host(self, starts: Any, move: Callable[..., Sequence[Cohort]], args: Any) -> Any:
-        shapes = [
-            {x.name: jax.ShapeDtypeStruct((len(run), *x.shape), float) for x in movers}
-            for run, movers in zip(self._runs, self._movers, strict=True)
-        ]
-        is_stationary = self._engine.problem.horizon is not None
-        classes = {x.name: jax.ShapeDtypeStruct(x.shape, int) for x in self._movers[0]}
-
-        def host(*args: Any) -> Any:
-            masses = jax.tree.map(lambda like: np.zeros(like.shape), shapes)
-            cohorts = move(*args)
-            for chooser, mass in cohorts:
-                k = next(k for k, run in enumerate(self._runs) if chooser.period in run)
-                row = masses[k][chooser.name][chooser.period - self._runs[k][0], ...]
-                row.reshape(-1)[chooser.index] = mass
-            if not is_stationary:
-                return masses, None
-            from lifestage.forward.stationary import basins
-
-            born = starts and Population(cohorts[0].chooser.solved, None, lambda _: None).entering(
-                *starts
-            )
-            found, passage = basins(cohorts, born)
-            labels = {name: x.reshape(classes[name].shape) for name, x in found.items()}
-            return masses, (labels, passage)
-
-        long_run = classes, jax.ShapeDtypeStruct((), float)
-        return on_host(host, (shapes, long_run if is_stationary else None), *args)
-
-    def _followed(self) -> list[dict[str, Any]]:
-        """Return the stacked masses of each run of periods, with their tangents."""
-        (masses, long_run), passed = self._found
-        problem, (starts, weights) = self._engine.problem, self._starts or ({}, np.ones(1))
-        born = {
-            (t, name): entering(
-                problem.periods[t][name],
-                self._results.inputs[t][name],
-                group.points,
-                weights[group.subjects] / weights.sum(),
-            )
-            for (t, name), group in starts.items()
-        }
-        args = [
-            {
-                x.name: (
-                    self._inputs(k, x.name),
-                    self._acts_of(k, x, x.step.motion),
-                    jnp.stack([born.get((t, x.name), jnp.zeros(x.shape)) for t in run])
-                    if any((t, x.name) in born for t in run)
-                    else None,
-                )
-                for x in movers
+        def compute(inputs: Inputs, flats: Any) -> dict[int, Any]:
+            tables = self._cut(flats)
+            return {
+                t: run_chain(cache, x.chain, inputs[t][name] | tables[t, name])[0]
+                for (t, _), x in writers.items()
             }
-            for k, (run, movers) in enumerate(zip(self._runs, self._movers, strict=True))
+
+        def derive(recorder: Recorder, sums: Any, inputs: Inputs, flats: Any) -> None:
+            tables = self._cut(flats)
+            for flat, parts in zip(flats[:2], self._parts, strict=False):
+                recorder.add_product(None, [flat], [tables[place][x] for place, x, _ in parts])
+            for (t, _), writer in writers.items():
+                recorder.add(Derivation(writer.chain, inputs[t][name] | tables[t, name], [sums[t]]))
+
+        shapes = {t: jax.ShapeDtypeStruct(shape, float) for t, _ in places}
+        return on_host(cache, compute, derive, shapes, [self._inputs, flats])
+
+    def _chain(self, place: _Place, kind: type[OverRows], *details: Hashable) -> Any:
+        between = self._engine.method(self._phases[place].decide).continuous
+        return chain_of(self._engine, *place, kind, *details, between=between)
+
+    def _guarded(self, masses: Any, place: _Place, *which: Any) -> Any:
+        """Return the masses, without a derivative if a chain reads a choice that moves in steps."""
+        step = self._phases[place].decide
+        names = stepped_actions(self._engine, step)
+        if not (names and self._chain(place, *which).reads_choice):
+            return masses
+        message = (
+            f"The action {names[0]!r} of {step.name!r} lies on a grid, so the distribution and its "
+            "moments are step functions of the parameters, and have no useful derivative. "
+            f"{SMOOTH_SOLVERS}"
+        )
+        return without_derivative(masses, self._flats[1], message)
+
+    def _joined(self, solved: SolvedProblem, cohorts: Sequence[Cohort]) -> list[np.ndarray]:
+        """Return the masses, the choices and their indices on the whole grids, end to end."""
+        flats = [
+            np.zeros(sum(prod(x) for *_, x in parts), kind)
+            for parts, kind in zip(self._parts, (float, float, int), strict=True)
         ]
-        return _with_tangents(self._movers, masses, args, long_run, passed)
+        tables = self._cut(flats)
+        for chooser, mass in cohorts:
+            tables[chooser.period, chooser.name][MASS].reshape(-1)[chooser.index] = mass
+        for place, own in tables.items():
+            bound = solved.bound(*place, "decide")
+            choice = self._engine.choose_on_grid(bound.step, bound.inputs)
+            if bound.step.actions and (choice.values.max(axis=1) == -np.inf).any():
+                # Only a choice at that point is a simulated subject's.
+                choice = bound.choose(*crossed({}, 1, bound.step.observed, bound.inputs))
+            for part, array in zip(
+                *map(jax.tree.leaves, (self._choice(place, own), choice)), strict=True
+            ):
+                part.reshape(array.shape)[...] = array
+        return flats
 
+    def _cut(self, flats: Sequence[np.ndarray]) -> _Tables:
+        tables: _Tables = {place: {} for place in self._phases}
+        for flat, parts in zip(flats, self._parts, strict=False):
+            arrays = split(flat, [prod(shape) for *_, shape in parts])
+            for (place, symbol, shape), array in zip(parts, arrays, strict=True):
+                tables[place][symbol] = array.reshape(shape)
+        return tables
 
-def _mover(engine: Engine, period: int, name: str) -> TracedFlow:
-    problem = engine.problem
-    phases = problem.periods[period][name]
-    later = (problem.periods[problem.arrival(period, x)][x.name] for x in phases.move.targets)
-    ahead = tuple(tuple(axis.name for axis in mass_axes(each)) for each in later)
-    return engine.derived(phases.move, TracedFlow, phases, ahead)
+    def _choice(self, place: _Place, own: Mapping[str, np.ndarray]) -> Choice:
+        names = self._engine.method(self._phases[place].decide).continuous
+        return Choice(
+            own[CHOICE_VALUES], own[CHOICE_ACTIONS], {x: own[chosen_input(x)] for x in names}
+        )
 
+    def _derive(self, recorder: Recorder, flats: Any, *given: Any) -> None:
+        engine, solved, tables = self._engine, SolvedProblem(self._engine, *given), self._cut(flats)
+        engine.prepare(solved.inputs, "decide")
+        for place, own in tables.items():
+            step = self._phases[place].decide
+            inputs = recorded_inputs(recorder, solved, step, place[0])
+            recorder.add(*engine.method(step).derive_choice(inputs, self._choice(place, own)))
+        masses = {place: own[MASS] for place, own in tables.items()}
+        if engine.problem.horizon:
+            self._repeat(recorder, solved, tables)
+        else:
+            for place, push, inputs in self._entering(solved.inputs):
+                recorder.add(Derivation(push.chain, inputs, [masses[place]]))
+            for (t, name), phases in self._phases.items():
+                arrivals = [masses[t + x.lag, x.name] for x in phases.move.targets]
+                self._push(recorder, (t, name), solved.inputs[t][name] | tables[t, name], arrivals)
+        for flat, parts in zip(flats[:2], self._parts, strict=False):
+            recorder.add_product(None, [tables[place][x] for place, x, _ in parts], [flat])
 
-@partial(jax.jit, static_argnums=0)
-def _with_tangents(movers: tuple[_Movers, ...], masses: Any, args: Any, *known: Any) -> Any:
-    def rule(masses: Any, primals: Any, tangents: Any) -> Any:
-        args, (long_run, passed) = primals
-        moves = spoiled(tangents[0], passed)
-        if long_run is not None:
-            classes, passage = long_run
-            is_labelled = ravel_pytree(classes)[0].max() >= 0
-            # Spoiling what goes in, and not what comes out, shows in reverse mode too.
-            moves = spoiled(moves, on_host(_check_long_run, (), passage, is_labelled | ~passed)[1])
-            return [_stationary(movers[0], masses[0], args[0], moves[0], classes)]
-        found, arriving = [], {}  # type: ignore[var-annotated]
-        for each in zip(movers, masses, args, moves, strict=True):
-            arriving, tangent = _run(*each, arriving)
-            found.append(tangent)
+    def _push(self, recorder: Recorder, place: _Place, inputs: StepInputs, arrivals: Any) -> None:
+        if arrivals:
+            recorder.add(Derivation(self._chain(place, Push).chain, inputs, arrivals))
+
+    def _entering(self, inputs: Any) -> list[tuple[_Place, Push, StepInputs]]:
+        """Return where subjects start, what puts them on its grid, and the inputs of that."""
+        starts, weights = self._starts or ({}, np.ones(1))
+        found = []
+        for (t, name), group in starts.items():
+            phases, mass = self._phases[t, name], weights[group.subjects] / weights.sum()
+            push, given = start_of(
+                self._engine.cache, mass_axes(phases), phases.fresh, group.points, mass
+            )
+            found.append(((t, name), push, inputs[t][name] | given))
         return found
 
-    return with_tangent(rule, masses, (args, known))
+    def _repeat(self, recorder: Recorder, solved: SolvedProblem, tables: _Tables) -> None:
+        """Record the mass that repeats itself.
+
+        Any multiple of it would too, in each closed class of states. So a term is added that pins
+        the mass that ends a period in each class.
+        """
+        from scipy import sparse
+
+        masses = {name: own[MASS] for (_, name), own in tables.items()}
+        born = {}
+        for (_, name), push, inputs in self._entering(solved.inputs):
+            born[name] = run_chain(self._engine.cache, push.chain, inputs)[0].reshape(-1)
+            recorder.add(Derivation(push.chain, inputs, [born[name]]))
+        labels, flat = (
+            _classes(solved, masses, born),
+            np.concatenate([x.ravel() for x in masses.values()]),
+        )
+        kept = np.flatnonzero(labels >= 0)
+        classes = sparse.csr_array(
+            (np.ones(len(kept)), (labels[kept], kept)), (labels.max() + 1, len(flat))
+        )
+        totals = classes @ flat
+        lasting = sparse.diags_array(1.0 * (labels >= 0))
+        pin = (
+            -sparse.diags_array(flat)
+            @ classes.T
+            @ sparse.diags_array(1 / np.where(totals > 0, totals, 1.0))
+        )
+
+        before, ended, within = ({x: y.copy() for x, y in masses.items()} for _ in range(3))
+        terminal = [name for (_, name), x in self._phases.items() if not x.move.targets]
+        with recorder.fixed_point([*before.values()], [*masses.values()], np.ones(len(flat))):
+            for (_, name), phases in self._phases.items():
+                arrivals = [
+                    (ended if x.lag or x.name in terminal else within)[x.name]
+                    for x in phases.move.targets
+                ]
+                inputs = {**solved.inputs[0][name], **tables[0, name], MASS: before[name]}
+                self._push(recorder, (0, name), inputs, arrivals)
+            if dead := [before[name] for name in terminal]:
+                deaths = np.array(sum(x.sum() for x in dead))
+                recorder.add_product(np.ones((1, sum(x.size for x in dead))), dead, [deaths])
+                for name, shares in born.items():
+                    births = self._engine.derived(_NO_STEP, _births, shares.size)
+                    recorder.add(
+                        Derivation(births, {"deaths": deaths, "shares": shares}, [within[name]])
+                    )
+            recorder.add_product(classes, [*ended.values()], [totals])
+            parts = [*ended.values(), *within.values(), totals]
+            recorder.add_product(
+                sparse.hstack([lasting, lasting, pin], "csr"), parts, [*masses.values()]
+            )
 
 
-def _check_long_run(passage: float, is_labelled: bool) -> tuple[()]:
-    """Raise if the tangent of a stationary mass cannot be found."""
-    if not is_labelled:
+def _classes(
+    solved: SolvedProblem, masses: Mapping[str, np.ndarray], born: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Return the closed class that each state leads to, or raise if the mass has no derivative."""
+    from lifestage.forward.stationary import basins
+
+    cohorts = [(Chooser(solved, 0, x, np.arange(y.size)), y.ravel()) for x, y in masses.items()]
+    found, passage = basins(cohorts, {(0, x): y for x, y in born.items()} or None)
+    if (labels := np.concatenate([found[name] for name in masses])).max() < 0:
         raise NoDerivativeError(
             "The stationary distribution has no derivative here: some state leads to several sets "
             "of states that are never left. Take differences, as with derivatives=False."
@@ -202,102 +299,14 @@ def _check_long_run(passage: float, is_labelled: bool) -> tuple[()]:
             "states connect too rarely. Take differences of the distribution, as with "
             "derivatives=False, or make those chances larger."
         )
-    return ()
+    return labels
 
 
-def _run(movers: _Movers, masses: Any, args: Any, moves: Any, arriving: Any) -> tuple[Any, Any]:
-    """Return the tangent of the mass that leaves a run of periods, and those within it."""
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def period(arriving: Any, own: Any) -> tuple[Any, Any]:
-        t, own_moves = own
-        now, later = dict(arriving), {}  # type: ignore[var-annotated]
-        for mover in movers:
-            name, ((shared, varying), acts, _) = mover.name, args[mover.name]
-            varying_moves, act_moves, born = own_moves[name]
-            now[name] += 0.0 if born is None else born
-            primals = merged(shared, at(varying, t)), at(acts, t), masses[name][t]
-            tangents = merged(moves[name][0][0], varying_moves), act_moves, now[name]
-            sent = push(mover.push, primals, tangents)[1] if mover.step.targets else ()
-            for target, mass in zip(mover.step.targets, sent, strict=True):
-                place = later if target.lag else now
-                place[target.name] = place.get(target.name, 0.0) + mass
-        return (later if count == 1 else zeros | later), now
-
-    count = max(map(len, masses.values()), default=1)
-    zeros = {mover.name: jnp.zeros(mover.shape) for mover in movers}
-    own = jnp.arange(count), {name: (x[0][1], *x[1:]) for name, x in moves.items()}
-    if count > 1:
-        return jax.lax.scan(period, {x: arriving.get(x, y) for x, y in zeros.items()}, own)
-    later, now = period({x: arriving.get(x, y) for x, y in zeros.items()}, at(own, 0))
-    return later, jax.tree.map(lambda x: x[None], now)
+_NO_STEP = Step("births", (), (), {}, "")
 
 
-def _stationary(movers: _Movers, masses: Any, args: Any, moves: Any, classes: Any) -> Any:
-    """Return the tangent of the mass that repeats itself.
-
-    Any multiple of it would too, in each closed class of states. So a term is added that pins the
-    mass that ends a period in each class.
-    """
-    masses, terminal = at(masses, 0), [x.name for x in movers if not x.step.targets]
-    args, moves = ({x: (y[0][0], *at(y[1:], 0)) for x, y in each.items()} for each in (args, moves))
-    labels, unravel = ravel_pytree(classes)[0], ravel_pytree(masses)[1]
-    size, weights = len(labels), jax.lax.stop_gradient(ravel_pytree(masses)[0])
-
-    def by_class(mass: Any) -> Any:
-        return jax.ops.segment_sum(mass, labels, size)[labels]
-
-    def period(args: Any, masses: Any) -> Any:
-        deaths = sum(masses[name].sum() for name in terminal)
-        arrived = {
-            x: 0 * y if args[x][2] is None else deaths * args[x][2] for x, y in masses.items()
-        }
-        ended = jax.tree.map(jnp.zeros_like, masses)
-        for mover in (mover for mover in movers if mover.step.targets):
-            inputs, acts, _ = args[mover.name]
-            sent = mover.push(inputs, acts, masses[mover.name])
-            for target, mass in zip(mover.step.targets, sent, strict=True):
-                arrived[target.name] += mass
-                ended[target.name] += mass if target.lag or target.name in terminal else 0.0
-        shares = by_class(ravel_pytree(ended)[0])
-        kept = jax.lax.stop_gradient(shares)
-        pinned = ravel_pytree(arrived)[0] + jnp.where(kept > 0, weights * (1 - shares / kept), 0.0)
-        # Half of the mass waits, so that no cycle survives.
-        return unravel(jnp.where(labels >= 0, (pinned + ravel_pytree(masses)[0]) / 2, 0.0))
-
-    found = solve_recursion(
-        lambda tangent: push(period, (args, masses), (still(args), tangent))[1],
-        push(period, (args, masses), (moves, still(masses)))[1],
-        jax.tree.map(jnp.ones_like, masses),
-    )
-    return jax.tree.map(lambda x: x[None], found)
-
-
-def _over_run(func: Callable[..., Any], inputs: Any, acts: Any, masses: Any) -> Any:
-    def one(each: Any) -> Any:
-        return steady(func, merged(inputs[0], each[0]), *each[1:])
-
-    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), (inputs[1], acts, masses))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _totals(mover: TracedFlow, symbol: str, *args: Any) -> Any:
-    return _over_run(partial(mover.total, symbol), *args)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _shares(mover: TracedFlow, symbol: str, size: int, *args: Any) -> Any:
-    def shares(inputs: Mapping[str, Any], acts: Any, mass: Any) -> Any:
-        scope, chance = mover.scope(inputs, acts, [symbol])
-        codes, mass = jnp.broadcast_arrays(scope[symbol], chance * mass)
-        return jnp.zeros(size).at[codes].add(mass)
-
-    return _over_run(shares, *args)
-
-
-def _mean_values(mover: TracedFlow, values: Any, mass: Any) -> Any:
-    """Return the sum of mass times values that have no axes for carried states."""
-    names = [axis.name for axis in mover.axes]
-    own = [1 + names.index(axis.name) for axis in mover.phases.solve.states]
-    mass = jnp.einsum(mass, range(mass.ndim), [0, *own]).reshape(len(mass), prod(values.shape[1:]))
-    return steady(lambda *both: weigh(*both).sum(axis=1), mass, values.reshape(mass.shape))
+def _births(step: Step, size: int) -> Chain:
+    """Return the chain that replaces the dead, by shares of the states of a flat grid."""
+    args = {name: name for name in ("deaths", "shares", "state")}
+    births = Function("births", lambda deaths, shares, state: (deaths * shares[state],), args)
+    return Chain((link(step, [Axis("state", size)], ["<births>"], births),), ("<births>",))

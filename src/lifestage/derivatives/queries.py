@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.derivatives.methods import method_of
-from lifestage.derivatives.scope import weigh
-from lifestage.derivatives.tangents import without_derivative
+from lifestage.derivatives.bridge import without_derivative
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Inputs, Step
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.engine import Engine
 from lifestage.spaces.arguments import namespace
+from lifestage.spaces.interpolation import weigh
 
 SMOOTH_SOLVERS = (
     "Give discrete actions taste shocks, and continuous ones a smooth solver: "
@@ -77,6 +76,12 @@ class Rows:
         return chances.reshape(count, -1)
 
 
+def stepped_actions(engine: Engine, step: Step) -> list[str]:
+    """Return the actions that move in steps: neither taste shocks nor the solver smooth them."""
+    axes, smooth = step.actions[len(step.smoothed_actions) :], engine.method(step).smooth
+    return [axis.name for axis in axes if axis.size > 1 and axis.name not in smooth]
+
+
 def mean_value(rows: Rows, choose: Callable[[Rows], Choice]) -> Any:
     """Return V at each point, averaged over the shocks that it lacks."""
     chances, scale = rows.integrate(), next(iter(rows.steps.values())).taste_scale
@@ -84,7 +89,9 @@ def mean_value(rows: Rows, choose: Callable[[Rows], Choice]) -> Any:
     values = values[:, 0] if scale is None else log_sum(values, rows.input(scale))[0]
     values = values.reshape(chances.shape)
     finite = jnp.where(jnp.isinf(values), 0.0, values)
-    return (chances * finite + jax.lax.stop_gradient(weigh(chances, values - finite))).sum(axis=1)
+    return (chances * finite + jax.lax.stop_gradient(weigh(jnp, chances, values - finite))).sum(
+        axis=1
+    )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -124,7 +131,7 @@ def policy(rows: Rows, choice: Choice, shape: tuple[int, ...]) -> Policy:
     option = jnp.where(is_hopeless, (actions >= 0).argmax(axis=1), values.argmax(axis=1))
     each, is_undefined = np.arange(len(values)), jnp.isnan(values).any(axis=1)
     index = actions[each, option]
-    methods = [method_of(rows.engine, t, rows.name, rows.phase) for t in rows.steps]
+    methods = [rows.engine.method(step) for step in rows.steps.values()]
 
     def action(axis: Axis, position: Any) -> Any:
         if axis.is_discrete:

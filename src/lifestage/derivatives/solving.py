@@ -1,226 +1,128 @@
-"""A solve whose parameters JAX is tracing.
+"""A solve whose parameters JAX is tracing."""
 
-The tangent of V is that of Q at the recorded choices (the envelope theorem). It runs backwards
-over a finite horizon. At a fixed point it solves a linear system (the implicit function theorem).
-"""
-
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lifestage.derivatives.linear import solve_recursion
-from lifestage.derivatives.methods import at, first_order_only, merged, method_of, runs, stacked
-from lifestage.derivatives.search import Record, TracedSearch, TracedValues
-from lifestage.derivatives.tangents import on_host, push, spoiled, still, where_finite, with_tangent
-from lifestage.problem import Inputs, Step, StepInputs, Values
+from lifestage.derivatives.bridge import on_host
+from lifestage.derivatives.tape import Recorder
+from lifestage.forward.choosers import SolvedProblem
+from lifestage.problem import Inputs, Step, StepInputs, Target
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.interface import Marginal, Marginals
-
-
-class Results(NamedTuple):
-    """What a solve gives, with the inputs that it read. Any of the numbers may be traced."""
-
-    inputs: Inputs
-    values: Values
-    marginals: Marginals
-    convergence: Any
-
-    def solved(self, period: int, name: str) -> TracedValues:
-        """Return the solution of one Step."""
-        marginal = self.marginals.get((period, name))
-        return (self.values[period][name], *(marginal[1:] if marginal else ()))
-
-
-# The formulas of a period's Steps, in the order in which they are solved.
-_Methods = tuple[TracedSearch, ...]
+from lifestage.solvers.interface import Derivation, Marginal
 
 
 def traced_solve(
-    engine: Engine, inputs: Inputs, solve: Callable[..., Results], *args: Any
-) -> Results:
-    """Return the results of `solve`, as functions of the traced `inputs`.
+    engine: Engine, inputs: Inputs, solve: Callable[..., Any], *args: Any
+) -> tuple[SolvedProblem, Any]:
+    """Return the results of `solve` as functions of the traced `inputs`, and its convergence.
 
     Args:
         engine: The Problem and its kernels.
         inputs: Parameters and grids.
-        solve: The ordinary solve. It takes the engine to use, then the values of `args`.
+        solve: Gives the record of an ordinary solve, from the values of `args`.
         *args: Traced pytrees, such as the parameters.
     """
-    problem = engine.problem
-    methods = [
-        tuple(method_of(engine, period, name) for name in reversed(list(active)))
-        for period, active in enumerate(problem.periods)
-    ]
-    groups = runs(range(len(methods)), methods.__getitem__)
-    shapes = [_shapes(methods[group[0]], len(group)) for group in groups]
-    counts = problem.horizon and (jax.ShapeDtypeStruct((), float),) * 2
-
-    def host(*args: Any) -> Any:
-        arrays = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
-        rows = [
-            at(run, (k, ...)) for run, x in zip(arrays, groups, strict=True) for k in range(len(x))
+    periods = engine.problem.periods
+    steps = {(t, name): x.solve for t, active in enumerate(periods) for name, x in active.items()}
+    shapes = {
+        place: [
+            jax.ShapeDtypeStruct(x, float)
+            for x in (step.shape, *engine.method(step).marginal_shapes)
         ]
-        recorder = _Recorder(engine, methods, rows)
-        found = solve(engine if problem.horizon else recorder, *args)
-        for method in methods[0] if problem.horizon else ():
-            name = method.step.name
-            given = engine.given(method.step, 0, found.inputs, found.values, found.marginals)
-            _write(rows[0], name, found.solved(0, name), method.solve(given)[2])
-        return arrays, found.convergence
-
-    (arrays, convergence), passed = on_host(host, (shapes, counts), *args)
-    own = [
-        stacked([{x.step.name: x.inputs(inputs, t) for x in methods[t]} for t in group])
-        for group in groups
-    ]
-    each = tuple(methods[group[0]] for group in groups)
-    periods = _followed(each, bool(problem.horizon), arrays, own, passed)
-    values = {t: {x: periods[t][x][0] for x in active} for t, active in enumerate(problem.periods)}
-    marginals = {
-        (t, method.step.name): Marginal(method.state, *periods[t][method.step.name][1:])
-        for t in values
-        for method in methods[t]
-        if method.state is not None
+        for place, step in steps.items()
     }
-    return Results(inputs, values, marginals, convergence)
 
+    def solved(inputs: Inputs, arrays: Any) -> SolvedProblem:
+        values = {
+            t: {name: arrays[t, name][0] for name in active} for t, active in enumerate(periods)
+        }
+        states = {place: engine.method(step).state for place, step in steps.items()}
+        marginals = {x: Marginal(state, *arrays[x][1:]) for x, state in states.items() if state}
+        return SolvedProblem(engine, inputs, values, marginals)
 
-class _Recorder(Engine):
-    """An engine that writes the results of backward induction into each period's arrays."""
+    def compute(_: Any, *args: Any) -> Any:
+        found = solve(*args)
+        arrays = {
+            (t, name): [found.values[t][name], *found.marginals.get((t, name), ())[1:]]
+            for t, name in steps
+        }
+        return jax.tree.map(
+            lambda like, x: np.broadcast_to(x, like.shape), shapes, arrays
+        ), found.convergence
 
-    def __init__(self, engine: Engine, methods: Sequence[_Methods], rows: Sequence[Any]) -> None:
-        super().__init__(engine.problem, engine.cache)
-        self._pending = [(rows[t], x) for t, period in enumerate(methods) for x in reversed(period)]
+    def derive(recorder: Recorder, results: Any, inputs: Inputs) -> None:
+        arrays = results[0]
+        if not engine.problem.horizon:
+            engine.prepare(inputs, "solve")
+            found = solved(inputs, arrays)
+            for place, step in reversed(steps.items()):
+                given = recorded_inputs(recorder, found, step, place[0])
+                recorder.add(*engine.method(step).derive_solution(given, *arrays[place]))
+            return
+        before = jax.tree.map(np.array, arrays)
+        scales = np.concatenate([_scales(x) for x in jax.tree.leaves(arrays)])
+        with recorder.fixed_point(jax.tree.leaves(before), jax.tree.leaves(arrays), scales):
+            for place, step in reversed(steps.items()):
+                given = recorded_inputs(recorder, solved(inputs, before), step, 0)
+                recorder.add(*engine.method(step).derive_solution(given, *arrays[place]))
+                before[place] = arrays[place]
 
-    def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
-        row, method = self._pending.pop()
-        assert method.step is step
-        values, marginal, record = method.solve(given)
-        _write(row, step.name, (values, *(marginal[1:] if marginal else ())), record)
-        return row[0][step.name][0], marginal  # So the memory of `values` serves the next period.
-
-
-def _write(row: Any, name: str, *found: Any) -> None:
-    jax.tree.map(partial(np.copyto, casting="unsafe"), (row[0][name], row[1][name]), found)
-
-
-def _shapes(methods: _Methods, count: int) -> Any:
-    solved = {x.step.name: x.solved_shapes() for x in methods}
-    records = {x.step.name: x.record_shapes() for x in methods}
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), (solved, records)
+    counts = engine.problem.horizon and (jax.ShapeDtypeStruct((), float),) * 2
+    refusal = second_order_refusal(engine, steps.values())
+    arrays, convergence = on_host(
+        engine.cache, compute, derive, (shapes, counts), [plain(inputs)], args, refusal
     )
+    return solved(inputs, arrays), convergence
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _followed(
-    methods: tuple[_Methods, ...], is_stationary: bool, arrays: Any, inputs: Any, passed: Any
-) -> list[dict[str, TracedValues]]:
-    """Return each period's solutions, given those of each run of periods stacked."""
-
-    def rule(solved: Any, args: Any, tangents: Any) -> Any:
-        solved, (inputs, records, passed) = first_order_only(sum(methods, ()), (solved, args))
-        tangent = _stationary if is_stationary else _backward
-        return tangent(methods, solved, records, inputs, spoiled(tangents[0], passed), passed)
-
-    solved, records = zip(*arrays, strict=True)
-    periods: list[Any] = []
-    for run in with_tangent(rule, list(solved), (inputs, records, passed)):
-        leaves, tree = jax.tree.flatten(run)
-        periods += map(
-            partial(jax.tree.unflatten, tree), zip(*map(jnp.unstack, leaves), strict=True)
-        )
-    return periods
+def recorded_inputs(
+    recorder: Recorder, solved: SolvedProblem, step: Step, period: int
+) -> StepInputs:
+    """Return the inputs of a Step, and record those that are made from its targets' solutions."""
+    engine, inputs, _, marginals = solved
+    given = engine.given(step, period, *solved[1:])
+    for target in step.targets:
+        if target.reader and target.reader.table:
+            read = {x: given[x] for x in (target.values, *_grids(target))}
+            table = engine.derived(step, _table_formula, target)
+            recorder.add(Derivation(table, read, [given[target.reader.table[0]]]))
+    recorder.add_once(
+        *engine.method(step).derive_inputs(given, engine.ahead(step, period, inputs, marginals))
+    )
+    return given
 
 
-def _backward(
-    methods: Sequence[_Methods], solved: Any, records: Any, inputs: Any, tangents: Any, passed: Any
-) -> list[Any]:
-    found: list[Any] = []
-    for k in reversed(range(len(methods))):
-        ahead = [at(x, 0) for x in (solved[k + 1], found[0])] if found else [{}, {}]
-        run = partial(_run, methods[k], solved[k], records[k], inputs[k], tangents[k], passed)
-        found.insert(0, run(*ahead) if methods[k] else {})
-    return found
+def second_order_refusal(engine: Engine, steps: Iterable[Step]) -> str | None:
+    """Return why a formula of these Steps has no exact second derivative, if it has none."""
+    for step in steps:
+        if engine.method(step).smooth or engine.method(step).state:
+            return (
+                f"The solver of {step.name!r} has no second derivatives. Take differences "
+                "of the gradient, or use the outer product of the scores."
+            )
+    return None
 
 
-def _run(
-    methods: _Methods,
-    solved: Any,
-    records: Any,
-    inputs: Any,
-    tangents: Any,
-    passed: Any,
-    *after: Any,
-) -> Any:
-    """Return the stacked tangents of a run, given the solution and tangent of the period after."""
-    count = len(jax.tree.leaves(solved)[0])
-    # Within a run, each period reads Steps that it has itself.
-    read = {t.name for method in methods for t in method.step.targets if t.lag}
-    last, carried = ({name: each[name] for name in read} for each in after)
-
-    # Reverse mode computes a period again, which costs less than keeping its arrays.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def period(moves: Any, own: tuple[Any, Any]) -> tuple[Any, Any]:
-        t, ahead = own[0], last
-        if count > 1:
-            later = at({name: solved[name] for name in read}, jnp.minimum(t + 1, count - 1))
-            ahead = jax.tree.map(partial(jnp.where, t + 1 == count), last, later)
-        given = merged(inputs[0], at(inputs[1], t)), merged(tangents[0], own[1])
-        now = _sweep(methods, at(solved, t), at(records, t), given, (ahead, moves), passed)
-        return {name: now[name] for name in read} if count > 1 else moves, now
-
-    return jax.lax.scan(period, carried, (jnp.arange(count), tangents[1]), reverse=True)[1]
+def plain(inputs: Inputs) -> list[dict[str, dict[str, Any]]]:
+    """Return inputs as a pytree."""
+    return [{name: dict(own) for name, own in active.items()} for active in inputs]
 
 
-def _stationary(
-    methods: Sequence[_Methods], solved: Any, records: Any, inputs: Any, tangents: Any, passed: Any
-) -> list[Any]:
-    now, given = at(solved[0], 0), inputs[0][0]
-    sweep = partial(_sweep, methods[0], now, at(records[0], 0), passed=passed)
-    direct = sweep((given, tangents[0][0]), (now, still(now)))
-    sizes = jax.tree.map(_size, now)
-    found = solve_recursion(lambda moves: sweep((given, still(given)), (now, moves)), direct, sizes)
-    return [jax.tree.map(lambda x: x[None], found)]
+def _grids(target: Target) -> list[str]:
+    return list(dict.fromkeys(axis.points for axis in target.states if axis.points))
 
 
-def _sweep(
-    methods: _Methods,
-    solved: Mapping[str, TracedValues],
-    records: Mapping[str, Record],
-    inputs: tuple[Any, Any],
-    ahead: tuple[Any, Any],
-    passed: Any,
-) -> dict[str, TracedValues]:
-    """Return the tangents of one period. `inputs` and `ahead` are paired with their tangents."""
-    found: dict[str, TracedValues] = {}
-    for method in methods:
-        name, targets = method.step.name, method.step.targets
-        args, moves = (
-            (own[name], [(later if t.lag else now)[t.name] for t in targets])
-            for own, now, later in zip(inputs, (solved, found), ahead, strict=True)
-        )
-        _, tangent = push(partial(_values, method, records[name], solved[name][0]), args, moves)
-        found[name] = spoiled(where_finite(solved[name], tangent), passed)
-    return found
+def _table_formula(_: Step, target: Target) -> Callable[..., Any]:
+    assert target.reader is not None
+    assert target.reader.table is not None
+    make = target.reader.table[1]
+    return lambda values, *nodes: [make(values, dict(zip(_grids(target), nodes, strict=True)))]
 
 
-def _values(
-    method: TracedSearch,
-    record: Record,
-    known: Any,
-    inputs: StepInputs,
-    ahead: Sequence[TracedValues],
-) -> TracedValues:
-    return method.values(method.given(inputs, ahead), record, known)
-
-
-def _size(array: Any) -> Any:
+def _scales(array: np.ndarray) -> np.ndarray:
     """Return a scale for each entry, which varies only where the entries are far apart."""
-    sizes = jnp.where(jnp.isfinite(array), jnp.abs(array), 0.0)
-    typical = jnp.exp(jnp.log(jnp.where(sizes > 0, sizes, 1.0)).mean())
-    return sizes + typical
+    sizes = np.where(np.isfinite(array), np.abs(array), 0.0).ravel()
+    return sizes + np.exp(np.log(np.where(sizes > 0, sizes, 1.0)).mean())

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from lifestage._warnings import collected_warnings, warn
-from lifestage.derivatives.methods import formulas
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
 from lifestage.estimation.likelihood import Likelihood
@@ -158,7 +157,7 @@ def estimate(
             log_path,
             log,
             partial(_workers, pool, model, start),
-            lambda: formulas(run_of(model, start, None, "off").engine),
+            run_of(model, start, None, "off").engine,
         )
         if matched is not None:
             fit = estimator.match(matched, weighting)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from lifestage.derivatives.queries import stepped_actions
 from lifestage.estimation.free import Free
 from lifestage.estimation.matrices import inverse_of, spectrum
 from lifestage.estimation.search import Minimiser, algorithm_kind
@@ -21,7 +22,9 @@ from lifestage.estimation.trials import (
     level_of_trial,
 )
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
+from lifestage.problem import Step
 from lifestage.results.log import Log
+from lifestage.solvers.engine import Engine
 
 if TYPE_CHECKING:
     from lifestage.estimation.likelihood import Likelihood
@@ -34,9 +37,7 @@ STANDARD_ERRORS = ("outer_product", "hessian", "sandwich")
 _STEP = 1e-5
 _WIDE_STEPS = 0.2 * 0.5 ** np.arange(11)
 _TOO_ROUGH = 0.4
-# For so many parameters, differences finish before a continuous solver's derivative has compiled.
-_FEW = 20
-# The same holds if a distribution is put together from more weightings than this.
+# Differences are quicker if a distribution is put together from more weightings than this.
 _FEW_WEIGHTINGS = 2
 
 
@@ -71,7 +72,7 @@ class Estimator:
     log_path: Any
     log: Log
     workers_with: Callable[[dict[str, Function]], Any]
-    formulas: Callable[[], Any]
+    engine: Engine
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -188,7 +189,7 @@ class Estimator:
         sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
         is_smooth = "slopes" in trials.functions or (
             moments.is_exact
-            and not any(x.stepped for x in self.formulas())
+            and not any(stepped_actions(self.engine, x) for x in self._decisions())
             and _has_no_steps(search)
         )
         if is_smooth:
@@ -288,9 +289,6 @@ class Estimator:
 
     def _trials(self, value: Function, differentiate: Callable[..., Any] | None) -> Trials:
         functions = {"value": value}
-        is_optional = self.derivatives is None and len(self.free.start) <= _FEW
-        if differentiate and is_optional and any(x.smooth for x in self.formulas()):
-            differentiate = None
         if differentiate is not None and self.derivatives is not False:
             slopes = jax.jit(differentiate(value))
             try:
@@ -302,9 +300,14 @@ class Estimator:
                     raise
                 reason = str(error).partition("\n")[0]
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
-        is_continuous = self.log_path is not None and any(x.smooth for x in self.formulas())
+        is_continuous = self.log_path is not None and any(
+            self.engine.method(x).smooth for x in self._decisions()
+        )
         workers = self.workers_with(functions)
         return Trials(self.free, functions, self.log_path, workers, is_continuous=is_continuous)
+
+    def _decisions(self) -> set[Step]:
+        return {x.decide for active in self.engine.problem.periods for x in active.values()}
 
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
         """Return R, for which R'R is the weighting matrix."""

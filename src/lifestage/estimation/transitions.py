@@ -7,27 +7,29 @@ are independent, so the sum has a factor for each set of those that do.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lifestage._warnings import warn
-from lifestage.derivatives.methods import at, merged, stacked
-from lifestage.derivatives.scope import TracedScope
+from lifestage.derivatives.choices import chain_results
 from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.exceptions import InvalidDataError
 from lifestage.io.tables import Table
-from lifestage.problem import Axis, Problem, Shock, Step, Target
+from lifestage.problem import CONTINUATION, Axis, Chain, Problem, Shock, Step, Tabulation, Target
+from lifestage.problem import SUBJECT as POINT
 from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.derived import passed_on
+from lifestage.solvers.rows import Rows, entry, product, zero
 from lifestage.spaces.arguments import is_traced, namespace
 
 # Data in which the model expects so many deaths, and which show none, must have left them out.
 _MANY_DEATHS = 5
+# A target whose value is 1 where the laws give the next row's states. Its expectation is their chance.
+_AGREEMENT = Target("agreement", (Axis("<agrees>", 2),), {})
 
 # Gives the nodes of the integrated shocks that some rows lack, and their probabilities given the
 # choice. All have the shape (rows, types, nodes).
@@ -131,20 +133,26 @@ class Transitions:
         """Return rows, and the log probability of the move from each, with a column per type."""
         sizes = [axis.size for axis in types.values()]
         codes = dict(zip(types, np.indices(sizes).reshape(len(sizes), prod(sizes)), strict=True))
-        parts, deaths = [], 0.0
+        parts, deaths, record = [], 0.0, solution_record(solution)
+        engine = record.require_engine("The likelihood")
         for move, rows, points, ahead, lacks_shocks in self._pairs:
-            periods, when = np.unique(self._periods[rows], return_inverse=True)
-            inputs = stacked(
-                [dict(solution_record(solution).inputs[t][move.step.name]) for t in periods]
+            nodes, weights = posterior(rows) if lacks_shocks else ({}, np.ones((1, 1, 1)))
+            shape, name = (len(rows), prod(sizes), weights.shape[2]), move.step.name
+            known = points | {_next(state): column for state, column in ahead.items()}
+            columns = {x: column[:, None, None] for x, column in known.items()} | nodes
+            columns |= {state: column[:, None] for state, column in codes.items()}
+            columns = {x: namespace(y).broadcast_to(y, shape).ravel() for x, y in columns.items()}
+            periods = self._periods[rows]
+            inputs = {
+                t: {**record.inputs[t][name], _AGREEMENT.values: np.arange(2.0)}
+                for t in np.unique(periods).tolist()
+            }
+            chain = engine.derived(move.step, _chances, move, self._unseen_ends)
+            chances, ends = chain_results(
+                engine, chain, inputs, periods.repeat(prod(shape[1:])), columns
             )
-            nodes, weights = posterior(rows) if lacks_shocks else ({}, 1.0)
-            columns = {x: column[:, None, None] for x, column in points.items()} | nodes
-            static = solution_record(solution).engine, move, self._unseen_ends
-            found = _chances(*static, inputs, codes, when, columns, ahead)
-            chances, ends = found if is_traced(found) else map(np.asarray, found)
-            chances = (chances * weights).sum(axis=2)
-            parts.append(namespace(chances).broadcast_to(chances, (len(rows), prod(sizes))))
-            deaths += ends.sum()
+            parts.append((chances.reshape(shape) * weights).sum(axis=2))
+            deaths += ends.sum() / prod(shape[1:])
         rows, xp = np.concatenate([x.rows for x in self._pairs]), namespace(parts)
         chances = xp.concatenate(parts)
         if not is_traced(chances):
@@ -304,32 +312,40 @@ def _upstream(step: Step, symbols: list[str], known: Mapping[str, Any]) -> set[s
     return set(symbols).union(*(_upstream(step, [*x.args.values()], known) for x in computed))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _chances(
-    engine: Any, move: _Move, ends: frozenset[str], inputs: Any, types: Any, *by_row: Any
-) -> tuple[Any, Any]:
-    """Return the probability of each row's move by type and node, and that of going to `ends`.
+def _next(state: str) -> str:
+    return f"<next row's {state}>"
 
-    `engine` only keys the compiled code: a model whose functions have changed has a new one.
-    """
-    step, target = move.step, move.target
 
-    def of_row(when: Any, points: Any, ahead: Any) -> tuple[Any, Any]:
-        scope = TracedScope(step, merged(inputs[0], at(inputs[1], when)), 2)
-        scope.points = dict(points)
-        for axis in (axis for axis in step.states if axis.name in types):
-            scope.place(axis, types[axis.name][:, None])
-        chance, ending = jnp.ones((1, 1)), jnp.zeros(())
-        if move.has_regime and target.probability is not None:
-            each = {x.name: scope[x.probability] for x in step.targets if x.probability}
-            chance = chance * each[target.name] / (total := sum(each.values()))
-            ending = jnp.mean(sum(each[x] for x in each if x in ends) / total)
-        for states, shocks in move.factors:
-            drawn, weights = scope.outcomes(shocks)
-            for axis in states:
-                code = ahead[axis.name]
-                weights = weights * ((drawn[target.laws[axis.name]] == code) | (code < 0))
-            chance = chance * weights.sum(axis=tuple(range(len(shocks))))
-        return chance, ending
+def _chances(step: Step, move: _Move, ends: frozenset[str]) -> Chain:
+    """Return the chain for the probability of each point's move, and that of going to `ends`."""
+    rows, links, target = Rows(replace(step, certainty_equivalent=None)), [], move.target
+    factors, ending = [], []
+    for k, (states, shocks) in enumerate(move.factors):
+        pairs = (x for axis in states for x in (target.laws[axis.name], _next(axis.name)))
+        laws = {"<agrees>": rows.define(_agree, *pairs)}
+        own = replace(rows.on(()), targets=(replace(_AGREEMENT, laws=laws, shocks=shocks),))
+        links.append(Tabulation(own, {f"<factor {k}>": CONTINUATION}, per_subject=True))
+        factors.append(rows.define(entry, f"<factor {k}>", POINT))
+    if move.has_regime and target.probability is not None:
+        each = {x.name: x.probability for x in step.targets if x.probability}
+        places = {name: k for k, name in enumerate(each)}
+        factors.append(rows.define(_share, *each.values(), among=(places[target.name],)))
+        ending.append(
+            rows.define(_share, *each.values(), among=tuple(places[x] for x in each if x in ends))
+        )
+    tables = {
+        "<chance>": rows.define(product, *factors),
+        "<ending>": ending[0] if ending else rows.define(zero),
+    }
+    return Chain((*links, Tabulation(rows.on(()), tables, per_subject=True)), tuple(tables))
 
-    return jax.vmap(of_row)(*by_row)
+
+def _agree(*pairs: Any) -> Any:
+    """Return whether each law gives the code that follows it, or that code is missing."""
+    return jnp.all(
+        jnp.array([(x == y) | (y < 0) for x, y in zip(pairs[::2], pairs[1::2], strict=True)])
+    )
+
+
+def _share(*chances: Any, among: tuple[int, ...]) -> Any:
+    return sum(chances[k] for k in among) / sum(chances)

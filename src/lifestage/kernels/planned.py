@@ -19,7 +19,7 @@ from lifestage.problem import Chain, Check, Step, StepInputs, grid_positions, gr
 
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes belong to the process, so threads take turns.
-_compiling = threading.RLock()
+compiling = threading.RLock()
 # The largest array that is copied or compared to spare a call.
 _REMEMBERED_ENTRIES = 2**14
 # Entry k is the first field of the object at the address 8k.
@@ -154,11 +154,11 @@ class _Programs:
         *details: Hashable,
     ) -> list[np.ndarray]:
         columns = frozenset([(name, x.dtype.kind) for name, x in points.items()]) if points else ()
-        key = purpose, _signature(inputs), columns, details
+        key = purpose, signature(inputs), columns, details
         program = self.compiled.get(key)
         if program is None:
             kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
-            with _compiling:
+            with compiling:
                 plan = purpose(self.backend.planner, self.source, inputs, *kinds, *details)
                 program = self.compiled[key] = self.backend.compile_plan(plan)
         return program(inputs, points or {}, count)
@@ -212,7 +212,7 @@ def address_of(array: np.ndarray) -> int:
     return _FIRST_FIELDS[id(array) >> 3]
 
 
-def _signature(inputs: StepInputs) -> Hashable:
+def signature(inputs: StepInputs) -> Hashable:
     """Return all that a plan depends on."""
     forms = [
         (x.shape, x.dtype) if isinstance(x, _ARRAYS) else _structure(x) for x in inputs.values()

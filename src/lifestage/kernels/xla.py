@@ -77,7 +77,7 @@ class XlaProgram:
         """Return the plan's results, for `count` subjects if it runs over them."""
         arrays = {buffer: reader_of(buffer)(inputs, points) for buffer in self.given}
         if not count:
-            return [np.array(result, order="C") for result in self.compiled(arrays, 0)]
+            return [np.array(result, order="C") for result in self.compiled(arrays, SUBJECTS.size)]
         blocks = []
         for start in range(0, count, SUBJECTS.size):
             block = {

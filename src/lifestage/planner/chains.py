@@ -9,7 +9,7 @@ from lifestage.planner.expr import SUBJECTS, Dim, Kind, Node, Table, made_from, 
 from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import Plan
 from lifestage.planner.workspace import Workspace
-from lifestage.problem import SUBJECT, Chain, Step, Tabulation, position_in
+from lifestage.problem import Chain, Step, Tabulation
 
 
 def plan_chain(
@@ -42,7 +42,8 @@ def plan_chain(
             if link.kind == "scattered":
                 terms = [_term(link.shape, *term) for term in space.value(symbol)]
                 stored[-1].append(table := ops.scatter(link.shape, dims, terms))
-                results[name], arrays[name] = table, Array.of(table)
+                results[name] = table
+                arrays[name] = Array(link.shape, "f", partial(ops.load, table))
                 continue
             node = space.value(symbol).at()
             if link.kind == "running":
@@ -54,6 +55,8 @@ def plan_chain(
                 results[name], rule = table, partial(_looked_up, table, dims)
             arrays[name] = Array([dim.size for dim in dims], node.kind, rule)
     wanted = tuple(results[name] for name in chain.results)
+    if spaces[0].tracer.keeps_rules:
+        return Plan((), wanted, ())
     needed = _tables_under(wanted)
     largest = max(spaces, key=lambda space: space.limit)
     nests = schedule(largest, *([x for x in tables if x in needed] for tables in stored))
@@ -61,11 +64,8 @@ def plan_chain(
 
 
 def _prepare(space: Workspace, link: Tabulation, points: Mapping[str, Kind]) -> list[Dim]:
-    """Give a link its positions, and return the dimensions of its tables."""
+    """Return the dimensions of a link's tables."""
     free = [a for a in link.step.states if not (link.per_subject and a.name in points)]
-    for axis in free:
-        space.known[position_in(axis)] = Array.scalar(ops.index(space.dims[axis.name]))
-    space.known[SUBJECT] = Array.scalar(ops.index(SUBJECTS))
     space.spares_subjects = link.kind == "inlined"
     return [SUBJECTS] * link.per_subject + list(dict.fromkeys(space.dims[a.name] for a in free))
 

@@ -80,17 +80,24 @@ def _add_up(space: Workspace, group: list[Branch]) -> list[Node]:
             space.note(MERGE, f"{who} are added up, then read once", applied=True)
         # A law may be undefined on the way to a target that cannot come.
         possible = ops.some(ops.apply("ne", branch.probability, 0.0) for branch in group)
-        return [ops.select(possible, _build(space, merged, who), 0.0)]
+        return [_if_possible(space, possible, _build(space, merged, who))]
     if len(group) > 1 and longest:
         space.note(MERGE, f"a table of {who} would cost more than it saves", applied=False)
     return [
-        ops.select(
+        _if_possible(
+            space,
             ops.apply("ne", branch.probability, 0.0),
             ops.apply("weigh", branch.probability, _build(space, route, branch.name)),
-            0.0,
         )
         for branch, route in zip(group, separate, strict=True)
     ]
+
+
+def _if_possible(space: Workspace, possible: Node, weighted: Node) -> Node:
+    """Return what a probability weighs, or zero. A derivative keeps its slope at a chance of 0."""
+    if space.tracer.keeps_rules:
+        possible = ops.some([possible, ops.apply("eq", weighted, 0.0)])
+    return ops.select(possible, weighted, 0.0)
 
 
 def _merged(space: Workspace, group: list[Branch], shared: tuple[Move, ...]) -> _Route | None:
@@ -231,8 +238,8 @@ def _whole_lottery(space: Workspace, rule: LotteryRule) -> Node:
                 weight = ops.apply("mul", weight, move.args[0])
             else:
                 value = move.apply(value)
-        is_impossible = ops.apply("eq", branch.probability, 0.0)
-        weight = ops.select(is_impossible, 0.0, ops.apply("mul", branch.probability, weight))
+        possible = ops.apply("ne", branch.probability, 0.0)
+        weight = _if_possible(space, possible, ops.apply("mul", branch.probability, weight))
         dims = [move.dim for move in branch.moves if move.kind == "sum" and move.dim]
         for outcome in product(*(range(dim.size) for dim in dims)):
             fixed = {ops.index(d): ops.const(k) for d, k in zip(dims, outcome, strict=True)}

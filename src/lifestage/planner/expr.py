@@ -212,6 +212,11 @@ def made_from(node: Node) -> Sequence[Node]:
     return (*node.args, node.attr.source) if isinstance(node.attr, Table) else node.args
 
 
+def without_proxy(node: Node) -> Sequence[Node]:
+    """Return the operands on which a node's value depends."""
+    return node.args[:1] if node.op == "custom" else node.args
+
+
 def without_bound(node: Node) -> Sequence[Node]:
     """Return a node's operands, but for a search's bound, which is computed at few positions."""
     return node.args[: -len(Best.of(node).bound)] if is_search(node) else node.args

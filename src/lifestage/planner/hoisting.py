@@ -4,7 +4,7 @@ Within a loop nest, a value moves out to the innermost loop that it depends on. 
 it does not depend on still surround it, it gets a table of its own, if that is small and pays.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from lifestage.planner import ops
 from lifestage.planner.cost import LOOKUP, VISITS, enclosing, op_cost, operations, own_cost
@@ -12,6 +12,7 @@ from lifestage.planner.expr import (
     BY_PRODUCTS,
     REDUCTIONS,
     SUBJECTS,
+    TERM,
     Dim,
     Node,
     Table,
@@ -29,9 +30,14 @@ _FILLING = ("envelope", "scatter")
 _CHEAP_OPERAND = 4
 
 
-def schedule(space: Workspace, *groups: Sequence[Table]) -> tuple[Nest, ...]:
-    """Return loop nests that fill groups of tables in turn, each after those that it reads."""
-    scheduler = _Scheduler(space)
+def schedule(
+    space: Workspace, *groups: Sequence[Table], sources: Mapping[Table, Node] | None = None
+) -> tuple[Nest, ...]:
+    """Return loop nests that fill groups of tables in turn, each after those that it reads.
+
+    `sources` may have what to compute for a table, in place of its own source.
+    """
+    scheduler = _Scheduler(space, sources or {})
     # A chain of tables may be longer than Python's stack allows, so this keeps its own.
     stack = [scheduler.fill(group) for group in reversed(groups)]
     while stack:
@@ -43,8 +49,8 @@ def schedule(space: Workspace, *groups: Sequence[Table]) -> tuple[Nest, ...]:
 
 
 class _Scheduler:
-    def __init__(self, space: Workspace) -> None:
-        self.space = space
+    def __init__(self, space: Workspace, sources: Mapping[Table, Node]) -> None:
+        self.space, self.sources = space, sources
         self.nests: list[Nest] = []
         self.filled: set[Table] = set()
 
@@ -64,7 +70,8 @@ class _Scheduler:
                 yield from self._fill_together(group, key[0])
 
     def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> Iterator[list[Table]]:
-        sources = list(ops.unshadow([table.source for table in tables], dims))
+        sources = [self.sources.get(table, table.source) for table in tables]
+        sources = list(ops.unshadow(sources, (dim for dim in dims if dim.rank[0] == TERM)))
         if sources[0].op == "scatter":
             sources = self._with_stored_operands(sources, dims)
         nodes = walk(sources)
@@ -173,6 +180,6 @@ class _Scheduler:
     def _label(self, node: Node) -> str:
         """Return the functions that the outermost attributed nodes come from."""
         origins = self.space.origins
-        outermost = walk([node], operands=lambda n: () if n in origins else n.args)
+        outermost = walk([node] * bool(origins), operands=lambda n: () if n in origins else n.args)
         found = [origins[n] for n in outermost if n in origins]
         return " + ".join(dict.fromkeys(found)) or "a variable"

@@ -145,7 +145,9 @@ def _read(space: Workspace, axis: Axis, dim: Dim, value: Node, function: str) ->
     elif value.op == "load" and value.attr == space.nodes(axis).buffer:
         position, valid = value.args[0], ops.TRUE
     else:
-        position, share = locate(axis.spacing, space.nodes(axis), value)
+        position, share = locate(
+            axis.spacing, space.nodes(axis), value, keeps_rules=space.tracer.keeps_rules
+        )
         space.credit([position, share], f"the position of {function}")
         if axis.size > 1:
             space.located[share] = axis, ops.convert(value, "f"), position

@@ -19,6 +19,7 @@ No simplification changes a floating-point result.
 | while, carried, final | see `loop` |
 | running | the maximum so far along a dimension, as all that a table holds |
 | scatter | fills a table by adding amounts at positions; see `scatter` |
+| custom | a value with another node's derivative; see `custom`. No back end sees one |
 | envelope | fills a table with the lines of a concave envelope; see `planner.envelopes` |
 | vector | the values along a dimension, as one operand of a `call` |
 | call, item | a JAX operation that has no scalar form, and an entry of its flattened results |
@@ -35,7 +36,6 @@ from lifestage.planner.expr import (
     BY_PRODUCTS,
     ENTRY,
     REDUCTIONS,
-    TERM,
     Buffer,
     Constant,
     Dim,
@@ -47,6 +47,7 @@ from lifestage.planner.expr import (
     dims_of,
     intern,
     walk,
+    without_proxy,
 )
 
 Operand = Node | bool | int | float
@@ -254,23 +255,30 @@ def scatter(shape: Sequence[int], loops: Sequence[Dim], terms: Iterable[Sequence
     return Table(node, tuple(Dim((ENTRY, k), "entry", size) for k, size in enumerate(shape)))
 
 
+def custom(value: Node, proxy: Operand = 0.0, located: Sequence[Node] | None = None) -> Node:
+    """Return `value` with the derivative of `proxy`.
+
+    For a result of locating a value on a grid, `located` has that value, or nothing.
+    """
+    args = value, const(proxy), *(located or ())
+    return intern("custom", args, located is not None, value.kind, value.bounds)
+
+
 def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Return `roots` with some nodes under them replaced. Tables' sources stay as they are."""
     new = dict(replacements)
     keeps_dims = all(old.dims == other.dims for old, other in replacements.items())
     for node in walk(roots, known=replacements):
-        args = tuple(new[arg] for arg in node.args)
-        if args == node.args:
-            new[node] = node
-        elif node.op == "load":
-            new[node] = load(node.attr, args)
-        elif node.op == "while" and not keeps_dims:
-            new[node] = _while(node.attr, While.of(intern("while", args, node.attr, node.kind)))
-        elif node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried", "scatter"):
-            new[node] = intern(node.op, args, node.attr, node.kind)
-        else:
-            new[node] = apply(node.op, *args, attr=node.attr)
+        new[node] = _rebuilt(node, tuple(new[arg] for arg in node.args), keeps_dims=keeps_dims)
     return [new[root] for root in roots]
+
+
+def without_rules(root: Node, known: dict[Node, Node]) -> Node:
+    """Return `root` with each "custom" node's value in its place. `known` keeps the results."""
+    for node in walk([root], known, without_proxy):
+        args = tuple(known[arg] for arg in without_proxy(node))
+        known[node] = args[0] if node.op == "custom" else _rebuilt(node, args, keeps_dims=False)
+    return known[root]
 
 
 def at(node: Node, dim: Dim, position: Node) -> Node:
@@ -278,9 +286,9 @@ def at(node: Node, dim: Dim, position: Node) -> Node:
     return replace([node], {index(dim): position})[0] if dim in node.dims else node
 
 
-def unshadow(roots: Sequence[Node], loops: Sequence[Dim]) -> Sequence[Node]:
-    """Return `roots` with no reduction over the terms of an array that one of `loops` runs over."""
-    taken = {dim for dim in loops if dim.rank[0] == TERM}
+def unshadow(roots: Sequence[Node], loops: Iterable[Dim]) -> Sequence[Node]:
+    """Return `roots` with no reduction over a dimension that is among `loops`."""
+    taken = set(loops)
     while taken and (
         inner := next((n for n in walk(roots) if n.op in REDUCTIONS and n.attr in taken), None)
     ):
@@ -290,6 +298,19 @@ def unshadow(roots: Sequence[Node], loops: Sequence[Dim]) -> Sequence[Node]:
         body = at(inner.args[0], inner.attr, index(dim))
         roots = replace(roots, {inner: over(inner.op, dim, body)})
     return roots
+
+
+def _rebuilt(node: Node, args: tuple[Node, ...], *, keeps_dims: bool) -> Node:
+    if args == node.args:
+        return node
+    if node.op == "load":
+        return load(node.attr, args)
+    if node.op == "while" and not keeps_dims:
+        return _while(node.attr, While.of(intern("while", args, node.attr, node.kind)))
+    if node.op in (*REDUCTIONS, *BY_PRODUCTS, "call", "item", "carried", "scatter", "custom"):
+        bounds = args[0].bounds if node.op == "custom" else None
+        return intern(node.op, args, node.attr, node.kind, bounds)
+    return apply(node.op, *args, attr=node.attr)
 
 
 def _while(dim: Dim, loop: While) -> Node:

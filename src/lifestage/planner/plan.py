@@ -79,9 +79,11 @@ class Plan:
         results: The tables that are wanted.
         notes: The rewrites that were applied or refused.
         changing: The inputs that differ in nearly every call: the targets' values.
+        is_one_block: Whether any subjects make one full block, over which later nests may sum.
     """
 
     nests: tuple[Nest, ...]
     results: tuple[Table, ...]
     notes: tuple[Note, ...]
     changing: frozenset[str] = frozenset()
+    is_one_block: bool = False

@@ -27,12 +27,16 @@ class Planner:
     Args:
         budget: Its thresholds.
         prunes: Whether the back end can stop a search early.
+        keeps_rules: Whether the plans are to be differentiated. They then have results, with the
+            functions' own rules for derivatives, and no nests.
     """
 
-    def __init__(self, budget: Budget | None = None, *, prunes: bool = False) -> None:
+    def __init__(
+        self, budget: Budget | None = None, *, prunes: bool = False, keeps_rules: bool = False
+    ) -> None:
         self.prunes = prunes
         self.budget = budget or Budget()
-        self.tracer = Tracer()
+        self.tracer = Tracer(keeps_rules=keeps_rules)
 
     def values(self, step: Step, inputs: StepInputs) -> Plan:
         """Plan V on the grid of states."""
@@ -154,6 +158,8 @@ class Planner:
             return space, tuple(results(space))
 
         space, tables = attempt(prunes=self.prunes)
+        if self.tracer.keeps_rules:
+            return Plan((), tables, ())
         if space.counts_on_pruning and not space.searched:
             refusals = [note for note in space.notes if note.rewrite == PRUNING]
             space, tables = attempt(prunes=False)

@@ -1,8 +1,8 @@
 """Trace model functions with JAX, and write the traces in scalar operations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -33,6 +33,7 @@ from lifestage.planner.expr import (
     intern,
     kind_of,
     walk,
+    without_proxy,
 )
 from lifestage.planner.reductions import is_loop, reduced_sizes, reduction_rule
 from lifestage.problem import Function
@@ -42,6 +43,8 @@ from lifestage.problem.calling import call, wide_dtype
 _WRAPPERS = frozenset(
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
 )
+# Those whose derivatives are JAX's business. A loop is differentiated as a whole.
+_OWN_RULES = frozenset("custom_jvp_call custom_vjp_call call_hi_primitive while".split())
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 f4 f8".split()))
 # The most operations in a loop that is unrolled. XLA runs a longer one as a loop.
 _MAX_UNROLLED_OPERATIONS = 4096
@@ -60,6 +63,7 @@ class Foreign:
         operands: The shape and type of each operand, and its buffer if it is a whole one.
             The others, flattened, are the arguments of the "call" node.
         entries: The size of its largest result.
+        gradients: Keeps the functions that give its derivatives, so that each is traced once.
     """
 
     name: str
@@ -67,12 +71,18 @@ class Foreign:
     run: Callable[..., Sequence[Any]]
     operands: tuple[tuple[tuple[int, ...], Any, Buffer | None], ...]
     entries: int
+    gradients: dict[Any, Callable[..., Any]] = field(default_factory=dict)
 
 
 class Tracer:
-    """Traces each function once for each set of argument types."""
+    """Traces each function once for each set of argument types.
 
-    def __init__(self) -> None:
+    Args:
+        keeps_rules: Whether `stop_gradient`, `custom_jvp` and the like leave "custom" nodes.
+    """
+
+    def __init__(self, *, keeps_rules: bool = False) -> None:
+        self.keeps_rules = keeps_rules
         self._traces: dict[Any, tuple[Function, _Trace]] = {}
         self._loops: dict[int, int] = {}
 
@@ -87,7 +97,7 @@ class Tracer:
             )(*(jax.ShapeDtypeStruct(leaf.shape, DTYPES[leaf.kind]) for leaf in leaves))
             trace = _Trace(jaxpr, jax.tree.structure(result), function.label, self._loops)
             self._traces[key] = function, trace
-        return self._traces[key][1].apply(leaves)
+        return self._traces[key][1].apply(leaves, keeps_rules=self.keeps_rules)
 
 
 class _Trace:
@@ -101,9 +111,10 @@ class _Trace:
         self.constants: dict[int, Array] = {}
         self.foreign: dict[Any, Foreign] = {}
         self.expanded: dict[int, Any] = {}
+        self.keeps_rules = False
 
-    def apply(self, args: list[Array]) -> Any:
-        jaxpr = self.jaxpr
+    def apply(self, args: list[Array], *, keeps_rules: bool) -> Any:
+        jaxpr, self.keeps_rules = self.jaxpr, keeps_rules
         odd = _first_odd_primitive(jaxpr.jaxpr)
         if odd is None:
             results = self._evaluate(jaxpr, args)
@@ -131,17 +142,40 @@ class _Trace:
                 continue  # Only a side effect, such as `jax.debug.print`.
             operands = [read(variable) for variable in eqn.invars]
             try:
-                results = self._lower(eqn, operands)
+                results = (self._with_rule if self.keeps_rules else self._lower)(eqn, operands)
                 nested = is_loop(eqn) + max((x.nested_loops for x in operands), default=0)
                 for array in results:
                     if prod(array.shape) > 1 and array.buffer is None:
                         array.nested_loops = max(array.nested_loops, nested)
             except NoScalarFormError:
-                avals = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
-                run = partial(bind, eqn)
-                results = self._foreign(eqn.primitive.name, eqn, run, operands, *avals)
+                results = self._whole(eqn, operands)
             values.update(zip(eqn.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
+
+    def _whole(self, eqn: Any, args: list[Array]) -> list[Array]:
+        avals = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
+        return self._foreign(eqn.primitive.name, eqn, partial(bind, eqn), args, *avals)
+
+    def _with_rule(self, eqn: Any, args: list[Array]) -> list[Array]:
+        """Lower an equation. If it has its own derivative, that is taken from its foreign form."""
+        name = eqn.primitive.name
+        if name != "stop_gradient" and name not in _OWN_RULES:
+            return self._lower(eqn, args)
+        self.keeps_rules = False
+        try:
+            values = self._lower(eqn, args)
+        finally:
+            self.keeps_rules = True
+        proxies = cache(partial(self._whole, eqn, args))
+
+        def entry(k: int, index: Index) -> Node:
+            proxy = 0.0 if name == "stop_gradient" else proxies()[k].at(*index)
+            return ops.custom(values[k].at(*index), proxy)
+
+        return [
+            Array(x.shape, "f", partial(entry, k)) if x.kind == "f" else x
+            for k, x in enumerate(values)
+        ]
 
     def _lower(self, eqn: Any, args: list[Array]) -> list[Array]:
         name, params = eqn.primitive.name, eqn.params
@@ -186,7 +220,7 @@ class _Trace:
             [goes_on] = self._evaluate(params["cond_jaxpr"], [*args[:first], *carried])
             following = self._evaluate(params["body_jaxpr"], [*args[first:second], *carried])
             nodes = goes_on.at(), [array.at() for array in following]
-            if any(node.op == "call" for node in walk([nodes[0], *nodes[1]])):
+            if any(node.op == "call" for node in walk([nodes[0], *nodes[1]], (), without_proxy)):
                 raise NoScalarFormError
             return nodes
 

@@ -26,7 +26,16 @@ from lifestage.planner.expr import (
 )
 from lifestage.planner.plan import Note
 from lifestage.planner.tracing import Tracer
-from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs, grid_shape
+from lifestage.problem import (
+    CONTINUATION,
+    SUBJECT,
+    Axis,
+    Function,
+    Step,
+    StepInputs,
+    grid_shape,
+    position_in,
+)
 
 
 class Workspace:
@@ -85,6 +94,11 @@ class Workspace:
                 rank = group, loops.index(axis.dimension)
                 dim = self.dims[axis.name] = Dim(rank, axis.dimension, axis.size)
                 self.known[axis.name] = Array.scalar(self.outcome(axis, dim))
+                self.known[position_in(axis)] = Array.scalar(ops.index(dim))
+        self.known[SUBJECT] = Array.scalar(ops.index(SUBJECTS))
+        # So that a law which looks a node up is seen to land on the grid.
+        ahead = (axis for target in step.targets for axis in target.states)
+        self.known |= {axis.points: self.nodes(axis) for axis in ahead if axis.points}
         for symbol, kind in points.items():
             column = Input(symbol, 0, (SUBJECTS.size,), kind, per_subject=True)
             self.known[symbol] = Array.scalar(ops.load(column, [ops.index(SUBJECTS)]))

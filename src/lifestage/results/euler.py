@@ -158,7 +158,7 @@ class EulerErrors:
         key = bound.period, bound.step.name, state
         if key not in self._checked:
             saver = bound.engine.derived(bound.step, _Saver, state, bound.engine)
-            method = bound.engine.solver(bound.step).endogenous
+            method = bound.engine.method(bound.step)
             if isinstance(method, EndogenousGrid) and method.roles.source == saver.roles.source:
                 sign = np.float64(method.sign(bound.inputs))
             else:

@@ -197,22 +197,22 @@ class SolutionRecord:
 
     def choices(self, rows: "Rows", *, with_actions: bool = False) -> Choice:
         """Return the choice at each point, whether or not anything is traced."""
-        if self.is_traced or is_traced(rows.points):
-            from lifestage.derivatives.choices import traced_choice
-            from lifestage.derivatives.solving import Results
-
-            values = jax.tree.map(widened, self.values)
-            results = Results(self.inputs, values, self.marginals, self.convergence)
-            return traced_choice(results, rows, with_actions=with_actions)
         each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
-        parts = [
-            defined_choice(
-                self.bound(period, rows.name, rows.phase), take(rows.points, at), len(at)
-            )
-            for period, at in zip(rows.steps, each, strict=True)
-        ]
-        order = np.argsort(np.concatenate(each))
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
+
+        def choose(solved: SolvedProblem, points: Points) -> Choice:
+            parts = [
+                defined_choice(solved.bound(t, rows.name, rows.phase), take(points, at), len(at))
+                for t, at in zip(rows.steps, each, strict=True)
+            ]
+            order = np.argsort(np.concatenate(each))
+            return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
+
+        if not (self.is_traced or is_traced(rows.points)):
+            return choose(self.solved, rows.points)
+        from lifestage.derivatives.choices import traced_choice
+
+        solved = self.solved._replace(values=jax.tree.map(widened, self.values))
+        return traced_choice(solved, rows, choose, with_actions=with_actions)
 
     @cached_property
     def grids(self) -> dict[str, dict[int, Grids]]:

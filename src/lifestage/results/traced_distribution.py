@@ -48,14 +48,10 @@ class TracedRecord(DistributionRecord):
     """It takes its sums from a population that JAX traces."""
 
     def __init__(self, population: TracedPopulation, run: Run) -> None:
-        cohorts: Any = [
-            _Cohort(_Place(period, name), mass)
-            for name in run.engine.problem.names
-            for period, mass in population.masses(name).items()
-        ]
+        cohorts: Any = [_Cohort(_Place(*x), mass) for x, mass in population.masses().items()]
         super().__init__(cohorts, run)
         self._totals: Callable[..., Any] = cache(population.totals)
-        self._shares: Callable[..., Any] = cache(population.shares)
+        self._counts: Callable[..., Any] = cache(population.counts)
 
     def sum(self, name: str, cohorts: Sequence[Any]) -> Any:
         """Return the sum of mass times `name` over some cohorts."""
@@ -67,4 +63,4 @@ class TracedRecord(DistributionRecord):
 
     def counts(self, axis: Axis, cohort: Any) -> Any:
         """Return the mass of a cohort in each category of a discrete variable."""
-        return self._shares(cohort.chooser.name, axis.name, axis.size)[cohort.chooser.period]
+        return self._counts(cohort.chooser.name, axis)[cohort.chooser.period]

@@ -55,7 +55,6 @@ def run_distribution(
 
 def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) -> Distribution:
     from lifestage.derivatives.population import TracedPopulation
-    from lifestage.derivatives.solving import Results
     from lifestage.results.traced_distribution import TracedDistribution, TracedRecord
 
     def move(params: Any, solution: Solution) -> list[Cohort]:
@@ -63,9 +62,9 @@ def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) ->
         return _cohorts(known, solution_record(solution), starts, log_level, is_own=False)
 
     record = solution_record(solution)
-    results = Results(run.inputs, jax.tree.map(widened, record.values), record.marginals, None)
-    args = plain_dicts(run.params), solution
-    population = TracedPopulation(run.engine, results, starts, move, *args)
+    values = jax.tree.map(widened, record.values)
+    solved = SolvedProblem(run.engine, run.inputs, values, record.marginals)
+    population = TracedPopulation(solved, starts, move, plain_dicts(run.params), solution)
     return TracedDistribution(TracedRecord(population, run), solution)
 
 

@@ -46,16 +46,16 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             f"  states: {_axes(step.states)}; actions: {_axes(step.actions)}",
         ]
         given = with_placeholders(step, inputs[periods[0]][step.name])
-        solver = engine.solver(step)
+        solver, method = engine.solver(step), engine.method(step)
         lines += [f"  solver: {solver.description}"] if solver.description else []
         if _could_use_euler_equation(step):
             if step.name not in advice:
                 own = {x: [inputs[t][x.name] for t in ts] for x, ts in steps_of[step.name]}
                 advice[step.name] = _faster_method(step, own)
             lines.append(f"  {advice[step.name]}")
-        if solver.endogenous is not None and solver.endogenous.n_points:
+        if method.n_points:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
-            count = len(periods) * solver.endogenous.n_points * _PER_NODE * (1 + outcomes)
+            count = len(periods) * method.n_points * _PER_NODE * (1 + outcomes)
             operations, seconds = operations + count, seconds + count / _RATES["endogenous"]
         elif plan := search_plan(engine, step, given):
             plans[step] = plan
@@ -63,7 +63,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
             lines += [f"  {line}" for line in describe_plan(plan, is_native=is_native)]
             count = len(periods) * sum(nest.operations for nest in plan.nests)
             is_pruned = any(note.applied and "prune" in note.rewrite for note in plan.notes)
-            kind = "refined" if solver.is_exact else "pruned" if is_pruned else "plain"
+            kind = "refined" if method.smooth else "pruned" if is_pruned else "plain"
             operations += count
             seconds += count / _RATES[kind] + len(periods) * _SECONDS_PER_STEP
 

@@ -164,11 +164,11 @@ def check_panel(
 
 def search_plan(engine: Engine, step: Step, inputs: StepInputs) -> Plan | None:
     """Return the plan of the search that solves `step`, if there is a search and it is planned."""
-    solver = engine.solver(step)
-    is_endogenous = solver.endogenous is not None and solver.endogenous.n_points
-    if is_endogenous or not isinstance(engine.backend, PlannedBackend):
+    if not (found := engine.method(step).searched) or not isinstance(
+        engine.backend, PlannedBackend
+    ):
         return None
-    searched, more = solver.inner[:2] if solver.inner else (step, {})
+    searched, more = found
     return engine.backend.planner.values(searched, {**with_placeholders(step, inputs), **more})
 
 
@@ -200,8 +200,8 @@ def _of_step(
         tables += sum(nest_bytes(x) for x in plan.nests if x.tables[0] not in plan.results)
         if engine.backend_name == "xla":  # It copies what it reads and what it fills.
             tables = 2 * (tables + values) + sum(given[x.values].nbytes for x in step.targets)
-    if solver.endogenous is not None:
-        nodes = max(solver.endogenous.n_points, _points(step))
+    if (method := engine.method(step)).state is not None:
+        nodes = max(method.n_points, _points(step))
         return 2 * values, tables + _ENTRY * _PER_NODE * nodes
     if plan is None or solver.description:
         tables += _ENTRY * _points(step) * (_PER_POINT + len(step.observed + step.actions))

@@ -211,24 +211,20 @@ def run_simulate(
 
 def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: Any) -> Solution:
     """Solve on the host, where the front end checks the parameters once their values are known."""
-    from lifestage.derivatives.solving import Results, traced_solve
+    from lifestage.derivatives.solving import traced_solve
 
-    def solve(engine: Engine, params: Any, start: Any) -> Results:
-        known = replace(
-            run_of(run.model, params, engine.backend_name, log_level), engine=engine, distributed=()
-        )
-        found = solution_record(
+    def solve(params: Any, start: Any) -> SolutionRecord:
+        known = run_of(run.model, params, run.engine.backend_name, log_level)
+        known = replace(known, engine=run.engine, distributed=())
+        return solution_record(
             run_solve(known, log_level=log_level, initial_values=start, **options)
         )
-        return Results(known.inputs, found.values, found.marginals, found.convergence)
 
-    found = traced_solve(run.engine, run.inputs, solve, params, start)
-    run = replace(run, params=params)
-    return Solution(
-        SolutionRecord(
-            found.values, run.engine, run.inputs, found.marginals, found.convergence, run
-        )
+    (engine, inputs, values, marginals), convergence = traced_solve(
+        run.engine, run.inputs, solve, params, start
     )
+    run = replace(run, params=params)
+    return Solution(SolutionRecord(values, engine, inputs, marginals, convergence, run))
 
 
 def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:

@@ -68,6 +68,15 @@ def derivatives(func: Callable[[Any], Any], at: Any, order: int) -> tuple[Any, .
     return (*lower, higher[-1])
 
 
+@jax.custom_jvp
+def with_slope_of(value: Any, proxy: Any) -> Any:
+    """Return `value` with the derivative of `proxy`, which only a derivative computes."""
+    return value
+
+
+with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
+
+
 def slope_of(step: Step, symbol: str, along: str) -> Function:
     """Return the derivative of a symbol with respect to another one that it reads."""
 

@@ -11,16 +11,18 @@ from lifestage.kernels import Backend, Choice, Kernels
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
 from lifestage.kernels.xla import XlaProgram
-from lifestage.problem import Inputs, Problem, Step, StepInputs, Values
+from lifestage.problem import Inputs, Problem, Step, StepInputs, Target, Values
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import (
     Ahead,
     Marginal,
     Marginals,
+    Method,
     SolverBuildContext,
     SolverKernels,
 )
 from lifestage.solvers.precision import widened
+from lifestage.solvers.search import Search
 
 BACKENDS = ("native", "xla", "reference")
 
@@ -37,6 +39,7 @@ class KernelCache:
         self.backend = _make_backend(self.backend_name)
         self.kernels: dict[Step, Kernels] = {}
         self.solvers: dict[Step, SolverKernels] = {}
+        self.methods: dict[Step, Method] = {}
         self.derived: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
@@ -79,12 +82,16 @@ class Engine:
             self.cache.solvers[step] = (step.solver or GridSearch()).build(context)
         return self.cache.solvers[step]
 
+    def method(self, step: Step) -> Method:
+        """Return the solution method of `step`, whichever of the optional kernels it has."""
+        if step not in self.cache.methods:
+            solver = self.solver(step)
+            self.cache.methods[step] = solver.endogenous or Search(step, solver)
+        return self.cache.methods[step]
+
     def solve(self, step: Step, given: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its marginal if the solver leaves one."""
-        solver = self.solver(step)
-        if solver.endogenous is None:
-            return solver.values(given), None
-        return solver.endogenous.solve(given)
+        return self.method(step).solve(given)
 
     def prepare(self, inputs: Inputs, phase: str) -> None:
         """Let solvers test their conditions in all periods at once, which saves time later."""
@@ -103,12 +110,18 @@ class Engine:
         given = inputs_with_values(self.problem, step, period, inputs, values)
         if (more_inputs := self.solver(step).more_inputs) is None:
             return given
+        return {**given, **more_inputs(given, self.ahead(step, period, inputs, marginals))}
+
+    def ahead(
+        self, step: Step, period: int, inputs: Inputs, marginals: Marginals
+    ) -> dict[Target, Ahead]:
+        """Return what each target of `step` offers besides its values."""
         ahead = {}
         for target in step.targets:
             later, name = self.problem.arrival(period, target), target.name
             then = self.problem.periods[later][name].solve
             ahead[target] = Ahead(then, inputs[later][name], marginals.get((later, name)))
-        return {**given, **more_inputs(given, ahead)}
+        return ahead
 
     def choose_on_grid(self, step: Step, given: StepInputs) -> Choice:
         """Return the choice at each grid point of the states and integrated shocks."""

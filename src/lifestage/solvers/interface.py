@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -61,14 +61,86 @@ class Lottery(NamedTuple):
     passed: np.ndarray
 
 
-class Endogenous(Protocol):
-    """What a method on an endogenous grid offers besides values and choices."""
+class Ahead(NamedTuple):
+    """What a target offers besides its values: its Step, its inputs, and any marginal."""
 
+    step: Step
+    inputs: StepInputs
+    marginal: Marginal | None
+
+
+class Optimum(NamedTuple):
+    """Actions that keep an objective at its maximum as the inputs move.
+
+    Attributes:
+        chain: Gives each action, which is an entry of an input, with its least and its greatest
+            value; then the objective, and then the constraints.
+        count: The number of actions.
+        only_held: Whether they move only with the borders and kinks that hold them, as V needs.
+    """
+
+    chain: Chain
+    count: int
+    only_held: bool
+
+
+class Derivation(NamedTuple):
+    """Says that some arrays are the results of a formula, which derivatives can so follow.
+
+    An array is known by its identity: a later formula reads the very object that is named here.
+
+    Attributes:
+        formula: A chain; a Step, for its V; an optimum; or a JAX function of the inputs in turn.
+        inputs: What it reads.
+        results: What it gives, with None for a result that is not wanted.
+        points: A full block of subjects, if it runs over them.
+    """
+
+    formula: Chain | Step | Optimum | Callable[..., Any]
+    inputs: StepInputs
+    results: Sequence[np.ndarray | None]
+    points: Points | None = None
+
+
+class Method(Protocol):
+    """How a Step is solved, in the one form that the engine gives every solver.
+
+    Attributes:
+        state: The state along which it finds the slope of V, if any.
+        marginal_shapes: The shapes to which those slopes and their exponents broadcast.
+        n_points: The number of nodes at which it solves the Euler equation.
+        searched: The Step whose grid of actions it searches, if any, and the inputs that it adds.
+        continuous: The actions that it finds between grid points.
+        smooth: Those that move smoothly with the parameters.
+    """
+
+    state: str | None
+    marginal_shapes: tuple[tuple[int, ...], ...]
     n_points: int
-    state: str
+    searched: tuple[Step, StepInputs] | None
+    continuous: tuple[str, ...]
+    smooth: tuple[str, ...]
 
-    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its derivative."""
+
+    def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
+        """Return how those of `SolverKernels.more_inputs` came about."""
+
+    def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
+        """Return how V came about, and any slopes and exponents."""
+
+    def derive_choice(
+        self, inputs: StepInputs, choice: Choice, states: Points | None = None, count: int = 0
+    ) -> list[Derivation]:
+        """Return how the values of a choice came about, and those smooth actions that it has.
+
+        It lies on the grid, or else at a full block of states of which `count` are wanted.
+        """
+
+
+class Endogenous(Method, Protocol):
+    """What a method on an endogenous grid offers for Newton steps."""
 
     def solve_with_lottery(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
         """Return the same, and the choices there."""
@@ -78,14 +150,6 @@ class Endogenous(Protocol):
 
         The last result has the symbol for the slope of each target's law in the action.
         """
-
-
-class Ahead(NamedTuple):
-    """What a target offers besides its values: its Step, its inputs, and any marginal."""
-
-    step: Step
-    inputs: StepInputs
-    marginal: Marginal | None
 
 
 class Inner(NamedTuple):

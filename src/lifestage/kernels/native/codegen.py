@@ -181,6 +181,7 @@ class _Writer:
         """Write the remaining loops, and inside them the stores."""
         if loops:
             return self._loop(loops[0], self.roots, [], lambda _: self._fill(loops[1:]))
+        self._sum_together([body for *_, body in self.stores])
         for table, place, body in self.stores:
             row, offsets = self._locate(table, place)
             if body.op == "envelope":
@@ -336,6 +337,22 @@ class _Writer:
             return [arithmetic.combine(self.b, op, total[0], self._value(node.args[0]))]
 
         return self._loop(node.attr, node.args, [start], combine, lanes=self._width(node))[0]
+
+    def _sum_together(self, nodes: Sequence[Node]) -> None:
+        """Compute the sums over each dimension in one loop, so that their terms share work."""
+        pending = [x for x in dict.fromkeys(nodes) if x.op == "sum" and x.kind == "f"]
+        for dim, lanes in dict.fromkeys((node.attr, self._width(node)) for node in pending):
+            sums = [x for x in pending if (x.attr, self._width(x)) == (dim, lanes)]
+            sums = [node for node in sums if node not in self.known]
+            terms = [node.args[0] for node in sums]
+
+            def add(totals: list[Value], terms: list[Node] = terms) -> list[Value]:
+                self._sum_together(terms)
+                return [self.b.add(x, self._value(y)) for x, y in zip(totals, terms, strict=True)]
+
+            if len(sums) > 1:
+                totals = self._loop(dim, terms, [0.0] * len(sums), add, lanes=lanes)
+                self.known.update(zip(sums, totals, strict=True))
 
     def _logsum(self, node: Node) -> Value:
         """Keep the greatest term so far, and the sum of exponentials relative to it."""

@@ -76,12 +76,13 @@ class NativeProgram:
         self.by_value = [is_passed_by_value(buffer) for buffer in outside]
         codes = ["d" if is_passed_by_value(b) and b.kind == "f" else "q" for b in outside]
         self.pack_into = Struct("".join(codes)).pack_into
-        self.moving = [k for k, buffer in enumerate(outside) if has_subjects(buffer)]
+        in_blocks = [x for x in plan.nests if SUBJECTS in x.loops and not plan.is_one_block]
+        self.moving = [k for k, x in enumerate(outside) if has_subjects(x) and in_blocks]
         self.kept = threading.local()
         ends = np.cumsum([0] * (len(outside + kept) + 1) + [self._bytes(table) for table in inside])
         self.offsets, self.scratch_bytes = ends[:-1], int(ends[-1])
-        self.once = self._compile([nest for nest in plan.nests if SUBJECTS not in nest.loops])
-        self.per_block = self._compile([nest for nest in plan.nests if SUBJECTS in nest.loops])
+        self.once = self._compile([nest for nest in plan.nests if nest not in in_blocks])
+        self.per_block = self._compile(in_blocks)
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""

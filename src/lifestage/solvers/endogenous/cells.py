@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.problem import Axis, Step, Tabulation, Target, position_in
-from lifestage.solvers.endogenous.tables import Row, link, positions, reader
 from lifestage.solvers.interface import Marginal
+from lifestage.solvers.tables import Row, link, positions, reader
 from lifestage.spaces.arguments import namespace
 
 _LOG_WITHIN = 1e-7
@@ -97,23 +97,22 @@ def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
 
 
 def cell_table(values: Any, marginal: Marginal | None, nodes: Any, along: int) -> Cell:
-    """Return the same cells as arrays of NumPy or JAX, with the other states first."""
+    """Return the same cells as NumPy arrays, with the other states first."""
     given = values, *(marginal[1:] if marginal else (np.nan, np.nan))
-    xp = namespace(given, nodes)
     values, slopes, exponents = (
-        xp.moveaxis(xp.broadcast_to(x, values.shape), along, -1) for x in given
+        np.moveaxis(np.broadcast_to(x, values.shape), along, -1) for x in given
     )
     k = np.arange(len(nodes) + 1)
 
     def cells(array: Any, first: int) -> Any:
         inner = array[..., first:][..., : len(nodes) - 1]
-        return xp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+        return np.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
 
     with np.errstate(all="ignore"):
-        at_nodes = nodes, values, *_transformed(xp, slopes, exponents)
+        at_nodes = nodes, values, *_transformed(np, slopes, exponents)
         lower, upper = (_End(*(cells(x, first) for x in at_nodes)) for first in (0, 1))
-        found = _between(xp, lower, upper, -1 / exponents[..., :1], k == 0, k == len(nodes))
-    return Cell(*xp.broadcast_arrays(*found))
+        found = _between(np, lower, upper, -1 / exponents[..., :1], k == 0, k == len(nodes))
+    return Cell(*np.broadcast_arrays(*found))
 
 
 def read_cell(cells: Sequence[Any], others: tuple[Any, ...], below: Any, share: Any) -> Any:

@@ -30,24 +30,25 @@ from lifestage.solvers.endogenous.continuation import RESULT, SAVINGS_NODES
 from lifestage.solvers.endogenous.envelope import Node
 from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
-from lifestage.solvers.endogenous.tables import Row, link, positions, reader
 from lifestage.solvers.endogenous.utility import INVERSE, SHAPE, TYPICAL, safe_exponent
+from lifestage.solvers.tables import Row, link, positions, reader
 from lifestage.spaces.interpolation import weigh
 
-# The tables with an entry for each problem. `AT_NODE` is the consumption at its node of savings, or
-# NaN at a corner, and `AT_NEIGHBOUR` that at the other end of its segment.
-VALUE, ACTION, FEASIBLE, EATEN, SLOPE, SAVED, PASSED, NODE, AT_NODE, AT_NEIGHBOUR, SEVERAL = (
-    PROBLEM_TABLES
-) = tuple(
+# The tables with an entry for each problem.
+VALUE, ACTION, FEASIBLE, SLOPE, SAVED, PASSED, NODE, COURSE, SEVERAL = PROBLEM_TABLES = tuple(
     f"<{name}>"
     for name in (
-        "value of each problem, its action, is feasible, its consumption, its slope, its savings, "
-        "its slope times the share saved, its node, consumption at its node, consumption at the "
-        "neighbour, may have other candidates"
+        "value of each problem, its action, is feasible, its slope, its savings, "
+        "its slope times the share saved, its node, its course, may have other candidates"
     ).split(", ")
 )
 # The tables with an entry for each state.
 VALUES, SLOPES, EXPONENTS = "<V>", "<slopes of V>", "<exponents of V>"
+
+# For derivatives: V on the Step's own grid, and the value and the action of each `Choice`.
+ALL_VALUES, CHOSEN = "<V on the whole grid>", ("<chosen value>", "<chosen action>")
+# The inputs that hold the tables `NODE` and `COURSE` of an earlier call.
+RECORDED = "<recorded node>", "<recorded course>"
 
 # The symbol under which a point gives its source. The rows take theirs at one fixed amount.
 SOURCE = "<source>"
@@ -132,6 +133,22 @@ class Links:
         points = Frame("at the points", self._roles.rows, (), has_subjects=True, has_own_rows=True)
         own = *self.rows(points), self.budget(points), self.splits(points, points)
         return [*self.rows(self.grid), self.concavity(), *own]
+
+    def derived_on_grid(self) -> list[Tabulation]:
+        """Return the links of `on_grid`, and those for the further tables of derivatives."""
+        step, place = (
+            self._roles.step,
+            positions([x for x in self.grid.states if x in self._roles.step.states]),
+        )
+        values = reader("the values", lambda row: (row(),), {"row": (VALUES, place)})
+        whole = link(self._step, step.states, [ALL_VALUES], values)
+        return [*self.on_grid(), whole, self._chosen(self.grid, step.observed)]
+
+    def derived_at_points(self) -> list[Tabulation]:
+        """Return the links for any points, whose nodes of savings are `RECORDED`."""
+        points = Frame("at the points", self._roles.rows, (), has_subjects=True, has_own_rows=True)
+        splits = self.splits(points, points, is_recorded=True)
+        return [*self.rows(points), self.budget(points), splits, self._chosen(points, ())]
 
     def in_batch(self) -> list[Tabulation]:
         """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
@@ -220,7 +237,19 @@ class Links:
         functions = smoothness(self._roles) | {symbol: Function("savings", follow, args)}
         return link(self._step, (), {_IS_CONCAVE: symbol}, functions)
 
-    def _splits(self, frame: Frame, rows: Frame) -> Tabulation:
+    def _chosen(self, frame: Frame, axes: Sequence[Axis]) -> Tabulation:
+        """Return the link that takes the best of the options without taste shocks."""
+        smoothed = self._roles.step.smoothed_actions
+        place = positions([*frame.states, *smoothed], per_subject=frame.has_subjects)
+
+        def best(values: Row, actions: Row) -> tuple[Any, Any]:
+            option = jnp.argmax(jnp.ravel(values()))
+            return jnp.ravel(values())[option], jnp.ravel(actions())[option]
+
+        read = reader("the options", best, {"values": (VALUE, place), "actions": (ACTION, place)})
+        return link(self._step, [*axes, *smoothed], CHOSEN, read, per_subject=frame.has_subjects)
+
+    def _splits(self, frame: Frame, rows: Frame, *, is_recorded: bool = False) -> Tabulation:
         """Return the link that fills `PROBLEM_TABLES`, from the nodes of the frame `rows`."""
         place = self._row(rows)
         names = ["low", "high", "course", *["highest", "lowest"] * (not rows.has_own_rows)]
@@ -228,9 +257,11 @@ class Links:
         axes: Sequence[Axis] = () if frame.has_subjects else frame.states
         problem = positions([*axes, *self._options], per_subject=frame.has_subjects)
         tables |= {key: (frame.table(x), problem) for key, x in zip(_KEYS, _BUDGET, strict=True)}
-        others = {"nodes": SAVINGS_NODES} | (
-            {"is_concave": _IS_CONCAVE} if rows.has_own_rows else {}
-        )
+        others = {"nodes": SAVINGS_NODES}
+        if is_recorded:
+            tables |= {"node": (RECORDED[0], problem), "its_course": (RECORDED[1], problem)}
+        elif rows.has_own_rows:
+            others["is_concave"] = _IS_CONCAVE
         read = reader("savings", self._split, tables, **others)
 
         def body(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
@@ -298,12 +329,11 @@ class Links:
         low, high, resources, yields = (rows[key]() for key in _KEYS)
         utility = partial(derivatives, level, order=1)
 
-        def candidate(j: Any) -> tuple[envelope.Split, Any, Any]:
+        def candidate(j: Any, course: Any = None) -> tuple[envelope.Split, Any]:
             here, other = node_at(j), node_at(envelope.neighbour(j, count))
-            course = jnp.where(resources > here.resources, rows["course"](j), envelope.STAYS)
-            found = envelope.split(resources, here, other, course, j == count - 1, utility)
-            at_node = jnp.where(course == envelope.STAYS, np.nan, here.consumption)
-            return found, at_node, other.consumption
+            if course is None:
+                course = jnp.where(resources > here.resources, rows["course"](j), envelope.STAYS)
+            return envelope.split(resources, here, other, course, j == count - 1, utility), course
 
         def saves_more(j: Any) -> Any:
             return (resources > nodes[j]) & (utility(resources - nodes[j])[1] < rows["w"](1, j))
@@ -311,7 +341,10 @@ class Links:
         def interval(j: Any) -> tuple[Any, Any]:
             return rows["low"](j), rows["high"](j)
 
-        if is_concave is None:
+        course = None
+        if "node" in rows:
+            j, course, has_several = rows["node"](), rows["its_course"](), False
+        elif is_concave is None:
             bounds = rows["highest"], lambda j: -rows["lowest"](count - 1 - j)
             value = (lambda j: candidate(j)[0].value) if self._compares else None
             j, has_several = envelope.best_node(resources, count, interval, bounds, value)
@@ -325,7 +358,7 @@ class Links:
             falls = jnp.maximum(here, flattest) <= steepest * (1 + 1e-9)
             is_sure = is_concave & falls & (rows["w"](0, j) > -np.inf)
             has_several = (resources >= 0) & ~(is_sure & (first <= resources) & (resources <= last))
-        found, at_node, at_neighbour = candidate(j)
+        found, course = candidate(j, course)
         eaten, slope = found.consumption, found.slope * yields
         # Counted from the limit that binds, so that the action lies exactly on it.
         if self._sign > 0:
@@ -333,8 +366,7 @@ class Links:
         else:
             action = jnp.where(eaten == 0, high, low + (resources - eaten))
         saved = resources - eaten, slope * found.saved
-        record = j, at_node, at_neighbour
-        return found.value, action, resources >= 0, eaten, slope, *saved, *record, has_several
+        return found.value, action, resources >= 0, slope, *saved, j, course, has_several
 
 
 def column_of(state: str) -> str:

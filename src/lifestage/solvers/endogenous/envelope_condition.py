@@ -17,11 +17,22 @@ from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
 from lifestage.problem import CONTINUATION, Axis, Chain, Function, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, constant, derivatives, derive, extended, slope_of
+from lifestage.solvers.endogenous.cells import marginal_of as marginal_inputs
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import SIGN, Names
 from lifestage.solvers.endogenous.utility import exponent_of
-from lifestage.solvers.interface import Ahead, Marginal, Solver, SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import (
+    Ahead,
+    Derivation,
+    Marginal,
+    Solver,
+    SolverBuildContext,
+    SolverKernels,
+)
+from lifestage.solvers.refinement import search_kernels
+from lifestage.solvers.search import Search, action_at
+from lifestage.solvers.tables import link
 from lifestage.spaces.interpolation import coordinate
 
 VALUES, CHOICES, _EXPONENT = "<own values>", "<own choices>", "<exponent>"
@@ -64,10 +75,8 @@ class EnvelopeCondition(Solver):
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the method's kernels."""
         method = _Method(context, self.state)
-        return SolverKernels(
-            values=lambda inputs: method.levels.values(inputs),
-            choose=method.levels.choose,
-            choose_on_grid=method.levels.choose_on_grid,
+        return replace(
+            method.solver,
             endogenous=method,
             more_inputs=method.more_inputs,
             description=f"passes on the slope in {self.state}",
@@ -110,18 +119,24 @@ def marginal_of(value: Callable[..., Any], axes: Mapping[str, np.ndarray], state
     return Marginal(state, slopes, _typical([exponents]).reshape([1] * slopes.ndim))
 
 
-class _Method:
-    n_points = 0
-
+class _Method(Search):
     def __init__(self, context: SolverBuildContext, state: str) -> None:
         step, moved = context.step, _moved(context.step, state) or {}
-        self._step, self.state = step, state
         slopes = {target: f"<slope towards target {k}>" for k, target in enumerate(moved)}
         self.reading = reading = Reading(step, moved, slopes, context)
-        self._cells = context.program_of(Chain(reading.links, reading.cells, reading.changing))
+        self._cell_chain = Chain(reading.links, reading.cells, reading.changing)
+        self._cells = context.program_of(self._cell_chain)
         functions = {slopes[t]: slope_of(step, t.laws[a.name], state) for t, a in moved.items()}
         functions |= reading.functions | {SIGN: constant(-1.0), ORDER: constant(0)}
-        self.levels = context.kernels_of(extended(step, functions, targets=reading.targets))
+        levels = extended(step, functions, targets=reading.targets)
+        super().__init__(
+            levels,
+            search_kernels(
+                replace(context, step=levels, kernels=context.kernels_of(levels)), levels, None
+            ),
+        )
+        self.state, self.searched = state, (step, {})
+        self.marginal_shapes = step.shape, (1,) * len(step.shape)
 
         def slope(at: Lookup) -> Any:
             def line(x: Any, future: float) -> Any:
@@ -133,12 +148,14 @@ class _Method:
             )
             # The continuation value is the targets' slope here; their level follows from V.
             gain += jnp.where(growth == 0, 0.0, growth * (at(_VALUE) - reward) / weight)
-            return gain + jnp.where(weight == 0, 0.0, weight * at(CONTINUATION))
+            gain += jnp.where(weight == 0, 0.0, weight * at(CONTINUATION))
+            # At minus infinity, only an infinite slope means anything: the limit lies right there.
+            return jnp.where((at(_VALUE) == -np.inf) & (gain != np.inf), 0.0, gain)
 
         stride = 1
         for axis in reversed(step.actions):
-            args = {"choice": _CHOICE} | ({"nodes": axis.points} if axis.points else {})
-            functions[axis.name] = Function(axis.name, partial(_action, stride, axis.size), args)
+            args = {"index": _CHOICE} | ({"nodes": axis.points} if axis.points else {})
+            functions[axis.name] = Function(axis.name, partial(action_at, stride, axis.size), args)
             stride *= axis.size
         functions |= {
             ORDER: constant(1),
@@ -152,33 +169,50 @@ class _Method:
                 varies=[state, CONTINUATION],
             ),
         }
-        self.slopes = context.kernels_of(
-            extended(step, functions, actions=(), constraints=(), targets=reading.targets)
-        )
+        sloped = extended(step, functions, actions=(), constraints=(), targets=reading.targets)
+        self._slopes = context.kernels_of(sloped)
+        self._slope_chain = Chain((link(sloped, step.states, {SLOPE: SLOPE}),), (SLOPE,))
+        exponents = [marginal_inputs(target)[1] for target in moved]
+        args = {f"x{k}": symbol for k, symbol in enumerate(exponents)} | {"median": _EXPONENT}
+        median = link(step, (), ["<median>"], Function("the exponents", _median, args))
+        self._median_chain = Chain((median,), ("<median>",))
 
     def more_inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
         marginals = self.reading.marginals(given, ahead)
         exponent = _typical(x.exponents for x in marginals.values() if x is not None)
         names, own = self.reading.cells, self.reading.inputs_of(marginals)
         cells = self._cells({**given, **own}, {}, 0) if names else ()
-        return dict(zip(names, cells, strict=True)) | {_EXPONENT: exponent}
+        return own | dict(zip(names, cells, strict=True)) | {_EXPONENT: exponent}
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
-        shape = self._step.shape
-        if self._step.actions:
-            best, index, _ = self.levels.choose_on_grid(inputs)
-            values = best.reshape(shape)
-            inputs = {**inputs, CHOICES: index.reshape(shape).astype(np.int64).clip(min=0)}
-        else:
-            values = self.levels.values(inputs)
-        [slopes] = self.slopes.tabulate([SLOPE], {**inputs, VALUES: values}, {}, 0)
-        # At minus infinity, only an infinite slope means anything: the limit lies right there.
-        slopes = np.where((values == -np.inf) & (slopes != np.inf), 0.0, slopes)
-        exponents = inputs[_EXPONENT].reshape([1] * len(shape))
-        return values, Marginal(self.state, slopes, exponents)
+        own = self._choices(inputs)
+        [slopes] = self._slopes.tabulate([SLOPE], {**inputs, **own}, {}, 0)
+        exponents = inputs[_EXPONENT].reshape(self.marginal_shapes[1])
+        return own[VALUES], Marginal(str(self.state), slopes, exponents)
+
+    def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
+        cells = Derivation(self._cell_chain, inputs, [inputs[x] for x in self.reading.cells])
+        return [*self.reading.derive_inputs(inputs, ahead), *[cells] * bool(cells.results)]
+
+    def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
+        own = {**inputs, **self._choices(inputs), VALUES: solved[0]}
+        return [
+            *super().derive_solution(inputs, solved[0]),
+            Derivation(self._slope_chain, own, solved[1:2]),
+            Derivation(self._median_chain, inputs, solved[2:]),
+        ]
+
+    def _choices(self, inputs: StepInputs) -> dict[str, np.ndarray]:
+        """Return the inputs from which the slopes are found."""
+        if not self.step.actions:
+            return {VALUES: self.solver.values(inputs)}
+        best, index = (
+            x.reshape(self.step.shape) for x in self.solver.on_grid(self.step, inputs)[:2]
+        )
+        return {VALUES: best, CHOICES: index.astype(np.int64).clip(min=0)}
 
     def at_nodes(self, inputs: Any = None) -> NoReturn:
-        raise SolverError(f"Policy iteration cannot pass slopes through {self._step.name!r}.")
+        raise SolverError(f"Policy iteration cannot pass slopes through {self.step.name!r}.")
 
     solve_with_lottery = at_nodes
 
@@ -201,6 +235,16 @@ def _typical(exponents: Iterable[np.ndarray]) -> np.ndarray:
     return np.asarray(np.median(known) if known.size else np.nan)
 
 
+def _median(median: Any, **exponents: Any) -> tuple[Any]:
+    """Return a known median as a formula: the mean of the nearest entries on either side."""
+    known = jnp.concatenate([jnp.ravel(x) for x in exponents.values()] or [median[None]])
+    below, above = (
+        jnp.where(known <= median, known, -np.inf),
+        jnp.where(known >= median, known, np.inf),
+    )
+    return ((below.max() + above.min()) / 2,)
+
+
 def _entry(table: str, axes: tuple[Axis, ...]) -> Function:
     """Return the definition of an input's entry at a grid state."""
 
@@ -215,8 +259,3 @@ def _entry(table: str, axes: tuple[Axis, ...]) -> Function:
     args = {f"x{k}": axis.name for k, axis in enumerate(axes)}
     args |= {f"nodes{k}": axis.points for k, axis in enumerate(axes) if axis.points}
     return Function("the solution", entry, {"table": table, **args})
-
-
-def _action(stride: int, size: int, choice: Any, nodes: Any = None) -> Any:
-    number = choice // stride % size
-    return number if nodes is None else nodes[number]

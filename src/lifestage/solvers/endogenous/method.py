@@ -7,6 +7,7 @@ amount is chosen. `chains` writes that as a plan, and this module runs it.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -16,6 +17,7 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION, Program
 from lifestage.kernels.planned import padded
 from lifestage.kernels.reference import integral_weights, mesh
+from lifestage.planner.expr import SUBJECTS
 from lifestage.problem import (
     Chain,
     Step,
@@ -34,13 +36,20 @@ from lifestage.solvers.endogenous.post_decision import PostDecisionStep
 from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, Names, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
 from lifestage.solvers.endogenous.utility import utility_step
-from lifestage.solvers.interface import Lottery, Marginal, SolverBuildContext, SolverKernels
+from lifestage.solvers.interface import (
+    Derivation,
+    Lottery,
+    Marginal,
+    SolverBuildContext,
+    SolverKernels,
+)
 from lifestage.solvers.points import take
 
 # Points that need all the nodes of a row of their own go in batches of about so many nodes.
 _NODES_IN_A_BATCH = 2**16
 _SOLUTION = chains.VALUES, chains.SLOPES, chains.EXPONENTS
 _CHOICE = chains.VALUE, chains.ACTION, chains.FEASIBLE
+_RECORD = chains.NODE, chains.COURSE
 _LOTTERY = chains.VALUE, chains.NODE, chains.SAVED, chains.PASSED, SAVINGS_NODES
 
 
@@ -53,6 +62,8 @@ class EndogenousGrid:
         savings: The rising nodes of savings, or None to have them chosen.
         on_overlap: If given, the first candidate is taken, and this is called if there are more.
     """
+
+    searched = None
 
     def __init__(
         self,
@@ -78,7 +89,11 @@ class EndogenousGrid:
         self._shape = [axis.size if axis in self._used else 1 for axis in step.states]
         self._row_shape = [axis.size if axis in roles.rows else 1 for axis in step.states]
         self._links: dict[tuple[float, PostDecisionStep | None], Links] = {}
-        self._programs: dict[tuple[Any, ...], Program] = {}
+        self._chains: dict[tuple[Any, ...], Chain] = {}
+        self._program_of = cache(context.program_of)
+        self.marginal_shapes = tuple(self._shape), tuple(self._row_shape)
+        self.continuous = self.smooth = (roles.action.name,)
+        self.derive_inputs = self.reading.derive_inputs
 
     def kernels(self) -> SolverKernels:
         """Return the solver's kernels."""
@@ -103,6 +118,22 @@ class EndogenousGrid:
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
         """Return V on the grid of states, and its slope in the source."""
         return self._solution(*self.on_grid(_SOLUTION, inputs))
+
+    def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
+        """Return how V, its slopes and their exponents came about."""
+        return [Derivation(self._derived_on_grid(inputs), inputs, [*solved, None, None])]
+
+    def derive_choice(
+        self, inputs: StepInputs, choice: Choice, states: Points | None = None, count: int = 0
+    ) -> list[Derivation]:
+        """Return how a choice on the grid or at a block of states came about."""
+        chosen = [choice.values, choice.continuous.get(self.roles.action.name)]
+        if states is None:
+            return [Derivation(self._derived_on_grid(inputs), inputs, [None] * 3 + chosen)]
+        found = self.at_points(_RECORD, inputs, take(states, slice(count)), count)
+        record = {x: padded(y, SUBJECTS.size) for x, y in zip(chains.RECORDED, found, strict=True)}
+        chain = self._chain(Links.derived_at_points, chains.CHOSEN, self.sign(inputs), None)
+        return [Derivation(chain, {**inputs, **record}, chosen, self._points(states))]
 
     def solve_with_lottery(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
         """Return the same, and each choice as a mixture of the two nodes around it."""
@@ -165,8 +196,7 @@ class EndogenousGrid:
         """Return some of the problems' tables at states that may lie off their grids."""
         sign = self.sign(inputs)
         post, signed = self._post_decision(inputs, sign)
-        states = {axis.name: states[axis.name] for axis in self._used}
-        points = {chains.SOURCE if x == self.state else x: y for x, y in states.items()}
+        states, points = {axis.name: states[axis.name] for axis in self._used}, self._points(states)
         if (places := self._grid_rows(inputs, states)) is not None:
             return self._run(Links.on_rows, tables, sign, post, inputs, points | places, count)
         *found, is_unsure = self._program(
@@ -187,6 +217,14 @@ class EndogenousGrid:
                 for array, result in zip(found, results, strict=True):
                     array[batch] = result[: len(batch)]
         return found
+
+    def _derived_on_grid(self, inputs: StepInputs) -> Chain:
+        """Return one chain for V and the choices. It holds no axis that cancels only here."""
+        tables = chains.ALL_VALUES, *_SOLUTION[1:], *chains.CHOSEN
+        return self._chain(Links.derived_on_grid, tables, self.sign(inputs), None)
+
+    def _points(self, states: Points) -> Points:
+        return {**self._row_states(states), chains.SOURCE: states[self.roles.source.name]}
 
     def _row_states(self, states: Points) -> Points:
         return {axis.name: states[axis.name] for axis in self.roles.rows}
@@ -216,10 +254,13 @@ class EndogenousGrid:
             self._on_overlap()
         return found
 
-    def _program(
+    def _program(self, *which: Any) -> Program:
+        return self._program_of(self._chain(*which))
+
+    def _chain(
         self, write: Any, tables: tuple[str, ...], sign: float, post: PostDecisionStep | None
-    ) -> Program:
-        if (key := (write, tables, sign, post)) not in self._programs:
+    ) -> Chain:
+        if (key := (write, tables, sign, post)) not in self._chains:
             if (sign, post) not in self._links:
                 continuation = post.step if post else self.continuation.step
                 self._links[sign, post] = Links(
@@ -232,11 +273,10 @@ class EndogenousGrid:
                     compares=self._on_overlap is None,
                 )
             links = self._links[sign, post]
-            chain = Chain(
+            self._chains[key] = Chain(
                 (*self.reading.links, *links.savings, *write(links)), tables, self.reading.changing
             )
-            self._programs[key] = self._context.program_of(chain)
-        return self._programs[key]
+        return self._chains[key]
 
     def _grid_rows(self, inputs: StepInputs, states: Points) -> dict[str, np.ndarray] | None:
         """Return each point's position along the rows, or None if some lie between the rows."""

@@ -53,6 +53,7 @@ class NestedGrid(EndogenousGrid):
         self._kernels = context.kernels_of(derived)
         self._tested = Memo[np.ndarray]()
         super().__init__(replace(context, step=derived), names, savings)
+        self.continuous += (outer.action,)
 
     def kernels(self) -> SolverKernels:
         """Return the solver's kernels."""

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.problem import Axis, Function, Reader, Step, StepInputs, Target
-from lifestage.solvers.derived import Lookup, derivatives, derive, extended, label_of, parts
+from lifestage.problem import Axis, Chain, Function, Reader, Step, StepInputs, Target
+from lifestage.solvers.derived import Lookup, derivatives, derive, label_of, parts
 from lifestage.solvers.endogenous.cells import Cell, cell_links, cells_of, marginal_of, read_cell
-from lifestage.solvers.endogenous.roles import SIGN
+from lifestage.solvers.endogenous.roles import SIGN, middle_of
 from lifestage.solvers.endogenous.utility import exponent_of
-from lifestage.solvers.interface import Ahead, Marginal, SolverBuildContext
+from lifestage.solvers.interface import Ahead, Derivation, Marginal, SolverBuildContext
 from lifestage.solvers.interpolated import within_grid
 from lifestage.solvers.memo import Memo
+from lifestage.solvers.tables import link
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
 # One of two codes: 0 for the level, 1 for the slope.
 ORDER = "<order>"
-DERIVATIVES = ("<value>", "<first derivative>", "<second derivative>", "<third derivative>")
 
 
 class Reading:
@@ -48,8 +48,7 @@ class Reading:
         context: SolverBuildContext,
     ) -> None:
         self._step, self.moved, self._law_slopes = step, moved, law_slopes
-        self._kernels_of = context.kernels_of
-        self._terminal: dict[tuple[Step, str], Step] = {}
+        self._slopes_of, self._program_of = cache(_slopes_of), cache(context.program_of)
         self.functions: dict[str, Function] = {}
         self.targets = tuple(map(self._target, step.targets))
         plain = [(target, axis) for target, axis in moved.items() if target.reader is None]
@@ -62,6 +61,18 @@ class Reading:
         """Return the inputs that `links` read, besides the targets' values."""
         return self.inputs_of(self.marginals(given, ahead))
 
+    def derive_inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
+        """Return how the marginals of the targets that are only formulas came about."""
+        return [
+            Derivation(
+                self._slopes_of(ahead[x].step, axis.name),
+                ahead[x].inputs,
+                [given[y] for y in marginal_of(x)],
+            )
+            for x, axis in self.moved.items()
+            if _is_formula(ahead[x])
+        ]
+
     def marginals(
         self, given: StepInputs, ahead: Mapping[Target, Ahead]
     ) -> dict[Target, Marginal | None]:
@@ -69,7 +80,7 @@ class Reading:
         found = {}
         for target, axis in self.moved.items():
             step, inputs, marginal = ahead[target]
-            if marginal is None and not (step.actions or step.targets or step.integrals):
+            if _is_formula(ahead[target]):
                 read = [*step.upstream([step.objective]), *(str(x.points) for x in step.states)]
                 make = partial(self._differentiated, step, inputs, axis.name)
                 marginal = self._formulas.setdefault((step, axis), Memo()).get(inputs, read, make)
@@ -114,24 +125,28 @@ class Reading:
 
     def _differentiated(self, step: Step, inputs: StepInputs, state: str) -> Marginal:
         """Return the marginal of a Step whose value is only a formula."""
-        if (step, state) not in self._terminal:
-            self._terminal[step, state] = with_derivatives(step, state)
-        kernels = self._kernels_of(self._terminal[step, state])
-        along = [axis.name for axis in step.states].index(state)
-        tables = kernels.tabulate(DERIVATIVES[1:], inputs, {}, 0)
-        slopes, *higher = (np.broadcast_to(table, step.shape) for table in tables)
-        middle = [x.take([step.shape[along] // 2], along) for x in (slopes, *higher)]
-        return Marginal(state, slopes, exponent_of(*middle))
+        return Marginal(state, *self._program_of(self._slopes_of(step, state))(inputs, {}, 0))
 
 
-def with_derivatives(step: Step, state: str) -> Step:
-    """Return the Step with `DERIVATIVES`, those of its objective in a state."""
+def _is_formula(ahead: Ahead) -> bool:
+    step = ahead.step
+    return ahead.marginal is None and not (step.actions or step.targets or step.integrals)
+
+
+def _slopes_of(step: Step, state: str) -> Chain:
+    """Return the chain for the slope of the objective in a state, and its exponent midway."""
+    axis = next(axis for axis in step.states if axis.name == state)
 
     def body(at: Lookup) -> tuple[Any, ...]:
-        return derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
+        _, *slopes = derivatives(lambda x: at(step.objective, {state: x}), at(state), 3)
+        return slopes[0], exponent_of(*slopes)
 
-    function = derive(step, "utility", [step.objective, state], body, varies=[state])
-    return extended(step, parts(function, DERIVATIVES))
+    names = "<slope>", "<exponent>"
+    functions = parts(derive(step, "utility", [step.objective, state], body, varies=[state]), names)
+    rows = [Axis("<midway>", 1) if x is axis else x for x in step.states]
+    slopes = link(step, step.states, {"<slopes>": names[0]}, functions)
+    exponents = link(step, rows, {"<exponents>": names[1]}, functions | {state: middle_of(axis)})
+    return Chain((slopes, exponents), ("<slopes>", "<exponents>"))
 
 
 def _level_only(order: Any, chance: Any = 1.0) -> Any:

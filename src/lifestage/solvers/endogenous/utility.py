@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.problem import MARGINAL_VALUE, Function, Step
-from lifestage.solvers.derived import Lookup, derivatives, extended, parts
+from lifestage.solvers.derived import Lookup, derivatives, extended, parts, with_slope_of
 from lifestage.solvers.endogenous.roles import Roles
 from lifestage.spaces.arguments import namespace
 
@@ -73,7 +73,13 @@ def _inverse(
     is_close = (is_close & (gap <= 1e-4 * wanted)) | ((guess == 0) & (slope <= wanted))
     is_wrong = is_plain & ~is_close
     root = _root(level, wanted, guess, typical, is_wrong)
-    return jnp.where(is_wrong, root, guess), jnp.where(is_wrong, level(root), utility)
+    found = jax.lax.stop_gradient(jnp.where(is_wrong, root, guess))
+    # However it was found, it moves as a Newton step from there would.
+    _, slope, curvature = derivatives(level, found, 2)
+    is_inside = is_plain & (found > 0) & (found < np.inf)
+    step = jnp.where(is_inside, (wanted - slope) * jax.lax.stop_gradient(1 / curvature), 0.0)
+    found = with_slope_of(found, step)
+    return found, with_slope_of(jnp.where(is_wrong, level(root), utility), level(found))
 
 
 def _hyperbolic_inverse(wanted: Any, typical: Any, shape: Iterable[Any]) -> Any:
