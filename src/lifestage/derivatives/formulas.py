@@ -57,7 +57,7 @@ class Compiler:
             return self._formulas.setdefault(source, Traced(source)), list(inputs.values())
         kinds = {name: kind_of(column) for name, column in (points or {}).items()}
         if (key := (source, signature(inputs), *kinds.items())) not in self._formulas:
-            with compiling:
+            with compiling():
                 tables = self._tables(source, inputs, kinds)
                 self._formulas[key] = Planned(
                     self, inputs_under(tables), len(tables), lambda: tables
@@ -146,7 +146,7 @@ class Planned:
 
     @cached_property
     def _results(self) -> Sequence[Table | None]:
-        with compiling:
+        with compiling():
             return [
                 None if x and x.source is ops.const(0.0) and self._n_changes else x
                 for x in self._make()
@@ -158,7 +158,7 @@ class Planned:
         if not (tables := list(filter(None, self._results))):
             return None, []
         changing = frozenset(x.symbol for x in self.args[len(self.args) - self._n_changes :] if x)
-        with compiling:
+        with compiling():
             plan = plan_of(tables, changing)
             program = self._compiler.compile_plan(plan)
         read = {_key(x) for nest in plan.nests for x in nest.reads if isinstance(x, Input)}

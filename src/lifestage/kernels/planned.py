@@ -1,7 +1,9 @@
 """What the native and XLA back ends share: a plan for each operation, compiled on first use."""
 
+import gc
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from ctypes import POINTER, c_int64, cast
 from functools import partial
 from math import prod
@@ -19,7 +21,7 @@ from lifestage.problem import Chain, Check, Step, StepInputs, grid_positions, gr
 
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes belong to the process, so threads take turns.
-compiling = threading.RLock()
+_compiling = threading.RLock()
 # The largest array that is copied or compared to spare a call.
 _REMEMBERED_ENTRIES = 2**14
 # Entry k is the first field of the object at the address 8k.
@@ -157,11 +159,28 @@ class _Programs:
         key = purpose, signature(inputs), columns, details
         program = self.compiled.get(key)
         if program is None:
+            # JAX sorts a dict's keys, and their order means nothing to a plan.
+            same = purpose, signature(dict(sorted(inputs.items()))), columns, details
             kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
-            with compiling:
-                plan = purpose(self.backend.planner, self.source, inputs, *kinds, *details)
-                program = self.compiled[key] = self.backend.compile_plan(plan)
+            with compiling():
+                if same not in self.compiled:
+                    plan = purpose(self.backend.planner, self.source, inputs, *kinds, *details)
+                    self.compiled[same] = self.backend.compile_plan(plan)
+            program = self.compiled[key] = self.compiled[same]
         return program(inputs, points or {}, count)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Take a turn at the planner. It makes many lasting objects, so garbage is collected after."""
+    with _compiling:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def reader_of(buffer: Buffer) -> Callable[[StepInputs, Points], np.ndarray]:
