@@ -9,11 +9,13 @@ from jax import lax
 from small_models import labelled, life
 
 import lifestage as ls
+from lifestage.kernels.native import codegen
 from lifestage.kernels.native.program import NativeProgram
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
 from lifestage.kernels.xla import XlaProgram
-from lifestage.problem import Function, Step
+from lifestage.problem import Axis, Function, Step
+from lifestage.solvers.derived import parts
 
 TABLE = jnp.asarray(np.random.default_rng(0).normal(size=(3, 4)))
 KNOTS = jnp.array([-1.0, 0.0, 0.5, 2.0, 3.0])
@@ -165,6 +167,23 @@ def test_vector_math_is_within_two_units_of_numpy(name, width):
     is_finite = np.isfinite(expected)
     np.testing.assert_array_equal(result[~is_finite], expected[~is_finite])
     np.testing.assert_array_max_ulp(result[is_finite], expected[is_finite], maxulp=2)
+
+
+@pytest.mark.parametrize("width", [4, 8])
+def test_code_that_compiles_quickly_gives_the_same_bits(width, monkeypatch):
+    def func(x, y, k):
+        return x[k] ** y[k], jnp.exp(x[k]) * y[k] + x[k], jnp.log(x[k]) / y[k]
+
+    x, y = np.random.default_rng(3).uniform(0, 9, (2, 203))
+    functions = parts(Function("f", func, {name: name for name in "xyk"}), "abc")
+    step = Step("test", (Axis("k", len(x)),), (), functions, objective="")
+    found = []
+    for threshold in (0, np.inf):
+        monkeypatch.setattr(codegen, "_WORTH_INLINING", threshold)
+        monkeypatch.setattr(codegen, "_WORTH_OPTIMISING", threshold)
+        kernels = PlannedBackend(lambda plan: NativeProgram(plan, width)).kernels(step)
+        found.append(kernels.tabulate("abc", {"x": x, "y": y}, {}, 0))
+    np.testing.assert_array_equal(*found)
 
 
 def test_vector_powers_that_are_representable_are_exact():

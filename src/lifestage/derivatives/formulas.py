@@ -47,7 +47,7 @@ class Compiler:
             cache.backend if isinstance(cache.backend, PlannedBackend) else KernelCache().backend
         )
         assert isinstance(backend, PlannedBackend)
-        self.compile_plan, self.planner = backend.compile_plan, Planner(keeps_rules=True)
+        self.compile_plan, self.planner = backend.compile_plan, Planner(derives=backend.planner)
         self._formulas: dict[Any, Planned | Traced] = {}
 
     def bound(self, derivation: Derivation) -> tuple[Formula, Arrays]:

@@ -158,7 +158,7 @@ class _Reverse:
             self._pass([table for table in pending if self._place(table) == latest])
 
     def _place(self, table: Table) -> tuple[int, int, tuple[Dim, ...]]:
-        """Return a key that is equal for the tables that can share work, and least for the first."""
+        """Return a key that is equal for tables that can share work, and least for the first."""
         loops = table.source.attr.loops if table.source.op == "scatter" else table.dims
         return self._levels[table], volume(loops), loops
 

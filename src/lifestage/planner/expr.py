@@ -33,8 +33,7 @@ STATE, NEXT_STATE, ACTION, ENTRY, TERM, ITERATION = 1, 2, 3, 4, 5, 6
 BY_PRODUCTS = frozenset({"key", "found", "final"})
 
 
-@dataclass(frozen=True, order=True)
-class Dim:
+class Dim(NamedTuple):
     """A dimension to loop over. Sorting gives the default order of loops, outermost first."""
 
     rank: tuple[int, ...]
@@ -146,7 +145,7 @@ def walk(
             order[node] = None
         elif node not in order and node not in known:
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(operands(node)))
+            stack += [(arg, False) for arg in reversed(operands(node))]
     return list(order)
 
 
@@ -224,7 +223,7 @@ def without_bound(node: Node) -> Sequence[Node]:
 
 def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:
     """Return the dimensions that any of the nodes varies with."""
-    return frozenset().union(*(node.dims for node in nodes))
+    return frozenset().union(*[node.dims for node in nodes])
 
 
 def kind_of(value: Any) -> Kind:

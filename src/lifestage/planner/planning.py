@@ -27,16 +27,20 @@ class Planner:
     Args:
         budget: Its thresholds.
         prunes: Whether the back end can stop a search early.
-        keeps_rules: Whether the plans are to be differentiated. They then have results, with the
-            functions' own rules for derivatives, and no nests.
+        derives: If the plans are to be differentiated, the planner whose traces they share. They
+            then have results, with the functions' own rules for derivatives, and no nests.
     """
 
     def __init__(
-        self, budget: Budget | None = None, *, prunes: bool = False, keeps_rules: bool = False
+        self,
+        budget: Budget | None = None,
+        *,
+        prunes: bool = False,
+        derives: "Planner | None" = None,
     ) -> None:
         self.prunes = prunes
         self.budget = budget or Budget()
-        self.tracer = Tracer(keeps_rules=keeps_rules)
+        self.tracer: Tracer = derives.tracer.with_rules() if derives else Tracer()
 
     def values(self, step: Step, inputs: StepInputs) -> Plan:
         """Plan V on the grid of states."""

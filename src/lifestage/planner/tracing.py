@@ -1,6 +1,7 @@
 """Trace model functions with JAX, and write the traces in scalar operations."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, partial
 from math import prod
@@ -77,14 +78,20 @@ class Foreign:
 class Tracer:
     """Traces each function once for each set of argument types.
 
-    Args:
+    Attributes:
         keeps_rules: Whether `stop_gradient`, `custom_jvp` and the like leave "custom" nodes.
     """
 
-    def __init__(self, *, keeps_rules: bool = False) -> None:
-        self.keeps_rules = keeps_rules
+    def __init__(self) -> None:
+        self.keeps_rules = False
         self._traces: dict[Any, tuple[Function, _Trace]] = {}
         self._loops: dict[int, int] = {}
+
+    def with_rules(self) -> "Tracer":
+        """Return a tracer that shares these traces, and keeps rules."""
+        other = copy(self)
+        other.keeps_rules = True
+        return other
 
     def apply(self, function: Function, arguments: Mapping[str, Any]) -> Any:
         """Return `function` of pytrees of symbolic arrays, as such a pytree."""
@@ -106,7 +113,7 @@ class _Trace:
     def __init__(self, jaxpr: Any, result_tree: Any, label: str, loops: dict[int, int]) -> None:
         self.jaxpr, self.loops = jaxpr, loops
         self.result_tree = result_tree
-        self.label = label
+        self.label, self.odd_primitive = label, _first_odd_primitive(jaxpr.jaxpr)
         # Kept so that applying the function twice to the same arguments gives the same nodes.
         self.constants: dict[int, Array] = {}
         self.foreign: dict[Any, Foreign] = {}
@@ -115,8 +122,7 @@ class _Trace:
 
     def apply(self, args: list[Array], *, keeps_rules: bool) -> Any:
         jaxpr, self.keeps_rules = self.jaxpr, keeps_rules
-        odd = _first_odd_primitive(jaxpr.jaxpr)
-        if odd is None:
+        if (odd := self.odd_primitive) is None:
             results = self._evaluate(jaxpr, args)
         else:
             # Importing `jax.extend` takes as long as planning a small model does.

@@ -1,6 +1,7 @@
 """How every back end calls a model function."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ def call(function: Function, arguments: Mapping[str, Any]) -> Any:
         return jax.tree.map(_widen, function.func(**arguments))
 
 
+@cache
 def wide_dtype(dtype: Any) -> np.dtype:
     """Return bool, int64 or float64, whichever holds `dtype`."""
     if dtype == np.bool_:

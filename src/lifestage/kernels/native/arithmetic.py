@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import copysign, inf, isnan, nan
 
 from lifestage.kernels.native.builder import Builder, Value
-from lifestage.kernels.native.vector_math import rough_log, vector_exp, vector_log, vector_pow
+from lifestage.kernels.native.vector_math import FUNCTIONS, rough_log, vector_function
 from lifestage.planner.expr import Node
 
 _PLAIN = {op: op for op in ("add", "sub", "mul", "div", "rem", "and", "or", "xor", "shl")}
@@ -46,10 +46,8 @@ def log(b: Builder, x: Value) -> Value:
 
 def _transcendental(b: Builder, name: str, args: list[Value]) -> Value:
     lanes = max(arg.lanes for arg in args)
-    if lanes > 1 and name == "pow":
-        return vector_pow(b, *args)
-    if lanes > 1 and name in ("exp", "log"):
-        return (vector_exp if name == "exp" else vector_log)(b, args[0])
+    if lanes > 1 and name in FUNCTIONS:
+        return vector_function(b, name, args, lanes)
     scalar = Value("", "f")
     return b.pack([b.call(name, [b.lane(arg, k) for arg in args], scalar) for k in range(lanes)])
 

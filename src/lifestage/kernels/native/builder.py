@@ -1,10 +1,8 @@
 """A small builder of portable LLVM IR, in which scalars and vectors mix freely."""
 
 import struct
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 # Floats, integers, booleans, single bits, 32-bit floats and integers, bytes and pointers.
 _TYPES = {
@@ -23,7 +21,7 @@ _INTEGER_TESTS = {"lt": "slt", "le": "sle", "eq": "eq", "ne": "ne"}
 _FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Value:
     """A register or a literal, with `lanes` entries; one lane is a scalar.
 
@@ -61,9 +59,14 @@ def literal(number: Operand) -> Value:
 
 
 class Builder:
-    """Writes the body of one function. No operation carries a fast-math flag."""
+    """Writes the body of one function. No operation carries a fast-math flag.
 
-    def __init__(self) -> None:
+    Args:
+        inlines: Whether to write long formulas out, or else to call code that all nests share.
+    """
+
+    def __init__(self, *, inlines: bool = True) -> None:
+        self.inlines = inlines
         self._lines: list[str] = []
         self._stack_slots: list[str] = []
         self._declarations: dict[str, None] = {}
@@ -71,17 +74,19 @@ class Builder:
         self._count = 0
         self._defined_at: dict[str, int] = {}
         self._widened: dict[tuple[str, int], Value] = {}
-        self._inserted: dict[int, list[str]] = defaultdict(list)
 
-    def module(self, name: str, *arguments: Value) -> str:
+    def module(
+        self, name: str, *arguments: Value, result: Value | None = None, optimised: bool = True
+    ) -> str:
         """Return the module of the function written so far."""
+        head = f"{result.type if result else 'void'} @{name}({', '.join(map(str, arguments))})"
         return "\n".join(
             [
-                f"define void @{name}({', '.join(map(str, arguments))}) nounwind #0 {{",
+                f"define {head} nounwind {'' if optimised else 'noinline optnone '}#0 {{",
                 "entry:",
                 *self._stack_slots,
-                *(x for k, line in enumerate(self._lines) for x in (line, *self._inserted[k])),
-                "ret void",
+                *self._lines,
+                f"ret {result or 'void'}",
                 "}",
                 *self._declarations,
                 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }',
@@ -90,10 +95,10 @@ class Builder:
 
     def emit(self, instruction: str, kind: str, lanes: int = 1) -> Value:
         """Append an instruction, and return its result."""
-        result = Value(f"%{self._fresh()}", kind, lanes)
-        self._defined_at[result.name] = len(self._lines)
-        self._lines.append(f"{result.name} = {instruction}")
-        return result
+        name = f"%{self._fresh()}"
+        self._defined_at[name] = len(self._lines)
+        self._lines.append(f"{name} = {instruction}")
+        return Value(name, kind, lanes)
 
     def widen(self, operand: Operand, lanes: int) -> Value:
         """Return a value with `lanes` entries, repeating a scalar."""
@@ -106,7 +111,7 @@ class Builder:
         if (value.name, lanes) not in self._widened:
             # Right where the scalar is made, so that it is not repeated inside a loop.
             first, result = (Value(f"%{self._fresh()}", value.kind, lanes) for _ in range(2))
-            lines, entry = self._inserted[self._defined_at[value.name]], value
+            lines, entry = [""], value
             if value.kind == "b":
                 entry = Value(f"%{self._fresh()}", "i")
                 lines.append(f"{entry.name} = sext {value} to i64")
@@ -114,6 +119,7 @@ class Builder:
                 f"{first.name} = insertelement {first.type} poison, {entry}, i32 0",
                 f"{result.name} = shufflevector {first}, {first}, <{lanes} x i32> zeroinitializer",
             ]
+            self._lines[self._defined_at[value.name]] += "\n".join(lines)
             self._widened[value.name, lanes] = result
         return self._widened[value.name, lanes]
 
@@ -247,6 +253,8 @@ class Builder:
         is_likely: bool = True,
     ) -> list[Value]:
         """Return `then()` if the scalar `condition` holds, and else skip its code."""
+        if condition.name == "true":
+            return [self.widen(new, old.lanes) for new, old in zip(then(), otherwise, strict=True)]
         before, inside, after = self._block, self._fresh(), self._fresh()
         odds = "i32 20, i32 1" if is_likely else "i32 1, i32 1000"
         weights = f'!prof !{{!"branch_weights", {odds}}}'
@@ -289,7 +297,10 @@ class Builder:
             ]
             self._lines.append(f"br {goes_on(following)}, label %{top}, label %{after}")
             for k, (old, new) in enumerate(zip(initial, following, strict=True)):
-                self._lines[first_line + k] += _phi((old, before), (new, self._block))
+                phi = _phi((old, before), (new, self._block))
+                self._lines[first_line + k] = self._lines[first_line + k].replace(
+                    "= ", f"= {phi}", 1
+                )
             self._begin(after)
             return following
 
@@ -302,16 +313,20 @@ class Builder:
         body: Callable[[Value, list[Value]], Sequence[Operand]],
     ) -> list[Value]:
         """Update the values with `body` at each position of a (start, stop, step) range."""
-        start, stop, step = span
+        (start, stop, step), first = span, literal(span[0])
+        is_entered = isinstance(start, int) and isinstance(stop, int) and start < stop
         return self.repeat(
-            [*initial, literal(start)],
-            lambda values: self.test("lt", values[-1], stop),
+            [*initial, first],
+            lambda x: (
+                literal(True) if is_entered and x[-1] is first else self.test("lt", x[-1], stop)
+            ),
             lambda values: [*body(values[-1], values[:-1]), self.add(values[-1], step)],
         )[:-1]
 
-    def _alike(self, *operands: Any) -> list[Value]:
-        lanes = max(literal(operand).lanes for operand in operands)
-        return [self.widen(operand, lanes) for operand in operands]
+    def _alike(self, *operands: Operand) -> list[Value]:
+        values = list(map(literal, operands))
+        lanes = max([value.lanes for value in values])
+        return [x if x.lanes == lanes else self.widen(x, lanes) for x in values]
 
     def _phis(self, instructions: Sequence[str], like: Sequence[Value]) -> list[Value]:
         """Append phi instructions, between which nothing else may be inserted."""

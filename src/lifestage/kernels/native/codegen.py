@@ -58,6 +58,9 @@ _LONGEST_WALK = 128
 _LONG_LOOP = 10**8
 # Within this many selects and reductions, both sides of a select are computed, with no recursion.
 _MAX_RECURSION = 32
+# With fewer instructions, a nest would have to run thousands of times to repay the compiling.
+_WORTH_OPTIMISING = 1_000
+_WORTH_INLINING = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def is_passed_by_value(buffer: Buffer) -> bool:
 
 class _Writer:
     def __init__(self, nest: Nest, layout: Layout) -> None:
-        self.b = Builder()
+        self.b = Builder(inlines=layout.work[nest] * layout.runs >= _WORTH_INLINING)
         self.nest = nest
         self.layout = layout
         self.lanes = layout.lanes[nest]
@@ -139,15 +142,17 @@ class _Writer:
             first = b.select(from_back, b.sub(n_tasks, b.add(first, count)), first)
             return [first, b.add(first, count)]
 
-        def run(tasks: list[Value]) -> list[Value]:
+        def run(_: list[Value]) -> list[Value]:
+            first, stop = take()
             self._forget_hints(_HINTS)
-            b.count((tasks[0], tasks[1], 1), [], lambda task, _: self._task(task, shared))
-            return take()
+            b.count((first, stop, 1), [], lambda task, _: self._task(task, shared))
+            return [b.test("lt", first, stop)]
 
-        b.repeat(take(), lambda tasks: b.test("lt", *tasks), run)
-        return Code(
-            b.module(ENTRY_POINT, slots, is_helper), buffers, prod(map(self.lanes.trips, shared))
-        )
+        b.repeat([literal(True)], lambda had_tasks: had_tasks[0], run)
+        is_unbounded = SUBJECTS in nest.loops or any(node.op == "while" for node in nest.nodes)
+        optimised = is_unbounded or self.layout.work[nest] >= _WORTH_OPTIMISING
+        text = b.module(ENTRY_POINT, slots, is_helper, optimised=optimised)
+        return Code(text, buffers, prod(map(self.lanes.trips, shared)))
 
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]

@@ -13,6 +13,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from lifestage.kernels.native import vector_math
 from lifestage.kernels.native.codegen import ENTRY_POINT
 
 # Part of every key, so that entries in another format are never looked for.
@@ -26,34 +27,38 @@ _loaded: dict[str, Callable[[int], None]] = {}
 
 def load(text: str) -> Callable[[int], None]:
     """Return the function in the module `text`. Calling it releases the interpreter lock."""
-    key = hashlib.sha256(f"{_CACHE_FORMAT}\n{_host()}\n{text}".encode()).hexdigest()
     with _lock:
-        if key not in _loaded:
-            name = f"{ENTRY_POINT}_{key}"
-            code = _read_cached(key)
-            if code is None:
-                code = compile_module(text.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
-                _write_cached(key, code)
-            linker = _linker()
-            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
-            linker.finalize_object()
-            _loaded[key] = _SIGNATURE(linker.get_function_address(name))
-            vars(_loaded[key])["linker"] = linker  # Which owns the code.
-        return _loaded[key]
+        return _link(text)
 
 
 def compile_module(text: str) -> bytes:
     """Return object code. The IR is already hoisted and vectorised, so no IR pass is run."""
-    module = llvm.parse_assembly(text)
-    module.triple = _machine().triple
-    module.data_layout = str(_machine().target_data)
+    module, machine = llvm.parse_assembly(text), _machine(0 if " optnone " in text else 2)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    return _machine().emit_object(module)
+    return machine.emit_object(module)
 
 
 def vector_width() -> int:
     """Return the number of floats to process at once on this processor."""
     return 8 if "+avx512f" in _host()[2] else 4
+
+
+def _link(text: str, symbol: str = "") -> Callable[[int], None]:
+    """Return the entry point of a module, or else a symbol that other modules call."""
+    key = hashlib.sha256(f"{_CACHE_FORMAT}\n{_host()}\n{text}".encode()).hexdigest()
+    if key not in _loaded:
+        for callee in vector_math.called_in(text):
+            _link(vector_math.module_of(callee), callee)
+        name, linker = symbol or f"{ENTRY_POINT}_{key}", _linker()
+        if (code := _read_cached(key)) is None:
+            code = compile_module(text.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
+            _write_cached(key, code)
+        linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+        linker.finalize_object()
+        _loaded[key] = _SIGNATURE(linker.get_function_address(name))
+        vars(_loaded[key])["linker"] = linker  # Which owns the code.
+    return _loaded[key]
 
 
 @cache
@@ -67,10 +72,10 @@ def _host() -> tuple[str, str, str, Any]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info
 
 
-def _new_machine() -> Any:
+def _new_machine(level: int = 2) -> Any:
     triple, processor, features, _ = _host()
     return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=processor, features=features, opt=2, codemodel="jitdefault", jit=True
+        cpu=processor, features=features, opt=level, codemodel="jitdefault", jit=True
     )
 
 

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 from math import ceil, log2, prod
 
 from lifestage.planner.cost import op_cost, placements
-from lifestage.planner.expr import REDUCTIONS, SUBJECTS, Best, Buffer, Dim, Node, Table, is_search
+from lifestage.planner.expr import (
+    REDUCTIONS,
+    SUBJECTS,
+    Best,
+    Buffer,
+    Dim,
+    Input,
+    Node,
+    Table,
+    is_search,
+)
 from lifestage.planner.plan import Nest, Plan
 
 # The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
@@ -23,6 +33,7 @@ _WORTH_WIDENING = 100_000
 # The cost of so many registers at a time: each hides the others' latency. Four need a short nest.
 _REGISTERS = {1: 1.0, 2: 1.5, 4: 2.7}
 _SHORT_NEST = 24
+_LIKELY_PERIODS = 20
 MOST_LANES = 16
 
 
@@ -56,12 +67,17 @@ class Layout:
     """The lanes of each nest, and the order in memory of each buffer.
 
     Readers choose first, so a table is laid out for the loop that reads it most.
+
+    Attributes:
+        runs: A guess at how often one solve runs the plan.
     """
 
     def __init__(self, plan: Plan, width: int) -> None:
         self.width = width
         self.lanes: dict[Nest, Lanes] = {}
         self.work: dict[Nest, float] = {}
+        reads = {x.symbol for nest in plan.nests for x in nest.reads if isinstance(x, Input)}
+        self.runs = 1 if reads.isdisjoint(plan.changing) else _LIKELY_PERIODS
         self._results = set(plan.results)
         self._fastest: dict[Buffer, int] = {}
         for nest in reversed(plan.nests):

@@ -4,7 +4,9 @@ Errors are about one unit in the last place. `pow` carries twice the precision i
 result that is exactly representable, such as 9 ** 0.5, comes out exactly.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import cache
 from math import factorial, inf, log, nan, sqrt
 
 import numpy as np
@@ -22,6 +24,28 @@ _EXP_SERIES = [1 / factorial(k) for k in range(2, 14)]
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(1, 12)]
 # The Chebyshev fit of log on [1, 2].
 _ROUGH_LOG_SERIES = [-1.93675974, 3.5140873, -2.44002976, 1.11609003, -0.28382685, 0.030449]
+
+
+def vector_function(b: Builder, name: str, args: Sequence[Value], lanes: int) -> Value:
+    """Return one of `FUNCTIONS`, written out or by a call. Both give the same bits."""
+    if b.inlines:
+        return FUNCTIONS[name](b, *args)
+    return b.call(
+        f"vector.{name}.{lanes}", [b.widen(x, lanes) for x in args], Value("", "f", lanes)
+    )
+
+
+def called_in(text: str) -> list[str]:
+    """Return the symbols of the vector functions that a module calls."""
+    return re.findall(r"\ndeclare [^@]+@(vector\.[\w.]+)", text)
+
+
+@cache
+def module_of(symbol: str) -> str:
+    """Return the module that defines such a symbol."""
+    b, (_, name, lanes) = Builder(), symbol.split(".")
+    args = [Value(x, "f", int(lanes)) for x in (("%x", "%y") if name == "pow" else ("%x",))]
+    return b.module(symbol, *args, result=FUNCTIONS[name](b, *args))
 
 
 def vector_exp(b: Builder, x: Value) -> Value:
@@ -77,6 +101,13 @@ def vector_pow(b: Builder, x: Value, y: Value) -> Value:
     unit = b.select(b.test("eq", b.intrinsic("fabs", y), inf), size, x)
     is_one = b.binary("or", b.test("eq", y, 0.0), b.test("eq", unit, 1.0))
     return b.select(is_one, 1.0, b.select(is_complex, nan, result))
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "exp": vector_exp,
+    "log": vector_log,
+    "pow": vector_pow,
+}
 
 
 def _precise_log(b: Builder, x: Value) -> tuple[Value, Value]:
