@@ -29,8 +29,8 @@ from lifestage.exceptions import (
 from lifestage.regimes.description import Text
 from lifestage.regimes.mistakes import Mistakes, raise_together, shown
 from lifestage.regimes.model import Model
-from lifestage.runs.solvable import is_integer
 from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.arguments import is_integer
 from lifestage.spaces.categories import DiscreteGrid
 
 _OPTIONS = ("description", "enable_jit")

@@ -18,13 +18,10 @@ from lifestage.estimation.search import multistart_options, optimagic
 from lifestage.estimation.trials import differences
 from lifestage.exceptions import InvalidParamsError
 from lifestage.io.files import StrPath
-from lifestage.results.front_end import (
-    nested_params,
-    run_of,
-)
+from lifestage.results.front_end import nested_params, run_of
 from lifestage.results.log import Log
-from lifestage.spaces.arguments import SHARES
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.arguments import SHARES, as_count
+from lifestage.spaces.spelling import check_option
 
 
 def estimate(
@@ -93,8 +90,12 @@ def estimate(
         progress: True reports each better point and each failure. False also hides the bar.
         log_path: A file that gains every trial. If it has some already, the run resumes from them.
     """
+    from lifestage.estimation.moments import Moments
+    from lifestage.estimation.outcomes import MomentOptions
+
     algorithms = tuple(optimagic().algorithms.ALL_ALGORITHMS)
-    _check_choice("algorithm", algorithm if isinstance(algorithm, str) else None, algorithms)
+    if isinstance(algorithm, str):
+        check_option("algorithm", algorithm, algorithms, "optimagic's")
     if (
         weighting is None
         and moments is not None
@@ -102,22 +103,19 @@ def estimate(
         and weights in WEIGHTINGS
     ):
         weighting, weights = weights, None
-    _check_choice("weighting", weighting if isinstance(weighting, str) else None, WEIGHTINGS)
-    _check_choice("standard_errors", standard_errors, STANDARD_ERRORS)
-    _check_count("seed", seed, 0)
-    _check_count("n_bootstrap", n_bootstrap, 10)
-    _check_count("max_evaluations", max_evaluations, 1)
+    check_option("weighting", weighting if isinstance(weighting, str) else None, WEIGHTINGS)
+    check_option("standard_errors", standard_errors, STANDARD_ERRORS)
+    count = partial(as_count, error=InvalidParamsError)
+    seed = count(seed, "seed", least=0)
+    if n_bootstrap is not None:
+        n_bootstrap = count(n_bootstrap, "n_bootstrap", least=10)
+    if max_evaluations is not None:
+        max_evaluations = count(max_evaluations, "max_evaluations", least=1)
     if executor is not None and not multistart:
         raise InvalidParamsError("executor runs the starts of `multistart`. Give both or neither.")
-    for_moments = {
-        "targets": targets,
-        "covariance": covariance,
-        "initial_conditions": initial_conditions,
-        "simulate": simulate,
-        "n_periods": n_periods,
-        "n_bootstrap": n_bootstrap,
-        "draws": draws,
-    }
+    for_moments = MomentOptions(
+        targets, covariance, initial_conditions, simulate, n_periods, n_bootstrap, draws
+    )
     likelihood, params = None, nested_params(model, params)
     if moments is not None:
         options = {"transitions": transitions or None, "type_shares": type_shares}
@@ -125,7 +123,8 @@ def estimate(
     elif data is None:
         raise InvalidParamsError("There is nothing to fit. Give `data`, `moments` or both.")
     else:
-        _refuse({**for_moments, "weighting": weighting}, "`moments`, not to the likelihood")
+        options = {**for_moments._asdict(), "weighting": weighting}
+        _refuse(options, "`moments`, not to the likelihood")
         likelihood = Likelihood(model, data, weights=weights, transitions=transitions)
         params = likelihood.shares.placed(params, type_shares)
         params, free = _with_shares(likelihood.latent, params, free)
@@ -138,11 +137,7 @@ def estimate(
     starts, n_cores = multistart_options(multistart, seed)
     start, matched = space.params(space.start), None
     if likelihood is None:
-        from lifestage.estimation.moments import Moments
-
-        matched = Moments(
-            model, start, moments, data=data, weights=weights, seed=seed, **for_moments
-        )
+        matched = Moments(model, start, moments, data, weights, seed, for_moments)
     else:
         start = likelihood.shares.split(start)[0]
     log = Log.of_search(progress)
@@ -284,17 +279,3 @@ def _with_shares(latent: Mapping[str, Any], params: Any, free: Any) -> tuple[Any
 def _refuse(options: Mapping[str, Any], owner: str) -> None:
     if given := [name for name, value in options.items() if value is not None]:
         raise InvalidParamsError(f"{given} apply to {owner}. Leave them out.")
-
-
-def _check_choice(name: str, value: Any, options: tuple[str, ...]) -> None:
-    if value is not None and not (isinstance(value, str) and value in options):
-        known = options if len(options) < 10 else "optimagic's"
-        raise InvalidParamsError(
-            f"{name}={value!r} is unknown. Choose one of {known}.{did_you_mean(value, options)}"
-        )
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if (value is not None or name == "seed") and not (is_whole and value >= least):
-        raise InvalidParamsError(f"{name} must be an integer of at least {least}, not {value!r}.")

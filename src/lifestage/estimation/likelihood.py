@@ -288,7 +288,7 @@ class Likelihood:
             f"{axes[n].name}={(axes[n].labels or range(sizes[n]))[codes[n]]}" for n in at
         )
         columns = ", ".join(repr(table.key(axes[n].name)) for n in at)
-        age = None if problem.horizon else problem.ages[choices.periods[place]]
+        age = problem.age(choices.periods[place])
         reason = "It breaks a constraint, or its value is minus infinity"
         raise InvalidDataError(
             f"{table.title} have a choice that the model forbids in {table.where(row)}, "
@@ -304,7 +304,7 @@ def _regimes(problem: Problem, table: Table, transitions: bool) -> np.ndarray:
     for key in ("regime_name", "regime_id", "regime"):
         if key in table:
             return table.column(Axis(key, len(problem.names), labels=problem.names))
-    steps = [phases.decide for active in problem.periods for phases in active.values()]
+    steps = problem.steps("decide")
     names = {step.name for step in steps if any(axis.is_discrete for axis in step.actions)}
     if transitions and not names:
         names = {step.name for step in steps if step.targets}

@@ -22,7 +22,6 @@ from lifestage.estimation.trials import (
     level_of_trial,
 )
 from lifestage.exceptions import InvalidParamsError, NoDerivativeError
-from lifestage.problem import Step
 from lifestage.results.log import Log
 from lifestage.solvers.engine import Engine
 
@@ -189,7 +188,9 @@ class Estimator:
         sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
         is_smooth = "slopes" in trials.functions or (
             moments.is_exact
-            and not any(stepped_actions(self.engine, x) for x in self._decisions())
+            and not any(
+                stepped_actions(self.engine, x) for x in self.engine.problem.steps("decide")
+            )
             and _has_no_steps(search)
         )
         if is_smooth:
@@ -301,13 +302,10 @@ class Estimator:
                 reason = str(error).partition("\n")[0]
                 self.notes.append(f"Differences stood in for derivatives. {reason}")
         is_continuous = self.log_path is not None and any(
-            self.engine.method(x).smooth for x in self._decisions()
+            self.engine.method(x).smooth for x in self.engine.problem.steps("decide")
         )
         workers = self.workers_with(functions)
         return Trials(self.free, functions, self.log_path, workers, is_continuous=is_continuous)
-
-    def _decisions(self) -> set[Step]:
-        return {x.decide for active in self.engine.problem.periods for x in active.values()}
 
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
         """Return R, for which R'R is the weighting matrix."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from lifestage._warnings import collected_warnings
 from lifestage.estimation.matrices import spectrum
-from lifestage.estimation.outcomes import Outcomes
+from lifestage.estimation.outcomes import MomentOptions, Outcomes
 from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.draws import check_draws
@@ -39,18 +39,12 @@ class Moments:
         model: Any,
         params: Mapping[str, Any],
         moments: Any,
-        *,
         data: Any,
-        targets: Any,
-        covariance: Any,
         weights: Any,
-        initial_conditions: Any,
-        simulate: bool | None,
         seed: int,
-        n_periods: int | None,
-        n_bootstrap: int | None,
-        draws: str | None,
+        options: MomentOptions,
     ) -> None:
+        targets, covariance, initial_conditions, simulate, n_periods, n_bootstrap, draws = options
         self._seed = seed
         self._sample = None if data is None else Sample(problem_of(model), data, weights)
         self._func, names, targets = _read(moments, targets, has_data=data is not None)
@@ -79,18 +73,8 @@ class Moments:
             self.shares_starts = any(
                 pd.Series(first[x]).nunique() > 1 for x in first if x != sample.weight_column
             )
-        outcomes = partial(
-            Outcomes,
-            model,
-            params,
-            sample,
-            is_exact=self.is_exact,
-            initial_conditions=initial_conditions,
-            weights=weights,
-            n_periods=n_periods,
-            seed=seed,
-            draws=draws,
-        )
+        given = model, params, sample, weights, seed, options._replace(draws=draws)
+        outcomes = partial(Outcomes, *given, is_exact=self.is_exact)
         with collected_warnings():  # Only those at the estimate count.
             if sample:
                 sample.table.check_value_labels(problem_of(model), run_of(model, params).inputs)
@@ -118,11 +102,8 @@ class Moments:
             self._sample.warn_of_gaps()
             of_data = partial(self._apply, func=targets or self._func)
             wanted = weighted_moments(of_data, self._sample.frame, self._column)
-        self._own, self._positions, self.targets = (
-            own.labels,
-            _positions(own, wanted),
-            wanted.values,
-        )
+        self._own, self._positions = own.labels, _positions(own, wanted)
+        self.targets = wanted.values
         self.labels = wanted.labels if wanted.is_named else [own.labels[k] for k in self._positions]
         for values, whose in ((self.targets, "data"), (self._picked(own), "model at the start")):
             if lacking := np.array(self.labels)[~np.isfinite(values)].tolist():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,18 @@ from lifestage.spaces.arguments import is_traced
 _REPLICAS = 5
 # Fewer deaths than this are not worth a warning.
 _MANY_DEATHS = 20
+
+
+class MomentOptions(NamedTuple):
+    """The arguments of `estimate` that apply only to moments. Each is None by default."""
+
+    targets: Any
+    covariance: Any
+    initial_conditions: Any
+    simulate: bool | None
+    n_periods: int | None
+    n_bootstrap: int | None
+    draws: str | None
 
 
 class Outcomes:
@@ -45,18 +57,17 @@ class Outcomes:
         model: Any,
         params: Mapping[str, Any],
         sample: Sample | None,
+        weights: Any,
+        seed: int,
+        options: MomentOptions,
         *,
         is_exact: bool,
         is_observed: bool,
-        initial_conditions: Any,
-        weights: Any,
-        n_periods: int | None,
-        seed: int,
-        draws: str,
     ) -> None:
+        initial_conditions, n_periods = options.initial_conditions, options.n_periods
         self._model, self._sample, self._is_exact = model, sample, is_exact
         self._is_observed, self._solution = is_observed, None
-        self._options = {"seed": seed, "n_periods": n_periods, "draws": draws}
+        self._options = {"seed": seed, "n_periods": n_periods, "draws": options.draws}
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []

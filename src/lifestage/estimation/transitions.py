@@ -101,7 +101,7 @@ class Transitions:
         self._pairs: list[_Pairs] = []
         self._warnings: dict[str, None] = {}
         steps = problem.moves
-        shocks = {x.name for y in problem.periods for p in y.values() for x in p.decide.integrated}
+        shocks = {x.name for step in problem.steps("decide") for x in step.integrated}
         absent = {x for step in steps for x in step.states if x.name not in table}
         self._latent = {x.name for x in absent if x.name not in shocks and is_fixed(problem, x)}
         has_stages = any(target.lag == 0 for step in steps for target in step.targets)
@@ -213,7 +213,7 @@ class Transitions:
         drawn = self._observed_draws(target)
         factors: list[_Factor] = []
         for axis in (axis for axis in seen if axis.is_discrete):
-            read = _upstream(step, [target.laws[axis.name]], drawn) - drawn.keys()
+            read = set(step.upstream([target.laws[axis.name]], drawn)) - drawn.keys()
             own = _Factor((axis,), tuple(x for x in target.shocks if x.draw in read))
             for other in [x for x in factors if set(x.shocks) & set(own.shocks)]:
                 factors.remove(other)
@@ -245,7 +245,7 @@ class Transitions:
         symbols = [x.probability for x in step.targets if x.probability and has_regime]
         symbols += [symbol for factor in factors for symbol in _symbols(target, factor)]
         drawn, later = self._observed_draws(target), self._next[rows]
-        read = _upstream(step, symbols, drawn)
+        read = set(step.upstream(symbols, drawn))
         summed = self._summed.get(step.name, set()) & read
         axes = [x for x in step.states + step.actions if x.name in read - self._latent - summed]
         table.require([x.name for x in axes], f"on which moves out of {step.name!r} depend")
@@ -304,12 +304,6 @@ def _symbols(target: Target, factor: _Factor) -> Iterator[str]:
     """Yield the laws of a factor's states, and what the weights of its shocks follow from."""
     yield from (target.laws[axis.name] for axis in factor.states)
     yield from (shock.given or shock.weights for shock in factor.shocks)
-
-
-def _upstream(step: Step, symbols: list[str], known: Mapping[str, Any]) -> set[str]:
-    """Return `symbols` and all that they read, without looking behind those that are known."""
-    computed = [step.functions[x] for x in symbols if x in step.functions and x not in known]
-    return set(symbols).union(*(_upstream(step, [*x.args.values()], known) for x in computed))
 
 
 def _next(state: str) -> str:

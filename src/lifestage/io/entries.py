@@ -86,6 +86,17 @@ def read_ages(ages: Sequence[float], entries: np.ndarray) -> tuple[np.ndarray, n
     return periods, ~(np.abs(known[periods] - numbers) <= _AGE_TOLERANCE)
 
 
+def valid_periods(ages: Sequence[float], active: Sequence[int], age: Any, fault: str) -> np.ndarray:
+    """Return the period of each `age`, or raise `fault` at one whose period is not `active`."""
+    periods, wrong = read_ages(ages, entries := np.ravel(age))
+    if (wrong := wrong | ~np.isin(periods, active)).any():
+        raise ValueError(
+            f"{fault} at age={show_entry(entries[wrong.argmax()])}, which is not among the ages "
+            f"{show_ages([ages[period] for period in active])}. Give one of them."
+        )
+    return periods
+
+
 def advise(axis: Axis, entry: Any, *, codes: bool = True) -> str:
     """Return a sentence on what to give in place of the invalid `entry`."""
     if not axis.is_discrete:

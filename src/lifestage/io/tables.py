@@ -272,8 +272,7 @@ class Table:
         for name, is_labelled in self._labelled_rows.items():
             grids = [
                 inputs[period][regime].get(axis.points)
-                for period, active in enumerate(problem.periods)
-                for regime, phases in active.items()
+                for period, regime, phases in problem.active
                 for axis in phases.move.states + phases.move.actions
                 if axis.name == name and axis.points
             ]

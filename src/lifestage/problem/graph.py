@@ -59,9 +59,26 @@ class Problem:
     horizon: InfiniteHorizon | None = None
 
     @property
+    def active(self) -> list[tuple[int, str, Phases]]:
+        """Each period with each name that is active in it, and its phases, in order."""
+        return [(t, *item) for t, active in enumerate(self.periods) for item in active.items()]
+
+    @property
     def moves(self) -> list[Step]:
         """The distinct Steps of the `move` phase, in the order in which they first occur."""
-        return list(dict.fromkeys(x.move for active in self.periods for x in active.values()))
+        return list(self.steps("move"))
+
+    def steps(self, phase: str = "solve") -> dict[Step, list[int]]:
+        """Return the distinct Steps of a phase, each with the periods in which it is active."""
+        periods: dict[Step, list[int]] = {}
+        for period, active in enumerate(self.periods):
+            for phases in active.values():
+                periods.setdefault(getattr(phases, phase), []).append(period)
+        return periods
+
+    def age(self, period: int) -> float | None:
+        """Return the age in a period, or None under an infinite horizon."""
+        return None if self.horizon else self.ages[period]
 
     def arrival(self, period: int, target: Target) -> int:
         """Return the period that holds the values of a target of a Step in `period`."""

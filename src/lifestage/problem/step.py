@@ -12,7 +12,7 @@ the age, a grid's nodes, a transition matrix, a target's values. A Step holds no
 change between periods or solves, so it compiles once.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -348,13 +348,16 @@ class Step:
             given[VALUE_UNIT] = unit_of(arrays)
         return given
 
-    def upstream(self, symbols: Iterable[str]) -> list[str]:
-        """Return `symbols` and all that they read, each after its own arguments."""
+    def upstream(self, symbols: Iterable[str], known: Container[str] = ()) -> list[str]:
+        """Return `symbols` and all that they read, each after its own arguments.
+
+        A symbol that is `known` counts as given, so it reads nothing.
+        """
         found: dict[str, None] = {}
 
         def visit(symbol: str) -> None:
             if symbol not in found:
-                if symbol in self.functions:
+                if symbol in self.functions and symbol not in known:
                     for argument in self.functions[symbol].args.values():
                         visit(argument)
                 found[symbol] = None

@@ -26,9 +26,10 @@ from lifestage.regimes.stationary import TWO_PERIODS, age_faults, ever_active
 from lifestage.regimes.translation import Translation
 from lifestage.regimes.validation import regime_faults
 from lifestage.results.run import Run
-from lifestage.runs.solvable import Solvable, is_integer
+from lifestage.runs.solvable import Solvable
 from lifestage.solvers.faults import describe_place
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
+from lifestage.spaces.arguments import is_integer
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.nested import unflattened
 from lifestage.spaces.regridding import GridChange

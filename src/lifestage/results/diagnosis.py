@@ -14,8 +14,6 @@ from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import CONTINUATION, Axis, Target
 from lifestage.results.grids import Grids
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.faults import describe_place
 from lifestage.solvers.points import take
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
@@ -99,7 +97,7 @@ class _Tally:
         ranks = np.where(flagged, 0.0 if reach is None else reach, -np.inf)
         if ranks.max() > self.reach:
             self.reach = float(ranks.max())
-            self.example = describe_place(bound.step, bound.age, take(points, ranks.argmax()))
+            self.example = bound.place(take(points, ranks.argmax()))
 
 
 def _with_shocks(bound: BoundStep, states: Points, count: int) -> Iterator[tuple[Points, int]]:
@@ -111,7 +109,7 @@ def _with_shocks(bound: BoundStep, states: Points, count: int) -> Iterator[tuple
 
 
 def _signs(bound: BoundStep, states: Points, count: int) -> Iterator[_Seen]:
-    best = best_option(bound.choose(states, count))
+    best, chosen = bound.act(states, count)
     values, index = best.values, best.actions
     yield _Sign("nan_value"), states, np.isnan(values), None
     yield _Sign("no_feasible_action"), states, (index == NO_ACTION) & ~np.isnan(values), None
@@ -119,7 +117,7 @@ def _signs(bound: BoundStep, states: Points, count: int) -> Iterator[_Seen]:
     rows = np.flatnonzero(np.isfinite(values))
     if not rows.size:
         return
-    points = take({**states, **actions_of(bound.step.actions, bound.inputs, best)}, rows)
+    points = take(chosen, rows)
     for axis in _continuous(bound.step.actions):
         for side, edge in zip(("lower", "upper"), axis.nodes(bound.inputs)[[0, -1]], strict=True):
             flagged = points[axis.name] == edge
@@ -142,12 +140,10 @@ def _is_allowed_beyond(
     bound: BoundStep, action: Axis, side: str, points: Points, count: int
 ) -> np.ndarray:
     """Return where the constraints allow a little more than the edge. Else it is a true limit."""
-    nodes, allowed = action.nodes(bound.inputs), np.ones(count, dtype=bool)
+    nodes = action.nodes(bound.inputs)
     edge, inner = nodes[:2] if side == "lower" else nodes[:-3:-1]
     beyond = {**points, action.name: np.full(count, edge + 1e-6 * (edge - inner))}
-    for holds in bound.evaluate(bound.step.constraints, beyond, count).values():
-        allowed &= holds != 0
-    return allowed
+    return bound.is_feasible(beyond, count)
 
 
 def _matters(bound: BoundStep, action: Axis, points: Points, count: int) -> np.ndarray:

@@ -79,11 +79,9 @@ class Distribution:
             values, mass = (np.concatenate([[], *(part[k] for part in parts)]) for k in (0, 1))
             if not values.size or np.isnan(values).any():
                 return np.full(levels.shape, np.nan)
-            order = np.argsort(values)
-            below = np.cumsum(mass[order])
             # A share that equals q but for rounding counts as q.
-            at = np.searchsorted(below, levels * below[-1] * (1 - 1e-12))
-            return values[order[np.where(levels == 1, -1, at)]]
+            found = np.quantile(values, levels * (1 - 1e-12), weights=mass, method="inverted_cdf")
+            return np.where(levels == 1, values.max(), found)
 
         extra = {"quantile": levels} if levels.ndim else {}
         return self._record.statistic(name, regime, age, by, quantile, extra)

@@ -8,13 +8,13 @@ import numpy as np
 
 from lifestage.forward.distribution import Cohort
 from lifestage.forward.routes import Counts, Outcomes, Total, mass_axes
-from lifestage.io.entries import read_ages, show_ages, show_entry
+from lifestage.io.entries import valid_periods
 from lifestage.problem import ARRIVAL, Axis, Phases
 from lifestage.results.grids import Grids, age_array
 from lifestage.results.run import Run
 from lifestage.solvers.rows import VALUE
 from lifestage.spaces.arguments import namespace
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 
 class DistributionRecord:
@@ -28,10 +28,9 @@ class DistributionRecord:
     def grids(self) -> dict[str, dict[int, Grids]]:
         """`[regime][period]`: the axes that hold the mass, and the actions."""
         grids: dict[str, dict[int, Grids]] = {}
-        for period, active in enumerate(self.problem.periods):
-            for name, phases in active.items():
-                own = Grids(mass_axes(phases), phases.move.actions, self.run.inputs[period][name])
-                grids.setdefault(name, {})[period] = own
+        for period, name, phases in self.problem.active:
+            own = Grids(mass_axes(phases), phases.move.actions, self.run.inputs[period][name])
+            grids.setdefault(name, {})[period] = own
         return grids
 
     def present(self, period: int, name: str) -> list[Cohort]:
@@ -81,10 +80,7 @@ class DistributionRecord:
         regimes = list(regime) if isinstance(regime, list | tuple) and regime else [regime]
         for name in regimes:
             if not isinstance(name, str) or name not in known:
-                raise ValueError(
-                    f"The model has no regime {name!r}. Choose among {self.regimes(None)}."
-                    f"{did_you_mean(str(name), known)}"
-                )
+                check_among(name, self.regimes(None), f"The model has no regime {name!r}.")
         return list(dict.fromkeys(regimes))
 
     def having(self, name: str, regimes: Sequence[str]) -> list[str]:
@@ -92,23 +88,19 @@ class DistributionRecord:
         names = {regime: self._names(regime) for regime in regimes}
         having = [x for x in regimes if isinstance(name, str) and name in names[x]]
         if name == "value":  # A variable of that name goes before V.
-            steps = {x: y for active in self.problem.periods for x, y in active.items()}
+            steps = {x: phases for _, x, phases in self.problem.active}
             having = [x for x in having if x in steps and self.symbol(name, x, steps[x])] or having
         if not having:
-            known = sorted(set().union(*names.values()))
-            raise ValueError(
-                f"{name!r} is no state, action or function of {list(regimes)}. Choose one of "
-                f"{known}.{did_you_mean(str(name), known)}"
-            )
+            fault = f"{name!r} is no state, action or function of {list(regimes)}."
+            check_among(name, sorted(set().union(*names.values())), fault)
         return having
 
     def categories(self, name: str) -> dict[str, Axis]:
         """Return the axis of a discrete variable in each regime that has it."""
         return {
-            step: axis
-            for active in self.problem.periods
-            for step, phases in active.items()
-            for axis in (*phases.move.states, *phases.move.actions)
+            step.name: axis
+            for step in self.problem.moves
+            for axis in step.states + step.actions
             if axis.name == name and axis.is_discrete
         }
 
@@ -168,8 +160,7 @@ class DistributionRecord:
                 "to_xarray(regime, names) by its mass."
             )
         coords: dict[str, Any] = {}
-        if age is not None:
-            periods = self._periods(name, periods, age)
+        periods = self.periods(name, periods, age)
         if not self.problem.horizon and (age is None or np.ndim(age)):
             coords["age"] = age_array(self.problem.ages)[list(periods)]
         groups = [regimes]
@@ -185,14 +176,10 @@ class DistributionRecord:
 
         return xr.DataArray(table, coords, list(coords), name=None if name in coords else name)
 
-    def _periods(self, name: str, active: Sequence[int], age: Any) -> list[int]:
+    def periods(self, name: str, active: Sequence[int], age: Any) -> Sequence[int]:
+        """Return the periods of `age`, which must be `active`; by default all of those."""
+        if age is None:
+            return active
         if self.problem.horizon:
             raise ValueError("A stationary distribution has no ages. Leave `age` out.")
-        ages, entries = self.problem.ages, np.asarray(age).ravel()
-        periods, wrong = read_ages(ages, entries)
-        if (wrong := wrong | ~np.isin(periods, active)).any():
-            raise ValueError(
-                f"There is no {name!r} at age={show_entry(entries[wrong.argmax()])}. Give one of "
-                f"the ages {show_ages([ages[period] for period in active])}."
-            )
-        return periods.tolist()
+        return valid_periods(self.problem.ages, active, age, f"There is no {name!r}").tolist()

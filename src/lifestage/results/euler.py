@@ -17,7 +17,7 @@ from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, integral_weights
 from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, Step, Target
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option, option_probabilities
+from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM, names_of
 from lifestage.solvers.endogenous.conditions import Conditions
@@ -35,7 +35,7 @@ from lifestage.solvers.endogenous.roles import (
 from lifestage.solvers.endogenous.utility import INVERSE, TYPICAL, utility_step
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.points import take
+from lifestage.solvers.points import take, typed
 from lifestage.solvers.policy_evaluation import discounts
 from lifestage.solvers.transitions import outcomes
 
@@ -76,22 +76,17 @@ class EulerErrors:
         """Return the rows in which the action is free to move either way, and their errors."""
         saver, own = self._saver(bound, None)
         action, sign = saver.roles.action, own.inputs[SIGN]
-        best = best_option(bound.choose(states, count))
-        points = {**states, **actions_of(bound.step.actions, bound.inputs, best)}
+        best, points = bound.act(states, count)
         low, high = own.evaluate([LOW, HIGH], points, count).values()
-        is_free = np.isfinite(best.values) & _is_interior(
-            bound, action, points[action.name], low, high
-        )
-        free = np.flatnonzero(is_free & bool(saver.roles.moved))
+        is_interior = _is_interior(bound, action, points[action.name], low, high)
+        free = np.flatnonzero(np.isfinite(best.values) & is_interior & bool(saver.roles.moved))
         if not free.size:
             return free, np.nan
         points, count = take(points, free), free.size
         eaten, base = _consumption(own, saver, points, count)
         wanted = -sign * self._future(bound, points, count, action.name, ())
         rows = {axis.name: points[axis.name] for axis in saver.utility.states}
-        inverse = BoundStep(
-            own.engine, saver.utility, own.period, {**own.inputs, TYPICAL: np.median(eaten)}
-        )
+        inverse = own.with_inputs({TYPICAL: np.median(eaten)}, saver.utility)
         implied = inverse.evaluate(INVERSE[:1], rows | {MARGINAL_VALUE: wanted}, count)[INVERSE[0]]
         gap = np.where(wanted > 0, np.abs(implied - eaten) / (eaten + base), np.nan)
         return free, np.log10(np.maximum(gap, np.finfo(float).eps))
@@ -126,11 +121,7 @@ class EulerErrors:
         """Return the slope of a target's value in one state, given its own choices there."""
         bound = self._bound_step(source.engine.problem.arrival(source.period, target), target.name)
         step, count = bound.step, len(states[state])
-        states = {
-            axis.name: states[axis.name].astype(np.int64 if axis.is_discrete else float)
-            for axis in step.states
-        }
-        points, size = crossed(states, count, step.integrated, bound.inputs)
+        points, size = crossed(typed(step.states, states), count, step.integrated, bound.inputs)
         choice = bound.choose(points, size)
         chances = np.where(np.isfinite(choice.values), 1.0, np.nan)
         if step.taste_scale is not None:
@@ -163,11 +154,7 @@ class EulerErrors:
                 sign = np.float64(method.sign(bound.inputs))
             else:
                 sign = np.float64(saver.conditions.verify(bound.inputs))
-            inputs = {**bound.inputs, SIGN: sign}
-            self._checked[key] = (
-                saver,
-                BoundStep(bound.engine, saver.roles.step, bound.period, inputs),
-            )
+            self._checked[key] = saver, bound.with_inputs({SIGN: sign}, saver.roles.step)
         return self._checked[key]
 
 

@@ -8,11 +8,10 @@ from time import perf_counter
 
 import numpy as np
 
-from lifestage.exceptions import InvalidParamsError
 from lifestage.io.entries import show_ages
 from lifestage.results.progress import Progress, tracking
 from lifestage.solvers.backward import FaultHandler
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_option
 
 LOG_LEVELS = ("off", "warning", "progress", "debug")
 
@@ -31,11 +30,7 @@ class Log:
     """
 
     def __init__(self, level: str | None) -> None:
-        if level is not None and not (isinstance(level, str) and level in LOG_LEVELS):
-            raise InvalidParamsError(
-                f"log_level={level!r} is unknown. Choose one of {LOG_LEVELS}, or leave it out."
-                f"{did_you_mean(str(level).lower(), LOG_LEVELS)}"
-            )
+        check_option("log_level", level, LOG_LEVELS)
         self.level = level
         self.faults: list[Exception] = []
         self.progress = Progress()

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifestage.io.entries import read_ages, show_ages
+from lifestage.io.entries import valid_periods
 from lifestage.kernels.reference import mesh
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.grids import labels_of
 from lifestage.results.panel_record import PanelRecord
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 REGIME = "regime"
 
@@ -62,7 +62,8 @@ def observe(
     grids = source.grids
     listed = list(grids) if isinstance(source, PanelRecord) else source.regimes(None)
     regimes = listed if regime is None else [regime] if isinstance(regime, str) else list(regime)
-    _check("regime", regimes, listed)
+    for each in regimes:
+        check_among(each, listed, f"There is no regime {each!r} here.")
     first = {x: next(iter(grids[x].values())) for x in regimes if grids.get(x)}
     axes = {x: {axis.name: axis for axis in g.states + g.actions} for x, g in first.items()}
     if name is None:
@@ -70,13 +71,15 @@ def observe(
         name = max(states, key=lambda axis: axis.size).name if states else REGIME
     functions = source.symbols if isinstance(source, PanelRecord) else source.run.targets
     names = {x: [REGIME, "value", *axes[x], *functions.get(x, ())] for x in axes}
-    _check("variable", [name], list(dict.fromkeys(x for own in names.values() for x in own)))
+    known = dict.fromkeys(x for own in names.values() for x in own)
+    check_among(name, known, f"There is no variable {name!r} here.")
     regimes = [x for x in axes if name in names[x]]
     groups = [None] if by is None else regimes if isinstance(by, str) else list(by.categories)
     if isinstance(by, str) and by != REGIME:
         held = {x: first[x].states + first[x].actions * is_panel for x in regimes}
         discrete = [axis for own in held.values() for axis in own if axis.is_discrete]
-        _check("discrete variable", [by], [REGIME, *dict.fromkeys(x.name for x in discrete)])
+        known = dict.fromkeys([REGIME, *(axis.name for axis in discrete)])
+        check_among(by, known, f"There is no discrete variable {by!r} here.")
         regimes = [x for x in regimes if any(a.name == by and a in discrete for a in held[x])]
         groups = labels_of(*(axis for axis in discrete if axis.name == by))
     own = [axes[x].get(name) for x in regimes]
@@ -120,7 +123,9 @@ def _of_panel(
     result: PanelRecord, name: str, regimes: Sequence[str], by: Any, age: Any
 ) -> Iterable[tuple[Any, ...]]:
     """Yield the age, the regime, the values, their weights and the codes of `by`."""
-    periods = _periods(result.ages, age)
+    periods: Any = range(len(result.ages))
+    if age is not None:
+        periods = valid_periods(result.ages, periods, age, f"There is no {name!r}")
     is_function = name != REGIME and any(name in result.symbols.get(x, ()) for x in regimes)
     found = result.targets([name])[name] if is_function else [None] * len(result.blocks)
     last_seen = np.full(result.n_subjects, -1)
@@ -149,12 +154,10 @@ def _of_distribution(
 ) -> Iterable[tuple[Any, ...]]:
     """Yield as `_of_panel` does."""
     problem = source.problem
-    if problem.horizon and age is not None:
-        raise ValueError("A stationary distribution has no ages. Leave `age` out.")
+
     if name != REGIME and by != REGIME and len(regimes) > 1:
         regimes = [x for x in regimes if x in source.counted(name)]
-    for period in _periods(problem.ages, age):
-        when = None if problem.horizon else problem.ages[period]
+    for period in sorted(set(source.periods(name, range(len(problem.ages)), age))):
         active = [x for x in regimes if x in problem.periods[period]]
         for regime in active if REGIME in (name, by) else source.first(period, active):
             own = source.cohorts.get((period, regime))
@@ -166,22 +169,4 @@ def _of_distribution(
                     every if name == REGIME else source.outcomes(name, cohort)
                 ):
                     own_keys = None if keys is None else keys[chooser.index[rows]]
-                    yield when, regime, values, mass, own_keys
-
-
-def _periods(ages: Sequence[float], age: Any) -> Sequence[int]:
-    if age is None:
-        return range(len(ages))
-    periods, wrong = read_ages(ages, np.ravel(age))
-    if wrong.any():
-        raise ValueError(f"age={age!r} is not among the ages {show_ages(ages)}. Give one of them.")
-    return sorted(set(periods.tolist()))
-
-
-def _check(what: str, names: Sequence[Any], known: list[str]) -> None:
-    for name in names:
-        if name not in known:
-            raise ValueError(
-                f"There is no {what} {name!r} here. Choose among {known}."
-                f"{did_you_mean(str(name), known)}"
-            )
+                    yield problem.age(period), regime, values, mass, own_keys

@@ -9,12 +9,11 @@ import numpy as np
 from lifestage.io.alignment import aligned
 from lifestage.io.entries import (
     advise_labelled,
-    read_ages,
     read_entries,
     read_labelled,
-    show_ages,
     show_entry,
     valid_entries,
+    valid_periods,
 )
 from lifestage.kernels import Points
 from lifestage.problem import ARRIVAL, Axis
@@ -22,7 +21,7 @@ from lifestage.results.grids import Grids
 from lifestage.solvers.points import take
 from lifestage.spaces.arguments import is_traced, namespace
 from lifestage.spaces.by_age import is_pandas
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among, did_you_mean
 
 # `grids[regime][period]`, for the periods in which the regime is active.
 GridsByRegime = Mapping[str, Mapping[int, Grids]]
@@ -53,10 +52,7 @@ def read_regime(grids: GridsByRegime, regime: str | None) -> str:
             raise ValueError(f"Name the regime: it could be any of {candidates}.")
         return candidates[0]
     if not isinstance(regime, str) or regime not in grids:
-        raise ValueError(
-            f"The solution has no regime {regime!r}. Choose one of {listed}."
-            f"{did_you_mean(str(regime), grids)}"
-        )
+        check_among(regime, listed, f"The solution has no regime {regime!r}.")
     return regime
 
 
@@ -126,14 +122,7 @@ def read_periods(
     grids: GridsByRegime, ages: Sequence[float], regime: str, asked: np.ndarray
 ) -> np.ndarray:
     """Return the period of each age that is asked for, at which the regime must be active."""
-    active = list(grids[regime])
-    periods, wrong = read_ages(ages, asked)
-    if (wrong := wrong | ~np.isin(periods, active)).any():
-        raise ValueError(
-            f"Regime {regime!r} is not active at age={show_entry(asked[wrong.argmax()])}. "
-            f"Give one of its ages: {show_ages([ages[period] for period in active])}."
-        )
-    return periods
+    return valid_periods(ages, list(grids[regime]), asked, f"Regime {regime!r} is not active")
 
 
 def _check_names(regime: str, axes: Sequence[Axis], states: Mapping[str, Any]) -> None:

@@ -19,7 +19,7 @@ from lifestage.results.panel_record import PanelRecord
 from lifestage.results.simulation import SimulationResult, panel_record
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import solution_from, solution_tree
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 _FILE = "snapshot.h5"
 _VALUES = "period_to_regime_to_V_arr"
@@ -77,10 +77,8 @@ def load_snapshot(
     """
     excluded = {exclude} if isinstance(exclude, str) else set(exclude)
     known = [field.name for field in fields(SimulateSnapshot)]
-    if unknown := sorted(excluded.difference(known)):
-        raise ValueError(
-            f"Cannot exclude {unknown}: the fields are {known}.{did_you_mean(unknown[0], known)}"
-        )
+    for name in sorted(excluded):
+        check_among(name, known, f"Cannot exclude {name!r}, which is no field.")
     file = Path(path).expanduser() / _FILE
     if not file.is_file():
         raise FileNotFoundError(

@@ -220,13 +220,8 @@ class SolutionRecord:
         if self.saved_grids:
             return self.saved_grids
         grids: dict[str, dict[int, Grids]] = {}
-        for period, active in enumerate(
-            self.require_engine("A lookup by age and state").problem.periods
-        ):
-            for name, phases in active.items():
-                grids.setdefault(name, {})[period] = Grids.of(
-                    phases.solve, self.inputs[period][name]
-                )
+        for period, name, phases in self.require_engine("A lookup by age and state").problem.active:
+            grids.setdefault(name, {})[period] = Grids.of(phases.solve, self.inputs[period][name])
         return grids
 
     def require_engine(self, purpose: str) -> Engine:

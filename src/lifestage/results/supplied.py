@@ -103,7 +103,7 @@ def checked_values(run: Run, solution: SolutionRecord, first_period: int, log: L
         values[period] = {}
         for name in (name for name in active if name in given.get(period, ())):
             step, array = active[name].solve, given[period][name]
-            place = describe_place(step, None if problem.horizon else problem.ages[period], {})
+            place = describe_place(step, problem.age(period), {})
             if array.shape != step.shape:
                 raise InvalidValueFunctionError(
                     f"The supplied values {place} have the shape {array.shape}, "
@@ -147,17 +147,16 @@ def _check_grids(run: Run, solution: SolutionRecord) -> None:
     if not solution.ages or solution.inputs is run.inputs:
         return
     problem = run.engine.problem
-    for period, active in enumerate(problem.periods):
-        for name, phases in active.items():
-            if (theirs := solution.grids.get(name, {}).get(period)) is None:
-                continue
-            age = None if problem.horizon else problem.ages[period]
-            fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
-            if age is not None and not np.isclose(float(solution.ages[period]), float(age)):
-                fault = f"its grid of ages has {float(solution.ages[period]):g} in that period"
-            if fault:
-                place = describe_place(phases.solve, age, {})
-                raise InvalidValueFunctionError(
-                    f"The supplied solution is from other grids {place}: {fault}. Solve this "
-                    "model with these parameters, or pass None to have it solved."
-                )
+    for period, name, phases in problem.active:
+        if (theirs := solution.grids.get(name, {}).get(period)) is None:
+            continue
+        age = problem.age(period)
+        fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
+        if age is not None and not np.isclose(float(solution.ages[period]), float(age)):
+            fault = f"its grid of ages has {float(solution.ages[period]):g} in that period"
+        if fault:
+            place = describe_place(phases.solve, age, {})
+            raise InvalidValueFunctionError(
+                f"The supplied solution is from other grids {place}: {fault}. Solve this "
+                "model with these parameters, or pass None to have it solved."
+            )

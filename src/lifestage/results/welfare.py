@@ -76,8 +76,7 @@ class Welfare:
         self._phase = "decide" if is_phased else "solve"
         self._steps = {
             (period, name): experienced_step(run, period, name) if is_phased else phases.solve
-            for period, active in enumerate(self._problem.periods)
-            for name, phases in active.items()
+            for period, name, phases in self._problem.active
         }
         steps = dict.fromkeys(self._steps.values())
         moving = {step: set(step.upstream(step.motion)) for step in steps}

@@ -84,10 +84,8 @@ def accuracy(
     with tracking("Checking accuracy") as progress, collected_warnings():
         for k, change in enumerate(changes):
             progress.reach(k / len(changes))
-            key, names = (
-                (", ".join(change.names), change.how),
-                " and ".join(map(repr, change.names)),
-            )
+            key = ", ".join(change.names), change.how
+            names = " and ".join(map(repr, change.names))
             try:
                 changed = regridded_model(model, change, params)
                 if not _has_other_grids(run_of(changed, params, backend, "off"), run):
@@ -127,24 +125,23 @@ def _changes(run: Run) -> Iterator[GridChange]:
     groups: dict[str, dict[str, None]] = {}
     shocks: dict[str, dict[str, None]] = {}
     limits: dict[str, np.ndarray] = {}
-    for active, inputs in zip(run.engine.problem.periods, run.inputs, strict=True):
-        for name, phases in active.items():
-            step, own = phases.move, inputs[name]
-            drawn = [shock.axis for target in step.targets for shock in target.shocks]
-            for axis in [*drawn, *(x for each in integrals_of(phases) for x in each.axes)]:
-                if not axis.is_discrete:
-                    shocks.setdefault(axis.dimension, {})[axis.name] = None
-            axes = [x for x in step.states + step.actions if not x.is_discrete and x.points in own]
-            groups |= {x.name: {x.name: None} for x in axes if x.name not in groups}
-            limits |= {x.name: x.nodes(own) for x in axes if x in step.actions}
-            # An action on the grid of the state that it moves is no finer unless that is too.
-            for target in step.targets:
-                for state in (x for x in target.states if x.points in own):
-                    for action in step.variables_read(target.laws[state.name]):
-                        is_action = action in step.actions and action in axes
-                        if is_action and np.array_equal(action.nodes(own), state.nodes(own)):
-                            both = groups.get(state.name, {state.name: None}) | groups[action.name]
-                            groups |= dict.fromkeys(both, both)
+    for period, name, phases in run.engine.problem.active:
+        step, own = phases.move, run.inputs[period][name]
+        drawn = [shock.axis for target in step.targets for shock in target.shocks]
+        for axis in [*drawn, *(x for each in integrals_of(phases) for x in each.axes)]:
+            if not axis.is_discrete:
+                shocks.setdefault(axis.dimension, {})[axis.name] = None
+        axes = [x for x in step.states + step.actions if not x.is_discrete and x.points in own]
+        groups |= {x.name: {x.name: None} for x in axes if x.name not in groups}
+        limits |= {x.name: x.nodes(own) for x in axes if x in step.actions}
+        # An action on the grid of the state that it moves is no finer unless that is too.
+        for target in step.targets:
+            for state in (x for x in target.states if x.points in own):
+                for action in step.variables_read(target.laws[state.name]):
+                    is_action = action in step.actions and action in axes
+                    if is_action and np.array_equal(action.nodes(own), state.nodes(own)):
+                        both = groups.get(state.name, {state.name: None}) | groups[action.name]
+                        groups |= dict.fromkeys(both, both)
     drawn_names = {name for names in shocks.values() for name in names}
     for names in dict.fromkeys(map(tuple, groups.values())):
         if drawn_names.isdisjoint(names):
@@ -163,7 +160,7 @@ def _changes(run: Run) -> Iterator[GridChange]:
 
 def _has_other_grids(changed: Run, run: Run) -> bool:
     def layout(problem: Problem) -> list[Any]:
-        steps = (phases.move for active in problem.periods for phases in active.values())
+        steps = (phases.move for *_, phases in problem.active)
         return [
             (
                 [axis.size for axis in step.observed + step.actions],

@@ -34,7 +34,7 @@ def run_in_batches(simulator: Simulator, executor: Any, starts: Starts) -> list[
             raise faults[-1]
         for block in blocks:
             found[block.period, block.name].append(block)
-    order = ((t, x) for t, active in enumerate(simulator.engine.problem.periods) for x in active)
+    order = ((period, name) for period, name, _ in simulator.engine.problem.active)
     return [_joined(found.pop(place)) for place in order if place in found]
 
 

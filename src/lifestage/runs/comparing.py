@@ -14,7 +14,8 @@ from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.front_end import nested_params, run_of, subjects_of
 from lifestage.results.progress import tracking
 from lifestage.results.simulation import SimulationResult, TargetNames, panel_record
-from lifestage.runs.solvable import Solvable, is_integer
+from lifestage.runs.solvable import Solvable
+from lifestage.spaces.arguments import is_integer
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.nested import laid_over
 from lifestage.spaces.spelling import did_you_mean

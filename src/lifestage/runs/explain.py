@@ -29,11 +29,7 @@ _ACCELERATIONS = {
 def explain(engine: Engine, inputs: Inputs) -> Explanation:
     """Return the plan of each distinct Step. Nothing is solved."""
     problem = engine.problem
-    periods_of: dict[Step, list[int]] = {}
-    for name in problem.names:
-        for period, active in enumerate(problem.periods):
-            if name in active:
-                periods_of.setdefault(active[name].solve, []).append(period)
+    periods_of = dict(sorted(problem.steps().items(), key=lambda x: problem.names.index(x[0].name)))
 
     steps_of = {x: [y for y in periods_of.items() if y[0].name == x] for x in problem.names}
     lines, operations, plans, seconds = [], 0, {}, 0.0

@@ -44,14 +44,11 @@ class Fingerprint(NamedTuple):
 def fingerprint(problem: Problem, inputs: Inputs) -> Fingerprint:
     """Trace the model's functions afresh, and return the digests."""
     digest, steps = _Digest(), {}
-    layout = []
-    for period, active in enumerate(problem.periods):
-        for name, phases in active.items():
-            if (step := phases.solve) not in steps:
-                steps[step] = digest.of([step, digest.traces(step, inputs[period][name])])
-                if step.solver and not type(step.solver).__module__.startswith("lifestage."):
-                    digest.unseen = f"the solver {type(step.solver).__name__}"
-            layout.append((period, steps[step]))
+    for step, periods in problem.steps().items():
+        steps[step] = digest.of([step, digest.traces(step, inputs[periods[0]][step.name])])
+        if step.solver and not type(step.solver).__module__.startswith("lifestage."):
+            digest.unseen = f"the solver {type(step.solver).__name__}"
+    layout = [(period, steps[phases.solve]) for period, _, phases in problem.active]
     model = digest.of([sys.modules["lifestage"].__version__, problem.horizon, layout])
     return Fingerprint(model, digest.of([problem.ages, _read(problem, inputs)]), digest.unseen)
 
@@ -67,9 +64,8 @@ def _read(problem: Problem, inputs: Inputs) -> Inputs:
 
     They follow from the parameters, and earlier releases digested the inputs without them.
     """
-    every = [(name, x) for active in problem.periods for name, x in active.items()]
-    unread = {(name, shock.weights) for name, x in every for shock in x.fresh}
-    for name, phases in every:
+    unread = {(name, shock.weights) for _, name, x in problem.active for shock in x.fresh}
+    for _, name, phases in problem.active:
         for step in (phases.solve, phases.decide, phases.move):
             unread -= {(name, x.weights) for x in step.integrals}
             unread -= {(name, x.weights) for target in step.targets for x in target.shocks}

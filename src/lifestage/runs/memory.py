@@ -1,6 +1,5 @@
 """Estimate the memory of a solve or a panel from shapes alone, and refuse what cannot fit."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from math import prod
@@ -64,13 +63,12 @@ def footprint(
     problem = engine.problem
     kept: dict[Step, int] = {}
     tables = 0
-    for period, active in enumerate(problem.periods):
-        for step in (phases.solve for phases in active.values() if phases.solve not in kept):
-            # Planning takes too long to repeat in each solve of an estimation.
-            if not (known := engine.derived(step, _unknown)) or plans:
-                known[:] = _of_step(engine, step, inputs[period][step.name], plans or {})
-            kept[step], own = known
-            tables = max(tables, own)
+    for step, periods in problem.steps().items():
+        # Planning takes too long to repeat in each solve of an estimation.
+        if not (known := engine.derived(step, _unknown)) or plans:
+            known[:] = _of_step(engine, step, inputs[periods[0]][step.name], plans or {})
+        kept[step], own = known
+        tables = max(tables, own)
     by_period = [sum(kept[x.solve] for x in active.values()) for active in problem.periods]
     values = sum(by_period)
     if problem.horizon:
@@ -78,7 +76,7 @@ def footprint(
     if streamed:
         values = _STREAMED_PERIODS * max(by_period)
     elif dtype != FLOAT64:  # Marginals and the two periods in use are not rounded.
-        entries = sum(prod(x.solve.shape) for active in problem.periods for x in active.values())
+        entries = sum(prod(phases.solve.shape) for *_, phases in problem.active)
         values = min(values, values - (_ENTRY - dtype.itemsize) * entries + 2 * max(by_period))
     return Footprint(values, tables)
 
@@ -88,7 +86,7 @@ def check_solve(
 ) -> None:
     """Raise if a solve cannot fit. Nothing is planned unless it may be a near thing."""
     problem = engine.problem
-    counts = Counter([phases.solve for active in problem.periods for phases in active.values()])
+    counts = {step: len(periods) for step, periods in problem.steps().items()}
     ample = sum(_points(step) * (_AMPLE_PER_POINT + 2 * _ENTRY * n) for step, n in counts.items())
     if (available := _available(ample)) is None or ample + _AMPLE_TABLES <= available:
         return
@@ -145,7 +143,7 @@ def check_panel(
     if _available(count * (n_periods or len(problem.periods)) * _AMPLE_PER_POINT // 10) is None:
         return
     need = panel_bytes(problem, entering, n_periods)
-    values = sum(prod(x.solve.shape) for active in problem.periods for x in active.values())
+    values = sum(prod(phases.solve.shape) for *_, phases in problem.active)
     if (available := _available(need)) is None or need + 2 * _ENTRY * values * bool(
         solving
     ) <= available:

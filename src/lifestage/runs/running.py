@@ -5,7 +5,6 @@ import secrets
 from collections import Counter
 from dataclasses import replace
 from functools import partial
-from operator import index
 from typing import Any
 
 import jax
@@ -40,7 +39,7 @@ from lifestage.solvers.precision import (
     read_dtype,
     rounded,
 )
-from lifestage.spaces.arguments import is_traced
+from lifestage.spaces.arguments import as_count, is_traced
 from lifestage.spaces.nested import plain_dicts
 
 
@@ -319,11 +318,4 @@ def _snapshots(run: Run, log_path: StrPath | None, keep: int) -> Snapshots | Non
 
 
 def _whole_number(name: str, value: Any, least: int | None = None) -> int:
-    try:
-        number = None if isinstance(value, bool) else index(value)
-    except TypeError:
-        number = None
-    if number is None or (least is not None and number < least):
-        bound = "" if least is None else f" of at least {least}"
-        raise InvalidParamsError(f"{name} must be an integer{bound}, not {value!r}.")
-    return number
+    return as_count(value, name, least=least, error=InvalidParamsError)

@@ -44,10 +44,9 @@ class ShardedEngine(Engine):
         self._names = names
         if jax.process_count() > 1:
             _check_same_solve(engine, inputs)
-        steps = {phases.solve: None for x in self.problem.periods for phases in x.values()}
         if whole := {
             step.name: None
-            for step in steps
+            for step in self.problem.steps()
             if step.actions
             and any(axis.name in names for axis in step.states)
             and not _shared_axes(step, names)
@@ -62,8 +61,7 @@ class ShardedEngine(Engine):
         """Return an axis of each value array that divides evenly among this host's devices."""
         return {
             (period, name): phases.solve.states.index(axis)
-            for period, active in enumerate(self.problem.periods)
-            for name, phases in active.items()
+            for period, name, phases in self.problem.active
             for axis in reversed(_shared_axes(phases.solve, self._names))
             if axis.size % jax.local_device_count() == 0
         }

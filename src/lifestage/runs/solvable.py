@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from types import MappingProxyType
 from typing import Any
 
@@ -19,7 +18,8 @@ from lifestage.runs.distributing import run_distribution
 from lifestage.runs.running import run_simulate, run_solve
 from lifestage.solvers.engine import BACKENDS, Engine
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.arguments import is_integer
+from lifestage.spaces.spelling import check_among, check_option
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
@@ -226,7 +226,7 @@ class Solvable(FrontEnd):
         return circuit_view(self._problem)
 
     def _engine(self, backend: str | None) -> Engine:
-        check_backend(backend)
+        check_option("backend", backend, BACKENDS)
         if backend is None and not self._enable_jit:
             backend = "reference"
         if self._watch is None or self._watch.has_changed():
@@ -239,22 +239,8 @@ class Solvable(FrontEnd):
         return self._engines[backend]
 
 
-def check_backend(backend: Any) -> None:
-    """Raise unless `backend` names a back end, or is None."""
-    if backend is not None and backend not in BACKENDS:
-        raise InvalidParamsError(
-            f"backend={backend!r} is unknown.{did_you_mean(backend, BACKENDS)} Choose one of "
-            f"{BACKENDS}, or leave it out."
-        )
-
-
-def is_integer(value: Any) -> bool:
-    """Return whether `value` is a whole number, and no bool."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
 def _distributed_states(run: Run, option: Any) -> tuple[str, ...]:
-    steps = (phases.solve for active in run.engine.problem.periods for phases in active.values())
+    steps = run.engine.problem.steps()
     states = list({x.name: None for step in steps for x in step.states if not x.joint})
     if option is True and not run.distributed:
         raise InvalidParamsError(
@@ -266,11 +252,9 @@ def _distributed_states(run: Run, option: Any) -> tuple[str, ...]:
     names = [option] if isinstance(option, str) else option
     if not isinstance(names, list | tuple):
         raise InvalidParamsError(f"distributed must be True, False or states, not {option!r}.")
-    for name in (name for name in names if name not in states):
-        raise InvalidParamsError(
-            f"In distributed, {name!r} is no state with a grid of its own."
-            f"{did_you_mean(str(name), states)} Choose among {states}."
-        )
+    for name in names:
+        fault = f"In distributed, {name!r} is no state with a grid of its own."
+        check_among(name, states, fault, InvalidParamsError)
     return tuple(names)
 
 

@@ -1,7 +1,7 @@
 """One Step in one period, asked about any number of points."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.reference import locate
 from lifestage.problem import Shock, Step, StepInputs
+from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.engine import Engine
+from lifestage.solvers.faults import describe_place
 from lifestage.solvers.points import take
 from lifestage.spaces.interpolation import mix
 
@@ -36,14 +38,31 @@ class BoundStep:
     @property
     def age(self) -> float | None:
         """The age in this period, or None under an infinite horizon."""
-        problem = self.engine.problem
-        return None if problem.horizon else problem.ages[self.period]
+        return self.engine.problem.age(self.period)
+
+    def place(self, point: Points) -> str:
+        """Return words such as "in regime 'alive' at age 30, wealth=2"."""
+        return describe_place(self.step, self.age, point)
+
+    def with_inputs(self, more: StepInputs, step: Step | None = None) -> "BoundStep":
+        """Return the same with further or other inputs, and any Step that is derived from it."""
+        return replace(self, step=step or self.step, inputs={**self.inputs, **more})
 
     def choose(self, states: Points, count: int) -> Choice:
         """Maximise Q at each state. Entries that are no states of the Step are left out."""
         choose = self.engine.solver(self.step).choose
         own = {axis.name: states[axis.name] for axis in self.step.observed}
         return _joined([choose(self.inputs, *batch) for batch in self._batches(own, count)])
+
+    def act(self, states: Points, count: int) -> tuple[Choice, dict[str, np.ndarray]]:
+        """Return the best option at each state, and the states with its actions."""
+        best = best_option(self.choose(states, count))
+        return best, {**states, **actions_of(self.step.actions, self.inputs, best)}
+
+    def is_feasible(self, points: Points, count: int) -> np.ndarray:
+        """Return where all constraints hold."""
+        holds = self.evaluate(self.step.constraints, points, count).values()
+        return np.all([np.ones(count, bool), *holds], axis=0)
 
     def evaluate(self, symbols: Iterable[str], points: Points, count: int) -> dict[str, Any]:
         """Return each symbol at each point, calling a kernel only for those to be computed."""

@@ -95,13 +95,9 @@ class Engine:
 
     def prepare(self, inputs: Inputs, phase: str) -> None:
         """Let solvers test their conditions in all periods at once, which saves time later."""
-        periods: dict[Step, list[StepInputs]] = {}
-        for active, own in zip(self.problem.periods, inputs, strict=True):
-            for name, phases in active.items():
-                periods.setdefault(getattr(phases, phase), []).append(own[name])
-        for step, each in periods.items():
-            if len(each) > 1 and step.solver and (prepare := self.solver(step).prepare):
-                prepare(each)
+        for step, periods in self.problem.steps(phase).items():
+            if len(periods) > 1 and step.solver and (prepare := self.solver(step).prepare):
+                prepare([inputs[period][step.name] for period in periods])
 
     def given(
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals

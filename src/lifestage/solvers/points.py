@@ -14,6 +14,11 @@ def take(points: Points, rows: Any) -> dict[str, Any]:
     return {name: column[rows] for name, column in points.items()}
 
 
+def typed(axes: Sequence[Axis], points: Points) -> dict[str, np.ndarray]:
+    """Return the columns of `axes` as kernels take them: int64 for codes, and else float64."""
+    return {x.name: points[x.name].astype(np.int64 if x.is_discrete else float) for x in axes}
+
+
 def points_at(axes: Sequence[Axis], inputs: StepInputs, index: np.ndarray) -> dict[str, np.ndarray]:
     """Return the grid points that have the given row-major indices."""
     points = {}

@@ -34,14 +34,20 @@ def as_float(value: Any, what: str) -> float:
     return float(number)
 
 
-def as_count(value: Any, what: str, *, least: int) -> int:
-    """Return an integer that is `least` or more."""
+def as_count(
+    value: Any, what: str, *, least: int | None, error: type[Exception] = GridInitializationError
+) -> int:
+    """Return an integer that is `least` or more, or any integer if that is None."""
     number = as_scalar(value)
-    if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
-        raise GridInitializationError(
-            f"{what} must be an integer of at least {least}, not {value!r}."
-        )
+    if not is_integer(number) or (least is not None and number < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise error(f"{what} must be an integer{bound}, not {value!r}.")
     return int(number)
+
+
+def is_integer(value: Any) -> bool:
+    """Return whether `value` is a whole number, and no bool."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def as_flag(value: Any, what: str) -> bool:

@@ -15,8 +15,11 @@ from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution, solution_record
 from lifestage.runs.memory import check_panel
-from lifestage.runs.solvable import Solvable, check_backend, is_integer
+from lifestage.runs.solvable import Solvable
+from lifestage.solvers.engine import BACKENDS
+from lifestage.spaces.arguments import is_integer
 from lifestage.spaces.regridding import GridChange
+from lifestage.spaces.spelling import check_option
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.numerical import compile_num
 from lifestage.stages.scope import NameScope
@@ -180,7 +183,7 @@ class StageModel(Solvable):
         return {"initial_conditions": initial_conditions, "n_subjects": n_subjects}
 
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
-        check_backend(backend)
+        check_option("backend", backend, BACKENDS)
         plain, traced = overrides_of(params, self._models)
         translation = self._translate(plain, backend)
         inputs: Inputs = translation.inputs

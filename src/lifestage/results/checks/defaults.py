@@ -16,12 +16,12 @@ from lifestage.results.checks.missing import missing_entries
 from lifestage.results.checks.people import N_PERIODS, People
 from lifestage.results.checks.reach import Reach
 from lifestage.results.checks.rounding import lost_differences
-from lifestage.results.checks.sampling import is_feasible, stratified
+from lifestage.results.checks.sampling import stratified
 from lifestage.results.checks.survival import irrelevant_survival
 from lifestage.results.run import Run
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.faults import describe_place, has_nan
-from lifestage.solvers.points import points_at, take
+from lifestage.solvers.faults import has_nan
+from lifestage.solvers.points import points_at, take, typed
 
 
 def check_parameters(run: Run) -> None:
@@ -79,7 +79,7 @@ def check_distribution(
 def warn_of_hopeless_states(bound: BoundStep, states: Points, values: np.ndarray) -> None:
     """Warn if a policy is asked for where no action has a finite value."""
     if (flagged := values == -np.inf).any():
-        place = describe_place(bound.step, bound.age, take(states, flagged.argmax()))
+        place = bound.place(take(states, flagged.argmax()))
         warn(
             f"No action is feasible, or all have the value minus infinity, {place}. The policy "
             f"there is only the first action. {SPREADING}",
@@ -105,31 +105,22 @@ def _hopeless_subjects(solved: SolvedProblem, blocks: Sequence[Block]) -> Iterat
         if not step.actions:
             continue
         bound = BoundStep(solved.engine, step, period, solved.inputs[period][block.name])
-        points = {
-            axis.name: block.points[axis.name][rows].astype(np.int64 if axis.is_discrete else float)
-            for axis in step.observed + step.actions
-        }
-        feasible = is_feasible(bound, points, rows.size)
+        points = typed(step.observed + step.actions, take(block.points, rows))
+        feasible = bound.is_feasible(points, rows.size)
         for kind in map(bool, np.unique(feasible)):
             own = np.flatnonzero(feasible == kind)
             state = {axis.name: points[axis.name][own[0]] for axis in step.observed}
-            example = (
-                f"subject {block.subjects[rows[own[0]]]} {describe_place(step, bound.age, state)}"
-            )
+            example = f"subject {block.subjects[rows[own[0]]]} {bound.place(state)}"
             _, subjects, periods = found.setdefault(kind, (example, [], {}))
             subjects.append(block.subjects[rows[own]])
             periods[period] = None
     for kind, (example, subjects, periods) in sorted(found.items()):
         count = len(np.unique(np.concatenate(subjects)))
         ages = show_ages([problem.ages[period] for period in periods])
-        fault, advice = (
-            ("have the value minus infinity for every feasible action", SPREADING)
-            if kind
-            else (
-                "have no feasible action",
-                "Extend the grid of the action, or relax a constraint.",
-            )
-        )
+        fault, advice = "have the value minus infinity for every feasible action", SPREADING
+        if not kind:
+            fault = "have no feasible action"
+            advice = "Extend the grid of the action, or relax a constraint."
         yield (
             f"{count:,} of the subjects {fault}{f' at the ages {ages}' * (not problem.horizon)}, "
             f"for example {example}. They take the first action, which means nothing. {advice}"

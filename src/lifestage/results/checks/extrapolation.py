@@ -14,19 +14,11 @@ from typing import Any
 import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
-from lifestage.kernels import Points
 from lifestage.kernels.reference import locate
 from lifestage.problem import Axis, Step
-from lifestage.results.checks.people import (
-    People,
-    Tally,
-    bellman_values,
-)
-from lifestage.results.checks.sampling import distinct_steps
-from lifestage.solvers.bound_step import BoundStep
+from lifestage.results.checks.people import People, Tally, bellman_values
 from lifestage.solvers.derived import passed_on
 from lifestage.solvers.grid_search import GridSearch
-from lifestage.solvers.points import take
 from lifestage.solvers.precision import widened
 from lifestage.spaces.interpolation import SNAP_TOLERANCE, mix
 
@@ -54,13 +46,7 @@ class Extrapolation:
     @cached_property
     def open_states(self) -> set[tuple[str, str]]:
         """The names of the Steps and states whose grid a law may leave."""
-        engine = self._solved.engine
-        steps = {
-            x
-            for active in self._problem.periods
-            for p in active.values()
-            for x in (p.solve, p.move)
-        }
+        engine, steps = self._solved.engine, {*self._problem.steps(), *self._problem.moves}
         return {pair for step in steps for pair in engine.derived(step, _open_states)}
 
     def note(self, people: People) -> None:
@@ -74,7 +60,7 @@ class Extrapolation:
                 [column < nodes[0] - slack, column > nodes[-1] + slack]
             ):
                 if (rows := np.flatnonzero(flagged)).size:
-                    out = people._replace(points=take(people.points, rows), mass=people.mass[rows])
+                    out = people.part(rows)
                     tally, some = self._beyond[step.name, axis.name, bool(is_top)], out.sample()
                     tally.total += some.mass @ self._errors(some, axis, bool(is_top))
                     tally.note(people.period, out.mass.sum())
@@ -83,12 +69,10 @@ class Extrapolation:
 
     def suspects(self) -> Iterator[People]:
         """Yield the middle of each grid along which V looks as if extrapolation fed on itself."""
-        for step, periods in distinct_steps(self._solved):
+        for step, periods in self._problem.steps().items():
             first, last = (self._solved.values[periods[k]][step.name] for k in (0, -1))
-            inputs, middle = (
-                self._solved.inputs[periods[0]][step.name],
-                [n // 2 for n in step.shape],
-            )
+            inputs = self._solved.inputs[periods[0]][step.name]
+            middle = [n // 2 for n in step.shape]
             # Only a straight line does that. Along its marginal, V is extrapolated with a bend.
             marginal = self._solved.marginals.get((periods[0], step.name))
             for k, axis in enumerate(step.states if step.targets else ()):
@@ -123,41 +107,31 @@ class Extrapolation:
     def _errors(self, people: People, axis: Axis, is_top: bool) -> np.ndarray:
         """Return the relative error of V at points beyond one end of a grid."""
         bound, count = self._solved.bound(people.period, people.name), len(people.mass)
-        step, inputs = bound.step, bound.inputs
+        step, inputs, marginals = bound.step, bound.inputs, self._solved.marginals
+        has_slopes = any(marginal.state == axis.name for marginal in marginals.values())
+        marginal = marginals.get((people.period, people.name)) if has_slopes else None
+        if has_slopes and marginal is None and not (step.targets or step.actions):
+            # A terminal formula is differentiated, and so is read all but exactly.
+            return np.zeros(count)
         values = widened(self._solved.values[people.period][people.name])
         # The other states go to nodes, so that their interpolation adds no error.
         index = {a.name: _nearest(a, inputs, people.points[a.name]) for a in step.states}
         states = {a.name: a.nodes(inputs)[index[a.name]] for a in step.states}
-        states[axis.name] = people.points[axis.name]
+        states[axis.name] = column = people.points[axis.name]
         with np.errstate(all="ignore"):
-            lower, upper, share = locate(axis, inputs, states[axis.name])
-            ends = [values[tuple((index | {axis.name: k}).values())] for k in (lower, upper)]
-            read = self._read_with_slopes(bound, axis, values, index, states[axis.name])
-            read = mix(np, ends[0], ends[1], share) if read is None else read
+            lower, upper, share = locate(axis, inputs, column)
+            places = [tuple((index | {axis.name: k}).values()) for k in (lower, upper)]
+            ends = [values[at] for at in places]
+            if marginal is None:
+                read = mix(np, ends[0], ends[1], share)
+            else:
+                from lifestage.solvers.endogenous.cells import value_beyond
+
+                nodes = axis.nodes(inputs)
+                read = value_beyond(values, marginal, places, nodes[[lower, upper]], column)
             gap = np.abs(read - bellman_values(bound, states, count)) - 1e-9 * np.abs(read)
             error = np.where(gap <= 0, 0.0, gap / np.abs(read - ends[not is_top]))
         return np.where(np.isfinite(read), np.fmin(error, _WORST_ERROR), 0.0)
-
-    def _read_with_slopes(
-        self, bound: BoundStep, axis: Axis, values: np.ndarray, index: Points, column: np.ndarray
-    ) -> np.ndarray | None:
-        """Return V as the endogenous grid method reads it, or None if that method does not."""
-        marginals = self._solved.marginals
-        if not any(marginal.state == axis.name for marginal in marginals.values()):
-            return None
-        if (marginal := marginals.get((bound.period, bound.step.name))) is None:
-            # A terminal formula is differentiated, and so is read all but exactly.
-            return (
-                None if bound.step.targets or bound.step.actions else np.full(len(column), np.nan)
-            )
-        from lifestage.solvers.endogenous.cells import cell_table, read_cell
-
-        nodes, is_top = axis.nodes(bound.inputs), column > axis.nodes(bound.inputs)[0]
-        cells = cell_table(values, marginal, nodes, bound.step.states.index(axis))
-        below = np.where(is_top, axis.size - 2, 0)
-        share = (column - nodes[below]) / (nodes[below + 1] - nodes[below])
-        others = tuple(at for name, at in index.items() if name != axis.name)
-        return read_cell(cells, others, below, share)[0]
 
 
 def _open_states(step: Step) -> list[tuple[str, str]]:

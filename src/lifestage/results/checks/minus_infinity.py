@@ -14,15 +14,8 @@ import numpy as np
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import SPREADING
 from lifestage.problem import CONTINUATION, Axis
-from lifestage.results.checks.people import (
-    People,
-    Tally,
-    arrivals_at,
-    bellman_values,
-)
-from lifestage.results.checks.sampling import is_feasible
+from lifestage.results.checks.people import People, Tally, arrivals_at, bellman_values
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.points import take
 
 # The share of people in one period that minus infinity may hold back without a warning.
 _MANY = 0.02
@@ -54,9 +47,8 @@ class MinusInfinity:
             for move in np.outer([-0.5, 0.5, -1.0, 1.0], nodes[at] - nodes[at - 1]):
                 points = {**people.points, axis.name: (chosen + move).clip(nodes[0], nodes[-1])}
                 is_lost = bound.evaluate([CONTINUATION], points, count)[CONTINUATION] == -np.inf
-                if (rows := np.flatnonzero(is_lost & is_feasible(bound, points, count))).size:
-                    lured = people._replace(points=take(points, rows), mass=people.mass[rows])
-                    self._note_if_finite(bound, axis, lured)
+                if (rows := np.flatnonzero(is_lost & bound.is_feasible(points, count))).size:
+                    self._note_if_finite(bound, axis, people._replace(points=points).part(rows))
 
     def messages(self) -> Iterator[str]:
         """Yield what is worth a warning."""
@@ -77,9 +69,8 @@ class MinusInfinity:
             arrivals, source = arrivals_at(bound, target, people)
             if source.size:
                 ahead = self._solved.bound(arrivals.period, target.name)
-                is_finite[
-                    source[~(bellman_values(ahead, arrivals.points, source.size) > -np.inf)]
-                ] = False
+                values = bellman_values(ahead, arrivals.points, source.size)
+                is_finite[source[~(values > -np.inf)]] = False
                 laws = target.laws.items()
                 moved += [x for x, law in laws if action.name in bound.step.upstream([law])]
         if moved and is_finite.any():

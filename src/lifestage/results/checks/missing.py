@@ -6,7 +6,6 @@ with trial numbers, and an entry counts as read where that changes what is feasi
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,10 +14,10 @@ import numpy as np
 from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.problem import CONTINUATION, Inputs, Step
-from lifestage.results.checks.sampling import grid_sample, is_feasible
+from lifestage.results.checks.sampling import grid_sample
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.faults import describe_place, has_nan
+from lifestage.solvers.faults import has_nan
 from lifestage.solvers.points import take
 
 _N_POINTS = 2048
@@ -28,21 +27,16 @@ def missing_entries(engine: Engine, inputs: Inputs) -> Iterator[str]:
     """Yield a message for each parameter of each regime whose missing entries are read."""
     gaps: dict[Step, dict[str, str]] = {}
     found: dict[tuple[str, str], dict[Any, str]] = {}
-    for period, active in enumerate(engine.problem.periods):
-        for name, phases in active.items():
-            for step in dict.fromkeys([phases.solve, phases.decide, phases.move]):
-                bound = BoundStep(engine, step, period, inputs[period][name])
-                if step not in gaps:
-                    gaps[step] = _parameters_with_gaps(bound)
-                for symbol, title in gaps[step].items():
-                    # Two tables that lack the same entry would hide each other.
-                    others = {
-                        x: _filled_in(bound.inputs[x], np.max) for x in gaps[step] if x != symbol
-                    }
-                    alone = replace(bound, inputs={**bound.inputs, **others})
-                    if (point := _first_read(alone, symbol)) is not None:
-                        place = describe_place(step, bound.age, point)
-                        found.setdefault((name, title), {}).setdefault(bound.age, place)
+    for period, name, phases in engine.problem.active:
+        for step in dict.fromkeys([phases.solve, phases.decide, phases.move]):
+            bound = BoundStep(engine, step, period, inputs[period][name])
+            if step not in gaps:
+                gaps[step] = _parameters_with_gaps(bound)
+            for symbol, title in gaps[step].items():
+                # Two tables that lack the same entry would hide each other.
+                others = {x: _filled_in(bound.inputs[x], np.max) for x in gaps[step] if x != symbol}
+                if (point := _first_read(bound.with_inputs(others), symbol)) is not None:
+                    found.setdefault((name, title), {}).setdefault(bound.age, bound.place(point))
     for (_, title), places in found.items():
         ages = "" if None in places else f" at the ages {show_ages(list(places))}"
         yield (
@@ -71,12 +65,10 @@ def _first_read(bound: BoundStep, symbol: str) -> Points | None:
         draws = np.random.default_rng(1).integers(shock.axis.size, size=count)
         given[shock.draw] = shock.axis.nodes(bound.inputs)[draws]
     results = [x for x in [step.objective, *step.motion] if symbol in step.upstream([x])]
-    feasible, before = is_feasible(bound, given, count), bound.evaluate(results, given, count)
+    feasible, before = bound.is_feasible(given, count), bound.evaluate(results, given, count)
     for pick in (np.min, np.max, _far_above, lambda known: -_far_above(known)):
-        other = replace(
-            bound, inputs={**bound.inputs, symbol: _filled_in(bound.inputs[symbol], pick)}
-        )
-        differs = is_feasible(other, given, count) != feasible
+        other = bound.with_inputs({symbol: _filled_in(bound.inputs[symbol], pick)})
+        differs = other.is_feasible(given, count) != feasible
         for name, after in other.evaluate(results, given, count).items():
             # A NaN that comes through is reported as such, where it matters.
             changed = (after != before[name]) & (before[name] == before[name])

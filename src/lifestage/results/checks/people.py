@@ -9,11 +9,11 @@ import numpy as np
 from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.kernels.reference import mean_value
-from lifestage.problem import ARRIVAL, Axis, Problem, Target
+from lifestage.problem import ARRIVAL, Problem, Target
 from lifestage.results.checks.sampling import stratified
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, best_option
-from lifestage.solvers.points import take
+from lifestage.solvers.points import take, typed
 from lifestage.solvers.transitions import outcomes
 
 N_PEOPLE = 128
@@ -28,6 +28,10 @@ class People(NamedTuple):
     name: str
     points: Points
     mass: np.ndarray
+
+    def part(self, rows: np.ndarray) -> "People":
+        """Return those in some rows."""
+        return self._replace(points=take(self.points, rows), mass=self.mass[rows])
 
     def sample(self, most: int = N_PEOPLE) -> "People":
         """Return at most so many rows, with the same mass in all."""
@@ -67,9 +71,7 @@ def acting(bound: BoundStep, people: People, most: int) -> People:
         rows = np.arange(count).repeat(copies := most // count)
         people = people._replace(points=take(people.points, rows), mass=people.mass[rows] / copies)
     count, rng = len(people.mass), np.random.default_rng(people.seed)
-    points: dict[str, np.ndarray] = {
-        a.name: people.points[a.name].astype(_dtype(a)) for a in step.states
-    }
+    points = typed(step.states, people.points)
     for integral in step.integrals:
         node = rng.choice(integral.axes[0].size, count, p=bound.inputs[integral.weights])
         points |= {axis.name: axis.nodes(bound.inputs)[node] for axis in integral.axes}
@@ -77,9 +79,8 @@ def acting(bound: BoundStep, people: People, most: int) -> People:
     if step.taste_scale is not None:
         noise = bound.inputs[step.taste_scale] * rng.gumbel(size=choice.values.shape)
     best = best_option(choice, noise)
-    rows = np.flatnonzero(np.isfinite(best.values))
     points |= actions_of(step.actions, bound.inputs, best)
-    return people._replace(points=take(points, rows), mass=people.mass[rows])
+    return people._replace(points=points).part(np.flatnonzero(np.isfinite(best.values)))
 
 
 def arrivals_at(bound: BoundStep, target: Target, people: People) -> tuple[People, np.ndarray]:
@@ -87,12 +88,8 @@ def arrivals_at(bound: BoundStep, target: Target, people: People) -> tuple[Peopl
     count = len(people.mass)
     chance, found = outcomes(bound, target, target.laws.values(), people.points, count)
     at = np.nonzero(chance > 0)
-    points: Points = {
-        axis.name: np.broadcast_to(found[target.laws[axis.name]], chance.shape)[at].astype(
-            _dtype(axis)
-        )
-        for axis in target.states
-    }
+    moved = {x: np.broadcast_to(found[law], chance.shape)[at] for x, law in target.laws.items()}
+    points = typed(target.states, moved)
     period = bound.engine.problem.arrival(bound.period, target)
     return People(period, target.name, points, chance[at] * people.mass[at[0]]), at[0]
 
@@ -106,7 +103,3 @@ def joined(parts: list[People]) -> People:
 def bellman_values(bound: BoundStep, states: Points, count: int) -> np.ndarray:
     """Return the right side of the Bellman equation, which is NaN where the model is undefined."""
     return mean_value(bound.step, lambda _, *each: bound.choose(*each), bound.inputs, states, count)
-
-
-def _dtype(axis: Axis) -> type:
-    return np.int64 if axis.is_discrete else float

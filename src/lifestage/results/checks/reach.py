@@ -8,14 +8,7 @@ from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import Target
 from lifestage.results.checks.extrapolation import Extrapolation
 from lifestage.results.checks.minus_infinity import MinusInfinity
-from lifestage.results.checks.people import (
-    N_PEOPLE,
-    N_PERIODS,
-    People,
-    acting,
-    arrivals_at,
-    joined,
-)
+from lifestage.results.checks.people import N_PEOPLE, N_PERIODS, People, acting, arrivals_at, joined
 from lifestage.solvers.bound_step import BoundStep
 
 _MOST_OUTCOMES = 2**16
@@ -62,13 +55,9 @@ class Reach:
 
     def move(self, chosen: People) -> list[tuple[Target, People]]:
         """Return and note all that may become of people who have chosen."""
-        step = self._problem.periods[chosen.period][chosen.name].solve
-        bound = BoundStep(
-            self._solved.engine,
-            step,
-            chosen.period,
-            self._solved.inputs[chosen.period][chosen.name],
-        )
+        engine, inputs, (period, name) = self._solved.engine, self._solved.inputs, chosen[:2]
+        step = self._problem.periods[period][name].solve
+        bound = BoundStep(engine, step, period, inputs[period][name])
         found = [(x, arrivals_at(bound, x, chosen)[0]) for x in step.targets if chosen.mass.size]
         for _, arrivals in found:
             self.extrapolation.note(arrivals)

@@ -5,14 +5,14 @@ the first one wins. So they do where c^-70 or exp(-c) underflows to zero.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import CONTINUATION, Axis, Step
-from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible
+from lifestage.results.checks.sampling import grid_sample
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.points import points_at, take
@@ -28,7 +28,7 @@ _SLOPE = "<slope of the reward>"
 
 def lost_differences(solved: SolvedProblem) -> Iterator[str]:
     """Yield a message for each regime in which rounding decides many choices."""
-    warned, steps = set(), dict(distinct_steps(solved))
+    warned, steps = set(), solved.engine.problem.steps()
     firsts = {step.name: step for step in reversed(steps)}
     # V may well be flat in a shock, which then need not be looked into.
     shocks = {x.axis.name for step in steps for target in step.targets for x in target.shocks}
@@ -75,7 +75,7 @@ def _flat_place(
         lost = is_finite & _is_lost(solved.bound(period, step.name), states, noise)
     if lost.sum() < enough:
         return None
-    age = None if solved.engine.problem.horizon else solved.engine.problem.ages[period]
+    age = solved.engine.problem.age(period)
     state = take(points_at(step.states, inputs, index), lost.argmax())
     share = lost.sum() / is_finite.sum()
     return f"at {share:.0%} of the grid states, for example {describe_place(step, age, state)}"
@@ -98,7 +98,7 @@ def _place_without_digits(
     bound = solved.bound(period, step.name)
     points, count = grid_sample(step, bound.inputs, 8 * _N_POINTS)
     found = bound.evaluate([step.objective], points, count)[step.objective]
-    sizes = np.abs(found := found[is_feasible(bound, points, count) & np.isfinite(found)])
+    sizes = np.abs(found := found[bound.is_feasible(points, count) & np.isfinite(found)])
     if vanished >= _SHARE and ((sizes > 0) & (sizes < max(tiny, 1e-150))).any():
         return f"at {vanished:.0%} of the grid states of regime {step.name!r}, where V underflows"
     if len(found) <= len(here) or step.certainty_equivalent:  # That has a check of its own.
@@ -120,16 +120,13 @@ def _is_lost(bound: BoundStep, states: dict[str, np.ndarray], noise: np.ndarray)
     """
     step, count = bound.step, len(noise)
     middle = {a.name: np.full(count, a.nodes(bound.inputs)[a.size // 2]) for a in step.integrated}
-    best = best_option(bound.choose(states | middle, count))
-    actions = actions_of(step.actions, bound.inputs, best)
-    points = {**states, **middle, **actions, CONTINUATION: best.values}
+    best, chosen = bound.act(states | middle, count)
+    points = {**chosen, CONTINUATION: best.values}
     read = step.variables_read(step.objective)
     axes = [axis for axis in read if not axis.is_discrete and axis.size > 1 and not axis.joint]
     lost = np.zeros(count, bool)
     for axis in [axis for axis in axes if axis in step.actions] or axes:
-        sloped = BoundStep(
-            bound.engine, bound.engine.derived(step, _with_slope, axis), bound.period, bound.inputs
-        )
+        sloped = replace(bound, step=bound.engine.derived(step, _with_slope, axis))
         try:
             slope = np.abs(sloped.evaluate([_SLOPE], points, count)[_SLOPE])
         except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate it.
@@ -139,11 +136,11 @@ def _is_lost(bound: BoundStep, states: dict[str, np.ndarray], noise: np.ndarray)
         is_flat = (slope > 0) & (slope * gap < noise)
         if axis in step.actions and is_flat.any():  # The future may still set them apart.
             beside = points[axis.name] + np.where(points[axis.name] > nodes[0], -gap, gap)
-            moved = {**states, **middle, **actions, axis.name: beside.clip(min=nodes[0])}
+            moved = {**chosen, axis.name: beside.clip(min=nodes[0])}
             other = bound.evaluate([step.objective], moved, count)[step.objective]
             is_flat &= ~(np.abs(other - best.values) > noise)
         lost |= is_flat
-    return lost & is_feasible(bound, points, count)
+    return lost & bound.is_feasible(points, count)
 
 
 def _with_slope(step: Step, axis: Axis) -> Step:

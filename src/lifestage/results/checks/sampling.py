@@ -1,23 +1,11 @@
 """Small, repeatable samples of states, on which the checks run."""
 
-from collections.abc import Iterator
 from math import prod
 
 import numpy as np
 
-from lifestage.forward.choosers import SolvedProblem
 from lifestage.kernels import Points
 from lifestage.problem import Step, StepInputs, grid_positions, grid_shape
-from lifestage.solvers.bound_step import BoundStep
-
-
-def distinct_steps(solved: SolvedProblem) -> Iterator[tuple[Step, list[int]]]:
-    """Yield each Step that gives values, with the periods in which it does."""
-    periods: dict[Step, list[int]] = {}
-    for period, active in enumerate(solved.engine.problem.periods):
-        for phases in active.values():
-            periods.setdefault(phases.solve, []).append(period)
-    return iter(periods.items())
 
 
 def grid_sample(step: Step, inputs: StepInputs, most: int) -> tuple[Points, int]:
@@ -27,12 +15,6 @@ def grid_sample(step: Step, inputs: StepInputs, most: int) -> tuple[Points, int]
     index = np.arange(size) if size <= most else np.random.default_rng(0).integers(size, size=most)
     positions = grid_positions(axes, index)
     return {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}, len(index)
-
-
-def is_feasible(bound: BoundStep, points: Points, count: int) -> np.ndarray:
-    """Return where all constraints hold."""
-    holds = bound.evaluate(bound.step.constraints, points, count).values()
-    return np.all([np.ones(count, bool), *holds], axis=0)
 
 
 def stratified(mass: np.ndarray, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,14 +5,13 @@ death, which is harmless under expected utility, takes away all reason to save.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.io.entries import show_ages
 from lifestage.problem import CONTINUATION, Target
-from lifestage.results.checks.sampling import distinct_steps, grid_sample, is_feasible
+from lifestage.results.checks.sampling import grid_sample
 from lifestage.solvers.bound_step import BoundStep
 
 _N_POINTS, _N_PERIODS = 256, 6
@@ -25,7 +24,7 @@ def irrelevant_survival(solved: SolvedProblem) -> Iterator[str]:
     """Yield a message for each regime whose future does not depend on the values of the living."""
     found: dict[str, tuple[list[float], dict[str, None]]] = {}
     problem = solved.engine.problem
-    for step, periods in distinct_steps(solved):
+    for step, periods in problem.steps().items():
         if step.certainty_equivalent is None:
             continue
         for period in periods[:: -(-len(periods) // _N_PERIODS)]:
@@ -55,9 +54,9 @@ def _ignores(bound: BoundStep, living: list[Target]) -> bool:
     doubled = {x.values: 2 * bound.inputs[x.values] for x in living}
     before, after = (
         each.evaluate([CONTINUATION], points, count)[CONTINUATION]
-        for each in (bound, replace(bound, inputs={**bound.inputs, **doubled}))
+        for each in (bound, bound.with_inputs(doubled))
     )
-    counts = (survival > 1e-3) & is_feasible(bound, points, count) & (before > -np.inf)
+    counts = (survival > 1e-3) & bound.is_feasible(points, count) & (before > -np.inf)
     with np.errstate(invalid="ignore"):
         least = _IRRELEVANT * survival * np.abs(before)
         is_same = (before == after) | (np.abs(after - before) < least)

@@ -11,7 +11,7 @@ from lifestage.results.plots.style import colours, new_figure, text
 
 def plot_graph(problem: Problem) -> go.Figure:
     """Return the regimes or stages on a circle, with an arrow to each that may come next."""
-    steps = {x: y.move for active in problem.periods for x, y in active.items()}
+    steps = {name: phases.move for _, name, phases in problem.active}
     names = [name for name in problem.names if name in steps and not name.endswith(ARRIVAL)]
     links = dict.fromkeys(
         (name, *link)

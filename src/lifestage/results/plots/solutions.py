@@ -13,7 +13,7 @@ from lifestage.results.grids import Grids, labels_of
 from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
 from lifestage.results.queries import read_periods, read_regime
 from lifestage.results.solution_record import SolutionRecord
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 _KINDS = ("lines", "regions", "probabilities")
 _MOST_LINES, _MOST_ROWS = 5, 150
@@ -34,14 +34,9 @@ def plot_solution(
     regimes = [regime] if regime else [x for x in solution.grids if not x.endswith(ARRIVAL)]
     names = {x: _names(solution, read_regime(solution.grids, x)) for x in regimes}
     known = list(dict.fromkeys(x for own in names.values() for x in own))
-    if name not in known:
-        if regime is None and name in regimes:
-            name, regimes = "value", [name]
-        else:
-            raise ValueError(
-                f"{name!r} is no action or function of {regimes}. Choose one of {known}."
-                f"{did_you_mean(str(name), known)}"
-            )
+    if name not in known and regime is None and name in regimes:
+        name, regimes = "value", [name]
+    check_among(name, known, f"{name!r} is no action or function of {regimes}.")
     asked = {*states, against, by} - {None, "age"}
 
     def misfit(regime: str) -> tuple[bool, ...]:
@@ -85,11 +80,9 @@ class _Cut:
         grids = _first(solution, regime)
         axes = {axis.name: axis for axis in grids.states + grids.integrated}
         known = [*axes, *([] if solution.convergence else ["age"])]
-        if unknown := [x for x in (against, by, *given) if x is not None and x not in known]:
-            raise ValueError(
-                f"Regime {regime!r} has no {unknown[0]!r} to plot against or to hold fixed. "
-                f"Choose among {known}.{did_you_mean(str(unknown[0]), known)}"
-            )
+        for x in (x for x in (against, by, *given) if x is not None):
+            fault = f"Regime {regime!r} has no {x!r} to plot against or to hold fixed."
+            check_among(x, known, fault)
         if name == "value" and not any(x.name in (against, by, *given) for x in grids.integrated):
             axes = {axis.name: axis for axis in grids.states}  # V is the mean over the shocks.
         free = [x for x in known if x in (*axes, "age") and np.ndim(given.get(x, []))]

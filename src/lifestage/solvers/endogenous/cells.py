@@ -18,7 +18,6 @@ import numpy as np
 from lifestage.problem import Axis, Step, Tabulation, Target, position_in
 from lifestage.solvers.interface import Marginal
 from lifestage.solvers.tables import Row, link, positions, reader
-from lifestage.spaces.arguments import namespace
 
 _LOG_WITHIN = 1e-7
 _CELL = "<cell>"
@@ -96,33 +95,28 @@ def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
     ]
 
 
-def cell_table(values: Any, marginal: Marginal | None, nodes: Any, along: int) -> Cell:
-    """Return the same cells as NumPy arrays, with the other states first."""
-    given = values, *(marginal[1:] if marginal else (np.nan, np.nan))
-    values, slopes, exponents = (
-        np.moveaxis(np.broadcast_to(x, values.shape), along, -1) for x in given
-    )
-    k = np.arange(len(nodes) + 1)
-
-    def cells(array: Any, first: int) -> Any:
-        inner = array[..., first:][..., : len(nodes) - 1]
-        return np.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
-
-    with np.errstate(all="ignore"):
-        at_nodes = nodes, values, *_transformed(np, slopes, exponents)
-        lower, upper = (_End(*(cells(x, first) for x in at_nodes)) for first in (0, 1))
-        found = _between(np, lower, upper, -1 / exponents[..., :1], k == 0, k == len(nodes))
-    return Cell(*np.broadcast_arrays(*found))
-
-
 def read_cell(cells: Sequence[Any], others: tuple[Any, ...], below: Any, share: Any) -> Any:
     """Return V and its slope, `share` of the way on from the node `below`."""
-    xp = namespace(cells, below, share)
-    cell = below + xp.where(share >= 1, 2, xp.where(share >= 0, 1, 0))
-    start, rise, power, level, shape, line = (
-        table[(*others, cell)] if xp is np else Row(jnp.asarray(table), others)(cell)
-        for table in cells
+    at = below + jnp.where(share >= 1, 2, jnp.where(share >= 0, 1, 0))
+    return _in_cell(jnp, Cell(*(Row(jnp.asarray(table), others)(at) for table in cells)), share)
+
+
+def value_beyond(
+    values: np.ndarray, marginal: Marginal, places: Sequence[Any], nodes: np.ndarray, points: Any
+) -> np.ndarray:
+    """Return V at points beyond a grid, given the index and the node of its two nearest ends."""
+    slopes, exponents = (np.broadcast_to(x, values.shape) for x in marginal[1:])
+    lower, upper = (
+        _End(node, values[at], *_transformed(np, slopes[at], exponents[at]))
+        for node, at in zip(nodes, places, strict=True)
     )
+    share = (points - lower.node) / (upper.node - lower.node)
+    cell = _between(np, lower, upper, -1 / exponents[places[0]], share < 0, share >= 1)
+    return _in_cell(np, cell, share)[0]
+
+
+def _in_cell(xp: Any, cell: Cell, share: Any) -> tuple[Any, Any]:
+    start, rise, power, level, shape, line = cell
     share = xp.where(share >= 1, share - 1, share)
     t = start + share * rise
     t = xp.where(xp.abs(t) < 1e-9 * xp.abs(rise), 0.0, t)  # Rounding must not hide a limit.
