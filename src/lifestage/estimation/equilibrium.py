@@ -94,9 +94,8 @@ def equilibrium(
     if callable(params):
         free = Free({}, unknowns, bounds, "unknowns")
     else:
-        free = Free(
-            nested_params(model, params), unknowns, bounds, "unknowns", own_value(model, params)
-        )
+        nested = nested_params(model, params)
+        free = Free(nested, unknowns, bounds, "unknowns", own_value(model, params))
     is_bounded = np.isfinite([free.lower, free.upper]).any()
     if method is not None and (method not in _METHODS or is_bounded):
         raise InvalidParamsError(

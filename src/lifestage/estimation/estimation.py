@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import collected_warnings, warn
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
@@ -96,12 +97,8 @@ def estimate(
     algorithms = tuple(optimagic().algorithms.ALL_ALGORITHMS)
     if isinstance(algorithm, str):
         check_option("algorithm", algorithm, algorithms, "optimagic's")
-    if (
-        weighting is None
-        and moments is not None
-        and isinstance(weights, str)
-        and weights in WEIGHTINGS
-    ):
+    is_weighting = isinstance(weights, str) and weights in WEIGHTINGS
+    if is_weighting and weighting is None and moments is not None:
         weighting, weights = weights, None
     check_option("weighting", weighting if isinstance(weighting, str) else None, WEIGHTINGS)
     check_option("standard_errors", standard_errors, STANDARD_ERRORS)
@@ -197,16 +194,12 @@ def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
 
 
 def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
-    import pandas as pd
-
     search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
     x, warnings = search.best, estimator.warnings
     # The shares of latent types were searched as log odds.
     slopes = differences(free.values, x, 1e-4 * free.scale(x), free)
-    covariance, is_lost = (
-        slopes @ fit.covariance @ slopes.T,
-        slopes[:, ~fit.is_identified].any(axis=1),
-    )
+    covariance = slopes @ fit.covariance @ slopes.T
+    is_lost = slopes[:, ~fit.is_identified].any(axis=1)
     np.fill_diagonal(covariance, np.diag(covariance).clip(min=0))  # A zero may round below it.
     covariance[is_lost] = covariance[:, is_lost] = np.nan
     if not fit.converged:

@@ -16,6 +16,7 @@ from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.io.tables import Table, read_table
 from lifestage.problem import Axis, Problem, Step
 from lifestage.results.front_end import problem_of
+from lifestage.results.grids import labels_of
 from lifestage.results.solution import Solution, solution_record
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.faults import describe_place
@@ -110,7 +111,7 @@ class Likelihood:
         self._types |= self._moves.types
         if not (self._choices or transitions):
             raise InvalidDataError(f"{table.title} have no row in a regime with a discrete choice.")
-        self.latent = {x.name: x.labels or tuple(range(x.size)) for x in self._types.values()}
+        self.latent = {x.name: tuple(labels_of(x)) for x in self._types.values()}
         for name in self.latent:
             if hint := did_you_mean(name, self._unread_columns()):
                 warn(
@@ -243,10 +244,8 @@ class Likelihood:
         Return the result; the chances by point, type and node; and the log probabilities of the
         choices by point, type, option and node.
         """
-        step = choices.step
-        points = solution_record(solution).rows(
-            step.name, "decide", choices.periods, choices.points
-        )
+        step, record = choices.step, solution_record(solution)
+        points = record.rows(step.name, "decide", choices.periods, choices.points)
         states = {axis.name: axis for axis in step.states}
         for name, axis in self._types.items():
             points.cross((states.get(name, Axis(name, axis.size)),))
@@ -257,9 +256,7 @@ class Likelihood:
                     zeros if axis.is_discrete else points.input(axis.points)[:, 0]
                 )
         chances = points.integrate()
-        _, logs = log_sum(
-            solution_record(solution).choices(points).values, points.input(step.taste_scale)
-        )
+        _, logs = log_sum(record.choices(points).values, points.input(step.taste_scale))
         chances = chances.reshape(len(choices.periods), -1, chances.shape[1])
         return points.points, chances, logs.reshape(*chances.shape, -1).swapaxes(2, 3)
 
@@ -284,9 +281,7 @@ class Likelihood:
         # Those that no choice of the others would make possible, or else their combination.
         at = [n for n, code in enumerate(codes) if not is_open.take(code, n).any()]
         at = at or list(range(len(axes)))
-        chosen = ", ".join(
-            f"{axes[n].name}={(axes[n].labels or range(sizes[n]))[codes[n]]}" for n in at
-        )
+        chosen = ", ".join(f"{axes[n].name}={labels_of(axes[n])[codes[n]]}" for n in at)
         columns = ", ".join(repr(table.key(axes[n].name)) for n in at)
         age = problem.age(choices.periods[place])
         reason = "It breaks a constraint, or its value is minus infinity"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -100,11 +101,8 @@ class Estimator:
         measure(free.start)
         options = self.algo_options
         if self.algorithm is None:
-            options = {
-                "convergence_ftol_rel": 1e-14,
-                "convergence_gtol_abs": 1e-9,
-                **(options or {}),
-            }
+            strict = {"convergence_ftol_rel": 1e-14, "convergence_gtol_abs": 1e-9}
+            options = {**strict, **(options or {})}
 
         def scores(by: str | None = None) -> np.ndarray:
             def terms(x: np.ndarray) -> Any:
@@ -120,9 +118,8 @@ class Estimator:
             _, message = search.run(algorithm, options, unit, _STEP * scale, multistart)
             measure(search.best)
             own = scores()
-            has_effect = (
-                np.linalg.norm(own.T * factors, axis=1) * free.scale(search.best) > ROUNDING
-            )
+            effects = np.linalg.norm(own.T * factors, axis=1) * free.scale(search.best)
+            has_effect = effects > ROUNDING
             own = own * has_effect
             information = (own.T / np.where(weights > 0, weights, 1.0)) @ own
             gradient = own.sum(axis=0)
@@ -186,12 +183,9 @@ class Estimator:
         measure_sizes(relative, free.start, free, is_rough=True)
         is_known = moments.covariance is not None
         sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
+        stepped = (stepped_actions(self.engine, x) for x in self.engine.problem.steps("decide"))
         is_smooth = "slopes" in trials.functions or (
-            moments.is_exact
-            and not any(
-                stepped_actions(self.engine, x) for x in self.engine.problem.steps("decide")
-            )
-            and _has_no_steps(search)
+            moments.is_exact and not any(stepped) and _has_no_steps(search)
         )
         if is_smooth:
             trend, converged, message = self._descend_smooth(search, sampling, relative)
@@ -334,13 +328,10 @@ class Estimator:
                 "`covariance`, or use weighting='identity'."
             )
         variances = np.diag(covariance)
-        if fixed := [
-            x for x, variance in zip(moments.labels, variances, strict=True) if not variance
-        ]:
+        if fixed := list(compress(moments.labels, variances == 0)):
             self.notes.append(f"The moments {fixed} have no variance, and were given no weight.")
-        sizes, values, vectors = spectrum(
-            covariance if weighting == "optimal" else np.diag(variances)
-        )
+        matrix = covariance if weighting == "optimal" else np.diag(variances)
+        sizes, values, vectors = spectrum(matrix)
         kept = values > 1e-10 * values.max()
         return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
 

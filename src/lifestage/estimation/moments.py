@@ -115,31 +115,27 @@ class Moments:
         if covariance is not None:
             self.covariance = _checked_covariance(covariance, wanted.labels)
         elif self._sample and from_data and self.covariance is None:
-            self.covariance = bootstrap(
-                self._sample.frame,
-                lambda frame: _among(
-                    flattened(of_data(frame), "moment"), wanted.labels, len(wanted.labels)
-                ),
-                self._n_bootstrap,
-                seed,
-            )
+
+            def of_sample(frame: pd.DataFrame) -> np.ndarray:
+                return _among(flattened(of_data(frame), "moment"), wanted.labels, len(self.labels))
+
+            self.covariance = bootstrap(self._sample.frame, of_sample, self._n_bootstrap, seed)
         errors = 0.0 if self.covariance is None else np.sqrt(np.diag(self.covariance).clip(min=0))
         self.sizes = np.maximum(np.maximum(abs(self.targets), abs(self._picked(own))), errors)
 
     def __call__(self, params: Mapping[str, Any]) -> Any:
         """Return the model's moments."""
-        return self._picked(flattened(self._apply(self.outcomes(params)), "moment"))
+        return self._of(self.outcomes(params))
 
     def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the covariance that the model's moments owe to their random draws."""
         if self.is_exact:
             return np.zeros((len(self.labels),) * 2)
-
-        def moments(panel: pd.DataFrame) -> Any:
-            return self._picked(flattened(self._apply(panel), "moment"))
-
         panel, count = self.outcomes(params), self._n_bootstrap // 2
-        return bootstrap(panel, moments, count, self._seed + 1, self.outcomes.paths_of(panel))
+        return bootstrap(panel, self._of, count, self._seed + 1, self.outcomes.paths_of(panel))
+
+    def _of(self, outcome: Any) -> Any:
+        return self._picked(flattened(self._apply(outcome), "moment"))
 
     def _has_all(self, targets: Any, params: Mapping[str, Any]) -> bool:
         """Return whether the model has a finite moment for each target."""
@@ -166,12 +162,8 @@ class Moments:
 
 def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[str], Any]:
     """Return the function or functions that give the moments, any names, and the targets."""
-    if (
-        isinstance(moments, tuple)
-        and len(moments) == 2
-        and callable(moments[0])
-        and targets is None
-    ):
+    is_pair = isinstance(moments, tuple) and len(moments) == 2 and callable(moments[0])
+    if is_pair and targets is None:
         moments, targets = moments
     is_dict = isinstance(moments, Mapping) and moments and all(map(callable, moments.values()))
     if callable(moments) or is_dict:
@@ -179,11 +171,8 @@ def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[
     if isinstance(moments, Mapping) and targets is None:
         targets = moments
     names = [moments] if isinstance(moments, str) else moments
-    if not (
-        isinstance(names, Mapping | list | tuple)
-        and names
-        and all(isinstance(x, str) for x in names)
-    ):
+    is_listed = isinstance(names, Mapping | list | tuple) and names
+    if not (is_listed and all(isinstance(x, str) for x in names)):
         raise InvalidParamsError(
             "`moments` must be a function of a panel or of the distribution, a dict of such, names "
             f"whose means to match, or a dict from names to means, not {moments!r:.80}."

@@ -66,12 +66,12 @@ class Outcomes:
     ) -> None:
         initial_conditions, n_periods = options.initial_conditions, options.n_periods
         self._model, self._sample, self._is_exact = model, sample, is_exact
-        self._is_observed, self._solution = is_observed, None
+        self._problem, self._is_observed, self._solution = problem_of(model), is_observed, None
         self._options = {"seed": seed, "n_periods": n_periods, "draws": options.draws}
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        problem, owners = problem_of(model), None
+        problem, owners = self._problem, None
         if is_exact and problem.horizon:  # A stationary distribution has no ages.
             self._read_start(initial_conditions, weights)
             return
@@ -134,7 +134,7 @@ class Outcomes:
         self, sample: Sample, params: Any, owners: Any, n_periods: Any, rng: np.random.Generator
     ) -> None:
         """Settle who is seen when. `owners` are the subjects whose first rows are the starts."""
-        problem, table = problem_of(self._model), self._start
+        problem, table = self._problem, self._start
         assert table is not None
         periods = np.zeros(table.count, int)
         if "age" in table and not problem.horizon:
@@ -183,9 +183,7 @@ class Outcomes:
         is_dead = windows.presumed_dead(expected, rng)
         n_dead, n_leavers = is_dead.sum(), windows.leavers().sum()
         remedy = "To tell death from attrition, give each death a row, with 'regime_name'."
-        if min(n_dead, n_leavers - n_dead) > _MANY_DEATHS and _is_selective(
-            problem_of(self._model)
-        ):
+        if min(n_dead, n_leavers - n_dead) > _MANY_DEATHS and _is_selective(self._problem):
             self.warnings.append(
                 f"Of {n_leavers} subjects who leave the data early, {n_dead} are taken to have "
                 f"died, at random. As mortality differs, that may bias the estimates. {remedy}"
@@ -208,9 +206,8 @@ class Outcomes:
         assert self._sample is not None
         solution = self._solved(params)
         if self._is_exact:
-            cohorts = distribution_record(
-                self._distribution(params, solution, self._weights)
-            ).cohorts
+            distribution = self._distribution(params, solution, self._weights)
+            cohorts = distribution_record(distribution).cohorts
             periods, regimes = map(np.array, zip(*cohorts, strict=True))
             masses = np.array([cohort.mass.sum() for cohort in cohorts.values()])
         else:
@@ -218,14 +215,14 @@ class Outcomes:
             periods, regimes = panel["period"].to_numpy(), panel["regime_name"].to_numpy()
             masses = np.ones(len(panel))
         is_dead = np.isin(regimes, self._sample.ends)
-        count = max(self._sample.longest, len(problem_of(self._model).periods)) + 1
+        count = max(self._sample.longest, len(self._problem.periods)) + 1
         dead, living = (np.bincount(periods, masses * x, count) for x in (is_dead, ~is_dead))
         return (dead[1:] / np.where(living > 0, living, np.inf)[:-1]).clip(max=1.0)
 
     def _solved(self, params: Mapping[str, Any]) -> Any:
         if is_traced(params):
             return self._model.solve(params=params, log_level=level_of_trial(params))
-        warm = self._solution if problem_of(self._model).horizon else None
+        warm = self._solution if self._problem.horizon else None
         self._solution = self._model.solve(params=params, initial_values=warm)
         return self._solution
 

@@ -19,6 +19,7 @@ from lifestage.io.entries import label_reader
 from lifestage.io.tables import Table, read_table
 from lifestage.problem import ARRIVAL, Axis, Problem
 from lifestage.results.distribution import Distribution, distribution_record
+from lifestage.results.grids import labels_of
 from lifestage.results.vectors import Vector, flattened
 
 # Dates that span so many times the longest history count something other than periods.
@@ -192,13 +193,10 @@ class Sample:
                 if not axes:
                     cells[()] = table.numbers(name, rows)
                 for regime in (covered[:1] if regimes is None else covered) if axes else ():
-                    own = (
-                        slice(None)
-                        if regimes is None
-                        else regimes[rows] == problem.names.index(regime)
-                    )
+                    code = problem.names.index(regime)
+                    own = slice(None) if regimes is None else regimes[rows] == code
                     codes = table.column(axes[regime], rows[own])
-                    for code, label in enumerate(axes[regime].labels or range(axes[regime].size)):
+                    for code, label in enumerate(labels_of(axes[regime])):
                         cells.setdefault(label, np.zeros(len(rows)))[own] = codes == code
                 for label, values in cells.items():
                     age = () if problem.horizon else problem.ages[period]
@@ -317,8 +315,7 @@ def bootstrap(
     n_found = is_found.sum(axis=0).clip(min=2)
     first = draws[is_found.argmax(axis=0), np.arange(draws.shape[1])]
     shifted = np.where(is_found, draws - first, 0.0)
-    centred = np.where(is_found, shifted - shifted.sum(axis=0) / n_found, 0.0) / np.sqrt(
-        n_found - 1
-    )
+    centred = np.where(is_found, shifted - shifted.sum(axis=0) / n_found, 0.0)
+    centred /= np.sqrt(n_found - 1)
     centred *= np.abs(shifted).max(axis=0) > 1e-12 * np.abs(first)  # The rest is rounding.
     return centred.T @ centred

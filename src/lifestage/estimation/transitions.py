@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.derivatives.choices import chain_results
 from lifestage.estimation.histories import SUBJECT, Histories
 from lifestage.exceptions import InvalidDataError
+from lifestage.io.entries import is_missing
 from lifestage.io.tables import Table
 from lifestage.problem import CONTINUATION, Axis, Chain, Problem, Shock, Step, Tabulation, Target
 from lifestage.problem import SUBJECT as POINT
@@ -28,7 +30,7 @@ from lifestage.spaces.arguments import is_traced, namespace
 
 # Data in which the model expects so many deaths, and which show none, must have left them out.
 _MANY_DEATHS = 5
-# A target whose value is 1 where the laws give the next row's states. Its expectation is their chance.
+# Its value is 1 where the laws give the next row's states, so its expectation is their chance.
 _AGREEMENT = Target("agreement", (Axis("<agrees>", 2),), {})
 
 # Gives the nodes of the integrated shocks that some rows lack, and their probabilities given the
@@ -256,10 +258,6 @@ class Transitions:
 
     def _codes(self, axis: Axis, rows: np.ndarray) -> np.ndarray:
         """Return a discrete state, with -1 where it is missing, as that of the dead may be."""
-        import pandas as pd
-
-        from lifestage.io.entries import is_missing
-
         number, distinct = pd.factorize(self._table.plain(self._table.key(axis.name))[rows])
         lacking = [x not in (axis.labels or ()) and is_missing(x) for x in distinct]
         codes, known = np.full(len(rows), -1), ~np.array([*lacking, True])[number]

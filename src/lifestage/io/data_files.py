@@ -132,14 +132,8 @@ def _below_header(
     if not rows:
         return Sheet(pd.DataFrame())
     filled = [_n_filled(row) for row in rows[:50]]
-    top = next(
-        (
-            k
-            for k, n in enumerate(filled)
-            if 2 * n > max(filled) and not str(rows[k][0]).startswith("# ")
-        ),
-        0,
-    )
+    wide = (k for k, n in enumerate(filled) if 2 * n > max(filled))
+    top = next((k for k in wide if not str(rows[k][0]).startswith("# ")), 0)
     if top:
         warn(
             f"{path} has its column names on line {lines[top]}. What is above is taken for a "

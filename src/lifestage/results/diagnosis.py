@@ -152,10 +152,8 @@ def _matters(bound: BoundStep, action: Axis, points: Points, count: int) -> np.n
     unknown = {CONTINUATION, *(shock.draw for target in step.targets for shock in target.shocks)}
     roots = [step.objective, *step.motion]
     later = [x for x in step.upstream(roots) if unknown.intersection(step.upstream([x]))]
-    read = [
-        *roots,
-        *(y for x in later if x in step.functions for y in step.functions[x].args.values()),
-    ]
+    functions = (step.functions[x] for x in later if x in step.functions)
+    read = [*roots, *(x for function in functions for x in function.args.values())]
     known = [x for x in read if x not in later and action.name in step.upstream([x])]
     here, matters = bound.evaluate(known, points, count), np.zeros(count, dtype=bool)
     for node in action.nodes(bound.inputs)[[1, -1]]:

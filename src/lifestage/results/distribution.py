@@ -1,6 +1,7 @@
 """The distribution of a population over states, and statistics of what it does."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -10,9 +11,13 @@ from lifestage.forward.distribution import Cohort, placed
 from lifestage.io.entries import show_ages
 from lifestage.kernels.reference import mesh
 from lifestage.results.distribution_record import DistributionRecord
-from lifestage.results.grids import age_array, labels_of
+from lifestage.results.grids import labels_of
+from lifestage.results.labelled import regime_dataset
+from lifestage.results.markup import card, regime_table
+from lifestage.results.queries import read_regime
 from lifestage.results.solution import Solution
-from lifestage.spaces.arguments import namespace
+from lifestage.solvers.points import take
+from lifestage.spaces.arguments import are_shares, namespace
 
 
 class Distribution:
@@ -33,8 +38,6 @@ class Distribution:
         return f"Distribution({span}, regimes={self._record.regimes(None)})"
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import card, regime_table
-
         ages = None if self._problem.horizon else self._problem.ages
         title = "Stationary distribution" if ages is None else "Distribution by age"
         return card(title, regime_table(self._record.grids, ages))
@@ -48,9 +51,8 @@ class Distribution:
         """Return the mean among those who have `name`; NaN where there are none."""
 
         def mean(cohorts: list[Cohort]) -> Any:
-            return _ratio(
-                self._record.sum(name, cohorts), sum(cohort.mass.sum() for cohort in cohorts)
-            )
+            mass = sum(cohort.mass.sum() for cohort in cohorts)
+            return _ratio(self._record.sum(name, cohorts), mass)
 
         return self._record.statistic(name, regime, age, by, mean)
 
@@ -58,20 +60,14 @@ class Distribution:
         self, name: str, regime: Any = None, *, age: Any = None, by: str | None = None
     ) -> Any:
         """Return the sum of mass times `name`, to which those who lack it add nothing."""
-        return self._record.statistic(
-            name, regime, age, by, lambda cohorts: self._record.sum(name, cohorts)
-        )
+        return self._record.statistic(name, regime, age, by, partial(self._record.sum, name))
 
     def quantile(
         self, name: str, q: Any, regime: Any = None, *, age: Any = None, by: str | None = None
     ) -> Any:
         """Return the least value at or below which lies the share `q`, a number or a list."""
         levels = np.asarray(q)
-        if (
-            levels.dtype.kind not in "iuf"
-            or levels.ndim > 1
-            or not (abs(levels - 0.5) <= 0.5).all()
-        ):
+        if levels.ndim > 1 or not are_shares(levels):
             raise ValueError(f"q must be a number from 0 to 1, or a list of them, not {q!r}.")
 
         def quantile(cohorts: list[Cohort]) -> Any:
@@ -121,18 +117,14 @@ class Distribution:
                 for cohort in self._record.present(period, name)
             )
 
-        return self._record.table(
-            "mass", regimes, range(len(self._problem.periods)), age, by, mass, {}
-        )
+        periods = range(len(self._problem.periods))
+        return self._record.table("mass", regimes, periods, age, by, mass, {})
 
     def to_xarray(self, regime: str | None = None, names: Sequence[str] = ()) -> Any:
         """Return the mass over a regime's ages and grid of states, as a labelled array.
 
         With `names`, it is a Dataset of `mass` and the mean of each at each state that has mass.
         """
-        from lifestage.results.labelled import regime_dataset
-        from lifestage.results.queries import read_regime
-
         regime = read_regime(self._record.grids, regime)
         grids = self._record.grids[regime]
         names = [names] if isinstance(names, str) else list(names)
@@ -146,11 +138,9 @@ class Distribution:
                 if chooser.period == period:
                     mass[k, chooser.index] += present
                 else:  # The nodes may have moved since they died.
-                    points = mesh(chooser.axes, chooser.bound.inputs)
-                    states = {name: column[chooser.index] for name, column in points.items()}
-                    mass[k] += placed(
-                        chooser.solved.engine.cache, grid.states, grid.inputs, states, present
-                    )
+                    states = take(mesh(chooser.axes, chooser.bound.inputs), chooser.index)
+                    cache = chooser.solved.engine.cache
+                    mass[k] += placed(cache, grid.states, grid.inputs, states, present)
             for name in names if (period, regime) in self._record.cohorts else ():
                 cohort = self._record.cohorts[period, regime]
                 total = np.zeros(len(cohort.mass))
@@ -159,7 +149,7 @@ class Distribution:
                 some = cohort.mass > 0
                 arrays[name][k, cohort.chooser.index[some]] = total[some] / cohort.mass[some]
         variables = {name: x.reshape(shape) for name, x in {"mass": mass, **arrays}.items()}
-        ages = age_array(self._problem.ages)[list(grids)]
+        ages = np.take(self._problem.ages, list(grids))
         dataset = regime_dataset(regime, ages, list(grids.values()), variables)
         dataset = dataset.squeeze("age", drop=True) if self._problem.horizon else dataset
         return dataset if names else dataset["mass"].assign_attrs(dataset.attrs)

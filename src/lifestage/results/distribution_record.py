@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lifestage._lazy import xr
 from lifestage.forward.distribution import Cohort
 from lifestage.forward.routes import Counts, Outcomes, Total, mass_axes
 from lifestage.io.entries import valid_periods
@@ -172,8 +173,6 @@ class DistributionRecord:
         table = table.reshape([len(labels) for labels in coords.values()])
         if not (coords and isinstance(table, np.ndarray)):
             return table[()]
-        import xarray as xr
-
         return xr.DataArray(table, coords, list(coords), name=None if name in coords else name)
 
     def periods(self, name: str, active: Sequence[int], age: Any) -> Sequence[int]:

@@ -97,9 +97,8 @@ class EulerErrors:
         """Return the slope of the discounted continuation value in a state or an action."""
         step, total = bound.step, np.zeros(count)
         if step.certainty_equivalent is not None or along in step.upstream(step.chances):
-            raise _refusal(
-                step, f"its expectation is nonlinear, or its probabilities read {along!r}"
-            )
+            fault = f"its expectation is nonlinear, or its probabilities read {along!r}"
+            raise _refusal(step, fault)
         own = _sloped(bound, along)
         for target in step.targets:
             laws = {axis.name: target.laws[axis.name] for axis in target.states}
@@ -138,9 +137,8 @@ class EulerErrors:
             symbol, alone = _slope(step.objective), {**points, CONTINUATION: np.zeros(chances.size)}
             slopes = _sloped(bound, state).evaluate([symbol], alone, chances.size)[symbol]
             if step.targets:
-                slopes = slopes + self._future(
-                    bound, points, chances.size, state, (*passed, step.name)
-                )
+                passed = *passed, step.name
+                slopes = slopes + self._future(bound, points, chances.size, state, passed)
         weighted = np.where(chances == 0, 0.0, chances * slopes.reshape(chances.shape)).sum(axis=1)
         return weighted.reshape(count, -1) @ integral_weights(step.integrals, bound.inputs)
 

@@ -6,38 +6,32 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from lifestage._lazy import pd
 from lifestage.forward.panel import Block
 from lifestage.problem import Axis
-from lifestage.results.grids import Grids
+from lifestage.results.grids import age_array
+from lifestage.results.panel_record import PanelRecord
 
 _OWN_COLUMNS = ("subject_id", "period", "regime_name", "value", "age")
 
 
 def panel_frame(
-    blocks: Sequence[Block],
-    *,
-    regimes: Mapping[str, Grids],
-    ages: np.ndarray,
-    n_subjects: int,
-    variables: Sequence[str],
+    panel: PanelRecord,
     targets: Mapping[str, Sequence[np.ndarray | None]],
     use_labels: bool,
-    repeat_terminal: bool,
-) -> pd.DataFrame:
+    repeat_terminal: bool = False,
+) -> "pd.DataFrame":
     """Return the panel as a long table.
 
     Args:
-        blocks: The panel, in the order in which a subject passes through it.
-        regimes: The states and actions of each regime.
-        ages: The age in each period.
-        n_subjects: How many subjects there are.
-        variables: The states and actions, in the order of their columns.
+        panel: Its blocks are in the order in which a subject passes through them.
         targets: Further columns, with an entry for each block: None where it lacks them.
         use_labels: Whether discrete variables become Categoricals.
         repeat_terminal: Whether a subject has a row in each period of a terminal regime.
     """
+    blocks, regimes, n_subjects = panel.blocks, panel.regimes, panel.n_subjects
+    variables = dict.fromkeys(panel.state_names + panel.action_names)
     if taken := [name for name in [*variables, *targets] if name in _OWN_COLUMNS]:
         raise ValueError(f"Rename {taken} in the model: the columns {_OWN_COLUMNS} are taken.")
     rows = _Rows(blocks, n_subjects, repeat_terminal)
@@ -64,7 +58,7 @@ def panel_frame(
             columns[name] = _categorical(rows, blocks, axes, parts)
         else:
             columns[name] = rows.numbers(parts)
-    columns["age"] = ages[periods][origin]
+    columns["age"] = age_array(panel.ages)[periods][origin]
     columns |= {name: rows.numbers(parts) for name, parts in targets.items() if name not in columns}
     return pd.DataFrame(columns, copy=False)
 

@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from lifestage._lazy import xr
 from lifestage.problem import Axis, StepInputs
-from lifestage.results.grids import Grids
+from lifestage.results.grids import Grids, age_array
 
 
 def regime_dataset(
-    regime: str, ages: np.ndarray, grids: Sequence[Grids], variables: Mapping[str, np.ndarray]
-) -> xr.Dataset:
+    regime: str, ages: Any, grids: Sequence[Grids], variables: Mapping[str, np.ndarray]
+) -> "xr.Dataset":
     """Return arrays over a regime's ages and states, with coordinates."""
     dims = ["age"]
-    coords: dict[str, Any] = {"age": ages}
+    coords: dict[str, Any] = {"age": age_array(ages)}
     for k, axis in enumerate(grids[0].states):
         nodes = np.stack([_coordinate(g.states[k], g.inputs) for g in grids])
         if (nodes == nodes[0]).all():
@@ -30,7 +30,7 @@ def regime_dataset(
     return xr.Dataset(data, coords, attrs={"regime": regime})
 
 
-def probability_array(chances: np.ndarray, actions: Sequence[Axis]) -> xr.DataArray:
+def probability_array(chances: np.ndarray, actions: Sequence[Axis]) -> "xr.DataArray":
     """Return `chances`, whose last axes are the discrete `actions`, with their labels."""
     leading = [f"dim_{k}" for k in range(chances.ndim - len(actions))]
     coords = {axis.name: _coordinate(axis, {}) for axis in actions}

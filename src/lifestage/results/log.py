@@ -86,10 +86,8 @@ class Log:
             )
         if self.level == "debug":
             with np.errstate(invalid="ignore"):
-                summary = (
-                    f"min={values.min():.6g}, mean={values.mean():.6g}, max={values.max():.6g}"
-                )
-            _emit(logging.DEBUG, f"V in {place}: {summary}")
+                low, mean, high = values.min(), values.mean(), values.max()
+            _emit(logging.DEBUG, f"V in {place}: min={low:.6g}, mean={mean:.6g}, max={high:.6g}")
 
     def _fault(self, error: Exception) -> None:
         self.faults.append(error)

@@ -154,7 +154,6 @@ def _of_distribution(
 ) -> Iterable[tuple[Any, ...]]:
     """Yield as `_of_panel` does."""
     problem = source.problem
-
     if name != REGIME and by != REGIME and len(regimes) > 1:
         regimes = [x for x in regimes if x in source.counted(name)]
     for period in sorted(set(source.periods(name, range(len(problem.ages)), age))):
@@ -165,8 +164,7 @@ def _of_distribution(
                 chooser, rows = cohort.chooser, np.flatnonzero(cohort.mass)
                 keys = mesh(chooser.axes, chooser.bound.inputs).get(by) if by else None
                 every = [(rows, rows, cohort.mass[rows])]
-                for rows, values, mass in (
-                    every if name == REGIME else source.outcomes(name, cohort)
-                ):
+                parts = every if name == REGIME else source.outcomes(name, cohort)
+                for rows, values, mass in parts:
                     own_keys = None if keys is None else keys[chooser.index[rows]]
                     yield problem.age(period), regime, values, mass, own_keys

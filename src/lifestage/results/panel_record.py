@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,12 +11,9 @@ from lifestage.exceptions import InvalidAdditionalTargetsError
 from lifestage.forward.panel import Block, Simulator, Starts
 from lifestage.problem import ARRIVAL
 from lifestage.problem.calling import wide_dtype
-from lifestage.results.grids import Grids, age_array
+from lifestage.results.grids import Grids
 from lifestage.results.run import Run
 from lifestage.spaces.spelling import did_you_mean
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 TargetNames = Sequence[str] | Literal["all"] | None
 
@@ -58,9 +55,8 @@ class PanelRecord:
         """Return the record of a simulation that has just ended."""
         problem = simulator.engine.problem
         grids: dict[str, dict[int, Grids]] = {name: {} for name in [*run.targets, *problem.names]}
-        for period, active in enumerate(problem.periods):
-            for name, phases in active.items():
-                grids[name][period] = Grids.of(phases.move, simulator.inputs[period][name])
+        for period, name, phases in problem.active:
+            grids[name][period] = Grids.of(phases.move, simulator.inputs[period][name])
         return cls(
             blocks=[block for block in blocks if not block.name.endswith(ARRIVAL)],
             grids={name: each for name, each in grids.items() if not name.endswith(ARRIVAL)},
@@ -99,23 +95,6 @@ class PanelRecord:
         names = [name for block in self.blocks for name in block.points]
         names += [x for x in targets if any(x in self.symbols.get(r, ()) for r in reached)]
         return list(dict.fromkeys(names))
-
-    def frame(
-        self, targets: Mapping[str, Any], use_labels: bool, repeat_terminal: bool
-    ) -> "pd.DataFrame":
-        """Return the table of `SimulationResult.to_dataframe`."""
-        from lifestage.results.frame import panel_frame
-
-        return panel_frame(
-            self.blocks,
-            regimes=self.regimes,
-            ages=age_array(self.ages),
-            n_subjects=self.n_subjects,
-            variables=list(dict.fromkeys(self.state_names + self.action_names)),
-            targets=targets,
-            use_labels=use_labels,
-            repeat_terminal=repeat_terminal,
-        )
 
     def targets(self, wanted: TargetNames) -> dict[str, Sequence[np.ndarray | None]]:
         """Return each target with an entry per block: None where the regime lacks it."""

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import Any, Literal, NoReturn
 
 import jax
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.forward.panel import Block
 from lifestage.io.directory import read_directory, write_directory
 from lifestage.io.files import StrPath, reading
+from lifestage.problem import Axis
+from lifestage.results.frame import panel_frame
 from lifestage.results.grids import Grids
+from lifestage.results.markup import card, regime_table
 from lifestage.results.panel_record import PanelRecord, TargetNames
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import solution_from, solution_tree
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +58,6 @@ class SimulationResult:
         )
 
     def _repr_html_(self) -> str:
-        from lifestage.results.markup import card, regime_table
-
         title = f"Simulation of {self.n_subjects:,} subjects over {self.n_periods} periods"
         return card(title, regime_table(self._record.grids, self._record.ages))
 
@@ -126,7 +125,7 @@ class SimulationResult:
         if terminal_rows not in ("first", "all"):
             raise ValueError(f"terminal_rows must be 'first' or 'all', not {terminal_rows!r}.")
         targets = self._record.targets(additional_targets)
-        return self._record.frame(targets, use_labels, terminal_rows == "all")
+        return panel_frame(self._record, targets, use_labels, terminal_rows == "all")
 
     def plot(
         self,
@@ -186,7 +185,7 @@ class SimulationResult:
         targets = self._record.targets(df_additional_targets)
         solution = solution_tree(solution_record(self._solution))
         tree = {**self._record.to_tree(targets), "solution": solution}
-        write_directory(Path(directory), self._record.frame(targets, df_use_labels, False), tree)
+        write_directory(Path(directory), panel_frame(self._record, targets, df_use_labels), tree)
         return Path(directory).expanduser()
 
     @classmethod
@@ -223,21 +222,14 @@ def _spread(block: Block | None, grids: Grids, n_subjects: int) -> PeriodRegimeS
             column[block.subjects] = entries
         return jax.device_put(column)
 
-    def variables(axes: Any) -> Mapping[str, jax.Array]:
-        return MappingProxyType(
-            {
-                axis.name: over_all(
-                    block and block.points[axis.name],
-                    np.int32(-1) if axis.is_discrete else np.float64(np.nan),
-                )
-                for axis in axes
-            }
-        )
+    def variable(axis: Axis) -> jax.Array:
+        missing = np.int32(-1) if axis.is_discrete else np.float64(np.nan)
+        return over_all(block and block.points[axis.name], missing)
 
     return PeriodRegimeSimulationData(
         V_arr=over_all(block and block.values, np.float64(np.nan)),
-        actions=variables(grids.actions),
-        states=variables(grids.states),
+        actions=MappingProxyType({axis.name: variable(axis) for axis in grids.actions}),
+        states=MappingProxyType({axis.name: variable(axis) for axis in grids.states}),
         in_regime=over_all(True, np.False_),
     )
 

@@ -16,9 +16,11 @@ from typing import Any
 from lifestage.exceptions import InvalidParamsError
 from lifestage.io.files import StrPath, read_tree, reading, write_tree
 from lifestage.results.panel_record import PanelRecord
-from lifestage.results.simulation import SimulationResult, panel_record
+from lifestage.results.run import Run
+from lifestage.results.simulation import SimulationResult
 from lifestage.results.solution import Solution, solution_record
 from lifestage.results.storage import solution_from, solution_tree
+from lifestage.spaces.arguments import as_count
 from lifestage.spaces.spelling import check_among
 
 _FILE = "snapshot.h5"
@@ -86,9 +88,8 @@ def load_snapshot(
             "<log_path>/solve_snapshot_001."
         )
     # A result refers to its solution, so the values are read unless neither is wanted.
-    tree = read_tree(
-        file, "snapshot", skip=excluded if "result" in excluded else excluded - {_VALUES}
-    )
+    skipped = excluded if "result" in excluded else excluded - {_VALUES}
+    tree = read_tree(file, "snapshot", skip=skipped)
     with reading(file, "snapshot"):
         if _VALUES in tree:
             tree[_VALUES] = Solution(solution_from(tree[_VALUES]))
@@ -99,30 +100,22 @@ def load_snapshot(
 
 
 class Snapshots:
-    """Writes numbered snapshots into a directory, and keeps the latest of each kind."""
+    """Writes numbered snapshots of a run into a directory, and keeps the latest of each kind."""
 
-    def __init__(self, log_path: StrPath, keep: int, model: Any, params: Any) -> None:
-        self.directory, self.keep = Path(log_path).expanduser(), keep
-        self.model, self.params = model, params
+    def __init__(self, run: Run, log_path: StrPath, keep: int) -> None:
+        self.run, self.directory = run, Path(log_path).expanduser()
+        self.keep = as_count(keep, "log_keep_n_latest", least=1, error=InvalidParamsError)
         if self.directory.exists() and not self.directory.is_dir():
             raise InvalidParamsError(f"log_path={str(log_path)!r} is a file. Give a directory.")
 
-    def save_solve(self, solution: Solution) -> Path:
-        """Write the snapshot of a solve, and return its path."""
-        return self._save("solve", solution)
-
-    def save_simulate(self, initial_conditions: Any, result: SimulationResult) -> Path:
-        """Write the snapshot of a simulation, and return its path."""
-        solution, tree = result.period_to_regime_to_V_arr, panel_record(result).to_tree({})
-        return self._save("simulate", solution, initial_conditions=initial_conditions, result=tree)
-
-    def _save(self, call: str, solution: Solution, **more: Any) -> Path:
+    def save(self, call: str, solution: Solution, **more: Any) -> Path:
+        """Write the snapshot of a "solve" or, with `more` fields, a "simulate"; return its path."""
         from importlib.metadata import version
 
         tree = {
             "call": call,
-            "model": str(self.model.describe()),
-            "params": self.params,
+            "model": str(self.run.model.describe()),
+            "params": self.run.params,
             _VALUES: solution_tree(solution_record(solution)),
             "platform": f"{platform.machine()}-{platform.system()}, Python "
             f"{platform.python_version()}, JAX {version('jax')}, lifestage {version('lifestage')}",

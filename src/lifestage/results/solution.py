@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from lifestage._lazy import xr
-from lifestage.io.files import StrPath
+from lifestage.io.files import StrPath, read_tree, reading
 from lifestage.problem import ARRIVAL, Values
 from lifestage.results.diagnosis import Diagnosis
-from lifestage.results.grids import age_array
+from lifestage.results.labelled import regime_dataset
 from lifestage.results.markup import card, regime_table
 from lifestage.results.policies import empty_actions
 from lifestage.results.queries import read_periods, read_regime
 from lifestage.results.solution_record import SolutionRecord
-from lifestage.results.storage import read_solution, write_solution
+from lifestage.results.storage import solution_from, write_solution
 from lifestage.solvers.interface import Marginal
 
 
@@ -64,10 +64,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
     def __repr__(self) -> str:
         """Show the periods, and the regimes with their shapes."""
-        shapes = {
-            name: v.shape for active in self._record.values.values() for name, v in active.items()
-        }
-        shapes = {name: shape for name, shape in shapes.items() if not name.endswith(ARRIVAL)}
+        arrays = (item for active in self._record.values.values() for item in active.items())
+        shapes = {name: array.shape for name, array in arrays if not name.endswith(ARRIVAL)}
         return f"Solution(n_periods={len(self)}, regimes={shapes})"
 
     def _repr_html_(self) -> str | None:
@@ -75,9 +73,8 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         if not record.ages or record.is_traced:
             return None
         if record.convergence is None:
-            return card(
-                f"Solution over {len(self)} periods", regime_table(record.grids, record.ages)
-            )
+            title = f"Solution over {len(self)} periods"
+            return card(title, regime_table(record.grids, record.ages))
         title = f"Stationary solution: {self.n_iterations} iterations, residual {self.residual:.2g}"
         return card(title, regime_table(record.grids, None))
 
@@ -127,8 +124,6 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         labels in the attribute `labels`. Under an infinite horizon there is no dimension `age`.
         A policy that depends on an integrated shock has no place on the grid, and is left out.
         """
-        from lifestage.results.labelled import regime_dataset
-
         record = self._record
         regime = read_regime(record.grids, regime)
         periods, grids = list(record.grids[regime]), list(record.grids[regime].values())
@@ -140,7 +135,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         for k, period in enumerate(periods if has_policy else ()):
             for name, array in record.grid_policy(period, regime).actions(grids[k]).items():
                 policies[name][k] = array
-        ages = age_array(record.ages)[periods]
+        ages = np.take(record.ages, periods)
         dataset = regime_dataset(regime, ages, grids, {"value": values, **policies})
         return dataset.squeeze("age", drop=True) if record.convergence else dataset
 
@@ -152,7 +147,6 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         nothing is saved for a later period. On the grid it is the worst over integrated shocks.
         """
         from lifestage.results.euler import EulerErrors
-        from lifestage.results.labelled import regime_dataset
 
         record = self._record
         record.require_engine("euler_errors()")
@@ -168,8 +162,7 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
         periods = read_periods(record.grids, record.ages, regime, ages)
         grids = [record.grids[regime][period] for period in periods]
         found = np.stack([errors.on_grid(period, regime) for period in periods])
-        dataset = regime_dataset(regime, age_array(ages), grids, {"euler_error": found})
-        array = dataset["euler_error"]
+        array = regime_dataset(regime, ages, grids, {"euler_error": found})["euler_error"]
         is_one_age = record.convergence or (age is not None and not np.ndim(age))
         return array.squeeze("age", drop=True) if is_one_age else array
 
@@ -229,7 +222,9 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
 
         The result has no model, so it answers only at grid points.
         """
-        return cls(read_solution(path))
+        tree = read_tree(Path(path), "solution")
+        with reading(Path(path), "solution"):
+            return cls(solution_from(tree))
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """Return the values, then all else that parameters move, and what is static, for JAX."""

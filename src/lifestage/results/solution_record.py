@@ -20,6 +20,7 @@ from lifestage.results.checks.people import People
 from lifestage.results.checks.reach import Reach
 from lifestage.results.diagnosis import Diagnosis, diagnose
 from lifestage.results.grids import Grids
+from lifestage.results.labelled import probability_array
 from lifestage.results.policies import GridPolicy, defined_choice, empty_actions
 from lifestage.results.queries import Query, read_query, read_regime, with_values
 from lifestage.results.run import Run
@@ -126,8 +127,6 @@ class SolutionRecord:
         self, regime: str | None = None, *, age: Any = None, **states: Any
     ) -> "xr.DataArray":
         """Answer `Solution.choice_probabilities`."""
-        from lifestage.results.labelled import probability_array
-
         problem = self.require_engine("choice_probabilities").problem
         query = self.query(regime, age, states)
         step = problem.periods[min(self.grids[query.regime])][query.regime].decide
@@ -167,9 +166,8 @@ class SolutionRecord:
     @property
     def solved(self) -> SolvedProblem:
         """The values with the Problem that they solve."""
-        return SolvedProblem(
-            self.require_engine("A check"), self.inputs, self.values, self.marginals
-        )
+        engine = self.require_engine("A check")
+        return SolvedProblem(engine, self.inputs, self.values, self.marginals)
 
     def _check_reach(self, query: Query) -> None:
         """Warn of spoilt values ahead of the states of a query, once for each region of them."""
@@ -191,9 +189,8 @@ class SolutionRecord:
         """Return a query in the form that derivatives take."""
         from lifestage.derivatives.queries import Rows
 
-        return Rows(
-            self.require_engine("A traced state"), self.inputs, regime, phase, periods, points
-        )
+        engine = self.require_engine("A traced state")
+        return Rows(engine, self.inputs, regime, phase, periods, points)
 
     def choices(self, rows: "Rows", *, with_actions: bool = False) -> Choice:
         """Return the choice at each point, whether or not anything is traced."""

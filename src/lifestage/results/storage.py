@@ -4,18 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lifestage.io.files import StrPath, read_tree, reading, write_tree
+from lifestage.io.files import StrPath, write_tree
 from lifestage.results.grids import Grids
 from lifestage.results.policies import GridPolicy
 from lifestage.results.solution_record import SolutionRecord
 from lifestage.solvers.interface import Marginal
-
-
-def read_solution(path: StrPath) -> SolutionRecord:
-    """Read a solution from its own file."""
-    tree = read_tree(Path(path), "solution")
-    with reading(Path(path), "solution"):
-        return solution_from(tree)
 
 
 def write_solution(solution: SolutionRecord, path: StrPath, *, policies: bool) -> Path:

@@ -10,7 +10,7 @@ from lifestage._lazy import pd
 from lifestage._warnings import collected_warnings, warn
 from lifestage.exceptions import AccuracyWarning, InvalidParamsError, PyLCMError
 from lifestage.forward.routes import integrals_of
-from lifestage.problem import ARRIVAL, Problem
+from lifestage.problem import ARRIVAL, Problem, Step
 from lifestage.results.accuracy import Accuracy
 from lifestage.results.distribution import Distribution
 from lifestage.results.front_end import regridded_model, run_of
@@ -159,18 +159,12 @@ def _changes(run: Run) -> Iterator[GridChange]:
 
 
 def _has_other_grids(changed: Run, run: Run) -> bool:
-    def layout(problem: Problem) -> list[Any]:
-        steps = (phases.move for *_, phases in problem.active)
-        return [
-            (
-                [axis.size for axis in step.observed + step.actions],
-                [shock.axis.size for target in step.targets for shock in target.shocks],
-                step.solver,
-            )
-            for step in steps
-        ]
+    def layout(step: Step) -> tuple[Any, ...]:
+        sizes = [axis.size for axis in step.observed + step.actions]
+        return sizes, [x.axis.size for target in step.targets for x in target.shocks], step.solver
 
-    return layout(changed.engine.problem) != layout(run.engine.problem)
+    new, old = ([layout(x.move) for *_, x in y.engine.problem.active] for y in (changed, run))
+    return new != old
 
 
 def _limit_hint(change: GridChange, problem: Problem) -> str:

@@ -71,9 +71,8 @@ def compare(
     is_pair = isinstance(initial_conditions, tuple) and len(initial_conditions) == 2
     starts = initial_conditions if is_pair else (initial_conditions, initial_conditions)
     results = []
-    for side, (own, values), start in zip(
-        ("baseline", "reform"), (first, second), starts, strict=True
-    ):
+    sides = {"baseline": first, "reform": second}
+    for (side, (own, values)), start in zip(sides.items(), starts, strict=True):
         try:
             is_endless = n_periods is None and run_of(own, values, backend).engine.problem.horizon
             result = own.simulate(

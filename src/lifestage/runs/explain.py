@@ -30,7 +30,6 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
     """Return the plan of each distinct Step. Nothing is solved."""
     problem = engine.problem
     periods_of = dict(sorted(problem.steps().items(), key=lambda x: problem.names.index(x[0].name)))
-
     steps_of = {x: [y for y in periods_of.items() if y[0].name == x] for x in problem.names}
     lines, operations, plans, seconds = [], 0, {}, 0.0
     advice: dict[str, str] = {}

@@ -144,9 +144,8 @@ def check_panel(
         return
     need = panel_bytes(problem, entering, n_periods)
     values = sum(prod(phases.solve.shape) for *_, phases in problem.active)
-    if (available := _available(need)) is None or need + 2 * _ENTRY * values * bool(
-        solving
-    ) <= available:
+    ample = need + (2 * _ENTRY * values if solving else 0)
+    if (available := _available(need)) is None or ample <= available:
         return
     beside = solving().values if solving else 0
     if need + beside > available:
@@ -162,9 +161,8 @@ def check_panel(
 
 def search_plan(engine: Engine, step: Step, inputs: StepInputs) -> Plan | None:
     """Return the plan of the search that solves `step`, if there is a search and it is planned."""
-    if not (found := engine.method(step).searched) or not isinstance(
-        engine.backend, PlannedBackend
-    ):
+    found = engine.method(step).searched
+    if not (found and isinstance(engine.backend, PlannedBackend)):
         return None
     searched, more = found
     return engine.backend.planner.values(searched, {**with_placeholders(step, inputs), **more})
@@ -193,7 +191,8 @@ def _of_step(
     except SolverError:  # Whoever solves the Step reports this, or turns to another method.
         return values, 0
     given = with_placeholders(step, inputs)
-    tables = sum(2 * given[symbol].nbytes for symbol in _reader_tables(step))
+    readers = (target.reader for target in step.targets if target.reader)
+    tables = sum(2 * given[reader.table[0]].nbytes for reader in readers if reader.table)
     if plan := plans.get(step) or search_plan(engine, step, inputs):
         tables += sum(nest_bytes(x) for x in plan.nests if x.tables[0] not in plan.results)
         if engine.backend_name == "xla":  # It copies what it reads and what it fills.
@@ -218,10 +217,6 @@ def _of_matrix(engine: Engine, steps: list[Step]) -> int:
 
 def _unknown(step: Step) -> list[int]:
     return []
-
-
-def _reader_tables(step: Step) -> list[str]:
-    return [x.reader.table[0] for x in step.targets if x.reader and x.reader.table]
 
 
 def _points(step: Step) -> int:

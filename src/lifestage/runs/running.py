@@ -87,7 +87,7 @@ def run_solve(
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
             if snapshots is not None:
-                path = snapshots.save_solve(error.partial_solution)
+                path = snapshots.save("solve", error.partial_solution)
                 error.add_note(f"The values so far are in the snapshot {path}.")
         raise
     log.done("Solved the model")
@@ -107,7 +107,7 @@ def run_solve(
         checks.check_solution(record.solved)
     solution = Solution(record)
     if snapshots is not None and (log_level == "debug" or found_nan):
-        snapshots.save_solve(solution)
+        snapshots.save("solve", solution)
     return solution
 
 
@@ -200,12 +200,12 @@ def run_simulate(
     record = PanelRecord.of(
         known, simulator, blocks, n_subjects=n_subjects, starts=starts, seconds=log.seconds
     )
-    result = SimulationResult(record, solution)
     if snapshots is not None and log_level == "debug":
         given = initial_conditions
         given = given.columns if isinstance(given, Table) else given
-        snapshots.save_simulate(str(given) if isinstance(given, os.PathLike) else given, result)
-    return result
+        given = str(given) if isinstance(given, os.PathLike) else given
+        snapshots.save("simulate", solution, initial_conditions=given, result=record.to_tree({}))
+    return SimulationResult(record, solution)
 
 
 def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: Any) -> Solution:
@@ -215,9 +215,8 @@ def _traced(run: Run, params: Any, start: Any, log_level: str | None, options: A
     def solve(params: Any, start: Any) -> SolutionRecord:
         known = run_of(run.model, params, run.engine.backend_name, log_level)
         known = replace(known, engine=run.engine, distributed=())
-        return solution_record(
-            run_solve(known, log_level=log_level, initial_values=start, **options)
-        )
+        solution = run_solve(known, log_level=log_level, initial_values=start, **options)
+        return solution_record(solution)
 
     (engine, inputs, values, marginals), convergence = traced_solve(
         run.engine, run.inputs, solve, params, start
@@ -310,11 +309,7 @@ def _over_time(run: Run, n_periods: int | None, n_subjects: int) -> tuple[Engine
 
 
 def _snapshots(run: Run, log_path: StrPath | None, keep: int) -> Snapshots | None:
-    if log_path is None:
-        return None
-    return Snapshots(
-        log_path, _whole_number("log_keep_n_latest", keep, least=1), run.model, run.params
-    )
+    return None if log_path is None else Snapshots(run, log_path, keep)
 
 
 def _whole_number(name: str, value: Any, least: int | None = None) -> int:

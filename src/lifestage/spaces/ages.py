@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_count, as_float, as_scalar
+from lifestage.spaces.arguments import as_count, as_float, as_scalar, check_span
 from lifestage.spaces.spelling import did_you_mean
 
 _PERIODS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
@@ -161,10 +161,7 @@ def _age_range(
     start: Any, stop: Any, step: Any
 ) -> tuple[tuple[int | Fraction, ...], int | Fraction]:
     start, stop = _age(start, "`start`"), _age(stop, "`stop`")
-    if start >= stop:
-        raise GridInitializationError(
-            f"AgeGrid must start below where it stops, but start={start} and stop={stop}."
-        )
+    check_span(start, stop, "AgeGrid")
     match = isinstance(step, str) and re.fullmatch(r"(0*[1-9]\d*)?([YQM])", step.strip().upper())
     if not match:
         raise GridInitializationError(

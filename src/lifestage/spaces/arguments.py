@@ -50,6 +50,19 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+def are_shares(numbers: np.ndarray) -> bool:
+    """Return whether an array holds numbers from 0 to 1."""
+    return numbers.dtype.kind in "iuf" and bool((abs(numbers - 0.5) <= 0.5).all())
+
+
+def check_span(start: Any, stop: Any, what: str) -> None:
+    """Raise unless `start` lies below `stop`."""
+    if start >= stop:
+        raise GridInitializationError(
+            f"{what} must start below where it stops, but start={start} and stop={stop}."
+        )
+
+
 def as_flag(value: Any, what: str) -> bool:
     """Return True or False."""
     flag = as_scalar(value)

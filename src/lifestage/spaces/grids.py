@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_count, as_flag, as_float
+from lifestage.spaces.arguments import as_count, as_flag, as_float, check_span
 from lifestage.spaces.interpolation import Spacing, coordinate
 from lifestage.spaces.intervals import Interval, check_neighbours, read_interval
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,11 +125,8 @@ class UniformContinuousGrid(ContinuousGrid):
         """Return a copy with some arguments changed."""
         names = [entry.name for entry in fields(self)]
         for name in changes:
-            if name not in names:
-                raise GridInitializationError(
-                    f"{type(self).__name__} has no argument {name!r}.{did_you_mean(name, names)}"
-                    f" Its arguments are {names}."
-                )
+            fault = f"{type(self).__name__} has no argument {name!r}."
+            check_among(name, names, fault, GridInitializationError)
         return replace(self, **changes)
 
 
@@ -310,10 +307,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def _check_bounds(kind: str, start: float, stop: float, what: str) -> None:
-    if start >= stop:
-        raise GridInitializationError(
-            f"{what} must start below where it stops, but start={start} and stop={stop}."
-        )
+    check_span(start, stop, what)
     if kind == "log" and start <= 0:
         raise GridInitializationError(
             f"{what} needs positive bounds, but start={start}. For points that crowd near zero "

@@ -14,7 +14,7 @@ from lifestage.spaces.arguments import as_count, is_traced, namespace
 from lifestage.spaces.by_age import is_pandas
 from lifestage.spaces.discretisation import product_rule, sobol_rule
 from lifestage.spaces.processes import Arguments, Chain, IIDProcess
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 _RULES = ("gauss_hermite", "sobol")
 _MOST_NODES = 2**22
@@ -56,11 +56,8 @@ class MultivariateNormalIIDProcess(IIDProcess):
                 f"{self._what('names')} must be a list or tuple of different argument names, "
                 f"without '__' or a leading 'next_', not {self.names!r}."
             )
-        if not isinstance(self.nodes, str) or self.nodes not in _RULES:
-            raise GridInitializationError(
-                f"{self._what('nodes')} must be one of {_RULES}, not {self.nodes!r}."
-                f"{did_you_mean(str(self.nodes), _RULES)}"
-            )
+        fault = f"{self._what('nodes')} must name a rule, not {self.nodes!r}."
+        check_among(self.nodes, _RULES, fault, GridInitializationError)
         n = as_count(self.n_points, self._what("n_points"), least=1)
         self._set(names=names, n_points=n)
         if self.seed is not None:

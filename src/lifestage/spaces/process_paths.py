@@ -33,11 +33,8 @@ def chains_by_age(
         ages: The model's ages.
         needed: The periods that must have entries.
     """
-    tables = {
-        k: x.table(ages, argument_title(process, k))
-        for k, x in args.items()
-        if isinstance(x, ByAge)
-    }
+    varying = {key: x for key, x in args.items() if isinstance(x, ByAge)}
+    tables = {key: x.table(ages, argument_title(process, key)) for key, x in varying.items()}
     chains: list[Any] = []
     used, spread = [], None
     for period in range(ages.n_periods):

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError
-from lifestage.spaces.arguments import as_count, as_flag, as_float, is_traced, namespace
+from lifestage.spaces.arguments import as_count, as_flag, as_float, check_span, is_traced, namespace
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.discretisation import (
     Normal,
@@ -32,7 +32,7 @@ from lifestage.spaces.discretisation import (
     rouwenhorst_matrix,
 )
 from lifestage.spaces.grids import ContinuousGrid, read_only
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 Arguments = Mapping[str, Any]
 Chain = tuple[np.ndarray, np.ndarray]
@@ -145,9 +145,12 @@ class Process(ContinuousGrid):
     def _chain(self, args: Arguments) -> Chain:
         """Return the nodes and the transition matrix, or its one row if all are equal."""
 
-    @abstractmethod
     def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Return the draw, or the innovation of an AR(1), for standard variates."""
+        if "sigma" in args:
+            return args["sigma"] * normal
+        first, second = (part.mean + part.std * normal for part in _innovation(args))
+        return namespace(args, uniform).where(uniform < args["p1"], first, second)
 
     def _make_nodes(self) -> np.ndarray | None:
         return discretise(self)[0] if self._is_constant else None
@@ -199,21 +202,14 @@ class Process(ContinuousGrid):
                 f"{self._what('rho')} must lie strictly between -1 and 1, for a stationary "
                 f"process, but is {numbers['rho']}. In a Series by age, only the first entry must."
             )
-        if numbers.get("start", -math.inf) >= numbers.get("stop", math.inf):
-            raise GridInitializationError(
-                f"{type(self).__name__} must start below where it stops, but "
-                f"start={checked['start']} and stop={checked['stop']}."
-            )
+        start, stop = numbers.get("start", -math.inf), numbers.get("stop", math.inf)
+        check_span(start, stop, type(self).__name__)
         return checked
 
     def _completed(self, args: Arguments, *, stationary: bool = True) -> dict[str, Any]:
-        names = self._argument_names
-        for name in args:
-            if name not in names:
-                raise GridInitializationError(
-                    f"{self!r} has no argument {name!r}.{did_you_mean(name, names)} It takes "
-                    f"{list(names)}."
-                )
+        for name in (name for name in args if name not in self._argument_names):
+            fault = f"{self!r} has no argument {name!r}."
+            check_among(name, self._argument_names, fault, GridInitializationError)
         if missing := [name for name in self.params_to_pass_at_runtime if name not in args]:
             raise GridInitializationError(f"{self!r} still needs values for {missing}.")
         checked = self._checked({**self.params, **args}, stationary=stationary)
@@ -269,9 +265,6 @@ class AR1Process(Process):
     def _matrix(self, args: Arguments, before: Spread, now: Spread) -> np.ndarray:
         innovation = _innovation(args)
         return bins(now.gaps, args["rho"] * before.gaps - moments(innovation)[0], innovation)
-
-    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return args["sigma"] * normal if "sigma" in args else _mixture_draw(args, uniform, normal)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -372,9 +365,6 @@ class NormalMixtureIIDProcess(IIDProcess):
         mean, std = moments(mixture)
         gaps = args["n_std"] * std * even_nodes(self.n_points)
         return mean + gaps, bins(gaps, -mean * np.ones(1), mixture)
-
-    def _draw(self, args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return _mixture_draw(args, uniform, normal)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -526,8 +516,3 @@ def _innovation(args: Arguments) -> list[Normal]:
         Normal(args["p1"], args["mu1"], args["sigma1"]),
         Normal(1 - args["p1"], args["mu2"], args["sigma2"]),
     ]
-
-
-def _mixture_draw(args: Arguments, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    first, second = args["mu1"] + args["sigma1"] * normal, args["mu2"] + args["sigma2"] * normal
-    return namespace(args, uniform).where(uniform < args["p1"], first, second)

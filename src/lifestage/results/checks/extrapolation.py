@@ -56,13 +56,12 @@ class Extrapolation:
         for axis in (a for a in step.states if (step.name, a.name) in self.open_states):
             nodes, column = axis.nodes(inputs), people.points[axis.name]
             slack = SNAP_TOLERANCE * (nodes[-1] - nodes[0])
-            for is_top, flagged in enumerate(
-                [column < nodes[0] - slack, column > nodes[-1] + slack]
-            ):
+            beyond = {False: column < nodes[0] - slack, True: column > nodes[-1] + slack}
+            for is_top, flagged in beyond.items():
                 if (rows := np.flatnonzero(flagged)).size:
                     out = people.part(rows)
-                    tally, some = self._beyond[step.name, axis.name, bool(is_top)], out.sample()
-                    tally.total += some.mass @ self._errors(some, axis, bool(is_top))
+                    tally, some = self._beyond[step.name, axis.name, is_top], out.sample()
+                    tally.total += some.mass @ self._errors(some, axis, is_top)
                     tally.note(people.period, out.mass.sum())
                     tally.edge, extreme = (nodes[-1], np.fmax) if is_top else (nodes[0], np.fmin)
                     tally.farthest = extreme.reduce(column[rows], initial=tally.farthest)

@@ -25,9 +25,8 @@ def plot_graph(problem: Problem) -> go.Figure:
     figure, along = new_figure("what may follow what", "", ""), np.linspace(0, 1, 41)
     for source, target, is_later in links:
         start, end = place[source], place[target]
-        path = start + (end - start) * (
-            along + (0.7 if is_later else 0.3) * 1j * along * (1 - along)
-        )
+        bend = (0.7 if is_later else 0.3) * 1j * along * (1 - along)
+        path = start + (end - start) * (along + bend)
         if source == target:
             path = start * (1.25 - 0.25 * np.exp(2j * np.pi * along))
         name = "next period" if is_later else "same period"

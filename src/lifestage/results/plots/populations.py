@@ -1,5 +1,6 @@
 """Profiles, shares and histograms, for panels and distributions alike."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import plotly.graph_objects as go
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.observations import REGIME, Observations, Sample, observe
 from lifestage.results.panel_record import PanelRecord
-from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
+from lifestage.results.plots.style import DASHES, add_line, colours, new_figure, shown, text
+from lifestage.spaces.arguments import are_shares
 
 _N_BINS = 40
 # A histogram leaves out this much mass at either end, or a thin tail would take all the room.
@@ -26,7 +28,7 @@ def plot_population(
 ) -> go.Figure:
     """Return the figure. The arguments are those of `SimulationResult.plot`."""
     levels = np.ravel(quantiles)
-    if levels.dtype.kind not in "iuf" or len(levels) % 2 or not (abs(levels - 0.5) <= 0.5).all():
+    if len(levels) % 2 or not are_shares(levels):
         raise ValueError(f"quantiles takes pairs from 0 to 1, such as (0.1, 0.9), not {quantiles}.")
     if not isinstance(by, str | None):
         raise ValueError(f"by takes 'regime' or the name of one discrete variable, not {by!r}.")
@@ -70,14 +72,13 @@ def _profile(figure: go.Figure, seen: Observations, levels: np.ndarray) -> None:
 
 
 def _shares(figure: go.Figure, seen: Observations) -> None:
-    for k, group in enumerate(seen.samples):
+    for group, dash in zip(seen.samples, cycle(DASHES)):
         ages, shares = list(seen.samples[group]), _label_shares(seen, group)
         # Someone may pass several stages in a period, and then the shares do not stack.
         if is_stacked := group is None and shares.sum(axis=1).max() < 1 + 1e-6:
             figure.update_layout(legend_traceorder="reversed", yaxis_range=[0, 1])
         for label, y, colour in zip(seen.labels, shares.T, colours(len(seen.labels)), strict=True):
             options: dict[str, Any] = {"stackgroup": "all", "mode": "lines"} if is_stacked else {}
-            dash = ("solid", "dash", "dot", "dashdot", "longdash")[k % 5]
             name = label if group is None else f"{label} ({group})"
             add_line(figure, ages, y, name, colour, line={"dash": dash}, **options)
 
@@ -91,9 +92,8 @@ def _histogram(figure: go.Figure, seen: Observations) -> None:
     low, high = _quantiles(everyone, [_TAIL, 1 - _TAIL])
     low, high = (low, high) if low < high else points[[0, -1]]
     edges = np.linspace(low, high, _N_BINS + 1)
-    for (group, (values, weights)), colour in zip(
-        samples.items(), colours(len(samples)), strict=True
-    ):
+    for group, colour in zip(samples, colours(len(samples)), strict=True):
+        values, weights = samples[group]
         x, weights = (edges[1:] + edges[:-1]) / 2, weights / weights.sum()
         if seen.labels:
             x, y = np.array([text(label) for label in seen.labels]), _label_shares(seen, group)[0]
@@ -109,9 +109,8 @@ def _histogram(figure: go.Figure, seen: Observations) -> None:
             x, y = (wide[1:] + wide[:-1]) / 2, np.diff(np.interp(wide, cells, [0, *below]))
         else:
             y = np.histogram(values, edges, weights=weights)[0]
-        figure.add_bar(
-            x=x, y=y, name=text(seen.name if group is None else group), marker_color=colour
-        )
+        name = text(seen.name if group is None else group)
+        figure.add_bar(x=x, y=y, name=name, marker_color=colour)
     figure.update_layout(bargap=0.3 if seen.labels else 0.05, showlegend=None not in samples)
 
 

@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from lifestage.io.entries import read_entries
 from lifestage.problem import ARRIVAL, Axis, Step
 from lifestage.results.grids import Grids, labels_of
-from lifestage.results.plots.style import add_line, colours, new_figure, shown, text
+from lifestage.results.plots.style import DASHES, add_line, colours, new_figure, shown, text
 from lifestage.results.queries import read_periods, read_regime
 from lifestage.results.solution_record import SolutionRecord
 from lifestage.spaces.spelling import check_among
@@ -190,7 +190,7 @@ def _lines(cut: _Cut, kind: str, action: Axis | None) -> go.Figure:
         chances = cut.solution.choice_probabilities(cut.regime, **at)
         others = [dim for dim in chances.dims[1:] if dim != cut.name]
         for k, y in enumerate(chances.sum(others, skipna=False).to_numpy().T):
-            dash = ("solid", "dash", "dot", "dashdot", "longdash")[k % 5]
+            dash = DASHES[k % len(DASHES)]
             if level is None:
                 add_line(figure, x, y, labels[k], colours(len(labels))[k])
             else:
@@ -212,11 +212,11 @@ def _regions(cut: _Cut, action: Axis) -> go.Figure:
     steps = [((k + end) / len(labels), c) for k, c in enumerate(shades) for end in (0, 1)]
     ticks = {}
     for side, values in (("x", x), ("y", y)):
-        ticks[side] = [text(label) for label in values] if values.dtype.kind == "U" else values
-        figure.layout[f"{side}axis"].update(
-            showgrid=False, type="category" if values.dtype.kind == "U" else "linear"
-        )
+        is_text = values.dtype.kind == "U"
+        ticks[side] = [text(label) for label in values] if is_text else values
+        figure.layout[f"{side}axis"].update(type="category" if is_text else "linear")
     bar = {"tickvals": list(range(len(labels))), "ticktext": list(map(text, labels))}
+    figure.update_layout(xaxis_showgrid=False, yaxis_showgrid=False)
     return figure.add_heatmap(
         **ticks,
         z=codes,

@@ -9,6 +9,7 @@ from plotly.colors import hex_to_rgb, sample_colorscale
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#F0E442")
+DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 
 
 def new_figure(title: str, x: str, y: str, *, legend: str = "", note: str = "") -> go.Figure:
