@@ -35,7 +35,8 @@ model = ls.Model(
 print("ready", flush=True)
 sys.stdin.read()
 values = model.solve(params={"discount_factor": 0.9})[0]["alive"].tolist()
-pivots = triangles(np.array([0, 1]), np.array([0]), np.array([0.25]))[0].tolist()
+half = np.array([0, 1]), np.array([0]), np.array([0.5])
+pivots = triangles(half, half)[0][0].tolist()
 print(json.dumps([values + pivots, len(compiled), "numba" in sys.modules]))
 """
 

@@ -58,9 +58,7 @@ def absorbed_shares(among: Any, into: Any, start: np.ndarray) -> np.ndarray:
         into: Those of moving from each to each class.
         start: The mass on each, which sums to 1.
     """
-    visits, residual = _visits(
-        Recursion.of(among.T.tocsr()), start, np.ones(len(start)), _TOLERANCE
-    )
+    visits, residual = _visits(Recursion(among.T.tocsr()), start, np.ones(len(start)), _TOLERANCE)
     if residual.sum() <= _ACCURATE:  # Each unit of it is absorbed once.
         return visits @ into
     # If the absorbed start again, each class is visited in proportion to its share.
@@ -119,7 +117,7 @@ def _stopped(forward: Any, anchors: np.ndarray) -> Recursion:
     """Return the moves of mass without those that leave an anchor."""
     others = forward.copy()
     others.data[np.bincount(anchors, minlength=forward.shape[0])[others.indices] > 0] = 0.0
-    return Recursion.of(others)
+    return Recursion(others)
 
 
 def _visits(
@@ -146,7 +144,7 @@ def _visits(
 def _passage_times(stopped: Recursion) -> np.ndarray:
     """Return an upper bound on the expected time from each node to an anchor; maybe infinity."""
     ones = np.ones(stopped.size)
-    times = Recursion.of(stopped.matrix.T.tocsr()).solve(ones, 0.5, _MOST_STEPS, fills=False)
+    times = Recursion(stopped.matrix.T.tocsr()).solve(ones, 0.5, _MOST_STEPS, fills=False)
     if times is None or times.min() <= 0:
         return np.inf * ones
     # Any positive times that fall by at least one in each period are such a bound.

@@ -13,7 +13,6 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import ConvergenceError, SolverError
-from lifestage.kernels.reference import mean_of
 from lifestage.problem import CONTINUATION, Inputs, Step, grid_shape
 from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.bound_step import BoundStep
@@ -197,7 +196,7 @@ def acceleration(engine: Engine, steps: Sequence[Step], asked: str | None) -> st
         return "newton"
     method, reason = "howard", "a certainty equivalent is nonlinear or the transitions too many"
     choices = sum(prod(grid_shape(x.observed + x.smoothed_actions)) for x in steps)
-    if choices > _MOST_CHOICES or any(engine.solver(x).endogenous for x in steps):
+    if choices > _MOST_CHOICES or any(engine.method(x).state for x in steps):
         method = "value_iteration"
     if asked is None or (asked, method) == ("policy_iteration", "howard"):
         return method
@@ -242,15 +241,11 @@ class _Sweeper:
         now = Iterate(values, dict(before.marginals))
         for step in self.steps:
             given = engine.given(step, 0, self.inputs, {0: values}, now.marginals)
-            if not with_policies:
-                array, marginal = engine.solve(step, given)
-            elif endogenous := engine.solver(step).endogenous:
-                array, marginal, lottery = endogenous.solve_with_lottery(given)
-                policies.append(Policy(step, given, dict(now.marginals), lottery))
+            if with_policies:
+                array, marginal, choice = engine.method(step).solve_with_choice(given)
+                policies.append(Policy(step, given, dict(now.marginals), choice))
             else:
-                choice, marginal = engine.choose_on_grid(step, given), None
-                policies.append(Policy(step, given, {}, choice))
-                array = mean_of(step, given, choice.values).reshape(step.shape)
+                array, marginal = engine.solve(step, given)
             if marginal and not self.keeps_marginals:
                 now.marginals[0, step.name] = marginal
             values[step.name] = array

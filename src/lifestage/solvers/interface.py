@@ -48,15 +48,23 @@ class Iterate(NamedTuple):
 class Lottery(NamedTuple):
     """Choices between nodes of savings, as mixtures of those nodes.
 
-    The arrays have the axes of `Marginal.slopes`, then one for the parts of the mixture.
+    The arrays have the axes of `Marginal.slopes`, then one for the shocks and options of a state.
 
     Attributes:
-        nodes: Positions among the points of `Endogenous.at_nodes`.
-        chances: The weight of each node's continuation value in V.
-        passed: The elasticity of V's slope in that of the node's continuation value.
+        step: A Step without actions, whose grid of states runs over the nodes of all rows.
+        inputs: What it reads.
+        law_slopes: Its symbol for the slope of each target's law in the action.
+        nodes: The position on that grid of the node below each choice.
+        shares: The weight on the next node. It exceeds 1 beyond the last.
+        chances: The weight of the choice's continuation value in V.
+        passed: The elasticity of V's slope in that of this continuation value.
     """
 
+    step: Step
+    inputs: StepInputs
+    law_slopes: Mapping[Target, str]
     nodes: np.ndarray
+    shares: np.ndarray
     chances: np.ndarray
     passed: np.ndarray
 
@@ -124,6 +132,11 @@ class Method(Protocol):
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its derivative."""
 
+    def solve_with_choice(
+        self, inputs: StepInputs
+    ) -> tuple[np.ndarray, Marginal | None, Choice | Lottery]:
+        """Return the same, and the choices there, for Newton's or Howard's steps."""
+
     def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
         """Return how those of `SolverKernels.more_inputs` came about."""
 
@@ -136,19 +149,6 @@ class Method(Protocol):
         """Return how the values of a choice came about, and those smooth actions that it has.
 
         It lies on the grid, or else at a full block of states of which `count` are wanted.
-        """
-
-
-class Endogenous(Method, Protocol):
-    """What a method on an endogenous grid offers for Newton steps."""
-
-    def solve_with_lottery(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
-        """Return the same, and the choices there."""
-
-    def at_nodes(self, inputs: StepInputs) -> tuple[Step, Points, Mapping[Target, str]]:
-        """Return a Step, and `n_points` of its states and actions that lead to the nodes.
-
-        The last result has the symbol for the slope of each target's law in the action.
         """
 
 
@@ -207,7 +207,7 @@ class SolverKernels:
 
     values: Callable[[StepInputs], np.ndarray]
     choose: Callable[[StepInputs, Points, int], Choice]
-    endogenous: Endogenous | None = None
+    endogenous: Method | None = None
     choose_on_grid: Callable[[StepInputs], Choice] | None = None
     prepare: Callable[[Sequence[StepInputs]], None] | None = None
     more_inputs: Callable[[StepInputs, Mapping[Target, Ahead]], StepInputs] | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,54 +13,60 @@ _DENSE = 99
 _SMALL = 400
 
 
-class Recursion:
-    """A sparse square matrix A.
+class Block(NamedTuple):
+    """Some rows of a sparse matrix. A column may occur twice in a row.
 
-    Args:
-        blocks: Its rows in order, as pairs of columns and weights with the shape (rows, entries).
-            A column may occur twice in a row.
-        iterates: Whether to prefer the iterative solver for a small matrix too.
+    Attributes:
+        columns: Those of each row, with the shape (rows, entries).
+        weights: The entries there.
+        mixing: If given, the block is this matrix times those rows.
     """
 
-    _iterates = False
+    columns: np.ndarray
+    weights: np.ndarray
+    mixing: "Block | None" = None
 
-    def __init__(
-        self, blocks: Sequence[tuple[np.ndarray, np.ndarray]], *, iterates: bool = False
-    ) -> None:
-        self._iterates = iterates
-        self.columns, self.weights = (
-            np.concatenate([b[k].ravel() for b in blocks])
-            if len(blocks) > 1
-            else blocks[0][k].ravel()
-            for k in (0, 1)
-        )
-        self.widths = np.concatenate([np.full(len(b[0]), b[0].shape[1]) for b in blocks])
-        self.size = len(self.widths)
-        self._largest_sum = max(np.einsum("ij->i", block[1]).max() for block in blocks)
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """Return the product with a vector."""
+        found = np.einsum("ij,ij->i", self.weights, vector.take(self.columns))
+        return found if self.mixing is None else self.mixing.times(found)
+
+
+class Recursion:
+    """A sparse square matrix A, given as blocks of rows or in SciPy's compressed rows."""
+
+    def __init__(self, given: Sequence[Block] | Any) -> None:
+        self._mixing: tuple[np.ndarray, ...] | None = None
+        self._rows: tuple[np.ndarray, ...]
         self._factors: Any = None
-
-    @classmethod
-    def of(cls, matrix: Any) -> "Recursion":
-        """Return the recursion of a SciPy matrix in compressed rows."""
-        self = cls.__new__(cls)
-        self.columns, self.weights = matrix.indices.astype(np.int64), matrix.data
-        self.widths, self.size = np.diff(matrix.indptr).astype(np.int64), matrix.shape[0]
-        self._largest_sum, self._factors, self.matrix = np.inf, None, matrix
-        return self
+        if not isinstance(given, Sequence):
+            self._rows, self.matrix = (given.indptr, given.indices, given.data), given
+        else:
+            self._rows = _compressed(given)
+            if any(block.mixing for block in given):
+                self._mixing = _compressed(_mixings(given))
+        self.size = len((self._mixing or self._rows)[0]) - 1
+        # Only the iterative solver multiplies without SciPy, which takes long to load.
+        self._iterates = self.size > _SMALL or self._mixing is not None
 
     @cached_property
     def matrix(self) -> Any:
         """A in SciPy's compressed rows."""
         from scipy.sparse import csr_array
 
-        return csr_array((self.weights, self.columns, self._ends), shape=(self.size,) * 2)
+        rows = csr_array(self._rows[::-1], (count := len(self._rows[0]) - 1, self.size))
+        return csr_array(self._mixing[::-1], (self.size, count)) @ rows if self._mixing else rows
 
     @cached_property
     def duration(self) -> float:
         """The largest entry of x for b = 1, or a bound on it; infinity if the sum diverges."""
-        if self._largest_sum < 1 - 1e-12:
-            return 1 / (1 - self._largest_sum)
-        total = self.solve(np.ones(self.size)) if np.isfinite(self._largest_sum) else None
+        if self._iterates:
+            largest = self._triangles[1]
+        else:
+            largest = np.bincount(self._row_of_entries, self._rows[2], self.size).max()
+        if largest < 1 - 1e-12:
+            return 1 / (1 - largest)
+        total = self.solve(np.ones(self.size)) if np.isfinite(largest) else None
         return np.inf if total is None or total.min() <= 0 or total.max() > 1e12 else total.max()
 
     def solve(
@@ -78,10 +84,10 @@ class Recursion:
         if not 0 < (scale := np.abs(right).max()) < np.inf:
             return None if scale else right
         found = None
-        if self.size > (_DENSE if self._iterates else _SMALL) and self._factors is None:
+        if self._iterates and self._factors is None:
             from lifestage.kernels.native.krylov import solve_iteratively
 
-            found = solve_iteratively(self._triangles, right, tolerance, most_steps)
+            found = solve_iteratively(self._triangles[0], right, tolerance, most_steps)
             if found is None and not fills:
                 return None
         if found is None:
@@ -90,7 +96,7 @@ class Recursion:
 
     def is_stable(self) -> bool:
         """Return whether errors die out. Negative weights can make a fixed point that repels."""
-        if self.weights.min(initial=0.0) >= 0:
+        if all(x[2].min(initial=0.0) >= 0 for x in (self._rows, self._mixing) if x):
             return self.duration < np.inf
         matrix, error, growth = self.matrix, np.random.default_rng(0).random(self.size), 0.0
         # Errors may grow for long before they shrink, so spans of doubling length are judged.
@@ -107,34 +113,58 @@ class Recursion:
         return False
 
     @cached_property
-    def _ends(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum(self.widths)])
+    def _row_of_entries(self) -> np.ndarray:
+        return np.arange(self.size).repeat(np.diff(self._rows[0]))
 
     @cached_property
-    def _triangles(self) -> Any:
+    def _triangles(self) -> tuple[Any, float]:
         from lifestage.kernels.native.krylov import triangles
 
-        return triangles(self._ends, self.columns, self.weights)
+        return triangles(self._mixing or _compressed([_identity(self.size)]), self._rows)
 
     def _solve_directly(self, right: np.ndarray) -> np.ndarray | None:
-        size = self.size
+        size, (_, columns, weights) = self.size, self._rows
         try:
-            if size <= _DENSE:
-                places = np.repeat(np.arange(size) * size, self.widths) + self.columns
-                dense = np.bincount(places, self.weights, size * size).reshape(size, size)
-                return np.linalg.solve(np.eye(size) - dense, right)
+            if size <= _DENSE and not self._iterates:
+                dense = np.bincount(self._row_of_entries * size + columns, weights, size * size)
+                return np.linalg.solve(np.eye(size) - dense.reshape(size, size), right)
             if self._factors is None:
-                self._factors = self._factorised()
+                self._factors = _factorised(self.matrix)
             return self._factors.solve(right, "T")
         except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
             return None
 
-    def _factorised(self) -> Any:
-        """Return the factors of the transpose of I - A, whose compressed columns are our rows."""
-        from scipy.sparse import csc_array, linalg
 
-        starts, diagonal = self._ends[:-1], np.arange(self.size)
-        weights = np.insert(-self.weights, starts, 1.0)
-        columns = np.insert(self.columns, starts, diagonal).astype(np.intc)
-        ends = (self._ends + np.arange(self.size + 1)).astype(np.intc)
-        return linalg.splu(csc_array((weights, columns, ends), shape=(self.size,) * 2))
+def _factorised(matrix: Any) -> Any:
+    """Return the factors of the transpose of I - A, whose compressed columns are our rows."""
+    from scipy.sparse import csc_array, linalg
+
+    starts, counts = matrix.indptr[:-1], np.arange(len(matrix.indptr))
+    weights = np.insert(-matrix.data, starts, 1.0)
+    columns = np.insert(matrix.indices, starts, counts[:-1]).astype(np.intc)
+    ends = (matrix.indptr + counts).astype(np.intc)
+    return linalg.splu(csc_array((weights, columns, ends), matrix.shape))
+
+
+def _compressed(blocks: Sequence[Block]) -> tuple[np.ndarray, ...]:
+    """Return where the rows end, their columns and their weights."""
+    ends, count = [np.zeros(1, int)], 0
+    for block in blocks:
+        ends.append(count + block.columns.shape[1] * np.arange(1, len(block.columns) + 1))
+        count += block.columns.size
+    parts = ends, [x.columns.ravel() for x in blocks], [x.weights.ravel() for x in blocks]
+    return tuple(np.concatenate(x) if len(x) > 1 else x[0] for x in parts)
+
+
+def _mixings(blocks: Sequence[Block]) -> list[Block]:
+    """Return the blocks of the one matrix that mixes the rows of them all."""
+    found, start = [], 0
+    for block in blocks:
+        mixing = block.mixing or _identity(len(block.columns))
+        found.append(Block(mixing.columns + start, mixing.weights))
+        start += len(block.columns)
+    return found
+
+
+def _identity(size: int) -> Block:
+    return Block(np.arange(size)[:, None], np.ones((size, 1)))

@@ -1,6 +1,6 @@
 """A Bellman operator whose choices are fixed: its values, and its derivative as a sparse matrix."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
 from math import prod
@@ -25,14 +25,15 @@ from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginals
+from lifestage.solvers.linear import Block
 from lifestage.solvers.rows import VALUE, Rows, choice_inputs, positions, product, run_chain
 from lifestage.solvers.transitions import Transition
 
 _DISCOUNT = "<weight of the continuation>"
 _HOWARD_STEPS = 40
 
-# Positions in a `StateVector`, and their weights: one row for each state that reads them.
-Entries = tuple[np.ndarray, np.ndarray]
+# A target's axes, its state that is `apart` in a `Transition`, and the symbol of its law's slope.
+_Way = tuple[Sequence[Axis], str | None, str | None]
 
 
 class Policy(NamedTuple):
@@ -42,6 +43,22 @@ class Policy(NamedTuple):
     given: StepInputs
     marginals: Marginals
     choice: Choice | Lottery
+
+
+class Outcomes(NamedTuple):
+    """Where some rows lead in one target. The arrays have the shape (rows, entries).
+
+    Attributes:
+        positions: Those among the target's states.
+        weights: Their weights in the discounted expectation.
+        beyond: The share of each that belongs to the next node, as in `Transition`.
+        slopes: That of the target's law in the action.
+    """
+
+    positions: np.ndarray
+    weights: np.ndarray
+    beyond: np.ndarray | None = None
+    slopes: np.ndarray | None = None
 
 
 class StateVector:
@@ -79,18 +96,26 @@ class StateVector:
         """Return a Step's part of a vector, as an array that broadcasts to its states."""
         return vector[self.starts[name] :][: self.sizes[name]].reshape(self._shapes[name])
 
-    def derivative(self, engine: Engine, name: str, given: StepInputs, choice: Choice) -> Entries:
+    def derivative(self, engine: Engine, name: str, given: StepInputs, choice: Choice) -> Block:
         """Return the derivative of a Step's values with respect to the vector, given its choice."""
         step, states, size = self.steps[name], self.states[name], self.sizes[name]
         if not step.targets:
             return joined([], size)
         own = jax.tree.map(lambda x: self.flat(name, x.reshape(*step.shape, -1)), choice)
         given = {**given, **choice_inputs(own, grid_shape((*states, *step.integrated)))}
-        ahead = tuple(map(self.axes_of, step.targets))
-        chain = engine.derived(step, _derivative, states, tuple(choice.continuous), ahead)
-        tables = iter(run_chain(engine.cache, chain, given))
-        parts = [(next(tables) + self.starts[x.name], finite(next(tables))) for x in step.targets]
-        return joined(parts, size)
+        ways = tuple((self.axes_of(target), None, None) for target in step.targets)
+        chain = engine.derived(step, _from_choices, states, tuple(choice.continuous), ways)
+        found = zip(step.targets, _outcomes(engine, chain, given, size), strict=True)
+        return joined([Block(x.positions + self.starts[t.name], x.weights) for t, x in found], size)
+
+    def from_nodes(self, engine: Engine, lottery: Lottery, marginals: Marginals) -> list[Outcomes]:
+        """Return where nodes of savings lead in each target. Its marginal's state is apart."""
+        step, apart = lottery.step, {name: x.state for (_, name), x in marginals.items()}
+        ways = tuple(
+            (self.axes_of(x), apart.get(x.name), lottery.law_slopes.get(x)) for x in step.targets
+        )
+        chain = engine.derived(step, _from_nodes, ways)
+        return _outcomes(engine, chain, lottery.inputs, prod(step.shape))
 
 
 def policy_values(engine: Engine, step: Step, given: StepInputs, choice: Choice) -> np.ndarray:
@@ -117,11 +142,12 @@ def discounts(bound: BoundStep, points: Points, count: int) -> np.ndarray:
     return bound.engine.kernels(step).evaluate([_DISCOUNT], bound.inputs, points, count)[_DISCOUNT]
 
 
-def joined(parts: Iterable[Entries], size: int) -> Entries:
-    """Return the entries of some parts side by side, in `size` rows."""
-    rows = [[array.reshape(size, -1) for array in part] for part in parts]
-    indices, weights = zip(*rows or [[np.zeros((size, 0), int), np.zeros((size, 0))]], strict=True)
-    return (indices[0], weights[0]) if len(rows) < 2 else (np.hstack(indices), np.hstack(weights))
+def joined(parts: Sequence[Block], size: int) -> Block:
+    """Return some parts of `size` rows side by side."""
+    if not parts:
+        return Block(np.zeros((size, 0), int), np.zeros((size, 0)))
+    columns, weights, _ = zip(*parts, strict=True)
+    return parts[0] if len(parts) == 1 else Block(np.hstack(columns), np.hstack(weights))
 
 
 def finite(array: np.ndarray) -> np.ndarray:
@@ -139,20 +165,42 @@ def _values(step: Step, between: Sequence[str]) -> Chain:
     return rows.chain([link], ["<values>"])
 
 
-def _derivative(
-    step: Step, states: tuple[Axis, ...], between: Sequence[str], ahead: Sequence[Sequence[Axis]]
+def _from_choices(
+    step: Step, states: tuple[Axis, ...], between: Sequence[str], ways: Sequence[_Way]
 ) -> Chain:
     rows = Rows(_with_discount(step), states)
     rows.choose(replace(step, states=states), between)
+    return _outcome_chain(rows, rows.define(_scale_of_row, rows.chance, VALUE, _DISCOUNT), ways)
+
+
+def _from_nodes(step: Step, ways: Sequence[_Way]) -> Chain:
+    return _outcome_chain(Rows(_with_discount(step), step.states), _DISCOUNT, ways)
+
+
+def _outcome_chain(rows: Rows, scale: str, ways: Sequence[_Way]) -> Chain:
+    """Return the chain with a link for the `Outcomes` in each target, given each row's weight."""
     # The discount may read the continuation value, whose draws must not be a link's axes.
-    scale = rows.define(_scale_of_row, rows.chance, VALUE, _DISCOUNT)
     links = [Tabulation(rows.on(rows.axes), {"<scales>": scale})]
-    for k, (target, axes) in enumerate(zip(step.targets, ahead, strict=True)):
+    for k, (target, (axes, apart, slope)) in enumerate(zip(rows.step.targets, ways, strict=True)):
         factors = rows.entry("<scales>", rows.axes), *filter(None, [target.probability])
-        way = Transition(rows, target, axes, rows.define(product, *factors), of_mass=False)
-        tables = {f"<positions {k}>": way.flat_position(), f"<weights {k}>": way.weight}
+        chance = rows.define(product, *factors)
+        way = Transition(rows, target, axes, chance, of_mass=False, apart=apart)
+        symbols = zip(
+            Outcomes._fields, (way.flat_position(), way.weight, way.beyond, slope), strict=True
+        )
+        tables = {f"<{name} {k}>": symbol for name, symbol in symbols if symbol}
         links.append(Tabulation(rows.on(way.outcomes), tables))
     return rows.chain(links, [name for link in links[1:] for name in link.tables])
+
+
+def _outcomes(engine: Engine, chain: Chain, given: StepInputs, size: int) -> list[Outcomes]:
+    results = [table.reshape(size, -1) for table in run_chain(engine.cache, chain, given)]
+    tables: dict[str, Any] = dict(zip(chain.results, results, strict=True))
+    found = [
+        Outcomes._make(tables.get(f"<{name} {k}>") for name in Outcomes._fields)
+        for k in range(len(chain.links) - 1)
+    ]
+    return [x._replace(weights=finite(x.weights)) for x in found]
 
 
 def _with_discount(step: Step) -> Step:

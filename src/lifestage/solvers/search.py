@@ -17,7 +17,7 @@ import numpy as np
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.planned import padded
-from lifestage.kernels.reference import crossed
+from lifestage.kernels.reference import crossed, mean_of
 from lifestage.planner.expr import SUBJECTS
 from lifestage.problem import Chain, Function, Step, StepInputs, Target, grid_shape
 from lifestage.solvers.derived import extended
@@ -51,6 +51,11 @@ class Search:
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states."""
         return self.solver.values(inputs), None
+
+    def solve_with_choice(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None, Choice]:
+        """Return the same, and the choices there."""
+        choice = self.solver.on_grid(self.step, inputs)
+        return mean_of(self.step, inputs, choice.values).reshape(self.step.shape), None, choice
 
     def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
         """Return nothing, since a search reads the Step's own inputs."""

@@ -54,7 +54,9 @@ class Transition:
         sides: An axis for each of those that lies between two nodes.
         positions: The symbols for a position on the landing grid.
         weight: The symbol for the weight on that position.
-        links: For mass, they store what those two read. A scatter would compute it without lanes.
+        beyond: The symbol for the share that belongs to the next node along `apart`, if any does.
+        links: For mass, they store what the positions and the weight read.
+            A scatter would compute it without lanes.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class Transition:
         self.cells: dict[Axis, str] = {}
         self.sides: tuple[Axis, ...] = ()
         self.links: list[Tabulation] = []
+        self.beyond: str | None = None
         is_split = self.draws or rows.axes != rows.frame
         self.weight = self._stored(self.chance)[0] if is_split else self.chance
         self.positions = [
@@ -144,6 +147,8 @@ class Transition:
         nodes = replace(axis, spacing=Spacing("irregular")) if is_apart else axis
         cell = self.cells[axis] = self._cell(nodes, law, clamps=self._of_mass)
         lower, share = self._stored(rows.define(_lower, cell), rows.define(_share, cell))
+        if is_apart:
+            self.beyond = share
         if axis.is_discrete or axis.size == 1 or is_apart:
             return lower
         self.sides += (side := Axis(f"<side of {axis.name}>", 2),)
@@ -182,26 +187,6 @@ def outcomes(
     return chance, dict(zip(symbols, found, strict=True))
 
 
-def grid_weights(
-    bound: BoundStep, target: Target, points: Points, count: int, *details: Any
-) -> list[np.ndarray]:
-    """Return what each point reads of a target, in a row of at most `width(target)` entries.
-
-    Args:
-        bound: The Step.
-        target: One of its targets.
-        points: States and actions.
-        count: Their number.
-        details: The `axes` and `apart` of the Transition, and a symbol to evaluate or None.
-
-    Returns:
-        The positions; the weights; the weight on the node above along `apart`; and that symbol.
-    """
-    chain = bound.engine.derived(bound.step, _grid_weights, target, *details)
-    tables = run_chain(bound.engine.cache, chain, bound.inputs, points, count)
-    return [table.reshape(count, -1) for table in tables]
-
-
 def width(target: Target) -> int:
     """Return the most values of a target that one state and action can read."""
     draws = {shock.draw for shock in target.shocks}
@@ -213,25 +198,8 @@ def _outcomes(step: Step, target: Target, symbols: Sequence[str]) -> Chain:
     rows = Rows(step)
     way = Transition(rows, target, target.states, rows.chance, of_mass=False)
     chance = rows.define(_weighed, target.probability or rows.chance, way.chance)
-    return _per_subject(rows, way.draws, [chance, *symbols])
-
-
-def _grid_weights(
-    step: Step, target: Target, axes: Sequence[Axis], apart: str | None, symbol: str | None
-) -> Chain:
-    rows = Rows(step)
-    way = Transition(
-        rows, target, axes, target.probability or rows.chance, of_mass=False, apart=apart
-    )
-    cells = [cell for axis, cell in way.cells.items() if axis.name == apart]
-    share = rows.define(_share, cells[0]) if cells else rows.define(zero)
-    symbols = [way.flat_position(), way.weight, share, symbol or rows.chance]
-    return _per_subject(rows, way.outcomes, symbols)
-
-
-def _per_subject(rows: Rows, axes: Sequence[Axis], symbols: Sequence[str]) -> Chain:
-    tables = {f"<result {k}>": symbol for k, symbol in enumerate(symbols)}
-    return rows.chain([Tabulation(rows.on(axes), tables, per_subject=True)], tables)
+    tables = {f"<result {k}>": symbol for k, symbol in enumerate([chance, *symbols])}
+    return rows.chain([Tabulation(rows.on(way.draws), tables, per_subject=True)], tables)
 
 
 def _draw_axis(shock: Shock) -> Axis:

@@ -22,30 +22,39 @@ from lifestage.kernels.planned import address_of
 _ZERO = literal(0.0)
 
 
-class Triangle(NamedTuple):
-    """L or U in compressed rows."""
+class Compressed(NamedTuple):
+    """A matrix in compressed rows."""
 
     ends: Any
     columns: Any
     weights: Any
 
 
-def triangles(ends: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the pivots, which are one minus the diagonal, and then the arrays of L and of U."""
-    size, count = len(ends) - 1, len(columns)
+def triangles(
+    left: Sequence[np.ndarray], right: Sequence[np.ndarray]
+) -> tuple[tuple[np.ndarray, ...], float]:
+    """Split A, which is the product of two matrices in compressed rows.
+
+    Returns:
+        The pivots, which are one minus the diagonal, with the arrays of L and of U; and the largest
+        sum of a row.
+    """
+    size, ends = len(left[0]) - 1, right[0]
+    count = int((ends[1:] - ends[:-1]).take(left[1]).sum()) + 1
     sides = [
         (np.zeros(size + 1, np.int64), np.empty(count, np.uint32), np.empty(count)) for _ in "LU"
     ]
-    found = np.empty(size), *sides[0], *sides[1]
-    given = map(np.ascontiguousarray, (ends, columns, weights), (np.int64, np.int64, np.float64))
-    _run(_write_triangles, size, *found, *given)
-    return found
+    found, largest = (np.empty(size), *sides[0], *sides[1]), np.full(1, -np.inf)
+    given = map(np.ascontiguousarray, (*left, *right), (np.int64, np.int64, np.float64) * 2)
+    work = np.zeros(size), np.zeros(size, np.int64), np.empty(size + 1, np.int64)
+    _run(_write_triangles, size, *found, *given, largest, *work)
+    return found, float(largest[0])
 
 
 def solve_iteratively(
     matrix: tuple[np.ndarray, ...], right: np.ndarray, tolerance: float, most_steps: int
 ) -> np.ndarray | None:
-    """Return x for the result of `triangles`, or None if the residual does not fall enough."""
+    """Return x for the arrays of `triangles`, or None if the residual does not fall enough."""
     scale, size = np.abs(right).max(), len(right)
     x, residual = np.zeros(size), np.ascontiguousarray(right / scale, np.float64)
     control = np.array([tolerance, most_steps, 0.0])
@@ -65,7 +74,8 @@ def _compiled(write: Callable[..., None], *kinds: str) -> Callable[[int], None]:
     pivots, *arrays = (
         _Array(b, b.load(b.address(slots, "i", k), "p"), kind) for k, kind in enumerate(kinds, 1)
     )
-    write(b, b.load(slots, "i"), pivots, Triangle(*arrays[:3]), Triangle(*arrays[3:6]), *arrays[6:])
+    lower, upper = Compressed(*arrays[:3]), Compressed(*arrays[3:6])
+    write(b, b.load(slots, "i"), pivots, lower, upper, *arrays[6:])
     return jit.load(b.module(ENTRY_POINT, slots))
 
 
@@ -85,45 +95,56 @@ class _Array:
 
 
 def _write_triangles(
-    b: Builder, size: Value, pivots: _Array, lower: Triangle, upper: Triangle, *given: _Array
+    b: Builder, size: Value, pivots: _Array, lower: Compressed, upper: Compressed, *given: _Array
 ) -> None:
-    ends, columns, weights = given
+    """Add up each row in a dense vector, as Gustavson (1978) does, so that no column repeats."""
+    left, right = Compressed(*given[:3]), Compressed(*given[3:6])
+    largest, sums, last_rows, listed = given[6:]
+
+    def span(matrix: Compressed, row: Value) -> tuple[Value, Value, int]:
+        return matrix.ends[row], matrix.ends[b.add(row, 1)], 1
+
+    def counted(count: Value, condition: Value) -> Value:
+        return b.add(count, b.cast("zext", condition, "i"))
 
     def split(row: Value, before: list[Value]) -> list[Value]:
-        def copy(k: Value, carried: list[Value]) -> list[Value]:
-            column, weight, (below, above, pivot) = columns[k], weights[k], carried
-
-            def append(side: Triangle, belongs: Value, at: Value) -> Value:
-                def store() -> list[Value]:
-                    side.columns[at], side.weights[at] = column, weight
-                    return [b.add(at, 1)]
-
-                return b.when(b.binary("and", belongs, b.test("ne", weight, 0.0)), store, [at])[0]
-
-            return [
-                append(lower, b.test("lt", column, row), below),
-                append(upper, b.test("lt", row, column), above),
-                *b.when(b.test("eq", column, row), lambda: [b.sub(pivot, weight)], [pivot]),
-            ]
-
-        def divide(side: Triangle, k: Value, _: list[Value]) -> list[Value]:
-            side.weights[k] = b.binary("div", side.weights[k], pivot)
-            return []
-
         after = b.add(row, 1)
-        *counts, pivot = b.count((ends[row], ends[after], 1), [*before, literal(1.0)], copy)
-        pivots[row] = pivot
-        for side, start, stop in zip((lower, upper), before, counts, strict=True):
-            side.ends[after] = stop
-            span = start, b.select(b.test("eq", pivot, 1.0), start, stop), 1
-            b.count(span, [], partial(divide, side))
-        return counts
+
+        def gather(factor: Value, k: Value, carried: list[Value]) -> list[Value]:
+            column, [count] = right.columns[k], carried
+            sums[column] = b.add(sums[column], b.mul(factor, right.weights[k]))
+            is_new = b.test("ne", last_rows[column], after)
+            listed[count], last_rows[column] = column, after
+            return [counted(count, is_new)]
+
+        def multiply(k: Value, count: list[Value]) -> list[Value]:
+            factor, entries = left.weights[k], span(right, left.columns[k])
+            add_row = partial(b.count, entries, count, partial(gather, factor))
+            return b.when(b.test("ne", factor, 0.0), add_row, count)
+
+        def store(k: Value, carried: list[Value]) -> list[Value]:
+            column, (total, below, above) = listed[k], carried
+            weight, sums[column] = sums[column], _ZERO
+            # The next entry overwrites this one on the side to which it does not belong.
+            for side, at in (lower, below), (upper, above):
+                side.columns[at], side.weights[at] = column, b.mul(weight, scale)
+            column = b.select(b.test("eq", weight, 0.0), row, column)
+            is_below, is_above = b.test("lt", column, row), b.test("lt", row, column)
+            return [b.add(total, weight), counted(below, is_below), counted(above, is_above)]
+
+        [count] = b.count(span(left, row), [literal(0)], multiply)
+        pivots[row] = pivot = b.sub(1.0, sums[row])
+        scale = b.binary("div", 1.0, pivot)
+        total, *ends = b.count((0, count, 1), [_ZERO, *before], store)
+        lower.ends[after], upper.ends[after] = ends
+        largest[0] = b.select(b.test("lt", largest[0], total), total, largest[0])
+        return ends
 
     b.count((0, size, 1), [literal(0)] * 2, split)
 
 
 def _write_bicgstab(
-    b: Builder, size: Value, pivots: _Array, lower: Triangle, upper: Triangle, *vectors: _Array
+    b: Builder, size: Value, pivots: _Array, lower: Compressed, upper: Compressed, *vectors: _Array
 ) -> None:
     """Improve x. `control` has the tolerance and the most steps, and gains 1 on success."""
     control, x, residual, shadow, direction, y, image, other, spare = vectors
@@ -136,11 +157,17 @@ def _write_bicgstab(
         """Visit each row, and carry `count` numbers along from zero."""
         return b.count((0, size, 1), [_ZERO] * count, lambda row, carried: body(row, *carried))
 
-    def times(side: Triangle, row: Value, vector: _Array) -> Value:
-        def term(k: Value, total: list[Value]) -> list[Value]:
-            return [add(total[0], mul(side.weights[k], vector[side.columns[k]]))]
+    def times(side: Compressed, row: Value, vector: _Array) -> Value:
+        """Return a row's product. The nearest column comes last, since its entry is the newest."""
+        start, stop = side.ends[row], side.ends[add(row, 1)]
 
-        return b.count((side.ends[row], side.ends[add(row, 1)], 1), [_ZERO], term)[0]
+        def term(at: list[Value]) -> list[Value]:
+            k = at[1] if side is lower else sub(at[1], 1)
+            total = add(at[0], mul(side.weights[k], vector[side.columns[k]]))
+            return [total, add(k, 1) if side is lower else k]
+
+        first, last = (start, stop) if side is lower else (stop, start)
+        return b.repeat([_ZERO, first], lambda at: b.test("ne", at[1], last), term)[0]
 
     def widest(most: Value, entry: Value) -> Value:
         magnitude = b.intrinsic("fabs", entry)

@@ -211,10 +211,8 @@ class _Method(Search):
         )
         return {VALUES: best, CHOICES: index.astype(np.int64).clip(min=0)}
 
-    def at_nodes(self, inputs: Any = None) -> NoReturn:
+    def solve_with_choice(self, inputs: StepInputs) -> NoReturn:
         raise SolverError(f"Policy iteration cannot pass slopes through {self.step.name!r}.")
-
-    solve_with_lottery = at_nodes
 
 
 def _moved(step: Step, variable: str) -> dict[Target, Axis] | None:

@@ -6,8 +6,9 @@ At each amount saved, the Euler equation u'(c) = W' gives c, and so the resource
 amount is chosen. `chains` writes that as a plan, and this module runs it.
 """
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
 from math import prod
 from typing import Any
 
@@ -16,13 +17,12 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import NO_ACTION, Program
 from lifestage.kernels.planned import padded
-from lifestage.kernels.reference import integral_weights, mesh
+from lifestage.kernels.reference import integral_weights
 from lifestage.planner.expr import SUBJECTS
 from lifestage.problem import (
     Chain,
     Step,
     StepInputs,
-    Target,
     grid_positions,
     grid_shape,
     position_in,
@@ -33,7 +33,7 @@ from lifestage.solvers.endogenous.chains import Links
 from lifestage.solvers.endogenous.conditions import Conditions
 from lifestage.solvers.endogenous.continuation import SAVINGS_NODES, Continuation
 from lifestage.solvers.endogenous.post_decision import PostDecisionStep
-from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, Names, Roles
+from lifestage.solvers.endogenous.roles import SIGN, Names, Roles
 from lifestage.solvers.endogenous.savings import SavingsGrid
 from lifestage.solvers.endogenous.utility import utility_step
 from lifestage.solvers.interface import (
@@ -135,27 +135,12 @@ class EndogenousGrid:
         chain = self._chain(Links.derived_at_points, chains.CHOSEN, self.sign(inputs), None)
         return [Derivation(chain, {**inputs, **record}, chosen, self._points(states))]
 
-    def solve_with_lottery(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
+    def solve_with_choice(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, Lottery]:
         """Return the same, and each choice as a mixture of the two nodes around it."""
         values, slopes, exponents, *choices = self.on_grid(_SOLUTION + _LOTTERY, inputs)
         with np.errstate(all="ignore"):
-            lottery = self._lottery(inputs, slopes.ravel(), *choices)
+            lottery = self._lottery(inputs, slopes, *choices)
         return *self._solution(values, slopes, exponents), lottery
-
-    def at_nodes(self, inputs: StepInputs) -> tuple[Step, Points, Mapping[Target, str]]:
-        """Return the Step, and the states and actions that lead to each row's nodes."""
-        roles, n_rows, sign = self.roles, self.n_points // self.savings.size, self.sign(inputs)
-        points = {
-            axis.name: np.full(n_rows, axis.nodes(inputs)[axis.size // 2])
-            for axis in self._step.observed
-        }
-        points |= mesh((*roles.rows, *roles.options), inputs)
-        signed = {**inputs, SIGN: np.float64(sign)}
-        limits = self._context.kernels_of(roles.step).evaluate([LOW, HIGH], signed, points, n_rows)
-        [nodes] = self.on_grid((SAVINGS_NODES,), inputs)
-        action = limits[HIGH][:, None] - nodes if sign > 0 else limits[LOW][:, None] + nodes
-        points = {name: np.repeat(column, len(nodes)) for name, column in points.items()}
-        return roles.step, points | {roles.action.name: action.ravel()}, roles.law_slopes
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Return the best actions at states that may lie off their grids."""
@@ -312,34 +297,36 @@ class EndogenousGrid:
         slopes, exponents = slopes.reshape(self._shape), exponents.reshape(self._row_shape)
         return values, Marginal(self.state, slopes, exponents)
 
+    @cached_property
+    def _at_nodes(self) -> Step:
+        """The Step of W, with the targets as the model reads them."""
+        *rows, _, nodes = (step := self.continuation.step).states
+        return replace(step, states=(*rows, nodes), targets=self.roles.step.targets)
+
     def _lottery(
         self, inputs: StepInputs, slopes: np.ndarray, values: Any, *choices: np.ndarray
     ) -> Lottery:
         step, (nodes, saved, passed, savings) = self._step, choices
         along = [a for a in step.states if a in self._used].index(self.roles.source)
-        rows = np.arange(self.n_points // len(savings)).reshape(np.delete(values.shape, along))
+        rows = *values.shape[:along], 1, *values.shape[along + 1 :]
         below = np.minimum(nodes, len(savings) - 2)
-        share = (saved - savings[below]) / np.diff(savings)[below]
-        below = below + len(savings) * np.expand_dims(rows, along)
-        # Of the options without taste shocks, only the best counts.
+        shares = (saved - savings.take(below)) / (savings[1:] - savings[:-1]).take(below)
+        shares[np.isnan(shares)] = 0.0
+        below += np.arange(0, self.n_points, len(savings)).reshape(rows)
+        tables = [values, below, shares, passed]
         n_smooth = prod(axis.size for axis in step.smoothed_actions)
-        at = np.arange(0, values.size, self._n_options // n_smooth)
-        if len(at) < values.size:
-            at += values.reshape(len(at), -1).argmax(axis=1)
-        best = values.take(at).reshape(-1, n_smooth)
-        chances = np.ones(best.shape)
+        if (n_others := self._n_options // n_smooth) > 1:  # Of those, only the best counts.
+            at = np.arange(0, values.size, n_others) + values.reshape(-1, n_others).argmax(axis=1)
+            tables = [table.take(at) for table in tables]
+        values, below, shares, passed = (table.reshape(*self._shape, -1) for table in tables)
+        chances = np.ones((values.size // n_smooth, n_smooth))
         if step.taste_scale is not None:
-            chances = np.fmax(option_probabilities(best, inputs[step.taste_scale]), 0.0)  # Not NaN.
+            odds = option_probabilities(values.reshape(chances.shape), inputs[step.taste_scale])
+            chances = np.fmax(odds, 0.0)  # Not NaN.
         weights = integral_weights([x for x in step.integrals if x.axes[0] in self._used], inputs)
         chances = (chances.reshape(-1, len(weights), n_smooth) * weights[:, None]).reshape(
-            len(slopes), -1
+            values.shape
         )
-        below, share, passed = (x.take(at).reshape(chances.shape) for x in (below, share, passed))
-        share = np.where(np.isnan(share), 0.0, share)
-        within, passed = share.clip(0, 1), chances * passed / slopes[:, None]
-        pairs = (
-            (below, below + 1),
-            (chances * (1 - within), chances * within),
-            (passed * (1 - share), passed * share),
-        )
-        return Lottery(*(np.hstack(pair).reshape(*self._shape, -1) for pair in pairs))
+        passed = chances * passed / slopes.reshape(*self._shape, 1)
+        given = {**inputs, SIGN: np.float64(self.sign(inputs)), SAVINGS_NODES: savings}
+        return Lottery(self._at_nodes, given, self.roles.law_slopes, below, shares, chances, passed)
