@@ -16,7 +16,6 @@ from lifestage.derivatives.formulas import split
 from lifestage.derivatives.queries import SMOOTH_SOLVERS, stepped_actions
 from lifestage.derivatives.solving import plain, recorded_inputs, second_order_refusal
 from lifestage.derivatives.tape import Recorder
-from lifestage.exceptions import NoDerivativeError
 from lifestage.forward.choosers import Chooser, SolvedProblem
 from lifestage.forward.distribution import Cohort
 from lifestage.forward.panel import Starts
@@ -36,9 +35,6 @@ from lifestage.problem import Axis, Chain, Function, Inputs, Step, StepInputs, g
 from lifestage.solvers.interface import Derivation
 from lifestage.solvers.rows import CHOICE_ACTIONS, CHOICE_VALUES, VALUE, chosen_input, run_chain
 from lifestage.solvers.tables import link
-
-# Errors in a stationary tangent grow with the expected number of periods between two states.
-_LONGEST_PASSAGE = 1e11
 
 _Place = tuple[int, str]
 # For each place, the inputs of a chain that hold its mass and its choice.
@@ -234,15 +230,16 @@ class TracedPopulation:
         """
         from scipy import sparse
 
+        from lifestage.forward.stationary import linearised
+
         masses = {name: own[MASS] for (_, name), own in tables.items()}
         born = {}
         for (_, name), push, inputs in self._entering(solved.inputs):
             born[name] = run_chain(self._engine.cache, push.chain, inputs)[0].reshape(-1)
             recorder.add(Derivation(push.chain, inputs, [born[name]]))
-        labels, flat = (
-            _classes(solved, masses, born),
-            np.concatenate([x.ravel() for x in masses.values()]),
-        )
+        cohorts = [(Chooser(solved, 0, x, np.arange(y.size)), y.ravel()) for x, y in masses.items()]
+        labels, moves = linearised(cohorts, {(0, x): y for x, y in born.items()} or None)
+        flat = np.concatenate([mass for _, mass in cohorts])
         kept = np.flatnonzero(labels >= 0)
         classes = sparse.csr_array(
             (np.ones(len(kept)), (labels[kept], kept)), (labels.max() + 1, len(flat))
@@ -257,7 +254,8 @@ class TracedPopulation:
 
         before, ended, within = ({x: y.copy() for x, y in masses.items()} for _ in range(3))
         terminal = [name for (_, name), x in self._phases.items() if not x.move.targets]
-        with recorder.fixed_point([*before.values()], [*masses.values()], np.ones(len(flat))):
+        unknowns = [*before.values()], [*masses.values()]
+        with recorder.fixed_point(*unknowns, np.ones(len(flat)), lambda: moves):
             for (_, name), phases in self._phases.items():
                 arrivals = [
                     (ended if x.lag or x.name in terminal else within)[x.name]
@@ -278,28 +276,6 @@ class TracedPopulation:
             recorder.add_product(
                 sparse.hstack([lasting, lasting, pin], "csr"), parts, [*masses.values()]
             )
-
-
-def _classes(
-    solved: SolvedProblem, masses: Mapping[str, np.ndarray], born: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """Return the closed class that each state leads to, or raise if the mass has no derivative."""
-    from lifestage.forward.stationary import basins
-
-    cohorts = [(Chooser(solved, 0, x, np.arange(y.size)), y.ravel()) for x, y in masses.items()]
-    found, passage = basins(cohorts, {(0, x): y for x, y in born.items()} or None)
-    if (labels := np.concatenate([found[name] for name in masses])).max() < 0:
-        raise NoDerivativeError(
-            "The stationary distribution has no derivative here: some state leads to several sets "
-            "of states that are never left. Take differences, as with derivatives=False."
-        )
-    if passage > _LONGEST_PASSAGE:
-        raise NoDerivativeError(
-            "The derivative of the stationary distribution cannot be determined: some sets of "
-            "states connect too rarely. Take differences of the distribution, as with "
-            "derivatives=False, or make those chances larger."
-        )
-    return labels
 
 
 _NO_STEP = Step("births", (), (), {}, "")

@@ -1,6 +1,7 @@
 """A solve whose parameters JAX is tracing."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from lifestage.derivatives.tape import Recorder
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.problem import Inputs, Step, StepInputs, Target
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.interface import Derivation, Marginal
+from lifestage.solvers.fixed_point import preconditioners
+from lifestage.solvers.interface import Derivation, Iterate, Marginal
 
 
 def traced_solve(
@@ -55,16 +57,18 @@ def traced_solve(
 
     def derive(recorder: Recorder, results: Any, inputs: Inputs) -> None:
         arrays = results[0]
+        found = solved(inputs, arrays)
         if not engine.problem.horizon:
             engine.prepare(inputs, "solve")
-            found = solved(inputs, arrays)
             for place, step in reversed(steps.items()):
                 given = recorded_inputs(recorder, found, step, place[0])
                 recorder.add(*engine.method(step).derive_solution(given, *arrays[place]))
             return
         before = jax.tree.map(np.array, arrays)
-        scales = np.concatenate([_scales(x) for x in jax.tree.leaves(arrays)])
-        with recorder.fixed_point(jax.tree.leaves(before), jax.tree.leaves(arrays), scales):
+        old, new = ([x for place in steps for x in each[place]] for each in (before, arrays))
+        iterate = Iterate(dict(found.values[0]), dict(found.marginals))
+        known = partial(preconditioners, engine, inputs, iterate)
+        with recorder.fixed_point(old, new, np.concatenate([*map(_scales, new)]), known):
             for place, step in reversed(steps.items()):
                 given = recorded_inputs(recorder, solved(inputs, before), step, 0)
                 recorder.add(*engine.method(step).derive_solution(given, *arrays[place]))

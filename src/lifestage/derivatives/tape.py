@@ -1,8 +1,8 @@
 """Formulas in sequence, and their fixed points: the chain rule and the implicit function theorem."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,11 +12,15 @@ from lifestage.derivatives.formulas import Arrays, Compiler, Formula, Linear, Ma
 from lifestage.exceptions import NoDerivativeError
 from lifestage.solvers.engine import KernelCache
 from lifestage.solvers.interface import Derivation
+from lifestage.solvers.linear import Preconditioner
 
-# Up to this many unknowns, the matrix of a fixed point is built and factorised.
-_SMALL = 600
-# How many directions GMRES remembers, how often it may start anew, and its relative residual.
-_MEMORY, _MOST_RESTARTS, _TOLERANCE = 200, 200, 1e-11
+# Up to this many unknowns, the matrix of a fixed point is built and factorised: at once, and if
+# preconditioners are missing or do not help.
+_TINY, _SMALL = 100, 600
+# How many directions a Krylov method remembers, and how often it may start anew.
+_PRECONDITIONED, _PLAIN = {"m": 20, "maxiter": 4}, {"m": 100, "maxiter": 400}
+# The relative residual that it may leave.
+_TOLERANCE = 1e-11
 
 # Names an array on a tape.
 Wires = Sequence[Hashable]
@@ -123,10 +127,17 @@ class Recorder:
         self._calls.append(Call(formula, self._wires(args), self._wires(results)))
 
     @contextmanager
-    def fixed_point(self, before: Arrays, after: Arrays, scales: np.ndarray) -> Iterator[None]:
+    def fixed_point(
+        self,
+        before: Arrays,
+        after: Arrays,
+        scales: np.ndarray,
+        preconditioners: Callable[[], Sequence[Preconditioner]] = list,
+    ) -> Iterator[None]:
         """Note that what is recorded within makes `after` of `before`, and that the two are equal.
 
-        `scales` has the size of each of their entries, end to end.
+        `scales` has the size of each of their entries, end to end, which is also the order of the
+        preconditioners' nodes.
         """
         outside, self._calls = self._calls, []
         yield
@@ -134,7 +145,9 @@ class Recorder:
         inside = {*unknowns, *(wire for call in self._calls for wire in call.results)}
         others = [*dict.fromkeys(x for call in self._calls for x in call.args if x not in inside)]
         step = Tape(self._calls, [*unknowns, *others], found, self._known)
-        formula = FixedPoint(step, [x.size for x in after], scales)
+        formula = FixedPoint(
+            step, _Unknowns([x.size for x in after], scales, cache(preconditioners))
+        )
         self._calls = [*outside, Call(formula, others, found)]
 
     def tape(self, args: Arrays, results: Arrays) -> Tape:
@@ -146,11 +159,39 @@ class Recorder:
         return [None if x is None else id(x) for x in arrays]
 
 
-class FixedPoint:
-    """The x for which x = step(x, args), where x has parts of some sizes and entries of some scales."""
+class _Unknowns(NamedTuple):
+    """The parts of a fixed point or of its derivative, as in `Recorder.fixed_point`."""
 
-    def __init__(self, step: Formula, sizes: Sequence[int], scales: np.ndarray) -> None:
-        self._step, self._sizes, self._scales = step, sizes, scales
+    sizes: Sequence[int]
+    scales: np.ndarray
+    preconditioners: Callable[[], Sequence[Preconditioner]]
+    are_adjoints: bool = False
+
+    def transposed(self) -> "_Unknowns":
+        return self._replace(scales=1 / self.scales, are_adjoints=not self.are_adjoints)
+
+    def scaled(self, parts: Arrays) -> np.ndarray:
+        pairs = zip(parts, self.sizes, strict=True)
+        return (
+            np.concatenate([np.zeros(n) if x is None else x.ravel() for x, n in pairs])
+            / self.scales
+        )
+
+    def parts(self, scaled: np.ndarray) -> Arrays:
+        return split(scaled * self.scales, self.sizes)
+
+    def guess(self, right: np.ndarray) -> np.ndarray:
+        right = right * self.scales
+        for each in self.preconditioners():
+            right = each.solve(right, reverse=self.are_adjoints)
+        return right / self.scales
+
+
+class FixedPoint(NamedTuple):
+    """The x for which x = step(x, args)."""
+
+    step: Formula
+    unknowns: _Unknowns
 
     def run(self, args: Arrays) -> Arrays:
         """Refuse, since the solvers find it."""
@@ -158,15 +199,15 @@ class FixedPoint:
 
     def derived(self, mask: Mask, reverse: bool) -> Tape:
         """Return a derivative, as `Formula` describes: dx = step_x dx + step_args dargs."""
-        count = len(self._sizes)
+        count = len(self.unknowns.sizes)
         args, x, moved, changes, between = (
             [(name, k) for k in range(n)]
             for name, n in enumerate((len(mask), count, sum(mask), count, count))
         )
         point = [*x, *args, *x]
-        direct = self._step.derived((False,) * count + mask, reverse)
-        slope = self._step.derived((True,) * count + (False,) * len(mask), reverse)
-        solve = _Recursion(slope, self._sizes, 1 / self._scales if reverse else self._scales)
+        direct = self.step.derived((False,) * count + mask, reverse)
+        slope = self.step.derived((True,) * count + (False,) * len(mask), reverse)
+        solve = _Recursion(slope, self.unknowns.transposed() if reverse else self.unknowns)
         first, last = (solve, direct) if reverse else (direct, solve)
         taken, given = (changes, moved) if reverse else (moved, changes)
         calls = [
@@ -179,29 +220,26 @@ class FixedPoint:
 class _Recursion:
     """The x for which x = b + slope(args, x), where `slope` is linear in x. It takes args, then b."""
 
-    def __init__(self, slope: Formula, sizes: Sequence[int], scales: np.ndarray) -> None:
-        self._slope, self._sizes, self._scales = slope, sizes, scales
+    def __init__(self, slope: Formula, unknowns: _Unknowns) -> None:
+        self._slope, self._unknowns = slope, unknowns
 
     def run(self, args: Arrays) -> Arrays:
         # On one tape, only b ever changes.
-        self._args, right = args[: -len(self._sizes)], self._scaled(args[-len(self._sizes) :])
-        if len(right) <= _SMALL:
-            return split(self._scales * np.linalg.solve(self._matrix, right), self._sizes)
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        system = LinearOperator((len(right),) * 2, self._apply, dtype=float)
-        found, failed = gmres(
-            system, right, rtol=_TOLERANCE, restart=_MEMORY, maxiter=_MOST_RESTARTS
-        )
-        if failed:
+        unknowns, count, found = self._unknowns, len(self._unknowns.sizes), None
+        self._args, right = args[:-count], unknowns.scaled(args[-count:])
+        if len(right) > _TINY and unknowns.preconditioners():
+            found = self._iterate(right, unknowns.guess, _PRECONDITIONED)
+        if found is None and len(right) <= _SMALL:
+            found = np.linalg.solve(self._matrix, right)
+        if found is None and (found := self._iterate(right, np.copy, _PLAIN)) is None:
             raise NoDerivativeError(
                 "The linear system for the derivative of a fixed point did not converge. Take "
                 "differences, as with derivatives=False."
             )
-        return split(self._scales * found, self._sizes)
+        return unknowns.parts(found)
 
     def derived(self, mask: Mask, reverse: bool) -> Formula:
-        count, sizes = len(self._sizes), self._sizes
+        count = len(sizes := self._unknowns.sizes)
         x, args, right, found = (
             [(name, k) for k in range(n)]
             for name, n in enumerate((count, len(mask) - count, count, count))
@@ -213,19 +251,23 @@ class _Recursion:
             found,
             {},
         )
-        return FixedPoint(step, sizes, self._scales).derived(mask, reverse)
+        return FixedPoint(step, self._unknowns).derived(mask, reverse)
+
+    def _iterate(self, right: np.ndarray, guess: Any, limits: Mapping[str, int]) -> Any:
+        """Return x or None, by a flexible GMRES, since a guess is itself an iterative solve."""
+        from scipy.sparse.linalg import LinearOperator, gcrotmk
+
+        if not np.isfinite(right).all():
+            return None
+        system, inverse = (
+            LinearOperator((len(right),) * 2, x, dtype=float) for x in (self._apply, guess)
+        )
+        found, failed = gcrotmk(system, right, rtol=_TOLERANCE, M=inverse, **limits)
+        return None if failed else found
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        return np.stack([self._apply(column) for column in np.eye(len(self._scales))], axis=1)
+        return np.stack([*map(self._apply, np.eye(len(self._unknowns.scales)))], axis=1)
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        return x - self._scaled(
-            self._slope.run([*self._args, *split(x * self._scales, self._sizes)])
-        )
-
-    def _scaled(self, parts: Arrays) -> np.ndarray:
-        whole = [
-            np.zeros(n) if x is None else x.ravel() for x, n in zip(parts, self._sizes, strict=True)
-        ]
-        return np.concatenate(whole) / self._scales
+        return x - self._unknowns.scaled(self._slope.run([*self._args, *self._unknowns.parts(x)]))

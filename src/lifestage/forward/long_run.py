@@ -69,9 +69,38 @@ def absorbed_shares(among: Any, into: Any, start: np.ndarray) -> np.ndarray:
     return mass[len(start) :]
 
 
-def longest_passage(matrix: Any, classes: np.ndarray, mass: np.ndarray) -> float:
-    """Return a bound on the expected time from any node to the fullest one of its class."""
-    return float(_passage_times(_stopped(matrix.T.tocsr(), _anchors(mass, classes))).max())
+def basins_of(matrix: Any, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nearest class that each node leads to, or -1; and the nodes that lead to two."""
+    _, _, nearest = csgraph.dijkstra(
+        matrix.T, indices=np.flatnonzero(classes >= 0), min_only=True, return_predecessors=True
+    )
+    found, moves = np.where(nearest < 0, -1, classes[nearest.clip(0)]), matrix.tocoo()
+    is_fork = (found[moves.row] != found[moves.col]) & (found[moves.col] >= 0)
+    return found, np.unique(moves.row[is_fork])
+
+
+def anchors_of(mass: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return whether each node is the fullest of its class."""
+    order, is_anchor = np.lexsort((mass, classes)), np.zeros(len(mass), bool)
+    is_anchor[order] = np.diff(classes[order], append=-2) != 0
+    return is_anchor
+
+
+def stopped(forward: Any, stops: np.ndarray) -> Recursion:
+    """Return the moves of mass without those that leave some flagged nodes."""
+    weights = np.where(stops.take(forward.indices), 0.0, forward.data)
+    return Recursion(sparse.csr_array((weights, forward.indices, forward.indptr), forward.shape))
+
+
+def passage_times(system: Recursion) -> np.ndarray:
+    """Return an upper bound on the expected time from each node to a stop; maybe infinity."""
+    ones = np.ones(system.size)
+    times = system.transposed.solve(ones, 0.5, _MOST_STEPS, fills=False)
+    if times is None or times.min() <= 0:
+        return np.inf * ones
+    # Any positive times that fall by at least one in each period are such a bound.
+    fall = (times - system.transposed.matrix @ times - _ROUNDING * times).min()
+    return times / fall if fall > 0.1 else np.inf * ones
 
 
 def _slow_mass(matrix: Any) -> np.ndarray | None:
@@ -89,13 +118,13 @@ def _bounded_mass(
         mass = (mass + forward @ mass) / 2
     for _ in range(3):
         # Returns to a node that is seldom visited would make the system nearly singular.
-        anchors = _anchors(mass, classes)
-        others = _stopped(forward, anchors)
-        start = forward @ np.bincount(anchors, minlength=len(mass)).astype(float)
-        mass, residual = _visits(others, start, mass / mass[anchors][classes], _TOLERANCE)
+        anchors = anchors_of(mass, classes)
+        others, start = stopped(forward, anchors), forward @ anchors.astype(float)
+        guess = mass / np.bincount(classes, mass * anchors)[classes]
+        mass, residual = _visits(others, start, guess, _TOLERANCE)
         if mass.max() < 1e4:
             break
-    times = _passage_times(others)
+    times = passage_times(others)
 
     def bound(residual: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -105,19 +134,6 @@ def _bounded_mass(
     if ((bound(residual) > _ACCURATE) & (bound(_ROUNDING * mass) < _ACCEPTABLE)).any():
         mass, residual = _visits(others, start, mass, _ROUNDING)
     return mass, bound(residual)
-
-
-def _anchors(mass: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Return the fullest node of each class."""
-    order = np.lexsort((mass, classes))
-    return order[np.flatnonzero(np.diff(classes[order], append=-1))]
-
-
-def _stopped(forward: Any, anchors: np.ndarray) -> Recursion:
-    """Return the moves of mass without those that leave an anchor."""
-    others = forward.copy()
-    others.data[np.bincount(anchors, minlength=forward.shape[0])[others.indices] > 0] = 0.0
-    return Recursion(others)
 
 
 def _visits(
@@ -139,17 +155,6 @@ def _visits(
     # The system of a rare anchor may give the right direction with the wrong sign.
     visits = np.abs(visits)
     return visits, np.abs(start + forward @ visits - visits) + _ROUNDING * visits
-
-
-def _passage_times(stopped: Recursion) -> np.ndarray:
-    """Return an upper bound on the expected time from each node to an anchor; maybe infinity."""
-    ones = np.ones(stopped.size)
-    times = Recursion(stopped.matrix.T.tocsr()).solve(ones, 0.5, _MOST_STEPS, fills=False)
-    if times is None or times.min() <= 0:
-        return np.inf * ones
-    # Any positive times that fall by at least one in each period are such a bound.
-    fall = (times - times @ stopped.matrix - _ROUNDING * times).min()
-    return times / fall if fall > 0.1 else np.inf * ones
 
 
 def _aggregated_mass(matrix: Any) -> np.ndarray | None:
@@ -199,15 +204,11 @@ def _blocks(matrix: Any) -> np.ndarray:
 
     A node that can end in several is a block of its own.
     """
-    likely = matrix >= _RARE
-    classes, backward = closed_classes(likely), likely.T.astype(float)
-    _, _, nearest = csgraph.dijkstra(
-        backward, indices=np.flatnonzero(classes >= 0), min_only=True, return_predecessors=True
-    )
-    blocks, (sources, targets) = classes[nearest], likely.nonzero()
-    if (forks := np.unique(sources[blocks[sources] != blocks[targets]])).size:
-        is_torn = csgraph.dijkstra(backward, indices=forks, min_only=True) < np.inf
-        blocks[is_torn] = classes.max() + 1 + np.arange(is_torn.sum())
+    likely = (matrix >= _RARE).astype(float)
+    blocks, forks = basins_of(likely, closed_classes(likely))
+    if forks.size:
+        is_torn = csgraph.dijkstra(likely.T, indices=forks, min_only=True) < np.inf
+        blocks[is_torn] = blocks.max() + 1 + np.arange(is_torn.sum())
     return blocks
 
 

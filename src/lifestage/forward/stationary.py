@@ -13,20 +13,27 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from lifestage.exceptions import InvalidInitialConditionsError
+from lifestage.exceptions import InvalidInitialConditionsError, NoDerivativeError
 from lifestage.forward.choosers import Chooser, Flagged
 from lifestage.forward.long_run import (
     absorbed_shares,
+    anchors_of,
+    basins_of,
     class_masses,
     closed_classes,
-    longest_passage,
+    passage_times,
+    stopped,
 )
 from lifestage.forward.routes import Push
+from lifestage.solvers.linear import Preconditioner
 from lifestage.solvers.rows import run_chain
 from lifestage.solvers.transitions import Transition
 
 # A late shock is multiplied into the matrix while that has at most this many entries.
 _MOST_ENTRIES = 2**19
+# Errors in a derivative grow with the expected number of periods between two states. Beyond the
+# first, a small residual proves too little, and beyond the second nothing is accurate.
+_LONG_PASSAGE, _LONGEST_PASSAGE = 1e6, 1e11
 _NEWBORN = 0
 
 
@@ -83,39 +90,40 @@ def stationary_mass(
     return [(chain.flags[name], mass[at], is_reached[at]) for name, at in chain.nodes.items()]
 
 
-def basins(
+def linearised(
     cohorts: Sequence[tuple[Chooser, np.ndarray]],
     entering: Mapping[tuple[int, str], np.ndarray] | None,
-) -> tuple[dict[str, np.ndarray], float]:
-    """Return, for each state, a number for the occupied class that it leads to, or else -1.
+) -> tuple[np.ndarray, list[Preconditioner]]:
+    """Return what the derivative of a stationary mass needs, or raise if it has none.
 
-    If some state leads to several, their shares depend on the way there, and all are -1. The
-    second result bounds the expected time from a state of such a class to its fullest one.
+    For the cohorts' states end to end, that is a number for the occupied class that each leads
+    to, or else -1; and the moves of mass until it reaches the fullest state of that class.
     """
     chain = _Chain([chooser for chooser, _ in cohorts], entering)
-    matrix = chain.matrix()
-    mass = np.zeros(chain.size)
-    for chooser, own in cohorts:
-        mass[chain.nodes[chooser.name]] = own
-    occupied = np.flatnonzero(mass)
-    is_lasting, leads = (
-        csgraph.dijkstra(graph, indices=occupied, min_only=True, unweighted=True) < np.inf
-        for graph in (matrix, matrix.T)
-    )
-    if not is_lasting[_NEWBORN]:  # Nobody dies, so the states in which lives end lead nowhere.
-        leads[_NEWBORN] = False
-        others = np.flatnonzero(leads)
-        seeds = np.flatnonzero(is_lasting[others])
-        graph = matrix[others][:, others].T
-        leads[others] = csgraph.dijkstra(graph, indices=seeds, min_only=True) < np.inf
-    within = matrix[is_lasting][:, is_lasting]
-    n_classes, classes = csgraph.connected_components(within)
-    n_basins, found = csgraph.connected_components(matrix[leads][:, leads])
-    labels = np.full(chain.size, -1)
-    if n_basins == n_classes:
-        labels[leads] = found
-    passage = longest_passage(within, classes, mass[is_lasting])
-    return {chooser.name: labels[chain.nodes[chooser.name]] for chooser, _ in cohorts}, passage
+    matrix, states = chain.matrix(), np.r_[tuple(chain.nodes.values())]
+    mass = np.bincount(states, np.concatenate([own for _, own in cohorts]), chain.size)
+    classes = closed_classes(matrix)
+    classes[~np.isin(classes, classes[mass > 0])] = -1
+    if classes[_NEWBORN] < 0:  # Nobody dies, so the states in which lives end lead nowhere.
+        matrix.data[: matrix.indptr[_NEWBORN + 1]] = 0.0
+        matrix.eliminate_zeros()
+    basins, forks = basins_of(matrix, classes)
+    if forks.size or basins.max() < 0:
+        raise NoDerivativeError(
+            "The stationary distribution has no derivative here: some state leads to several sets "
+            "of states that are never left. Take differences, as with derivatives=False."
+        )
+    forward, anchors = matrix.T.tocsr(), anchors_of(mass, classes) & (classes >= 0)
+    if (
+        passage := passage_times(stopped(forward, anchors | (classes < 0))).max()
+    ) > _LONGEST_PASSAGE:
+        raise NoDerivativeError(
+            "The derivative of the stationary distribution cannot be determined: some sets of "
+            "states connect too rarely. Take differences of the distribution, as with "
+            "derivatives=False, or make those chances larger."
+        )
+    moves = Preconditioner(stopped(forward, anchors | (basins < 0)), states)
+    return basins[states], [moves] if passage < _LONG_PASSAGE else []
 
 
 class _Chain:

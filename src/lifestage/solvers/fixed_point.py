@@ -19,7 +19,7 @@ from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Iterate
-from lifestage.solvers.linear import Recursion
+from lifestage.solvers.linear import Preconditioner, Recursion
 from lifestage.solvers.newton import Newton, applies
 from lifestage.solvers.policy_evaluation import Policy, discounts, howard_steps
 from lifestage.spaces.ages import InfiniteHorizon
@@ -176,6 +176,15 @@ def solve_stationary(
         n_iterations=n,
         partial_solution={0: now.values},
     )
+
+
+def preconditioners(engine: Engine, inputs: Inputs, solved: Iterate) -> list[Preconditioner]:
+    """Return the linear systems of Newton's method at a fixed point, if that method found it."""
+    sweeper, horizon = _Sweeper(engine, inputs), engine.problem.horizon
+    if horizon is None or acceleration(engine, sweeper.steps, horizon.method) != "newton":
+        return []
+    _, policies, error = sweeper.sweep(solved, with_policies=True)
+    return [] if error else Newton(engine, sweeper.steps).preconditioners(policies, solved)
 
 
 def _damped(horizon: StatedIteration | None, old: Iterate, new: Iterate) -> Iterate:

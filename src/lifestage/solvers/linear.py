@@ -11,6 +11,8 @@ import numpy as np
 _DENSE = 99
 # Up to this many, a sparse factorisation is quick, and spares loading the iterative solver.
 _SMALL = 400
+# The share of a residual that a preconditioner may leave.
+_GUESS = 1e-4
 
 
 class Block(NamedTuple):
@@ -56,6 +58,11 @@ class Recursion:
 
         rows = csr_array(self._rows[::-1], (count := len(self._rows[0]) - 1, self.size))
         return csr_array(self._mixing[::-1], (self.size, count)) @ rows if self._mixing else rows
+
+    @cached_property
+    def transposed(self) -> "Recursion":
+        """The recursion that moves mass where this one moves values, and the other way round."""
+        return Recursion(self.matrix.T.tocsr())
 
     @cached_property
     def duration(self) -> float:
@@ -133,6 +140,30 @@ class Recursion:
             return self._factors.solve(right, "T")
         except (RuntimeError, MemoryError, np.linalg.LinAlgError):  # It is singular, or fills in.
             return None
+
+
+class Preconditioner(NamedTuple):
+    """A recursion that is close to a part of a larger one, whose matrix is not known.
+
+    Attributes:
+        recursion: The smaller one.
+        nodes: Its unknown for each of the larger one's, or -1. Several may share one.
+        units: The size of a unit of that unknown in each.
+    """
+
+    recursion: Recursion
+    nodes: np.ndarray
+    units: np.ndarray | float = 1.0
+
+    def solve(self, right: np.ndarray, *, reverse: bool) -> np.ndarray:
+        """Return a guess at x for the larger recursion, or in reverse for its transpose."""
+        recursion, at = self.recursion.transposed if reverse else self.recursion, self.nodes + 1
+        counts = np.bincount(at).take(at)
+        into, out = self.units, 1 / (self.units * counts)
+        into, out = (into, out) if reverse else (out, into)
+        own = np.bincount(at, right * into, recursion.size + 1)[1:]
+        found = recursion.solve(own, _GUESS, fills=False)
+        return right if found is None else right + out * np.append(0.0, found - own).take(at)
 
 
 def _factorised(matrix: Any) -> Any:

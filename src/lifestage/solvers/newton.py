@@ -19,7 +19,7 @@ from lifestage.kernels import Choice
 from lifestage.problem import Step, StepInputs, Target, grid_shape
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginal
-from lifestage.solvers.linear import Block, Recursion
+from lifestage.solvers.linear import Block, Preconditioner, Recursion
 from lifestage.solvers.policy_evaluation import (
     Outcomes,
     Policy,
@@ -117,6 +117,25 @@ class Newton:
             if (change := self._solve(self.recursion, rows, policies, gain, _PRECISION)) is None:
                 return None
         return Iterate({x: array + part(x, change) for x, array in values.items()}, marginals)
+
+    def preconditioners(self, policies: Sequence[Policy], now: Iterate) -> list[Preconditioner]:
+        """Return both systems, for a vector of each Step's values, slopes and exponents in turn."""
+        vector, places, units = self._vector, [], []
+        for name, values in now.values.items():
+            nodes = vector.part(name, np.arange(sum(vector.sizes.values())))
+            for k, array in enumerate([values, *now.marginals.get((0, name), ())[1:]]):
+                own = np.broadcast_to(nodes[tuple(map(slice, array.shape))], array.shape).ravel()
+                units.append(finite(array).ravel() if k == 1 else np.ones(array.size))
+                places.append(np.where(np.c_[k == 0, k == 1].T & (units[-1] != 0), own, -1))
+        (of_values, of_slopes), unit = np.hstack(places), np.concatenate(units)
+        with np.errstate(all="ignore"):
+            found = [
+                Preconditioner(Recursion([self._value_rows(x, now) for x in policies]), of_values)
+            ]
+            if now.marginals:
+                recursion = Recursion([self._slope_rows(x, now) for x in policies])
+                found.append(Preconditioner(recursion, of_slopes, np.where(unit, unit, 1.0)))
+        return found
 
     def is_astray(self, stalled: int) -> bool:
         """Return whether plain steps, after so many without gain, head for an unstable point."""
