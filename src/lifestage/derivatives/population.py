@@ -63,7 +63,7 @@ class TracedPopulation:
         periods = list(enumerate(engine.problem.periods))[min(starts[0])[0] if starts else 0 :]
         self._phases = {(t, name): x for t, active in periods for name, x in active.items()}
         self._refusal = second_order_refusal(engine, (x.decide for x in self._phases.values()))
-        # The place, the input and the shape of each part of the masses, the choices and their indices.
+        # Each part of the masses, the choices and their indices: its place, input and shape.
         self._parts: list[list[tuple[_Place, str, tuple[int, ...]]]] = [[], [], []]
         for place, phases in self._phases.items():
             step = phases.decide

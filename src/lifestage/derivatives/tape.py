@@ -1,4 +1,4 @@
-"""Formulas in sequence, and their fixed points: the chain rule and the implicit function theorem."""
+"""The chain rule for formulas in sequence, and the implicit function theorem for fixed points."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -218,7 +218,7 @@ class FixedPoint(NamedTuple):
 
 
 class _Recursion:
-    """The x for which x = b + slope(args, x), where `slope` is linear in x. It takes args, then b."""
+    """The x for which x = b + slope(args, x), with `slope` linear in x. It takes args, then b."""
 
     def __init__(self, slope: Formula, unknowns: _Unknowns) -> None:
         self._slope, self._unknowns = slope, unknowns

@@ -129,6 +129,9 @@ class Method(Protocol):
     continuous: tuple[str, ...]
     smooth: tuple[str, ...]
 
+    def verify(self, inputs: StepInputs) -> None:
+        """Raise a `SolverError` if a condition of the method fails, without solving."""
+
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states, and its derivative."""
 

@@ -48,6 +48,9 @@ class Search:
             cache, (self._recorded_step, self._choice_chain, self._optimal_actions)
         )
 
+    def verify(self, inputs: StepInputs) -> None:
+        """Do nothing, since a search has no conditions."""
+
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
         """Return V on the grid of states."""
         return self.solver.values(inputs), None

@@ -115,6 +115,10 @@ class EndogenousGrid:
         """Raise unless the conditions hold, and return the value of `SIGN`."""
         return self.conditions.verify(inputs)
 
+    def verify(self, inputs: StepInputs) -> None:
+        """Raise unless the conditions hold."""
+        self.sign(inputs)
+
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
         """Return V on the grid of states, and its slope in the source."""
         return self._solution(*self.on_grid(_SOLUTION, inputs))

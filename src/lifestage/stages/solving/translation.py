@@ -219,7 +219,7 @@ class Translation:
                     continue
                 try:
                     step = self.engine.problem.periods[t][alias].solve
-                    self.engine.solver(step).endogenous.sign(self.inputs[t][alias])  # type: ignore[union-attr]
+                    self.engine.method(step).verify(self.inputs[t][alias])
                 except SolverError as error:
                     failed[part] = str(error).partition(": ")[2].rpartition(". GridSearch")[0]
         return failed
