@@ -15,7 +15,7 @@ from models import BUILDERS
 from small_models import labelled, two_periods
 
 import lifestage as ls
-from lifestage.kernels.native import jit, program, reuse, threads
+from lifestage.kernels.native import codegen, jit, program, reuse, threads
 from lifestage.kernels.native.cores import thread_count
 from lifestage.planner.planning import Planner
 from lifestage.results.solution import solution_record
@@ -123,6 +123,7 @@ def test_a_cache_folder_that_cannot_be_written_is_no_obstacle(compiled, tmp_path
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_panel_is_the_same_whatever_the_threads_batches_and_other_subjects(name, monkeypatch):
     monkeypatch.setattr(program, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(codegen, "_WORTH_SHARING", 0)
     monkeypatch.setattr(program, "_WORK_PER_GRAB", 1)
     model, params, subjects = BUILDERS[name](ls, "small")
     everyone = subjects(2500)
@@ -173,6 +174,7 @@ def test_a_terminal_regime_that_reads_the_age_differs_between_periods():
 
 def test_a_bad_thread_count_is_named(monkeypatch):
     monkeypatch.setattr(program, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(codegen, "_WORTH_SHARING", 0)
     monkeypatch.setenv("LIFESTAGE_NUM_THREADS", "all")
     with pytest.raises(ValueError, match="LIFESTAGE_NUM_THREADS is 'all'"):
         saver(2).solve(params=PARAMS)
@@ -193,6 +195,7 @@ def test_solves_in_several_threads_do_not_disturb_each_other():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
 def test_a_forked_process_solves_with_threads_of_its_own(monkeypatch):
     monkeypatch.setattr(program, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(codegen, "_WORTH_SHARING", 0)
     monkeypatch.setenv("LIFESTAGE_NUM_THREADS", "2")
     model = saver(3)
     expected = model.solve(params=PARAMS).value(wealth=4.0, income=0.0)

@@ -9,7 +9,7 @@ from jax import lax
 from small_models import labelled, life
 
 import lifestage as ls
-from lifestage.kernels.native import codegen
+from lifestage.kernels.native import codegen, layout
 from lifestage.kernels.native.program import NativeProgram
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.reference import ReferenceBackend
@@ -169,18 +169,18 @@ def test_vector_math_is_within_two_units_of_numpy(name, width):
     np.testing.assert_array_max_ulp(result[is_finite], expected[is_finite], maxulp=2)
 
 
-@pytest.mark.parametrize("width", [4, 8])
-def test_code_that_compiles_quickly_gives_the_same_bits(width, monkeypatch):
+@pytest.mark.parametrize(("width", "size"), [(4, 203), (8, 203), (8, 3)])
+def test_code_that_compiles_quickly_gives_the_same_bits(width, size, monkeypatch):
     def func(x, y, k):
         return x[k] ** y[k], jnp.exp(x[k]) * y[k] + x[k], jnp.log(x[k]) / y[k]
 
-    x, y = np.random.default_rng(3).uniform(0, 9, (2, 203))
+    x, y = np.random.default_rng(3).uniform(0, 9, (2, size))
     functions = parts(Function("f", func, {name: name for name in "xyk"}), "abc")
     step = Step("test", (Axis("k", len(x)),), (), functions, objective="")
     found = []
     for threshold in (0, np.inf):
-        monkeypatch.setattr(codegen, "_WORTH_INLINING", threshold)
-        monkeypatch.setattr(codegen, "_WORTH_OPTIMISING", threshold)
+        monkeypatch.setattr(layout, "_WORTH_LONG_CODE", threshold)
+        monkeypatch.setattr(codegen, "_ALWAYS_SLIGHT", threshold)
         kernels = PlannedBackend(lambda plan: NativeProgram(plan, width)).kernels(step)
         found.append(kernels.tabulate("abc", {"x": x, "y": y}, {}, 0))
     np.testing.assert_array_equal(*found)

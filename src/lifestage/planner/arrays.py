@@ -78,7 +78,7 @@ class Array:
         key = tuple(map(ops.const, index))
         if key in self._entries:
             return self._entries[key]
-        if any(dim.rank[0] == TERM for dim in dims_of(key)):
+        if key and any(dim.rank[0] == TERM for dim in dims_of(key)):
             self._reads_in_loops += 1
             if self._reads_in_loops > _MAX_READS_IN_LOOPS:
                 raise _TooManyReadsError

@@ -228,7 +228,10 @@ def dims_of(nodes: Iterable[Node]) -> frozenset[Dim]:
 
 def kind_of(value: Any) -> Kind:
     """Return the kind that holds a number, an array or a dtype."""
-    return cast(Kind, wide_dtype(np.result_type(getattr(value, "dtype", value))).kind)
+    dtype = getattr(value, "dtype", value)
+    return cast(
+        Kind, wide_dtype(dtype if isinstance(dtype, np.dtype) else np.result_type(dtype)).kind
+    )
 
 
 def volume(dims: Iterable[Dim]) -> int:

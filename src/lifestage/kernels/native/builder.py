@@ -62,11 +62,11 @@ class Builder:
     """Writes the body of one function. No operation carries a fast-math flag.
 
     Args:
-        inlines: Whether to write long formulas out, or else to call code that all nests share.
+        call_width: If not 0, long formulas call code for so many lanes, which all nests share.
     """
 
-    def __init__(self, *, inlines: bool = True) -> None:
-        self.inlines = inlines
+    def __init__(self, *, call_width: int = 0) -> None:
+        self.call_width = call_width
         self._lines: list[str] = []
         self._stack_slots: list[str] = []
         self._declarations: dict[str, None] = {}

@@ -58,9 +58,10 @@ _LONGEST_WALK = 128
 _LONG_LOOP = 10**8
 # Within this many selects and reductions, both sides of a select are computed, with no recursion.
 _MAX_RECURSION = 32
-# With fewer instructions, a nest would have to run thousands of times to repay the compiling.
-_WORTH_OPTIMISING = 1_000
-_WORTH_INLINING = 2_000_000
+# A nest with less than this share of its plan's instructions, within two limits, is not optimised.
+_SLIGHT_SHARE, _ALWAYS_SLIGHT, _NEVER_SLIGHT = 0.005, 1_000, 5_000
+# With fewer instructions, the caller runs all tasks, which takes far less code.
+_WORTH_SHARING = 20_000
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def is_passed_by_value(buffer: Buffer) -> bool:
 
 class _Writer:
     def __init__(self, nest: Nest, layout: Layout) -> None:
-        self.b = Builder(inlines=layout.work[nest] * layout.runs >= _WORTH_INLINING)
+        self.b = Builder(call_width=0 if nest in layout.heavy else layout.width)
         self.nest = nest
         self.layout = layout
         self.lanes = layout.lanes[nest]
@@ -122,37 +123,47 @@ class _Writer:
             kind = "p" if not is_passed_by_value(buffer) else "f" if buffer.kind == "f" else "i"
             value = b.load(b.address(slots, "i", k), kind)
             self.slots[buffer] = b.test("ne", value, 0) if buffer.kind + kind == "bi" else value
-        n_tasks, grain, shares = (
-            b.load(b.address(slots, "i", k), "i") for k in (N_TASKS, _GRAIN, SHARES)
-        )
-        shared = self._task_loops()
+        shared, work = self._task_loops(), self.layout.work[nest]
+        tasks = prod(map(self.lanes.trips, shared))
+        n_tasks = b.load(b.address(slots, "i", N_TASKS), "i")
+        from_back = b.test("ne", is_helper, 0)
         self._heed_stop(always=True)
         self._move_out(self.roots)
+
+        def run(first: Operand, stop: Value) -> None:
+            self._forget_hints(_HINTS)
+            b.count((first, stop, 1), [], lambda task, _: self._task(task, shared))
+
+        if tasks > 1 and work > _WORTH_SHARING:
+            self._take_shares(slots, n_tasks, from_back, run)
+        else:
+            run(0, b.select(from_back, 0, n_tasks))
+        is_unbounded = SUBJECTS in nest.loops or any(node.op == "while" for node in nest.nodes)
+        slight = min(_NEVER_SLIGHT, _SLIGHT_SHARE * sum(self.layout.work.values()))
+        optimised = is_unbounded or work >= max(slight, _ALWAYS_SLIGHT)
+        return Code(b.module(ENTRY_POINT, slots, is_helper, optimised=optimised), buffers, tasks)
+
+    def _take_shares(
+        self, slots: Value, n_tasks: Value, from_back: Value, run: Callable[[Value, Value], None]
+    ) -> None:
+        """Write the loop in which a thread claims some tasks and runs them, until none is left."""
+        b = self.b
+        grain, shares = (b.load(b.address(slots, "i", k), "i") for k in (_GRAIN, SHARES))
 
         def claim(slot: Operand, count: Value) -> Value:
             return b.emit(f"atomicrmw add {b.address(slots, 'i', slot)}, {count} monotonic", "i")
 
-        def take() -> list[Value]:
+        def take(_: list[Value]) -> list[Value]:
             left = b.sub(n_tasks, b.emit(f"load atomic i64, {slots} monotonic, align 8", "i"))
             count = b.intrinsic("smax", b.binary("div", left, shares), grain)
             count = b.intrinsic("smin", count, b.sub(n_tasks, claim(COUNTER, count)))
             count = b.intrinsic("smax", count, 0)
-            from_back = b.test("ne", is_helper, 0)
             first = claim(b.select(from_back, _BACK, _FRONT), count)
             first = b.select(from_back, b.sub(n_tasks, b.add(first, count)), first)
-            return [first, b.add(first, count)]
+            run(first, b.add(first, count))
+            return [b.test("lt", 0, count)]
 
-        def run(_: list[Value]) -> list[Value]:
-            first, stop = take()
-            self._forget_hints(_HINTS)
-            b.count((first, stop, 1), [], lambda task, _: self._task(task, shared))
-            return [b.test("lt", first, stop)]
-
-        b.repeat([literal(True)], lambda had_tasks: had_tasks[0], run)
-        is_unbounded = SUBJECTS in nest.loops or any(node.op == "while" for node in nest.nodes)
-        optimised = is_unbounded or self.layout.work[nest] >= _WORTH_OPTIMISING
-        text = b.module(ENTRY_POINT, slots, is_helper, optimised=optimised)
-        return Code(text, buffers, prod(map(self.lanes.trips, shared)))
+        b.repeat([literal(True)], lambda had_tasks: had_tasks[0], take)
 
     def _task_loops(self) -> tuple[Dim, ...]:
         loops, work = self.nest.loops, self.layout.work[self.nest]

@@ -28,11 +28,12 @@ _SPREAD = 0.4
 _UNPROVEN = 0.05
 # Operations that run lane by lane.
 _SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
-# Below this many instructions, the longer code would take more time to compile than it saves.
-_WORTH_WIDENING = 100_000
+# Below this many instructions in a solve, longer code takes more time to compile than it saves.
+_WORTH_LONG_CODE = 2_000_000
 # The cost of so many registers at a time: each hides the others' latency. Four need a short nest.
 _REGISTERS = {1: 1.0, 2: 1.5, 4: 2.7}
 _SHORT_NEST = 24
+# How often a solve may run a plan whose targets have states. Others mostly belong to its end.
 _LIKELY_PERIODS = 20
 MOST_LANES = 16
 
@@ -69,15 +70,17 @@ class Layout:
     Readers choose first, so a table is laid out for the loop that reads it most.
 
     Attributes:
-        runs: A guess at how often one solve runs the plan.
+        work: The instructions of each nest.
+        heavy: The nests that are worth several registers at a time, and formulas written out.
     """
 
     def __init__(self, plan: Plan, width: int) -> None:
         self.width = width
         self.lanes: dict[Nest, Lanes] = {}
         self.work: dict[Nest, float] = {}
-        reads = {x.symbol for nest in plan.nests for x in nest.reads if isinstance(x, Input)}
-        self.runs = 1 if reads.isdisjoint(plan.changing) else _LIKELY_PERIODS
+        self.heavy: set[Nest] = set()
+        reads = (x for nest in plan.nests for x in nest.reads if isinstance(x, Input))
+        runs = _LIKELY_PERIODS if any(x.shape and x.symbol in plan.changing for x in reads) else 1
         self._results = set(plan.results)
         self._fastest: dict[Buffer, int] = {}
         for nest in reversed(plan.nests):
@@ -90,7 +93,8 @@ class Layout:
                 if nest.bodies[0].op != "running" or dim != nest.loops[-1]
             ]
             costs = {lanes: self._cost(nest, placed, lanes) for lanes in options}
-            if min(costs.values()) > _WORTH_WIDENING:
+            if runs * min(costs.values()) > _WORTH_LONG_CODE:
+                self.heavy.add(nest)
                 costs |= {x: self._cost(nest, placed, x) for x in self._wider(nest, options)}
             lanes = self.lanes[nest] = min(reversed(costs), key=costs.__getitem__)
             self.work[nest] = costs[lanes]

@@ -28,11 +28,14 @@ _ROUGH_LOG_SERIES = [-1.93675974, 3.5140873, -2.44002976, 1.11609003, -0.2838268
 
 def vector_function(b: Builder, name: str, args: Sequence[Value], lanes: int) -> Value:
     """Return one of `FUNCTIONS`, written out or by a call. Both give the same bits."""
-    if b.inlines:
+    if not (width := b.call_width):
         return FUNCTIONS[name](b, *args)
-    return b.call(
-        f"vector.{name}.{lanes}", [b.widen(x, lanes) for x in args], Value("", "f", lanes)
-    )
+
+    def resized(x: Value, size: int) -> Value:
+        return x if x.lanes == size else b.shuffle(x, x, [k % x.lanes for k in range(size)])
+
+    operands = [resized(b.widen(x, lanes), width) for x in args]
+    return resized(b.call(f"vector.{name}.{width}", operands, operands[0]), lanes)
 
 
 def called_in(text: str) -> list[str]:
