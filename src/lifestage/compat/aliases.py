@@ -43,25 +43,25 @@ class _AliasImporter:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, dot, rest = name.partition(".")
+        loader: Any = self
         if package not in _ALIASES:
-            return stage_paths.find_spec(name)
+            return ModuleSpec(name, loader, is_package=True) if stage_paths.is_path(name) else None
         real = find_spec(_ALIASES[package] + dot + rest)
         if real is None:
             return None
-        loader: Any = self
         is_package = real.submodule_search_locations is not None
         return ModuleSpec(
             name, loader, origin=real.origin, loader_state=real.name, is_package=is_package
         )
 
-    def create_module(self, spec: ModuleSpec) -> None:
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
         # Returning the real module here would overwrite its `__spec__`.
-        return None
+        return None if spec.loader_state else stage_paths.Path(spec.name)
 
     def exec_module(self, module: ModuleType) -> None:
         spec: Any = module.__spec__
-        # An import returns whatever is in `sys.modules` afterwards.
-        sys.modules[spec.name] = import_module(spec.loader_state)
+        if spec.loader_state:  # An import returns whatever is in `sys.modules` afterwards.
+            sys.modules[spec.name] = import_module(spec.loader_state)
 
 
 _IMPORTER = _AliasImporter()

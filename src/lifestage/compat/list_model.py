@@ -27,7 +27,7 @@ from lifestage.exceptions import (
     ModelInitializationError,
 )
 from lifestage.regimes.description import Text
-from lifestage.regimes.mistakes import Mistakes, raise_together, shown
+from lifestage.regimes.mistakes import raise_together, shown
 from lifestage.regimes.model import Model
 from lifestage.spaces.ages import AgeGrid
 from lifestage.spaces.arguments import is_integer
@@ -64,9 +64,9 @@ class ListModel(Model):
         ordered = sorted(regimes, key=lambda regime: regime.active.start)
         _refuse(*sequence_faults(ordered))
         self._by_period = [regime for regime in ordered for _ in regime.active]
-        named, mistakes = {regime.name: regime for regime in ordered}, Mistakes()
-        self._translators = {name: Translator(x, named, mistakes) for name, x in named.items()}
-        mistakes.raise_if_any()
+        named = {regime.name: regime for regime in ordered}
+        self._translators = {name: Translator(x, named) for name, x in named.items()}
+        raise_together(x for each in self._translators.values() for x in each.mistakes)
         with reworded(self._reword):
             super().__init__(
                 regimes={name: x.regime() for name, x in self._translators.items()},

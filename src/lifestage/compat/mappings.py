@@ -13,7 +13,7 @@ from lifestage.compat.names import Renamed, hide
 from lifestage.exceptions import ModelInitializationError
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import NEXT
-from lifestage.regimes.signatures import signature_of, subscripts
+from lifestage.regimes.signatures import required, signature_of, subscripts
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.spelling import did_you_mean
 
@@ -52,7 +52,7 @@ class StateMapping(Renamed):
         # Parameters and helpers may be of any type. Whatever defeats these guesses, or is wrong
         # with the function itself, shows when a solve traces it.
         for dtype in (np.float64, np.int64):
-            needed = [x for x, own in self.own_names.items() if not self.arguments[own].has_default]
+            needed = [x for x, own in self.own_names.items() if own in required(self.arguments)]
             with suppress(Exception):
                 jax.eval_shape(run, **{name: self._guess(name, dtype) for name in needed})
             if results:

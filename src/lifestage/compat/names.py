@@ -8,7 +8,7 @@ from typing import Any
 
 from lifestage.exceptions import PyLCMError
 from lifestage.regimes.mistakes import messages_of, report
-from lifestage.regimes.signatures import arguments_of, call_by_name, signature_of
+from lifestage.regimes.signatures import arguments_of, call_by_name, required, signature_of
 
 _MARK = "respelled_"
 
@@ -35,7 +35,7 @@ class Renamed:
         self.__wrapped__ = func
         self.arguments = arguments_of(func)
         self.own_names = {names.get(name, name): name for name in self.arguments}
-        optional = [x for x, own in self.own_names.items() if self.arguments[own].has_default]
+        optional = [x for x, own in self.own_names.items() if own not in required(self.arguments)]
         self.__signature__ = signature_of(self.own_names, optional)
 
     def __call__(self, **arguments: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from lifestage.compat.names import restore
 from lifestage.compat.translation import Translator
 from lifestage.exceptions import InvalidNameError, InvalidParamsError
-from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.mistakes import listed, raise_together, shown
 from lifestage.regimes.parameters import Slot, brackets, lacking_hint
 from lifestage.spaces.nested import Keys, leaves, unflattened
 from lifestage.spaces.spelling import AS_ARGUMENT, did_you_mean
@@ -48,10 +48,10 @@ class Layout:
                 f"`params` must be a dict, not {shown(params)}. `model.params_template` shows its "
                 "layout."
             )
-        given, mistakes = dict(leaves(unflattened(params))), Mistakes()
-        for path in given:
-            if path not in self._known:
-                mistakes.add(InvalidParamsError, self._unknown(path))
+        given = dict(leaves(unflattened(params)))
+        mistakes: list[Any] = [
+            InvalidParamsError(self._unknown(x)) for x in given if x not in self._known
+        ]
         # A NaN is a place in the template that was never filled.
         filled = {path for path, x in given.items() if not (isinstance(x, float) and math.isnan(x))}
         translated: dict[str, Any] = {}
@@ -66,18 +66,18 @@ class Layout:
                     found = [place for place in found if len(place) > 1] or found
                 taken.update(found)
             if len(found) > 1:
-                mistakes.add(
-                    InvalidNameError,
+                error = InvalidNameError(
                     f"{_title(slot)} is given twice, as params{brackets(found[0])} and "
-                    f"params{brackets(found[1])}. One place never overrides another: keep one.",
+                    f"params{brackets(found[1])}. One place never overrides another: keep one."
                 )
+                mistakes.append(error)
             elif found:
                 regime, key, name = slot.path
                 translated.setdefault(regime, {}).setdefault(key, {})[name] = given[found[0]]
                 origins[brackets(slot.path)] = brackets(found[0])
             elif slot.required:
-                mistakes.add(InvalidParamsError, self._missing(slot, given))
-        mistakes.raise_if_any()
+                mistakes.append(InvalidParamsError(self._missing(slot, given)))
+        raise_together(mistakes)
         return translated, origins
 
     def _places_of(self, slot: Slot, by_function: set[Keys]) -> list[Keys]:

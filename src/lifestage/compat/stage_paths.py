@@ -1,7 +1,6 @@
 """The import paths of Heptapod-B and StageCraft, as modules that look in `lifestage.stages`."""
 
 from importlib import import_module
-from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -43,6 +42,12 @@ _INSTEAD = {
 class Path(ModuleType):
     """One import path. It imports a name or a submodule when that is first asked for."""
 
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        # There are two `load_config`, and `import *` must not swap one for the other.
+        loads = path.endswith((".io", ".api", ".yaml_loader"))
+        self.__all__ = [name for name in _HOMES if loads or name != "load_config"]
+
     def __getattr__(self, name: str) -> Any:
         if f"{self.__name__}.{name}" in _PATHS:
             return import_module(f"{self.__name__}.{name}")
@@ -59,25 +64,14 @@ class Path(ModuleType):
         return [*super().__dir__(), *_HOMES]
 
 
-def find_spec(name: str) -> ModuleSpec | None:
-    """Return how to import `name`, or None if it is none of these paths."""
+def is_path(name: str) -> bool:
+    """Return whether `name` is one of these paths. Raise for one that is not offered."""
     parent, _, last = name.rpartition(".")
     if parent in _PATHS and last in _INSTEAD:
         raise _not_offered(name)
-    loader: Any = _Loader()
-    return ModuleSpec(name, loader, is_package=True) if name in _PATHS else None
+    return name in _PATHS
 
 
 def _not_offered(path: str) -> ImportError:
     advice = _INSTEAD[path.rpartition(".")[2]]
     return ImportError(f"lifestage does not offer {path}. {advice}", name=path)
-
-
-class _Loader:
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return Path(spec.name)
-
-    def exec_module(self, module: ModuleType) -> None:
-        # There are two `load_config`, and `import *` must not swap one for the other.
-        loads = module.__name__.endswith((".io", ".api", ".yaml_loader"))
-        vars(module)["__all__"] = [name for name in _HOMES if loads or name != "load_config"]

@@ -19,7 +19,7 @@ from lifestage.exceptions import (
     RegimeInitializationError,
 )
 from lifestage.regimes.declarations import Identity, MarkovTransition
-from lifestage.regimes.mistakes import Mistakes
+from lifestage.regimes.mistakes import in_regime, joint
 from lifestage.regimes.outline import NEXT
 from lifestage.regimes.preferences import default_H
 from lifestage.regimes.regime import Regime
@@ -34,17 +34,16 @@ class Translator:
     Args:
         source: The regime.
         regimes: All regimes by name. They tile the periods.
-        mistakes: Where to note what is wrong, in the user's spelling.
 
     Attributes:
         names: What each state, action and function is called in the translation.
         mappings: The functions in `regime_transitions`, by target.
+        mistakes: What is wrong, in the user's spelling.
     """
 
-    def __init__(
-        self, source: ListRegime, regimes: Mapping[str, ListRegime], mistakes: Mistakes
-    ) -> None:
-        self.source, self._mistakes = source, mistakes
+    def __init__(self, source: ListRegime, regimes: Mapping[str, ListRegime]) -> None:
+        self.source = source
+        self.mistakes: list[Exception] = []
         functions = source.functions
         self._random = {x for x, grid in source.states.items() if isinstance(grid, Process)} | {
             x.removeprefix(NEXT) for x, f in functions.items() if isinstance(f, MarkovTransition)
@@ -131,11 +130,10 @@ class Translator:
                 )
         for title, name in self._arguments():
             if name.startswith(NEXT) and name not in self.names:
-                self._mistakes.add(
-                    (InvalidNameError, ModelInitializationError),
-                    f"In regime {source.name!r}, {title} takes {name!r}, but `functions` has no "
-                    f"such law.{did_you_mean(name, source.functions)} Add it, or rename the "
-                    "argument.",
+                self._refuse(
+                    f"{title} takes {name!r}, but `functions` has no such law."
+                    f"{did_you_mean(name, source.functions)} Add it, or rename the argument.",
+                    joint(InvalidNameError, ModelInitializationError),
                 )
 
     def _add_handovers(self, mapping: StateMapping) -> None:
@@ -144,7 +142,7 @@ class Translator:
         try:
             given = mapping.states_given()
         except ModelInitializationError as error:
-            self._mistakes.add(ModelInitializationError, str(error))
+            self.mistakes.append(error)
             return
         if target.name != self._after:
             return  # It never runs.
@@ -154,7 +152,7 @@ class Translator:
             if is_unset and isinstance(grid, IIDProcess):
                 drawn.add(state)
             elif gap and (state in drawn or (given is not None and state not in given)):
-                self._mistakes.add(ModelInitializationError, str(mapping.error(gap)))
+                self.mistakes.append(mapping.error(gap))
             elif state not in drawn:
                 self._laws.setdefault(inner(state), {})[target.name] = Handover(
                     state, None if given == set() else mapping, None if gap else hide(law), gap
@@ -203,8 +201,8 @@ class Translator:
         is_same = all(self.names.get(name, name) == name for name in arguments_of(func))
         return func if is_same else Renamed(func, self.names)
 
-    def _refuse(self, message: str) -> None:
-        self._mistakes.add(RegimeInitializationError, f"In regime {self.source.name!r}, {message}")
+    def _refuse(self, message: str, kind: type[Exception] = RegimeInitializationError) -> None:
+        self.mistakes += in_regime(self.source.name, kind(message))
 
 
 def _discounted(utility: Any, E_next_V: Any, beta: float) -> Any:

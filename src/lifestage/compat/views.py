@@ -12,7 +12,7 @@ from lifestage.compat.names import restore
 from lifestage.regimes.outline import NEXT
 from lifestage.regimes.parameters import symbol_of
 from lifestage.regimes.regime import Regime
-from lifestage.regimes.signatures import arguments_of, call_by_name
+from lifestage.regimes.signatures import arguments_of, call_by_name, required
 from lifestage.spaces.grids import Grid
 from lifestage.spaces.processes import Process
 
@@ -74,13 +74,13 @@ def next_states(
 
     def result(key: str, func: Callable[..., Any]) -> Any:
         declared, given = arguments_of(func), {}
-        for name, argument in declared.items():
+        for name in declared:
             if name not in known and name in regime.functions:
                 known[name] = result(name, regime.functions[name])
             value = known.get(name, parameters.get(symbol_of(source, key, name)))
             if value is not None:
                 given[name] = value
-            elif not argument.has_default:
+            elif name in required(declared):
                 raise TypeError(f"The next states need a value for {restore(name)!r}.")
         return call_by_name(func, declared, given)
 

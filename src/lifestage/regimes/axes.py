@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage.exceptions import GridInitializationError, InvalidParamsError
 from lifestage.problem import Axis, Function, Integral
-from lifestage.regimes.mistakes import Mistakes
+from lifestage.regimes.mistakes import joint, raise_together
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import grid_arguments, symbol_of
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
@@ -54,7 +54,7 @@ class Axes:
         # These depend on parameters. A process among them may also depend on the age.
         self._runtime: dict[tuple[str, str], Grid] = {}
         by_value: dict[tuple[Any, ...], str] = {}
-        mistakes = Mistakes()
+        mistakes: list[Exception] = []
         for regime, outline in outlines.items():
             for name, grid in outline.variables.items():
                 symbols = [f"{part} of {regime}.{name}" for part in _Symbols._fields]
@@ -67,7 +67,7 @@ class Axes:
                         symbols[at] = by_value.setdefault(key, symbols[at])
                         self.static[symbols[at]] = array
                 self._symbols[regime, name] = _Symbols(*symbols)
-        mistakes.raise_if_any()
+        raise_together(mistakes)
 
     def axis(self, outline: Outline, name: str, period: int, *, ahead: bool = False) -> Axis:
         """Return a variable's axis in `period`; with `ahead`, as the period before names it."""
@@ -133,7 +133,7 @@ class Axes:
         """Return the inputs that follow from parameters: those that last, and those by period."""
         lasting: dict[str, Any] = {}
         by_period: dict[str, list[Any]] = {}
-        mistakes = Mistakes()
+        mistakes: list[Exception] = []
         for (regime, name), grid in self._runtime.items():
             rows = self._arrays(regime, name, values, mistakes)
             symbols = [*self._symbols[regime, name], *_arguments(regime, name, grid).values()]
@@ -142,7 +142,7 @@ class Axes:
                     lasting[symbol] = lasting[_AHEAD + symbol] = column[0]
                 else:
                     by_period[symbol], by_period[_AHEAD + symbol] = column, column[1:] + column[:1]
-        mistakes.raise_if_any()
+        raise_together(mistakes)
         return lasting, by_period
 
     def _timed(self, outline: Outline, name: str, symbol: str, ahead: bool) -> str:
@@ -150,7 +150,7 @@ class Axes:
         return _AHEAD * may_vary + symbol
 
     def _arrays(
-        self, regime: str, name: str, values: Mapping[str, Any], mistakes: Mistakes
+        self, regime: str, name: str, values: Mapping[str, Any], mistakes: list[Exception]
     ) -> list[tuple[Any, ...]]:
         """Return one row, or one for each period: the nodes, then any weights.
 
@@ -170,11 +170,8 @@ class Axes:
             else:
                 chains = [(discretise(grid, **args), args)]
         except GridInitializationError as error:
-            mistakes.add(
-                (InvalidParamsError, GridInitializationError),
-                f"The parameters of {key_of(name, grid)!r} in regime {regime!r} make no grid. "
-                f"{error}",
-            )
+            fault = f"The parameters of {key_of(name, grid)!r} in regime {regime!r} make no grid."
+            mistakes.append(joint(InvalidParamsError, GridInitializationError)(f"{fault} {error}"))
             return [()]
         column = drawn_with(name, grid).index(name)
         return [

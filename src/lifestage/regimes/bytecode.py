@@ -36,17 +36,8 @@ def code_of(func: Any) -> CodeType | None:
     )
 
 
-def argument_names(code: CodeType) -> set[str]:
-    """Return the named arguments."""
-    return set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
-
-
-def ops_of(code: CodeType) -> list[Op]:
-    """Return the instructions."""
-    return list(_translated(code))
-
-
-def _translated(code: CodeType) -> Iterator[Op]:
+def ops_of(code: CodeType) -> Iterator[Op]:
+    """Yield the instructions."""
     for op in dis.get_instructions(code):
         name, place = op.opname, op.positions
         if moves := re.findall(r"(LOAD|STORE)_(?:FAST|DEREF)", name):

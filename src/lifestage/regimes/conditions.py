@@ -12,7 +12,7 @@ import numpy as np
 from lifestage.exceptions import RegimeInitializationError
 from lifestage.regimes.declarations import is_function
 from lifestage.regimes.mistakes import listed, shown
-from lifestage.regimes.signatures import arguments_of, call_by_name, signature_of
+from lifestage.regimes.signatures import arguments_of, call_by_name, required, signature_of
 from lifestage.spaces.arguments import as_scalar
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -55,15 +55,15 @@ class Condition:
         if callable(_operation):
             self._callables.append(_operation)
             arguments = arguments_of(_operation)
-            self._required = {name: not entry.has_default for name, entry in arguments.items()}
+            self._required = {name: name in required(arguments) for name in arguments}
         for operand in _operands:
             if isinstance(operand, _Reference):
                 self._required[operand._name] = True
             elif isinstance(operand, Condition):
                 self._callables += operand._callables
-                for name, required in operand._required.items():
-                    self._required[name] = required or self._required.get(name, False)
-        optional = [name for name, required in self._required.items() if not required]
+                for name, needed in operand._required.items():
+                    self._required[name] = needed or self._required.get(name, False)
+        optional = [name for name, needed in self._required.items() if not needed]
         self.__signature__ = signature_of(self._required, optional)
 
     @classmethod

@@ -16,6 +16,8 @@ from lifestage.regimes.declarations import (
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.preferences import CertaintyEquivalent
 from lifestage.solvers.interface import Solver
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
+from lifestage.spaces.arguments import is_integer
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid
 from lifestage.spaces.processes import Process
@@ -202,6 +204,11 @@ _ENTRIES = {
 }
 _SETTINGS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "active": (is_function, "a function of the age, such as `lambda age: age < 65`"),
+    "regimes": (lambda x: isinstance(x, Mapping), "a dict of Regimes by name"),
+    "ages": (lambda x: isinstance(x, AgeGrid | InfiniteHorizon), "an AgeGrid or InfiniteHorizon"),
+    "enable_jit": (lambda x: isinstance(x, bool), "True or False"),
+    "fixed_params": (lambda x: isinstance(x, Mapping), "a dict"),
+    "n_subjects": (lambda x: x is None or is_integer(x), "an integer"),
     "description": (lambda x: isinstance(x, str), "a string"),
     "solver": (lambda x: isinstance(x, Solver), "a solver, such as GridSearch()"),
     "taste_shocks": (

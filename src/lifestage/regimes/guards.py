@@ -20,7 +20,7 @@ from lifestage.exceptions import (
 )
 from lifestage.regimes.mistakes import listed, shown
 from lifestage.regimes.outline import Rule
-from lifestage.regimes.signatures import call_by_name
+from lifestage.regimes.signatures import call_by_name, required
 from lifestage.regimes.tracing_errors import AS_CODE, LIBRARIES, tracing_error_of
 
 # The subclasses come before their base, ConcretizationTypeError.
@@ -125,8 +125,7 @@ class Guard:
     def _tracing_error(self) -> str | None:
         """What the function does that would run, and silently give a constant."""
         # An argument with a default may hold any Python object.
-        traced = [name for name, entry in self.rule.arguments.items() if not entry.has_default]
-        return tracing_error_of(self.rule.func, traced)
+        return tracing_error_of(self.rule.func, required(self.rule.arguments))
 
     @property
     def _subject(self) -> str:

@@ -1,5 +1,6 @@
 """Regimes that name the parts of a consumption-saving problem, for the solvers that use them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -102,26 +103,7 @@ class ConsumptionSavingsRegime(Regime):
                 )
             functions = {**self.functions, net.output: _Difference(net.before_cost, net.cost)}
             self.__setstate__(vars(self) | {"functions": functions})
-        self._full_solver()
-
-    def _full_solver(self) -> Solver:
-        return self._with_roles(self.solver) if isinstance(self.solver, EGM) else self.solver
-
-    def _with_roles(self, solver: EGM) -> EGM:
-        margin = self.liquid
-        resources = getattr(margin.resources, "output", margin.resources)
-        names = margin.state, margin.action, resources, margin.post_decision_state
-        roles: dict[str, Any] = dict(zip(ROLE_FIELDS, names, strict=True))
-        for role, name in roles.items():
-            if getattr(solver, role) not in (None, name):
-                raise RegimeInitializationError(
-                    f"The solver has {role}={getattr(solver, role)!r}, but `liquid` names "
-                    f"{name!r}. Name the roles in one place."
-                )
-        return replace(solver, **roles)
-
-    def _named_variables(self) -> list[tuple[str, str]]:
-        return [("states", self.liquid.state), ("actions", self.liquid.action)]
+        full_solver(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,17 +116,38 @@ class NestedConsumptionSavingsRegime(ConsumptionSavingsRegime):
         _require(self, "outer_continuous", OuterContinuousMargin)
         super().__post_init__()
 
-    def _full_solver(self) -> Solver:
-        if not isinstance(self.solver, NEGM):
-            return super()._full_solver()
-        margin = self.outer_continuous
+
+def full_solver(regime: Regime) -> Solver:
+    """Return a regime's solver, with any roles that its margins name."""
+    solver = regime.solver
+    if isinstance(regime, NestedConsumptionSavingsRegime) and isinstance(solver, NEGM):
+        margin = regime.outer_continuous
         unadjusted = margin.no_adjustment if isinstance(margin.no_adjustment, str) else margin.state
         outer = margin.action, margin.post_decision_state, unadjusted
-        return replace(self.solver, inner=self._with_roles(self.solver.inner), _outer=outer)
+        return replace(solver, inner=_with_roles(solver.inner, regime.liquid), _outer=outer)
+    if isinstance(regime, ConsumptionSavingsRegime) and isinstance(solver, EGM):
+        return _with_roles(solver, regime.liquid)
+    return solver
 
-    def _named_variables(self) -> list[tuple[str, str]]:
-        margin = self.outer_continuous
-        return [*super()._named_variables(), ("states", margin.state), ("actions", margin.action)]
+
+def named_variables(regime: Regime) -> Iterator[tuple[str, str]]:
+    """Yield the slot and the name of each continuous variable that has a role."""
+    for key in ("liquid", "outer_continuous"):
+        if isinstance(margin := getattr(regime, key, None), LiquidMargin | OuterContinuousMargin):
+            yield from (("states", margin.state), ("actions", margin.action))
+
+
+def _with_roles(solver: EGM, margin: LiquidMargin) -> EGM:
+    resources = getattr(margin.resources, "output", margin.resources)
+    names = margin.state, margin.action, resources, margin.post_decision_state
+    roles: dict[str, Any] = dict(zip(ROLE_FIELDS, names, strict=True))
+    for role, name in roles.items():
+        if getattr(solver, role) not in (None, name):
+            raise RegimeInitializationError(
+                f"The solver has {role}={getattr(solver, role)!r}, but `liquid` names {name!r}. "
+                "Name the roles in one place."
+            )
+    return replace(solver, **roles)
 
 
 class _Difference:

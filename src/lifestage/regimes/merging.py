@@ -1,19 +1,20 @@
 """Merge the model's slots into its regimes, and prune the variables that a regime does not need."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lifestage.exceptions import ModelInitializationError, RegimeInitializationError
 from lifestage.regimes.declarations import sides
 from lifestage.regimes.forms import SLOTS
-from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.mistakes import listed, raise_together, shown
 from lifestage.regimes.model_warnings import idle_constraints
 from lifestage.regimes.outline import NEXT, Outline, Rule, names_read, next_reads
 from lifestage.regimes.preferences import LinearAggregator, default_H
 from lifestage.regimes.regime import Regime, at_every_age, copy_levels
 from lifestage.regimes.rules import Unwrapper
+from lifestage.regimes.stationary import age_grid
 from lifestage.results.log import Log
-from lifestage.spaces.ages import AgeGrid
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.joint import components
 from lifestage.spaces.processes import AR1Process
 from lifestage.spaces.spelling import did_you_mean
@@ -22,7 +23,10 @@ _PREFERENCES = ("koopmans_aggregator", "certainty_equivalent")
 
 
 def outline_regimes(
-    regimes: Mapping[str, Regime], shared: Mapping[str, Any], ages: AgeGrid, mistakes: Mistakes
+    regimes: Mapping[str, Regime],
+    shared: Mapping[str, Any],
+    ages: AgeGrid | InfiniteHorizon,
+    mistakes: list[Exception],
 ) -> dict[str, Outline]:
     """Return the outline of each regime.
 
@@ -32,20 +36,20 @@ def outline_regimes(
         ages: The model's ages.
         mistakes: Where to note clashes between the levels. Raised here if an entry is unusable.
     """
-    outlines = {name: _merged(name, regimes, shared, ages, mistakes) for name in regimes}
-    _set_preferences(outlines, shared, mistakes)
+    outlines = {name: _blank(name, regimes, ages) for name in regimes}
+    mistakes += [x for outline in outlines.values() for x in _merge(outline, shared)]
+    mistakes += _set_preferences(outlines, shared)
     slots = [outline.slots for outline in outlines.values()]
     state_names = {name for own in slots for name in (*own["states"], *own["state_transitions"])}
-    known = len(mistakes)
-    unwrapper = Unwrapper(ages, state_names, mistakes)
+    unwrapper = Unwrapper(age_grid(ages), state_names)
     for outline in outlines.values():
         unwrapper.fill(outline)
     _prune(outlines)
     for outline in outlines.values():
         unwrapper.build_grids(outline)
         outline.live = _live_rules(outline, outlines)
-    if len(mistakes) > known:
-        mistakes.raise_if_any()
+    if unwrapper.mistakes:
+        raise_together(mistakes + unwrapper.mistakes)
     for message in dict.fromkeys(x for each in outlines.values() for x in idle_constraints(each)):
         Log(None).warning(message)
     return outlines
@@ -78,31 +82,31 @@ def merged_regime(outline: Outline) -> Regime:
     return outline.regime.replace(**slots, **changes)
 
 
-def _merged(
-    name: str,
-    regimes: Mapping[str, Regime],
-    shared: Mapping[str, Any],
-    ages: AgeGrid,
-    mistakes: Mistakes,
-) -> Outline:
+def _blank(name: str, regimes: Mapping[str, Regime], ages: AgeGrid | InfiniteHorizon) -> Outline:
     regime = regimes[name]
-    slots = {}
+    transition = next(iter(sides(regime.transition).values()))
+    named = transition if isinstance(transition, Mapping) else () if regime.terminal else regimes
+    periods = _active_periods(name, regime, ages) if isinstance(ages, AgeGrid) else (0, 1)
+    return Outline(name, regime, periods, tuple(target for target in regimes if target in named))
+
+
+def _merge(outline: Outline, shared: Mapping[str, Any]) -> Iterator[Exception]:
+    """Fill a regime's slots from both levels, and yield the clashes between them."""
+    name, regime, slots = outline.name, outline.regime, outline.slots
     for slot in SLOTS:
         own = copy_levels(getattr(regime, slot), dict)
         for key, entry in own.items():
             if entry is None and key not in shared[slot]:
                 advice = f" For a state that never changes, write fixed_transition({key!r})."
-                mistakes.add(
-                    ModelInitializationError,
+                yield ModelInitializationError(
                     f"In regime {name!r}, `{slot}[{key!r}]` is None, which masks a model-level "
                     f"entry, but the model has none of that name.{did_you_mean(key, shared[slot])}"
-                    + (advice if slot == "state_transitions" else " Remove it."),
+                    + (advice if slot == "state_transitions" else " Remove it.")
                 )
             elif entry is not None and key in shared[slot]:
-                mistakes.add(
-                    ModelInitializationError,
+                yield ModelInitializationError(
                     f"`{slot}[{key!r}]` is declared both in the model and in regime {name!r}, "
-                    "which is ambiguous. Declare it at one level only.",
+                    "which is ambiguous. Declare it at one level only."
                 )
         inherited = shared[slot]
         if slot == "state_transitions":
@@ -111,28 +115,17 @@ def _merged(
             inherited = {key: inherited[key] for key in keys if key not in masked}
         slots[slot] = {key: x for key, x in {**inherited, **own}.items() if x is not None}
 
-    declared, slots["states"], inherited_states = slots["states"], {}, set()
+    declared, slots["states"] = slots["states"], {}
     for key, entry in declared.items():
         for state, grid in components(key, entry).items():
             if state in slots["states"] or (state != key and state in declared):
-                mistakes.add(
-                    RegimeInitializationError,
+                yield RegimeInitializationError(
                     f"In regime {name!r}, the state {state!r} is declared twice, once among the "
-                    "`names` of a joint shock. Rename one of the two.",
+                    "`names` of a joint shock. Rename one of the two."
                 )
             slots["states"][state] = grid
-            inherited_states |= set() if key in regime.states else {state}
-
-    transition = next(iter(sides(regime.transition).values()))
-    named = transition if isinstance(transition, Mapping) else () if regime.terminal else regimes
-    return Outline(
-        name=name,
-        regime=regime,
-        slots=slots,
-        inherited=frozenset(inherited_states | slots["actions"].keys() - regime.actions.keys()),
-        periods=_active_periods(name, regime, ages),
-        reachable=tuple(target for target in regimes if target in named),
-    )
+            outline.inherited |= set() if key in regime.states else {state}
+    outline.inherited |= slots["actions"].keys() - regime.actions.keys()
 
 
 def _active_periods(name: str, regime: Regime, ages: AgeGrid) -> tuple[int, ...]:
@@ -153,9 +146,9 @@ def _active_periods(name: str, regime: Regime, ages: AgeGrid) -> tuple[int, ...]
 
 
 def _set_preferences(
-    outlines: Mapping[str, Outline], shared: Mapping[str, Any], mistakes: Mistakes
-) -> None:
-    """Give each regime its aggregator and certainty equivalent, from whichever slot has them."""
+    outlines: Mapping[str, Outline], shared: Mapping[str, Any]
+) -> Iterator[Exception]:
+    """Give each regime its aggregator and certainty equivalent, and yield any clashes."""
     lasting = [outline for outline in outlines.values() if not outline.regime.terminal]
     for slot in _PREFERENCES:
         having = [name for name, o in outlines.items() if getattr(o.regime, slot) is not None]
@@ -166,17 +159,15 @@ def _set_preferences(
             and not (slot == "koopmans_aggregator" and "H" in outline.slots["functions"])
         ]
         if terminal := [name for name in having if outlines[name].regime.terminal]:
-            mistakes.add(
-                RegimeInitializationError,
+            yield RegimeInitializationError(
                 f"`{slot}` is set in {listed(terminal)}, but a terminal regime has no future to "
-                "weigh. Remove it there.",
+                "weigh. Remove it there."
             )
         elif having and (shared[slot] is not None or lacking):
             clash = "also in the model" if shared[slot] is not None else f"not in {listed(lacking)}"
-            mistakes.add(
-                ModelInitializationError,
+            yield ModelInitializationError(
                 f"`{slot}` is set in {listed(having)} but {clash}. Set it either in the model or "
-                "in every non-terminal regime.",
+                "in every non-terminal regime."
             )
 
     for outline in outlines.values():
@@ -189,10 +180,9 @@ def _set_preferences(
         outline.certainty_equivalent = rule
         if outline.aggregator is not None:
             if aggregator is not None:
-                mistakes.add(
-                    RegimeInitializationError,
+                yield RegimeInitializationError(
                     f"Regime {outline.name!r} has both `functions['H']` and a "
-                    "`koopmans_aggregator`, which are two names for one thing. Keep one.",
+                    "`koopmans_aggregator`, which are two names for one thing. Keep one."
                 )
         elif aggregator is None and rule is None:
             outline.aggregator = default_H

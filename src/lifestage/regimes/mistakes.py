@@ -1,4 +1,4 @@
-"""Collect mistakes, so that one error can report them all."""
+"""Checks yield a model's mistakes as exceptions, so that one error can report them all."""
 
 import re
 from collections.abc import Iterable
@@ -7,36 +7,19 @@ from typing import Any
 Kind = type[Exception]
 
 
-class Mistakes:
-    """The mistakes found so far, each with the exception classes that fit it."""
-
-    def __init__(self) -> None:
-        self._found: dict[str, tuple[Kind, ...]] = {}
-
-    def __len__(self) -> int:
-        return len(self._found)
-
-    def add(self, kind: Kind | tuple[Kind, ...], message: str) -> None:
-        """Note a mistake. A repeated message counts once."""
-        self._found.setdefault(message, kind if isinstance(kind, tuple) else (kind,))
-
-    def extend(self, errors: Iterable[Exception], prefix: str = "") -> None:
-        """Note the mistake of each error, with some words before its message."""
-        for error in errors:
-            self.add(getattr(error, "kinds", type(error)), f"{prefix}{error}")
-
-    def raise_if_any(self) -> None:
-        """Raise one error that lists every mistake and is caught by the class of each."""
-        if self._found:
-            kinds = dict.fromkeys(kind for kinds in self._found.values() for kind in kinds)
-            raise joint(*kinds)(report(self._found))
-
-
 def raise_together(errors: Iterable[Exception], prefix: str = "") -> None:
-    """Raise one error for all of `errors`, if there are any."""
-    mistakes = Mistakes()
-    mistakes.extend(errors, prefix)
-    mistakes.raise_if_any()
+    """Raise one error that lists any `errors`, and is caught by the class of each."""
+    found: dict[str, tuple[Kind, ...]] = {}
+    for error in errors:
+        found.setdefault(f"{prefix}{error}", getattr(error, "kinds", (type(error),)))
+    if found:
+        kinds = dict.fromkeys(kind for kinds in found.values() for kind in kinds)
+        raise joint(*kinds)(report(found))
+
+
+def in_regime(name: str, *errors: Exception) -> list[Exception]:
+    """Return the errors, with the words "In regime 'x', " before each message."""
+    return [type(error)(f"In regime {name!r}, {error}") for error in errors]
 
 
 def joint(*kinds: Kind) -> Kind:

@@ -5,16 +5,13 @@ from copy import copy
 from types import MappingProxyType
 from typing import Any, ClassVar
 
-from lifestage.exceptions import (
-    GridInitializationError,
-    ModelInitializationError,
-)
+from lifestage.exceptions import GridInitializationError, ModelInitializationError
 from lifestage.problem import Problem
 from lifestage.regimes.boundaries import boundary_faults, order_faults
 from lifestage.regimes.description import describe
 from lifestage.regimes.forms import SLOTS, malformed
 from lifestage.regimes.merging import merged_regime, outline_regimes
-from lifestage.regimes.mistakes import Mistakes, joint, listed, raise_together, shown
+from lifestage.regimes.mistakes import in_regime, joint, listed, raise_together, shown
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import Parameters
 from lifestage.regimes.preferences import CertaintyEquivalent
@@ -22,7 +19,7 @@ from lifestage.regimes.probabilities import no_next_period_error
 from lifestage.regimes.reachability import PhaseReachability, Reachability
 from lifestage.regimes.regime import Regime, Respellable, copy_levels
 from lifestage.regimes.regridding import regridded
-from lifestage.regimes.stationary import TWO_PERIODS, age_faults, ever_active
+from lifestage.regimes.stationary import age_faults, age_grid
 from lifestage.regimes.translation import Translation
 from lifestage.regimes.validation import regime_faults
 from lifestage.results.run import Run
@@ -96,21 +93,15 @@ class Model(Solvable, Respellable):
             _argument_faults(regimes, ages, shared, enable_jit, fixed_params, n_subjects)
         )
 
-        older, mistakes = self._is_older, Mistakes()
-        for message in () if older else _roster_faults(regimes, ages, regime_id_class):
-            mistakes.add(ModelInitializationError, message)
-        horizon, grid = (None, ages) if isinstance(ages, AgeGrid) else (ages, TWO_PERIODS)
-        timed = ever_active(regimes) if horizon else regimes
-        outlines = outline_regimes(timed, copy_levels(shared, dict), grid, mistakes)
+        older = self._is_older
+        roster = () if older else _roster_faults(regimes, ages, regime_id_class)
+        mistakes: list[Exception] = [ModelInitializationError(message) for message in roster]
+        outlines = outline_regimes(regimes, copy_levels(shared, dict), ages, mistakes)
         for name, outline in outlines.items():
-            outline.regime = regimes[name]
-            aged = age_faults(outline) if horizon else ()
+            aged = () if isinstance(ages, AgeGrid) else age_faults(outline)
             own = regime_faults(outline, outlines, strict=not older)
-            mistakes.extend(
-                [*aged, *own, *boundary_faults(outline, outlines)], f"In regime {name!r}, "
-            )
-        mistakes.extend(order_faults(outlines))
-        mistakes.raise_if_any()
+            mistakes += in_regime(name, *aged, *own, *boundary_faults(outline, outlines))
+        raise_together([*mistakes, *order_faults(outlines)])
 
         names = tuple(regimes) if older else DiscreteGrid(regime_id_class).categories
         self._ages, self._description, self._enable_jit = ages, description, enable_jit
@@ -119,7 +110,7 @@ class Model(Solvable, Respellable):
         grids = (pair for outline in outlines.values() for pair in outline.states.items())
         self._distributed = tuple({name: None for name, grid in grids if grid.distributed})
         self._user_regimes = {name: merged_regime(outline) for name, outline in outlines.items()}
-        self._parameters = Parameters(outlines, names, grid, fixed_params)
+        self._parameters = Parameters(outlines, names, age_grid(ages), fixed_params)
         self._translation = self._translated(outlines, names)
         self._engines = {}
 
@@ -224,11 +215,8 @@ class Model(Solvable, Respellable):
         return new
 
     def _translated(self, outlines: Mapping[str, Outline], names: tuple[str, ...]) -> Translation:
-        ages, fixed = self._ages, self._parameters.fixed
-        horizon, grid = (None, ages) if isinstance(ages, AgeGrid) else (ages, TWO_PERIODS)
-        return Translation(
-            outlines, names, grid, fixed, stops_at_last_age=self._is_older, horizon=horizon
-        )
+        fixed = self._parameters.fixed
+        return Translation(outlines, names, self._ages, fixed, stops_at_last_age=self._is_older)
 
     def _nested(self, params: Any) -> Any:
         return unflattened(params) if isinstance(params, Mapping) else params
@@ -258,24 +246,13 @@ def _argument_faults(
     regimes: Any, ages: Any, shared: Mapping[str, Any], jit: Any, fixed: Any, n_subjects: Any
 ) -> Iterator[Exception]:
     """Yield the arguments of the wrong type, with which nothing more can be checked."""
-    expected = [
-        ("regimes", regimes, isinstance(regimes, Mapping), "a dict of Regimes by name"),
-        (
-            "ages",
-            ages,
-            isinstance(ages, AgeGrid | InfiniteHorizon),
-            "an AgeGrid or InfiniteHorizon",
-        ),
-        ("enable_jit", jit, isinstance(jit, bool), "True or False"),
-        ("fixed_params", fixed, isinstance(fixed, Mapping), "a dict"),
-        ("n_subjects", n_subjects, n_subjects is None or is_integer(n_subjects), "an integer"),
-    ]
-    for name, regime in regimes.items() if isinstance(regimes, Mapping) else ():
-        expected.append((f"regimes[{name!r}]", regime, isinstance(regime, Regime), "a Regime"))
-        expected.append(("regimes", name, isinstance(name, str), "keyed by names"))
-    for name, value, fits, kind in expected:
-        if not fits:
-            yield ModelInitializationError(f"`{name}` must be {kind}, not {shown(value)}.")
+    own = {"regimes": regimes, "ages": ages, "enable_jit": jit, "fixed_params": fixed}
+    yield from map(ModelInitializationError, malformed(own | {"n_subjects": n_subjects}))
+    for name, x in regimes.items() if isinstance(regimes, Mapping) else ():
+        if not isinstance(x, Regime):
+            yield ModelInitializationError(f"`regimes[{name!r}]` must be a Regime, not {shown(x)}.")
+        if not isinstance(name, str):
+            yield ModelInitializationError(f"`regimes` must be keyed by names, not {shown(name)}.")
     if is_integer(n_subjects) and n_subjects <= 0:
         yield joint(ValueError, ModelInitializationError)(
             f"`n_subjects` must be positive or None, not {n_subjects}."

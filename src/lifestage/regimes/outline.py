@@ -1,13 +1,13 @@
 """A regime as the rest of the front end sees it: its grids, and a flat list of its functions."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 from lifestage.regimes.declarations import Identity, Phased
 from lifestage.regimes.regime import Regime
-from lifestage.regimes.signatures import Access, Argument, accesses
+from lifestage.regimes.signatures import Access, Arguments, accesses
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid
 from lifestage.spaces.processes import Process
@@ -44,7 +44,7 @@ class Rule:
     key: str
     role: Role
     func: Callable[..., Any]
-    arguments: Mapping[str, Argument]
+    arguments: Arguments
     reads: tuple[str, ...] = ()
     supplied: tuple[str, ...] = ()
     target: str | None = None
@@ -88,17 +88,17 @@ class Rule:
         return self.side in (None, "simulate" if simulated else "solve")
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False)
 class Outline:
     """A regime with the model's slots merged in.
 
     Attributes:
         name: The regime's name.
         regime: What the user declared.
-        slots: The merged entries by slot, model-level first.
-        inherited: The states and actions that come from the model.
         periods: Where it is active.
         reachable: The regimes that its transition can name.
+        slots: The merged entries by slot, model-level first.
+        inherited: The states and actions that come from the model.
         aggregator_key: "H" or "koopmans_aggregator".
         aggregator: The entry under that key.
         certainty_equivalent: None unless one was declared.
@@ -113,10 +113,10 @@ class Outline:
 
     name: str
     regime: Regime
-    slots: dict[str, dict[str, Any]]
-    inherited: frozenset[str]
     periods: tuple[int, ...]
     reachable: tuple[str, ...]
+    slots: dict[str, dict[str, Any]] = field(default_factory=dict)
+    inherited: set[str] = field(default_factory=set)
     aggregator_key: str = "H"
     aggregator: Any = None
     certainty_equivalent: Any = None

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError, InvalidNameError, InvalidParamsError
-from lifestage.regimes.mistakes import Mistakes, listed, shown
+from lifestage.regimes.mistakes import joint, listed, raise_together, shown
 from lifestage.regimes.outline import Outline, Rule
 from lifestage.regimes.series import Consumer
-from lifestage.regimes.signatures import NO_ANNOTATION
+from lifestage.regimes.signatures import NO_ANNOTATION, required
 from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
@@ -18,7 +18,7 @@ from lifestage.spaces.arguments import is_traced, without_shares
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
-from lifestage.spaces.nested import Keys, leaves, unflattened
+from lifestage.spaces.nested import Keys, leaves, put, unflattened
 from lifestage.spaces.processes import Process, checked_arguments, shape_of
 from lifestage.spaces.spelling import AS_ARGUMENT, did_you_mean
 
@@ -112,15 +112,16 @@ class Parameters:
                 self._served.setdefault(path, []).append(slot)
         self.fixed: dict[str, Any] = {}
         self._warnings: set[str] = set()
-        mistakes = Mistakes()
-        self.fixed = self._read(fixed_params, "fixed_params", mistakes, None)
-        if traced := [symbol for symbol, value in self.fixed.items() if is_traced(value)]:
-            mistakes.add(
-                InvalidParamsError,
+        fixed: dict[str, Any] = {}
+        mistakes = list(self._read(fixed_params, "fixed_params", fixed, None))
+        if traced := [symbol for symbol, value in fixed.items() if is_traced(value)]:
+            error = InvalidParamsError(
                 f"`fixed_params` has a value for {traced[0]} that JAX is tracing. Build the model "
-                "without it, and pass it in `params`.",
+                "without it, and pass it in `params`."
             )
-        mistakes.raise_if_any()
+            mistakes.append(error)
+        raise_together(mistakes)
+        self.fixed = fixed
         self.free = [slot for slot in self._slots if slot.symbol not in self.fixed]
 
     def template(self) -> dict[str, Any]:
@@ -128,26 +129,24 @@ class Parameters:
         template: dict[str, Any] = {name: {} for name in self._outlines}
         for name, outline in () if self.fixed else self._outlines.items():
             for rule in outline.live:
-                _branch(template, (name, rule.target, rule.key))
+                put(template, tuple(filter(None, (name, rule.target, rule.key))), {})
             if outline.aggregator_key != "H" or outline.certainty_equivalent is not None:
-                _branch(template, (name, "certainty_equivalent"))
+                template[name]["certainty_equivalent"] = {}
         for slot in self.free:
-            _branch(template, slot.path[:-1])[slot.path[-1]] = slot.annotation
+            put(template, slot.path, slot.annotation)
         return template
 
     def bind(self, params: Any, log_level: str | None = "off") -> dict[str, Any]:
         """Return every parameter's value by symbol; None stands for the function's own default."""
-        mistakes = Mistakes()
-        values = self.fixed | self._read(without_shares(params), "params", mistakes, log_level)
+        values = dict(self.fixed)
+        mistakes = list(self._read(without_shares(params), "params", values, log_level))
         missing: dict[str, list[Slot]] = {}
         for slot in self.free:
             if slot.symbol not in values:
                 values[slot.symbol] = None
                 if slot.required:
                     missing.setdefault(slot.path[-1], []).append(slot)
-        for name, slots in missing.items():
-            mistakes.add(InvalidParamsError, self._missing(name, slots))
-        mistakes.raise_if_any()
+        raise_together([*mistakes, *(self._missing(*each) for each in missing.items())])
         return values
 
     def placeholders(self, *, as_probabilities: bool) -> dict[str, Any]:
@@ -189,37 +188,35 @@ class Parameters:
         return flat
 
     def _read(
-        self, params: Any, what: str, mistakes: Mistakes, log_level: str | None
-    ) -> dict[str, Any]:
+        self, params: Any, what: str, values: dict[str, Any], log_level: str | None
+    ) -> Iterator[Exception]:
+        """Put what `params` gives each symbol into `values`, and yield the mistakes."""
         if not isinstance(params, Mapping):
             raise InvalidParamsError(
                 f"`{what}` must be a dict, not {shown(params)}. `model.get_params_template()` "
                 "shows its layout."
             )
-        values: dict[str, Any] = {}
         origins: dict[Slot, Keys] = {}
         for path, given in leaves(unflattened(params)):
             where = what + brackets(path)
             if path not in self._served:
                 is_joined = path not in dict(leaves(params))
                 named = (InvalidNameError,) if is_joined else ()
-                mistakes.add((InvalidParamsError, *named), self._unknown(what, path))
+                yield joint(InvalidParamsError, *named)(self._unknown(what, path))
                 continue
             slots = [slot for slot in self._served[path] if slot.symbol not in self.fixed]
             if self._served[path] and not slots:
-                mistakes.add(
-                    InvalidParamsError,
+                yield InvalidParamsError(
                     f"{where} is already set by the model's `fixed_params`. Leave it out, or "
-                    "build the model without fixing it.",
+                    "build the model without fixing it."
                 )
             value, depends_on_slot = None, has_series(given)
             for slot in slots:
                 if origins.setdefault(slot, path) != path:
-                    mistakes.add(
-                        InvalidNameError,
+                    yield InvalidNameError(
                         f"The parameter {path[-1]!r} is given at two levels, {where} and "
                         f"{what}{brackets(origins[slot])}. One level never overrides another: "
-                        "keep one, or give it separately to each function.",
+                        "keep one, or give it separately to each function."
                     )
                 consumer = self._consumer(slot, log_level)
                 try:
@@ -234,8 +231,7 @@ class Parameters:
                         consumer.warn_about(value)
                 except UnfitValueError as error:
                     values[slot.symbol] = None
-                    mistakes.add(error.kind, f"{where}{error}")
-        return values
+                    yield error.kind(f"{where}{error}")
 
     def _consumer(self, slot: Slot, log_level: str | None = "off") -> Consumer:
         def warn(message: str) -> None:
@@ -247,9 +243,9 @@ class Parameters:
         regime, *_, name = slot.path
         return Consumer(self._by_id, self._ages, self._outlines[regime], slot.rules, name, warn)
 
-    def _missing(self, name: str, slots: list[Slot]) -> str:
+    def _missing(self, name: str, slots: list[Slot]) -> Exception:
         hint = self._meant(name, slots[0].path[0]) if slots[0].rules else ""
-        return (
+        return InvalidParamsError(
             f"The parameter {name!r} is missing for "
             f"{', '.join(brackets(slot.path[:-1]) for slot in slots)}. Give it there or at a "
             f"level above, such as params[{name!r}].{hint}"
@@ -301,7 +297,7 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
             path = tuple(filter(None, (outline.name, rule.target, rule.key, name)))
             slot = slots.setdefault(path, Slot(path, NO_ANNOTATION, required=False))
             slot.rules.append(rule)
-            slot.required |= not rule.arguments[name].has_default
+            slot.required |= name in required(rule.arguments)
             if slot.annotation == NO_ANNOTATION:
                 slot.annotation = rule.arguments[name].annotation
     for variable, grid in (outline.variables if live else outline.pruned_grids).items():
@@ -334,9 +330,3 @@ def _checked(slot: Slot, value: Any, given: Any) -> Any:
         f" is {shown(given)}, but the scale of taste shocks must be one positive, finite number. "
         "For a plain maximum, remove `taste_shocks` from the regime."
     )
-
-
-def _branch(tree: dict[str, Any], path: Keys) -> dict[str, Any]:
-    for key in filter(None, path):
-        tree = tree.setdefault(key, {})
-    return tree

@@ -1,7 +1,4 @@
-"""Turn each form of transition into probabilities, and state what they must satisfy.
-
-The makers of functions are cached, since a back end traces each function object once.
-"""
+"""Turn each form of transition into probabilities, and state what they must satisfy."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -28,27 +25,35 @@ _WHEN_INACTIVE = (
 
 
 @cache
-def chance_of(regime_id: int, *, stochastic: bool) -> Callable[..., Any]:
-    """Return the probability of one regime, as a function of `next_regime`: an id or a vector."""
-    return partial(_entry if stochastic else _indicator, regime_id)
+def bound(func: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """Return one partial for all equal arguments, since a back end traces each object once."""
+    return partial(func, *args)
 
 
-@cache
-def vector_of(ids: tuple[int, ...], size: int) -> Callable[..., Any]:
-    """Return the function that puts its arguments `p<id>` in a vector over all regimes."""
-    return partial(_vector, ids, size)
+def chance_of(regime_id: int, stochastic: bool, next_regime: Any) -> Any:
+    """Return the probability of one regime, given a vector of them or else an id."""
+    return next_regime[regime_id] if stochastic else (next_regime == regime_id).astype(np.float64)
 
 
-@cache
-def is_distribution(closed: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """Return the test that `outcome` holds probabilities, with none on the entries `closed`."""
-    return partial(_is_distribution, closed)
+def vector_of(ids: tuple[int, ...], size: int, **cells: Any) -> Any:
+    """Return the arguments `p<id>` as a vector over all regimes."""
+    return jnp.stack([cells[f"p{at}"] if at in ids else 0.0 for at in range(size)])
 
 
-@cache
-def is_among(ids: tuple[int, ...]) -> Callable[..., Any]:
-    """Return the test that `outcome` is one of `ids`."""
-    return partial(_is_among, ids)
+def is_distribution(closed: tuple[int, ...], outcome: Any) -> Any:
+    """Test that `outcome` holds probabilities, with none on the entries `closed`."""
+    most = np.full(outcome.shape, 1 + _ROUNDING)
+    most[list(closed)] = _ROUNDING
+    in_range = (outcome >= -_ROUNDING) & (outcome <= most)
+    return in_range.all() & (abs(outcome.sum() - 1) <= _SUM_TOLERANCE)
+
+
+def is_among(ids: tuple[int, ...], outcome: Any) -> Any:
+    """Test that `outcome` is one of `ids`."""
+    found: Any = False
+    for regime_id in ids:
+        found = (outcome == regime_id) | found
+    return jnp.all(found) if np.ndim(found) else found
 
 
 def never(outcome: Any) -> Any:
@@ -111,29 +116,3 @@ def _flaw(chances: np.ndarray) -> str:
     if abs(chances.sum() - 1) > _SUM_TOLERANCE:
         return f"sum to {chances.sum():.8g}. Make them sum to 1."
     return ""
-
-
-def _entry(regime_id: int, next_regime: Any) -> Any:
-    return next_regime[regime_id]
-
-
-def _indicator(regime_id: int, next_regime: Any) -> Any:
-    return (next_regime == regime_id).astype(np.float64)
-
-
-def _vector(ids: tuple[int, ...], size: int, **cells: Any) -> Any:
-    return jnp.stack([cells[f"p{at}"] if at in ids else 0.0 for at in range(size)])
-
-
-def _is_distribution(closed: tuple[int, ...], outcome: Any) -> Any:
-    most = np.full(outcome.shape, 1 + _ROUNDING)
-    most[list(closed)] = _ROUNDING
-    in_range = (outcome >= -_ROUNDING) & (outcome <= most)
-    return in_range.all() & (abs(outcome.sum() - 1) <= _SUM_TOLERANCE)
-
-
-def _is_among(ids: tuple[int, ...], outcome: Any) -> Any:
-    found: Any = False
-    for regime_id in ids:
-        found = (outcome == regime_id) | found
-    return jnp.all(found) if np.ndim(found) else found

@@ -154,22 +154,6 @@ class Regime(Respellable):
                 found[name] = variant
         return MappingProxyType(found)
 
-    def _full_solver(self) -> Solver:
-        return self.solver
-
-    def _named_variables(self) -> list[tuple[str, str]]:
-        return []
-
-
-def full_solver(regime: Regime) -> Solver:
-    """Return a regime's solver, with any roles that the regime names."""
-    return regime._full_solver()  # noqa: SLF001
-
-
-def named_variables(regime: Regime) -> list[tuple[str, str]]:
-    """Return the slot and the name of each continuous variable that has a role."""
-    return regime._named_variables()  # noqa: SLF001
-
 
 def copy_levels(value: Any, wrap: Callable[[dict[Any, Any]], Any]) -> Any:
     """Copy nested mappings, those inside Phased too, and apply `wrap` to each."""

@@ -14,7 +14,7 @@ from lifestage.regimes.declarations import (
     is_function,
     sides,
 )
-from lifestage.regimes.mistakes import Mistakes, shown
+from lifestage.regimes.mistakes import in_regime, joint, shown
 from lifestage.regimes.outline import INVERSE_MARGINAL, NEXT, Outline, Role, Rule
 from lifestage.regimes.preferences import CertaintyEquivalent, is_linear, is_mean
 from lifestage.regimes.signatures import arguments_of, signature_of
@@ -29,13 +29,15 @@ class Unwrapper:
     Args:
         ages: The model's ages.
         state_names: Every state of any regime, which a law may read as `next_<state>`.
-        mistakes: Where to note what cannot be unwrapped.
+
+    Attributes:
+        mistakes: What could not be unwrapped.
     """
 
-    def __init__(self, ages: AgeGrid, state_names: Collection[str], mistakes: Mistakes) -> None:
+    def __init__(self, ages: AgeGrid, state_names: Collection[str]) -> None:
         self.ages = ages
         self.next_names = {NEXT + name for name in (*state_names, "regime")}
-        self.mistakes = mistakes
+        self.mistakes: list[Exception] = []
         self._built: dict[tuple[int, Any], Any] = {}
 
     def fill(self, outline: Outline) -> None:
@@ -128,11 +130,11 @@ class Unwrapper:
                 rule = f"the same class and size at every age, as in {shown(first)}"
             else:
                 continue
-            self.mistakes.add(
-                (RegimeInitializationError, GridInitializationError),
-                f"In regime {outline.name!r}, the AgeSpecializedGrid of {name!r} gives "
-                f"{shown(grid)} at age {self.ages.period_to_age(period):g}. It must give {rule}.",
+            error = joint(RegimeInitializationError, GridInitializationError)(
+                f"the AgeSpecializedGrid of {name!r} gives {shown(grid)} at age "
+                f"{self.ages.period_to_age(period):g}. It must give {rule}."
             )
+            self.mistakes += in_regime(outline.name, error)
             break
         return grids
 
@@ -157,7 +159,7 @@ class Unwrapper:
         return built
 
     def _refuse(self, outline: Outline, message: str) -> None:
-        self.mistakes.add(RegimeInitializationError, f"In regime {outline.name!r}, {message}")
+        self.mistakes += in_regime(outline.name, RegimeInitializationError(message))
 
 
 class _Lottery:

@@ -7,22 +7,12 @@ from functools import partial
 from types import CodeType
 from typing import Any, NamedTuple
 
-from lifestage.regimes.bytecode import Op, argument_names, code_of, layers, ops_of
+from lifestage.regimes.bytecode import Op, code_of, layers, ops_of
 
 NO_ANNOTATION = "no_annotation_found"
 
-
-class Argument(NamedTuple):
-    """One named argument of a function."""
-
-    annotation: str
-    default: Any
-    positional_only: bool
-
-    @property
-    def has_default(self) -> bool:
-        """Whether it may be left out."""
-        return self.default is not inspect.Parameter.empty
+# The named arguments of a function, with their annotations as text.
+Arguments = Mapping[str, inspect.Parameter]
 
 
 class Access(NamedTuple):
@@ -38,7 +28,7 @@ class Access(NamedTuple):
     value: Any
 
 
-def arguments_of(func: Callable[..., Any]) -> dict[str, Argument]:
+def arguments_of(func: Callable[..., Any]) -> Arguments:
     """Return the named arguments of `func`, but for those that a `partial` has bound.
 
     Raises:
@@ -52,21 +42,20 @@ def arguments_of(func: Callable[..., Any]) -> dict[str, Argument]:
     parameters = inspect.signature(func, **options).parameters
     bound = {key for layer in layers(func) if isinstance(layer, partial) for key in layer.keywords}
     return {
-        name: Argument(
-            _annotation(entry.annotation),
-            entry.default,
-            entry.kind is entry.POSITIONAL_ONLY,
-        )
+        name: entry.replace(annotation=_annotation(entry.annotation))
         for name, entry in parameters.items()
         if name not in bound and entry.kind not in (entry.VAR_POSITIONAL, entry.VAR_KEYWORD)
     }
 
 
-def call_by_name(
-    func: Callable[..., Any], declared: Mapping[str, Argument], given: Mapping[str, Any]
-) -> Any:
+def required(arguments: Arguments) -> list[str]:
+    """Return the arguments that have no default."""
+    return [name for name, entry in arguments.items() if entry.default is entry.empty]
+
+
+def call_by_name(func: Callable[..., Any], declared: Arguments, given: Mapping[str, Any]) -> Any:
     """Call `func` with values by name, even if it takes some of them by position only."""
-    first = {x: given.get(x, y.default) for x, y in declared.items() if y.positional_only}
+    first = {x: given.get(x, y.default) for x, y in declared.items() if y.kind == y.POSITIONAL_ONLY}
     return func(*first.values(), **{x: value for x, value in given.items() if x not in first})
 
 
@@ -85,7 +74,8 @@ def accesses(func: Callable[..., Any], name: str) -> list[tuple[Access, ...]]:
         return [chain for part in parts for chain in accesses(part, name)]
     if (code := code_of(func)) is None:
         return []
-    return list(dict(_chains(code, name, argument_names(code))).values())
+    arguments = set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+    return list(dict(_chains(code, name, arguments)).values())
 
 
 def subscripts(func: Callable[..., Any], name: str) -> list[Access]:
@@ -102,7 +92,7 @@ def _annotation(annotation: Any) -> str:
 
 def _chains(code: CodeType, name: str, bare: set[str]) -> Iterator[tuple[Any, tuple[Access, ...]]]:
     """Yield each use with its place in the source, as the compiler may repeat an expression."""
-    ops = ops_of(code)
+    ops = list(ops_of(code))
     bare = bare - {op.value for op in ops if op.kind == "STORE"}
     for at, op in enumerate(ops):
         if op.kind == "LOAD" and op.value == name:

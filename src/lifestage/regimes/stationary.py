@@ -1,23 +1,19 @@
 """What an infinite horizon asks of regimes: nothing in them may depend on the age."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from lifestage.exceptions import ModelInitializationError
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.regime import Regime
-from lifestage.spaces.ages import AgeGrid
-
-# Regimes are checked as they would be in any period and the one after it.
-TWO_PERIODS = AgeGrid(exact_values=(0, 1))
+from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 
 _AGES_TRIED = (*range(1000), 10**9)
 
 
-def ever_active(regimes: Mapping[str, Regime]) -> dict[str, Regime]:
-    """Return the regimes, active in both of `TWO_PERIODS`."""
-    return {name: regime.replace(active=_always) for name, regime in regimes.items()}
+def age_grid(ages: AgeGrid | InfiniteHorizon) -> AgeGrid:
+    """Return the ages at which regimes are checked: without end, any period and the next."""
+    return ages if isinstance(ages, AgeGrid) else AgeGrid(exact_values=(0, 1))
 
 
 def age_faults(outline: Outline) -> Iterator[Exception]:
@@ -32,10 +28,6 @@ def age_faults(outline: Outline) -> Iterator[Exception]:
             f"{what}, but under an InfiniteHorizon all periods are alike. Remove that, let a "
             "state count the time, or use an AgeGrid."
         )
-
-
-def _always(age: Any) -> bool:
-    return True
 
 
 def _is_always_active(regime: Regime) -> bool:

@@ -25,10 +25,11 @@ from lifestage.regimes import probabilities
 from lifestage.regimes.axes import Axes
 from lifestage.regimes.boundaries import drawn_from
 from lifestage.regimes.guards import Guard, Returns
+from lifestage.regimes.margins import full_solver
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
 from lifestage.regimes.preferences import into_unit, is_power_mean, out_of_unit
-from lifestage.regimes.regime import full_solver
+from lifestage.regimes.probabilities import bound, chance_of, is_among, is_distribution, vector_of
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 from lifestage.spaces.joint import drawn_with
 
@@ -101,7 +102,7 @@ class StepBuilder:
         for name, grid in outline.derived_states(self.phase):
             if name in self.reported:
                 error = partial(probabilities.code_error, name, grid.categories)
-                self._check(self.reported[name], probabilities.is_among(grid.codes), error)
+                self._check(self.reported[name], bound(is_among, grid.codes), error)
         targets: tuple[Target, ...] = ()
         objective = self.reported["utility"]
         if not (regime.terminal or (self.targets is None and self.context.stops_at_last_age)):
@@ -139,18 +140,18 @@ class StepBuilder:
         if rules[0].target is None:
             outcome, chances = self._apply(rules[0], None), {}
             for name, at in active.items():
-                func = probabilities.chance_of(at, stochastic=rules[0].stochastic)
+                func = bound(chance_of, at, rules[0].stochastic)
                 chances[name] = self._define("next_regime", func, {"next_regime": outcome})
         else:
             chances = {str(rule.target): self._apply(rule, None) for rule in rules}
             cells = {names.index(name): symbol for name, symbol in chances.items()}
-            vector = probabilities.vector_of(tuple(sorted(cells)), len(names))
+            vector = bound(vector_of, tuple(sorted(cells)), len(names))
             outcome = self._define("next_regime", vector, {f"p{at}": x for at, x in cells.items()})
         if rules[0].stochastic:
             closed = tuple(at for at, name in enumerate(names) if name not in active)
-            test = probabilities.is_distribution(closed)
+            test = bound(is_distribution, closed)
         else:
-            test = probabilities.is_among(tuple(active.values()))
+            test = bound(is_among, tuple(active.values()))
         self._check(outcome, test, partial(probabilities.regime_error, names, tuple(active)))
         return chances
 
@@ -169,23 +170,15 @@ class StepBuilder:
         return Target(target.name, axes, laws, tuple(shocks.values()), probability)
 
     def _certainty_equivalent(self) -> Mean | LotteryRule | None:
-        parts = [
-            Function(rule.key, self._guard(rule, Returns("real")), self._parameters(rule))
-            for rule in self._rules("mean")
-        ]
-        if parts and is_power_mean(self.outline.certainty_equivalent):
-            parts = [
-                Function(x.label, scaled, {**x.args, "unit": VALUE_UNIT})
-                for x, scaled in zip(parts, self._in_units(parts), strict=True)
-            ]
+        parts = []
+        for rule, wrap in zip(self._rules("mean"), (into_unit, out_of_unit), strict=False):
+            func: Any = self._guard(rule, Returns("real"))
+            args = self._parameters(rule)
+            if is_power_mean(self.outline.certainty_equivalent):
+                func = self.context.guards.setdefault((id(func), wrap), partial(wrap, func))
+                args["unit"] = VALUE_UNIT
+            parts.append(Function(rule.key, func, args))
         return Mean(*parts) if len(parts) == 2 else LotteryRule(*parts) if parts else None
-
-    def _in_units(self, parts: Sequence[Function]) -> list[Callable[..., Any]]:
-        """Return a power mean's two functions for values in a unit, each made once."""
-        return [
-            self.context.guards.setdefault((id(part.func), wrap), partial(wrap, part.func))
-            for part, wrap in zip(parts, (into_unit, out_of_unit), strict=True)
-        ]
 
     def _symbol(self, name: str, target: Outline | None) -> str:
         """Return the symbol behind an argument, on the way to `target`."""
@@ -240,7 +233,7 @@ class StepBuilder:
     def _checked_weights(self, law: Rule, target: Outline | None, labels: tuple[str, ...]) -> str:
         weights = self._apply(law, target, Returns("probabilities", labels))
         error = partial(probabilities.state_error, law.title, labels)
-        self._check(weights, probabilities.is_distribution(), error)
+        self._check(weights, bound(is_distribution, ()), error)
         return weights
 
     def _check_idle_laws(self) -> None:

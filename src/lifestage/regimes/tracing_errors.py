@@ -55,7 +55,7 @@ def _in_function(func: Any, traced: frozenset[str], seen: set[Any]) -> Iterator[
 def _in_code(
     code: CodeType, scopes: Mapping[str, Mapping[str, Any]], traced: frozenset[str], seen: set[Any]
 ) -> Iterator[str]:
-    ops = ops_of(code)
+    ops = list(ops_of(code))
     traced -= {op.value for op in ops if op.kind == "STORE"}
     if "isinstance" not in code.co_names:  # Else it may well take both text and numbers.
         yield from _comparisons(ops, traced)

@@ -8,6 +8,7 @@ import numpy as np
 from lifestage.problem import Inputs, Phases, Problem, Shock, Step
 from lifestage.regimes.axes import Axes
 from lifestage.regimes.outline import Outline, Phase
+from lifestage.regimes.stationary import age_grid
 from lifestage.regimes.steps import Context, StepBuilder
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.joint import drawn_with
@@ -19,10 +20,9 @@ class Translation:
     Args:
         outlines: The regimes, in the order of their declaration.
         names: The regimes, by id.
-        ages: The model's ages.
+        ages: The model's ages. Of an infinite horizon, one period is laid out and follows itself.
         fixed: The values of the fixed parameters, by symbol.
         stops_at_last_age: Whether every regime is terminal in the last period.
-        horizon: If given, only the first period is laid out, and it follows itself.
 
     Attributes:
         problem: The Steps over time. Periods and phases of equal structure share a Step.
@@ -34,13 +34,13 @@ class Translation:
         self,
         outlines: Mapping[str, Outline],
         names: tuple[str, ...],
-        ages: AgeGrid,
+        ages: AgeGrid | InfiniteHorizon,
         fixed: Mapping[str, Any],
         *,
         stops_at_last_age: bool = False,
-        horizon: InfiniteHorizon | None = None,
     ) -> None:
-        self._axes = Axes(outlines, fixed, horizon or ages)
+        self._axes = Axes(outlines, fixed, ages)
+        horizon, ages = None if isinstance(ages, AgeGrid) else ages, age_grid(ages)
         self.reported: dict[str, dict[str, str]] = {name: {} for name in outlines}
         self.is_phased = any(len(outline.phases) > 1 for outline in outlines.values())
         self._reads: dict[str, set[str]] = {name: set() for name in outlines}

@@ -11,11 +11,11 @@ from lifestage.exceptions import (
     SolverError,
 )
 from lifestage.regimes.forms import conflicts
+from lifestage.regimes.margins import named_variables
 from lifestage.regimes.merging import surviving_slots
 from lifestage.regimes.mistakes import joint, listed
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
 from lifestage.regimes.preferences import is_linear
-from lifestage.regimes.regime import named_variables
 from lifestage.regimes.signatures import subscripts
 from lifestage.solvers.egm import EGM, NEGM
 from lifestage.spaces.grids import nodes_of

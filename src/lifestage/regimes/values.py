@@ -10,7 +10,7 @@ import numpy as np
 from lifestage.exceptions import InvalidParamsError
 from lifestage.params import MappingLeaf, SequenceLeaf, UserMappingLeaf, UserSequenceLeaf
 from lifestage.problem.calling import wide_dtype
-from lifestage.regimes.mistakes import Kind, shown
+from lifestage.regimes.mistakes import Kind, joint, shown
 from lifestage.regimes.signatures import Access
 from lifestage.spaces.arguments import as_scalar, namespace
 from lifestage.spaces.by_age import is_pandas
@@ -18,7 +18,7 @@ from lifestage.spaces.by_age import is_pandas
 # The steps from a parameter to a value inside it, as a function's code takes them.
 Route = tuple[Access, ...]
 
-BAD_VALUE = (ValueError, InvalidParamsError)
+BAD_VALUE = joint(ValueError, InvalidParamsError)
 
 _INT32 = np.iinfo(np.int32)
 _DATA = Access("attribute", "data")
@@ -27,7 +27,7 @@ _DATA = Access("attribute", "data")
 class UnfitValueError(Exception):
     """A value cannot be used. The message goes after the value's place in `params`."""
 
-    def __init__(self, message: str, kind: Kind | tuple[Kind, ...] = InvalidParamsError) -> None:
+    def __init__(self, message: str, kind: Kind = InvalidParamsError) -> None:
         super().__init__(message)
         self.kind = kind
 
