@@ -49,9 +49,8 @@ class Layout:
                 "layout."
             )
         given = dict(leaves(unflattened(params)))
-        mistakes: list[Any] = [
-            InvalidParamsError(self._unknown(x)) for x in given if x not in self._known
-        ]
+        unknown = [self._unknown(path) for path in given if path not in self._known]
+        mistakes: list[Exception] = [InvalidParamsError(message) for message in unknown]
         # A NaN is a place in the template that was never filled.
         filled = {path for path, x in given.items() if not (isinstance(x, float) and math.isnan(x))}
         translated: dict[str, Any] = {}

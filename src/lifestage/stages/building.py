@@ -42,6 +42,7 @@ from lifestage.stages.tree import (
     section_at,
     subset,
     transfer,
+    update,
 )
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
@@ -75,14 +76,8 @@ def build_stage(
     if is_master(config):
         raise place_of(config).error("This is a master. Load its folder with lifestage.load().")
     master = _master(config, master_config)
-    mentioned = {*words_in(config), *words_in(master), *words_in(changes)}
-    _check_master(master, mentioned)
-    check_methods(section_at(changes, "methods"), mentioned)
-    stage = _stage(config, master, mentioned, changes)
-    stage.problem = merged_problem(master, config, changes)
-    impose(stage, section_at(changes, "methods"))
-    stage.refresh()
-    return stage
+    stage = _stage(config, master, _mentioned(master, changes, config), changes)
+    return _finished(stage, merged_problem(master, config, changes), changes)
 
 
 @gathering()
@@ -95,11 +90,7 @@ def build_stages(
     """
     master, changes = _master(Section(), master_config), _overlay(overlay)
     configs = {alias: config_of(each, f"stage {alias}") for alias, each in stage_configs.items()}
-    mentioned = {
-        word for config in (master, changes, *configs.values()) for word in words_in(config)
-    }
-    _check_master(master, mentioned)
-    check_methods(section_at(changes, "methods"), mentioned)
+    mentioned = _mentioned(master, changes, *configs.values())
     known = {key for scope in SCOPES for key in section_at(master, scope)}
     known.update(OPTIMIZATION.slots)  # `impose` hands these to the stages that they suit.
     beyond = Section(
@@ -110,10 +101,8 @@ def build_stages(
         put(master, "problem", problem, place_of(problem))
     stages = {}
     for alias, config in configs.items():
-        stage = stages[alias] = _stage(config, master, mentioned, beyond)
-        stage.problem = merged_problem(config)
-        impose(stage, section_at(changes, "methods"))
-        stage.refresh()
+        stage = _stage(config, master, mentioned, beyond)
+        stages[alias] = _finished(stage, merged_problem(config), changes)
     return master, stages
 
 
@@ -178,6 +167,13 @@ def _stage(
             for name in model.math[part]:
                 with suppress(UndefinedNameError):
                     note_old_spellings(define(model.math[part], name, names).keys)
+    return stage
+
+
+def _finished(stage: FunctionalProblem, problem: Any, changes: Section) -> FunctionalProblem:
+    stage.problem = problem
+    impose(stage, section_at(changes, "methods"))
+    stage.refresh()
     return stage
 
 
@@ -288,10 +284,14 @@ def _master(config: Section, given: Config | None) -> Section:
     return outer
 
 
-def _check_master(master: Section, mentioned: set[str]) -> None:
+def _mentioned(master: Section, changes: Section, *configs: Section) -> set[str]:
+    """Return all names that may be references, and note idle keys of the master and overlay."""
+    mentioned = set(words_in([master, changes, *configs]))
     check_keys(master, _MASTER_KEYS)
     check_keys(section_at(master, "math"), ["functions"])
     check_methods(section_at(master, "methods"), mentioned, MESH_KEYS)
+    check_methods(section_at(changes, "methods"), mentioned)
+    return mentioned
 
 
 def _fill(scopes: list[Section], master: Section, *, nested: bool) -> None:
@@ -338,20 +338,14 @@ def merged_problem(*configs: Section) -> Section | None:
         return None
     problem = subset(blocks[0], blocks[0])
     for block in blocks[1:]:
-        before = section_at(problem, "stages")
-        for key in block:
-            transfer(block, key, problem)
+        stages = subset(before := section_at(problem, "stages"), before)
+        update(problem, block)
         if "stages" in block:
-            stages, later = subset(before, before), section_at(block, "stages")
-            for alias in later:
-                keys = (
-                    subset(old := section_at(stages, alias), old)
-                    if alias in stages
-                    else Section(place=place_of(later, alias))
-                )
-                for key in section_at(later, alias):
-                    transfer(later[alias], key, keys)
-                put(stages, alias, keys, place_of(later, alias))
+            for alias in (later := section_at(block, "stages")):
+                place = place_of(later, alias)
+                old = section_at(stages, alias) if alias in stages else Section(place=place)
+                keys = update(subset(old, old), section_at(later, alias))
+                put(stages, alias, keys, place)
             put(problem, "stages", stages, place_of(block, "stages"))
     return problem
 

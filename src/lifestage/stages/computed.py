@@ -7,9 +7,9 @@ import numpy as np
 
 from lifestage.exceptions import ModelFileError
 from lifestage.stages.expressions import Expression, parse
-from lifestage.stages.functions import Definition, Library
+from lifestage.stages.functions import Library, nameless
 from lifestage.stages.references import Found, Names, reference_in
-from lifestage.stages.tree import Place, Section, number_in
+from lifestage.stages.tree import Place, number_in
 
 # `[sep]` within an expression, unless it is an index.
 _REFERENCE = re.compile(r"(?<![\w\])])\[\s*([^\W\d]\w*)\s*\]")
@@ -26,9 +26,9 @@ class ComputingNames(Names):
             terms = _parsed(text, place).terms
         except ModelFileError:
             return False
-        known = [self.look_up(term.leaf) is not None for term in terms if term.kind == "name"]
+        known = [self.look_up(term.leaf) is not None for term in terms if term.name == "name"]
         if re.search(r"[*/+^]|\s-|\w[(\[]", text):
-            return any(known) or any(term.kind == "number" for term in terms)
+            return any(known) or any(term.name == "number" for term in terms)
         return "-" in text and any(known) and all(known)
 
     def _numbers(self, found: Found, key: str, tally: list[int], depth: int = 0) -> Any:
@@ -41,9 +41,8 @@ class ComputingNames(Names):
         ):
             return super()._numbers(found, key, tally, depth)
         expression, names = _parsed(text, found.place), found.names
-        known = [x.leaf for x in expression.terms if x.kind == "name" and names.look_up(x.leaf)]
-        definition = Definition("", (), [expression], False, Section(place=found.place))
-        program = Library([], names, (), ()).link(definition, known).program
+        known = [x.leaf for x in expression.terms if x.name == "name" and names.look_up(x.leaf)]
+        program = Library([], names, (), ()).link(nameless(expression), known).program
         values = {}
         for name in program.names("variable"):
             entry = names.resolve(found._replace(value=[name], missing=None))

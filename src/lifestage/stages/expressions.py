@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.exceptions import ModelFileError
-from lifestage.stages.operations import COMPARISONS, apply
+from lifestage.stages.operations import COMPARISONS, Operation, apply
 from lifestage.stages.tree import MAX_NESTING, MINUS_SIGNS, Place
 
 MAX_CHARACTERS = 10_000
@@ -60,27 +60,15 @@ _HINTS = {
 }
 
 
-class Term(NamedTuple):
-    """One step of a parsed expression.
+class Expression(NamedTuple):
+    """One result: its name if it has one, the terms of which it is the last, and its source.
 
-    Attributes:
-        kind: An operation, or "number", "name", "call" or "built-in" (a call after `np.`).
-        args: The positions of the earlier terms that it takes.
-        leaf: The number, the name, or the function that is called.
-        keywords: For a call, the names of its last arguments.
+    Until it is linked, a term may also be a "name", a "call" or a "built-in" (a call after `np.`).
+    The leaf of a call is the function's name, and the names of its last arguments.
     """
 
-    kind: str
-    args: tuple[int, ...] = ()
-    leaf: Any = None
-    keywords: tuple[str, ...] = ()
-
-
-class Expression(NamedTuple):
-    """One result: its name if it has one, the terms of which it is the last, and its source."""
-
     name: str | None
-    terms: tuple[Term, ...]
+    terms: tuple[Operation, ...]
     text: str
     place: Place
 
@@ -88,7 +76,7 @@ class Expression(NamedTuple):
 def parse(text: Any, place: Place) -> list[Expression]:
     """Return the results of `x + 1`, `m = x + 1` or `a = x; b = a + 1`, or of a number."""
     if isinstance(text, int | float | np.number):
-        return [Expression(None, (Term("number", leaf=_literal(text)),), str(text), place)]
+        return [Expression(None, (Operation("number", leaf=_literal(text)),), str(text), place)]
     if not isinstance(text, str) or not text.strip():
         raise place.error(f'This must be an expression, not {brief(text)}. Write one as "m - c".')
     if len(text) > MAX_CHARACTERS:
@@ -108,7 +96,7 @@ class _Parser:
         self.tokens = _tokens(self.text)
         self.at = 0
         self.depth = 0
-        self.terms: list[Term] = []
+        self.terms: list[Operation] = []
 
     def results(self) -> list[Expression]:
         results = []
@@ -169,7 +157,7 @@ class _Parser:
         if name in ("np", "math", "numpy") and self.accept("."):
             module, name = name, self.take()
             if name in NUMBERS:
-                return self.leaf(Term("number", leaf=NUMBERS[name]))
+                return self.leaf(Operation("number", leaf=NUMBERS[name]))
             if name not in BUILT_INS or self.peek() != "(":
                 raise self.error(
                     f"`{module}.{name}` is not allowed. The built-in functions are "
@@ -181,8 +169,8 @@ class _Parser:
         if self.peek() == "(":
             return self.call("call", name)
         if name in ("True", "False"):
-            return self.leaf(Term("number", leaf=name == "True"))
-        table, indices = self.leaf(Term("name", leaf=name)), []
+            return self.leaf(Operation("number", leaf=name == "True"))
+        table, indices = self.leaf(Operation("name", leaf=name)), []
         while self.accept("["):
             indices.append(self.conditional())
             while self.accept(","):
@@ -202,25 +190,25 @@ class _Parser:
             args.append(self.conditional())
             if self.peek() != ")":
                 self.expect(",")
-        return self.leaf(Term(kind, tuple(args), name, tuple(keywords)))
+        return self.leaf(Operation(kind, tuple(args), (name, tuple(keywords))))
 
     def add(self, name: str, *args: int) -> int:
         operands = [self.terms[arg] for arg in args]
-        if name not in _FOLDED or any(term.kind != "number" for term in operands):
-            return self.leaf(Term(name, args))
+        if name not in _FOLDED or any(term.name != "number" for term in operands):
+            return self.leaf(Operation(name, args))
         numbers = [float(term.leaf) for term in operands]
         with np.errstate(all="ignore"):
             result = float(apply(np, name, *numbers))
         if name == "power" and numbers[0] and all(map(math.isfinite, numbers)):
             return self.number(result, f"The constant power {numbers[0]:g}**{numbers[1]:g}")
-        return self.leaf(Term("number", leaf=_literal(result)))
+        return self.leaf(Operation("number", leaf=_literal(result)))
 
     def number(self, value: float, what: str) -> int:
         if math.isinf(value):
             raise self.error(f"{what} is too large: the limit is 1.8e308. Use a smaller number")
-        return self.leaf(Term("number", leaf=_literal(value)))
+        return self.leaf(Operation("number", leaf=_literal(value)))
 
-    def leaf(self, term: Term) -> int:
+    def leaf(self, term: Operation) -> int:
         self.terms.append(term)
         return len(self.terms) - 1
 

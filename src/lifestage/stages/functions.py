@@ -1,13 +1,12 @@
 """Model functions: their definitions, and the linking of calls between them into one program."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import reduce
 from typing import Any, NamedTuple
 
 from lifestage.spaces.spelling import did_you_mean
-from lifestage.stages.expressions import BUILT_INS, NUMBERS, Expression, Term, parse
+from lifestage.stages.expressions import BUILT_INS, NUMBERS, Expression, parse
 from lifestage.stages.methods import COMPILATION
 from lifestage.stages.notes import FREE_TEXT, check_keys, note
 from lifestage.stages.operations import Operation, Program, pruned
@@ -20,8 +19,9 @@ from lifestage.stages.tree import (
     names_at,
     place_of,
     put,
+    single,
     subset,
-    transfer,
+    update,
 )
 
 MAX_OPERATIONS = 20_000
@@ -33,33 +33,6 @@ _RESERVED = [
     *(key for name in COMPILATION.keys for key in COMPILATION.keys_of(name)),
     *FREE_TEXT,
 ]
-
-
-@dataclass(frozen=True)
-class Formula:
-    """One result, with all calls written out, as a function of variables and constants."""
-
-    program: Program
-    variables: tuple[str, ...]
-    text: str
-    place: Place
-
-    @property
-    def constants(self) -> tuple[str, ...]:
-        """The parameters and settings that it reads."""
-        return self.program.names("constant")
-
-    @property
-    def alias(self) -> str | None:
-        """The variable, if the formula is nothing else."""
-        return self.variables[0] if self.variables and len(self.program.operations) == 1 else None
-
-    def evaluate(self, xp: Any, values: Mapping[str, Any]) -> Any:
-        """Return the result in the array namespace `xp`, given variables and constants."""
-        try:
-            return self.program.run(xp, values)[0]
-        except IndexError as error:
-            raise self.place.error(f"In {self.text!r}, {error}. Correct the index.") from None
 
 
 class Definition(NamedTuple):
@@ -79,24 +52,18 @@ class Linked(NamedTuple):
     program: Program
     inputs: tuple[str, ...]
 
-    def formulas(self) -> dict[str | None, Formula]:
-        """Return each result by name, with only what it needs."""
-        formulas = {}
-        for result, at in zip(self.definition.results, self.program.outputs, strict=True):
-            program = pruned(self.program.operations, [at])
-            variables = tuple(name for name in self.inputs if name in program.names("variable"))
-            formulas[result.name] = Formula(program, variables, result.text, result.place)
-        return formulas
-
-    def conjunction(self) -> Formula:
-        """Return the formula that is true where all results are."""
+    def conjunction(self) -> Program:
+        """Return the program that is true where all results are."""
         operations, (last, *others) = list(self.program.operations), self.program.outputs
         for at in others:
             operations.append(Operation("logical_and", (last, at)))
             last = len(operations) - 1
-        first = self.definition.results[0]
-        joined = self.definition._replace(results=[first])
-        return Linked(joined, pruned(operations, [last]), self.inputs).formulas()[first.name]
+        return pruned(operations, [last])
+
+
+def nameless(expression: Expression) -> Definition:
+    """Return an expression as a function, in which a bare name may call another."""
+    return Definition("", (), [expression], False, Section(place=expression.place))
 
 
 def define(section: Section, name: str, names: Names) -> Definition:
@@ -105,14 +72,10 @@ def define(section: Section, name: str, names: Names) -> Definition:
     if found.missing:
         raise _dead(found.place, name, found.missing)
     keys = found.value
-    if not isinstance(keys, Section):
-        keys = (
-            as_tree(keys, place=found.place)
-            if isinstance(keys, Mapping)
-            else Section(place=found.place)
-        )
-        if not isinstance(found.value, Mapping):
-            put(keys, "expr", found.value, found.place)
+    if not isinstance(keys, Mapping):
+        keys = single("expr", keys, found.place)
+    elif not isinstance(keys, Section):
+        keys = as_tree(keys, place=found.place)
     outputs = [key for key in keys if key not in _RESERVED]
     if "expr" in keys:
         check_keys(keys, _RESERVED)
@@ -160,9 +123,7 @@ def inherit(functions: Section, master: Section, names: Names | None = None) -> 
         if isinstance(entry, Section):
             if "expr" in entry:
                 merged = subset(merged, [key for key in merged if key in _RESERVED])
-            for key in entry:
-                if key != "inherit":
-                    transfer(entry, key, merged)
+            update(merged, entry, [key for key in entry if key != "inherit"])
         return merged
 
     for name in own:
@@ -282,14 +243,16 @@ class _Linker:
                 frames[-1].values[result.name] = done[-1]
         return outputs
 
-    def term(self, term: Term, args: list[int], frames: list[_Frame], source: Expression) -> int:
-        if term.kind == "name":
+    def term(
+        self, term: Operation, args: list[int], frames: list[_Frame], source: Expression
+    ) -> int:
+        if term.name == "name":
             return self.name(term.leaf, frames, source)
-        if term.kind == "call" and (callee := self.library.callee(term.leaf)):
+        if term.name == "call" and (callee := self.library.callee(term.leaf[0])):
             return self.call(*callee, term, args, frames, source)
-        if term.kind in ("call", "built-in"):
+        if term.name in ("call", "built-in"):
             return self.built_in(term, args, source)
-        return self.emit(term.kind, *args, leaf=term.leaf)
+        return self.emit(term.name, *args, leaf=term.leaf)
 
     def name(self, name: str, frames: list[_Frame], source: Expression) -> int:
         # An input that a call leaves out is taken from the caller.
@@ -308,29 +271,31 @@ class _Linker:
         if self.calls_bare_names and self.top.name == "" and name in self.library.holders:
             inner = self.library.definition(name)
             if name not in self.library.inputs_of(inner, source.place):
-                return self.call(inner, None, Term("call", leaf=name), [], frames[:1], source)
+                term = Operation("call", leaf=(name, ()))
+                return self.call(inner, None, term, [], frames[:1], source)
         return self.emit("variable", leaf=name)
 
     def call(
         self,
         callee: Definition,
         output: int | None,
-        term: Term,
+        term: Operation,
         args: list[int],
         frames: list[_Frame],
         source: Expression,
     ) -> int:
+        called, keywords = term.leaf
         inputs = self.library.inputs_of(callee, source.place)
         if output is None and len(callee.results) > 1:
             raise source.place.error(
                 f"`{callee.name}` has several outputs. Call one of them, as in "
                 f"`{callee.name}_{callee.results[0].name}(...)`."
             )
-        n_positional = len(args) - len(term.keywords)
-        given = [*inputs[:n_positional], *term.keywords]
+        n_positional = len(args) - len(keywords)
+        given = [*inputs[:n_positional], *keywords]
         if n_positional > len(inputs) or len(set(given)) < len(given):
             raise source.place.error(
-                f"`{term.leaf}` takes the inputs {list(inputs)}, but is given too many, or one "
+                f"`{called}` takes the inputs {list(inputs)}, but is given too many, or one "
                 "twice. Give each once."
             )
         values = {name: at for name, at in zip(given, args, strict=True) if name in inputs}
@@ -343,8 +308,8 @@ class _Linker:
                 note(source.place, text)
         return self.body(callee, [*frames, _Frame(values, inputs)])[output or 0]
 
-    def built_in(self, term: Term, args: list[int], source: Expression) -> int:
-        name = term.leaf
+    def built_in(self, term: Operation, args: list[int], source: Expression) -> int:
+        name, keywords = term.leaf
         if name not in BUILT_INS and name in self.library.constants:
             raise source.place.error(
                 f"`{name}` is called, but is no function. To multiply, write `{name}*(...)`."
@@ -356,7 +321,7 @@ class _Linker:
                 f"`functions`, or use one of {', '.join(BUILT_INS)}."
             )
         operation, n_args = BUILT_INS[name]
-        if term.keywords or (len(args) != n_args if n_args else len(args) < 2):
+        if keywords or (len(args) != n_args if n_args else len(args) < 2):
             raise source.place.error(
                 f"`{name}` takes {n_args or 'two or more'} argument(s) and no keywords, but not so "
                 f"in {source.text[:80]!r}. Correct the call; a decimal comma also splits a number."

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from copy import deepcopy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.description import describe
 from lifestage.stages.solving.exits import exits_of
+from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.parameters import overrides_of, sources_of, traced_inputs
 from lifestage.stages.solving.starts import initial_state, placed_table
 from lifestage.stages.solving.statement import Statement
@@ -213,16 +214,14 @@ class StageModel(Solvable):
         network = wire(models, self._assembly.connections, overrides)
         active = reached(models, network)
         check_paths(models, network, active)
-        alike: dict[Any, list[Part]] = {}
-        for aliases, links in zip(active, network.links, strict=True):
-            if (key := (*aliases, *links)) not in alike:
-                alike[key] = [Part(x, models[x], exits_of(x, models[x], links)) for x in aliases]
+
+        @cache
+        def parts(aliases: tuple[str, ...], links: tuple[Link, ...]) -> list[Part]:
+            return [Part(x, models[x], exits_of(x, models[x], links)) for x in aliases]
+
         return Translation(
             self._cache,
-            [
-                alike[(*aliases, *links)]
-                for aliases, links in zip(active, network.links, strict=True)
-            ],
+            list(map(parts, map(tuple, active), map(tuple, network.links))),
             is_infinite=network.is_infinite,
             is_lone=len(models) == 1,
             overrides=overrides,

@@ -17,12 +17,33 @@ from lifestage.stages.references import reference_in
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import NameScope
 from lifestage.stages.state_space import perch_name
-from lifestage.stages.tree import Section, names_at, place_of, put, section_at, transfer
+from lifestage.stages.tree import Section, names_at, place_of, section_at, single, transfer
 
 _KEYS = """type source target path functions constraints shocks required_grids operator methods
     parameters settings inherit_parameters inherit_settings""".split()
 _OPERATOR_KEYS = ("method", "type", "solution", "interp", *INTEGRATION.slots, *GLOBAL_KEYS)
 _ORDER = ("arvl", "dcsn", "cntn")
+
+
+def end_perches(model: Any) -> list[str]:
+    """Return the continuation perches of a stage."""
+    return [name for name in getattr(model, "perches", ()) if name.startswith("cntn")] or ["cntn"]
+
+
+def standard_movers(model: Any) -> list[str]:
+    """Return the movers that a stage has, whether or not its file gives them."""
+    departures = (f"dcsn_to_{end}" for end in end_perches(model))
+    return ["arvl_to_dcsn", *departures, "cntn_to_dcsn", "dcsn_to_arvl"]
+
+
+def short_name(mover: str) -> str:
+    """Return a mover's name with the short names of its perches."""
+    return "_to_".join(map(perch_name, mover.split("_to_")))
+
+
+def direction_of(source: str, target: str) -> str:
+    """Return whether a mover between two perches of a stage is "forward" or "backward"."""
+    return "forward" if _ORDER.index(source[:4]) < _ORDER.index(target[:4]) else "backward"
 
 
 def perch_models(stage: FunctionalProblem) -> dict[str, FunctionalProblem]:
@@ -43,29 +64,21 @@ def mover_models(
     """Return the model of each mover in `config`, and of those that it implies."""
     specs = section_at(config, "movers" if stage.nested else "substages")
     drop_free_text(specs)
-    ends = [name for name in stage.perches if name.startswith("cntn")]
-    standard = ["arvl_to_dcsn", *(f"dcsn_to_{end}" for end in ends), "cntn_to_dcsn", "dcsn_to_arvl"]
-    movers = {}
+    standard, movers = standard_movers(stage), {}
     for key in specs:
-        name, spec = "_to_".join(map(perch_name, key.split("_to_"))), section_at(specs, key)
+        name, spec = short_name(key), section_at(specs, key)
         if name in movers:
             raise place_of(specs, key).error(f"The mover {name} is here twice. Remove one.")
         if name in standard or ("source" in spec and "target" in spec):
             movers[name] = _mover(stage, name, spec, mentioned)
         else:
             note(place_of(specs, key), f"`{key}` is ignored.{did_you_mean(key, standard)}")
-    for name in standard:
+    for name in (name for name in standard if name not in movers):
         implied = _mover(stage, name, Section(place=stage.place), mentioned)
         # A mover that joins the same perches under another name is the standard one.
-        twins = [
-            key
-            for key, m in movers.items()
-            if (m.source, m.target) == (implied.source, implied.target)
-        ]
-        if name not in movers:
-            movers[name] = (
-                _mover(stage, name, section_at(specs, twins[0]), mentioned) if twins else implied
-            )
+        way = implied.source, implied.target
+        twin = next((key for key, x in movers.items() if (x.source, x.target) == way), None)
+        movers[name] = _mover(stage, name, section_at(specs, twin), mentioned) if twin else implied
     return movers
 
 
@@ -145,16 +158,14 @@ def _share_shocks(mover: FunctionalProblem, stage: FunctionalProblem) -> None:
 
 def _wire(mover: FunctionalProblem, stage: FunctionalProblem, spec: Section) -> None:
     first, _, second = str(mover.name).partition("_to_")
-    ends = [name for name in stage.perches if name.startswith("cntn")]
     sources = _perches(spec, "source", stage) or [first]
     if sources == ["cntn"]:
-        sources = ends
+        sources = end_perches(stage)
     targets = _perches(spec, "target", stage) or [second]
     if len(targets) > 1:
         raise place_of(spec, "target").error("A mover has one target. Give each its own mover.")
     mover.source, mover.target = sources if len(sources) > 1 else sources[0], targets[0]
-    is_forward = _ORDER.index(sources[0][:4]) < _ORDER.index(targets[0][:4])
-    mover.type = "forward" if is_forward else "backward"
+    mover.type = direction_of(sources[0], targets[0])
     if str(spec.get("type") or mover.type).lower() != mover.type:
         text = (
             f"`type: {spec['type']}` is ignored: from {sources[0]} to {targets[0]} is {mover.type}."
@@ -198,12 +209,9 @@ def _listed(spec: Section, key: str, available: Section) -> list[str]:
 
 def _block_or_word(spec: Section, key: str) -> Section:
     """Return a mapping. A lone word is its `method`."""
-    value: Any = spec.get(key)
-    if not reference_in(value, words=True):
-        return section_at(spec, key)
-    block = Section(place=place_of(spec, key))
-    put(block, "method", value, place_of(spec, key))
-    return block
+    if reference_in(spec.get(key), words=True):
+        return single("method", spec[key], place_of(spec, key))
+    return section_at(spec, key)
 
 
 def _is_histogram(operator: Section) -> bool:

@@ -16,7 +16,7 @@ from lifestage.stages.tree import (
     put,
     section_at,
     subset,
-    transfer,
+    update,
 )
 
 PARTS = ("functions", "constraints", "state_space", "shocks")
@@ -168,11 +168,9 @@ class FunctionalProblem:
         source, target = _block(self.stage, block), _block(self, block)
         if block == "state_space" and keys is not None:
             keys = [key for key in source if perch_name(key) in keys]
-        taken = self._taken[block] = {}
-        for key in source if keys is None else keys:
-            if key in source and key not in target:
-                transfer(source, key, target)
-                taken[key] = source[key]
+        new = [x for x in (source if keys is None else keys) if x in source and x not in target]
+        update(target, source, new)
+        self._taken[block] = {key: source[key] for key in new}
 
 
 def comp_token(model: FunctionalProblem) -> list[Any]:
@@ -194,7 +192,5 @@ def _complete(parts: Section) -> None:
     for part in PARTS:
         section = section_at(parts, part)
         if part == "state_space" and not isinstance(section, Perches):
-            written, section = section, Perches(place=place_of(section))
-            for key in written:
-                transfer(written, key, section)
+            section = update(Perches(place=place_of(section)), section)
         put(parts, part, section, place_of(section))

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from lifestage.spaces.grids import read_only
 from lifestage.spaces.spelling import did_you_mean
-from lifestage.stages.expressions import parse
-from lifestage.stages.functions import Definition, Formula, Library, Linked, define
+from lifestage.stages.expressions import Expression, parse
+from lifestage.stages.functions import Definition, Library, Linked, define, nameless
 from lifestage.stages.methods import (
     COMPILATION,
     INTEGRATION,
@@ -18,6 +18,7 @@ from lifestage.stages.methods import (
     slots_in,
 )
 from lifestage.stages.notes import note
+from lifestage.stages.operations import Program, pruned
 from lifestage.stages.perches import interpolation, make_space
 from lifestage.stages.references import SCOPES, Found, Names
 from lifestage.stages.representation import FunctionalProblem
@@ -35,6 +36,48 @@ from lifestage.stages.tree import (
 )
 
 _METHOD_KEYS = {"monotone", "brute_force", "grid_search", "newton", "max_iter"}
+
+
+class Formula(NamedTuple):
+    """One result with all calls written out, what messages call it, and its parameters' scope."""
+
+    label: str
+    program: Program
+    variables: tuple[str, ...]
+    text: str
+    place: Place
+    scope: "NameScope"
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The parameters and settings that it reads."""
+        return self.program.names("constant")
+
+    @property
+    def alias(self) -> str | None:
+        """The variable, if the formula is nothing else."""
+        return self.variables[0] if self.variables and len(self.program.operations) == 1 else None
+
+    def unknown(self, variables: Collection[str]) -> list[str]:
+        """Return the names that it reads, and that are neither parameters nor `variables`."""
+        return [name for name in self.variables if name not in variables]
+
+    def evaluate(self, xp: Any, values: Mapping[str, Any]) -> Any:
+        """Return the result in the array namespace `xp`, given the variables."""
+        try:
+            return self.program.run(xp, self._with_constants(values))[0]
+        except IndexError as error:
+            raise self.place.error(f"In {self.text!r}, {error}. Correct the index.") from None
+
+    def check_indices(self, values: Mapping[str, Any]) -> None:
+        """Raise if an index is out of range at these values of some or all of its variables."""
+        if fault := self.program.bad_index(self._with_constants(values)):
+            raise self.place.error(
+                f"In {self.text!r}, {fault}. Lengthen the array, or correct the index."
+            )
+
+    def _with_constants(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {**{name: self.scope.constant(name) for name in self.constants}, **values}
 
 
 class NameScope:
@@ -97,8 +140,8 @@ class NameScope:
         results = parse(name if is_constant else found.value, place)
         if len(results) > 1:
             raise place.error("This must be one expression. Move the others to `functions`.")
-        definition = Definition("", (), results, False, Section(place=place))
-        return self.library.link(definition, variables).formulas()[results[0].name]
+        linked = self.library.link(nameless(results[0]), variables)
+        return self._formula(linked, linked.program, results[0])
 
     def function(self, name: str, variables: Collection[str] = ()) -> dict[str | None, Formula]:
         """Return each output of a function by name. An unnamed one has the key None."""
@@ -109,11 +152,16 @@ class NameScope:
             )
         definition = self.library.definition(name)
         self.library.inputs_of(definition, place_of(definition.keys))  # Finds cycles.
-        return self.library.link(definition, variables).formulas()
+        linked = self.library.link(definition, variables)
+        return {
+            result.name: self._formula(linked, pruned(linked.program.operations, [at]), result)
+            for result, at in zip(definition.results, linked.program.outputs, strict=True)
+        }
 
     def constraint(self, name: str, variables: Collection[str] = ()) -> Formula:
         """Return a constraint of the model. One with several outputs holds where all do."""
-        return self.linked_constraint(name, variables).conjunction()
+        linked = self.linked_constraint(name, variables)
+        return self._formula(linked, linked.conjunction(), linked.definition.results[0])
 
     def linked_constraint(self, name: str, variables: Collection[str] | None) -> Linked:
         """Return a constraint with all its outputs, each of which is true or false."""
@@ -274,6 +322,10 @@ class NameScope:
                     if word and not set(found.trail) & set(INTEGRATION.slots):
                         sections.append(Section({"expectation": word}, found.place))
         return sections
+
+    def _formula(self, linked: Linked, program: Program, source: Expression) -> Formula:
+        variables = tuple(name for name in linked.inputs if name in program.names("variable"))
+        return Formula(linked.definition.name, program, variables, source.text, source.place, self)
 
     def _part(self, part: str, name: str) -> Section:
         """Return the section of `math` that defines `name`, here or in the stage."""

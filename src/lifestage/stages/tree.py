@@ -162,6 +162,13 @@ def put(section: Section, key: str, value: Any, place: Place) -> None:
     section._places[key] = place
 
 
+def single(key: str, value: Any, place: Place) -> Section:
+    """Return a section of one entry, both at `place`."""
+    section = Section(place=place)
+    put(section, key, value, place)
+    return section
+
+
 def substitution(section: Section, key: str) -> tuple[Any, Any] | None:
     """Return what was written at `key` and what it became, if its references were substituted."""
     return section._written.get(key)
@@ -180,19 +187,21 @@ def transfer(source: Section, key: str, target: Section, new_key: str | None = N
         target._written[new_key or key] = source._written[key]
 
 
+def update(target: Section, source: Section, keys: Iterable[str] | None = None) -> Section:
+    """Share some or all entries of `source` with `target`, and return that."""
+    for key in source if keys is None else keys:
+        transfer(source, key, target)
+    return target
+
+
 def fill_in(target: Section, source: Section) -> None:
     """Share those entries of `source` whose keys `target` lacks."""
-    for key in source:
-        if key not in target:
-            transfer(source, key, target)
+    update(target, source, [key for key in source if key not in target])
 
 
 def subset(section: Section, keys: Iterable[str]) -> Section:
     """Return a new section that shares some entries."""
-    new = Section(place=place_of(section))
-    for key in keys:
-        transfer(section, key, new)
-    return new
+    return update(Section(place=place_of(section)), section, keys)
 
 
 def merge(target: Section, changes: Section) -> None:

@@ -37,10 +37,9 @@ from lifestage.stages.circuit.parts import fill, is_custom, result_of, run_mover
 from lifestage.stages.notes import gathering
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving import methods
-from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.decision import sources_of
-from lifestage.stages.solving.exits import Exit, branch_named
+from lifestage.stages.solving.exits import Exit, branch_named, terminal_block
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import Symbols
@@ -335,13 +334,8 @@ class _Sweep:
         models = {
             x: y.model for x, y in period.stages.items() if isinstance(y.model, FunctionalProblem)
         }
-        block = block_with("terminal", models) if models else {}
-        goes_on = any(link.next_period for link in period.links)
-        if (
-            block.get("terminal") is None
-            or t + 1 < len(self._rounds)
-            or (goes_on and not each.link)
-        ):
+        block = terminal_block(each, models, period.links)
+        if block is None or t + 1 < len(self._rounds):
             return None
         alias = each.link.target if each.link else next(iter(period.stages))
         entries = (x.stages[alias] for x in reversed(self._rounds) if alias in x.stages)
@@ -402,11 +396,11 @@ class _Sweep:
             return OnPerch(own.scope.space(each.perch), lambda _: 0.0)
         entry, block = found
         space, time = entry.scope.space("arvl"), dict.fromkeys(entry.time, self._rounds[t].time + 1)
-        term = entry.term(block, "terminal", [*space.dimensions, *time])
-        read = [name for name in term.formula.variables if name not in time]
+        term = entry.terminal(block)
+        read = [name for name in term.variables if name not in time]
         sources = sources_of(own, each._replace(given=False), space, read)
         return Renamed(
-            own.scope.space(each.perch), lambda **states: term.at(states | time), sources
+            own.scope.space(each.perch), lambda **states: term.evaluate(np, states | time), sources
         )
 
 

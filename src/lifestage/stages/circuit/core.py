@@ -1,24 +1,17 @@
 """A stage as the solvers see it, and a period of such stages."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from lifestage.exceptions import ModelInitializationError
 from lifestage.spaces.spelling import did_you_mean
-from lifestage.stages.circuit.parts import (
-    BuiltIn,
-    Mover,
-    Perch,
-    fill,
-    given,
-    is_custom,
-    short_name,
-)
+from lifestage.stages.circuit.parts import BuiltIn, Mover, Perch, fill, given, is_custom
+from lifestage.stages.movers import direction_of, end_perches, short_name, standard_movers
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving.block import check_block
 from lifestage.stages.solving.cache import TranslationCache
-from lifestage.stages.solving.exits import Exit, end_perches, exits_of
+from lifestage.stages.solving.exits import Exit, exits_of
 from lifestage.stages.solving.links import Link
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.wiring import wire
@@ -108,22 +101,14 @@ class StageCore:
         self.stage.perches = {name: self.stage.perches.get(name) or Perch(name) for name in names}
         for name, perch in self.stage.perches.items():
             perch.model = perches.get(name, self.model)
-        ways = [
-            "arvl_to_dcsn",
-            *(f"dcsn_to_{end}" for end in self.ends),
-            "cntn_to_dcsn",
-            "dcsn_to_arvl",
-        ]
-        ends = {name: name.split("_to_") for name in ways}
+        ends = {name: name.split("_to_") for name in standard_movers(self.model)}
         for name, model in movers.items():
             if name not in ends and isinstance(getattr(model, "source", None), str):
                 ends[name] = [model.source, model.target]
         before, self.movers = self.movers, {}
         for name, (source, target) in ends.items():
-            kind = "forward" if names.index(source[:4]) < names.index(target[:4]) else "backward"
-            mover = before.get(name) or Mover(
-                self.stage.perches[source], self.stage.perches[target], kind
-            )
+            pair = self.stage.perches[source], self.stage.perches[target]
+            mover = before.get(name) or Mover(*pair, direction_of(source, target))
             comp, mover.name, mover.model = mover.comp, name, movers.get(name, self.model)
             mover.branch_key = getattr(mover.model, "path", None)
             if comp is not None:
@@ -238,24 +223,6 @@ class StageCore:
         if each.perch == "cntn" and self.stage.branching and isinstance(content, Mapping):
             return content[self.keys(exits)[exits.index(each)]]
         return content
-
-    def incoming(self) -> list[tuple[Round, str, Link]]:
-        """Return each link that leads here, with its period and its source."""
-        return [] if self.period is None else self.period.incoming()
-
-    def nodes(self) -> dict[Perch, str]:
-        """Return the name of each perch in the graph."""
-        return {self.stage.perches[name]: name for name in ("arvl", "dcsn", *self.ends)}
-
-    def edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
-        """Yield each pair of perches that a mover joins, with that mover."""
-        seen = set()
-        for mover in self.movers.values():
-            for source in self.branch_perches(mover.source_perch):
-                for target in self.branch_perches(mover.target_perch):
-                    if (source, target) not in seen:  # A file may give a mover under two names.
-                        seen.add((source, target))
-                        yield source, target, mover
 
     def branch_perches(self, perch: Perch) -> list[Perch]:
         """Return the perches that one stands for: `cntn` stands for that of each branch."""

@@ -7,7 +7,6 @@ from typing import Any
 from lifestage._lazy import nx
 from lifestage.exceptions import ModelInitializationError
 from lifestage.stages.representation import FunctionalProblem, comp_token, show_comp
-from lifestage.stages.state_space import perch_name
 
 
 class Perch:
@@ -215,8 +214,3 @@ def run_mover(mover: Mover) -> None:
 def solve_by(part: Graphs, method: str) -> None:
     """Solve a stage, a period or a circuit with one method in place of all its operators."""
     part._solve(method)  # noqa: SLF001
-
-
-def short_name(mover: str) -> str:
-    """Return a mover's name with the short names of its perches."""
-    return "_to_".join(map(perch_name, mover.split("_to_")))

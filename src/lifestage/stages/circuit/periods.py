@@ -15,7 +15,7 @@ from lifestage.stages.circuit.forward import push_rounds
 from lifestage.stages.circuit.parts import Graphs, Mover, Perch
 from lifestage.stages.circuit.stage import Stage, core_of
 from lifestage.stages.solving.cache import TranslationCache
-from lifestage.stages.solving.exits import branch_named
+from lifestage.stages.solving.exits import perch_of
 from lifestage.stages.solving.links import Link, Listed, block_link, joined, same_way
 from lifestage.stages.solving.wiring import closed, in_order
 from lifestage.stages.state_space import perch_name
@@ -28,10 +28,8 @@ class Connection(Mover):
     """A mover between two stages. Its `link` always points forward."""
 
     def __init__(self, earlier: Stage, later: Stage, link: Link, edge_type: str) -> None:
-        keys = filter(None, (link.key, link.back_key, link.target != link.source and link.target))
         perches = core_of(earlier).ends
-        named = (branch_named(key, perches) for key in keys) if perches != ["cntn"] else ()
-        self.branch = link.perch or next(filter(None, named), "cntn")
+        self.branch = (link.perch if perches == ["cntn"] else perch_of(link, perches)) or "cntn"
         if self.branch not in earlier.perches:
             raise link.place.error(
                 f"{link.source} has no perch `{self.branch}`. Use one of {perches}."
@@ -289,11 +287,7 @@ class Period(_Wired):
         ]
 
     def _nodes(self) -> dict[Perch, Any]:
-        return {
-            x: (id, name)
-            for id, stage in self.stages.items()
-            for x, name in core_of(stage).nodes().items()
-        }
+        return {x: (id, y) for id, stage in self.stages.items() for x, y in stage._nodes().items()}
 
     def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
         parts: list[Any] = [*self.stages.values(), *self._connections]

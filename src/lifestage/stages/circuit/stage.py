@@ -1,6 +1,7 @@
 """A stage: three perches, and the movers between them."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 from lifestage.exceptions import ModelInitializationError
@@ -9,7 +10,8 @@ from lifestage.stages.building import build_stage, initialize_model
 from lifestage.stages.circuit.backward import solve_stage
 from lifestage.stages.circuit.core import StageCore
 from lifestage.stages.circuit.forward import push_rounds
-from lifestage.stages.circuit.parts import Graphs, Mover, Perch, short_name
+from lifestage.stages.circuit.parts import Graphs, Mover, Perch
+from lifestage.stages.movers import short_name
 from lifestage.stages.notes import gathering
 from lifestage.stages.numerical import compile_num
 from lifestage.stages.reading import config_of
@@ -125,7 +127,7 @@ class Stage(Graphs):
     @property
     def status_flags(self) -> dict[str, bool]:
         """How far the stage has come."""
-        perches = [self.perches[name] for name in ("arvl", "dcsn", *self._core.ends)]
+        perches = list(self._nodes())
         flags = {
             "initialized": self.model is not None,
             "compiled": self._core.is_compiled(self.model),
@@ -219,10 +221,15 @@ class Stage(Graphs):
         solve_stage(self._core, method)
 
     def _nodes(self) -> dict[Perch, str]:
-        return self._core.nodes()
+        return {self.perches[name]: name for name in ("arvl", "dcsn", *self._core.ends)}
 
     def _edges(self) -> Iterator[tuple[Perch, Perch, Mover]]:
-        return self._core.edges()
+        found: dict[tuple[Perch, Perch], Mover] = {}
+        for mover in self._core.movers.values():
+            ends = map(self._core.branch_perches, (mover.source_perch, mover.target_perch))
+            for source, target in product(*ends):
+                found.setdefault((source, target), mover)  # A file may give it under two names.
+        return ((*pair, mover) for pair, mover in found.items())
 
 
 def core_of(stage: Stage) -> StageCore:

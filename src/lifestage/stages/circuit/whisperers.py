@@ -6,7 +6,7 @@ from typing import Any
 
 from lifestage.stages.circuit.backward import solve_rounds
 from lifestage.stages.circuit.core import Round
-from lifestage.stages.circuit.forward import arrive, depart
+from lifestage.stages.circuit.forward import Passage
 from lifestage.stages.circuit.parts import BuiltIn, solve_by
 from lifestage.stages.circuit.stage import Stage, core_of
 
@@ -70,21 +70,19 @@ def _expect(stage: Stage, sol: Any) -> Any:
 
 
 def _arrive(stage: Stage, data: Mapping[str, Any]) -> Any:
-    period = core_of(stage).rounds("forward")[0][0]
-    [alias] = period.stages
-    return arrive(core_of(stage), period, alias, data["dist"], [])
+    return _passage(stage).arrive(data["dist"])
 
 
 def _depart(perch: str, stage: Stage, data: Mapping[str, Any]) -> Any:
-    core = core_of(stage)
-    period = core.rounds("forward")[0][0]
-    [alias] = period.stages
-    exits = core.exits(alias, period.links)
-    masses = dict(zip(exits, depart(core, period, alias, exits, data, []), strict=True))
-    own = {
-        key: masses[x] for key, x in zip(core.keys(exits), exits, strict=True) if x.perch == perch
-    }
+    passage = _passage(stage)
+    ends = zip(core_of(stage).keys(passage.exits), passage.exits, passage.depart(data), strict=True)
+    own = {key: mass for key, each, mass in ends if each.perch == perch}
     return own if len(own) > 1 else next(iter(own.values()))
+
+
+def _passage(stage: Stage) -> Passage:
+    period = core_of(stage).rounds("forward")[0][0]
+    return Passage(period, next(iter(period.stages)), [])
 
 
 def _twin(stage: Stage) -> tuple[Stage, Round]:

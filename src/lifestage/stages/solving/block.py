@@ -7,7 +7,7 @@ from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import NameScope
-from lifestage.stages.tree import Place, Section, place_of, put, section_at
+from lifestage.stages.tree import Place, Section, place_of, section_at, single
 
 MAX_PERIODS = 100_000
 MODEL_KEYS = ("horizon", "terminal", "links", "initial", "stages")
@@ -56,8 +56,7 @@ def horizon_of(models: Models, overrides: Mapping[str, Any] | None) -> int | Non
     if str(value).lower() in ("infinite", "inf"):
         return None
     if isinstance(value, str) and scope.has(value):
-        section = Section(place=place_of(section, key))
-        put(section, key, [value], place_of(section))
+        section = single(key, [value], place_of(section, key))
     elif isinstance(value, str | bool) and not str(value).isdigit():
         raise scope.names.wrong(section, key, "a number of periods, or `infinite`")
     return scope.count(section, key, 1, most=MAX_PERIODS)

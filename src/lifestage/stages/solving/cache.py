@@ -1,13 +1,13 @@
 """What a model keeps between translations: its Steps, their compiled code and their inputs."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 from lifestage.problem import Phases, Problem, Step
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interpolated import interpolated
-from lifestage.stages.solving import methods
 from lifestage.stages.solving.steps import Draft
 
 
@@ -34,14 +34,14 @@ class TranslationCache:
         key = _structure(step), draft.methods, solver
         if key not in self._phases:
             read = interpolated(step, dict(zip(step.targets, draft.methods, strict=True)))
-            solve = methods.with_solver(read, solver)
+            solve = read if solver is None else replace(read, solver=solver)
             self._phases[key] = Phases(solve, solve, solve if read is step else step)
         return self._phases[key]
 
     def solved_by(self, phases: Phases, solver: Solver) -> Phases:
         """Return the same Steps with another solver."""
         if (phases, solver) not in self._phases:
-            solve = methods.with_solver(phases.solve, solver)
+            solve = replace(phases.solve, solver=solver)
             self._phases[phases, solver] = Phases(solve, solve, phases.move)
         return self._phases[phases, solver]
 

@@ -3,13 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping
 
 from lifestage.stages.solving.decision import Destination, sources_of
-from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import has_codes
 from lifestage.stages.state_space import Dimension
 
-Way = tuple[Exit, Destination]
-Wired = tuple[Statement, Collection[str], Collection[Way]]
+Wired = tuple[Statement, Collection[str], Collection[Destination]]
 
 
 def numeric_states(stages: Iterable[Wired]) -> set[str]:
@@ -37,25 +35,25 @@ def numeric_states(stages: Iterable[Wired]) -> set[str]:
                     sizes[draw.number] = len(values)
                     labels[draw.number] = {name: k for k, name in enumerate(names)}
             for name, term in stage.arrival.items():
-                x = term.formula.alias
+                x = term.alias
                 flows.append((x, sizes.get(x, 0), stage.scope.space("dcsn").axis(name)))
                 _check_labels(x, labels, flows[-1][2])
         if "dcsn" in given:
             continue
         sizes, labels = _sizes(stage, "dcsn"), _labels(stage, "dcsn")
         if "choice" in stage.keys:
-            sizes[stage.choice] = len({each for each, _ in ways})
+            sizes[stage.choice] = len({to.exit for to in ways})
         for name, control in stage.controls.items():
             sizes[name] = len(control.values) * control.has_codes
             if control.grid:
                 sizes[name], labels[name] = _n_codes(control.grid), control.grid.labelled()
-        for each, to in ways:
-            for name, source in sources_of(stage, each, to.space, to.states).items():
+        for to in ways:
+            for name, source in sources_of(stage, to.exit, to.space, to.states).items():
                 if isinstance(source, str):
-                    x = stage.transition(each.perch, source).formula.alias
+                    x = stage.transition(to.exit.perch, source).alias
                     flows.append((x, sizes.get(x, 0), to.space.axis(name)))
                     _check_labels(x, labels, to.space.axis(name))
-                    _check_labels(source, _labels(stage, each.perch), flows[-1][2])
+                    _check_labels(source, _labels(stage, to.exit.perch), flows[-1][2])
                 elif source not in to.space.axis(name).nodes:
                     numeric.add(name)
     numeric |= {to.name for _, size, to in flows if not 0 < size <= _n_codes(to)}

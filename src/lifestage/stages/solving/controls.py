@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import check_keys
-from lifestage.stages.solving.exits import end_perches
+from lifestage.stages.scope import Formula
 from lifestage.stages.solving.laws import default_lines, mover_output
 from lifestage.stages.solving.reader import StageReader
-from lifestage.stages.solving.terms import Term
 from lifestage.stages.state_space import Dimension
 from lifestage.stages.tree import Place, Section, place_of, section_at
 
@@ -20,7 +20,7 @@ class Control(NamedTuple):
     """
 
     place: Place
-    limits: tuple[Term, Term] | None = None
+    limits: tuple[Formula, Formula] | None = None
     values: tuple[float, ...] = ()
     grid: Dimension | None = None
 

@@ -14,13 +14,14 @@ from lifestage.solvers.interpolated import Interpolation
 from lifestage.solvers.interval import last_feasible
 from lifestage.spaces.interpolation import Spacing
 from lifestage.stages.notes import note
+from lifestage.stages.scope import Formula
 from lifestage.stages.solving.controls import Control
 from lifestage.stages.solving.exits import Exit
 from lifestage.stages.solving.laws import stated_laws
+from lifestage.stages.solving.reader import PERIOD
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft
 from lifestage.stages.solving.symbols import Symbols
-from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import Section, place_of
 
@@ -28,13 +29,18 @@ _POINTS_TRIED = 100_000
 
 
 class Destination(NamedTuple):
-    """The Step that an exit leads to, with its perch, those states that it has, and its reading."""
+    """The Step that an exit leads to, with its perch, those states that it has, and its reading.
 
+    After the last period, `terminal` may give its values.
+    """
+
+    exit: Exit
     name: str
     lag: int
     space: Space
     states: Collection[str]
     interpolation: Interpolation
+    terminal: Formula | None
 
 
 class Decision:
@@ -130,20 +136,16 @@ class Decision:
             with suppress(ModelFileError):  # Real files have functions with dead references.
                 outputs = stage.scope.function(name, stage.variables)
                 for output, formula in outputs.items():
-                    term = Term(
-                        name if len(outputs) == 1 else f"{name}_{output}", formula, stage.scope
-                    )
-                    if not term.unknown(known):
-                        yield (
-                            term.label,
-                            self._symbols.define(f"<function {term.label}>", term, str),
-                        )
+                    if not formula.unknown(known):
+                        label = name if len(outputs) == 1 else f"{name}_{output}"
+                        term = formula._replace(label=label)
+                        yield label, self._symbols.define(f"<function {label}>", term, str)
 
-    def _may_vanish(self, discount: Term) -> bool:
+    def _may_vanish(self, discount: Formula) -> bool:
         """Return whether the discount factor may be zero. The planner does better without that."""
-        if any(name not in self._stage.time for name in discount.formula.variables):
+        if any(name not in self._stage.time for name in discount.variables):
             return True
-        return not np.all(discount.at({PERIOD: self._times}))
+        return not np.all(discount.evaluate(np, {PERIOD: self._times}))
 
     def _rank(self, axis: Axis) -> int:
         return 0 if axis.is_discrete else 2 if axis.name in self._limits else 1
@@ -180,9 +182,9 @@ class Decision:
             name, len(nodes), symbols.number(f"<range of {name}>", nodes), Spacing("linear")
         )
 
-    def _extremes(self, term: Term) -> tuple[float, float]:
+    def _extremes(self, term: Formula) -> tuple[float, float]:
         """Return the least and the greatest value of a limit on the grid."""
-        names, columns = term.formula.variables, []
+        names, columns = term.variables, []
         most = max(3, int(_POINTS_TRIED ** (1 / max(1, len(names)))))
         for name in names:
             if name in self._stage.time or name == self._stage.choice:
@@ -194,15 +196,15 @@ class Decision:
         values = np.ravel(self._stage.number(term, grid)).astype(float)
         if not np.isfinite(values).all():
             term.check_indices(grid)
-            raise term.formula.place.error(
-                f"The limit {term.formula.text!r} is not finite at every state. Make it so."
+            raise term.place.error(
+                f"The limit {term.text!r} is not finite at every state. Make it so."
             )
         return values.min(), values.max()
 
-    def _floored(self) -> list[tuple[str, Term]]:
+    def _floored(self) -> list[tuple[str, Formula]]:
         """Return the continuation states that the default control moves, with their laws."""
         laws = ((x, self._stage.transition("cntn", x)) for x in self._stage.dimensions("cntn"))
-        return [(x, law) for x, law in laws if self._stage.default_control in law.formula.variables]
+        return [(x, law) for x, law in laws if self._stage.default_control in law.variables]
 
     def _floor(self, name: str) -> str:
         least = self._stage.scope.space("cntn").axis(name).nodes.min()
@@ -240,7 +242,7 @@ class Decision:
         )
 
     def _target(self, number: int, to: Destination) -> Target:
-        each, symbols = self._exits[number], self._symbols
+        each, symbols = to.exit, self._symbols
         stated_laws(self._stage, each.perch)  # Checks their names, even if none is needed.
         states = symbols.axes(to.space, to.states)
         sources = sources_of(self._stage, each, to.space, to.states)
@@ -272,7 +274,7 @@ class Decision:
                 lambda x: x if x in stage.variables else self._law(perch, x),
             )
         if (symbol := self._next[key]) is None:
-            raise term.formula.place.error(f"The law of `{name}` reads itself. Break the cycle.")
+            raise term.place.error(f"The law of `{name}` reads itself. Break the cycle.")
         return symbol
 
     def _resolve(self, name: str) -> str:
@@ -284,11 +286,11 @@ class Decision:
         laws = {str(k): self._law(self._exits[k].perch, name) for k in self._branches_with([name])}
         return self._symbols.add(f"<next {name}>", name, _chosen, choice=self._stage.choice, **laws)
 
-    def _constraint(self, number: int, term: Term) -> str:
+    def _constraint(self, number: int, term: Formula) -> str:
         """Return a constraint's symbol. It binds in the branches that have its states."""
         holds = self._symbols.define(f"<constraint {number}>", term, self._resolve)
         branches = self._branches_with(
-            [x for x in term.formula.variables if x not in self._stage.variables]
+            [x for x in term.variables if x not in self._stage.variables]
         )
         if len(branches) == len(self._exits):
             return holds

@@ -46,13 +46,13 @@ def _choices(stage: Statement, method: str) -> Iterator[str]:
         yield f"shock {draw.shock}: {len(stage.scope.shock(draw.shock)['values'])} nodes"
     for name, control in stage.controls.items():
         yield f"control {name}: {_range(control)}"
-    reward, discount = (term.formula.text for term in stage.payoff)
+    reward, discount = (term.text for term in stage.payoff)
     yield f"reward: {reward}; discount: {discount}; method: {method}"
 
 
 def _range(control: Control) -> str:
     if control.limits:
-        return " to ".join(term.formula.text for term in control.limits)
+        return " to ".join(term.text for term in control.limits)
     if control.grid:
         return f"the nodes of {control.grid.name}"
     return f"{len(control.values)} values" if control.values else "positive"

@@ -1,11 +1,14 @@
 """The ways out of a stage: which link leaves which continuation perch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.movers import end_perches
 from lifestage.stages.representation import FunctionalProblem
+from lifestage.stages.solving.block import Models, block_with
 from lifestage.stages.solving.links import Link
+from lifestage.stages.tree import Section
 
 
 class Exit(NamedTuple):
@@ -18,11 +21,6 @@ class Exit(NamedTuple):
     perch: str
     link: Link | None
     given: bool = False
-
-
-def end_perches(model: Any) -> list[str]:
-    """Return the continuation perches of a stage."""
-    return [name for name in getattr(model, "perches", ()) if name.startswith("cntn")] or ["cntn"]
 
 
 def exits_of(
@@ -51,6 +49,19 @@ def exits_of(
     return exits or (Exit("", "cntn", None),)
 
 
+def terminal_block(each: Exit, models: Models, links: Iterable[Link | None]) -> Section | None:
+    """Return the block whose `terminal` lies beyond an exit, given the last period's links."""
+    block = block_with("terminal", models) if models else Section()
+    goes_on = any(link and link.next_period for link in links)
+    return None if block.get("terminal") is None or (goes_on and not each.link) else block
+
+
+def perch_of(link: Link, perches: Sequence[str]) -> str | None:
+    """Return the perch of a branch that a link leaves, if it or its keys or its target tell."""
+    keys = filter(None, (link.key, link.back_key, link.target != link.source and link.target))
+    return link.perch or next(filter(None, (branch_named(x, perches) for x in keys)), None)
+
+
 def branch_named(key: Any, perches: Sequence[str]) -> str | None:
     """Return the perch `cntn_<b>` that a key such as `b`, `b_path` or `from_b` stands for."""
     text = str(key).lower()
@@ -69,8 +80,7 @@ def _branch_links(alias: str, perches: list[str], links: list[Link]) -> dict[str
     found: dict[str, Link] = {}
     unplaced = []
     for link in links:
-        keys = filter(None, (link.key, link.back_key, link.target != alias and link.target))
-        perch = link.perch or next(filter(None, (branch_named(x, perches) for x in keys)), None)
+        perch = perch_of(link, perches)
         if perch in found:
             raise link.place.error(f"The perch {perch} of {alias} has two links. Remove one.")
         if perch:

@@ -3,15 +3,15 @@
 from collections.abc import Collection, Mapping
 
 from lifestage.spaces.spelling import did_you_mean
+from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import note
+from lifestage.stages.scope import Formula
 from lifestage.stages.solving.draws import Draw
-from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.reader import StageReader
-from lifestage.stages.solving.terms import Term
 from lifestage.stages.tree import Section, place_of, section_at, subset
 
 
-def arrival_laws(stage: StageReader, draws: list[Draw]) -> dict[str, Term]:
+def arrival_laws(stage: StageReader, draws: list[Draw]) -> dict[str, Formula]:
     """Return the law of each decision state."""
     bound = [name for draw in draws for name in (*draw.levels, draw.number) if name]
     variables = list(dict.fromkeys([*stage.dimensions("arvl"), *bound, *stage.time]))
@@ -35,7 +35,7 @@ def arrival_laws(stage: StageReader, draws: list[Draw]) -> dict[str, Term]:
         if unknown := laws[name].unknown(variables):
             shock = next(iter(stage.model.math.shocks), "")
             raise stage.missing(
-                laws[name].formula.place,
+                laws[name].place,
                 f"The law of `{name}` reads `{unknown[0]}`, which is no arrival state, shock "
                 f"or parameter.{stage.hint(unknown[0], variables)}",
                 f"shocks: {{{shock or unknown[0]}: {{value: {unknown[0]}}}}}"
@@ -48,8 +48,8 @@ def arrival_laws(stage: StageReader, draws: list[Draw]) -> dict[str, Term]:
 
 
 def transition_law(
-    stage: StageReader, perch: str, name: str, variables: list[str], controls: list[str]
-) -> Term:
+    stage: StageReader, variables: list[str], controls: list[str], perch: str, name: str
+) -> Formula:
     """Return the law of a continuation state, which may read `variables`."""
     for laws in stated_laws(stage, perch):
         if name in laws:
@@ -66,7 +66,7 @@ def transition_law(
         )
     if unknown:
         raise stage.missing(
-            term.formula.place,
+            term.place,
             f"The law of `{name}` reads `{unknown[0]}`, which is no decision state, control or "
             f"parameter.{stage.hint(unknown[0], variables)}",
             default_lines(unknown[0]),
@@ -92,13 +92,13 @@ def stated_laws(stage: StageReader, perch: str) -> list[Section]:
 
 def mover_output(
     stage: StageReader, mover: str, name: str, states: list[str], variables: Collection[str]
-) -> Term | None:
+) -> Formula | None:
     """Return the output of a forward mover that gives the state `name`, if there is one."""
     model = stage.model.movers.get(mover, stage.model)
     scope = stage.mover_scope(model)
     spare = ["transition"] if mover == "dcsn_to_cntn" else []
     outputs = [
-        (output or _state_named(function, states), Term(function, formula, scope))
+        (output or _state_named(function, states), formula)
         for function in model.listed or [x for x in spare if x in stage.model.math.functions]
         for output, formula in scope.function(function, variables).items()
     ]
@@ -108,7 +108,7 @@ def mover_output(
     unnamed.sort(key=lambda x: (x.label in ("utility", "u_func"), bool(x.unknown(variables))))
     if not named and len(unnamed) > 1 and not unnamed[1].unknown(variables):
         text = f"`{unnamed[0].label}` is taken as the law of `{name}`, not `{unnamed[1].label}`."
-        note(unnamed[1].formula.place, f"{text} Name the results to settle that.")
+        note(unnamed[1].place, f"{text} Name the results to settle that.")
     if (
         not (named or unnamed)
         and name in variables
@@ -118,7 +118,7 @@ def mover_output(
             label = output or term.label
             if name in label.split("_") and not _state_named(label, states):
                 text = f"`{name}` stays as it is, since `{label}` is no state at that perch."
-                note(term.formula.place, f"{text} To move it, name the result `{name}_out`.")
+                note(term.place, f"{text} To move it, name the result `{name}_out`.")
     return next(iter(named or unnamed), None)
 
 
@@ -130,8 +130,8 @@ def default_lines(control: str) -> str:
     )
 
 
-def _plain(stage: StageReader, name: str) -> Term:
-    return Term(name, stage.scope.formula(name, stage.model.place, [name]), stage.scope)
+def _plain(stage: StageReader, name: str) -> Formula:
+    return stage.scope.formula(name, stage.model.place, [name])._replace(label=name)
 
 
 def _check_dimensions(laws: Section, states: list[str]) -> None:

@@ -1,16 +1,14 @@
 """The solver of a stage and the iterations of an infinite horizon, as the file asks for them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from lifestage.problem import Step
 from lifestage.solvers.fixed_point import StatedIteration
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interval import IntervalSearch
 from lifestage.stages.methods import Method
+from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import note
-from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft
 from lifestage.stages.tree import place_of
@@ -25,21 +23,20 @@ _TOLERANCE, _MAX_ITER = 1e-8, 10_000
 def method_of(stage: Statement, imposed: str | None) -> Method:
     """Return the optimisation method with its options. The default is VFI."""
     own = None if imposed else stage.scope.optimisation()
-    return own or stage.scope.options_for(imposed or "vfi")
+    method = own or stage.scope.options_for(imposed or "vfi")
+    if method.name != "egm":
+        return method
+    if not stage.controls:
+        return stage.scope.options_for("vfi")
+    intervals = [name for name, control in stage.controls.items() if control.is_interval]
+    reason = f"it needs one control with `min` and `max`, but they are {intervals}"
+    return method if len(intervals) == 1 else as_vfi(stage, method, reason)
 
 
 def as_vfi(stage: Statement, method: Method, reason: str) -> Method:
     """Warn that EGM does not apply, and return what replaces it."""
     note(method.place, f"EGM does not apply to {stage.alias}, so VFI is used: {reason}.")
     return stage.scope.options_for("vfi")
-
-
-def egm_obstacle(stage: Statement) -> str | None:
-    """Return why the stage's controls rule out EGM, if they do."""
-    intervals = [name for name, control in stage.controls.items() if control.is_interval]
-    if len(intervals) == 1:
-        return None
-    return f"it needs one control with `min` and `max`, but they are {intervals}"
 
 
 def n_candidates(stage: Statement, method: Method) -> int:
@@ -62,15 +59,10 @@ def solver_of(stage: Statement, method: Method, draft: Draft) -> Solver | None:
         return StageEGM(next(iter(draft.limits)), bool(method.options.get("monotone")))
     exhaustive = method.options.get("brute_force", True)
     limits = [control.limits for control in stage.controls.values() if control.is_interval]
-    are_fixed = all(pair and not any(term.formula.variables for term in pair) for pair in limits)
+    are_fixed = all(pair and not any(term.variables for term in pair) for pair in limits)
     if are_fixed and exhaustive and not _refines(method):
         return None
     return IntervalSearch(tuple(draft.limits.items()), _refines(method), exhaustive)
-
-
-def with_solver(step: Step, solver: Solver | None) -> Step:
-    """Return the Step with a solver."""
-    return step if solver is None else replace(step, solver=solver)
 
 
 def iteration_of(stages: Sequence[Statement], methods: Sequence[Method]) -> StatedIteration:

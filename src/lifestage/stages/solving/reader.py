@@ -3,20 +3,17 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from lifestage.exceptions import ModelFileError
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import note
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import NameScope
+from lifestage.stages.scope import Formula, NameScope
 from lifestage.stages.solving.block import STAGE_KEYS
-from lifestage.stages.solving.terms import PERIOD, Term
-from lifestage.stages.tree import (
-    Place,
-    Section,
-    place_of,
-    section_at,
-    transfer,
-)
+from lifestage.stages.tree import Place, Section, place_of, section_at, update
+
+PERIOD = "t"
 
 
 class StageReader:
@@ -52,8 +49,7 @@ class StageReader:
         own = section_at(stages, names[0]) if names else Section(place=place_of(block))
         self.keys = Section(place=place_of(own))
         for section in (block, own):
-            for key in section.keys() & STAGE_KEYS:
-                transfer(section, key, self.keys)
+            update(self.keys, section, section.keys() & STAGE_KEYS)
         # A parameter of that name, such as a tax rate, is what the file's functions mean by it.
         self.time = (
             [] if self.scope.has(PERIOD) or PERIOD in self.scope.library.states else [PERIOD]
@@ -71,27 +67,25 @@ class StageReader:
 
     def term(
         self, section: Section, key: str, variables: Collection[str], default: Any = None
-    ) -> Term:
+    ) -> Formula:
         """Return the expression at `key`, which may read `variables` and parameters."""
         text, place = section.get(key), place_of(section, key)
         if text is None and default is None:
             raise place.error(f"`{key}` has no value. Add `{key}: ...` here.")
         if text is None and key in section:
             note(place, f"`{key}` has no value, so it is {default:g}.")
-        term = Term(
-            key, self.scope.formula(default if text is None else text, place, variables), self.scope
-        )
+        term = self.scope.formula(default if text is None else text, place, variables)
         if unknown := term.unknown(variables):
             raise place.error(
                 f"`{unknown[0]}` is not defined.{self.hint(unknown[0], variables)} Add it to "
                 f"`parameters`, or use one of: {', '.join(variables) or 'no states here'}."
             )
-        return term
+        return term._replace(label=key)
 
-    def number(self, term: Term, variables: Mapping[str, Any]) -> Any:
+    def number(self, term: Formula, variables: Mapping[str, Any]) -> Any:
         """Return the value of a formula that is worked out once, before any solve."""
-        self.fixed.update(term.formula.constants)
-        return term.at(variables)
+        self.fixed.update(term.constants)
+        return term.evaluate(np, variables)
 
     def missing(self, place: Place, fault: str, lines: str, more: str = "") -> ModelFileError:
         """Return the error for something that the files leave open, with the lines to add."""

@@ -1,22 +1,16 @@
 """What one stage draws, chooses and maximises, from its `problem:` block and its movers."""
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property, partial
 
+from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import check_keys, note
+from lifestage.stages.scope import Formula
 from lifestage.stages.solving.controls import Control, default_payoff, free_name, read_controls
 from lifestage.stages.solving.draws import Draw, read_draws
-from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.laws import arrival_laws, transition_law
 from lifestage.stages.solving.reader import StageReader
-from lifestage.stages.solving.terms import Term
-from lifestage.stages.tree import (
-    Section,
-    names_at,
-    place_of,
-    put,
-    section_at,
-)
+from lifestage.stages.tree import Section, names_at, place_of, put, section_at
 
 
 class Statement(StageReader):
@@ -26,16 +20,12 @@ class Statement(StageReader):
     """
 
     @cached_property
-    def _transitions(self) -> dict[tuple[str, str], Term]:
-        return {}
-
-    @cached_property
     def draws(self) -> list[Draw]:
         """The shocks between arrival and decision."""
         return read_draws(self)
 
     @cached_property
-    def arrival(self) -> dict[str, Term]:
+    def arrival(self) -> dict[str, Formula]:
         """The law of each decision state."""
         return arrival_laws(self, self.draws)
 
@@ -68,17 +58,13 @@ class Statement(StageReader):
         ends = [name for perch in end_perches(self.model) for name in self.dimensions(perch)]
         return list(dict.fromkeys([*self.variables, *ends]))
 
-    def transition(self, perch: str, name: str) -> Term:
-        """Return the law of a continuation state."""
-        if (perch, name) not in self._transitions:
-            controls = self._control_names
-            self._transitions[perch, name] = transition_law(
-                self, perch, name, self.variables, controls
-            )
-        return self._transitions[perch, name]
+    @cached_property
+    def transition(self) -> Callable[[str, str], Formula]:
+        """Gives the law of a continuation state, from its perch and its name."""
+        return cache(partial(transition_law, self, self.variables, self._control_names))
 
     @cached_property
-    def payoff(self) -> tuple[Term, Term]:
+    def payoff(self) -> tuple[Formula, Formula]:
         """The reward and the discount factor."""
         keys = self.keys
         if control := self.default_control:
@@ -97,7 +83,7 @@ class Statement(StageReader):
         return reward, self.term(keys, "discount", self.visible, 1.0)
 
     @cached_property
-    def constraints(self) -> list[Term]:
+    def constraints(self) -> list[Formula]:
         """The block's constraints, or else the file's."""
         if "constraints" not in self.keys:
             return list(self._file_constraints(None))
@@ -107,7 +93,7 @@ class Statement(StageReader):
             listed = Section(place=place)
             for text in texts:
                 put(listed, str(text), text, place)
-        terms: list[Term] = []
+        terms: list[Formula] = []
         for name, text in listed.items():
             if isinstance(text, str) and text in self.model.math.constraints:
                 terms += self._file_constraints(text)
@@ -117,26 +103,30 @@ class Statement(StageReader):
                 check_keys(text, ["expr", "inputs"])
                 holder, key = text, "expr"
             terms.append(self.term(holder, key, self.visible)._replace(label=name))
-            program = terms[-1].formula.program
+            program = terms[-1].program
             if not program.is_condition(program.outputs[0]):
                 raise place.error(f'{text!r} is no comparison. Write one such as "c <= m".')
         return terms
+
+    def terminal(self, block: Section) -> Formula:
+        """Return a block's terminal value, which is in this stage's arrival states."""
+        return self.term(block, "terminal", [*self.dimensions("arvl"), *self.time])
 
     @property
     def _control_names(self) -> list[str]:
         default = self.default_control
         return [default] if default else list(section_at(self.keys, "controls"))
 
-    def _file_constraints(self, only: str | None) -> Iterator[Term]:
+    def _file_constraints(self, only: str | None) -> Iterator[Formula]:
         movers = [x for name, x in self.model.movers.items() if "cntn" in name]
         scopes = dict.fromkeys(self.model.math.constraints, self.scope)
         scopes |= {name: self.mover_scope(x) for x in movers for name in x.own("constraints")}
         for name, scope in scopes.items():
             if only in (None, name):
-                term = Term(name, scope.constraint(name, self.visible), scope)
+                term = scope.constraint(name, self.visible)
                 if unknown := term.unknown(self.visible):
                     raise self.missing(
-                        term.formula.place,
+                        term.place,
                         f"The constraint `{name}` reads `{unknown[0]}`, which is no state, control "
                         f"or parameter.{self.hint(unknown[0], self.visible)}",
                         f"constraints: [<comparisons in {', '.join(self.visible)}>]",

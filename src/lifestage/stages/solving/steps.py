@@ -10,10 +10,11 @@ from lifestage.problem import ARRIVAL, CONTINUATION, Axis, Shock, Step, Target
 from lifestage.solvers.interpolated import Interpolation
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import note
+from lifestage.stages.scope import Formula
 from lifestage.stages.solving.draws import Draw
+from lifestage.stages.solving.reader import PERIOD
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.symbols import Symbols
-from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.state_space import Space
 
 
@@ -44,15 +45,15 @@ def check_indices(draft: Draft, times: Sequence[int]) -> None:
     axes |= {axis.name: axis for axis in step.states}
     nodes = {PERIOD: np.asarray(times)} | {k: x.nodes(symbols.inputs) for k, x in axes.items()}
     for symbol in step.upstream([step.objective, *step.constraints, *step.motion]):
-        if (term := symbols.terms.get(symbol)) and term.formula.program.tests_entries:
+        if (term := symbols.terms.get(symbol)) and term.program.tests_entries:
             args = step.functions[symbol].args
-            names = [x for x in term.formula.program.indices.names("variable") if args[x] in nodes]
+            names = [x for x in term.program.indices.names("variable") if args[x] in nodes]
             mesh = np.ix_(*(nodes[args[name]] for name in names))
             term.check_indices(dict(zip(names, mesh, strict=True)))
 
 
 def value_step(
-    name: str, space: Space, states: Collection[str], term: Term | None, numeric: Collection[str]
+    name: str, space: Space, states: Collection[str], term: Formula | None, numeric: Collection[str]
 ) -> Draft:
     """Return a Step whose value is a formula, or else zero or whatever is given for it."""
     symbols = Symbols(numeric)

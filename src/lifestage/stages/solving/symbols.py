@@ -12,8 +12,7 @@ from lifestage.solvers.interpolated import Interpolation
 from lifestage.spaces.interpolation import Spacing
 from lifestage.stages.methods import Method
 from lifestage.stages.operations import Program
-from lifestage.stages.scope import NameScope
-from lifestage.stages.solving.terms import Term
+from lifestage.stages.scope import Formula, NameScope
 from lifestage.stages.state_space import Dimension, Space
 
 
@@ -32,7 +31,7 @@ class Symbols:
         self.functions: dict[str, Function] = {}
         self.inputs: dict[str, Any] = {}
         self.constants: dict[str, tuple[NameScope, str]] = {}
-        self.terms: dict[str, Term] = {}
+        self.terms: dict[str, Formula] = {}
         self._numeric = numeric
         self._grids: dict[bytes, str] = {}
 
@@ -72,22 +71,21 @@ class Symbols:
         self.inputs[symbol] = value
         return symbol
 
-    def define(self, symbol: str, term: Term, resolve: Callable[[str], str]) -> str:
+    def define(self, symbol: str, formula: Formula, resolve: Callable[[str], str]) -> str:
         """Return the symbol of a formula, given that of each variable."""
-        formula, scope = term.formula, term.scope
         if formula.alias:
             return resolve(formula.alias)
-        if np.ndim(term.at(dict.fromkeys(formula.variables, np.float64(0)))):
+        if np.ndim(formula.evaluate(np, dict.fromkeys(formula.variables, np.float64(0)))):
             raise formula.place.error(
                 f"{formula.text!r} gives an array, not one number. Pick an entry, as in `x[0]`."
             )
-        args = {name: resolve(name) for name in formula.variables}
+        args, scope = {name: resolve(name) for name in formula.variables}, formula.scope
         for name in formula.constants:
             owner = "" if scope is scope.stage else f" of {scope.model.name}"
             args[name] = self.number(f"<parameter {name}{owner}>", scope.constant(name))
             self.constants[args[name]] = scope, name
-        self.terms[symbol] = term
-        return self.add(symbol, term.label, _traceable(formula.program), **args)
+        self.terms[symbol] = formula
+        return self.add(symbol, formula.label, _traceable(formula.program), **args)
 
 
 def has_codes(dimension: Dimension) -> bool:

@@ -15,21 +15,20 @@ from lifestage.solvers.grid_search import Unchanged
 from lifestage.solvers.interface import Solver
 from lifestage.solvers.interpolated import Interpolation
 from lifestage.stages.building import words_in
-from lifestage.stages.methods import Method
 from lifestage.stages.notes import gathering, note
 from lifestage.stages.references import written
 from lifestage.stages.representation import FunctionalProblem
-from lifestage.stages.scope import NameScope
+from lifestage.stages.scope import Formula, NameScope
 from lifestage.stages.solving import methods
 from lifestage.stages.solving.block import block_with
 from lifestage.stages.solving.cache import TranslationCache
-from lifestage.stages.solving.codes import Way, numeric_states
+from lifestage.stages.solving.codes import numeric_states
 from lifestage.stages.solving.decision import Decision, Destination
-from lifestage.stages.solving.exits import Exit
+from lifestage.stages.solving.exits import Exit, terminal_block
+from lifestage.stages.solving.reader import PERIOD
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft, arrival_step, check_indices, value_step
 from lifestage.stages.solving.symbols import has_codes, interpolation_of
-from lifestage.stages.solving.terms import PERIOD, Term
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import place_of
 
@@ -101,7 +100,9 @@ class Translation:
         ]
         self._numeric = self._numeric_states()
         self._methods = {
-            part: self._method(part) for part in self._parts if "dcsn" not in part.given
+            part: methods.method_of(self.stage(part), part.method)
+            for part in self._parts
+            if "dcsn" not in part.given
         }
         kept.forget_old_inputs()
         self._overrides, self._has_given_up = dict(overrides or {}), False
@@ -195,15 +196,6 @@ class Translation:
         names = [method.name for part, method in self._methods.items() if part.alias == alias]
         return names[0].replace("_", " ") if "_" in names[0] else names[0].upper()
 
-    def _method(self, part: Part) -> Method:
-        stage = self.stage(part)
-        method = methods.method_of(stage, part.method)
-        if method.name == "egm" and (reason := methods.egm_obstacle(stage)):
-            if stage.controls:
-                return methods.as_vfi(stage, method, reason)
-            return stage.scope.options_for("vfi")
-        return method
-
     def egm_failures(self) -> dict[Part, str]:
         """Return the condition of EGM that fails, for each stage in which one does."""
         failed: dict[Part, str] = {}
@@ -278,20 +270,20 @@ class Translation:
 
     def _makers(self, t: int) -> Iterator[tuple[Hashable, Any]]:
         """Yield, for each Step of a period, all that it depends on and what drafts it."""
-        ends: dict[str, tuple[Destination, Term | None]] = {}
+        ends: dict[str, Destination] = {}
         for part in self._periods[t].values():
             if "arvl" not in part.given:
                 yield (part, "arvl"), lambda part=part: (self._arrival(part), None)
             places = self._destinations[t].get(part, [])
-            key = part, *((to.name, to.lag, id(to.space), to.interpolation) for to, _ in places)
+            key = part, *((to.name, to.lag, id(to.space), to.interpolation) for to in places)
             yield key, lambda part=part, places=places: self._decision(part, places)
             # A circuit's given values may follow from later stages, so they come right after.
-            yield from (self._end_maker(*x) for x in places[::-1] if x[0].name.startswith(_AFTER))
-            ends |= {to.name: (to, term) for to, term in places if to.name.startswith(_ENDS)}
-        yield from (self._end_maker(to, term) for to, term in ends.values())
+            yield from (self._end_maker(to) for to in places[::-1] if to.name.startswith(_AFTER))
+            ends |= {to.name: to for to in places if to.name.startswith(_ENDS)}
+        yield from map(self._end_maker, ends.values())
 
-    def _end_maker(self, to: Destination, term: Term | None) -> tuple[Hashable, Any]:
-        arguments = to.name, to.space, to.states, term, self._numeric
+    def _end_maker(self, to: Destination) -> tuple[Hashable, Any]:
+        arguments = to.name, to.space, to.states, to.terminal, self._numeric
         return (to.name, id(to.space)), lambda: (value_step(*arguments), None)
 
     def _arrival(self, part: Part) -> Draft:
@@ -302,7 +294,7 @@ class Translation:
             stage, interpolation_of(stage.scope.space("dcsn"), chosen), self._numeric
         )
 
-    def _decision(self, part: Part, places: Sequence[Any]) -> tuple[Draft, Solver | None]:
+    def _decision(self, part: Part, places: Sequence[Destination]) -> tuple[Draft, Solver | None]:
         stage = self.stage(part)
         if "dcsn" in part.given:
             space = stage.scope.space("dcsn")
@@ -311,11 +303,11 @@ class Translation:
         count = methods.n_candidates(stage, method)
         times = self._times[[part.alias in parts for parts in self._periods]]
         decision = Decision(stage, part.exits, self._numeric, count, times, self._is_infinite)
-        draft = decision.draft([to for to, _ in places])
+        draft = decision.draft(places)
         return draft, methods.solver_of(stage, method, draft)
 
-    def _destinations_of(self, t: int, part: Part) -> list[tuple[Destination, Term | None]]:
-        """Return where each exit leads, with the formula of the value there if it is terminal."""
+    def _destinations_of(self, t: int, part: Part) -> list[Destination]:
+        """Return where each exit leads."""
         stage, found = self.stage(part), []
         is_last = t + 1 == len(self._periods) and not self._is_infinite
         for each in part.exits:
@@ -331,30 +323,29 @@ class Translation:
                 lag = 0
             states = space.dimensions
             if name.startswith(_ENDS):
-                states = [x for x in states if term and x in term.formula.variables]
+                states = [x for x in states if term and x in term.variables]
             # Both ends of a link share one array, so either may say how it is read.
             method = interpolation_of(space, own.interpolation)
             if method == Interpolation(straight=method.straight):
                 method = interpolation_of(space)
-            found.append((Destination(name, lag, space, states, method), term))
+            found.append(Destination(each, name, lag, space, states, method, term))
         return found
 
-    def _end(self, t: int, each: Exit, *, is_last: bool) -> tuple[str, Space, Term | None]:
+    def _end(self, t: int, each: Exit, *, is_last: bool) -> tuple[str, Space, Formula | None]:
         """Return the Step after an exit that no stage follows, its perch, and its value."""
         parts = self._periods[t]
-        block = block_with("terminal", {alias: part.model for alias, part in parts.items()})
-        goes_on = any(x.link and x.link.next_period for part in parts.values() for x in part.exits)
+        models = {alias: part.model for alias, part in parts.items()}
+        links = (x.link for part in parts.values() for x in part.exits)
+        if not is_last or (block := terminal_block(each, models, links)) is None:
+            return f"<the end>{ARRIVAL}", self.entry.scope.space("arvl"), None
         targets = (
             x[each.link.target]
             for x in reversed(self._periods)
             if each.link and each.link.target in x
         )
         entry = self.stage(next(targets, next(iter(parts.values()))))
-        space = entry.scope.space("arvl")
-        if block.get("terminal") is None or not is_last or (goes_on and not each.link):
-            return f"<the end>{ARRIVAL}", self.entry.scope.space("arvl"), None
-        term = entry.term(block, "terminal", [*space.dimensions, *entry.time])
-        return f"<terminal {entry.alias}>{ARRIVAL}", space, term
+        name = f"<terminal {entry.alias}>{ARRIVAL}"
+        return name, entry.scope.space("arvl"), entry.terminal(block)
 
     def _is_timed(self, draft: Draft) -> bool:
         step = draft.step
@@ -371,11 +362,10 @@ class Translation:
         return is_timed
 
     def _numeric_states(self) -> set[str]:
-        ways: dict[Part, dict[Any, Way]] = {part: {} for part in self._parts}
+        ways: dict[Part, dict[Any, Destination]] = {part: {} for part in self._parts}
         for active in self._destinations:
             for part, places in active.items():
-                for each, (to, _) in zip(part.exits, places, strict=True):
-                    ways[part][each, to.name] = each, to
+                ways[part] |= {(to.exit, to.name): to for to in places}
         return numeric_states((self.stage(x), x.given, ways[x].values()) for x in self._parts)
 
 

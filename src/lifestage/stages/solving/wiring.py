@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
+from lifestage.stages.movers import end_perches
 from lifestage.stages.solving.block import Models, horizon_of
-from lifestage.stages.solving.exits import end_perches
 from lifestage.stages.solving.links import Link, listed_links
 from lifestage.stages.tree import Section
 
