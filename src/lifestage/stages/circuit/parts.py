@@ -99,10 +99,7 @@ class Mover:
         source_name: str = "",
         target_name: str = "",
     ) -> None:
-        if edge_type not in ("forward", "backward"):
-            raise ModelInitializationError(
-                f"edge_type is 'forward' or 'backward', not {edge_type!r}."
-            )
+        check_word("edge_type", edge_type, ("forward", "backward"))
         self.source_perch, self.target_perch = (
             perch if isinstance(perch, Perch) else Perch(perch or name)
             for perch, name in ((source_perch, source_name), (target_perch, target_name))
@@ -183,6 +180,12 @@ class Graphs:
             if mover.edge_type in kinds:
                 graph.add_edge(nodes[source], nodes[target], mover=mover, edge_type=mover.edge_type)
         return graph
+
+
+def check_word(name: str, value: Any, words: tuple[str, str]) -> None:
+    """Raise unless an argument is one of two words."""
+    if value not in words:
+        raise ModelInitializationError(f"{name} is {words[0]!r} or {words[1]!r}, not {value!r}.")
 
 
 def given(perch: Perch, key: str) -> Any:

@@ -1,6 +1,5 @@
 """Periods of stages, and circuits of periods."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.circuit.backward import solve_rounds
 from lifestage.stages.circuit.core import Membership, Round
 from lifestage.stages.circuit.forward import push_rounds
-from lifestage.stages.circuit.parts import Graphs, Mover, Perch
+from lifestage.stages.circuit.parts import Graphs, Mover, Perch, check_word
 from lifestage.stages.circuit.stage import Stage, core_of
 from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.exits import perch_of
@@ -175,10 +174,7 @@ class Period(_Wired):
         A "forward" mover leads from `cntn` of the source to `arvl` of the target, and a "backward"
         one from `arvl` of the source to `cntn` of the target.
         """
-        if direction not in ("forward", "backward"):
-            raise ModelInitializationError(
-                f"direction is 'forward' or 'backward', not {direction!r}."
-            )
+        check_word("direction", direction, ("forward", "backward"))
         perches = perch_name(source_perch_attr), perch_name(target_perch_attr)
         is_reversed = direction == "backward" and perches != ("cntn", "arvl")  # The defaults.
         end, start = perches[::-1] if is_reversed else perches
@@ -398,21 +394,12 @@ class ModelCircuit(_Wired):
         nodes: dict[Perch, Any] = self._nodes()
         if not nodes:
             return ["It has no stage. Call add_period()."]
-        balance: Counter[Perch] = Counter()
-        entries = dict.fromkeys(perch for perch in nodes if perch.name == "arvl")
-        neighbours: dict[Perch, list[Perch]] = {perch: [] for perch in nodes}
-        for source, target, mover in self._edges():
-            balance[source] -= 1
-            balance[target] += 1
-            neighbours[source].append(target)
-            neighbours[target].append(source)
-            if mover.edge_type == "forward" and not _wraps(mover):
-                entries.pop(target, None)
-        seen, queue = set(), [next(iter(entries or nodes))]
-        while queue:
-            if (perch := queue.pop()) not in seen:
-                seen.add(perch)
-                queue += neighbours[perch]
+        graph, edges = nx.MultiDiGraph(), list(self._edges())
+        graph.add_nodes_from(nodes)
+        graph.add_edges_from((source, target) for source, target, _ in edges)
+        entered = {to for _, to, x in edges if x.edge_type == "forward" and not _wraps(x)}
+        entries = [perch for perch in nodes if perch.name == "arvl" and perch not in entered]
+        seen = nx.node_connected_component(nx.Graph(graph), next(iter(entries or nodes)))
 
         def named(perches: Sequence[Perch]) -> str:
             names = ["{1}.{2} in period {0}".format(*nodes[x]) for x in perches[:_PERCHES_SHOWN]]
@@ -420,17 +407,13 @@ class ModelCircuit(_Wired):
             return ", ".join(names) + f" and {more} more" * (more > 0)
 
         faults = []
-        if odd := [perch for perch in nodes if balance[perch]]:
+        if odd := [perch for perch in nodes if graph.in_degree(perch) != graph.out_degree(perch)]:
             faults.append(
                 f"Unequal numbers of movers enter and leave {named(odd)}. Give each mover its "
                 "reverse, as create_transpose_connections() does."
             )
         if len(entries) != 1:
-            found = (
-                f"No forward mover enters {named(list(entries))}"
-                if entries
-                else "There is no entry"
-            )
+            found = f"No forward mover enters {named(entries)}" if entries else "There is no entry"
             faults.append(f"{found}, but there must be just one such `arvl`.")
         if apart := [perch for perch in nodes if perch not in seen]:
             faults.append(f"No movers lead from the entry to {named(apart)}. Connect their stages.")

@@ -10,7 +10,7 @@ from lifestage.stages.building import build_stage, initialize_model
 from lifestage.stages.circuit.backward import solve_stage
 from lifestage.stages.circuit.core import StageCore
 from lifestage.stages.circuit.forward import push_rounds
-from lifestage.stages.circuit.parts import Graphs, Mover, Perch
+from lifestage.stages.circuit.parts import Graphs, Mover, Perch, check_word
 from lifestage.stages.movers import short_name
 from lifestage.stages.notes import gathering
 from lifestage.stages.numerical import compile_num
@@ -64,9 +64,9 @@ class Stage(Graphs):
         branching: bool = False,
         overlay: Any = None,
     ) -> None:
-        _check_word("decision_type", decision_type, ("continuous", "discrete"))
+        check_word("decision_type", decision_type, ("continuous", "discrete"))
         model_mode = "in_situ" if model_mode == "in-situ" else model_mode
-        _check_word("model_mode", model_mode, ("in_situ", "external"))
+        check_word("model_mode", model_mode, ("in_situ", "external"))
         if config is not None and config_file is not None:
             raise ModelInitializationError("Give a stage `config` or `config_file`, not both.")
         self.name, self.init_rep, self.num_rep = name, init_rep, num_rep
@@ -235,8 +235,3 @@ class Stage(Graphs):
 def core_of(stage: Stage) -> StageCore:
     """Return what lifestage's solvers know of a stage."""
     return stage._core  # noqa: SLF001
-
-
-def _check_word(name: str, value: Any, words: tuple[str, str]) -> None:
-    if value not in words:
-        raise ModelInitializationError(f"{name} is {words[0]!r} or {words[1]!r}, not {value!r}.")
