@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lifestage.problem import Problem
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 
 
 class PhaseReachability:
@@ -35,11 +35,7 @@ class PhaseReachability:
         return tuple(sorted({name for period in periods for name in self.targets(period, source)}))
 
     def _known(self, name: str) -> str:
-        names = self._problem.names
-        if name not in names:
-            raise ValueError(
-                f"{name!r} is not among the regimes {names}.{did_you_mean(name, names)}"
-            )
+        check_among(name, self._problem.names, f"{name!r} is not among the regimes.")
         return name
 
 

@@ -14,7 +14,7 @@ from lifestage.regimes.mistakes import raise_together
 from lifestage.regimes.preferences import CertaintyEquivalent
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Solver
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among, did_you_mean
 
 SPELLINGS: list[Callable[[type, tuple[Any, ...], dict[str, Any]], Any]] = []
 
@@ -122,11 +122,8 @@ class Regime(Respellable):
         """Return a copy with some fields changed."""
         names = [entry.name for entry in dataclasses.fields(self)]
         for name in changes:
-            if name not in names:
-                raise RegimeInitializationError(
-                    f"Cannot replace {name!r}: Regime has no such field."
-                    f"{did_you_mean(name, names)} Its fields are {names}."
-                )
+            fault = f"Cannot replace {name!r}: Regime has no such field."
+            check_among(name, names, fault, RegimeInitializationError)
         return dataclasses.replace(self, **changes)
 
     def get_all_functions(self, phase: str = "solve") -> Mapping[str, Callable[..., Any]]:

@@ -1,6 +1,6 @@
 """Suggestions for misspelt names."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from lifestage.exceptions import InvalidParamsError
 
@@ -29,7 +29,7 @@ def did_you_mean(name: object, options: Iterable[object], words: str = "Did you 
 
 
 def check_among(
-    name: object, known: Collection[str], fault: str, error: type[Exception] = ValueError
+    name: object, known: Collection[str], fault: str, error: Callable[[str], Exception] = ValueError
 ) -> None:
     """Raise unless `name` is known. The sentence `fault` opens the message."""
     if not (isinstance(name, str) and name in known):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from lifestage.exceptions import ModelFileError
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.functions import Linked
 from lifestage.stages.methods import Method
 from lifestage.stages.notes import note
@@ -96,10 +97,9 @@ class ModelFunction:
 
     def derivative(self, *inputs: str) -> "ModelFunction":
         """Return the partial derivative with respect to each of `inputs` in turn, by SymPy."""
-        if unknown := [name for name in inputs if name not in self.inputs]:
-            raise self._place.error(
-                f"`{self.__name__}` has no input {unknown[0]!r}. Use one of {list(self.inputs)}."
-            )
+        for name in inputs:
+            fault = f"`{self.__name__}` has no input {name!r}."
+            check_among(name, self.inputs, fault, self._place.error)
         self._for_sympy()
         options = self._options if self.compilation == "sympy" else {}
         return self._changed(

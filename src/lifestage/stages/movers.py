@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among, did_you_mean
 from lifestage.stages.functions import inherit
 from lifestage.stages.methods import (
     GLOBAL_KEYS,
@@ -189,11 +189,9 @@ def _wire(mover: FunctionalProblem, stage: FunctionalProblem, spec: Section) -> 
 def _perches(spec: Section, key: str, stage: FunctionalProblem) -> list[str]:
     names = [perch_name(name) for name in names_at(spec, key)]
     for name in names:
-        if name not in (*stage.perches, "cntn"):
-            raise place_of(spec, key).error(
-                f"There is no perch `{name}`.{did_you_mean(name, stage.perches)} Use one of "
-                f"{', '.join(stage.perches)}."
-            )
+        if name != "cntn":
+            fault = f"There is no perch `{name}`."
+            check_among(name, stage.perches, fault, place_of(spec, key).error)
     return names
 
 

@@ -14,6 +14,7 @@ from lifestage.spaces.grids import ChebyshevGrid, LinSpacedGrid, LogSpacedGrid, 
 from lifestage.spaces.interpolation import Spacing
 from lifestage.spaces.interpolators import interpolator
 from lifestage.spaces.regridding import GridChange, is_even
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.methods import GRIDS, Method, Slot, check_options, choose, options_of, require
 from lifestage.stages.notes import note
 from lifestage.stages.references import Names, reference_in
@@ -170,8 +171,7 @@ class Space(Mapping[str, Any]):
         """Return a dimension, or raise if it has no grid."""
         if name in self.axes:
             return self.axes[name]
-        if name not in self.dimensions:
-            raise self.place.error(f"There is no dimension `{name}`. Use one of {self.dimensions}.")
+        check_among(name, self.dimensions, f"There is no dimension `{name}`.", self.place.error)
         raise self.place.error(
             f"The dimension `{name}` has no grid. Add to this perch:\n  grid:\n    {name}: "
             "{type: linspace, min: 0, max: 10, points: 100}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from lifestage.exceptions import ModelInitializationError
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.circuit.parts import BuiltIn, Mover, Perch, fill, given, is_custom
 from lifestage.stages.movers import direction_of, end_perches, short_name, standard_movers
 from lifestage.stages.representation import FunctionalProblem
@@ -125,11 +125,8 @@ class StageCore:
         for kind, by_mover in operators.items():
             movers = getattr(self.stage, f"{kind}_movers")
             for name, operator in (by_mover or {}).items():
-                if short_name(name) not in movers:
-                    raise ModelInitializationError(
-                        f"The stage has no {kind} mover {name!r}.{did_you_mean(name, movers)} Use "
-                        f"one of {list(movers)}."
-                    )
+                fault = f"The stage has no {kind} mover {name!r}."
+                check_among(short_name(name), movers, fault, ModelInitializationError)
                 movers[short_name(name)].comp = operator
 
     def is_compiled(self, model: Any) -> bool:

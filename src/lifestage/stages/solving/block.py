@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.notes import check_keys
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.scope import NameScope
@@ -34,8 +34,8 @@ def check_block(models: Models) -> None:
         stages = section_at(block, "stages")
         for alias in stages:
             check_keys(section_at(stages, alias), STAGE_KEYS)
-            if alias not in models and len(models) > 1:
-                raise unknown_stage(place_of(stages, alias), alias, models)
+            if len(models) > 1:
+                check_stage(place_of(stages, alias), alias, models)
 
 
 def horizon_of(models: Models, overrides: Mapping[str, Any] | None) -> int | None:
@@ -62,8 +62,6 @@ def horizon_of(models: Models, overrides: Mapping[str, Any] | None) -> int | Non
     return scope.count(section, key, 1, most=MAX_PERIODS)
 
 
-def unknown_stage(place: Place, alias: str, models: Models) -> Exception:
-    """Return the error for an alias that no stage has."""
-    return place.error(
-        f"There is no stage `{alias}`.{did_you_mean(alias, models)} Use one of {', '.join(models)}."
-    )
+def check_stage(place: Place, alias: str, models: Models) -> None:
+    """Raise unless a stage has that alias."""
+    check_among(alias, models, f"There is no stage `{alias}`.", place.error)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.movers import end_perches
 from lifestage.stages.representation import FunctionalProblem
 from lifestage.stages.solving.block import Models, block_with
@@ -29,11 +29,9 @@ def exits_of(
     """Return the branches of a stage, each with the one of `links` that leaves it."""
     perches, own = end_perches(model), [link for link in links if link.source == alias]
     for link in own:
-        if link.perch not in (None, *perches):
-            raise link.place.error(
-                f"{alias} has no perch `{link.perch}`.{did_you_mean(link.perch, perches)} Use one "
-                f"of {', '.join(perches)}."
-            )
+        if link.perch is not None:
+            fault = f"{alias} has no perch `{link.perch}`."
+            check_among(link.perch, perches, fault, link.place.error)
     if perches != ["cntn"]:
         found = _branch_links(alias, perches, own)
         paths = {mover.target: mover.path for mover in model.movers.values()}

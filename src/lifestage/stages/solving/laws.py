@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import note
 from lifestage.stages.scope import Formula
@@ -136,10 +136,7 @@ def _plain(stage: StageReader, name: str) -> Formula:
 
 def _check_dimensions(laws: Section, states: list[str]) -> None:
     for name in laws:
-        if name not in states:
-            raise place_of(laws, name).error(
-                f"`{name}` is no state there.{did_you_mean(name, states)} Use one of {states}."
-            )
+        check_among(name, states, f"`{name}` is no state there.", place_of(laws, name).error)
 
 
 def _state_named(label: str, states: Collection[str]) -> str | None:

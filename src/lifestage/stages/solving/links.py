@@ -7,7 +7,7 @@ from typing import Any
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.notes import check_keys, note
 from lifestage.stages.scope import NameScope
-from lifestage.stages.solving.block import Models, block_with, unknown_stage
+from lifestage.stages.solving.block import Models, block_with, check_stage
 from lifestage.stages.state_space import perch_name
 from lifestage.stages.tree import Place, Section, place_of, put, section_at
 
@@ -154,8 +154,7 @@ def _alias(entry: Section, key: str, models: Models) -> str:
         return next(iter(models))
     if alias is None:
         raise place_of(entry).error(f"This link has no `{key}`. Add one of {', '.join(models)}.")
-    if str(alias) not in models:
-        raise unknown_stage(place_of(entry, key), str(alias), models)
+    check_stage(place_of(entry, key), str(alias), models)
     return str(alias)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lifestage.forward.starts import starts_table
 from lifestage.problem import ARRIVAL
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.solving.block import Models, block_with
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.tree import place_of, section_at
@@ -17,11 +17,8 @@ def initial_state(entry: Statement, models: Models, otherwise: str) -> dict[str,
     block, space = block_with("initial", models), entry.scope.space("arvl")
     given, state = section_at(block, "initial"), {}
     for name in given:
-        if name not in space.dimensions:
-            raise place_of(given, name).error(
-                f"`{name}` is no arrival state of {entry.alias}."
-                f"{did_you_mean(name, space.dimensions)} Use {', '.join(space.dimensions)}."
-            )
+        fault = f"`{name}` is no arrival state of {entry.alias}."
+        check_among(name, space.dimensions, fault, place_of(given, name).error)
     if missing := [name for name in space.dimensions if name not in given]:
         entries = ", ".join(f"{name}: <a value>" for name in space.dimensions)
         raise place_of(given).error(

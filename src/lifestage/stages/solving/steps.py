@@ -8,7 +8,7 @@ import numpy as np
 
 from lifestage.problem import ARRIVAL, CONTINUATION, Axis, Shock, Step, Target
 from lifestage.solvers.interpolated import Interpolation
-from lifestage.spaces.spelling import did_you_mean
+from lifestage.spaces.spelling import check_among
 from lifestage.stages.notes import note
 from lifestage.stages.scope import Formula
 from lifestage.stages.solving.draws import Draw
@@ -103,10 +103,8 @@ def _shock(
 
     weights, known = f"<chances of {draw.shock}>", {state.name: state for state in states}
     given = draw.given or next((x for x in (draw.number, *draw.levels) if x in known), None)
-    if draw.given and draw.given not in known:
-        raise draw.place.error(
-            f"`{given}` is no arrival state.{did_you_mean(given, known)} Use one of {list(known)}."
-        )
+    if draw.given:
+        check_among(given, known, f"`{given}` is no arrival state.", draw.place.error)
     if matrix is None or given is None:
         if matrix is not None:
             text = f"The Markov shock `{draw.shock}` is drawn from its stationary distribution."
