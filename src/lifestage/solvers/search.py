@@ -27,6 +27,7 @@ from lifestage.solvers.tables import Row, link, positions, reader
 
 # The input with the row-major index of each option's best action, and the symbols that read it.
 _INDICES, _INDEX, _IS_FEASIBLE = "<recorded indices>", "<recorded index>", "<has an action>"
+_VALUE = "<value of the recorded choice>"
 
 
 class Search:
@@ -143,7 +144,7 @@ class Search:
         step = self._recorded(per_subject)
         args = {f"holds{k}": symbol for k, symbol in enumerate(step.constraints)}
         value = Function("the choice", _where_feasible, {"value": step.objective, **args})
-        return self._chain(per_subject, ["<value>", *wanted], {"<value>": value})
+        return self._chain(per_subject, [_VALUE, *wanted], {_VALUE: value})
 
     def _optimal_actions(self, per_subject: bool, only_held: bool) -> Optimum:
         step, symbols, functions = self._inner.step, [], {}

@@ -82,9 +82,6 @@ def traced_inputs(
         translate: Gives the model at other values.
     """
     problem = translation.engine.problem
-    drafts = [draft for active in translation.drafts for draft in active.values()]
-    if any(method.kind == "cubic" for draft in drafts for method in draft.methods):
-        raise InvalidParamsError("JAX cannot trace a model with cubic interpolation. Use `linear`.")
     places = [
         (t, name, symbol)
         for t, active in enumerate(translation.inputs)
