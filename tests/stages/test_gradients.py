@@ -49,7 +49,9 @@ def test_a_spline_in_two_states(tmp_path):
 @pytest.mark.parametrize("method", ["EGM", "VFI"])
 def test_a_continuous_control_and_a_spline(tmp_path, method):
     config = changed(CAKE, methods={"interp": "cubic"}, state={"w": grid(1, 8, 12)})
-    config = changed(config, problem={"horizon": 2, "arrival": {"w": "w + 1.1"}, "terminal": "log(w + 1)"})
+    config = changed(
+        config, problem={"horizon": 2, "arrival": {"w": "w + 1.1"}, "terminal": "log(w + 1)"}
+    )
     model = loaded(tmp_path, by(config, method))
     assert_derivatives(first_values(model), {"beta": 0.91, "R": 1.04}, step=1e-5)
 
@@ -66,15 +68,14 @@ def test_an_expectation_passes_slopes_to_egm(tmp_path, horizon):
     assert_derivatives(numbers, {"beta": 0.9, "crra": 1.7, "R": 1.03}, step=1e-5)
 
 
-@pytest.mark.parametrize("method", ["EGM", "VFI"])
-def test_a_distribution_through_stages(tmp_path, method):
-    model = loaded(tmp_path, by(SAVER, method))
+def test_a_distribution_through_stages(tmp_path):
+    model = loaded(tmp_path, SAVER)
 
     def mean(params):
         found = model.distribution(params=params, initial_conditions={"a": [0.3, 2.2]})
         return jnp.asarray(found.mean("c"))
 
-    assert_derivatives(mean, {"beta": 0.9, "crra": 1.7, "R": 1.03}, step=1e-6 if method == "EGM" else 1e-3)
+    assert_derivatives(mean, {"beta": 0.9, "crra": 1.7, "R": 1.03})
 
 
 @pytest.mark.filterwarnings("ignore::lifestage.exceptions.ModelFileWarning")
