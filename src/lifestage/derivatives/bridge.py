@@ -192,9 +192,9 @@ class _HostCall:
                 )
             tapes.clear()
             tapes[key] = formula
-        changes = [x if x.any() else None for x in args[flags[-1] + 1 :]]
+        # Zeros need no work, and one number may stand for an array of them.
         return tapes[key].run(
-            [x for k, x in enumerate(args[: flags[-1]]) if k not in flags] + changes
+            [x if k < flags[0] or x.any() else None for k, x in enumerate(args) if k not in flags]
         )
 
 
