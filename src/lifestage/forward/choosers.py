@@ -70,12 +70,14 @@ class Chooser:
         period: When they are there.
         name: The Step.
         index: Their rising row-major positions on the grid of `mass_axes`.
+        known: The choice on the whole grid, if the solve has left it.
     """
 
     solved: SolvedProblem
     period: int
     name: str
     index: np.ndarray
+    known: Choice | None = None
 
     @property
     def phases(self) -> Phases:
@@ -140,7 +142,7 @@ class Chooser:
         return self.solved.bound(self.period, self.name, "decide")
 
     @cached_property
-    def _choice(self) -> Choice | None:
+    def choice(self) -> Choice | None:
         """The choice at each state and node of the shocks, unless that is too much to keep."""
         step, count = self.phases.decide, len(self.index)
         n_nodes = prod(grid_shape(step.integrated))
@@ -149,7 +151,7 @@ class Chooser:
             return None
         if on_grid is None or (n_nodes > 1 and prod(step.shape) * n_nodes > 16 * _MOST_KEPT):
             return self._deciding.choose(*self._observed(self.index))
-        choice = on_grid(self._deciding.inputs)
+        choice = self.known or on_grid(self._deciding.inputs)
         if count == prod(step.shape) and not self._carries:
             return choice
         rows = (self._solve_index()[:, None] * n_nodes + np.arange(n_nodes)).ravel()
@@ -157,18 +159,15 @@ class Chooser:
 
     def _chosen(self, own: slice, mass: np.ndarray) -> Choice:
         """Return the choice at some of the states, with each node of the shocks."""
-        step, choice = self.phases.decide, self._choice
+        step, choice = self.phases.decide, self.choice
         n_nodes = prod(grid_shape(step.integrated))
         if choice is None:
             choice = self._deciding.choose(*self._observed(self.index[own]))
         elif len(mass) < len(self.index):
             choice = jax.tree.map(lambda x: x[own.start * n_nodes : own.stop * n_nodes], choice)
-        if np.isfinite(choice.values).all():
+        if not (odd := odd_states(choice, mass)).size:
             return choice
         # Where the best value is infinite, only a choice at that point is a simulated subject's.
-        is_odd = ~np.isfinite(choice.values.max(axis=1)).reshape(len(mass), -1).all(axis=1)
-        if not (odd := np.flatnonzero(is_odd & (mass > 0))).size:
-            return choice
         states, count = self._observed(self.index[own][odd])
         again, choice = self._deciding.choose(states, count), jax.tree.map(np.array, choice)
         if (undefined := np.isnan(again.values).any(axis=1)).any():
@@ -194,8 +193,20 @@ class Chooser:
 
 def occupied(solved: SolvedProblem, period: int, name: str, mass: np.ndarray) -> np.ndarray:
     """Return the positions on a flat grid that a Chooser needs: all of them, if that is cheap."""
+    whole = is_small(solved, period, name, len(mass))
+    return np.arange(len(mass)) if whole else np.flatnonzero(mass)
+
+
+def is_small(solved: SolvedProblem, period: int, name: str, size: int) -> bool:
+    """Return whether choosing at all the `size` states of a grid is cheap."""
     step = solved.engine.problem.periods[period][name].decide
-    is_small = len(mass) * prod(grid_shape(step.integrated)) <= _SMALL
-    if is_small and solved.engine.solver(step).choose_on_grid:
-        return np.arange(len(mass))
-    return np.flatnonzero(mass)
+    is_few = size * prod(grid_shape(step.integrated)) <= _SMALL
+    return is_few and solved.engine.solver(step).choose_on_grid is not None
+
+
+def odd_states(choice: Choice, mass: np.ndarray) -> np.ndarray:
+    """Return the states with mass at which the best value is not finite, for some shock."""
+    if np.isfinite(choice.values).all():
+        return np.empty(0, int)
+    is_finite = np.isfinite(choice.values.max(axis=1))
+    return np.flatnonzero(~is_finite.reshape(len(mass), -1).all(axis=1) & (mass > 0))

@@ -12,6 +12,7 @@ from lifestage.exceptions import AccuracyWarning
 from lifestage.forward.choosers import Block, Chooser, Flagged, SolvedProblem, occupied
 from lifestage.forward.panel import Simulator, Starts
 from lifestage.forward.routes import MASS, Fault, GridEnd, Push, integrals_of, mass_axes, start_of
+from lifestage.forward.spans import known_choice, push_span
 from lifestage.io.entries import show_ages
 from lifestage.kernels import Points
 from lifestage.problem import Axis, StepInputs, grid_positions, grid_shape, position_in
@@ -21,6 +22,7 @@ from lifestage.solvers.engine import KernelCache
 from lifestage.solvers.faults import describe_place
 from lifestage.solvers.points import take
 from lifestage.solvers.rows import Rows, run_chain
+from lifestage.solvers.spans import Choices, span_of
 
 # The share of all mass that may be held back at one end of a grid without a warning.
 _MUCH = 0.01
@@ -64,12 +66,14 @@ class Population:
         solved: The solution.
         on_fault: Handles failed checks and infeasible starts. None skips them.
         warn: Takes each warning about the result.
+        choices: Those that the solve has left.
         leaving: Gains the mass at the states from which some of it may go beyond a grid.
     """
 
     solved: SolvedProblem
     on_fault: FaultHandler | None
     warn: Callable[[Any], None]
+    choices: Choices = field(default_factory=dict)
     leaving: list[Cohort] = field(default_factory=list)
     _edges: Counter[Edge] = field(default_factory=Counter)
 
@@ -102,7 +106,16 @@ class Population:
         """Return the cohorts of a finite horizon, in the order in which mass passes them."""
         arriving, cohorts = dict(entering), []
         self.solved.engine.prepare(self.solved.inputs, "decide")
-        for period, active in enumerate(self.solved.engine.problem.periods):
+        periods = self.solved.engine.problem.periods
+        span: Sequence[int] = ()
+        for period, active in enumerate(periods):
+            if period not in span and (span := self._span(period, arriving)):
+                passed = push_span(self.solved, span, arriving, self.choices)
+                span = range(period, passed[-1][0].period + 1) if passed else span
+                for chooser, mass, is_flagged in passed:
+                    cohorts.append(Cohort(chooser, mass))
+                    if is_flagged:
+                        list(self.push(cohorts[-1]))
             for name in active:
                 if (period, name) in arriving:
                     cohorts.append(self.cohort(period, name, arriving.pop((period, name))))
@@ -131,7 +144,8 @@ class Population:
     def cohort(self, period: int, name: str, mass: np.ndarray) -> Cohort:
         """Return the cohort with the given mass on the flat grid of a Step."""
         index = occupied(self.solved, period, name, mass)
-        return Cohort(Chooser(self.solved, period, name, index), mass[index])
+        known = known_choice(self.solved, self.choices, period, name)
+        return Cohort(Chooser(self.solved, period, name, index, known), mass[index])
 
     def push(self, cohort: Cohort) -> Iterator[tuple[tuple[int, str], np.ndarray]]:
         """Yield the (period, name) of each Step that a cohort goes on to, and the mass there."""
@@ -151,6 +165,14 @@ class Population:
         for target, mass in zip(step.targets, sent, strict=True):
             if mass is not None and mass.any():
                 yield (problem.arrival(chooser.period, target), target.name), mass.reshape(-1)
+
+    def _span(self, period: int, arriving: Masses) -> Sequence[int]:
+        """Return the periods from this one on that may run in one call. Nobody enters in them."""
+        engine, ahead = self.solved.engine, [t for t, _ in arriving if t > period]
+        if len(ahead) == len(arriving):
+            return ()
+        span = span_of(engine, "", range(period, min([len(engine.problem.periods), *ahead])))
+        return span[:-1]  # The mass must also arrive in Steps of this kind.
 
     def _judge(self, cohort: Cohort, flagged: Iterable[Flagged]) -> None:
         """Act on the flags of a cohort's `Push`, where they meet mass."""
@@ -246,5 +268,7 @@ def _hopeless(cohort: Cohort) -> float:
         not chooser.phases.decide.actions
         or chooser.name not in chooser.solved.values[chooser.period]
     ):
+        return 0.0
+    if chooser.solved.values[chooser.period][chooser.name].min() > -np.inf:
         return 0.0
     return float(cohort.mass[chooser.values() == -np.inf].sum())

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from ctypes import POINTER, c_int64, cast
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -22,8 +22,6 @@ from lifestage.problem import Chain, Check, Step, StepInputs, grid_positions, gr
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes belong to the process, so threads take turns.
 _compiling = threading.RLock()
-# The largest array that is copied or compared to spare a call.
-_REMEMBERED_ENTRIES = 2**14
 # Entry k is the first field of the object at the address 8k.
 _FIRST_FIELDS = cast(object.__basicsize__, POINTER(c_int64))
 
@@ -57,35 +55,26 @@ class PlannedBackend:
 
     def program(self, chain: Chain) -> Program:
         """Return what computes the results of a chain."""
-        return partial(_Programs(chain, self).run, Planner.chain)
+        return Programs(chain, Planner.chain, self)
 
 
 class PlannedKernels:
-    """The operations on one Step."""
+    """The operations on one Step.
+
+    Attributes:
+        values_program: Its one result is V.
+        violations_program: Has a result for each check, which is negative where that holds.
+    """
 
     def __init__(self, step: Step, backend: PlannedBackend) -> None:
         self.step = step
-        self._programs = _Programs(step, backend)
-        # For a small terminal Step, the symbols that V depends on.
-        self._ending: set[str | None] | None = None
-        if not step.targets and prod(step.shape) <= _REMEMBERED_ENTRIES:
-            self._ending = {step.taste_scale, *step.upstream([step.objective, *step.constraints])}
-        self._last_values: tuple[Any, np.ndarray] = None, np.empty(0)
+        self._programs = cache(partial(Programs, step, backend=backend))
+        self.values_program = self._programs(Planner.values)
+        self.violations_program = self._programs(Planner.violations)
 
     def values(self, inputs: StepInputs) -> np.ndarray:
         """Return V on the grid of states."""
-        if self._ending is None:
-            return self._run(Planner.values, inputs)[0]
-        # A terminal Step is solved in every period, mostly with the same inputs.
-        read = [
-            x for key, x in inputs.items() if key in self._ending or not isinstance(x, np.generic)
-        ]
-        if not all(isinstance(x, _ARRAYS) and x.size <= _REMEMBERED_ENTRIES for x in read):
-            return self._run(Planner.values, inputs)[0]
-        key, last = [*inputs, *((x.dtype, x.shape, x.tobytes()) for x in read)], self._last_values
-        if last[0] != key:
-            last = self._last_values = key, self._run(Planner.values, inputs)[0]
-        return last[1].copy()
+        return self.values_program(inputs)[0]
 
     def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
         """Maximise Q over the action grid."""
@@ -123,9 +112,7 @@ class PlannedKernels:
         if not self.step.checks:
             return []
         failed = []
-        for check, found in zip(
-            self.step.checks, self._run(Planner.violations, inputs), strict=True
-        ):
+        for check, found in zip(self.step.checks, self.violations_program(inputs), strict=True):
             if found.max() >= 0:
                 axes = self.step.variables_read(check.holds)
                 failed.append((check, grid_positions(axes, found[found >= 0].min())))
@@ -137,37 +124,39 @@ class PlannedKernels:
         return Choice(values, actions, dict(zip(names, refined, strict=True)))
 
     def _run(self, purpose: Callable[..., Plan], *given: Any) -> list[np.ndarray]:
-        return self._programs.run(purpose, *given)
+        return self._programs(purpose)(*given)
 
 
-class _Programs:
-    """The compiled plans of a Step or a chain, one for each purpose and form of the inputs."""
+class Programs:
+    """The compiled plans of a Step or a chain for one purpose, one for each form of the inputs."""
 
-    def __init__(self, source: Step | Chain, backend: PlannedBackend) -> None:
-        self.source, self.backend = source, backend
-        self.compiled: dict[Hashable, Program] = {}
+    def __init__(
+        self, source: Step | Chain, purpose: Callable[..., Plan], backend: PlannedBackend
+    ) -> None:
+        self._source, self._purpose, self._backend = source, purpose, backend
+        self._compiled: dict[Hashable, Program] = {}
 
-    def run(
-        self,
-        purpose: Callable[..., Plan],
-        inputs: StepInputs,
-        points: Points | None = None,
-        count: int = 0,
-        *details: Hashable,
+    def __call__(
+        self, inputs: StepInputs, points: Points | None = None, count: int = 0, *details: Hashable
     ) -> list[np.ndarray]:
+        """Return the results."""
+        return self.compiled(inputs, points, *details)(inputs, points or {}, count)
+
+    def compiled(self, inputs: StepInputs, points: Points | None = None, *details: Hashable) -> Any:
+        """Return the back end's program for inputs and points of this form."""
         columns = frozenset([(name, x.dtype.kind) for name, x in points.items()]) if points else ()
-        key = purpose, signature(inputs), columns, details
-        program = self.compiled.get(key)
-        if program is None:
+        if (program := self._compiled.get(key := (signature(inputs), columns, details))) is None:
             # JAX sorts a dict's keys, and their order means nothing to a plan.
-            same = purpose, signature(dict(sorted(inputs.items()))), columns, details
-            kinds = () if points is None else ({name: kind_of(x) for name, x in points.items()},)
+            same = signature(dict(sorted(inputs.items()))), columns, details
+            has_points = points is not None or isinstance(self._source, Chain)
+            kinds = [{name: kind_of(x) for name, x in (points or {}).items()}] * has_points
             with compiling():
-                if same not in self.compiled:
-                    plan = purpose(self.backend.planner, self.source, inputs, *kinds, *details)
-                    self.compiled[same] = self.backend.compile_plan(plan)
-            program = self.compiled[key] = self.compiled[same]
-        return program(inputs, points or {}, count)
+                if same not in self._compiled:
+                    given = self._source, inputs, *kinds, *details
+                    plan = self._purpose(self._backend.planner, *given)
+                    self._compiled[same] = self._backend.compile_plan(plan)
+            program = self._compiled[key] = self._compiled[same]
+        return program
 
 
 @contextmanager

@@ -184,6 +184,11 @@ class Target:
         """The input under which the engine supplies the target's value array."""
         return f"<values of {self.name}, {self.lag} ahead>"
 
+    @property
+    def marginal(self) -> tuple[str, str]:
+        """The inputs that hold the slopes and the exponents of its marginal, for some solvers."""
+        return f"<slopes of {self.values}>", f"<exponents of {self.values}>"
+
     def supplied(self, values: np.ndarray, inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Return the inputs through which the Step reads the target's value array."""
         if self.reader is None or self.reader.table is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,7 @@ def _check_grids(run: Run, solution: SolutionRecord) -> None:
             continue
         age = problem.age(period)
         fault = theirs.difference(Grids.of(phases.solve, run.inputs[period][name]))
-        if age is not None and not np.isclose(float(solution.ages[period]), float(age)):
+        if age is not None and not isclose(solution.ages[period], age, rel_tol=1e-5):
             fault = f"its grid of ages has {float(solution.ages[period]):g} in that period"
         if fault:
             place = describe_place(phases.solve, age, {})

@@ -22,6 +22,7 @@ from lifestage.results.solution_record import SolutionRecord
 from lifestage.results.supplied import as_solution, checked_values, in_dtype
 from lifestage.runs.running import run_solve
 from lifestage.solvers.precision import check_traceable, widened
+from lifestage.solvers.spans import Choices
 from lifestage.spaces.arguments import is_traced
 from lifestage.spaces.nested import plain_dicts
 
@@ -41,15 +42,17 @@ def run_distribution(
     starts = weighted_starts(run, initial_conditions, weights, log)
     if solution is not None and initial_values is not None:
         raise InvalidParamsError("With a `solution` nothing is solved. Leave initial_values out.")
-    is_own = solution is None
-    if is_own:
-        solution = run_solve(run, log_level=log_level, initial_values=initial_values, dtype=dtype)
+    choices: Choices | None = {} if solution is None else None
+    if solution is None:
+        solution = run_solve(
+            run, log_level=log_level, initial_values=initial_values, dtype=dtype, choices=choices
+        )
     solution = as_solution(solution)
     if solution_record(solution).is_traced or is_traced(plain_dicts(run.params)):
         check_traceable(dtype)
         return _traced(run, solution, starts, log_level)
-    solution = solution if is_own else in_dtype(solution, dtype)
-    cohorts = _cohorts(run, solution_record(solution), starts, log_level, is_own)
+    solution = in_dtype(solution, dtype) if choices is None else solution
+    cohorts = _cohorts(run, solution_record(solution), starts, log_level, choices)
     return Distribution(DistributionRecord(cohorts, run), solution)
 
 
@@ -59,7 +62,7 @@ def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) ->
 
     def move(params: Any, solution: Solution) -> list[Cohort]:
         known = run_of(run.model, params, run.engine.backend_name, log_level)
-        return _cohorts(known, solution_record(solution), starts, log_level, is_own=False)
+        return _cohorts(known, solution_record(solution), starts, log_level, None)
 
     record = solution_record(solution)
     values = jax.tree.map(widened, record.values)
@@ -69,16 +72,17 @@ def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) ->
 
 
 def _cohorts(
-    run: Run, solution: SolutionRecord, starts: Any, log_level: str | None, is_own: bool
+    run: Run, solution: SolutionRecord, starts: Any, log_level: str | None, choices: Choices | None
 ) -> list[Cohort]:
+    """Move the mass. Only a solution that this call has made comes with `choices`."""
     problem, values = run.engine.problem, solution.values
-    if not is_own:
+    if choices is None:
         first = min(starts[0])[0] if starts else 0
         values = checked_values(run, solution, first, Log(log_level))
     log = Log(log_level)  # Its clock starts after the solve.
     found: list[str | Warning] = []
     solved = SolvedProblem(run.engine, run.inputs, values, solution.marginals)
-    population = Population(solved, log.on_fault, found.append)
+    population = Population(solved, log.on_fault, found.append, choices or {})
     if starts is None:
         cohorts = population.stationary(None)
     else:

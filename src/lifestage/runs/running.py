@@ -39,6 +39,7 @@ from lifestage.solvers.precision import (
     read_dtype,
     rounded,
 )
+from lifestage.solvers.spans import Choices
 from lifestage.spaces.arguments import as_count, is_traced
 from lifestage.spaces.nested import plain_dicts
 
@@ -52,8 +53,12 @@ def run_solve(
     initial_values: Any = None,
     dtype: Any = None,
     checkpoint_dir: StrPath | None = None,
+    choices: Choices | None = None,
 ) -> Solution:
-    """Solve by backward induction, or to a fixed point. The arguments are `Model.solve`'s."""
+    """Solve by backward induction, or to a fixed point, with the arguments of `Model.solve`.
+
+    `choices` is as in `solve_backward`.
+    """
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
     if initial_values is not None and not run.engine.problem.horizon:
         raise InvalidParamsError(
@@ -82,7 +87,7 @@ def run_solve(
             if run.engine.problem.horizon:
                 found = _stationary(run, engine, log, initial_values, dtype)
             else:
-                found = _backward(run, engine, log, dtype, checkpoint_dir)
+                found = _backward(run, engine, log, dtype, checkpoint_dir, choices)
     except (InvalidValueFunctionError, ConvergenceError) as error:
         if error.partial_solution is not None:
             error.partial_solution = Solution(dict(sorted(error.partial_solution.items())))
@@ -246,7 +251,12 @@ def _check_streaming(run: Run, directory: Any, dtype: np.dtype) -> None:
 
 
 def _backward(
-    run: Run, engine: Engine, log: Log, dtype: np.dtype, directory: StrPath | None
+    run: Run,
+    engine: Engine,
+    log: Log,
+    dtype: np.dtype,
+    directory: StrPath | None,
+    choices: Choices | None,
 ) -> SolutionRecord:
     ages, store = engine.problem.ages, None
     if directory is not None:
@@ -261,7 +271,13 @@ def _backward(
         log.period_done(verb, ages[period], 1 - period / len(ages))
 
     values, marginals = solve_backward(
-        engine, run.inputs, on_fault=log.on_fault, on_period=on_period, dtype=dtype, store=store
+        engine,
+        run.inputs,
+        on_fault=log.on_fault,
+        on_period=on_period,
+        dtype=dtype,
+        store=store,
+        choices=choices,
     )
     return SolutionRecord(values, marginals=marginals)
 

@@ -1,6 +1,6 @@
 """Backward induction over a finite horizon."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +10,10 @@ from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Marginal, Marginals
 from lifestage.solvers.precision import FLOAT64, rounded
+from lifestage.solvers.spans import Choices, Solved, solve_span, span_of
 
 # Receives each failed check. It raises the error, or logs it and lets the work go on.
 FaultHandler = Callable[[Exception], None]
-# The values of each Step of a period, and any marginal.
-Solved = Mapping[str, tuple[np.ndarray, Marginal | None]]
 
 
 class Store(Protocol):
@@ -34,6 +33,7 @@ def solve_backward(
     on_period: Callable[[int, dict[str, np.ndarray]], None] | None = None,
     dtype: np.dtype = FLOAT64,
     store: Store | None = None,
+    choices: Choices | None = None,
 ) -> tuple[Values, Marginals]:
     """Solve every Step, from the last period to the first.
 
@@ -44,26 +44,36 @@ def solve_backward(
         on_period: Called with each period and its values once it is solved.
         dtype: The type in which a period's values are kept, once no Step reads them any more.
         store: Takes each period once it is solved. Periods found there are checked all the same.
+        choices: Gains those on the grid that come at no further cost.
     """
     problem = engine.problem
     values: dict[int, dict[str, np.ndarray]] = {}
     marginals: dict[tuple[int, str], Marginal] = {}
     on_nan = on_fault
+    known: dict[int, Solved] = dict(store.found) if store else {}
+    span: Sequence[int] = ()
     engine.prepare(inputs, "solve")
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}
-        found = store.found.get(period) if store else None
+        may_join = period not in span and store is None and dtype == FLOAT64
+        if may_join and (span := span_of(engine, "solve", range(period, -1, -1))):
+            known = solve_span(engine, inputs, span, values, marginals, choices)
+            span = span[: len(known) or None]
+        found = known.get(period)
+        is_checked = bool(found) and store is None
         for name in reversed(list(active)):
             step = active[name].solve
-            given = engine.given(step, period, inputs, values, marginals)
-            if on_fault is not None:
+            given = {} if is_checked else engine.given(step, period, inputs, values, marginals)
+            if on_fault is not None and not is_checked:
                 for error in check_errors(engine, step, age, given):
                     on_fault(error)
             solved[name], marginal = found[name] if found else engine.solve(step, given)
             if marginal is not None:
                 marginals[period, name] = marginal
             solved[name].flags.writeable = False
+            if is_checked:
+                continue
             # Only the first NaN is news: those in earlier periods mostly follow from it.
             if on_nan and (nan := first_nan_error(step, age, given, solved[name], values)):
                 on_nan(nan)

@@ -119,6 +119,24 @@ def given_actions(step: Step, axes: Sequence[Axis]) -> Step:
     return extended(step, {}, states=(*step.states, *axes), actions=rest, taste_scale=None)
 
 
+def copies(
+    step: Step, symbols: Sequence[str], changes: Mapping[str, str]
+) -> tuple[dict[str, Function], dict[str, str]]:
+    """Return definitions in which other symbols stand in for some, and the name of each copy.
+
+    The copies share their traces with the originals. What reads no change keeps its name.
+    """
+    functions, names = {}, dict(changes)
+    for symbol in step.upstream(symbols):
+        function = step.functions.get(symbol)
+        if function is not None and symbol not in names:
+            args = {key: names.get(x, x) for key, x in function.args.items()}
+            if moved := [x for x in args.values() if x not in function.args.values()]:
+                names[symbol] = f"<{symbol} at {', '.join(moved)}>"
+                functions[names[symbol]] = replace(function, args=args)
+    return functions, {symbol: symbol for symbol in symbols} | names
+
+
 def passed_on(step: Step, symbol: str) -> str:
     """Return the variable that a law merely passes on, as `lambda saving: saving` does."""
     function = step.functions.get(symbol)

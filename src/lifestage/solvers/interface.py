@@ -140,6 +140,15 @@ class Method(Protocol):
     ) -> tuple[np.ndarray, Marginal | None, Choice | Lottery]:
         """Return the same, and the choices there, for Newton's or Howard's steps."""
 
+    def program(self, each: Sequence[StepInputs]) -> Program | None:
+        """Return what gives the same in all these periods without Python, if anything does.
+
+        Its results are V, any slopes and exponents, and then any tables for `choices`.
+        """
+
+    def choices(self, tables: Sequence[np.ndarray]) -> list[Choice]:
+        """Return the choice on the grid in each period, from a stack of each of those tables."""
+
     def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
         """Return how those of `SolverKernels.more_inputs` came about."""
 

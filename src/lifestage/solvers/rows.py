@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from lifestage.kernels import Choice, Points
+from lifestage.kernels.interface import Program
 from lifestage.problem import (
     Axis,
     Chain,
@@ -46,9 +47,14 @@ def chosen_input(action: str) -> str:
 
 def choice_inputs(choice: Choice, shape: Sequence[int]) -> dict[str, Any]:
     """Return the inputs that hold a choice whose points span `shape`."""
-    arrays = {CHOICE_VALUES: choice.values, CHOICE_ACTIONS: choice.actions}
-    arrays |= {chosen_input(name): array for name, array in choice.continuous.items()}
-    return {symbol: array.reshape(*shape, -1) for symbol, array in arrays.items()}
+    return {symbol: x.reshape(*shape, -1) for symbol, [x] in choice_columns([choice]).items()}
+
+
+def choice_columns(choices: Sequence[Choice]) -> dict[str, list[np.ndarray]]:
+    """Return the same for several periods, as they are, in a list for each input."""
+    values, actions, between = zip(*choices, strict=True)
+    columns = {chosen_input(name): [x[name] for x in between] for name in between[0]}
+    return {CHOICE_VALUES: [*values], CHOICE_ACTIONS: [*actions], **columns}
 
 
 class Rows:
@@ -178,9 +184,14 @@ def run_chain(
     count: int = 0,
 ) -> list[np.ndarray]:
     """Return the results of a chain, which compiles once."""
+    return program_of(cache, chain)(inputs, points or {}, count)
+
+
+def program_of(cache: KernelCache, chain: Chain) -> Program:
+    """Return what computes them."""
     if chain not in cache.derived:
         cache.derived[chain] = cache.backend.program(chain)
-    return cache.derived[chain](inputs, points or {}, count)
+    return cache.derived[chain]
 
 
 def positions(axes: Iterable[Axis]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ on a grid stays where it is as the parameters move a little. One that a continuo
 found moves with the conditions of its optimum.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from math import prod
 from typing import Any
@@ -16,7 +16,8 @@ import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Choice, Points
-from lifestage.kernels.planned import padded
+from lifestage.kernels.interface import Program
+from lifestage.kernels.planned import PlannedKernels, padded
 from lifestage.kernels.reference import crossed, mean_of
 from lifestage.planner.expr import SUBJECTS
 from lifestage.problem import Chain, Function, Step, StepInputs, Target, grid_shape
@@ -60,6 +61,16 @@ class Search:
         """Return the same, and the choices there."""
         choice = self.solver.on_grid(self.step, inputs)
         return mean_of(self.step, inputs, choice.values).reshape(self.step.shape), None, choice
+
+    def program(self, each: Sequence[StepInputs]) -> Program | None:
+        """Return the back end's program for V, if the solver leaves V to that alone."""
+        kernels = getattr(self.solver.values, "__self__", None)
+        is_plain = self.state is None and self.solver.more_inputs is None
+        return kernels.values_program if is_plain and isinstance(kernels, PlannedKernels) else None
+
+    def choices(self, tables: Sequence[np.ndarray]) -> list[Choice]:
+        """Return none, since that program gives V alone."""
+        return []
 
     def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
         """Return nothing, since a search reads the Step's own inputs."""

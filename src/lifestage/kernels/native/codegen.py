@@ -1,7 +1,7 @@
 """Write one loop nest as an LLVM function.
 
 The function takes an array of 64-bit slots, and whether the thread is a helper. The slots hold the
-header below, and then each buffer's address, or a scalar input's value. A task is one combination
+header below, and then each buffer's address. A task is one combination
 of the outermost loops. A thread takes one share of the tasks that are left, so that it works on
 long runs at first and all finish together. The caller starts from the front and the helpers from
 the back, so that the rows which a core writes in one nest are in its cache for the next.
@@ -27,7 +27,6 @@ from lifestage.planner.expr import (
     Best,
     Buffer,
     Dim,
-    Input,
     Node,
     Table,
     While,
@@ -88,11 +87,6 @@ def generate(nest: Nest, layout: Layout) -> Code:
     return _Writer(nest, layout).code()
 
 
-def is_passed_by_value(buffer: Buffer) -> bool:
-    """Return whether a buffer's slot holds its one entry, in place of an address."""
-    return isinstance(buffer, Input) and not buffer.shape
-
-
 class _Writer:
     def __init__(self, nest: Nest, layout: Layout) -> None:
         self.b = Builder(call_width=0 if nest in layout.heavy else layout.width)
@@ -120,9 +114,7 @@ class _Writer:
         b, nest, slots, is_helper = self.b, self.nest, Value("%slots", "p"), Value("%helper", "i")
         buffers = (*nest.reads, *nest.tables)
         for k, buffer in enumerate(buffers, start=_HEADER_SLOTS):
-            kind = "p" if not is_passed_by_value(buffer) else "f" if buffer.kind == "f" else "i"
-            value = b.load(b.address(slots, "i", k), kind)
-            self.slots[buffer] = b.test("ne", value, 0) if buffer.kind + kind == "bi" else value
+            self.slots[buffer] = b.load(b.address(slots, "i", k), "p")
         shared, work = self._task_loops(), self.layout.work[nest]
         tasks = prod(map(self.lanes.trips, shared))
         n_tasks = b.load(b.address(slots, "i", N_TASKS), "i")
@@ -301,8 +293,6 @@ class _Writer:
         return arithmetic.compute(self.b, node, [self.known[arg] for arg in node.args])
 
     def _load(self, node: Node) -> Value:
-        if is_passed_by_value(node.attr):
-            return self.slots[node.attr]
         lower, upper = self.pairs.get(node, (node, None))
         place = self.places[lower]
         row, offsets = self._locate(node.attr, place)

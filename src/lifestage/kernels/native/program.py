@@ -4,14 +4,13 @@ import threading
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from math import ceil
-from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
 from lifestage.kernels.interface import Points
 from lifestage.kernels.native import jit, threads
-from lifestage.kernels.native.codegen import N_TASKS, generate, is_passed_by_value
+from lifestage.kernels.native.codegen import N_TASKS, generate
 from lifestage.kernels.native.cores import thread_count
 from lifestage.kernels.native.layout import MOST_LANES, Layout
 from lifestage.kernels.native.reuse import Reuse
@@ -40,7 +39,7 @@ class _Frame(NamedTuple):
     Attributes:
         arrays: The inputs and the results, in the order of the program's buffers.
         scratch: Holds the other tables.
-        addresses: The address of each buffer, or the value of a scalar input.
+        addresses: The address of each buffer.
         n_subjects: The number of subjects in the block.
         done: The nests whose tables are still good from the last run.
     """
@@ -73,9 +72,6 @@ class NativeProgram:
         inside = [table for table in used if table not in outside + kept]
         self.slot = {buffer: k for k, buffer in enumerate(outside + kept + inside)}
         self.returned = [self.slot[table] for table in plan.results]
-        self.by_value = [is_passed_by_value(buffer) for buffer in outside]
-        codes = ["d" if is_passed_by_value(b) and b.kind == "f" else "q" for b in outside]
-        self.pack_into = Struct("".join(codes)).pack_into
         in_blocks = [x for x in plan.nests if SUBJECTS in x.loops and not plan.is_one_block]
         self.moving = [k for k, x in enumerate(outside) if has_subjects(x) and in_blocks]
         self.kept = threading.local()
@@ -83,6 +79,8 @@ class NativeProgram:
         self.offsets, self.scratch_bytes = ends[:-1], int(ends[-1])
         self.once = self._compile([nest for nest in plan.nests if nest not in in_blocks])
         self.per_block = self._compile(in_blocks)
+        self.operations = sum(nest.operations for nest in plan.nests)
+        self.is_native = not any(nest.foreign for nest in plan.nests)
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
@@ -92,17 +90,10 @@ class NativeProgram:
             arrays.append(aligned_empty((rows, *shape[1:]) if count else shape, dtype))
         for k in self.moving:
             arrays[k] = padded(arrays[k], rows)
-        scratch = _scratch_of(self.scratch_bytes)
-        addresses = self.offsets + address_of(scratch)
-        pairs = zip(arrays, self.by_value, strict=True)
-        self.pack_into(
-            addresses, 0, *[x.item() if is_one else address_of(x) for x, is_one in pairs]
-        )
-
+        scratch = scratch_of(self.scratch_bytes)
+        addresses = self.addresses(arrays, scratch)
         done: Sequence[Nest] = ()
         if self.reuse.tables:
-            kept, places = self._kept_memory()
-            addresses[len(arrays) : len(arrays) + len(kept)] = places
             done, compared = self.reuse.begin(arrays)
         for run in self.once:
             run(_Frame(arrays, scratch, addresses, SUBJECTS.size, done))
@@ -117,6 +108,14 @@ class NativeProgram:
                 run(_Frame(block, scratch, addresses, min(SUBJECTS.size, rows - start)))
         return [arrays[k][:count] if count else arrays[k] for k in self.returned]
 
+    def addresses(self, arrays: Sequence[np.ndarray], scratch: np.ndarray) -> np.ndarray:
+        """Return the address of each buffer, given the inputs and the results."""
+        addresses = self.offsets + address_of(scratch)
+        addresses[: len(arrays)] = [*map(address_of, arrays)]
+        if self.reuse.tables:
+            addresses[len(arrays) :][: len(self.reuse.tables)] = self._kept_memory()[1]
+        return addresses
+
     def _kept_memory(self) -> tuple[dict[Buffer, np.ndarray], np.ndarray]:
         """Return this thread's memory for each table that is kept, and the addresses."""
         if not hasattr(self.kept, "memory"):
@@ -128,45 +127,8 @@ class NativeProgram:
         runs: list[Callable[[_Frame], None]] = []
         for is_foreign, group in groupby(nests, key=lambda nest: bool(nest.foreign)):
             alike = list(group)
-            runs += map(self._compile_with_xla, alike) if is_foreign else [self._link(alike)]
+            runs += map(self._compile_with_xla, alike) if is_foreign else [Linked(alike, self)]
         return runs
-
-    def _link(self, nests: list[Nest]) -> Callable[[_Frame], None]:
-        """Return the function that runs native nests, all in one call."""
-        fixed, sources = [0] * threads.CALL_SLOTS, []
-        places: list[int] = []
-        n_tasks: dict[Nest, int] = {}
-        for nest in nests:
-            code = generate(nest, self.layout)
-            per_task = max(1.0, self.layout.work[nest] / code.tasks)
-            own = code.slots(grain=ceil(_WORK_PER_GRAB / per_task))
-            fixed += threads.record(
-                jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task)
-            )
-            n_tasks[nest] = len(fixed) + N_TASKS
-            fixed += own
-            places += range(len(fixed) - len(code.buffers), len(fixed))
-            sources += [self.slot[buffer] for buffer in code.buffers]
-        template, to, of = np.array([*fixed, 0]), np.array(places), np.array(sources)
-        runner = threads.load_runner()
-        work = [self.layout.work[nest] for nest in nests]
-        most_threads = ceil(max(work) / _WORK_PER_THREAD)
-        fewest_subjects = SUBJECTS.size * _WAKING * _WORK_PER_THREAD / max(1.0, sum(work))
-        is_long = sum(nest.operations for nest in nests) >= _LONG_CALL
-        start = threads.run_stoppably if is_long else threads.run
-
-        def run(frame: _Frame) -> None:
-            call = template.copy()
-            call[to] = frame.addresses[of]
-            for nest in frame.done:
-                if nest in n_tasks:
-                    call[n_tasks[nest]] = 0
-            count = 1
-            if frame.n_subjects >= fewest_subjects:
-                count = min(thread_count(), most_threads)
-            start(runner, call, frame.n_subjects, count)
-
-        return run
 
     def _compile_with_xla(self, nest: Nest) -> Callable[[_Frame], None]:
         compiled = compile_nests([nest], nest.tables)
@@ -196,7 +158,57 @@ class NativeProgram:
         return ceil(self.layout.extent(table) * DTYPES[table.kind].itemsize / 64) * 64
 
 
-def _scratch_of(size: int) -> np.ndarray:
+class Linked:
+    """Native nests of a program, which run in one call."""
+
+    def __init__(self, nests: list[Nest], program: NativeProgram) -> None:
+        fixed, sources = [0] * threads.CALL_SLOTS, []
+        places: list[int] = []
+        self._n_tasks: dict[Nest, int] = {}
+        for nest in nests:
+            code = generate(nest, program.layout)
+            per_task = max(1.0, program.layout.work[nest] / code.tasks)
+            own = code.slots(grain=ceil(_WORK_PER_GRAB / per_task))
+            fixed += threads.record(
+                jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task)
+            )
+            self._n_tasks[nest] = len(fixed) + N_TASKS
+            fixed += own
+            places += range(len(fixed) - len(code.buffers), len(fixed))
+            sources += [program.slot[buffer] for buffer in code.buffers]
+        self._template, self._to, self._of = map(np.array, ([*fixed, 0], places, sources))
+        self._runner = threads.load_runner()
+        work = [program.layout.work[nest] for nest in nests]
+        self._most_threads = ceil(max(work) / _WORK_PER_THREAD)
+        self._fewest_subjects = SUBJECTS.size * _WAKING * _WORK_PER_THREAD / max(1.0, sum(work))
+        is_long = sum(nest.operations for nest in nests) >= _LONG_CALL
+        self._start = threads.run_stoppably if is_long else threads.run
+
+    def __call__(self, frame: _Frame) -> None:
+        """Run the nests."""
+        call = self._template.copy()
+        call[self._to] = frame.addresses[self._of]
+        for slot in self.task_slots(frame.done):
+            call[slot] = 0
+        self._start(self._runner, call, frame.n_subjects, self.threads(frame.n_subjects))
+
+    def calls(self, addresses: np.ndarray) -> np.ndarray:
+        """Return the slots of a call for each row of addresses."""
+        calls = self._template[None].repeat(len(addresses), axis=0)
+        calls[:, self._to] = addresses[:, self._of]
+        return calls
+
+    def task_slots(self, nests: Sequence[Nest]) -> list[int]:
+        """Return the slots in which a zero makes a call skip these nests."""
+        return [self._n_tasks[nest] for nest in nests if nest in self._n_tasks]
+
+    def threads(self, n_subjects: int) -> int:
+        """Return how many threads are worth waking. A plan without subjects counts as a block."""
+        return min(thread_count(), self._most_threads) if n_subjects >= self._fewest_subjects else 1
+
+
+def scratch_of(size: int) -> np.ndarray:
+    """Return this thread's memory for intermediate tables, with at least so many bytes."""
     if not hasattr(_scratch, "memory") or _scratch.memory.size < size:
         _scratch.memory = aligned_empty((max(size, 1),), _BYTE)
     return _scratch.memory

@@ -1,7 +1,7 @@
 """Keep the tables whose inputs did not change since the last call, such as utility on its grid."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from math import prod
 
 import numpy as np
@@ -56,11 +56,19 @@ class Reuse:
         """Return the nests that need not run, and what to pass to `end` once the rest have."""
         now = {k: arrays[k].tobytes() for k in self._compared}
         # Until then no table counts as filled, in case the call is interrupted.
-        before = vars(self._last).pop("inputs", None)
+        before = self.forget()
         if before is None:
             return [], now
         changed = {k for k, content in now.items() if content != before[k]}
-        return [nest for nest, needs in self._needs.items() if changed.isdisjoint(needs)], now
+        return self.unchanged(changed), now
+
+    def unchanged(self, changed: Set[int]) -> list[Nest]:
+        """Return the nests that need not run again, given the positions of the new inputs."""
+        return [nest for nest, needs in self._needs.items() if changed.isdisjoint(needs)]
+
+    def forget(self) -> dict[int, bytes] | None:
+        """Let no table count as filled, and return the inputs from which they were."""
+        return vars(self._last).pop("inputs", None)
 
     def end(self, inputs: dict[int, bytes]) -> None:
         """Record the inputs from which the tables are now filled."""

@@ -55,17 +55,12 @@ def cells_of(target: Target, axis: Axis) -> Cell:
     return Cell(*(f"<{entry} of the cells of {place}>" for entry in Cell._fields))
 
 
-def marginal_of(target: Target) -> tuple[str, str]:
-    """Return the inputs that hold a target's slopes and exponents."""
-    return f"<slopes of {target.values}>", f"<exponents of {target.values}>"
-
-
 def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
     """Return the links that fill a target's cells, from its values and its marginal."""
     axes = [Axis(f"<{x.name} ahead>", x.size) for x in target.states]
     along = target.states.index(axis)
     others, cell = [*axes[:along], *axes[along + 1 :]], Axis(_CELL, axis.size + 1)
-    slopes, exponents = marginal_of(target)
+    slopes, exponents = target.marginal
     ends = [f"<{entry} at the nodes of {target.values}>" for entry in _End._fields[1:]]
 
     def end(values: Row, slopes: Row, exponents: Row) -> tuple[Any, ...]:

@@ -21,6 +21,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import MARGINAL_VALUE, Axis, Function, Step, Tabulation, position_in
 from lifestage.solvers.choices import log_sum
 from lifestage.solvers.derived import Lookup, constant, derivatives, extended, parts, same_as
@@ -35,18 +36,21 @@ from lifestage.solvers.tables import Row, link, positions, reader
 from lifestage.spaces.interpolation import weigh
 
 # The tables with an entry for each problem.
-VALUE, ACTION, FEASIBLE, SLOPE, SAVED, PASSED, NODE, COURSE, SEVERAL = PROBLEM_TABLES = tuple(
+VALUE, ACTION, INDEX, SLOPE, SAVED, PASSED, NODE, COURSE, SEVERAL = PROBLEM_TABLES = tuple(
     f"<{name}>"
     for name in (
-        "value of each problem, its action, is feasible, its slope, its savings, "
+        "value of each problem, its action, its index among all actions, its slope, its savings, "
         "its slope times the share saved, its node, its course, may have other candidates"
     ).split(", ")
 )
-# The tables with an entry for each state.
+# The tables with an entry for each state that is read, and V for all states.
 VALUES, SLOPES, EXPONENTS = "<V>", "<slopes of V>", "<exponents of V>"
 
-# For derivatives: V on the Step's own grid, and the value and the action of each `Choice`.
-ALL_VALUES, CHOSEN = "<V on the whole grid>", ("<chosen value>", "<chosen action>")
+ALL_VALUES = "<V on the whole grid>"
+# For each row of a batch: whether W is finite, and its slope falls throughout.
+FALLS = "<the slope of W falls>"
+# For derivatives: the value and the action of each `Choice`.
+CHOSEN = ("<chosen value>", "<chosen action>")
 # The inputs that hold the tables `NODE` and `COURSE` of an earlier call.
 RECORDED = "<recorded node>", "<recorded course>"
 
@@ -54,6 +58,7 @@ RECORDED = "<recorded node>", "<recorded course>"
 SOURCE = "<source>"
 
 _BUDGET = (LOW, HIGH, RESOURCES, YIELD)
+_FIRST_ACTION = "<first action of the option>"
 _IS_CONCAVE = "<intervals never overlap>"
 
 
@@ -121,7 +126,11 @@ class Links:
 
     def on_grid(self) -> list[Tabulation]:
         """Return the links for the problems on the grid, and for V there."""
-        return [*self.rows(self.grid), self.splits(self.grid, self.grid), *self.options()]
+        step, splits = self._roles.step, self.splits(self.grid, self.grid)
+        place = positions([x for x in self.grid.states if x in step.states])
+        values = reader("the values", lambda row: (row(),), {"row": (VALUES, place)})
+        whole = link(self._step, step.states, [ALL_VALUES], values)
+        return [*self.rows(self.grid), splits, *self.options(), whole]
 
     def on_rows(self) -> list[Tabulation]:
         """Return the links for points whose states, but for the source, lie on their grids."""
@@ -136,13 +145,7 @@ class Links:
 
     def derived_on_grid(self) -> list[Tabulation]:
         """Return the links of `on_grid`, and those for the further tables of derivatives."""
-        step, place = (
-            self._roles.step,
-            positions([x for x in self.grid.states if x in self._roles.step.states]),
-        )
-        values = reader("the values", lambda row: (row(),), {"row": (VALUES, place)})
-        whole = link(self._step, step.states, [ALL_VALUES], values)
-        return [*self.on_grid(), whole, self._chosen(self.grid, step.observed)]
+        return [*self.on_grid(), self._chosen(self.grid, self._roles.step.observed)]
 
     def derived_at_points(self) -> list[Tabulation]:
         """Return the links for any points, whose nodes of savings are `RECORDED`."""
@@ -158,7 +161,11 @@ class Links:
             for x in (*self._roles.rows, self._roles.source)
         }
         batch = Frame("in a batch", (point,), (point,), functions)
-        return [*self.rows(batch), self.budget(batch), self.splits(batch, batch)]
+        slopes = {"w": (batch.table(RESULT), self._row(batch))}
+        falls = link(
+            self._step, (point, *self._options), [FALLS], reader("savings", _falls, slopes)
+        )
+        return [*self.rows(batch), falls, self.budget(batch), self.splits(batch, batch)]
 
     def budget(self, frame: Frame) -> Tabulation:
         """Return the link for the limits and the resources of each problem."""
@@ -173,13 +180,18 @@ class Links:
         roles, grid, node = self._roles, self.grid, Axis("<node>", self._savings.size)
         axes = [*dict.fromkeys(axis.dimension for axis in (*grid.states, *self._options))]
         extent = partial(self._savings.extent, axes.index(roles.source.name))
+        # The extremes for each node of the source come first, since they fill vector lanes.
         tables = {"resources": grid.table(RESOURCES), "low": grid.table(LOW)}
+        reach = partial(self._savings.reach, axes.index(roles.source.name))
+        ends = Function("the budget", reach, tables | {"k": position_in(roles.source)})
+        tables = {"resources": tables["resources"], "most": "<most>", "least": "<least>"}
         names = "<richest>", "<lowest>", TYPICAL
         args = {"richest": names[0], "lowest": names[1], "k": position_in(node)}
         args |= {"source": str(roles.source.points), "action": str(roles.action.points)}
         amount = Function("the savings", lambda **given: (self._savings.amount(**given),), args)
         return [
             self.budget(grid),
+            link(self._step, [roles.source], ["<most>", "<least>"], ends),
             link(self._step, (), names, Function("the budget", extent, tables)),
             link(self._step, [node], [SAVINGS_NODES], amount),
         ]
@@ -257,7 +269,7 @@ class Links:
         axes: Sequence[Axis] = () if frame.has_subjects else frame.states
         problem = positions([*axes, *self._options], per_subject=frame.has_subjects)
         tables |= {key: (frame.table(x), problem) for key, x in zip(_KEYS, _BUDGET, strict=True)}
-        others = {"nodes": SAVINGS_NODES}
+        others = {"nodes": SAVINGS_NODES, "index": _FIRST_ACTION}
         if is_recorded:
             tables |= {"node": (RECORDED[0], problem), "its_course": (RECORDED[1], problem)}
         elif rows.has_own_rows:
@@ -269,6 +281,8 @@ class Links:
 
         symbols = [f"<entry of {name}>" for name in PROBLEM_TABLES]
         functions = parts(self._roles.of_utility(read.args.values(), body), symbols)
+        places = {x.name: position_in(x) for x in self._options}
+        functions[_FIRST_ACTION] = Function("the options", self._first_action, places)
         source = self._roles.source
         # Utility is that of the rows, which is taken at one amount of the source.
         axes = [replace(a, name=SOURCE, joint=a.name) if a is source else a for a in axes]
@@ -320,6 +334,7 @@ class Links:
         *,
         level: Callable[[Any], Any],
         nodes: Any,
+        index: Any,
         is_concave: Any = None,
         **rows: Row,
     ) -> tuple[Any, ...]:
@@ -366,7 +381,15 @@ class Links:
         else:
             action = jnp.where(eaten == 0, high, low + (resources - eaten))
         saved = resources - eaten, slope * found.saved
-        return found.value, action, resources >= 0, slope, *saved, j, course, has_several
+        index = jnp.where(resources >= 0, index, NO_ACTION)
+        return found.value, action, index, slope, *saved, j, course, has_several
+
+    def _first_action(self, **positions: Any) -> Any:
+        """Return the row-major index over all actions of an option's first one."""
+        index = jnp.asarray(0)
+        for axis in self._roles.step.actions:
+            index = index * axis.size + positions.get(axis.name, 0)
+        return index
 
 
 def column_of(state: str) -> str:
@@ -379,6 +402,10 @@ _KEYS = ("least", "most", "resources", "yields")
 
 def _node(nodes: Any, j: Any, *, w: Row, eaten: Row, utility: Row) -> Node:
     return Node(Row(nodes, ())(j), w(0, j), w(1, j), eaten(j), utility(j))
+
+
+def _falls(w: Row) -> tuple[Any]:
+    return (jnp.all(w(1)[1:] <= w(1)[:-1]) & (w(0, 0) > -np.inf) & (w(1)[-1] > 0),)
 
 
 def _entry(column: Any, k: Any) -> Any:

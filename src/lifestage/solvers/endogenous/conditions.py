@@ -1,15 +1,17 @@
 """Test the method's conditions on the model's own functions, at the parameters of a solve.
 
 Whether a function depends on the state and the action only through savings cannot be read from
-its arguments. So it is evaluated at pairs of points that have equal savings, and compared.
+its arguments. So it is evaluated at pairs of points that have equal savings, and compared. All the
+tests are one formula, which gives the number of the first that fails at a point.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from lifestage.exceptions import SolverError
@@ -22,7 +24,7 @@ from lifestage.problem import (
     grid_positions,
     grid_shape,
 )
-from lifestage.solvers.derived import extended, parts, slope_of
+from lifestage.solvers.derived import Lookup, constant, copies, derive, extended, parts, slope_of
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
     HIGH,
@@ -32,13 +34,20 @@ from lifestage.solvers.endogenous.roles import (
     UTILITY,
     WEIGHT,
     Roles,
+    middle_of,
 )
 from lifestage.solvers.faults import has_nan
 from lifestage.solvers.memo import Memo
 from lifestage.solvers.points import take
 
-_SLOPE = "<slope in the action>"
+_SLOPE, _FAULT = "<slope in the action>", "<first fault>"
 _LOCAL = ("<local low>", "<local high>", "<local resources>")
+# Columns of the sample: a share of the resources, a continuation value, and a rung or else zero.
+_SHARE, _FUTURE, _RUNG = "<share spent>", "<trial future>", "<rung>"
+# The action at that share; the actions with its consumption, its savings and another consumption
+# at the middle of the source's grid; and two amounts of consumption that are a rung apart.
+_CHOSEN, _EATING, _SAVING, _OTHER, _LESS, _MORE = _TRIALS = tuple(f"<trial {k}>" for k in range(6))
+_MIDDLE, _ZERO = "<middle of the source>", "<no future>"
 _N_POINTS = 512
 # The most points, over all periods, that are tested together.
 _MOST_AT_ONCE = 2**17
@@ -47,83 +56,89 @@ _KEPT = 128
 # Utility is followed along consumption at a few of the points.
 _N_LADDERS, _RUNGS = 8, np.geomspace(1e-3, 1.0, 128)
 
-_Pairs = tuple[Points, Points]
+
+class _Test(NamedTuple):
+    """A condition, and words for its failure.
+
+    Attributes:
+        holds: Whether it does at a point.
+        fault: The words. If some symbols are `shown`, it is a format for them, and else the place
+            is added.
+        blames_limits: Whether to report the limits too, which may be why.
+    """
+
+    holds: Callable[[Lookup], Any]
+    fault: str
+    blames_limits: bool = False
+    shown: tuple[str, ...] = ()
 
 
 class Conditions:
     """The tests of one Step.
 
     Attributes:
-        static: The inputs on which utility, the budget and the grids depend.
+        read: The inputs on which they depend.
     """
 
     def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels]) -> None:
-        self._roles = roles
-        step, action = roles.step, roles.action
+        self._roles, step = roles, roles.step
         functions = parts(roles.limits(at_action=True), _LOCAL)
-        functions[_SLOPE] = slope_of(step, step.objective, action.name)
-        self._kernels = kernels_of(extended(step, functions))
-        self._motion = [x for x in dict.fromkeys(step.motion) if roles.reads(x, roles.source)]
-        # Such laws take the action itself for savings.
-        self._action_is_savings = any(
-            roles.reads(x, action) and not roles.reads(x, roles.source) for x in step.motion
-        )
-        self._named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
-        grids = [str(axis.points) for axis in step.observed + step.actions]
-        read = step.upstream([step.objective, RESOURCES, *filter(None, [step.inverse_marginal])])
-        self.static = [*read, *grids]
-        draws = [str(x.axis.points) for target in step.targets for x in target.shocks]
-        self._dynamic = [*self.static, *draws, *step.upstream([*self._motion, *self._named])]
-        self._dynamic = [x for x in dict.fromkeys(self._dynamic) if x not in step.functions]
-        self._pairs, self._signs = Memo[tuple[float, _Pairs | None]](), Memo[float](_KEPT)
+        functions[_SLOPE] = slope_of(step, step.objective, roles.action.name)
+        functions |= {_MIDDLE: middle_of(roles.source), _ZERO: constant(0.0)}
+        self._step, self._copied = extended(step, functions), [LOW, HIGH, RESOURCES, SIGN, _RUNG]
+        self._middle = self._copy([LOW, HIGH, RESOURCES], {roles.source.name: _MIDDLE})
+        trials = derive(step, "the budget", [*self._copied, _SHARE], self._trials)
+        self._step = extended(self._step, parts(trials, _TRIALS))
+        self._tests = [*self._of_budget(), *self._of_utility(), *self._of_motion()]
+        fault = derive(step, "the conditions", [*self._copied, *_TRIALS, _FUTURE], self._first)
+        self._step = extended(self._step, {_FAULT: fault})
+        self._kernels = kernels_of(self._step)
+        read = self._step.upstream([_FAULT])
+        self._draws = {x.draw: x.axis for t in step.targets for x in t.shocks if x.draw in read}
+        grids = [x.points for x in (*step.observed, *step.actions, *self._draws.values())]
+        self.read = [x for x in dict.fromkeys(read + grids) if x and x not in self._step.functions]
+        self._signs, self._sample = Memo[float](_KEPT), cache(self._positions)
 
     def verify(self, inputs: StepInputs) -> float:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
-
-        def test() -> float:
-            # Often only the laws change from one period to the next.
-            found = self._pairs.get(inputs, self.static, lambda: self._test_choice(inputs, {}))
-            return self._test_motion(inputs, *found)
-
-        return self._signs.get(inputs, self._dynamic, test)
+        return self._signs.get(inputs, self.read, lambda: self._test(inputs, {}, 1))
 
     def verify_all(self, periods: Sequence[StepInputs]) -> None:
         """Test many periods in one sample, if only numbers such as the age differ between them.
 
-        If that fails, `verify` tests each period by itself, and says what is wrong where.
+        If that fails, `verify` tests each period that is needed by itself.
         """
         first, roles = periods[0], self._roles
         self._signs.size = max(self._signs.size, 2 * len(periods))
-        varying = {
-            symbol: [inputs[symbol] for inputs in periods]
-            for symbol in self._dynamic
-            if any(inputs.get(symbol) is not first.get(symbol) for inputs in periods)
-        }
+        if all(self._signs.has(x, self.read) for x in (first, periods[-1])):
+            return
+        columns = {x: [inputs[x] for inputs in periods] for x in self.read if x in first}
+        varying = {x: each for x, each in columns.items() if len({*map(id, each)}) > 1}
         n_points = 3 * prod(grid_shape((*roles.rows, *roles.options))) + roles.source.size
         are_numbers = all(isinstance(x, np.generic) for each in varying.values() for x in each)
-        is_known = all(self._signs.has(x, self._dynamic) for x in (first, periods[-1]))
-        if varying and are_numbers and not is_known and n_points * len(periods) <= _MOST_AT_ONCE:
+        if varying and are_numbers and n_points * len(periods) <= _MOST_AT_ONCE:
             with suppress(SolverError):
-                columns = {symbol: np.array(each) for symbol, each in varying.items()}
-                sign = self._test_motion(first, *self._test_choice(first, columns))
+                sign = self._test(first, {x: np.array(y) for x, y in varying.items()}, len(periods))
                 for inputs in periods:
-                    self._signs.get(inputs, self._dynamic, lambda: sign)
+                    self._signs.get(inputs, self.read, lambda: sign)
 
-    def _test_choice(self, inputs: StepInputs, periods: Points) -> tuple[float, _Pairs | None]:
+    def _test(self, inputs: StepInputs, periods: Points, n_periods: int) -> float:
+        """Test a sample, where `periods` has a column for each input that differs between those."""
+        step, (positions, when, trials) = self._step, self._sample(n_periods)
+        axes = {axis.name: axis for axis in step.observed + step.actions} | self._draws
+        points = {name: axis.nodes(inputs).take(positions[name]) for name, axis in axes.items()}
+        points |= {name: column.take(when) for name, column in periods.items()} | trials
         with np.errstate(all="ignore"):
-            points = self._sample(inputs, periods)
-            sign = self._sign(inputs, points)
-            n_ladders = max([_N_LADDERS, *map(len, periods.values())])
-            return sign, self._compare({**inputs, SIGN: np.float64(sign)}, points, n_ladders)
-
-    def _test_motion(self, inputs: StepInputs, sign: float, pairs: _Pairs | None) -> float:
-        with np.errstate(all="ignore"):
-            self._compare_motion({**inputs, SIGN: np.float64(sign)}, pairs)
+            sign = self._sign(inputs, take(points, slice(0, None, n_periods)))
+            inputs = {**inputs, SIGN: np.float64(sign)}
+            [faults] = self._at([_FAULT], inputs, points)
+            if faults[row := faults.argmin()] < len(self._tests):
+                raise self._error(self._tests[faults[row]], inputs, take(points, [row]))
         return sign
 
     def _sign(self, inputs: StepInputs, points: Points) -> float:
         """Return whether utility mostly rises with the action, where that is feasible."""
-        step = self._roles.step
+        step, points = self._step, {**points, CONTINUATION: np.zeros(len(points[_SHARE]))}
         slopes, level, *holds = self._at(
             [_SLOPE, step.objective, *step.constraints], inputs, points
         )
@@ -132,231 +147,242 @@ class Conditions:
             counts = narrower if (narrower := counts & (test != 0)).any() else counts
         return 1.0 if np.nansum(np.sign(slopes[counts])) >= 0 else -1.0
 
-    def _sample(self, inputs: StepInputs, periods: Points) -> dict[str, np.ndarray]:
+    def _positions(self, n_periods: int) -> tuple[Points, np.ndarray, Points]:
         """Return grid points that cover, in each period, the source's nodes and every row.
 
         Each row comes with every option at both ends of the source's grid, where limits differ
-        most. `periods` has a column for each input that differs between those.
+        most. The last points are ladders. Beside the positions come the period and the trials.
         """
-        step, source = self._roles.step, self._roles.source
+        step, source = self._step, self._roles.source
         rows = (*self._roles.rows, *self._roles.options)
-        n_rows = prod(grid_shape(rows))
-        n_periods = max([1, *map(len, periods.values())])
-        n_ends, n_inside = n_rows * n_periods, source.size * n_periods
-        count = 2 * n_ends + max(_N_POINTS, n_ends, n_inside)
-        rng = np.random.default_rng(0)
-        axes = step.observed + step.actions
-        positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count))
-        inside = np.arange(count - 2 * n_ends)
-        order = np.concatenate([rng.permutation(inside), np.arange(2 * n_ends)])
-        positions |= grid_positions(rows, order % n_rows)
-        ends = np.repeat([0, source.size - 1], n_ends)
-        positions[source.name] = np.concatenate([inside % source.size, ends])
-        points = {axis.name: axis.nodes(inputs)[positions[axis.name]] for axis in axes}
-        when = np.concatenate([inside // source.size, np.arange(2 * n_ends) // n_rows])
-        return points | take(periods, when % n_periods) | {CONTINUATION: np.zeros(count)}
+        n_rows, rng = prod(grid_shape(rows)), np.random.default_rng(0)
+        ends = np.arange(2 * n_rows * n_periods)
+        inside = np.arange(max(_N_POINTS, len(ends) // 2, source.size * n_periods))
+        ladders = np.arange(max(_N_LADDERS, n_periods)).repeat(len(_RUNGS) - 1)
+        count, axes = len(inside) + len(ends), step.observed + step.actions
+        feet = rng.integers(n_rows, size=ladders[-1] + 1)[ladders]
+        same = np.concatenate([np.arange(count), ladders])
+        positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count)[same])
+        index = np.concatenate([rng.permutation(inside), ends, feet]) % n_rows
+        along = inside % source.size, -(2 * ends // len(ends)), np.where(ladders % 8 == 1, 0, -1)
+        positions |= grid_positions(rows, index) | {source.name: np.concatenate(along)}
+        positions |= {x: rng.integers(y.size, size=len(same)) for x, y in self._draws.items()}
+        trials = {
+            _SHARE: rng.uniform(0.01, 0.99, len(same)),
+            # The values to come are unknown, so those of either sign and any size are tried.
+            _FUTURE: rng.choice([1.0, -1.0], len(same)) * 10 ** rng.uniform(-6, 12, len(same)),
+            _RUNG: np.concatenate([np.zeros(count), np.resize(_RUNGS[:-1], len(ladders))]),
+        }
+        when = np.concatenate([inside // source.size, ends // n_rows, ladders]) % n_periods
+        return positions, when, trials
 
-    def _compare(self, inputs: StepInputs, points: Points, n_ladders: int) -> _Pairs | None:
-        """Test the budget and utility. Return points with equal savings, if any is feasible."""
-        roles, step = self._roles, self._roles.step
-        action, source = roles.action.name, roles.source.name
-        middle = roles.source.nodes(inputs)[roles.source.size // 2]
-        moved = {**points, source: np.full(len(points[source]), middle)}
-        low, high, resources = self._at([LOW, HIGH, RESOURCES], inputs, points)
-        other_low, other_high, _ = self._at([LOW, HIGH, RESOURCES], inputs, moved)
-        self._require(
-            ~(resources >= 0) | np.isfinite(resources + other_high - other_low),
-            points,
+    def _copy(self, symbols: Sequence[str], changes: Mapping[str, str]) -> dict[str, str]:
+        """Return the name of each symbol where others stand in for some that it reads."""
+        functions, names = copies(self._step, symbols, {CONTINUATION: _ZERO, **changes})
+        self._step = extended(self._step, functions)
+        self._copied += [names[symbol] for symbol in symbols]
+        return names
+
+    def _trials(self, at: Lookup) -> tuple[Any, ...]:
+        """Return the values of `_TRIALS`."""
+        low, high, resources = (at(self._middle[x]) for x in (LOW, HIGH, RESOURCES))
+        part, rest = at(_SHARE) * at(RESOURCES), (1 - at(_SHARE)) * at(RESOURCES)
+        chosen, rises = at(LOW) + part, at(SIGN) > 0
+        from_low, from_high = low + (chosen - at(LOW)), high - (at(HIGH) - chosen)
+        less = jnp.where(at(_RUNG) > 0, at(_RUNG) * jnp.maximum(resources, at(RESOURCES)), rest)
+        return (
+            chosen,
+            jnp.where(rises, from_low, from_high),
+            jnp.where(rises, from_high, from_low),
+            jnp.where(rises, low + rest, high - part),
+            less,
+            less * (_RUNGS[1] / _RUNGS[0]),
+        )
+
+    def _first(self, at: Lookup) -> Any:
+        """Return the number of the first test that fails, or that of all."""
+        limits = jnp.array([at(x) for y in (LOW, HIGH) for x in (y, self._middle[y])])
+        # Tiny resources would be lost in rounding at the other state.
+        has_room, first = at(RESOURCES) > 1e-6 * jnp.abs(limits).max(), len(self._tests)
+        for k, test in reversed(list(enumerate(self._tests))):
+            first = jnp.where(test.holds(at) | (~has_room & (k >= 2)), first, k)
+        return first
+
+    def _of_budget(self) -> Iterator[_Test]:
+        """Yield two tests for all points, and then others for those where the action has room."""
+        roles, action, middle = self._roles, self._roles.action.name, self._middle
+        yield _Test(
+            lambda at: (
+                ~(at(RESOURCES) >= 0)
+                | jnp.isfinite(at(RESOURCES) + at(middle[HIGH]) - at(middle[LOW]))
+            ),
             f"no constraint gives {action!r} a finite upper limit",
         )
-        self._require(~np.isnan(resources), points, f"the limits of {action!r} are NaN")
-        # Tiny resources would be lost in rounding at the other state.
-        rows = np.flatnonzero(resources > 1e-6 * np.abs([low, high, other_low, other_high]).max(0))
-        if not rows.size:
-            return None
-        share = np.random.default_rng(1).uniform(0.01, 0.99, len(low))
-        chosen = low + share * resources
-        ends = [other_low + (chosen - low), other_high - (high - chosen)]
-        same_consumption, same_savings = ends if inputs[SIGN] > 0 else ends[::-1]
-        here = take({**points, action: chosen}, rows)
-        eating = take({**moved, action: same_consumption}, rows)
-        saving = take({**moved, action: same_savings}, rows)
+        yield _Test(lambda at: ~jnp.isnan(at(RESOURCES)), f"the limits of {action!r} are NaN")
+        here = self._copy([*roles.step.constraints, *_LOCAL[:2]], {action: _CHOSEN})
 
-        *holds, local_low, local_high = self._at([*step.constraints, *_LOCAL[:2]], inputs, here)
-        scale = 1e-9 * (np.abs(low) + np.abs(high))[rows]
-        is_linear = _close(local_low, low[rows], scale) & _close(local_high, high[rows], scale)
-        for constraint, held in zip(step.constraints, holds, strict=True):
-            fault = f"the constraint {roles.label(constraint)} is not linear in {action!r}"
-            self._require(
-                held & (is_linear | (not roles.reads(constraint, roles.action))), here, fault
+        def is_linear(at: Lookup) -> Any:
+            low, high = (
+                _close(at(here[x]), at(y), _rounding(at))
+                for x, y in zip(_LOCAL, (LOW, HIGH), strict=False)
             )
+            return low & high
 
-        self._compare_objective(inputs, here, eating, resources[rows])
-        if self._action_is_savings:
-            self._require(
-                _close(here[action], saving[action], scale),
-                here,
-                f"the borrowing limit depends on {source!r}, the state that resources come from",
-                inputs,
-            )
-        self._follow_utility(inputs, eating, resources[rows], n_ladders)
-        return here, saving
+        def test_of(symbol: str) -> _Test:
+            is_free = not roles.reads(symbol, roles.action)
+            fault = f"the constraint {roles.label(symbol)} is not linear in {action!r}"
+            return _Test(lambda at: (at(here[symbol]) != 0) & (is_linear(at) | is_free), fault)
 
-    def _compare_objective(
-        self, inputs: StepInputs, here: Points, eating: Points, resources: np.ndarray
-    ) -> None:
-        roles, symbols = self._roles, [self._roles.step.objective, _SLOPE, WEIGHT]
+        yield from map(test_of, roles.step.constraints)
+
+    def _of_utility(self) -> Iterator[_Test]:
+        roles, objective = self._roles, self._step.objective
         action, source = roles.action.name, roles.source.name
-        level, slope, weight = self._at(symbols, inputs, here)
-        if np.isnan(level).any():
-            self._require_parameters(inputs, here, level)
-        self._require(
-            np.isfinite(level),
-            here,
-            f"'utility' is not finite at every {action!r} that the constraints allow",
-            inputs,
-        )
-        self._require(
-            _close(level, self._at(symbols, inputs, eating)[0], 1e-7 * np.abs(slope) * resources),
-            here,
+        here = self._copy([objective, _SLOPE, WEIGHT], {action: _CHOSEN})
+        eating = self._copy([objective], {action: _EATING, source: _MIDDLE})[objective]
+        total = self._copy([objective], {action: _CHOSEN, CONTINUATION: _FUTURE})[objective]
+        other = self._copy([WEIGHT], {action: _OTHER, source: _MIDDLE, CONTINUATION: _MORE})[WEIGHT]
+        level, weight = here[objective], here[WEIGHT]
+        self._level = level
+
+        def is_of_consumption(at: Lookup) -> Any:
+            return _close(at(level), at(eating), 1e-7 * jnp.abs(at(here[_SLOPE])) * at(RESOURCES))
+
+        def is_additive(at: Lookup) -> Any:
+            size = jnp.abs(at(level)) + jnp.abs(at(_FUTURE))
+            is_same = _close(at(weight), at(other), 1e-12 * jnp.abs(at(weight)))
+            return is_same & _close(at(total), at(level) + at(weight) * at(_FUTURE), 1e-9 * size)
+
+        fault = f"'utility' is not finite at every {action!r} that the constraints allow"
+        yield _Test(lambda at: jnp.isfinite(at(level)), fault, True)
+        if not roles.reads(objective, roles.source):
+            fault = f"'utility' must be increasing in {action!r}, but mostly falls"
+            yield _Test(lambda at: (at(SIGN) > 0) | is_of_consumption(at), fault, True)
+        fault = (
             f"'utility' depends on {source!r} and {action!r} otherwise than through consumption, "
             "which is the action's distance from one of its limits"
-            if inputs[SIGN] > 0 or roles.reads(symbols[0], roles.source)
-            else f"'utility' must be increasing in {action!r}, but mostly falls",
-            inputs,
         )
-        # The values to come are unknown, so those of either sign and any size are tried.
-        future = np.resize([1.0, -1.0], len(level)) * np.geomspace(1e12, 1e-6, len(level))
-        others = {**eating, action: eating[action][::-1], CONTINUATION: 2.0 + resources}
-        total = self._at(symbols, inputs, {**here, CONTINUATION: future})[0]
-        self._require(
-            _close(weight, self._at(symbols, inputs, others)[2], 1e-12 * np.abs(weight))
-            & _close(total, level + weight * future, 1e-9 * (np.abs(level) + np.abs(future))),
-            here,
-            f"{roles.label(symbols[0])} is not utility plus a multiple of the continuation value, "
+        yield _Test(is_of_consumption, fault, True)
+        yield _Test(
+            is_additive,
+            f"{roles.label(objective)} is not utility plus a multiple of the continuation value, "
             f"with a factor that is free of {source!r} and {action!r}",
         )
+        # Such laws take the action itself for savings.
+        moving = (x for x in roles.step.motion if roles.reads(x, roles.action))
+        if not all(roles.reads(x, roles.source) for x in moving):
+            fault = f"the borrowing limit depends on {source!r}, the state that resources come from"
+            yield _Test(lambda at: _close(at(_CHOSEN), at(_SAVING), _rounding(at)), fault, True)
+        yield from self._of_concavity()
 
-    def _require_parameters(self, inputs: StepInputs, here: Points, level: np.ndarray) -> None:
-        """Blame a NaN objective on a parameter that holds NaN, if there is one."""
-        step = self._roles.step
-        read = step.upstream([step.objective])
-        for function in (x for symbol, x in step.functions.items() if symbol in read):
-            for key, symbol in function.args.items():
-                if symbol in inputs and has_nan(inputs[symbol]):
-                    fault = f"the parameter {key!r} of {function.label!r} holds NaN"
-                    self._require(~np.isnan(level), here, f"{fault}, and the value is NaN")
+    def _of_concavity(self) -> Iterator[_Test]:
+        """Require that utility rises ever more slowly, with no jump, and has the user's inverse."""
+        roles, (level, slope, curvature) = self._roles, UTILITY
+        less, more = (
+            self._copy(wanted, {CONSUMPTION: amount, roles.source.name: _MIDDLE})
+            for wanted, amount in ((UTILITY, _LESS), (UTILITY[:2], _MORE))
+        )
 
-    def _compare_motion(self, inputs: StepInputs, pairs: _Pairs | None) -> None:
-        roles, symbols = self._roles, [*self._motion, *self._named]
-        action, source = roles.action.name, roles.source.name
-        if not symbols or pairs is None:
-            return
-        count, draws = len(pairs[0][action]), {}
-        for k, shock in enumerate(x for target in roles.step.targets for x in target.shocks):
-            draws[shock.draw] = shock.axis.nodes(inputs)[_scrambled(k, shock.axis.size, count)]
-        here, saving = ({**points, **draws} for points in pairs)
-        found = dict(zip(symbols, self._at(symbols, inputs, here), strict=True))
-        for symbol, other in zip(self._motion, self._at(symbols, inputs, saving), strict=False):
-            sizes = np.abs(other[np.isfinite(other)], dtype=float)
-            agree = _close(found[symbol], other, 1e-9 * sizes.max(initial=0.0))
-            self._require(
-                agree.reshape(len(agree), -1).all(axis=1),
-                here,
+        def climbs(at: Lookup) -> Any:
+            gain, step = at(more[level]) - at(less[level]), at(_MORE) - at(_LESS)
+            steep, flat = at(less[slope]), at(more[slope])
+            slack = 1e-7 * (jnp.abs(gain) + 1e-6 * jnp.abs(at(more[level])))
+            holds = (flat * step - slack <= gain) & (gain <= steep * step + slack) & (flat >= 0)
+            is_sated = (steep == 0) & (at(_RUNG) > _RUNGS[0])
+            return (at(_RUNG) == 0) | (holds & ((flat < steep) | is_sated))
+
+        def bends(at: Lookup) -> Any:
+            is_concave = (at(less[slope]) > 0) & (at(less[curvature]) < 0)
+            return (at(_RUNG) > 0) | is_concave | (at(less[slope]) == 0)
+
+        fault = (
+            "'utility' must be increasing, strictly concave and continuous in consumption, "
+            "but is not at a consumption of {:g}"
+        )
+        yield _Test(climbs, fault, shown=(_MORE,))
+        if (given := roles.step.inverse_marginal) is not None:
+            changes = {MARGINAL_VALUE: less[slope], roles.source.name: _MIDDLE}
+            found = self._copy([given], changes)[given]
+
+            def inverts(at: Lookup) -> Any:
+                is_off = jnp.abs(at(found) - at(_LESS)) > 1e-6 * at(_LESS) * (1 + 0.1 / at(_RUNG))
+                return ~(is_off & (at(less[slope]) > 0))
+
+            fault = (
+                f"{roles.label(given)} gives {{:g}} for a marginal value of {{:g}}, but the "
+                "inverse is {:g}. Correct it, or remove it: it is not needed"
+            )
+            yield _Test(inverts, fault, shown=(found, less[slope], _LESS))
+        yield _Test(bends, "'utility' is not increasing and strictly concave in consumption")
+
+    def _of_motion(self) -> Iterator[_Test]:
+        roles, action, source = self._roles, self._roles.action.name, self._roles.source.name
+        motion = [x for x in dict.fromkeys(roles.step.motion) if roles.reads(x, roles.source)]
+        slopes = {x.laws[axis.name]: roles.law_slopes[x] for x, axis in roles.moved.items()}
+        named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
+        read = [*motion, *named, *(slopes[x] for x in motion if x in slopes)]
+        here = self._copy(read, {action: _CHOSEN})
+        saving = self._copy(motion, {action: _SAVING, source: _MIDDLE})
+
+        def test_of(symbol: str) -> _Test:
+            def agrees(at: Lookup) -> Any:
+                one, other = at(here[symbol]), at(saving[symbol])
+                slope = jnp.abs(at(here[slopes[symbol]])) if symbol in slopes else 0.0
+                rounding = _rounding(at) + 1e-9 * jnp.abs(at(_SAVING))
+                return jnp.all(_close(one, other, 1e-9 * jnp.abs(other) + slope * rounding))
+
+            fault = (
                 f"{roles.label(symbol)} depends on {source!r} and {action!r} otherwise than "
-                "through savings, which is the action's distance from its borrowing limit",
-                inputs,
+                "through savings, which is the action's distance from its borrowing limit"
             )
-        if len(self._named) == 2:
-            resources, savings = (found[name] for name in self._named)
-            self._require(
-                _close(resources - here[action], savings, 1e-9 * np.abs(resources)),
-                here,
-                f"{self._named[1]!r} is not {self._named[0]!r} minus {action!r}",
-            )
+            return _Test(agrees, fault, True)
 
-    def _follow_utility(
-        self, inputs: StepInputs, points: Points, resources: np.ndarray, n_ladders: int
-    ) -> None:
-        """Require that utility rises ever more slowly, with no jump."""
-        rows = np.argsort(resources)[
-            np.linspace(len(resources) // 2, -1 + len(resources), n_ladders).astype(int)
-        ]
-        consumption = np.outer(resources[rows], _RUNGS)
-        ladders = take(points, np.repeat(rows, len(_RUNGS))) | {CONSUMPTION: consumption.ravel()}
-        level, slope, _ = (x.reshape(consumption.shape) for x in self._at(UTILITY, inputs, ladders))
-        gain, step = np.diff(level), np.diff(consumption)
-        slack = 1e-7 * (np.abs(gain) + 1e-6 * np.abs(level[:, 1:]))
-        holds = (slope[:, 1:] * step - slack <= gain) & (gain <= slope[:, :-1] * step + slack)
-        holds &= (slope[:, 1:] >= 0) & ((slope[:, 1:] < slope[:, :-1]) | (slope[:, :-1] == 0))
-        holds[:, 0] &= slope[:, 0] > 0
-        if not holds.all():
-            raise self._roles.refuse(
-                "'utility' must be increasing, strictly concave and continuous in consumption, "
-                f"but is not at a consumption of {consumption[:, 1:][~holds][0]:g}"
-            )
-        self._compare_inverse(inputs, ladders | {MARGINAL_VALUE: slope.ravel()})
-        ladders = {**points, CONSUMPTION: resources * np.linspace(0.99, 0.01, len(resources))}
-        _, slope, curvature = self._at(UTILITY, inputs, ladders)
-        self._require(
-            ((slope > 0) & (curvature < 0)) | (slope == 0),
-            points,
-            "'utility' is not increasing and strictly concave in consumption",
-        )
+        def is_left(at: Lookup) -> Any:
+            resources, savings = (at(here[name]) for name in named)
+            return _close(resources - at(_CHOSEN), savings, 1e-9 * jnp.abs(resources))
 
-    def _compare_inverse(self, inputs: StepInputs, points: Points) -> None:
-        """Require that the user's own inverse of marginal utility, if there is one, is right."""
-        if (given := self._roles.step.inverse_marginal) is None:
-            return
-        [found], right, slope = (
-            self._at([given], inputs, points),
-            points[CONSUMPTION],
-            points[MARGINAL_VALUE],
-        )
-        if (off := (slope > 0) & (np.abs(found - right) > 1e-6 * (right + right.mean()))).any():
-            raise self._roles.refuse(
-                f"{self._roles.label(given)} gives {found[off][0]:g} for a marginal value of "
-                f"{slope[off][0]:g}, but the inverse is {right[off][0]:g}. Correct it, or remove "
-                "it: it is not needed"
-            )
+        yield from map(test_of, motion)
+        if len(named) == 2:
+            yield _Test(is_left, f"{named[1]!r} is not {named[0]!r} minus {action!r}")
 
     def _at(self, symbols: Any, inputs: StepInputs, points: Points) -> list[np.ndarray]:
-        count = len(points[CONTINUATION])
+        count = len(points[_SHARE])
         found = self._kernels.evaluate(list(dict.fromkeys(symbols)), inputs, points, count)
         return [found[symbol] for symbol in symbols]
 
-    def _require(
-        self, holds: Any, points: Points, fault: str, inputs: StepInputs | None = None
-    ) -> None:
-        """Raise unless all holds. Given the inputs, also report the limits, which may be why."""
-        if not holds.all():
-            step, row = self._roles.step, holds.argmin()
-            place = ", ".join(
-                f"{a.name}={points[a.name][row]:g}" for a in step.observed + step.actions
+    def _error(self, test: _Test, inputs: StepInputs, point: Points) -> SolverError:
+        """Return the error for a test that fails at one point."""
+        roles, step = self._roles, self._roles.step
+        symbols = [_CHOSEN, LOW, HIGH, self._level, *test.shown]
+        chosen, low, high, level, *shown = (x[0] for x in self._at(symbols, inputs, point))
+        if shown:
+            return roles.refuse(test.fault.format(*shown))
+        values = {axis.name: point[axis.name][0] for axis in step.observed + step.actions}
+        values |= {roles.action.name: chosen} if np.isfinite(chosen) else {}
+        place = ", ".join(f"{name}={value:g}" for name, value in values.items())
+        read = step.upstream([step.objective]) if np.isnan(level) and test.blames_limits else ()
+        for function in (step.functions[x] for x in read if x in step.functions):
+            for key, symbol in function.args.items():
+                if symbol in inputs and has_nan(point.get(symbol, inputs[symbol])):
+                    fault = f"the parameter {key!r} of {function.label!r} holds NaN"
+                    return roles.refuse(f"{fault}, and the value is NaN, as at {place}")
+        names = [roles.label(x) for x in step.constraints if roles.reads(x, roles.action)]
+        if test.blames_limits and (low != 0 or len(names) > 1):
+            place += (
+                f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
+                f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
+                "consumption and the other the borrowing limit, with no cap on savings or "
+                "consumption"
             )
-            if inputs is not None:
-                place += self._limits_at(inputs, take(points, np.array([row])))
-            raise self._roles.refuse(f"{fault}, as at {place}")
-
-    def _limits_at(self, inputs: StepInputs, point: Points) -> str:
-        roles = self._roles
-        names = [roles.label(x) for x in roles.step.constraints if roles.reads(x, roles.action)]
-        [low], [high] = self._at([LOW, HIGH], inputs, point)
-        if low == 0 and len(names) < 2:
-            return ""
-        return (
-            f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
-            f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
-            "consumption and the other the borrowing limit, with no cap on savings or consumption"
-        )
+        return roles.refuse(f"{test.fault}, as at {place}")
 
 
-@lru_cache(maxsize=64)
-def _scrambled(seed: int, size: int, count: int) -> np.ndarray:
-    return np.random.default_rng([2, seed]).integers(size, size=count)
+def _rounding(at: Lookup) -> Any:
+    """Return by how much two actions may differ that are the same but for rounding."""
+    return 1e-9 * (jnp.abs(at(LOW)) + jnp.abs(at(HIGH)))
 
 
-def _close(one: np.ndarray, other: np.ndarray, tolerance: Any) -> np.ndarray:
-    one, other = one.astype(float), other.astype(float)
-    is_near = np.abs(one - other) <= tolerance + 1e-13 * np.abs(one)
-    return is_near | (one == other) | (np.isnan(one) & np.isnan(other))
+def _close(one: Any, other: Any, tolerance: Any) -> Any:
+    one, other = jnp.asarray(one, float), jnp.asarray(other, float)
+    is_near = jnp.abs(one - other) <= tolerance + 1e-13 * jnp.abs(one)
+    return is_near | (one == other) | (jnp.isnan(one) & jnp.isnan(other))

@@ -17,7 +17,6 @@ from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
 from lifestage.problem import CONTINUATION, Axis, Chain, Function, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, constant, derivatives, derive, extended, slope_of
-from lifestage.solvers.endogenous.cells import marginal_of as marginal_inputs
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import SIGN, Names
@@ -172,7 +171,7 @@ class _Method(Search):
         sloped = extended(step, functions, actions=(), constraints=(), targets=reading.targets)
         self._slopes = context.kernels_of(sloped)
         self._slope_chain = Chain((link(sloped, step.states, {SLOPE: SLOPE}),), (SLOPE,))
-        exponents = [marginal_inputs(target)[1] for target in moved]
+        exponents = [target.marginal[1] for target in moved]
         args = {f"x{k}": symbol for k, symbol in enumerate(exponents)} | {"median": _EXPONENT}
         median = link(step, (), ["<median>"], Function("the exponents", _median, args))
         self._median_chain = Chain((median,), ("<median>",))

@@ -6,7 +6,7 @@ At each amount saved, the Euler equation u'(c) = W' gives c, and so the resource
 amount is chosen. `chains` writes that as a plan, and this module runs it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from math import prod
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.kernels import Choice, Points
-from lifestage.kernels.interface import NO_ACTION, Program
+from lifestage.kernels.interface import Program
 from lifestage.kernels.planned import padded
 from lifestage.kernels.reference import integral_weights
 from lifestage.planner.expr import SUBJECTS
@@ -23,7 +23,6 @@ from lifestage.problem import (
     Chain,
     Step,
     StepInputs,
-    grid_positions,
     grid_shape,
     position_in,
 )
@@ -47,8 +46,8 @@ from lifestage.solvers.points import take
 
 # Points that need all the nodes of a row of their own go in batches of about so many nodes.
 _NODES_IN_A_BATCH = 2**16
-_SOLUTION = chains.VALUES, chains.SLOPES, chains.EXPONENTS
-_CHOICE = chains.VALUE, chains.ACTION, chains.FEASIBLE
+_SOLUTION = chains.ALL_VALUES, chains.SLOPES, chains.EXPONENTS
+_CHOICE = chains.VALUE, chains.ACTION, chains.INDEX
 _RECORD = chains.NODE, chains.COURSE
 _LOTTERY = chains.VALUE, chains.NODE, chains.SAVED, chains.PASSED, SAVINGS_NODES
 
@@ -121,7 +120,14 @@ class EndogenousGrid:
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
         """Return V on the grid of states, and its slope in the source."""
-        return self._solution(*self.on_grid(_SOLUTION, inputs))
+        return self._solution(*self.on_grid(_SOLUTION + _CHOICE, inputs)[:3])
+
+    def program(self, each: Sequence[StepInputs]) -> Program | None:
+        """Return the chain that solves all these periods, unless Python must look at each."""
+        if self._on_overlap or self.continuation.post_decision.axes:
+            return None
+        sign, *others = {self.sign(inputs) for inputs in each}
+        return None if others else self._program(Links.on_grid, _SOLUTION + _CHOICE, sign, None)
 
     def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
         """Return how V, its slopes and their exponents came about."""
@@ -153,24 +159,23 @@ class EndogenousGrid:
 
     def choose_on_grid(self, inputs: StepInputs) -> Choice:
         """Return the best actions at each grid point of the states and integrated shocks."""
-        observed = self._step.observed
-        sizes = {a.dimension: a.size if a in self._used else 1 for a in observed}.values()
-        whole = *grid_shape(observed), self._n_options
-        tables = (x.reshape(*sizes, -1) for x in self.on_grid(_CHOICE, inputs))
-        each = self.each_option(*(np.broadcast_to(table, whole) for table in tables))
-        return over_options(self._step, each)
+        return self.choices([x[None] for x in self.on_grid(_SOLUTION + _CHOICE, inputs)[3:]])[0]
 
-    def each_option(self, values: Any, action: Any, is_feasible: Any) -> Choice:
+    def choices(self, tables: Sequence[np.ndarray]) -> list[Choice]:
+        """Return the same in each of some periods, from a stack of each table of the choice."""
+        observed, count = self._step.observed, len(tables[0])
+        sizes = {a.dimension: a.size if a in self._used else 1 for a in observed}.values()
+        whole = count, *grid_shape(observed), self._n_options
+        stacks = [np.broadcast_to(x.reshape(count, *sizes, -1), whole) for x in tables]
+        each = zip(*(x.reshape(count, -1, self._n_options) for x in stacks), strict=True)
+        found = [self.each_option(*own) for own in each]
+        is_apart = self._n_options == prod(grid_shape(self._step.smoothed_actions))
+        return found if is_apart else [over_options(self._step, choice) for choice in found]
+
+    def each_option(self, *tables: np.ndarray) -> Choice:
         """Return the best action for each combination of the options, from three of the tables."""
-        roles, shape = self.roles, (-1, self._n_options)
-        positions, index = grid_positions(roles.options, np.arange(self._n_options)), 0
-        for axis in self._step.actions:
-            index = index * axis.size + positions.get(axis.name, 0)
-        return Choice(
-            values.reshape(shape),
-            np.where(is_feasible.reshape(shape), index, NO_ACTION),
-            {roles.action.name: action.reshape(shape)},
-        )
+        values, action, index = [table.reshape(-1, self._n_options) for table in tables]
+        return Choice(values, index, {self.roles.action.name: action})
 
     def on_grid(self, tables: tuple[str, ...], inputs: StepInputs) -> list[np.ndarray]:
         """Return some tables of the chain, with the problems on the grid."""
@@ -191,25 +196,33 @@ class EndogenousGrid:
         *found, is_unsure = self._program(
             Links.between_rows, (*tables, chains.SEVERAL), sign, post
         )(inputs, points, count)
-        unsure = is_unsure.reshape(count, -1).any(axis=1) | self._beyond_rows(inputs, states, count)
+        unsure = is_unsure.reshape(count, -1).any(axis=1)
         is_full = (
             post.fails(signed, self._row_states(states), count) if post else np.zeros(count, bool)
         )
-        size = self._batch_size
+        beyond = self._beyond_rows(inputs, states, count) & ~unsure & ~is_full
+        for batch, given in self._batches(inputs, states, beyond):
+            [falls] = self._program(Links.in_batch, (chains.FALLS,), sign, post)(given, {}, 0)
+            unsure[batch] = ~falls[: len(batch)].reshape(len(batch), -1).all(axis=1)
         for flagged, own in ((unsure & ~is_full, post), (is_full, None)):
-            rows = np.flatnonzero(flagged)
-            for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-                columns = {
-                    chains.column_of(x): padded(y, size) for x, y in take(states, batch).items()
-                }
-                results = self._run(Links.in_batch, tables, sign, own, {**inputs, **columns}, {}, 0)
+            for batch, given in self._batches(inputs, states, flagged):
+                results = self._run(Links.in_batch, tables, sign, own, given, {}, 0)
                 for array, result in zip(found, results, strict=True):
                     array[batch] = result[: len(batch)]
         return found
 
+    def _batches(
+        self, inputs: StepInputs, states: Points, flagged: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, StepInputs]]:
+        """Yield the numbers of the flagged points in batches, each with the inputs that hold it."""
+        rows, size = np.flatnonzero(flagged), self._batch_size
+        for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
+            columns = {chains.column_of(x): padded(y, size) for x, y in take(states, batch).items()}
+            yield batch, {**inputs, **columns}
+
     def _derived_on_grid(self, inputs: StepInputs) -> Chain:
         """Return one chain for V and the choices. It holds no axis that cancels only here."""
-        tables = chains.ALL_VALUES, *_SOLUTION[1:], *chains.CHOSEN
+        tables = *_SOLUTION, *chains.CHOSEN
         return self._chain(Links.derived_on_grid, tables, self.sign(inputs), None)
 
     def _points(self, states: Points) -> Points:
@@ -295,9 +308,6 @@ class EndogenousGrid:
         return over_options(self._step, each)
 
     def _solution(self, values: Any, slopes: Any, exponents: Any) -> tuple[np.ndarray, Marginal]:
-        values = values.reshape(self._shape)
-        if values.shape != self._step.shape:
-            values = np.broadcast_to(values, self._step.shape).copy()
         slopes, exponents = slopes.reshape(self._shape), exponents.reshape(self._row_shape)
         return values, Marginal(self.state, slopes, exponents)
 

@@ -4,6 +4,7 @@ The candidates are the nodes of a grid for the stock that this action leads to, 
 that needs no adjustment. A derived Step has them as options, and defines the action from them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
@@ -72,10 +73,11 @@ class NestedGrid(EndogenousGrid):
         """Raise unless the conditions hold, and return the value of `SIGN`."""
         sign = super().sign(inputs)
         ends = {a.name: a.nodes(inputs)[[0, a.size // 2, -1]] for a in self._step.observed}
-        self._tested.get(
-            inputs, self.conditions.static, lambda: self._outer_actions(inputs, ends, 3)
-        )
+        self._tested.get(inputs, self.conditions.read, lambda: self._outer_actions(inputs, ends, 3))
         return sign
+
+    def program(self, each: Sequence[StepInputs]) -> None:
+        """Return none, since the outer actions are found in Python."""
 
     def _pick(self, inputs: StepInputs, each: Choice, states: Points) -> Choice:
         values, index, continuous = each

@@ -16,7 +16,7 @@ import numpy as np
 
 from lifestage.kernels import Kernels, Points
 from lifestage.problem import Axis, Function, Step, StepInputs
-from lifestage.solvers.derived import extended
+from lifestage.solvers.derived import copies, extended
 from lifestage.solvers.endogenous.roles import HIGH, SIGN, Roles, middle_of
 from lifestage.solvers.memo import Memo
 
@@ -97,10 +97,12 @@ class PostDecision:
 
     def _without(self, axes: tuple[Axis, ...]) -> PostDecisionStep:
         if axes not in self._made:
-            step, (functions, names) = self._step, _copies(self._step, [*self._laws, HIGH], axes)
-            moving = [law for law in self._laws if law in names]
+            step, middles = self._step, {axis.name: f"<{axis.name}, held>" for axis in axes}
+            functions, names = copies(step, [*self._laws, HIGH], middles)
+            functions |= {middles[axis.name]: middle_of(axis) for axis in axes}
+            moving = [law for law in self._laws if names[law] != law]
             held = extended(step, functions | {law: functions[names[law]] for law in moving})
-            pairs = [x for law in (HIGH, *moving) for x in (law, names.get(law, law))]
+            pairs = [x for law in (HIGH, *moving) for x in (law, names[law])]
             functions[_DIFFERS] = Function(
                 "a law", _differs, dict(zip(_keys(pairs), pairs, strict=True))
             )
@@ -115,21 +117,6 @@ class PostDecision:
             )
             self._made[axes] = PostDecisionStep(held, self._kernels_of(test))
         return self._made[axes]
-
-
-def _copies(
-    step: Step, symbols: Sequence[str], axes: Sequence[Axis]
-) -> tuple[dict[str, Function], dict[str, str]]:
-    """Return definitions of the symbols with the axes held, and the name of each copy."""
-    names = {axis.name: f"<{axis.name}, held>" for axis in axes}
-    functions = {names[axis.name]: middle_of(axis) for axis in axes}
-    for symbol in step.upstream(symbols):
-        function = step.functions.get(symbol)
-        if function is not None and names.keys() & function.args.values():
-            names[symbol] = f"<{symbol}, held>"
-            args = {key: names.get(x, x) for key, x in function.args.items()}
-            functions[names[symbol]] = replace(function, args=args)
-    return functions, names
 
 
 def _keys(values: Sequence[Any] | dict[str, Any]) -> list[str]:

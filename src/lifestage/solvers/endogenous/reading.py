@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.problem import Axis, Chain, Function, Reader, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, derivatives, derive, label_of, parts
-from lifestage.solvers.endogenous.cells import Cell, cell_links, cells_of, marginal_of, read_cell
+from lifestage.solvers.endogenous.cells import Cell, cell_links, cells_of, read_cell
 from lifestage.solvers.endogenous.roles import SIGN, middle_of
 from lifestage.solvers.endogenous.utility import exponent_of
 from lifestage.solvers.interface import Ahead, Derivation, Marginal, SolverBuildContext
@@ -54,7 +54,7 @@ class Reading:
         plain = [(target, axis) for target, axis in moved.items() if target.reader is None]
         self.links = tuple(each for pair in plain for each in cell_links(step, *pair))
         self.cells = tuple(name for pair in plain for name in cells_of(*pair))
-        self.changing = frozenset(x for t in step.targets for x in (t.values, *marginal_of(t)))
+        self.changing = frozenset(x for t in step.targets for x in (t.values, *t.marginal))
         self._formulas: dict[tuple[Step, Axis], Memo[Marginal]] = {}
 
     def inputs(self, given: StepInputs, ahead: Mapping[Target, Ahead]) -> dict[str, np.ndarray]:
@@ -67,7 +67,7 @@ class Reading:
             Derivation(
                 self._slopes_of(ahead[x].step, axis.name),
                 ahead[x].inputs,
-                [given[y] for y in marginal_of(x)],
+                [given[y] for y in x.marginal],
             )
             for x, axis in self.moved.items()
             if _is_formula(ahead[x])
@@ -97,7 +97,7 @@ class Reading:
             # The shapes that a known one usually has, so that one plan serves both.
             rows = [1 if axis is self.moved[target] else axis.size for axis in target.states]
             arrays = marginal[1:] if marginal else (np.full(x, np.nan) for x in (shape, rows))
-            found.update(zip(marginal_of(target), arrays, strict=True))
+            found.update(zip(target.marginal, arrays, strict=True))
         return found
 
     def _target(self, target: Target) -> Target:

@@ -30,20 +30,28 @@ class SavingsGrid:
             self.size = max(2, roles.action.size) if given is None else len(given)
 
     @staticmethod
-    def extent(along: int, resources: Any, low: Any) -> tuple[Any, Any, Any]:
-        """Return the greatest resources, the least action and a typical consumption.
+    def reach(along: int, resources: Any, low: Any, k: Any) -> tuple[Any, Any]:
+        """Return the greatest resources and the least action at the node `k` of the source.
 
         Args:
             along: The axis of the source in the two arrays.
             resources: Those of each problem on the grid.
             low: The lower limit of the action there.
+            k: The node.
         """
-        richest = jnp.max(jnp.where(resources > 0, resources, 0.0))
+        resources, low = (jnp.take(x, k, along, mode="clip") for x in (resources, low))
+        is_open = resources > 0
+        return jnp.where(is_open, resources, 0.0).max(), jnp.where(is_open, low, np.inf).min()
+
+    @staticmethod
+    def extent(along: int, resources: Any, most: Any, least: Any) -> tuple[Any, Any, Any]:
+        """Return the same over all nodes, given each one's `reach`, and a typical consumption."""
+        richest = jnp.max(most)
         richest = jnp.where(richest > 0, richest, 1.0)
         middle = resources[(*[slice(None)] * along, resources.shape[along] // 2)]
         count, total = jnp.sum(middle > 0), jnp.sum(jnp.where(middle > 0, middle, 0.0))
         typical = jnp.where(count > 0, total / count, richest) / 2
-        return richest, jnp.min(jnp.where(resources > 0, low, np.inf)), typical
+        return richest, jnp.min(least), typical
 
     def amount(self, k: Any, richest: Any, lowest: Any, source: Any, action: Any) -> Any:
         """Return the amount at the node `k`, given the `extent` and the two variables' nodes."""

@@ -1,0 +1,120 @@
+"""Move mass through a span of periods that have one structure, in a single native call."""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from lifestage.forward.choosers import Chooser, SolvedProblem, is_small, odd_states
+from lifestage.forward.routes import MASS, Push, mass_axes
+from lifestage.kernels import Choice
+from lifestage.problem import Axis, Chain, Phases, Step, Tabulation, grid_shape
+from lifestage.solvers.rows import BLOCK, CHOICE_VALUES, Rows, choice_columns, program_of, total
+from lifestage.solvers.spans import Choices, repeated
+
+
+def known_choice(solved: SolvedProblem, choices: Choices, period: int, name: str) -> Choice | None:
+    """Return the choice that the solve has left, if it is the one that people make."""
+    phases = solved.engine.problem.periods[period][name]
+    return choices.get((period, name)) if phases.decide is phases.solve else None
+
+
+def push_span(
+    solved: SolvedProblem,
+    periods: Sequence[int],
+    arriving: dict[tuple[int, str], np.ndarray],
+    choices: Choices,
+) -> list[tuple[Chooser, np.ndarray, bool]]:
+    """Move mass through the first of some periods, or through none if the time loop must do it.
+
+    Args:
+        solved: The solution.
+        periods: The span. The period after it has the same Steps.
+        arriving: The mass on each flat grid. That of the first period goes, and the next comes.
+        choices: Those that the solve has left.
+
+    Returns:
+        Each place that mass passes, that mass, and whether it meets a flag of its `Push` there.
+    """
+    from lifestage.kernels.native.periods import run_in_turn
+
+    engine, first = solved.engine, periods[0]
+    active = engine.problem.periods[first]
+    choosers, programs, entering = {}, {}, {}
+    for name, phases in active.items():
+        index = np.arange(size := prod(grid_shape(mass_axes(phases))))
+        if not is_small(solved, first, name, size):
+            return []
+        choosers[name] = [
+            Chooser(solved, t, name, index, known_choice(solved, choices, t, name)) for t in periods
+        ]
+        zeros, count = np.zeros(size), 1 + len(_sources(active, name))
+        entering[name] = [arriving.get((first, name), zeros), *[zeros] * (len(periods) - 1)]
+        chain = engine.derived(phases.move, _sum_of, size, count)
+        given = dict.fromkeys(map(_part, range(count)), zeros)
+        programs[name, "sum"] = program_of(engine.cache, chain), given, [{}] * len(periods)
+        if phases.move.targets or phases.move.checks:
+            block = next(choosers[name][0].blocks(zeros, Push))
+            if BLOCK in block.inputs:
+                return []
+            each = [solved.inputs[t][name] for t in periods]
+            programs[name, "push"] = program_of(engine.cache, block.writer.run), block.inputs, each
+    if (made := repeated([*programs.values()])) is None:
+        return []
+    calls, count = dict(zip(programs, made, strict=True)), len(made[0].results[0]) - 1
+    masses = {name: calls[name, "sum"].results[0][1:] for name in active}
+    chosen: dict[str, list[Any]] = {}
+    for name in active:
+        parts: list[Any] = [entering[name][:count]]
+        for source, k, lag in _sources(active, name):
+            (stack := calls[source, "push"].results[k])[0] = 0.0
+            parts.append(stack[:-1] if lag else stack[1:])
+        calls[name, "sum"].columns = {_part(k): part for k, part in enumerate(parts)}
+        if push := calls.get((name, "push")):
+            push.columns = {MASS: masses[name]}
+            if CHOICE_VALUES in programs[name, "push"][1]:
+                chosen[name] = [x.known or x.choice for x in choosers[name][:count]]
+                push.columns |= choice_columns(chosen[name])
+    run_in_turn(made)
+    for name, own in chosen.items():
+        if any(odd_states(*pair).size for pair in zip(own, masses[name], strict=True)):
+            return []
+    passed = []
+    for name, phases in active.items():
+        arriving.pop((first, name), None)
+        sent = [calls[x, "push"].results[k][-1] for x, k, lag in _sources(active, name) if lag]
+        if np.any(mass := sum(x.ravel() for x in sent)):
+            arriving[first + count, name] = mass
+        shares = np.zeros(count)
+        for flag in (
+            push.results[len(phases.move.targets) :] if (push := calls.get((name, "push"))) else ()
+        ):
+            shares += np.einsum("ti,ti->t", flag[1:].reshape(count, -1), masses[name])
+        each = zip(choosers[name], masses[name], (shares != 0).tolist(), strict=False)
+        passed += compress(each, masses[name].max(axis=1) != 0)
+    return sorted(passed, key=lambda place: place[0].period)
+
+
+def _sources(active: Mapping[str, Phases], name: str) -> list[tuple[str, int, int]]:
+    """Return each Step that leads to the named one, with the number of that target and its lag."""
+    return [
+        (source, k, target.lag)
+        for source, phases in active.items()
+        for k, target in enumerate(phases.move.targets)
+        if target.name == name
+    ]
+
+
+def _sum_of(step: Step, size: int, count: int) -> Chain:
+    """Return the chain that adds up some masses on a flat grid."""
+    rows = Rows(step, [Axis("<state>", size)])
+    mass = rows.define(total, *(rows.entry(_part(k), rows.axes) for k in range(count)))
+    return rows.chain(
+        [Tabulation(rows.on(rows.axes), {MASS: mass})], [MASS], *map(_part, range(count))
+    )
+
+
+def _part(k: int) -> str:
+    return f"<mass {k}>"
