@@ -10,7 +10,7 @@ import numpy as np
 from lifestage.forward.choosers import Chooser, SolvedProblem, is_small, odd_states
 from lifestage.forward.routes import MASS, Push, mass_axes
 from lifestage.kernels import Choice
-from lifestage.problem import Axis, Chain, Phases, Step, Tabulation, grid_shape
+from lifestage.problem import Axis, Chain, Phases, Step, StepInputs, Tabulation, grid_shape
 from lifestage.solvers.rows import BLOCK, CHOICE_VALUES, Rows, choice_columns, program_of, total
 from lifestage.solvers.spans import Choices, repeated
 
@@ -42,7 +42,8 @@ def push_span(
 
     engine, first = solved.engine, periods[0]
     active = engine.problem.periods[first]
-    choosers, programs, entering = {}, {}, {}
+    choosers, entering = {}, {}
+    programs: dict[tuple[str, str], tuple[Any, StepInputs, Sequence[StepInputs]]] = {}
     for name, phases in active.items():
         index = np.arange(size := prod(grid_shape(mass_axes(phases))))
         if not is_small(solved, first, name, size):
@@ -81,19 +82,17 @@ def push_span(
     for name, own in chosen.items():
         if any(odd_states(*pair).size for pair in zip(own, masses[name], strict=True)):
             return []
-    passed = []
+    passed: list[tuple[Chooser, np.ndarray, bool]] = []
     for name, phases in active.items():
         arriving.pop((first, name), None)
         sent = [calls[x, "push"].results[k][-1] for x, k, lag in _sources(active, name) if lag]
-        if np.any(mass := sum(x.ravel() for x in sent)):
+        if (mass := np.sum([x.ravel() for x in sent], axis=0)).any():
             arriving[first + count, name] = mass
-        shares = np.zeros(count)
-        for flag in (
-            push.results[len(phases.move.targets) :] if (push := calls.get((name, "push"))) else ()
-        ):
+        push, shares = calls.get((name, "push")), np.zeros(count)
+        for flag in push.results[len(phases.move.targets) :] if push else ():
             shares += np.einsum("ti,ti->t", flag[1:].reshape(count, -1), masses[name])
-        each = zip(choosers[name], masses[name], (shares != 0).tolist(), strict=False)
-        passed += compress(each, masses[name].max(axis=1) != 0)
+        places = zip(choosers[name], masses[name], (shares != 0).tolist(), strict=False)
+        passed += compress(places, masses[name].max(axis=1) != 0)
     return sorted(passed, key=lambda place: place[0].period)
 
 

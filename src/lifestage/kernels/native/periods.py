@@ -33,7 +33,9 @@ class Repeated:
     def __init__(
         self, program: NativeProgram, given: StepInputs, each: Sequence[StepInputs]
     ) -> None:
-        self.program, self._each = program, each
+        [linked] = program.once
+        assert isinstance(linked, Linked)
+        self.program, self.linked, self._each = program, linked, each
         self._steady = [read(given, {}) for read in program.readers]
         self._stacks = [stack(len(each) + 1, *form) for form in program.formats]
         self.results = [self._stacks[k - len(self._steady)] for k in program.returned]
@@ -47,18 +49,15 @@ class Repeated:
         for k, buffer in enumerate(program.given):
             if isinstance(buffer, Input) and (column := self._column(k, buffer)) is not None:
                 self._varying[k] = column
-        addresses = program.addresses([*self._steady, *self._stacks], scratch)[None].repeat(
-            count, 0
-        )
+        addresses = program.addresses([*self._steady, *self._stacks], scratch)
+        addresses = addresses[None].repeat(count, 0)
         for k, column in self._varying.items():
             if isinstance(column, list):
                 addresses[:, k] = [*map(address_of, column)]
             else:
                 addresses[:, k] = address_of(column) + column.strides[0] * np.arange(count)
-        [linked] = program.once
-        assert isinstance(linked, Linked)
-        rows = linked.calls(addresses)
-        rows[1:, linked.task_slots(program.reuse.unchanged(self._varying.keys()))] = 0
+        rows = self.linked.calls(addresses)
+        rows[1:, self.linked.task_slots(program.reuse.unchanged(self._varying.keys()))] = 0
         program.reuse.forget()
         return rows[:, threads.CALL_SLOTS : -1]
 
@@ -90,8 +89,7 @@ def run_in_turn(calls: Sequence[Repeated]) -> None:
     records = np.hstack([call.records(scratch) for call in calls])
     whole = np.zeros(threads.CALL_SLOTS + records.size + 1, np.int64)
     whole[threads.CALL_SLOTS : -1] = records.ravel()
-    links = [link for call in calls for link in call.program.once]
-    most = max(link.threads(len(records) * SUBJECTS.size) for link in links)  # type: ignore[union-attr]
+    most = max(call.linked.threads(len(records) * SUBJECTS.size) for call in calls)
     threads.run(threads.load_runner(), whole, SUBJECTS.size, most)
 
 

@@ -127,7 +127,7 @@ class Conditions:
         step, (positions, when, trials) = self._step, self._sample(n_periods)
         axes = {axis.name: axis for axis in step.observed + step.actions} | self._draws
         points = {name: axis.nodes(inputs).take(positions[name]) for name, axis in axes.items()}
-        points |= {name: column.take(when) for name, column in periods.items()} | trials
+        points |= {name: column.take(when) for name, column in periods.items()} | dict(trials)
         with np.errstate(all="ignore"):
             sign = self._sign(inputs, take(points, slice(0, None, n_periods)))
             inputs = {**inputs, SIGN: np.float64(sign)}
@@ -203,7 +203,8 @@ class Conditions:
         """Return the number of the first test that fails, or that of all."""
         limits = jnp.array([at(x) for y in (LOW, HIGH) for x in (y, self._middle[y])])
         # Tiny resources would be lost in rounding at the other state.
-        has_room, first = at(RESOURCES) > 1e-6 * jnp.abs(limits).max(), len(self._tests)
+        has_room = at(RESOURCES) > 1e-6 * jnp.abs(limits).max()
+        first = jnp.asarray(len(self._tests))
         for k, test in reversed(list(enumerate(self._tests))):
             first = jnp.where(test.holds(at) | (~has_room & (k >= 2)), first, k)
         return first

@@ -62,7 +62,11 @@ class EndogenousGrid:
         on_overlap: If given, the first candidate is taken, and this is called if there are more.
     """
 
-    searched = None
+    searched: tuple[Step, StepInputs] | None = None
+    state: str | None
+    marginal_shapes: tuple[tuple[int, ...], ...]
+    continuous: tuple[str, ...]
+    smooth: tuple[str, ...]
 
     def __init__(
         self,
@@ -192,11 +196,11 @@ class EndogenousGrid:
         post, signed = self._post_decision(inputs, sign)
         states, points = {axis.name: states[axis.name] for axis in self._used}, self._points(states)
         if (places := self._grid_rows(inputs, states)) is not None:
-            return self._run(Links.on_rows, tables, sign, post, inputs, points | places, count)
+            return self._run(Links.on_rows, tables, sign, post, inputs, {**points, **places}, count)
         *found, is_unsure = self._program(
             Links.between_rows, (*tables, chains.SEVERAL), sign, post
         )(inputs, points, count)
-        unsure = is_unsure.reshape(count, -1).any(axis=1)
+        unsure: Any = is_unsure.reshape(count, -1).any(axis=1)
         is_full = (
             post.fails(signed, self._row_states(states), count) if post else np.zeros(count, bool)
         )
@@ -309,7 +313,7 @@ class EndogenousGrid:
 
     def _solution(self, values: Any, slopes: Any, exponents: Any) -> tuple[np.ndarray, Marginal]:
         slopes, exponents = slopes.reshape(self._shape), exponents.reshape(self._row_shape)
-        return values, Marginal(self.state, slopes, exponents)
+        return values, Marginal(self.roles.source.name, slopes, exponents)
 
     @cached_property
     def _at_nodes(self) -> Step:
