@@ -31,10 +31,9 @@ from lifestage.forward.routes import (
 )
 from lifestage.kernels import Choice
 from lifestage.kernels.reference import crossed
-from lifestage.problem import Axis, Chain, Function, Inputs, Step, StepInputs, grid_shape
+from lifestage.problem import Axis, Inputs, StepInputs, grid_shape
 from lifestage.solvers.interface import Derivation
 from lifestage.solvers.rows import CHOICE_ACTIONS, CHOICE_VALUES, VALUE, chosen_input, run_chain
-from lifestage.solvers.tables import link
 
 _Place = tuple[int, str]
 # For each place, the inputs of a chain that hold its mass and its choice.
@@ -233,25 +232,15 @@ class TracedPopulation:
         from lifestage.forward.stationary import linearised
 
         masses = {name: own[MASS] for (_, name), own in tables.items()}
-        born = {}
-        for (_, name), push, inputs in self._entering(solved.inputs):
-            born[name] = run_chain(self._engine.cache, push.chain, inputs)[0].reshape(-1)
-            recorder.add(Derivation(push.chain, inputs, [born[name]]))
+        entering = self._entering(solved.inputs)
+        born = {x: run_chain(self._engine.cache, y.chain, z)[0].ravel() for x, y, z in entering}
         cohorts = [(Chooser(solved, 0, x, np.arange(y.size)), y.ravel()) for x, y in masses.items()]
-        labels, moves = linearised(cohorts, {(0, x): y for x, y in born.items()} or None)
+        labels, moves = linearised(cohorts, born or None)
         flat = np.concatenate([mass for _, mass in cohorts])
-        kept = np.flatnonzero(labels >= 0)
-        classes = sparse.csr_array(
-            (np.ones(len(kept)), (labels[kept], kept)), (labels.max() + 1, len(flat))
-        )
-        totals = classes @ flat
-        lasting = sparse.diags_array(1.0 * (labels >= 0))
-        pin = (
-            -sparse.diags_array(flat)
-            @ classes.T
-            @ sparse.diags_array(1 / np.where(totals > 0, totals, 1.0))
-        )
-
+        kept, shape = np.flatnonzero(labels >= 0), (labels.max() + 1, len(flat))
+        classes = sparse.csr_array((np.ones(len(kept)), (labels[kept], kept)), shape)
+        totals, lasting = classes @ flat, sparse.diags_array(1.0 * (labels >= 0))
+        pin = sparse.csr_array((-flat[kept] / totals[labels[kept]], (labels[kept], kept)), shape).T
         before, ended, within = ({x: y.copy() for x, y in masses.items()} for _ in range(3))
         terminal = [name for (_, name), x in self._phases.items() if not x.move.targets]
         unknowns = [*before.values()], [*masses.values()]
@@ -266,23 +255,12 @@ class TracedPopulation:
             if dead := [before[name] for name in terminal]:
                 deaths = np.array(sum(x.sum() for x in dead))
                 recorder.add_product(np.ones((1, sum(x.size for x in dead))), dead, [deaths])
-                for name, shares in born.items():
-                    births = self._engine.derived(_NO_STEP, _births, shares.size)
-                    recorder.add(
-                        Derivation(births, {"deaths": deaths, "shares": shares}, [within[name]])
-                    )
+                for (_, name), push, inputs in entering:
+                    births = deaths * inputs[MASS]
+                    recorder.add_product(inputs[MASS].reshape(-1, 1), [deaths], [births])
+                    recorder.add(Derivation(push.chain, {**inputs, MASS: births}, [within[name]]))
             recorder.add_product(classes, [*ended.values()], [totals])
             parts = [*ended.values(), *within.values(), totals]
             recorder.add_product(
                 sparse.hstack([lasting, lasting, pin], "csr"), parts, [*masses.values()]
             )
-
-
-_NO_STEP = Step("births", (), (), {}, "")
-
-
-def _births(step: Step, size: int) -> Chain:
-    """Return the chain that replaces the dead, by shares of the states of a flat grid."""
-    args = {name: name for name in ("deaths", "shares", "state")}
-    births = Function("births", lambda deaths, shares, state: (deaths * shares[state],), args)
-    return Chain((link(step, [Axis("state", size)], ["<births>"], births),), ("<births>",))

@@ -103,7 +103,8 @@ def linearised(
     matrix, states = chain.matrix(), np.r_[tuple(chain.nodes.values())]
     mass = np.bincount(states, np.concatenate([own for _, own in cohorts]), chain.size)
     classes = closed_classes(matrix)
-    classes[~np.isin(classes, classes[mass > 0])] = -1
+    occupied = np.unique(classes[(mass > 0) & (classes >= 0)])
+    classes = np.where(np.isin(classes, occupied), occupied.searchsorted(classes), -1)
     if classes[_NEWBORN] < 0:  # Nobody dies, so the states in which lives end lead nowhere.
         matrix.data[: matrix.indptr[_NEWBORN + 1]] = 0.0
         matrix.eliminate_zeros()
@@ -178,9 +179,7 @@ class _Chain:
             ends = np.pad(block.indptr, (row, self.size - row - block.shape[0]), "edge")
             rows = block.data, block.indices + column, ends
             padded.append(sparse.csr_array(rows, (self.size,) * 2))
-        matrix = sum(padded[1:], padded[0])
-        matrix.eliminate_zeros()
-        return matrix
+        return sum(padded[1:], padded[0])  # A sum stores no zeros, which would count as moves.
 
     def _add(self, count: int) -> slice:
         self.size += count

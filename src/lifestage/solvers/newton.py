@@ -20,13 +20,7 @@ from lifestage.problem import Step, StepInputs, Target, grid_shape
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Iterate, Lottery, Marginal
 from lifestage.solvers.linear import Block, Preconditioner, Recursion
-from lifestage.solvers.policy_evaluation import (
-    Outcomes,
-    Policy,
-    StateVector,
-    finite,
-    joined,
-)
+from lifestage.solvers.policy_evaluation import Outcomes, Policy, StateVector, finite, joined
 from lifestage.solvers.transitions import width
 
 # Beyond this, the matrix would dwarf the values in memory.
@@ -120,21 +114,20 @@ class Newton:
 
     def preconditioners(self, policies: Sequence[Policy], now: Iterate) -> list[Preconditioner]:
         """Return both systems, for a vector of each Step's values, slopes and exponents in turn."""
-        vector, places, units = self._vector, [], []
+        places, units, every = [], [], np.arange(sum(self._vector.sizes.values()))
         for name, values in now.values.items():
-            nodes = vector.part(name, np.arange(sum(vector.sizes.values())))
+            nodes = self._vector.part(name, every)
             for k, array in enumerate([values, *now.marginals.get((0, name), ())[1:]]):
                 own = np.broadcast_to(nodes[tuple(map(slice, array.shape))], array.shape).ravel()
+                # The slopes' system is one of relative changes.
                 units.append(finite(array).ravel() if k == 1 else np.ones(array.size))
-                places.append(np.where(np.c_[k == 0, k == 1].T & (units[-1] != 0), own, -1))
-        (of_values, of_slopes), unit = np.hstack(places), np.concatenate(units)
-        with np.errstate(all="ignore"):
-            found = [
-                Preconditioner(Recursion([self._value_rows(x, now) for x in policies]), of_values)
-            ]
-            if now.marginals:
-                recursion = Recursion([self._slope_rows(x, now) for x in policies])
-                found.append(Preconditioner(recursion, of_slopes, np.where(unit, unit, 1.0)))
+                places.append(np.where([[k == 0], [k == 1]] & (units[-1] != 0), own, -1))
+        unit, found = np.concatenate(units), []
+        systems = (self._value_rows, self._slope_rows)[: 2 if now.marginals else 1]
+        for rows, nodes in zip(systems, np.hstack(places), strict=False):
+            with np.errstate(all="ignore"):
+                recursion = Recursion([rows(policy, now) for policy in policies])
+            found.append(Preconditioner(recursion, nodes, np.where(unit, unit, 1.0)))
         return found
 
     def is_astray(self, stalled: int) -> bool:
