@@ -1,8 +1,9 @@
 """Time gradients beside solves, and compare derivatives with central differences.
 
-    python benchmarks/derivatives.py [cost | accuracy]
+    python benchmarks/derivatives.py [cost | stationary | accuracy]
 
-The exit status is 1 if a gradient costs more than 5 warm solves, or if an error is above 1e-5.
+The exit status is 1 if a gradient costs more than 5 warm solves or 6 warm distributions, or if an
+error is above 1e-5.
 """
 
 import sys
@@ -16,6 +17,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import lifestage as ls
+from lifestage.examples import buffer_stock, households
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path += [str(ROOT / x) for x in ("benchmarks/workloads", "tests/kernels", "tests/derivatives")]
@@ -24,7 +26,7 @@ from differences import central_differences, quick_jit  # noqa: E402
 from models import BUILDERS  # noqa: E402
 from smooth_models import smooth_case  # noqa: E402
 
-MOST_SOLVES, MOST_ERROR, ROUNDS = 5, 1e-5, 15
+MOST_SOLVES, MOST_DISTRIBUTIONS, MOST_ERROR, ROUNDS = 5, 6, 1e-5, 15
 # The seed, the solver, whether the horizon is infinite, and whether it is the distribution.
 CASES = [
     (3, "grid", True, False),
@@ -43,28 +45,44 @@ def cost():
         "| Workload | Compiling (s) | Warm solve (s) | Gradient (s) | Ratio |\n" + "|---" * 5 + "|"
     )
     for name in ("career", "health"):
-        first, solve, gradient = timed(*BUILDERS[name](ls, "full")[:2])
+        first, solve, gradient = timed_solve(*BUILDERS[name](ls, "full")[:2])
         print(f"| {name} | {first:.1f} | {solve:.3f} | {gradient:.3f} | {gradient / solve:.1f} |")
         if gradient > MOST_SOLVES * solve:
             yield f"{name}: a gradient costs {gradient / solve:.1f} solves"
 
 
-def timed(model, params):
-    """Return the time of the first gradient, and the median times of a solve and a gradient."""
-    regime = next(iter(model.solve(params=params)[0]))
+def stationary():
+    print("| Example | Compiling (s) | Warm distribution (s) | Gradient (s) | Ratio |")
+    print("|---" * 5 + "|")
+    for example, state in (households, "assets"), (buffer_stock, "cash"):
+        name = example.__name__.rpartition(".")[2]
+        first, plain, gradient = timed_mean(example.model, example.params, state)
+        print(f"| {name} | {first:.1f} | {plain:.3f} | {gradient:.3f} | {gradient / plain:.1f} |")
+        if gradient > MOST_DISTRIBUTIONS * plain:
+            yield f"{name}: a gradient costs {gradient / plain:.1f} distributions"
 
-    def mean_value(params):
-        return model.solve(params=params)[0][regime].mean()
+
+def timed_solve(model, params):
+    regime = next(iter(model.solve(params=params)[0]))
+    return timed(lambda p: model.solve(params=p), lambda x: x[0][regime].mean(), params)
+
+
+def timed_mean(model, params, state):
+    return timed(lambda p: model.distribution(params=p), lambda x: x.mean(state), params)
+
+
+def timed(run, summary, params):
+    """Return the time of the first gradient of a summary, and the medians of a run and of that."""
 
     def seconds(func):
         start = perf_counter()
         jax.block_until_ready(func(params))
         return perf_counter() - start
 
-    gradient = jax.jit(jax.grad(mean_value))
+    gradient = jax.jit(jax.grad(lambda p: summary(run(p))))
     first = seconds(gradient)
     # They take turns, so that both meet the same noise.
-    rounds = [(seconds(lambda p: model.solve(params=p)), seconds(gradient)) for _ in range(ROUNDS)]
+    rounds = [(seconds(run), seconds(gradient)) for _ in range(ROUNDS)]
     return first, *np.median(rounds, axis=0)
 
 
@@ -99,7 +117,7 @@ def jacobian(func, params):
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "accuracy": accuracy}
+    parts = {"cost": cost, "stationary": stationary, "accuracy": accuracy}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown parts {sorted(unknown)}. Choose among {', '.join(parts)}.")
     if missed := [miss for name in sys.argv[1:] or parts for miss in parts[name]()]:

@@ -130,3 +130,31 @@ def test_mortal_savers_take_few_steps_to_their_derivative(mode, monkeypatch):
         return jnp.array([found.mean(x, "alive") for x in ("cash", "consumption")])
 
     assert_derivatives(moments, SAVERS, mode=mode)
+
+
+@pytest.mark.parametrize("forks", [False, True])
+def test_sets_that_are_never_left_keep_their_shares_unless_a_state_leads_to_both(forks, caplog):
+    def next_x(x, p):
+        first = [0, p, 0, 1 - p, 0] if forks else [0, p, 1 - p, 0, 0]
+        rows = [0, p, 1 - p, 0, 0], [0, 0.5, 0.5, 0, 0], [0, 0, 0, 1 - p, p], [0, 0, 0, 0.2, 0.8]
+        return jnp.array([first, *rows])[x]
+
+    alive = ls.Regime(
+        transition=lambda: 0,
+        states={"x": ls.DiscreteGrid(labelled([f"x{k}" for k in range(5)]))},
+        state_transitions={"x": ls.MarkovTransition(next_x)},
+        functions={"utility": lambda x: 1.0 * x},
+    )
+    model = ls.Model(
+        regimes={"alive": alive}, ages=ls.InfiniteHorizon(), regime_id_class=labelled(["alive"])
+    )
+
+    def shares(p):
+        params, starts = {"p": p, "discount_factor": 0.9}, {"x": [0, 0, 4]}
+        return model.distribution(params=params, initial_conditions=starts).shares("x")
+
+    if forks:
+        assert np.isnan(jax.jacfwd(shares)(0.3)).all()
+        assert "leads to several sets" in caplog.text
+    else:
+        assert_derivatives(shares, 0.3)

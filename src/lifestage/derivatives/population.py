@@ -120,7 +120,7 @@ class TracedPopulation:
         def compute(inputs: Inputs, flats: Any) -> dict[int, Any]:
             tables = self._cut(flats)
             return {
-                t: run_chain(cache, x.chain, inputs[t][name] | tables[t, name])[0]
+                t: run_chain(cache, x.chain, {**inputs[t][name], **tables[t, name]})[0]
                 for (t, _), x in writers.items()
             }
 
@@ -129,7 +129,8 @@ class TracedPopulation:
             for flat, parts in zip(flats[:2], self._parts, strict=False):
                 recorder.add_product(None, [flat], [tables[place][x] for place, x, _ in parts])
             for (t, _), writer in writers.items():
-                recorder.add(Derivation(writer.chain, inputs[t][name] | tables[t, name], [sums[t]]))
+                given = {**inputs[t][name], **tables[t, name]}
+                recorder.add(Derivation(writer.chain, given, [sums[t]]))
 
         shapes = {t: jax.ShapeDtypeStruct(shape, float) for t, _ in places}
         return on_host(cache, compute, derive, shapes, [self._inputs, flats])
@@ -153,7 +154,7 @@ class TracedPopulation:
 
     def _joined(self, solved: SolvedProblem, cohorts: Sequence[Cohort]) -> list[np.ndarray]:
         """Return the masses, the choices and their indices on the whole grids, end to end."""
-        flats = [
+        flats: list[np.ndarray] = [
             np.zeros(sum(prod(x) for *_, x in parts), kind)
             for parts, kind in zip(self._parts, (float, float, int), strict=True)
         ]
@@ -201,7 +202,8 @@ class TracedPopulation:
                 recorder.add(Derivation(push.chain, inputs, [masses[place]]))
             for (t, name), phases in self._phases.items():
                 arrivals = [masses[t + x.lag, x.name] for x in phases.move.targets]
-                self._push(recorder, (t, name), solved.inputs[t][name] | tables[t, name], arrivals)
+                inputs = {**solved.inputs[t][name], **tables[t, name]}
+                self._push(recorder, (t, name), inputs, arrivals)
         for flat, parts in zip(flats[:2], self._parts, strict=False):
             recorder.add_product(None, [tables[place][x] for place, x, _ in parts], [flat])
 
@@ -250,8 +252,8 @@ class TracedPopulation:
                     (ended if x.lag or x.name in terminal else within)[x.name]
                     for x in phases.move.targets
                 ]
-                inputs = {**solved.inputs[0][name], **tables[0, name], MASS: before[name]}
-                self._push(recorder, (0, name), inputs, arrivals)
+                given = {**solved.inputs[0][name], **tables[0, name], MASS: before[name]}
+                self._push(recorder, (0, name), given, arrivals)
             if dead := [before[name] for name in terminal]:
                 deaths = np.array(sum(x.sum() for x in dead))
                 recorder.add_product(np.ones((1, sum(x.size for x in dead))), dead, [deaths])

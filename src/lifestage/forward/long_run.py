@@ -83,23 +83,23 @@ def anchors_of(mass: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Return whether each node is the fullest of its class."""
     order, is_anchor = np.lexsort((mass, classes)), np.zeros(len(mass), bool)
     is_anchor[order] = np.diff(classes[order], append=-2) != 0
-    return is_anchor
+    return is_anchor & (classes >= 0)
 
 
-def stopped(forward: Any, stops: np.ndarray) -> Recursion:
-    """Return the moves of mass without those that leave some flagged nodes."""
-    weights = np.where(stops.take(forward.indices), 0.0, forward.data)
-    return Recursion(sparse.csr_array((weights, forward.indices, forward.indptr), forward.shape))
+def stopped(matrix: Any, stops: np.ndarray) -> Recursion:
+    """Return a chain's expectation without the moves that leave some flagged nodes."""
+    weights = matrix.data * (~stops).repeat(np.diff(matrix.indptr))
+    return Recursion(sparse.csr_array((weights, matrix.indices, matrix.indptr), matrix.shape))
 
 
 def passage_times(system: Recursion) -> np.ndarray:
     """Return an upper bound on the expected time from each node to a stop; maybe infinity."""
     ones = np.ones(system.size)
-    times = system.transposed.solve(ones, 0.5, _MOST_STEPS, fills=False)
+    times = system.solve(ones, 0.5, _MOST_STEPS, fills=False)
     if times is None or times.min() <= 0:
         return np.inf * ones
     # Any positive times that fall by at least one in each period are such a bound.
-    fall = (times - system.transposed.matrix @ times - _ROUNDING * times).min()
+    fall = (times - system.matrix @ times - _ROUNDING * times).min()
     return times / fall if fall > 0.1 else np.inf * ones
 
 
@@ -113,15 +113,15 @@ def _bounded_mass(
     matrix: Any, classes: np.ndarray, mass: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Improve a guess by a linear solve, and bound the share of each class that is then wrong."""
-    forward = matrix.T.tocsr()
+    forward = matrix.T
     for _ in range(10):
         mass = (mass + forward @ mass) / 2
     for _ in range(3):
         # Returns to a node that is seldom visited would make the system nearly singular.
         anchors = anchors_of(mass, classes)
-        others, start = stopped(forward, anchors), forward @ anchors.astype(float)
+        others, start = stopped(matrix, anchors), forward @ anchors.astype(float)
         guess = mass / np.bincount(classes, mass * anchors)[classes]
-        mass, residual = _visits(others, start, guess, _TOLERANCE)
+        mass, residual = _visits(others.transposed, start, guess, _TOLERANCE)
         if mass.max() < 1e4:
             break
     times = passage_times(others)
@@ -132,7 +132,7 @@ def _bounded_mass(
         return np.where(np.isnan(shares), np.inf, shares)
 
     if ((bound(residual) > _ACCURATE) & (bound(_ROUNDING * mass) < _ACCEPTABLE)).any():
-        mass, residual = _visits(others, start, mass, _ROUNDING)
+        mass, residual = _visits(others.transposed, start, mass, _ROUNDING)
     return mass, bound(residual)
 
 

@@ -114,16 +114,15 @@ def linearised(
             "The stationary distribution has no derivative here: some state leads to several sets "
             "of states that are never left. Take differences, as with derivatives=False."
         )
-    forward, anchors = matrix.T.tocsr(), anchors_of(mass, classes) & (classes >= 0)
-    if (
-        passage := passage_times(stopped(forward, anchors | (classes < 0))).max()
-    ) > _LONGEST_PASSAGE:
+    anchors = anchors_of(mass, classes)
+    passage = passage_times(stopped(matrix, anchors | (classes < 0))).max()
+    if passage > _LONGEST_PASSAGE:
         raise NoDerivativeError(
             "The derivative of the stationary distribution cannot be determined: some sets of "
             "states connect too rarely. Take differences of the distribution, as with "
             "derivatives=False, or make those chances larger."
         )
-    moves = Preconditioner(stopped(forward, anchors | (basins < 0)), states)
+    moves = Preconditioner(stopped(matrix, anchors | (basins < 0)).transposed, states)
     return basins[states], [moves] if passage < _LONG_PASSAGE else []
 
 
