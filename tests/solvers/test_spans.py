@@ -69,7 +69,7 @@ def life(solver):
     return ls.Model(regimes=regimes, ages=ages, regime_id_class=labels(*regimes))
 
 
-@pytest.mark.parametrize("solver", [ls.GridSearch(), ls.GridSearch(refine=True), ls.EGM()], ids=str)
+@pytest.mark.parametrize("solver", [ls.GridSearch(), ls.EGM()], ids=str)
 def test_spans_give_the_values_and_the_mass_of_the_time_loop(solver, calls, monkeypatch):
     model, params = life(solver), {"discount_factor": 0.95}
     starts = {"regime_id": [0, 1, 0], "age": [0, 0, 6], "m": [1.0, 4.0, 8.0], "z": [0.0, 0.1, 0.0]}

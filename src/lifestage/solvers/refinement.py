@@ -30,10 +30,11 @@ def search_kernels(
                 column[is_tied] = first[name]
         return choice
 
+    # A flat peak shows rounding in half of an action's digits. So the choices on the grid come from
+    # the same plan as any others, and a distribution follows the policy exactly.
     return SolverKernels(
         values=kernels.values,
         choose=lambda inputs, states, count: best(inputs, kernels.choose(inputs, states, count)),
-        choose_on_grid=lambda inputs: best(inputs, kernels.choose_on_grid(inputs)),
         is_exact=True,
         description="continuous search around the best grid point",
     )
