@@ -42,6 +42,8 @@ def on_host(
         settings: Further ones.
         second_order: Why there are no second derivatives, if there are none.
     """
+    tree: Any
+    results: Any
     leaves, tree = jax.tree.flatten((args, settings))
     traced = {id(x): x for x in leaves if isinstance(x, jax.core.Tracer)}
     places = {key: k for k, key in enumerate(traced)}
@@ -176,9 +178,9 @@ class _HostCall:
                     np.full(x.shape, np.nan if x.dtype == float else -1, x.dtype)
                     for x in self.likes
                 ),
-                np.False_,
+                np.asarray(False),
             ]
-        return [*map(_shaped, found, self.likes), np.True_]
+        return [*map(_shaped, found, self.likes), np.asarray(True)]
 
     def _derivative(self, args: list[Any], tapes: dict[tuple[int, ...], Formula]) -> Arrays | None:
         flags = [len(call.axes) + len(call.likes) for *_, call in self.path]

@@ -1,7 +1,7 @@
 """Run the chains of `routes` on those who are in one Step, under a solution."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
@@ -77,7 +77,7 @@ class Chooser:
     period: int
     name: str
     index: np.ndarray
-    known: Choice | None = None
+    known: Choice | None = field(default=None, kw_only=True)
 
     @property
     def phases(self) -> Phases:

@@ -145,7 +145,7 @@ class Population:
         """Return the cohort with the given mass on the flat grid of a Step."""
         index = occupied(self.solved, period, name, mass)
         known = known_choice(self.solved, self.choices, period, name)
-        return Cohort(Chooser(self.solved, period, name, index, known), mass[index])
+        return Cohort(Chooser(self.solved, period, name, index, known=known), mass[index])
 
     def push(self, cohort: Cohort) -> Iterator[tuple[tuple[int, str], np.ndarray]]:
         """Yield the (period, name) of each Step that a cohort goes on to, and the mass there."""

@@ -49,7 +49,8 @@ def push_span(
         if not is_small(solved, first, name, size):
             return []
         choosers[name] = [
-            Chooser(solved, t, name, index, known_choice(solved, choices, t, name)) for t in periods
+            Chooser(solved, t, name, index, known=known_choice(solved, choices, t, name))
+            for t in periods
         ]
         zeros, count = np.zeros(size), 1 + len(_sources(active, name))
         entering[name] = [arriving.get((first, name), zeros), *[zeros] * (len(periods) - 1)]

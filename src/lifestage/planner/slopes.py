@@ -233,7 +233,7 @@ def _gradient(foreign: Foreign, number: int, moving: tuple[int, ...]) -> Callabl
 
 
 def _math_slope(name: str, k: int) -> Callable[..., Any]:
-    func = {"fmod": jax.lax.rem, "log2": jnp.log2}.get(name) or getattr(jax.lax, name)
+    func: Any = {"fmod": jax.lax.rem, "log2": jnp.log2}.get(name) or getattr(jax.lax, name)
     return partial(
         lambda operands: 1.0 - k if name == "nextafter" else jax.grad(func, k)(*operands)
     )

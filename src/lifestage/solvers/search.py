@@ -46,9 +46,8 @@ class Search:
         self.continuous, self.smooth = inner.continuous, inner.continuous * solver.is_exact
         self._searches = len(step.actions) > len(step.smoothed_actions)
         # Made once, so that each is planned once.
-        self._recorded, self._choice, self._optimum = map(
-            cache, (self._recorded_step, self._choice_chain, self._optimal_actions)
-        )
+        self._recorded, self._choice = cache(self._recorded_step), cache(self._choice_chain)
+        self._optimum = cache(self._optimal_actions)
 
     def verify(self, inputs: StepInputs) -> None:
         """Do nothing, since a search has no conditions."""
@@ -158,7 +157,8 @@ class Search:
         return self._chain(per_subject, [_VALUE, *wanted], {_VALUE: value})
 
     def _optimal_actions(self, per_subject: bool, only_held: bool) -> Optimum:
-        step, symbols, functions = self._inner.step, [], {}
+        step, symbols = self._inner.step, []
+        functions: dict[str, Function] = {}
         for axis in (axis for axis in step.actions if axis.name in self._inner.between):
             ends = {f"<end {k} of {axis.name}>": partial(_node, k) for k in (0, -1)}
             functions |= {

@@ -71,11 +71,7 @@ class Repeated:
             assert (len(column), column[0].size) == (len(self._each), prod(buffer.shape))
             assert column[0].dtype == dtype
             return column
-        values = (
-            [inputs[buffer.symbol] for inputs in self._each]
-            if buffer.symbol in self._each[0]
-            else ()
-        )
+        values = [inputs.get(buffer.symbol) for inputs in self._each]
         if len({*map(id, values)}) < 2:
             return None
         if isinstance(values[0], np.generic):

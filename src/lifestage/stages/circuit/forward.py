@@ -199,7 +199,7 @@ class _Followers(Chooser):
     policy: Callable[[Points], Points]
 
     @cached_property
-    def _choice(self) -> Choice:
+    def choice(self) -> Choice:
         step, (states, count) = self.phases.decide, self._observed(self.index)
         values = np.full((count, prod(grid_shape(step.smoothed_actions))), -np.inf)
         values[:, 0], chosen = 0.0, self.policy(states)
