@@ -270,6 +270,16 @@ def _callback(*args: Any, call: _HostCall) -> Any:
     return jax.pure_callback(call.run, call.shapes, *args)
 
 
+def _cpu_callback(context: Any, *args: Any, call: _HostCall) -> Any:
+    """Call the host directly, since `pure_callback` makes a JAX array of each argument."""
+
+    def run(*views: np.ndarray) -> list[np.ndarray]:
+        return call.run(*map(np.array, views))  # XLA reuses their memory after the call.
+
+    avals = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(context, run, None, args, *avals, has_side_effect=False, returns_token=False)[0]
+
+
 _primitive = Primitive("lifestage")
 _primitive.multiple_results = True
 _primitive.def_impl(lambda *args, call: jax.device_put(call.run(*args)))
@@ -279,3 +289,4 @@ _primitive.def_abstract_eval(
 ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _jvp, _transpose
 batching.primitive_batchers[_primitive] = _batched
 mlir.register_lowering(_primitive, mlir.lower_fun(_callback, multiple_results=True))
+mlir.register_lowering(_primitive, _cpu_callback, platform="cpu")
