@@ -277,7 +277,9 @@ def _cpu_callback(context: Any, *args: Any, call: _HostCall) -> Any:
         return call.run(*map(np.array, views))  # XLA reuses their memory after the call.
 
     avals = context.avals_in, context.avals_out
-    return mlir.emit_python_callback(context, run, None, args, *avals, has_side_effect=False, returns_token=False)[0]
+    return mlir.emit_python_callback(
+        context, run, None, args, *avals, has_side_effect=False, returns_token=False
+    )[0]
 
 
 _primitive = Primitive("lifestage")

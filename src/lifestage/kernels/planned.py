@@ -92,7 +92,7 @@ class PlannedKernels:
     def choose_on_grid(self, inputs: StepInputs) -> Choice:
         """Maximise Q at every grid point. Where Q is minus infinity, any action may come."""
         count = prod(grid_shape(self.step.observed))
-        return self._choice(self._run(Planner.grid_choice, inputs), count)
+        return self._choice(self._run(Planner.choice, inputs), count)
 
     def evaluate(
         self, symbols: Sequence[str], inputs: StepInputs, points: Points, count: int

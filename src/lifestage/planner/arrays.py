@@ -6,7 +6,7 @@ read, so `jnp.exp(table)[age, health]` costs one look-up and one exponential.
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -316,13 +316,9 @@ def _cumulative(op: str, source: Array, axis: int, backwards: bool) -> Any:
 
     def upto(i: Index, last: int) -> Node:
         positions = range(size - 1, last - 1, -1) if backwards else range(last + 1)
-        return _fold(op, [source.at(*_put(i, axis, ops.const(k))) for k in positions])
+        return ops.fold(op, [source.at(*_put(i, axis, ops.const(k))) for k in positions])
 
     return lambda i: pick(i[axis], [lambda k=k: upto(i, k) for k in range(size)])
-
-
-def _fold(op: str, nodes: list[Node]) -> Node:
-    return reduce(lambda a, b: ops.apply(op, a, b), nodes)
 
 
 def _put(index: Index, axis: int, position: Node) -> Index:

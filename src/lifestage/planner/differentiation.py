@@ -23,7 +23,7 @@ from lifestage.planner.expr import (
 )
 from lifestage.planner.hoisting import schedule
 from lifestage.planner.plan import Plan
-from lifestage.planner.slopes import Slopes, is_finite
+from lifestage.planner.slopes import Slopes
 from lifestage.planner.tracing import Tracer
 from lifestage.planner.workspace import Workspace
 from lifestage.problem import Step
@@ -62,7 +62,7 @@ class Tangents:
         """Return the tangent of a table, which is zero where the entry is infinite."""
         tangent = self.of(table.source)
         if table.source.op != "scatter":
-            tangent = ops.select(is_finite(table.source), tangent, 0.0)
+            tangent = ops.select(ops.is_finite(table.source), tangent, 0.0)
         return Table(tangent, table.dims)
 
     def _operands(self, node: Node) -> list[Node]:
@@ -285,4 +285,4 @@ def _looked_up(table: Table, along: Sequence[Node], at: Sequence[Node]) -> Node:
 def _where_finite(table: Table, read: Reader, at: Sequence[Node]) -> Node:
     if table.source.op == "scatter":
         return read(at)
-    return ops.select(is_finite(table.source), read(at), 0.0)
+    return ops.select(ops.is_finite(table.source), read(at), 0.0)

@@ -128,7 +128,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "logistic": lambda x: ops.apply(
         "div", 1.0, ops.apply("add", 1.0, ops.apply("exp", ops.apply("neg", x)))
     ),
-    "is_finite": lambda x: ops.apply("lt", ops.apply("abs", x), np.inf),
+    "is_finite": ops.is_finite,
     "clamp": lambda low, x, high: ops.clip(x, low, high),
     "sign": _sign,
     "polynomial": _polynomial,

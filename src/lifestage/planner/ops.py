@@ -27,7 +27,7 @@ No simplification changes a floating-point result.
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -158,20 +158,29 @@ def clip(node: Node, low: Operand, high: Operand) -> Node:
     return apply("min", apply("max", node, low), high)
 
 
+def is_finite(node: Node) -> Node:
+    """Return whether a float is neither infinite nor NaN."""
+    return apply("lt", apply("abs", node), np.inf)
+
+
+def fold(op: str, nodes: Iterable[Node]) -> Node:
+    """Return some nodes combined from left to right."""
+    return reduce(partial(apply, op), nodes)
+
+
 def total(nodes: Iterable[Node], zero: Operand = 0.0) -> Node:
     """Return the sum from left to right."""
-    terms = list(nodes)
-    return reduce(lambda a, b: apply("add", a, b), terms) if terms else const(zero)
+    return fold("add", list(nodes) or [const(zero)])
 
 
 def every(nodes: Iterable[Node]) -> Node:
     """Return whether all hold."""
-    return reduce(lambda a, b: apply("and", a, b), nodes, TRUE)
+    return fold("and", [TRUE, *nodes])
 
 
 def some(nodes: Iterable[Node]) -> Node:
     """Return whether any holds."""
-    return reduce(lambda a, b: apply("or", a, b), nodes, FALSE)
+    return fold("or", [FALSE, *nodes])
 
 
 def last_where(holds: Callable[[Node], Node], size: int) -> Node:

@@ -16,7 +16,6 @@ from lifestage.planner import ops
 from lifestage.planner.arrays import unravel
 from lifestage.planner.differentiation import Tangents
 from lifestage.planner.expr import ITERATION, Dim, Node, intern, made_from, volume, walk
-from lifestage.planner.slopes import is_finite
 from lifestage.planner.symbolic import Scalar
 from lifestage.planner.tracing import Tracer
 
@@ -167,7 +166,7 @@ def _solved(rows: list[_Vector], right: _Vector) -> _Vector:
     if not rows:
         return []
     inverse = (1.0 / rows[0][0]).node
-    pivot = Scalar(ops.select(is_finite(inverse), inverse, 0.0))
+    pivot = Scalar(ops.select(ops.is_finite(inverse), inverse, 0.0))
     later = _solved(
         [
             [x - row[0] * pivot * y for x, y in zip(row[1:], rows[0][1:], strict=True)]

@@ -63,31 +63,26 @@ class Planner:
 
         return self._plan(step, inputs, {}, results)
 
-    def choice(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
-        """Plan each subject's maximum of Q and its action and any refined ones, for each option."""
+    def choice(self, step: Step, inputs: StepInputs, states: PointKinds | None = None) -> Plan:
+        """Plan the maximum of Q, its action and any refined ones, for each subject and option.
+
+        With no `states`, each grid point of the states and integrated shocks is a subject.
+        """
 
         def results(space: Workspace) -> list[Table]:
             best, refined = _best(space, with_keys=True)
-            return [_per_option(space, x) for x in (best.value, _action(space, best), *refined)]
-
-        return self._plan(step, inputs, states, results)
-
-    def grid_choice(self, step: Step, inputs: StepInputs) -> Plan:
-        """Plan the same for each grid point of the states and integrated shocks."""
-
-        def results(space: Workspace) -> list[Table]:
-            best, refined = _best(space, with_keys=True)
-            dims = _dims(space, step.observed + step.options)
+            rows = _dims(space, step.observed) if states is None else (SUBJECTS,)
+            dims = *rows, *_dims(space, step.options)
             return [Table(x, dims) for x in (best.value, _action(space, best), *refined)]
 
-        return self._plan(step, inputs, {}, results)
+        return self._plan(step, inputs, states or {}, results)
 
     def first_feasible(self, step: Step, inputs: StepInputs, states: PointKinds) -> Plan:
         """Plan each subject's first feasible action, for each option."""
 
         def results(space: Workspace) -> list[Table]:
             first = _maximise(space, ops.const(0.0), with_keys=True)
-            return [_per_option(space, _action(space, first))]
+            return [Table(_action(space, first), (SUBJECTS, *_dims(space, step.options)))]
 
         return self._plan(step, inputs, states, results)
 
@@ -209,10 +204,6 @@ def _integrate(space: Workspace, integral: Integral, value: Node) -> Node:
 def _action(space: Workspace, best: Maximum) -> Node:
     strides = _strides([space.dims[axis.name] for axis in space.step.actions])
     return _flat_index(best, strides, _dims(space, space.step.options))
-
-
-def _per_option(space: Workspace, node: Node) -> Table:
-    return Table(node, (SUBJECTS, *_dims(space, space.step.options)))
 
 
 def _flat_index(best: Maximum, strides: Mapping[Dim, int], rest: Sequence[Dim]) -> Node:

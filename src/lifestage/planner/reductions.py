@@ -5,7 +5,6 @@ over a dimension of its own, so the size of its code does not grow with its leng
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import product
 from math import prod
 from typing import Any
@@ -114,7 +113,7 @@ def _looped(op: str, dim: Dim, body: Node) -> Node:
 
 def _unrolled(op: str, terms: list[Node]) -> Node:
     if op not in ("argmax", "argmin"):
-        return reduce(lambda a, b: ops.apply(op, a, b), terms)
+        return ops.fold(op, terms)
     is_max, position, extreme = op == "argmax", ops.const(0), terms[0]
     if extreme.kind == "b":
         for k in reversed(range(len(terms))):

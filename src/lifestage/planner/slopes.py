@@ -112,11 +112,6 @@ class Slopes:
         return self._tracer.apply(Function("a derivative", func, {}), {"operands": operands})
 
 
-def is_finite(node: Node) -> Node:
-    """Return whether a float is neither infinite nor NaN."""
-    return ops.apply("lt", ops.apply("abs", node), inf)
-
-
 def _differentiable_operands(node: Node) -> Sequence[Node]:
     if node.kind != "f" or node.op in _STEPWISE:
         return ()
@@ -148,11 +143,11 @@ def _slope(node: Node, k: int) -> Slope:
         is_tie = ops.apply("eq", *node.args)
         return Slope(operand, ops.select(is_tie, 0.5, 1.0), ops.apply("eq", operand, node))
     if op == "weigh":  # An infinite value has no derivative, with or without weight.
-        return Slope(operand, other.node, is_finite(y.node))
+        return Slope(operand, other.node, ops.is_finite(y.node))
     if op == "mix":
         rise = Scalar(node.args[1]) - x
         return Slope(
-            operand, (1.0 - y, y, rise)[k].node, is_finite(rise.node if k == 2 else operand)
+            operand, (1.0 - y, y, rise)[k].node, ops.is_finite(rise.node if k == 2 else operand)
         )
     if op in ("sum", "product", "maximum", "minimum", "logsum"):
         return _term_slope(node)
@@ -182,7 +177,7 @@ def _term_slope(node: Node) -> Slope:
         return Slope(term, over=dim)
     if node.op == "logsum":
         chance = ops.apply("exp", ops.apply("sub", term, node))
-        return Slope(term, chance, is_finite(term), dim)
+        return Slope(term, chance, ops.is_finite(term), dim)
     own = Dim((*dim.rank, next(_loops)), dim.name, dim.size)
     another = ops.at(term, dim, ops.index(own))
     if node.op == "product":

@@ -287,7 +287,7 @@ class _Writer:
         if node.op == "load":
             return self._load(node)
         if node.op in FOLDS:
-            return self._fold(node)
+            return self._fold([node])[0]
         if node.op in ("best", "logsum", "select", "while", "running"):
             return getattr(self, f"_{node.op}")(node)
         return arithmetic.compute(self.b, node, [self.known[arg] for arg in node.args])
@@ -334,31 +334,31 @@ class _Writer:
                 stack.extend(self._operands(node))
         return own
 
-    def _fold(self, node: Node) -> Value:
-        op = FOLDS[node.op]
-        low, high = (-inf, inf) if node.kind == "f" else (-(2**63), 2**63 - 1)
-        start = DTYPES[node.kind].type({"add": 0, "mul": 1, "max": low, "min": high}[op]).item()
+    def _fold(self, nodes: Sequence[Node]) -> list[Value]:
+        """Compute reductions of one form in one loop, so that their terms share work."""
+        first, terms = nodes[0], [node.args[0] for node in nodes]
+        op, (low, high) = (
+            FOLDS[first.op],
+            (-inf, inf) if first.kind == "f" else (-(2**63), 2**63 - 1),
+        )
+        start = DTYPES[first.kind].type({"add": 0, "mul": 1, "max": low, "min": high}[op]).item()
 
-        def combine(total: list[Value]) -> list[Value]:
-            return [arithmetic.combine(self.b, op, total[0], self._value(node.args[0]))]
+        def combine(totals: list[Value]) -> list[Value]:
+            self._sum_together(terms)
+            pairs = zip(totals, map(self._value, terms), strict=True)
+            return [arithmetic.combine(self.b, op, *pair) for pair in pairs]
 
-        return self._loop(node.attr, node.args, [start], combine, lanes=self._width(node))[0]
+        return self._loop(
+            first.attr, terms, [start] * len(nodes), combine, lanes=self._width(first)
+        )
 
     def _sum_together(self, nodes: Sequence[Node]) -> None:
-        """Compute the sums over each dimension in one loop, so that their terms share work."""
+        """Compute the sums among some nodes that have a dimension in common."""
         pending = [x for x in dict.fromkeys(nodes) if x.op == "sum" and x.kind == "f"]
-        for dim, lanes in dict.fromkeys((node.attr, self._width(node)) for node in pending):
-            sums = [x for x in pending if (x.attr, self._width(x)) == (dim, lanes)]
-            sums = [node for node in sums if node not in self.known]
-            terms = [node.args[0] for node in sums]
-
-            def add(totals: list[Value], terms: list[Node] = terms) -> list[Value]:
-                self._sum_together(terms)
-                return [self.b.add(x, self._value(y)) for x, y in zip(totals, terms, strict=True)]
-
+        for form in dict.fromkeys((node.attr, self._width(node)) for node in pending):
+            sums = [x for x in pending if (x.attr, self._width(x)) == form and x not in self.known]
             if len(sums) > 1:
-                totals = self._loop(dim, terms, [0.0] * len(sums), add, lanes=lanes)
-                self.known.update(zip(sums, totals, strict=True))
+                self.known.update(zip(sums, self._fold(sums), strict=True))
 
     def _logsum(self, node: Node) -> Value:
         """Keep the greatest term so far, and the sum of exponentials relative to it."""
