@@ -158,12 +158,15 @@ class TracedPopulation:
             np.zeros(sum(prod(x) for *_, x in parts), kind)
             for parts, kind in zip(self._parts, (float, float, int), strict=True)
         ]
-        tables = self._cut(flats)
+        tables, known = self._cut(flats), {}
         for chooser, mass in cohorts:
-            tables[chooser.period, chooser.name][MASS].reshape(-1)[chooser.index] = mass
+            place, step = (chooser.period, chooser.name), chooser.phases.decide
+            tables[place][MASS].reshape(-1)[chooser.index] = mass
+            if mass_axes(chooser.phases) == step.states and len(mass) == prod(step.shape):
+                known[place] = chooser.choice
         for place, own in tables.items():
             bound = solved.bound(*place, "decide")
-            choice = self._engine.choose_on_grid(bound.step, bound.inputs)
+            choice = known.get(place) or self._engine.choose_on_grid(bound.step, bound.inputs)
             if bound.step.actions and (choice.values.max(axis=1) == -np.inf).any():
                 # Only a choice at that point is a simulated subject's.
                 choice = bound.choose(*crossed({}, 1, bound.step.observed, bound.inputs))
