@@ -2,9 +2,10 @@
 
     python benchmarks/first_answer.py [NAME ...]
 
-A workload's time is `import` plus `cold` from `workloads/measure.py` at size small. An example's
-is its import and first solve. Each is the best of a few processes, once with an empty cache of
-compiled code and once with a warm one. The exit status is 1 if a workload misses a target.
+A workload's time is `import` plus `cold` from `workloads/measure.py` at size small. That of
+an example, or of `cohort` by EGM, is its import and first solve.
+Each is the best of a few processes, once with an empty cache of
+compiled code and once with a warm one. The exit status is 1 if a model misses a target.
 """
 
 import json
@@ -12,13 +13,15 @@ import os
 import subprocess
 import sys
 import tempfile
+from math import inf
 from pathlib import Path
 
 MEASURE = Path(__file__).resolve().parent / "workloads" / "measure.py"
 WORKLOADS = ("savings", "retirement", "health", "housing", "career")
 # The first has grid search and Newton steps, the second EGM too.
 EXAMPLES = ("growth", "households")
-TARGETS = {"empty": 1.5, "warm": 0.7}
+NAMES = (*WORKLOADS, "cohort", *EXAMPLES)
+TARGETS = dict.fromkeys(WORKLOADS, (1.5, 0.7)) | {"cohort": (1.5, inf)}
 REPEATS = int(os.environ.get("REPEATS", 3))
 
 IMPORT_JAX = """
@@ -27,20 +30,26 @@ start = perf_counter()
 import jax
 print(perf_counter() - start)
 """
-SOLVE_EXAMPLE = """
+FIRST_CALL = """
 from time import perf_counter
 import jax
 start = perf_counter()
-from lifestage.examples.{} import model, params
-model.solve(params=params, log_level="off")
+{}
 print(perf_counter() - start)
 """
+COHORT = f"""
+import sys
+sys.path.append({str(MEASURE.parent)!r})
+from continuous_models import cohort, ls
+model, params, subjects = cohort(ls.EGM())
+"""
+SOLVE = 'model.solve(params=params, log_level="off")'
 
 
 def main():
-    names = sys.argv[1:] or WORKLOADS + EXAMPLES
-    if unknown := set(names) - {*WORKLOADS, *EXAMPLES}:
-        sys.exit(f"Unknown models {sorted(unknown)}. Choose among {WORKLOADS + EXAMPLES}.")
+    names = sys.argv[1:] or NAMES
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"Unknown models {sorted(unknown)}. Choose among {NAMES}.")
     print("| Model | `import jax` (s) | Empty cache (s) | Ratio | Warm cache (s) | Ratio |")
     print("|---" * 6 + "|")
     missed = []
@@ -48,8 +57,10 @@ def main():
         jax, *times = map(min, zip(*(measure(name) for _ in range(REPEATS)), strict=True))
         cells = " | ".join(f"{seconds:.2f} | {seconds / jax:.2f}" for seconds in times)
         print(f"| {name} | {jax:.2f} | {cells} |", flush=True)
-        for (cache, target), seconds in zip(TARGETS.items(), times, strict=True):
-            if name in WORKLOADS and seconds > target * jax:
+        for cache, target, seconds in zip(
+            ("empty", "warm"), TARGETS.get(name, ()), times, strict=False
+        ):
+            if seconds > target * jax:
                 missed.append(f"{name}, {cache} cache: {seconds / jax:.2f} is above {target}")
     if missed:
         sys.exit("\nMissed:\n" + "\n".join(missed))
@@ -62,8 +73,10 @@ def measure(name):
 
 
 def first_answer(name, cache):
-    if name in EXAMPLES:
-        return python(cache, "-c", SOLVE_EXAMPLE.format(name))
+    if name not in WORKLOADS:
+        example = f"from lifestage.examples.{name} import model, params\n"
+        build = example if name in EXAMPLES else COHORT
+        return python(cache, "-c", FIRST_CALL.format(build + SOLVE))
     report = python(cache, MEASURE, name, "--size", "small", "--repeats", "0")
     if not report["error"] <= 1e-9:
         sys.exit(f"The values of {name} are off by {report['error']}.")

@@ -1,4 +1,6 @@
-"""Gradients through the endogenous grid methods, against differences. Each is slow to compile."""
+"""Gradients through the endogenous grid methods, against differences."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,31 @@ from lifestage.examples import crra
 
 def test_dcegm_with_taste_shocks():
     assert_derivatives(*smooth_case(0, "egm", is_infinite=False), mode=jax.jacfwd)
+
+
+def test_a_distribution_has_one_gradient_with_and_without_its_solution():
+    model = life(
+        4,
+        states={"m": dense_below(0.4, 6, 8)},
+        actions={"c": even(0.01, 7, 5)},
+        state_transitions={"m": lambda m, c, gross: gross * (m - c) + 1},
+        functions={"utility": lambda c, aversion: crra(c, aversion)},
+        constraints={"budget": lambda c, m: c <= m},
+        solver=ls.EGM(),
+    )
+
+    def numbers(params, *, solves_first=False):
+        solution = model.solve(params=params) if solves_first else None
+        start = {"m": [2.2, 4.1], "age": [1, 1]}
+        found = model.distribution(params=params, initial_conditions=start, solution=solution)
+        means = [found.mean(name, "alive", age=[1, 2, 3]) for name in ("m", "c", "value")]
+        return jnp.concatenate([*map(jnp.asarray, [*means, found.solution[0]["alive"]])])
+
+    params = {"discount_factor": 0.9, "gross": 1.04, "aversion": 1.7}
+    expected = assert_derivatives(numbers, params)
+    for mode, solves_first in ((jax.jacfwd, False), (jax.jacrev, True)):
+        found = mode(partial(numbers, solves_first=solves_first))(params)
+        np.testing.assert_allclose(np.stack(jax.tree.leaves(found), 1), expected, 1e-10, 1e-12)
 
 
 def test_stationary_egm():

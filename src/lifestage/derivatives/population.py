@@ -14,7 +14,7 @@ import numpy as np
 from lifestage.derivatives.bridge import on_host, without_derivative
 from lifestage.derivatives.formulas import split
 from lifestage.derivatives.queries import SMOOTH_SOLVERS, stepped_actions
-from lifestage.derivatives.solving import plain, recorded_inputs, second_order_refusal
+from lifestage.derivatives.solving import Solving, plain, recorded_inputs, second_order_refusal
 from lifestage.derivatives.tape import Recorder
 from lifestage.forward.choosers import Chooser, SolvedProblem
 from lifestage.forward.distribution import Cohort
@@ -48,6 +48,7 @@ class TracedPopulation:
         starts: The starting subjects and their weights, if any.
         move: Finds the cohorts on the host, from the values of `args`.
         *args: Traced pytrees.
+        solves: Whether `move` solves anew. Each period's value and choice then share a derivative.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class TracedPopulation:
         starts: tuple[Starts, np.ndarray] | None,
         move: Callable[..., Sequence[Cohort]],
         *args: Any,
+        solves: bool = False,
     ) -> None:
         self._engine = engine = solved.engine
         self._starts, self._inputs = starts, plain(solved.inputs)
@@ -76,14 +78,23 @@ class TracedPopulation:
             jax.ShapeDtypeStruct((n,), x) for n, x in zip(sizes, (float, float, int), strict=True)
         ]
 
-        def compute(*given: Any) -> list[np.ndarray]:
-            known = SolvedProblem(engine, *given[:3])
-            return self._joined(known, move(*given[3:]))
+        solving = Solving(engine) if solves else None
 
-        given = self._inputs, {t: dict(x) for t, x in solved.values.items()}, dict(solved.marginals)
-        self._flats = on_host(
-            engine.cache, compute, self._derive, shapes, given, args, self._refusal
-        )
+        def compute(*given: Any) -> Any:
+            cohorts = move(*given[3:])
+            known = cohorts[0].chooser.solved
+            return self._joined(known, cohorts), solving and solving.arrays(known)
+
+        def derive(recorder: Recorder, results: Any, inputs: Inputs, *solution: Any) -> None:
+            if solving:
+                solving.record(recorder, inputs, results[1])
+                solution = solving.solved(inputs, results[1])[2:]
+            self._derive(recorder, results[0], SolvedProblem(engine, inputs, *solution))
+
+        solution = {t: dict(x) for t, x in solved.values.items()}, dict(solved.marginals)
+        given = self._inputs, *((None, None) if solving else solution)
+        likes = shapes, solving and solving.shapes
+        self._flats = on_host(engine.cache, compute, derive, likes, given, args, self._refusal)[0]
         for place in self._phases:
             self._flats[0] = self._guarded(self._flats[0], place, Push)
 
@@ -190,8 +201,8 @@ class TracedPopulation:
             own[CHOICE_VALUES], own[CHOICE_ACTIONS], {x: own[chosen_input(x)] for x in names}
         )
 
-    def _derive(self, recorder: Recorder, flats: Any, *given: Any) -> None:
-        engine, solved, tables = self._engine, SolvedProblem(self._engine, *given), self._cut(flats)
+    def _derive(self, recorder: Recorder, flats: Any, solved: SolvedProblem) -> None:
+        engine, tables = self._engine, self._cut(flats)
         engine.prepare(solved.inputs, "decide")
         for place, own in tables.items():
             step = self._phases[place].decide

@@ -27,37 +27,56 @@ def traced_solve(
         solve: Gives the record of an ordinary solve, from the values of `args`.
         *args: Traced pytrees, such as the parameters.
     """
-    periods = engine.problem.periods
-    steps = {(t, name): x.solve for t, active in enumerate(periods) for name, x in active.items()}
-    shapes = {
-        place: [
-            jax.ShapeDtypeStruct(x, float)
-            for x in (step.shape, *engine.method(step).marginal_shapes)
-        ]
-        for place, step in steps.items()
-    }
-
-    def solved(inputs: Inputs, arrays: Any) -> SolvedProblem:
-        values = {
-            t: {name: arrays[t, name][0] for name in active} for t, active in enumerate(periods)
-        }
-        states = {place: engine.method(step).state for place, step in steps.items()}
-        marginals = {x: Marginal(state, *arrays[x][1:]) for x, state in states.items() if state}
-        return SolvedProblem(engine, inputs, values, marginals)
+    solving = Solving(engine)
 
     def compute(_: Any, *args: Any) -> Any:
         found = solve(*args)
-        arrays = {
-            (t, name): [found.values[t][name], *found.marginals.get((t, name), ())[1:]]
-            for t, name in steps
-        }
-        return jax.tree.map(
-            lambda like, x: np.broadcast_to(x, like.shape), shapes, arrays
-        ), found.convergence
+        return solving.arrays(found), found.convergence
 
     def derive(recorder: Recorder, results: Any, inputs: Inputs) -> None:
-        arrays = results[0]
-        found = solved(inputs, arrays)
+        solving.record(recorder, inputs, results[0])
+
+    counts = engine.problem.horizon and (jax.ShapeDtypeStruct((), float),) * 2
+    refusal = second_order_refusal(engine, solving.steps.values())
+    arrays, convergence = on_host(
+        engine.cache, compute, derive, (solving.shapes, counts), [plain(inputs)], args, refusal
+    )
+    return solving.solved(inputs, arrays), convergence
+
+
+class Solving:
+    """A solution as a pytree: for each period and name, a list of V and any marginal's arrays."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, periods = engine, enumerate(engine.problem.periods)
+        self.steps = {(t, name): x.solve for t, active in periods for name, x in active.items()}
+        self.shapes = {
+            place: [
+                jax.ShapeDtypeStruct(x, float)
+                for x in (step.shape, *engine.method(step).marginal_shapes)
+            ]
+            for place, step in self.steps.items()
+        }
+
+    def arrays(self, found: Any) -> Any:
+        """Return the pytree of the `values` and `marginals` that a solve has found."""
+        arrays = {
+            (t, name): [found.values[t][name], *found.marginals.get((t, name), ())[1:]]
+            for t, name in self.steps
+        }
+        return jax.tree.map(lambda like, x: np.broadcast_to(x, like.shape), self.shapes, arrays)
+
+    def solved(self, inputs: Inputs, arrays: Any) -> SolvedProblem:
+        """Reverse `arrays`."""
+        engine, periods = self._engine, enumerate(self._engine.problem.periods)
+        values = {t: {name: arrays[t, name][0] for name in active} for t, active in periods}
+        states = {place: engine.method(step).state for place, step in self.steps.items()}
+        marginals = {x: Marginal(state, *arrays[x][1:]) for x, state in states.items() if state}
+        return SolvedProblem(engine, inputs, values, marginals)
+
+    def record(self, recorder: Recorder, inputs: Inputs, arrays: Any) -> None:
+        """Record how the arrays came about."""
+        engine, steps, found = self._engine, self.steps, self.solved(inputs, arrays)
         if not engine.problem.horizon:
             engine.prepare(inputs, "solve")
             for place, step in reversed(steps.items()):
@@ -70,16 +89,9 @@ def traced_solve(
         known = partial(preconditioners, engine, inputs, iterate)
         with recorder.fixed_point(old, new, np.concatenate([*map(_scales, new)]), known):
             for place, step in reversed(steps.items()):
-                given = recorded_inputs(recorder, solved(inputs, before), step, 0)
+                given = recorded_inputs(recorder, self.solved(inputs, before), step, 0)
                 recorder.add(*engine.method(step).derive_solution(given, *arrays[place]))
                 before[place] = arrays[place]
-
-    counts = engine.problem.horizon and (jax.ShapeDtypeStruct((), float),) * 2
-    refusal = second_order_refusal(engine, steps.values())
-    arrays, convergence = on_host(
-        engine.cache, compute, derive, (shapes, counts), [plain(inputs)], args, refusal
-    )
-    return solved(inputs, arrays), convergence
 
 
 def recorded_inputs(

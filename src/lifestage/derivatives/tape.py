@@ -109,12 +109,20 @@ class Recorder:
         self._compiler: Compiler = cache.derived[Compiler]
         self._calls: list[Call] = []
         self._known: dict[Hashable, Any] = {}
+        self._made: dict[Hashable, list[Hashable]] = {}
 
     def add(self, *derivations: Derivation) -> None:
         """Note how some arrays came about, or part of them."""
         for derivation in derivations:
             formula, args = self._compiler.bound(derivation)
-            self._calls.append(Call(formula, self._wires(args), self._wires(derivation.results)))
+            reads, writes = self._wires(args), self._wires(derivation.results)
+            # One call gives all the results that are wanted of a formula at the same arguments.
+            earlier = self._made.get(key := (formula, *reads))
+            if earlier and all(None in pair for pair in zip(earlier, writes, strict=True)):
+                earlier[:] = [x or y for x, y in zip(earlier, writes, strict=True)]
+            else:
+                self._made[key] = writes
+                self._calls.append(Call(formula, reads, writes))
 
     def add_once(self, *derivations: Derivation) -> None:
         """Note the same for arrays that several periods may share."""
@@ -139,8 +147,9 @@ class Recorder:
         `scales` has the size of each of their entries, end to end, which is also the order of the
         preconditioners' nodes.
         """
-        outside, self._calls = self._calls, []
+        outside, self._calls, self._made = self._calls, [], {}
         yield
+        self._made = {}
         unknowns, found = self._wires(before), self._wires(after)
         inside = {*unknowns, *(wire for call in self._calls for wire in call.results)}
         others = [*dict.fromkeys(x for call in self._calls for x in call.args if x not in inside)]

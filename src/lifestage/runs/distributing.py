@@ -1,5 +1,6 @@
 """Find the distribution of a translated model."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -50,24 +51,34 @@ def run_distribution(
     solution = as_solution(solution)
     if solution_record(solution).is_traced or is_traced(plain_dicts(run.params)):
         check_traceable(dtype)
-        return _traced(run, solution, starts, log_level)
+        return _traced(run, solution, starts, log_level, is_own=choices is not None)
     solution = in_dtype(solution, dtype) if choices is None else solution
     cohorts = _cohorts(run, solution_record(solution), starts, log_level, choices)
     return Distribution(DistributionRecord(cohorts, run), solution)
 
 
-def _traced(run: Run, solution: Solution, starts: Any, log_level: str | None) -> Distribution:
+def _traced(
+    run: Run, solution: Solution, starts: Any, log_level: str | None, *, is_own: bool
+) -> Distribution:
     from lifestage.derivatives.population import TracedPopulation
     from lifestage.results.traced_distribution import TracedDistribution, TracedRecord
 
-    def move(params: Any, solution: Solution) -> list[Cohort]:
+    def move(params: Any, solution: Solution | None) -> list[Cohort]:
         known = run_of(run.model, params, run.engine.backend_name, log_level)
-        return _cohorts(known, solution_record(solution), starts, log_level, None)
+        known = replace(known, engine=run.engine, distributed=())
+        choices: Choices | None = {} if solution is None else None
+        if solution is None:
+            solution = run_solve(known, log_level=log_level, choices=choices)
+        return _cohorts(known, solution_record(solution), starts, log_level, choices)
 
     record = solution_record(solution)
     values = jax.tree.map(widened, record.values)
     solved = SolvedProblem(run.engine, run.inputs, values, record.marginals)
-    population = TracedPopulation(solved, starts, move, plain_dicts(run.params), solution)
+    # Methods with marginals find values and choices by one formula. Under `jax.jit`, the first
+    # solve is then dropped unless the caller reads it.
+    solves = is_own and bool(record.marginals) and not run.engine.problem.horizon
+    args = plain_dicts(run.params), None if solves else solution
+    population = TracedPopulation(solved, starts, move, *args, solves=solves)
     return TracedDistribution(TracedRecord(population, run), solution)
 
 
