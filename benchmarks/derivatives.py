@@ -1,12 +1,12 @@
 """Time gradients beside solves, and compare derivatives with central differences.
 
-    python benchmarks/derivatives.py [cost | stationary | accuracy]
+    python benchmarks/derivatives.py [cost | distributions | first | accuracy]
 
-The exit status is 1 if a gradient costs more than 5 warm solves or 6 warm distributions, or if an
-error is above 1e-5.
+The exit status is 1 if a target in docs/derivatives.md is missed.
 """
 
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -22,11 +22,19 @@ from lifestage.examples import buffer_stock, households
 ROOT = Path(__file__).resolve().parents[1]
 sys.path += [str(ROOT / x) for x in ("benchmarks/workloads", "tests/kernels", "tests/derivatives")]
 
+from continuous_models import cohort  # noqa: E402
 from differences import central_differences, quick_jit  # noqa: E402
+from first_answer import COHORT, FIRST_CALL, IMPORT_JAX, REPEATS, python  # noqa: E402
 from models import BUILDERS  # noqa: E402
 from smooth_models import smooth_case  # noqa: E402
 
-MOST_SOLVES, MOST_DISTRIBUTIONS, MOST_ERROR, ROUNDS = 5, 6, 1e-5, 15
+MOST_SOLVES, MOST_DISTRIBUTIONS, MOST_IMPORTS, MOST_ERROR, ROUNDS = 5, 6, 5, 1e-5, 15
+FIRST_GRADIENT = """
+def assets(params):
+    found = model.distribution(params=params, initial_conditions=subjects(64))
+    return found.mean("assets").sum()
+jax.block_until_ready(jax.jit(jax.grad(assets))(params))
+"""
 # The seed, the solver, whether the horizon is infinite, and whether it is the distribution.
 CASES = [
     (3, "grid", True, False),
@@ -42,7 +50,9 @@ CASES = [
 
 def cost():
     print(
-        "| Workload | Compiling (s) | Warm solve (s) | Gradient (s) | Ratio |\n" + "|---" * 5 + "|"
+        "| Workload | First gradient (s) | Warm solve (s) | Gradient (s) | Ratio |\n"
+        + "|---" * 5
+        + "|"
     )
     for name in ("career", "health"):
         first, solve, gradient = timed_solve(*BUILDERS[name](ls, "full")[:2])
@@ -51,15 +61,31 @@ def cost():
             yield f"{name}: a gradient costs {gradient / solve:.1f} solves"
 
 
-def stationary():
-    print("| Example | Compiling (s) | Warm distribution (s) | Gradient (s) | Ratio |")
+def distributions():
+    print("| Model | First gradient (s) | Warm distribution (s) | Gradient (s) | Ratio |")
     print("|---" * 5 + "|")
-    for example, state in (households, "assets"), (buffer_stock, "cash"):
-        name = example.__name__.rpartition(".")[2]
-        first, plain, gradient = timed_mean(example.model, example.params, state)
+    model, params, subjects = cohort(ls.EGM())
+    for name, case in {
+        "cohort": (model, params, "assets", subjects(64)),
+        "households": (households.model, households.params, "assets", None),
+        "buffer_stock": (buffer_stock.model, buffer_stock.params, "cash", None),
+    }.items():
+        first, plain, gradient = timed_mean(*case)
         print(f"| {name} | {first:.1f} | {plain:.3f} | {gradient:.3f} | {gradient / plain:.1f} |")
         if gradient > MOST_DISTRIBUTIONS * plain:
             yield f"{name}: a gradient costs {gradient / plain:.1f} distributions"
+
+
+def first():
+    def fresh(script):
+        with tempfile.TemporaryDirectory() as cache:
+            return python(cache, "-c", script)
+
+    scripts = IMPORT_JAX, FIRST_CALL.format(COHORT + FIRST_GRADIENT)
+    base, own = np.min([[*map(fresh, scripts)] for _ in range(REPEATS)], axis=0)
+    print(f"The first gradient takes {own:.1f} s, or {own / base:.1f} times `import jax`.")
+    if own > MOST_IMPORTS * base:
+        yield f"cohort: the first gradient takes {own / base:.1f} times `import jax`"
 
 
 def timed_solve(model, params):
@@ -67,8 +93,11 @@ def timed_solve(model, params):
     return timed(lambda p: model.solve(params=p), lambda x: x[0][regime].mean(), params)
 
 
-def timed_mean(model, params, state):
-    return timed(lambda p: model.distribution(params=p), lambda x: x.mean(state), params)
+def timed_mean(model, params, state, starts):
+    def run(params):
+        return model.distribution(params=params, initial_conditions=starts)
+
+    return timed(run, lambda x: x.mean(state).sum(), params)
 
 
 def timed(run, summary, params):
@@ -117,7 +146,7 @@ def jacobian(func, params):
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "stationary": stationary, "accuracy": accuracy}
+    parts = {"cost": cost, "distributions": distributions, "first": first, "accuracy": accuracy}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown parts {sorted(unknown)}. Choose among {', '.join(parts)}.")
     if missed := [miss for name in sys.argv[1:] or parts for miss in parts[name]()]:

@@ -2,10 +2,10 @@
 
     python benchmarks/first_answer.py [NAME ...]
 
-A workload's time is `import` plus `cold` from `workloads/measure.py` at size small. That of
-an example, or of `cohort` by EGM, is its import and first solve.
-Each is the best of a few processes, once with an empty cache of
-compiled code and once with a warm one. The exit status is 1 if a model misses a target.
+A workload's time is `import` plus `cold` from `workloads/measure.py` at size small. That of an
+example, or of `cohort` by EGM, is its import and first solve. Each is the best of a few processes,
+once with an empty cache of compiled code and once with a warm one. The exit status is 1 if a model
+misses a target.
 """
 
 import json
