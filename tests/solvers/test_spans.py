@@ -96,6 +96,30 @@ def test_a_span_follows_new_parameters(calls):
     assert len(calls) == 3
 
 
+@pytest.mark.parametrize("widens_at", range(6, 11))
+def test_a_bequest_is_read_on_the_grid_of_its_own_age(widens_at):
+    """With log utility and a log bequest, V is `weight * log(m)` plus a constant."""
+    grid = ls.AgeSpecializedGrid(
+        build=lambda age: line(0.25, 9 if age < widens_at else 30, 30),
+        signature=lambda age: age < widens_at,
+    )
+    lives = np.array([0.7, -0.7])
+    model = saver(
+        ls.EGM(),
+        n_periods=10,
+        transition=ls.MarkovTransition(lambda age: jnp.array([0, 1]) + (age < 9) * lives),
+        state_transitions={"m": lambda m, c: m - c},
+        end=ls.Regime(
+            transition=None, states={"m": grid}, functions={"utility": lambda m: 3 * jnp.log(m)}
+        ),
+    )
+    weight = 1 + 0.95 * 3
+    for _ in range(9):
+        weight = 1 + 0.95 * (0.7 * weight + 0.3 * 3)
+    eaten = model.solve(params={"discount_factor": 0.95}).policy(age=0, m=4.0)["c"]
+    assert_allclose(eaten, 4 / weight, rtol=1e-9)
+
+
 def test_nan_inside_a_span_names_its_age(calls):
     utility = {"utility": lambda c, age: jnp.log(c) + jnp.where(age == 4, jnp.nan, 0.0)}
     with pytest.raises(InvalidValueFunctionError, match="age 4"):

@@ -89,6 +89,8 @@ def solve_span(
     first, after = periods[0], periods[0] + 1
     steps = {step.name: step for step in _steps(engine.problem, "solve", first)[::-1]}
     each = {name: [inputs[t][name] for t in periods] for name in steps}
+    # The first period reads its targets in the one after the span.
+    offered = {name: [inputs[after][name], *own] for name, own in each.items()}
     later = {name: marginals[after, name] for name in steps if (after, name) in marginals}
     # That period's solution stands in for this one's, which has the same shapes.
     alike = (
@@ -99,7 +101,7 @@ def solve_span(
     for name, step in steps.items():
         program = engine.method(step).program(each[name])
         given = program and engine.given(step, first, inputs, *alike)
-        if not given or not _is_wired(step, given, steps, later, each):
+        if not given or not _is_wired(step, given, steps, later, offered):
             return {}
         programs.append((program, given, each[name]))
         if step.checks and isinstance(kernels := engine.kernels(step), PlannedKernels):
