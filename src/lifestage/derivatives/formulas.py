@@ -72,7 +72,7 @@ class Compiler:
         if isinstance(source, Chain):
             return self.planner.chain(source, inputs, kinds).results
         tables = self.planner.chain(source.chain, inputs, kinds).results
-        nodes, end = [table.source for table in tables], 3 * source.count
+        nodes, end = [table.source for table in tables], 3 * source.n_actions
         ends = list(zip(nodes[1:end:3], nodes[2:end:3], strict=True))
         actions = optimal_actions(
             self.planner.tracer,

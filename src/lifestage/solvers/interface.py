@@ -83,12 +83,12 @@ class Optimum(NamedTuple):
     Attributes:
         chain: Gives each action, which is an entry of an input, with its least and its greatest
             value; then the objective, and then the constraints.
-        count: The number of actions.
+        n_actions: The number of actions.
         only_held: Whether they move only with the borders and kinks that hold them, as V needs.
     """
 
     chain: Chain
-    count: int
+    n_actions: int
     only_held: bool
 
 
