@@ -160,7 +160,7 @@ def test_kept_tables_follow_the_inputs_that_they_are_made_from(monkeypatch):
         np.testing.assert_allclose(solution[0]["now"], q.max(axis=1) + first * nodes / 2, 1e-14)
     engine = solution_record(solution).engine
     kernels = engine.kernels(engine.problem.periods[0]["now"].solve)
-    assert any(compiled.reuse.tables for compiled in kernels._programs.compiled.values())
+    assert any(compiled.reuse.tables for compiled in kernels.values_program._compiled.values())
 
 
 def test_a_terminal_regime_that_reads_the_age_differs_between_periods():
