@@ -463,3 +463,34 @@ def test_a_bad_question_is_refused(found, ask, words):
 def test_a_finite_horizon_needs_initial_conditions():
     with pytest.raises(InvalidInitialConditionsError, match="by age needs initial_conditions"):
         WORKER.distribution(params=WORKER_PARAMS)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize("simulates_first", [False, True])
+def test_those_who_choose_need_no_states(backend, simulates_first):
+    """Quitting pays 1 and ends all, and staying pays nothing, so the odds have a closed form."""
+    model = ls.Model(
+        regimes={
+            "staying": ls.Regime(
+                transition=lambda quits, age: jnp.where(age < 5, quits, 1),
+                actions={"quits": ls.DiscreteGrid(labelled(["no", "yes"]))},
+                functions={"utility": lambda quits: 1.0 * quits},
+                taste_shocks=ls.ExtremeValueTasteShocks(),
+            ),
+            "gone": ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
+        },
+        ages=ls.AgeGrid(start=0, stop=6, step="Y"),
+        regime_id_class=labelled(["staying", "gone"]),
+    )
+    given = {
+        "params": {"discount_factor": 1.0, "scale": 1.0},
+        "initial_conditions": {"regime_id": np.zeros(4000, int)},
+        "backend": backend,
+    }
+    panel = model.simulate(**given, seed=0) if simulates_first else None
+    mass = model.distribution(**given).mass("staying")[:6]
+    rows = (panel or model.simulate(**given, seed=0)).to_dataframe()
+    expected = (1 + np.e * np.arange(6, 0, -1)) / (1 + 6 * np.e)
+    np.testing.assert_allclose(mass, expected, rtol=1e-12)
+    counts = rows[rows["regime_name"] == "staying"].groupby("age").size()
+    np.testing.assert_allclose(counts / 4000, expected, atol=0.03)

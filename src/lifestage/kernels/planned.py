@@ -144,11 +144,13 @@ class Programs:
 
     def compiled(self, inputs: StepInputs, points: Points | None = None, *details: Hashable) -> Any:
         """Return the back end's program for inputs and points of this form."""
+        # Subjects in a Step without states have no columns, yet their plan is not the grid's.
+        has_points = points is not None or isinstance(self._source, Chain)
         columns = frozenset([(name, x.dtype.kind) for name, x in points.items()]) if points else ()
-        if (program := self._compiled.get(key := (signature(inputs), columns, details))) is None:
+        form = has_points, columns, details
+        if (program := self._compiled.get(key := (signature(inputs), form))) is None:
             # JAX sorts a dict's keys, and their order means nothing to a plan.
-            same = signature(dict(sorted(inputs.items()))), columns, details
-            has_points = points is not None or isinstance(self._source, Chain)
+            same = signature(dict(sorted(inputs.items()))), form
             kinds = [{name: kind_of(x) for name, x in (points or {}).items()}] * has_points
             with compiling():
                 if same not in self._compiled:
