@@ -24,11 +24,13 @@ from lifestage.problem import (
     Check,
     Function,
     Integral,
+    Loop,
     LotteryRule,
     Mean,
     Shock,
     Step,
     StepInputs,
+    Substitution,
     Target,
     grid_positions,
     grid_shape,
@@ -213,7 +215,7 @@ class Scope:
         self.kernels = kernels
         self.step = kernels.step
         self.inputs = inputs
-        self.known = dict(points)
+        self._given, self.known = points, dict(points)
         self.count = count
 
     def __getitem__(self, symbol: str) -> Any:
@@ -222,8 +224,13 @@ class Scope:
             if symbol == CONTINUATION:
                 with np.errstate(all="ignore"):
                     self.known[symbol] = self._continuation()
-            elif symbol in self.step.functions:
-                self.known[symbol] = self._apply(self.step.functions[symbol])
+            elif isinstance(function := self.step.functions.get(symbol), Substitution):
+                changes = {key: self[x] for key, x in function.args.items()}
+                self.known[symbol] = self._with(changes)[function.symbol]
+            elif isinstance(function, Loop):
+                self.known[symbol] = self._loop(function)
+            elif function is not None:
+                self.known[symbol] = self._apply(function)
             else:
                 value = self.inputs[symbol]
                 return np.broadcast_to(value, (self.count, *np.shape(value)))
@@ -252,7 +259,20 @@ class Scope:
                     scope.known[shock.draw] = np.full(self.count, shock.axis.nodes(self.inputs)[k])
                     weight = weight * marginal[:, k]
                 weight = np.where(chance == 0, 0.0, chance * weight)
-                yield Outcome(target, scope, weight, scope._read(target))
+                value = scope._read(target)
+                if target.scale is not None:
+                    value = weigh(np, scope[target.scale], value)
+                yield Outcome(target, scope, weight, value)
+
+    def _with(self, changes: Points) -> "Scope":
+        return Scope(self.kernels, self.inputs, {**self._given, **changes}, self.count)
+
+    def _loop(self, loop: Loop) -> tuple[np.ndarray, ...]:
+        now = {key: self[symbol] for key, symbol in loop.args.items()}
+        while (goes_on := (scope := self._with(now))[loop.goes_on]).any():
+            pairs = zip(now.items(), scope[loop.following], strict=True)
+            now = {key: np.where(goes_on, new, old) for (key, old), new in pairs}
+        return tuple(now.values())
 
     def _continuation(self) -> np.ndarray:
         rule = self.step.certainty_equivalent

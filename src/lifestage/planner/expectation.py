@@ -142,9 +142,9 @@ def _must_wait(move: Move, pending: Sequence[Move], moves: Sequence[Move]) -> bo
     if any(move.dim in other.reads for other in pending):
         return True
     # A transform applies to interpolated values, and sums apply to transformed ones.
-    earlier = {"transform": "mix", "sum": "transform"}.get(move.kind)
+    earlier = {"transform": ("mix", "scale"), "sum": ("transform",)}.get(move.kind, ())
     is_nonlinear = any(other.kind == "transform" for other in moves)
-    return is_nonlinear and any(other.kind == earlier for other in pending)
+    return is_nonlinear and any(other.kind in earlier for other in pending)
 
 
 def _after(dims: frozenset[Dim], move: Move) -> frozenset[Dim]:
@@ -176,7 +176,9 @@ def _cost_after(each: int, move: Move) -> int:
     if move.kind == "sum":
         assert move.dim is not None
         return move.dim.size * (each + 4)
-    return {"index": each + 1, "transform": each + 70}.get(move.kind, 2 * each + 6)
+    return {"index": each + 1, "scale": each + 3, "transform": each + 70}.get(
+        move.kind, 2 * each + 6
+    )
 
 
 def _build(space: Workspace, route: _Route, who: str, later: Sequence[Move | None] = ()) -> Node:

@@ -25,17 +25,17 @@ class Move:
 
     Attributes:
         kind: "index" and "mix" read one node or two; "row" mixes the expectations from two
-            nodes of a persistent shock; "sum" weighs outcomes; "transform" is the nonlinear
-            part of a certainty equivalent.
+            nodes of a persistent shock; "sum" weighs outcomes; "scale" multiplies them;
+            "transform" is the nonlinear part of a certainty equivalent.
         dim: The dimension that it removes.
         args: For "index", the position and whether it is valid; for "mix" and "row", the lower
-            node and the upper one's weight; for "sum", the weight; for "transform", whatever
-            else the function reads.
+            node and the upper one's weight; for "sum" and "scale", the weight; for "transform",
+            whatever else the function reads.
         function: The user's name for the law, the weights or the transform.
         transform: Applies the transform.
     """
 
-    kind: Literal["index", "mix", "row", "sum", "transform"]
+    kind: Literal["index", "mix", "row", "sum", "scale", "transform"]
     dim: Dim | None
     args: tuple[Node, ...]
     function: str = field(compare=False)
@@ -49,8 +49,7 @@ class Move:
     def apply(self, node: Node) -> Node:
         """Return `node` after this move."""
         if self.dim is None:
-            assert self.transform is not None
-            return self.transform(node)
+            return self.transform(node) if self.transform else ops.apply("weigh", *self.args, node)
         if self.kind == "sum":
             return ops.over("sum", self.dim, ops.apply("weigh", self.args[0], node))
         lower = ops.at(node, self.dim, self.args[0])
@@ -109,6 +108,10 @@ def branch_of(space: Workspace, target: Target, *, mix_rows_last: bool = True) -
         index = tuple(map(Array.scalar, indices))
         read = space.call(target.reader.function, draws, index=index, share=Array.scalar(share))
         values = read.at()
+
+    if target.scale is not None:
+        scale = space.scalar(target.scale, "f", draws)
+        moves.append(Move("scale", None, (scale,), space.label(target.scale)))
 
     read_by_laws = dims_of(arg for move in moves for arg in move.args)
     for shock in target.shocks:

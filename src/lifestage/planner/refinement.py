@@ -5,7 +5,6 @@ trial of an earlier action is a whole search of the later ones.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
 from math import prod
 from typing import Any
@@ -17,7 +16,7 @@ from lifestage.planner.arrays import Array
 from lifestage.planner.elimination import Maximum, maximise
 from lifestage.planner.expr import ITERATION, Dim, Node, dims_of, intern
 from lifestage.planner.workspace import Workspace
-from lifestage.problem import CONTINUATION, Axis, Function
+from lifestage.problem import Axis, Function
 from lifestage.problem.bracket import Bracket, bracket_around, narrowed
 
 # What the cost model takes for the trials of one search.
@@ -43,7 +42,8 @@ def refine(space: Workspace, axes: Sequence[Axis], start: Maximum) -> tuple[Maxi
     turns = Dim((ITERATION, -len(axes)), f"trials of {axes[0].name}", _LIKELY_TRIALS)
     # It stands for the trial while Q is planned, and tells the cost model how often that varies.
     trial = intern("carried", tuple(map(ops.index, sorted({*dims_of(start), turns}))), "trial", "f")
-    inside = _given(space, axes[0], trial)
+    inside = space.given({axes[0].name: Array.scalar(trial)})
+    inside.prunes = False  # The bounds would have to be made again for each trial.
     limits = [x for x in step.constraints if x not in step.refinement.only_on_grid]
     strides = {axis: prod(x.size for x in axes[k + 1 :]) for k, axis in enumerate(axes)}
     rest = {space.dims[axis.name]: strides[axis] for axis in axes[1:]}
@@ -67,15 +67,6 @@ def refine(space: Workspace, axes: Sequence[Axis], start: Maximum) -> tuple[Maxi
     value, *actions = jax.tree.unflatten(tree, ops.loop(turns, initial, turn)).best
     space.origins[value] = f"the maximum over {axes[0].name} between its grid points"
     return start._replace(value=value), actions
-
-
-def _given(space: Workspace, action: Axis, value: Node) -> Workspace:
-    """Return the workspace in which an action has a value, in place of its grid."""
-    inside, computed = copy(space), {CONTINUATION, *space.step.functions}
-    inside.known = {symbol: x for symbol, x in space.known.items() if symbol not in computed}
-    inside.known[action.name] = Array.scalar(value)
-    inside.prunes = False  # The bounds would have to be made again for each trial.
-    return inside
 
 
 def _position(key: Node, axis: Axis, stride: int) -> Node:

@@ -1,6 +1,7 @@
 """The state of one planning run: a Step's symbols as nodes, and the notes made so far."""
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from math import inf, prod
 from typing import Any
 
@@ -19,6 +20,8 @@ from lifestage.planner.expr import (
     Input,
     Kind,
     Node,
+    dims_of,
+    intern,
     kind_of,
     made_from,
     volume,
@@ -31,11 +34,16 @@ from lifestage.problem import (
     SUBJECT,
     Axis,
     Function,
+    Loop,
     Step,
     StepInputs,
+    Substitution,
     grid_shape,
     position_in,
 )
+
+# What the cost model takes for the turns of a `Loop`, and how many of those may be nested.
+_LIKELY_TURNS, _DEEPEST = 5, 100
 
 
 class Workspace:
@@ -59,6 +67,8 @@ class Workspace:
         spares_subjects: Whether few entries are read for each subject, so that no table pays.
         states_on_grid: For each state that is given per subject, the same state on its grid.
         codes_on_grid: The part of that for discrete states.
+        fixed: The symbols that no function computes.
+        depth: How many loops lie around.
     """
 
     def __init__(
@@ -115,6 +125,14 @@ class Workspace:
             states = SUBJECTS.size if points else prod(grid_shape(step.observed))
             self._visited = VISITS * states * prod(actions) / max(actions)
         self.codes_on_grid = {x: k for x, k in self.states_on_grid.items() if k.op == "index"}
+        self.fixed, self.depth = dict(self.known), 0
+
+    def given(self, values: Mapping[str, Any]) -> "Workspace":
+        """Return the workspace in which some symbols have other values."""
+        inside = copy(self)
+        inside.fixed = {**self.fixed, **values}
+        inside.known = dict(inside.fixed)
+        return inside
 
     def value(self, symbol: str, draws: dict[str, Any] | None = None) -> Any:
         """Return `symbol` as a pytree of arrays.
@@ -127,8 +145,12 @@ class Workspace:
             return self.known[symbol]
         if symbol == CONTINUATION:
             result = Array.scalar(self._continuation(self))
-        elif symbol in self.step.functions:
-            function = self.step.functions[symbol]
+        elif isinstance(function := self.step.functions.get(symbol), Substitution):
+            inside = self.given({key: self.value(x) for key, x in function.args.items()})
+            result = inside.value(function.symbol)
+        elif isinstance(function, Loop):
+            result = self._loop(function)
+        elif function is not None:
             result = self.call(function, draws)
             if draws and not draws.keys().isdisjoint(function.args.values()):
                 draws[symbol] = result
@@ -199,3 +221,25 @@ class Workspace:
     def note(self, rewrite: str, detail: str, *, applied: bool) -> None:
         """Record a rewrite that was applied or refused."""
         self.notes[Note(rewrite, applied, detail)] = None
+
+    def _loop(self, loop: Loop) -> tuple[Array, ...]:
+        initial = [self.value(symbol).at() for symbol in loop.args.values()]
+        turns = Dim((ITERATION, self.depth - _DEEPEST), f"turns of {loop.label}", _LIKELY_TURNS)
+        # These stand for the variables while a turn is planned, so that the cost model knows how
+        # often they vary.
+        along = tuple(map(ops.index, sorted({*self.dims.values(), *dims_of(initial), turns})))
+        drafts = [
+            intern("carried", along, (x, y.kind), y.kind)
+            for x, y in zip(loop.args, initial, strict=True)
+        ]
+        inside = self.given(dict(zip(loop.args, map(Array.scalar, drafts), strict=True)))
+        inside.depth += 1
+        body = [inside.scalar(loop.goes_on, "b"), *(x.at() for x in inside.value(loop.following))]
+
+        def turn(variables: list[Node]) -> tuple[Node, list[Node]]:
+            goes_on, *following = ops.replace(body, dict(zip(drafts, variables, strict=True)))
+            return goes_on, following
+
+        keeps = self.tracer.keeps_rules
+        found = ops.loop(turns, initial, turn)
+        return tuple(Array.scalar(ops.custom(x) if keeps and x.kind == "f" else x) for x in found)

@@ -87,6 +87,32 @@ class Function:
 
 
 @dataclass(frozen=True, eq=False)
+class Substitution(Function):
+    """The value of `symbol` if each key of `args` had the value of the symbol that it maps to.
+
+    Unlike a function under a trace, it sees through the continuation value.
+    """
+
+    symbol: str
+
+
+@dataclass(frozen=True, eq=False)
+class Loop(Function):
+    """The tuple of some variables, after turns that go on for as long as a test holds.
+
+    The keys of `args` are the variables, which start at the symbols that they map to. The result
+    has no derivative.
+
+    Attributes:
+        goes_on: The symbol of the test.
+        following: That of the tuple of the variables after a turn.
+    """
+
+    goes_on: str
+    following: str
+
+
+@dataclass(frozen=True, eq=False)
 class Shock:
     """A random outcome on the way to a target. A target's shocks are independent.
 
@@ -169,6 +195,7 @@ class Target:
         probability: The symbol for the chance of going there, or None for certainty.
         lag: How many periods later it comes: 1, or 0 for a later Step of the same period.
         reader: What gives its values, if they are not simply interpolated.
+        scale: The symbol of a factor on those values, which may read the draws.
     """
 
     name: str
@@ -178,6 +205,7 @@ class Target:
     probability: str | None = None
     lag: int = 1
     reader: Reader | None = None
+    scale: str | None = None
 
     @property
     def values(self) -> str:
@@ -332,8 +360,9 @@ class Step:
 
     @property
     def motion(self) -> list[str]:
-        """Those symbols, and the laws."""
-        return [*self.chances, *(law for target in self.targets for law in target.laws.values())]
+        """Those symbols, the laws, and the factors on the targets' values."""
+        laws = [law for target in self.targets for law in target.laws.values()]
+        return [*self.chances, *laws, *(target.scale for target in self.targets if target.scale)]
 
     @property
     def states_read(self) -> tuple[Axis, ...]:

@@ -106,7 +106,7 @@ def _unsupplied(source: Outline, target: Outline, phase: Phase) -> Iterator[Exce
 
 def _chains(source: Outline, target: Outline, phase: Phase) -> Iterator[Exception]:
     to = target.name
-    rules = source.upstream(source.laws(target.states, phase, to), phase, to)
+    rules = source.on_the_way(target.states, phase, to)
     for rule, name in next_reads(rules):
         state = name.removeprefix(NEXT)
         has_law = bool(source.defining(name, phase, to))
@@ -138,7 +138,7 @@ def _integrated(source: Outline, target: Outline, phase: Phase) -> Iterator[Exce
                 f"{laws[0].title} sets {name!r}, but V of {to!r} is the mean over that shock. "
                 "Remove the law, or give the shock an axis with integrate=False."
             )
-    drawn = names_read(source.upstream(source.laws(target.states, phase, to), phase, to))
+    drawn = names_read(source.on_the_way(target.states, phase, to))
     seen = names_read(target.live) if target.integrated else set()
     if not is_linear(source.certainty_equivalent):
         for name in [name for name in target.integrated if name in seen][:1]:

@@ -58,7 +58,7 @@ def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> It
         )
         yield from _table({name: _grid(outline, name) for name in grids}, "    ")
     details = {
-        "Functions": [r.key for r in outline.live if r.role in ("function", "aggregator")],
+        "Functions": [r.key for r in outline.live if r.role in ("function", "aggregator", "scale")],
         "Constraints": list(outline.slots["constraints"]),
         "Pruned": list(outline.pruned),
         "Taste shocks on": list(

@@ -46,6 +46,8 @@ def malformed(fields: Mapping[str, Any]) -> Iterator[str]:
 
 def conflicts(slots: Mapping[str, Mapping[str, Any]], *, terminal: bool) -> Iterator[str]:
     """Yield a message for each pair of well-formed entries that cannot go together."""
+    if terminal and slots.get("value_scale") is not None:
+        yield "A terminal regime has no next period for `value_scale` to scale. Remove it."
     for name, state in slots["states"].items():
         if not isinstance(state, Phased):
             continue
@@ -218,6 +220,10 @@ _SETTINGS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "koopmans_aggregator": (
         lambda x: x is None or all(map(is_function, sides(x).values())),
         "a function of `utility` and `CE`, such as CESAggregator()",
+    ),
+    "value_scale": (
+        lambda x: x is None or is_function(x),
+        "a function, such as `lambda growth, gamma: growth ** (1 - gamma)`",
     ),
     "certainty_equivalent": (
         lambda x: isinstance(x, CertaintyEquivalent | None),

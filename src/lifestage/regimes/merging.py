@@ -217,7 +217,7 @@ def _needs(outline: Outline, ahead: Mapping[str, set[str]]) -> set[str]:
     for phase in outline.phases:
         needed |= names_read(outline.upstream(outline.roots(phase), phase))
         for target, states in ahead.items():
-            rules = outline.upstream(outline.laws(states, phase, target), phase, target)
+            rules = outline.on_the_way(states, phase, target)
             draws = [
                 name for _, name in next_reads(rules) if not outline.is_certain(name, phase, target)
             ]
@@ -237,6 +237,5 @@ def _live_rules(outline: Outline, outlines: Mapping[str, Outline]) -> list[Rule]
                 if outline.pruned.keys().isdisjoint(names_read(rules)):
                     live.update(rules)
         for target in outline.reachable:
-            laws = outline.laws(outlines[target].states, phase, target)
-            live.update(outline.upstream(laws, phase, target))
+            live.update(outline.on_the_way(outlines[target].states, phase, target))
     return [rule for rule in outline.rules if rule in live]

@@ -12,7 +12,9 @@ from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid
 from lifestage.spaces.processes import Process
 
-Role = Literal["function", "carried", "constraint", "aggregator", "mean", "law", "transition"]
+Role = Literal[
+    "function", "carried", "constraint", "aggregator", "mean", "scale", "law", "transition"
+]
 
 # The uses of a regime, as in `problem.Phases`.
 Phase = Literal["solve", "decide", "move"]
@@ -75,7 +77,8 @@ class Rule:
     @property
     def title(self) -> str:
         """Words such as "the constraint 'no_debt'"."""
-        nouns = {"carried": "carried state", "aggregator": "function", "mean": "function"}
+        nouns = dict.fromkeys(("aggregator", "mean", "scale"), "function")
+        nouns["carried"] = "carried state"
         cell = f" for the target {self.target!r}" if self.target else ""
         return f"the {nouns.get(self.role, self.role)} {self.key!r}{cell}"
 
@@ -187,6 +190,11 @@ class Outline:
     def laws(self, states: Iterable[str], phase: Phase, target: str | None) -> list[Rule]:
         """Return the laws that move `states` to `target`."""
         return [rule for state in states for rule in self.defining(NEXT + state, phase, target)]
+
+    def on_the_way(self, states: Iterable[str], phase: Phase, target: str) -> list[Rule]:
+        """Return those laws, any factor on the target's value, and all that they read."""
+        rules = self.laws(states, phase, target) + self.having(phase, "scale")
+        return self.upstream(rules, phase, target)
 
     def roots(self, phase: Phase) -> list[Rule]:
         """Return the rules that matter in themselves, laws apart."""

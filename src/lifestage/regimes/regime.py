@@ -77,6 +77,8 @@ class Regime(Respellable):
         taste_shocks: Shocks to the values of the discrete actions.
         koopmans_aggregator: Another way to give `H`.
         certainty_equivalent: What replaces the expectation of next period's value.
+        value_scale: A factor on next period's value, inside the expectation or the certainty
+            equivalent. It reads what a law may read, and changes no probability.
         description: Free text.
     """
 
@@ -92,6 +94,7 @@ class Regime(Respellable):
     taste_shocks: ExtremeValueTasteShocks | None = None
     koopmans_aggregator: Any = None
     certainty_equivalent: CertaintyEquivalent | None = None
+    value_scale: Callable[..., Any] | None = None
     description: str = ""
 
     def __post_init__(self) -> None:

@@ -186,6 +186,8 @@ def _entries(outline: Outline) -> Iterator[tuple[str, Role, Any]]:
         parts: list[Callable[..., Any]]
         parts = [rule.transform, rule.inverse] if is_mean(rule) else [_Lottery(rule)]
         yield from (("certainty_equivalent", "mean", part) for part in parts)
+    if outline.regime.value_scale is not None:
+        yield "value_scale", "scale", outline.regime.value_scale
     yield from ((key, "constraint", x) for key, x in slots["constraints"].items())
     yield from ((key, "carried", slots["states"][key].solve) for key in outline.carried)
     yield from ((NEXT + key, "law", x) for key, x in slots["state_transitions"].items())

@@ -167,7 +167,8 @@ class StepBuilder:
                 label = f"{NEXT}{axis.name}, which must lie within the nodes of its process"
                 law = self._define(label, _within_nodes, args)
             laws[axis.name] = law
-        return Target(target.name, axes, laws, tuple(shocks.values()), probability)
+        scale = next((self._apply(rule, target) for rule in self._rules("scale")), None)
+        return Target(target.name, axes, laws, tuple(shocks.values()), probability, scale=scale)
 
     def _certainty_equivalent(self) -> Mean | LotteryRule | None:
         parts = []

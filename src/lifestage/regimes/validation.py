@@ -8,7 +8,6 @@ from lifestage.exceptions import (
     InvalidStateTransitionProbabilitiesError,
     ModelInitializationError,
     RegimeInitializationError,
-    SolverError,
 )
 from lifestage.regimes.forms import conflicts
 from lifestage.regimes.margins import named_variables
@@ -17,7 +16,6 @@ from lifestage.regimes.mistakes import joint, listed
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, names_read, next_reads
 from lifestage.regimes.preferences import is_linear
 from lifestage.regimes.signatures import subscripts
-from lifestage.solvers.egm import EGM, NEGM
 from lifestage.spaces.grids import nodes_of
 from lifestage.spaces.joint import key_of
 from lifestage.spaces.processes import AR1Process
@@ -76,6 +74,8 @@ def _names(outline: Outline, regime_names: list[str]) -> Iterator[Exception]:
     taken = {"koopmans_aggregator", "certainty_equivalent", "taste_shocks"}
     if outline.regime.taste_shocks is None:
         taken.remove("taste_shocks")
+    if outline.regime.value_scale is not None:
+        taken.add("value_scale")
     for name in sorted(keys & taken | ({"H"} & {*slots["constraints"], *runtime})):
         yield InvalidNameError(
             f"{name!r} is named like a slot with parameters of its own. Rename it, or pass it "
@@ -157,13 +157,6 @@ def _options(outline: Outline) -> Iterator[Exception]:
                 f"a margin names {name!r}, but the continuous {slot} are {listed(continuous)}."
                 f"{did_you_mean(name, continuous)}"
             )
-    if isinstance(outline.regime.solver, EGM | NEGM) and not is_linear(
-        outline.certainty_equivalent
-    ):
-        yield SolverError(
-            f"{type(outline.regime.solver).__name__} cannot go with the nonlinear "
-            f"{outline.certainty_equivalent!r}. Use GridSearch(refine=True)."
-        )
     if outline.regime.taste_shocks is not None:
         if not any(map(outline.labels, outline.actions)):
             yield ModelInitializationError(
@@ -269,6 +262,7 @@ def _unused(outline: Outline, outlines: Mapping[str, Outline]) -> Iterator[Excep
     used: set[str] = set()
     for phase in outline.phases:
         laws = [law for law in outline.having(phase, "law") if not law.is_identity]
+        laws += outline.having(phase, "scale")
         for target in {None, *(law.target for law in laws)}:
             rules = outline.roots(phase) + [law for law in laws if law.target in (None, target)]
             used |= names_read(outline.upstream(rules, phase, target))

@@ -31,7 +31,7 @@ def _experienced(
     targets = []
     for target, names in zip(move.targets, ahead, strict=True):
         laws = {name: law for name, law in target.laws.items() if name in names}
-        read = move.upstream(laws.values())
+        read = move.upstream([*laws.values(), *filter(None, [target.scale])])
         states = tuple(axis for axis in target.states if axis.name in names)
         shocks = tuple(shock for shock in target.shocks if shock.draw in read)
         targets.append(replace(target, states=states, laws=laws, shocks=shocks))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.problem import Axis, Function, Step
+from lifestage.problem import Axis, Function, Loop, Step, StepInputs, Substitution
 from lifestage.problem.calling import call
 
 # Returns a symbol under a JAX trace. A second argument sets some other symbols first.
@@ -102,6 +102,16 @@ def constant(number: float) -> Function:
     return Function("a constant", partial(jnp.asarray, number), {})
 
 
+def substituted(symbol: str, changes: Mapping[str, str]) -> Function:
+    """Return the definition of a symbol where others stand in for some, in the targets too."""
+    return Substitution(symbol, _untraceable, changes, symbol)
+
+
+def looped(label: str, starts: Mapping[str, str], goes_on: str, following: str) -> Function:
+    """Return the definition of a `Loop`."""
+    return Loop(label, _untraceable, starts, goes_on, following)
+
+
 def same_as(symbol: str) -> Function:
     """Return the definition of another name for a symbol."""
     return Function(symbol, _same, {"value": symbol})
@@ -137,6 +147,27 @@ def copies(
     return functions, {symbol: symbol for symbol in symbols} | names
 
 
+def shape_of(step: Step, symbol: str, inputs: StepInputs) -> Any:
+    """Return the shapes and types of a symbol that reads no continuation value, running nothing."""
+    read, axes = step.upstream([symbol]), variables_of(step)
+
+    def value(known: dict[str, Any]) -> Any:
+        known |= {x: jnp.zeros((), int if y.is_discrete else float) for x, y in axes.items()}
+        for name in (name for name in read if name not in known):
+            function = step.functions.get(name)
+            given = {key: known[x] for key, x in function.args.items()} if function else {}
+            known[name] = call(function, given) if function else jnp.zeros(())
+        return known[symbol]
+
+    return jax.eval_shape(value, {x: inputs[x] for x in read if x in inputs})
+
+
+def variables_of(step: Step) -> dict[str, Axis]:
+    """Return the axis of each state, integrated shock, action and draw."""
+    axes = {axis.name: axis for axis in step.observed + step.actions}
+    return axes | {shock.draw: shock.axis for target in step.targets for shock in target.shocks}
+
+
 def passed_on(step: Step, symbol: str) -> str:
     """Return the variable that a law merely passes on, as `lambda saving: saving` does."""
     function = step.functions.get(symbol)
@@ -155,6 +186,10 @@ def passed_on(step: Step, symbol: str) -> str:
 def label_of(step: Step, symbol: str) -> str:
     """Return the user's name for a symbol."""
     return step.functions[symbol].label if symbol in step.functions else symbol
+
+
+def _untraceable(**_: Any) -> Any:
+    raise NotImplementedError("Only a back end can evaluate the continuation value.")
 
 
 def _same(value: Any) -> Any:

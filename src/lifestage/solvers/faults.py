@@ -142,6 +142,8 @@ def _blame_continuation(scope: Scope) -> tuple[str, str]:
 
 def _blame_outcome(outcome: Outcome) -> tuple[str, str]:
     scope, target = outcome.scope, outcome.target
+    if target.scale is not None and has_nan(scope[target.scale]):
+        return _blame(scope, target.scale)
     for shock in target.shocks:
         if has_nan(scope[shock.weights]):
             return _blame(scope, shock.weights)

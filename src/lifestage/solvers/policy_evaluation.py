@@ -185,9 +185,9 @@ def _outcome_chain(rows: Rows, scale: str, ways: Sequence[_Way]) -> Chain:
         factors = rows.entry("<scales>", rows.axes), *filter(None, [target.probability])
         chance = rows.define(product, *factors)
         way = Transition(rows, target, axes, chance, of_mass=False, apart=apart)
-        symbols = zip(
-            Outcomes._fields, (way.flat_position(), way.weight, way.beyond, slope), strict=True
-        )
+        weight = rows.define(product, way.weight, target.scale) if target.scale else way.weight
+        found = way.flat_position(), weight, way.beyond, slope
+        symbols = zip(Outcomes._fields, found, strict=True)
         tables = {f"<{name} {k}>": symbol for name, symbol in symbols if symbol}
         links.append(Tabulation(rows.on(way.outcomes), tables))
     return rows.chain(links, [name for link in links[1:] for name in link.tables])

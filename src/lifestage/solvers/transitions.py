@@ -109,7 +109,8 @@ class Transition:
 
     def _add_shock(self, shock: Shock) -> None:
         rows, laws = self.rows, [self.target.laws[axis.name] for axis in self.axes]
-        readers = [at for at, law in enumerate(laws) if shock.draw in rows.step.upstream([law])]
+        read = [*laws, *filter(None, [self.target.scale] * (not self._of_mass))]
+        readers = [at for at, law in enumerate(read) if shock.draw in rows.step.upstream([law])]
         if not readers:
             return
         self.shares[shock] = rows.define(_shares, self.weights(shock), of_mass=self._of_mass)

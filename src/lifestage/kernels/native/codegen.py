@@ -353,8 +353,11 @@ class _Writer:
         )
 
     def _sum_together(self, nodes: Sequence[Node]) -> None:
-        """Compute the sums among some nodes that have a dimension in common."""
-        pending = [x for x in dict.fromkeys(nodes) if x.op == "sum" and x.kind == "f"]
+        """Compute the outermost sums under several nodes that have a dimension in common."""
+        if len({*nodes}) < 2:
+            return
+        under = walk(nodes, self.known, lambda x: () if x.op in REDUCTIONS else self._operands(x))
+        pending = [x for x in under if (x.op, x.kind) == ("sum", "f") and x.dims <= self.open_loops]
         for form in dict.fromkeys((node.attr, self._width(node)) for node in pending):
             sums = [x for x in pending if (x.attr, self._width(x)) == form and x not in self.known]
             if len(sums) > 1:
