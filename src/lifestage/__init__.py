@@ -45,7 +45,7 @@ from lifestage.results.simulation import SimulationResult
 from lifestage.results.snapshots import SimulateSnapshot, SolveSnapshot, load_snapshot
 from lifestage.results.solution import Solution
 from lifestage.runs.comparing import compare
-from lifestage.solvers import DCEGM, EGM, NEGM, GridSearch
+from lifestage.solvers import DCEGM, EGM, NEGM, Continuous, GridSearch
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.categories import DiscreteGrid, categorical
 from lifestage.spaces.grids import (
@@ -109,6 +109,7 @@ __all__ = [
     "CertaintyEquivalent",
     "Condition",
     "ConsumptionSavingsRegime",
+    "Continuous",
     "ContinuousGrid",
     "DiscreteGrid",
     "Distribution",

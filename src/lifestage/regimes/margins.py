@@ -4,12 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import jax.numpy as jnp
+
 from lifestage.exceptions import RegimeInitializationError
+from lifestage.problem import Function
 from lifestage.regimes.conditions import Condition, ref
 from lifestage.regimes.mistakes import shown
 from lifestage.regimes.regime import Regime
 from lifestage.regimes.signatures import signature_of
-from lifestage.solvers.egm import EGM, NEGM, ROLE_FIELDS
+from lifestage.solvers.derived import with_slope_of
+from lifestage.solvers.egm import EGM, NEGM, ROLE_FIELDS, outer_margin
 from lifestage.solvers.interface import Solver
 
 
@@ -130,6 +134,18 @@ def full_solver(regime: Regime) -> Solver:
     return solver
 
 
+def snapped(functions: dict[str, Function], solver: Solver) -> dict[str, Function]:
+    """Return a Step's functions, with an outer stock that is unadjusted if only rounding differs.
+
+    There may be no float for the action that gives that stock exactly, and any other pays a fixed cost.
+    """
+    _, stock, unadjusted = outer_margin(solver) or ("", "", "")
+    if stock not in functions:
+        return functions
+    args = {"stock": f"<exact {stock}>", "unadjusted": unadjusted}
+    return functions | {args["stock"]: functions[stock], stock: Function(stock, _snap, args)}
+
+
 def named_variables(regime: Regime) -> Iterator[tuple[str, str]]:
     """Yield the slot and the name of each continuous variable that has a role."""
     for key in ("liquid", "outer_continuous"):
@@ -148,6 +164,11 @@ def _with_roles(solver: EGM, margin: LiquidMargin) -> EGM:
                 "Name the roles in one place."
             )
     return replace(solver, **roles)
+
+
+def _snap(stock: Any, unadjusted: Any) -> Any:
+    is_same = jnp.abs(stock - unadjusted) <= 1e-15 * jnp.abs(unadjusted)
+    return with_slope_of(jnp.where(is_same, unadjusted, stock), 1.0 * stock)
 
 
 class _Difference:

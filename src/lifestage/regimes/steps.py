@@ -25,7 +25,7 @@ from lifestage.regimes import probabilities
 from lifestage.regimes.axes import Axes
 from lifestage.regimes.boundaries import drawn_from
 from lifestage.regimes.guards import Guard, Returns
-from lifestage.regimes.margins import full_solver
+from lifestage.regimes.margins import full_solver, snapped
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
 from lifestage.regimes.preferences import into_unit, is_power_mean, out_of_unit
@@ -118,14 +118,14 @@ class StepBuilder:
             name=outline.name,
             states=self._states,
             actions=self._actions,
-            functions=self._functions,
+            functions=snapped(self._functions, solver := full_solver(regime)),
             objective=objective,
             constraints=tuple(self.reported[rule.key] for rule in self._rules("constraint")),
             targets=targets,
             certainty_equivalent=self._certainty_equivalent() if targets else None,
             taste_scale=None if regime.taste_shocks is None else scale,
             checks=tuple(self._checks.values()),
-            solver=full_solver(regime),
+            solver=solver,
             inverse_marginal=inverse,
             integrals=tuple(x for x in integrals if any(axis.name in read for axis in x.axes)),
         )

@@ -14,25 +14,26 @@ import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.kernels import Points
-from lifestage.kernels.reference import crossed, integral_weights
-from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, Step, Target
+from lifestage.kernels.reference import crossed, integral_weights, mean_value
+from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, LotteryRule, Mean, Step, Target
 from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM, names_of
-from lifestage.solvers.endogenous.conditions import Conditions
-from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.recursive import POWER
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
     HIGH,
     LOW,
     SIGN,
+    TIGHT,
     UTILITY,
     YIELD,
     Names,
-    Roles,
 )
-from lifestage.solvers.endogenous.utility import INVERSE, TYPICAL, utility_step
+from lifestage.solvers.endogenous.saver import Saver
+from lifestage.solvers.endogenous.structure import Structure
+from lifestage.solvers.endogenous.utility import INVERSE, TYPICAL
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.points import take, typed
@@ -41,6 +42,8 @@ from lifestage.solvers.transitions import outcomes
 
 _REFUSAL = "There is no Euler equation in regime {regime!r}: {fault}."
 _BLOCK = 4096
+# The two functions of a mean, at a value of an outcome.
+_TRANSFORM, _INVERSE, _OUTCOME = "<transform>", "<inverse of the transform>", "<outcome>"
 # An action this close to a limit, as a share of the resources, is on it.
 _BINDING = 1e-9
 
@@ -54,7 +57,7 @@ class EulerErrors:
 
     def __init__(self, bound_step: Callable[[int, str], BoundStep]) -> None:
         self._bound_step = cache(bound_step)
-        self._checked: dict[tuple[int, str, str | None], tuple[_Saver, BoundStep]] = {}
+        self._checked: dict[tuple[int, str, str | None], tuple[Saver, BoundStep]] = {}
 
     def at(self, period: int, name: str, states: Points, count: int) -> np.ndarray:
         """Return log10 |1 - implied / chosen consumption|, or NaN where no equation holds."""
@@ -77,14 +80,14 @@ class EulerErrors:
         saver, own = self._saver(bound, None)
         action, sign = saver.roles.action, own.inputs[SIGN]
         best, points = bound.act(states, count)
-        low, high = own.evaluate([LOW, HIGH], points, count).values()
+        low, high = own.evaluate(TIGHT, points, count).values()
         is_interior = _is_interior(bound, action, points[action.name], low, high)
         free = np.flatnonzero(np.isfinite(best.values) & is_interior & bool(saver.roles.moved))
         if not free.size:
             return free, np.nan
         points, count = take(points, free), free.size
         eaten, base = _consumption(own, saver, points, count)
-        wanted = -sign * self._future(bound, points, count, action.name, ())
+        wanted = -sign * self._future(own, points, count, action.name, ())
         rows = {axis.name: points[axis.name] for axis in saver.utility.states}
         inverse = own.with_inputs({TYPICAL: np.median(eaten)}, saver.utility)
         implied = inverse.evaluate(INVERSE[:1], rows | {MARGINAL_VALUE: wanted}, count)[INVERSE[0]]
@@ -95,30 +98,56 @@ class EulerErrors:
         self, bound: BoundStep, points: Points, count: int, along: str, passed: tuple[str, ...]
     ) -> np.ndarray:
         """Return the slope of the discounted continuation value in a state or an action."""
-        step, total = bound.step, np.zeros(count)
-        if step.certainty_equivalent is not None or along in step.upstream(step.chances):
-            fault = f"its expectation is nonlinear, or its probabilities read {along!r}"
+        step, own = bound.step, _sloped(bound, along)
+        if isinstance(step.certainty_equivalent, LotteryRule) or along in step.upstream(
+            step.chances
+        ):
+            fault = f"its certainty equivalent is no mean, or its probabilities read {along!r}"
             raise _refusal(step, fault)
-        own = _sloped(bound, along)
+        total, mean = np.zeros(count), np.zeros(count)
         for target in step.targets:
             laws = {axis.name: target.laws[axis.name] for axis in target.states}
             moved = [name for name, law in laws.items() if along in step.upstream([law])]
-            slopes = [_slope(laws[name]) for name in moved]
-            weight, found = outcomes(own, target, [*laws.values(), *slopes], points, count)
+            slopes, scale = [_slope(laws[name]) for name in moved], [*filter(None, [target.scale])]
+            weight, found = outcomes(own, target, [*laws.values(), *slopes, *scale], points, count)
             flat = {x: np.broadcast_to(y, weight.shape).ravel() for x, y in found.items()}
+            states = {state: flat[law] for state, law in laws.items()}
+            weight, factor = weight.flatten(), flat[target.scale] if target.scale else 1.0
+            if step.certainty_equivalent and (rows := np.flatnonzero(weight)).size:
+                ahead = self._ahead(bound, target)
+                given = typed(ahead.step.states, take(states, rows))
+                values = mean_value(
+                    ahead.step, lambda _, *x, y=ahead: y.choose(*x), ahead.inputs, given, len(rows)
+                )
+                source = rows // (len(weight) // count)
+                at = {
+                    **take(points, source),
+                    _OUTCOME: values * np.broadcast_to(factor, len(weight))[rows],
+                }
+                level, slope = own.evaluate(
+                    [_TRANSFORM, _slope(_TRANSFORM)], at, len(rows)
+                ).values()
+                mean += np.bincount(source, weight[rows] * level, count)
+                weight[rows] *= slope
             for name, slope in zip(moved, slopes, strict=True):
-                factor = np.where(weight.ravel() == 0, 0.0, weight.ravel() * flat[slope])
-                if (rows := np.flatnonzero(factor)).size:
-                    states = {state: flat[law][rows] for state, law in laws.items()}
-                    factor[rows] *= self._marginal(bound, target, name, states, passed)
-                total += factor.reshape(count, -1).sum(axis=1)
+                terms = np.where(weight == 0, 0.0, weight * factor * flat[slope])
+                if (rows := np.flatnonzero(terms)).size:
+                    terms[rows] *= self._marginal(bound, target, name, take(states, rows), passed)
+                total += terms.reshape(count, -1).sum(axis=1)
+        if step.certainty_equivalent:
+            total *= own.evaluate([_slope(_INVERSE)], {**points, _OUTCOME: mean}, count)[
+                _slope(_INVERSE)
+            ]
         return total * discounts(bound, {**points, CONTINUATION: np.zeros(count)}, count)
+
+    def _ahead(self, source: BoundStep, target: Target) -> BoundStep:
+        return self._bound_step(source.engine.problem.arrival(source.period, target), target.name)
 
     def _marginal(
         self, source: BoundStep, target: Target, state: str, states: Points, passed: tuple[str, ...]
     ) -> np.ndarray:
         """Return the slope of a target's value in one state, given its own choices there."""
-        bound = self._bound_step(source.engine.problem.arrival(source.period, target), target.name)
+        bound = self._ahead(source, target)
         step, count = bound.step, len(states[state])
         points, size = crossed(typed(step.states, states), count, step.integrated, bound.inputs)
         choice = bound.choose(points, size)
@@ -131,6 +160,21 @@ class EulerErrors:
             saver, own = self._saver(bound, state)
             points[CONSUMPTION] = _consumption(own, saver, points, chances.size)[0]
             slopes = np.multiply(*own.evaluate([UTILITY[1], YIELD], points, chances.size).values())
+            if saver.roles.form.is_recursive:
+                slopes *= choice.values.ravel() ** (
+                    1 - own.evaluate([POWER], points, chances.size)[POWER]
+                )
+            if (
+                saver.roles.form.loose
+            ):  # Where such a limit binds, marginal utility is not the slope.
+                base, tight = (
+                    own.evaluate(x, points, chances.size).values() for x in ((LOW, HIGH), TIGHT)
+                )
+                for first, limit in zip(base, tight, strict=True):
+                    slopes[
+                        (limit != first)
+                        & np.isclose(points[saver.roles.action.name], limit, 1e-9, 0)
+                    ] = np.nan
         elif step.name in passed:
             raise _refusal(step, f"{state!r} is carried on without ever being consumed")
         else:
@@ -142,27 +186,20 @@ class EulerErrors:
         weighted = np.where(chances == 0, 0.0, chances * slopes.reshape(chances.shape)).sum(axis=1)
         return weighted.reshape(count, -1) @ integral_weights(step.integrals, bound.inputs)
 
-    def _saver(self, bound: BoundStep, state: str | None) -> tuple["_Saver", BoundStep]:
+    def _saver(self, bound: BoundStep, state: str | None) -> tuple[Saver, BoundStep]:
         """Return a Step's roles once its conditions are tested, and the Step with their symbols."""
         key = bound.period, bound.step.name, state
         if key not in self._checked:
-            saver = bound.engine.derived(bound.step, _Saver, state, bound.engine)
-            method = bound.engine.method(bound.step)
-            if isinstance(method, EndogenousGrid) and method.roles.source == saver.roles.source:
-                sign = np.float64(method.sign(bound.inputs))
-            else:
-                sign = np.float64(saver.conditions.verify(bound.inputs))
+            saver = bound.engine.derived(bound.step, _structure, state, bound.engine).saver(
+                bound.inputs
+            )
+            sign = np.float64(saver.conditions.verify(bound.inputs))
             self._checked[key] = saver, bound.with_inputs({SIGN: sign}, saver.roles.step)
         return self._checked[key]
 
 
-class _Saver:
-    """A Step as a choice between consuming and saving."""
-
-    def __init__(self, step: Step, state: str | None, engine: Engine) -> None:
-        self.roles = Roles(step, _names(step, state))
-        self.conditions = Conditions(self.roles, engine.kernels)
-        self.utility = utility_step(self.roles)
+def _structure(step: Step, state: str | None, engine: Engine) -> Structure:
+    return Structure(engine.context(step), _names(step, state), None)
 
 
 def _sloped(bound: BoundStep, along: str) -> BoundStep:
@@ -172,7 +209,12 @@ def _sloped(bound: BoundStep, along: str) -> BoundStep:
 
 def _with_slopes(step: Step, along: str) -> Step:
     laws = [law for target in step.targets for law in target.laws.values()]
-    return extended(step, {_slope(x): slope_of(step, x, along) for x in [step.objective, *laws]})
+    functions = {_slope(x): slope_of(step, x, along) for x in [step.objective, *laws]}
+    if isinstance(rule := step.certainty_equivalent, Mean):
+        for symbol, part in ((_TRANSFORM, rule.transform), (_INVERSE, rule.inverse)):
+            functions[symbol] = replace(part, args={**part.args, "value": _OUTCOME})
+            functions[_slope(symbol)] = slope_of(extended(step, functions), symbol, _OUTCOME)
+    return extended(step, functions)
 
 
 def _spends(step: Step, state: str) -> bool:
@@ -202,7 +244,7 @@ def _names(step: Step, state: str | None) -> Names:
 
 
 def _consumption(
-    own: BoundStep, saver: _Saver, points: Points, count: int
+    own: BoundStep, saver: Saver, points: Points, count: int
 ) -> tuple[np.ndarray, Any]:
     """Return consumption above its least feasible amount, and that amount if it is known."""
     low, high = own.evaluate([LOW, HIGH], points, count).values()

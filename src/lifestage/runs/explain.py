@@ -42,7 +42,8 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         ]
         given = with_placeholders(step, inputs[periods[0]][step.name])
         solver, method = engine.solver(step), engine.method(step)
-        lines += [f"  solver: {solver.description}"] if solver.description else []
+        description = solver.describe(given) if solver.describe else solver.description
+        lines += [f"  solver: {description}"] if description else []
         if _could_use_euler_equation(step):
             if step.name not in advice:
                 own = {x: [inputs[t][x.name] for t in ts] for x, ts in steps_of[step.name]}
@@ -84,13 +85,16 @@ def _could_use_euler_equation(step: Step) -> bool:
 def _faster_method(step: Step, periods: Mapping[Step, Sequence[StepInputs]]) -> str:
     """Return whether the endogenous grid method applies in all periods of a Step's regime."""
     from lifestage.solvers.endogenous.conditions import Conditions
+    from lifestage.solvers.endogenous.form import Form
     from lifestage.solvers.endogenous.roles import Names, Roles
 
     method = "EGM" if len(step.actions) == 1 else "DCEGM"
     try:
         backend = ReferenceBackend()
         for each, inputs in periods.items():
-            roles = Roles(each, Names(method, refusal="{method} does not apply: {fault}"))
+            roles = Roles(
+                Form(each, each), Names(method, refusal="{method} does not apply: {fault}")
+            )
             conditions = Conditions(roles, backend.kernels)
             for given in inputs:
                 conditions.verify(with_placeholders(each, given))

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lifestage.problem import Inputs, Values
+from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import check_errors, first_nan_error
 from lifestage.solvers.interface import Marginal, Marginals
@@ -52,6 +52,7 @@ def solve_backward(
     on_nan = on_fault
     known: dict[int, Solved] = dict(store.found) if store else {}
     span: Sequence[int] = ()
+    audited: set[Step] = set()
     engine.prepare(inputs, "solve")
     for period in reversed(range(len(problem.periods))):
         active, age = problem.periods[period], problem.ages[period]
@@ -64,6 +65,10 @@ def solve_backward(
         is_checked = bool(found) and store is None
         for name in reversed(list(active)):
             step = active[name].solve
+            if step not in audited:
+                audited.add(step)
+                if unknown := engine.audit(step, period, inputs, values, marginals):
+                    marginals |= {(t, name): unknown for t in problem.steps()[step]}
             given = {} if is_checked else engine.given(step, period, inputs, values, marginals)
             if on_fault is not None and not is_checked:
                 for error in check_errors(engine, step, age, given):

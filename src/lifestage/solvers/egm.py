@@ -1,12 +1,13 @@
 """The solvers that use the Euler equation. Their arguments are checked here; see `endogenous`."""
 
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lifestage.exceptions import SolverError
+from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import Solver, SolverBuildContext, SolverKernels
 from lifestage.spaces.grids import ContinuousGrid, nodes_of
 from lifestage.spaces.processes import Process
@@ -71,7 +72,7 @@ class TwoMarginSolver(Solver):
 
 @dataclass(frozen=True)
 class EGM(OneMarginSolver):
-    """The endogenous grid method, for a regime whose only action is consumption or savings.
+    """The endogenous grid method, for a regime whose actions are all continuous.
 
     The roles are found from the model. Name them only to settle a doubt, here or through a
     `ConsumptionSavingsRegime`. Where `resources` is named, savings are at least the first point
@@ -81,7 +82,7 @@ class EGM(OneMarginSolver):
         savings_grid: The amounts of savings at which to solve the Euler equation. They are moved
             so that the first lies on the borrowing limit.
         continuous_state: The state that resources come from.
-        continuous_action: The action.
+        continuous_action: The action that the Euler equation gives.
         resources: The function or state that the action is spent from.
         post_decision_function: The function that gives resources minus the action.
     """
@@ -102,7 +103,7 @@ class EGM(OneMarginSolver):
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the method's kernels, or say which of its conditions fails."""
-        from lifestage.solvers.endogenous.method import EndogenousGrid
+        from lifestage.solvers.endogenous.automatic import Automatic
 
         step = context.step
         discrete = [axis.name for axis in step.actions if axis.is_discrete]
@@ -111,10 +112,7 @@ class EGM(OneMarginSolver):
                 f"EGM cannot solve regime {step.name!r}, which has the discrete actions "
                 f"{discrete}. Use DCEGM()."
             )
-        method = EndogenousGrid(context, names_of(self), _savings(self))
-        if others := [axis.name for axis in method.roles.options if not axis.is_discrete]:
-            raise method.roles.refuse(f"it has the further continuous actions {others}. See NEGM")
-        return method.kernels()
+        return Automatic(context, names_of(self), _savings(self)).kernels()
 
 
 @dataclass(frozen=True)
@@ -168,7 +166,8 @@ class NEGM(TwoMarginSolver):
 
     def build(self, context: SolverBuildContext) -> SolverKernels:
         """Return the method's kernels, or say which of its conditions fails."""
-        from lifestage.solvers.endogenous.nested import NestedGrid, Outer
+        from lifestage.solvers.endogenous.automatic import Automatic
+        from lifestage.solvers.endogenous.outer import Outer, check_margin
 
         if self._outer is None:
             raise SolverError(
@@ -176,8 +175,33 @@ class NEGM(TwoMarginSolver):
                 "Declare it as a NestedConsumptionSavingsRegime."
             )
         names, savings = names_of(self.inner, "NEGM"), _savings(self.inner)
-        stocks = _nodes(self, "outer_grid")
-        return NestedGrid(context, names, savings, Outer(*self._outer), stocks).kernels()
+        check_margin(context.step, outer := Outer(*self._outer))
+        return Automatic(
+            context, names, savings, (outer, tuple(_nodes(self, "outer_grid")))
+        ).kernels()
+
+
+@dataclass(frozen=True)
+class Continuous(Solver):
+    """Choose every continuous action between its grid points, by the fastest method that is right.
+
+    That is an endogenous grid where the Euler equation holds, with roots and maxima nested in it for
+    further actions, and else a search from the best grid point. `Model.explain` says which.
+    """
+
+    def build(self, context: SolverBuildContext) -> SolverKernels:
+        """Return the kernels of that method."""
+        from lifestage.solvers.endogenous.automatic import Automatic
+        from lifestage.solvers.endogenous.roles import Names
+
+        names = Names(refusal="no endogenous grid applies, since {fault}")
+        if any(not axis.is_discrete for axis in context.step.actions):
+            try:
+                return Automatic(context, names, None, searches=True).kernels()
+            except SolverError as error:
+                search = GridSearch(refine=True).build(context)
+                return replace(search, description=f"{search.description}: {error}")
+        return GridSearch().build(context)
 
 
 ROLE_FIELDS = ("continuous_state", "continuous_action", "resources", "post_decision_function")
@@ -190,6 +214,11 @@ def names_of(solver: EGM, method: str | None = None) -> "Names":
     savings, roles = _savings(solver), (getattr(solver, name) for name in ROLE_FIELDS)
     floor = None if savings is None else float(savings[0])
     return Names(method or type(solver).__name__, *roles)._replace(floor=floor)
+
+
+def outer_margin(solver: Solver) -> tuple[str, str, str] | None:
+    """Return NEGM's outer action, its stock, and that stock without adjustment."""
+    return vars(solver).get("_outer") if isinstance(solver, NEGM) else None
 
 
 def _savings(solver: EGM) -> np.ndarray | None:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 from lifestage.kernels import Backend, Choice, Kernels
 from lifestage.kernels.planned import PlannedBackend
@@ -14,6 +15,7 @@ from lifestage.kernels.xla import XlaProgram
 from lifestage.problem import Inputs, Problem, Step, StepInputs, Target, Values
 from lifestage.solvers.grid_search import GridSearch
 from lifestage.solvers.interface import (
+    SEARCHES,
     Ahead,
     Marginal,
     Marginals,
@@ -72,15 +74,18 @@ class Engine:
     def solver(self, step: Step) -> SolverKernels:
         """Return the kernels of the solution method of `step`."""
         if step not in self.cache.solvers:
-            context = SolverBuildContext(
-                step=step,
-                kernels=self.kernels(step),
-                kernels_of=self.kernels,
-                problem=self.problem,
-                program_of=self.backend.program,
-            )
-            self.cache.solvers[step] = (step.solver or GridSearch()).build(context)
+            self.cache.solvers[step] = (step.solver or GridSearch()).build(self.context(step))
         return self.cache.solvers[step]
+
+    def context(self, step: Step) -> SolverBuildContext:
+        """Return what a solver is given for `step`."""
+        return SolverBuildContext(
+            step=step,
+            kernels=self.kernels(step),
+            kernels_of=self.kernels,
+            problem=self.problem,
+            program_of=self.backend.program,
+        )
 
     def method(self, step: Step) -> Method:
         """Return the solution method of `step`, whichever of the optional kernels it has."""
@@ -99,6 +104,17 @@ class Engine:
             if len(periods) > 1 and step.solver and (prepare := self.solver(step).prepare):
                 prepare([inputs[period][step.name] for period in periods])
 
+    def audit(
+        self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
+    ) -> Marginal | None:
+        """Check a solver's answer in one period, and return its marginal if it must search instead."""
+        if not (audit := self.solver(step).audit):
+            return None
+        if (fault := audit(self.given(step, period, inputs, values, marginals))) is None:
+            return None
+        warn(fault)
+        return Marginal.unknown(str((method := self.method(step)).state), method.marginal_shapes)
+
     def given(
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
     ) -> StepInputs:
@@ -106,6 +122,8 @@ class Engine:
         given = inputs_with_values(self.problem, step, period, inputs, values)
         if (more_inputs := self.solver(step).more_inputs) is None:
             return given
+        if (own := marginals.get((period, step.name))) and own.is_unknown:
+            given = {**given, SEARCHES: np.True_}
         return {**given, **more_inputs(given, self.ahead(step, period, inputs, marginals))}
 
     def ahead(

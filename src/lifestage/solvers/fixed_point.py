@@ -7,6 +7,7 @@ sweeps, but only a sweep ever decides that the values have converged.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import inf, prod
 
 import numpy as np
@@ -102,6 +103,27 @@ def solve_stationary(
         on_progress: Takes a line of news.
         on_sweep: Takes the number of sweeps so far, and the residual.
     """
+    solve = partial(_iterated, engine, inputs, on_fault, on_progress=on_progress, on_sweep=on_sweep)
+    while True:
+        (values, marginals), *_ = found = solve(start)
+        audits = {
+            x.name: engine.audit(x, 0, inputs, {0: values}, marginals)
+            for x in engine.problem.steps()
+        }
+        if not (unknown := {(0, name): x for name, x in audits.items() if x}):
+            return found
+        start = Iterate(values, marginals | unknown)
+
+
+def _iterated(
+    engine: Engine,
+    inputs: Inputs,
+    on_fault: FaultHandler | None,
+    start: Iterate | None,
+    *,
+    on_progress: Callable[[str], None],
+    on_sweep: Callable[[int, float], None],
+) -> tuple[Iterate, int, float]:
     horizon = engine.problem.horizon
     assert horizon is not None
     sweeper = _Sweeper(engine, inputs)
@@ -116,6 +138,12 @@ def solve_stationary(
     newton = Newton(engine, sweeper.steps)
     for n in range(1, horizon.max_iterations + 1):
         now, policies, error = sweeper.sweep(before, with_policies=method in ("newton", "howard"))
+        if policies is None:  # Only the inputs tell that a method has no such choices.
+            if horizon.method is not None:
+                raise _inapplicable(
+                    horizon.method, "preferences are recursive or a search is nested"
+                )
+            method, policies = "value_iteration", []
         if error is not None and not n_accelerated:
             raise error
         is_done = error is None and progress.update(before, now, newton.recursion)
@@ -184,7 +212,11 @@ def preconditioners(engine: Engine, inputs: Inputs, solved: Iterate) -> list[Pre
     if horizon is None or acceleration(engine, sweeper.steps, horizon.method) != "newton":
         return []
     _, policies, error = sweeper.sweep(solved, with_policies=True)
-    return [] if error else Newton(engine, sweeper.steps).preconditioners(policies, solved)
+    return (
+        []
+        if error or policies is None
+        else Newton(engine, sweeper.steps).preconditioners(policies, solved)
+    )
 
 
 def _damped(horizon: StatedIteration | None, old: Iterate, new: Iterate) -> Iterate:
@@ -209,7 +241,11 @@ def acceleration(engine: Engine, steps: Sequence[Step], asked: str | None) -> st
         method = "value_iteration"
     if asked is None or (asked, method) == ("policy_iteration", "howard"):
         return method
-    raise SolverError(
+    raise _inapplicable(asked, reason)
+
+
+def _inapplicable(asked: str, reason: str) -> SolverError:
+    return SolverError(
         f"InfiniteHorizon(method={asked!r}) does not apply, since {reason}. Leave `method` "
         "out, and the fastest that applies is used."
     )
@@ -243,8 +279,8 @@ class _Sweeper:
 
     def sweep(
         self, before: Iterate, *, with_policies: bool
-    ) -> tuple[Iterate, list[Policy], Exception | None]:
-        """Return the next iterate, its choices if asked, and the error for any NaN in it."""
+    ) -> tuple[Iterate, list[Policy] | None, Exception | None]:
+        """Return the next iterate, its choices if asked and there are any, and the error for any NaN in it."""
         engine, policies = self.engine, []
         values = {step.name: before.values[step.name] for step in self.steps}
         now = Iterate(values, dict(before.marginals))
@@ -252,7 +288,7 @@ class _Sweeper:
             given = engine.given(step, 0, self.inputs, {0: values}, now.marginals)
             if with_policies:
                 array, marginal, choice = engine.method(step).solve_with_choice(given)
-                policies.append(Policy(step, given, dict(now.marginals), choice))
+                policies += [Policy(step, given, dict(now.marginals), choice)] if choice else []
             else:
                 array, marginal = engine.solve(step, given)
             if marginal and not self.keeps_marginals:
@@ -260,7 +296,7 @@ class _Sweeper:
             values[step.name] = array
             if error := first_nan_error(step, None, given, array, {0: values}):
                 return now, policies, error
-        return now, policies, None
+        return now, None if with_policies and len(policies) < len(self.steps) else policies, None
 
     def _filled(self, level: float) -> Iterate:
         return Iterate({step.name: np.full(step.shape, level) for step in self.steps}, {})

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from math import isnan
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,9 @@ from lifestage.kernels import Choice, Kernels, Points
 from lifestage.kernels.interface import Program
 from lifestage.kernels.reference import ReferenceBackend, crossed
 from lifestage.problem import Chain, Problem, Step, StepInputs, Target
+
+# The input that tells a solver that the Step's own marginal is unknown, so that it searches.
+SEARCHES = "<searches>"
 
 
 class Marginal(NamedTuple):
@@ -26,6 +30,16 @@ class Marginal(NamedTuple):
     state: str
     slopes: np.ndarray
     exponents: np.ndarray
+
+    @classmethod
+    def unknown(cls, state: str, shapes: Sequence[tuple[int, ...]]) -> "Marginal":
+        """Return the marginal that says that a search stands in for an endogenous grid."""
+        return cls(state, *(np.full(shape, np.nan) for shape in shapes))
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether it is such a one."""
+        return isnan(self.exponents.flat[0]) and isnan(self.slopes.flat[-1])
 
     def fits(self, state: str, values: np.ndarray) -> bool:
         """Return whether it is a derivative along `state` of an array like `values`."""
@@ -58,6 +72,7 @@ class Lottery(NamedTuple):
         shares: The weight on the next node. It exceeds 1 beyond the last.
         chances: The weight of the choice's continuation value in V.
         passed: The elasticity of V's slope in that of this continuation value.
+        is_steady: Whether the nodes lead to the same states in every sweep.
     """
 
     step: Step
@@ -67,6 +82,7 @@ class Lottery(NamedTuple):
     shares: np.ndarray
     chances: np.ndarray
     passed: np.ndarray
+    is_steady: bool = True
 
 
 class Ahead(NamedTuple):
@@ -137,8 +153,8 @@ class Method(Protocol):
 
     def solve_with_choice(
         self, inputs: StepInputs
-    ) -> tuple[np.ndarray, Marginal | None, Choice | Lottery]:
-        """Return the same, and the choices there, for Newton's or Howard's steps."""
+    ) -> tuple[np.ndarray, Marginal | None, Choice | Lottery | None]:
+        """Return the same, and the choices there if Newton's or Howard's steps can use them."""
 
     def program(self, each: Sequence[StepInputs]) -> Program | None:
         """Return what gives the same in all these periods without Python, if anything does.
@@ -215,6 +231,8 @@ class SolverKernels:
         inner: What the method searches, if not the Step's own grid. Derivatives need it.
         is_exact: Whether the actions between grid points are optimal, and so move smoothly.
         description: A line on the method, for `explain()`.
+        describe: Gives that line instead, if the method depends on the inputs.
+        audit: Returns what is wrong with the method's answer at a sample of states, if anything.
     """
 
     values: Callable[[StepInputs], np.ndarray]
@@ -226,6 +244,8 @@ class SolverKernels:
     inner: Inner | None = None
     is_exact: bool = False
     description: str = ""
+    describe: Callable[[StepInputs], str] | None = None
+    audit: Callable[[StepInputs], str | None] | None = None
 
     def on_grid(self, step: Step, inputs: StepInputs) -> Choice:
         """Return the choice at each grid point of the states and integrated shocks."""

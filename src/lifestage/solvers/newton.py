@@ -181,7 +181,7 @@ class Newton:
         return joined(parts, len(total))._replace(mixing=mixing)
 
     def _routes(self, step: Step, lottery: Lottery, now: Iterate) -> list["_Route"]:
-        if step.targets and step.name not in self._from_nodes:
+        if step.targets and not (step.name in self._from_nodes and lottery.is_steady):
             found = self._vector.from_nodes(self._engine, lottery, now.marginals)
             self._from_nodes[step.name] = [
                 _Route(self._vector, target, now.marginals.get((0, target.name)), outcomes)

@@ -14,7 +14,7 @@ from lifestage.kernels import Choice
 from lifestage.kernels.planned import PlannedKernels
 from lifestage.problem import VALUE_UNIT, Inputs, Problem, Step, StepInputs, Values, grid_shape
 from lifestage.solvers.engine import Engine
-from lifestage.solvers.interface import Marginal, Marginals
+from lifestage.solvers.interface import SEARCHES, Marginal, Marginals
 
 if TYPE_CHECKING:
     from lifestage.kernels.native.periods import Repeated
@@ -101,7 +101,7 @@ def solve_span(
     for name, step in steps.items():
         program = engine.method(step).program(each[name])
         given = program and engine.given(step, first, inputs, *alike)
-        if not given or not _is_wired(step, given, steps, later, offered):
+        if not given or SEARCHES in given or not _is_wired(step, given, steps, later, offered):
             return {}
         programs.append((program, given, each[name]))
         if step.checks and isinstance(kernels := engine.kernels(step), PlannedKernels):

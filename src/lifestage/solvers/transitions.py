@@ -50,7 +50,7 @@ class Transition:
         draws: The axes of the other shocks.
         chance: The symbol for the weight of a row with their outcomes.
         shares: For each shock, the symbol of the chances of all its outcomes.
-        cells: For each state whose next value must be located, the symbol of `_cell`.
+        cells: For each state whose next value must be located, the symbol of `cell_of`.
         sides: An axis for each of those that lies between two nodes.
         positions: The symbols for a position on the landing grid.
         weight: The symbol for the weight on that position.
@@ -168,7 +168,7 @@ class Transition:
     def _cell(self, axis: Axis, value: str, *, clamps: bool) -> str:
         if axis.points is None:
             return self.rows.define(_code, value, size=axis.size)
-        return self.rows.define(_cell, value, axis.points, spacing=axis.spacing, clamps=clamps)
+        return self.rows.define(cell_of, value, axis.points, spacing=axis.spacing, clamps=clamps)
 
 
 def shares_of(rows: Rows, weights: str) -> str:
@@ -223,12 +223,12 @@ def _between_rows(matrix: Any, cell: Any) -> Any:
 
 
 def _code(value: Any, *, size: int) -> tuple[Any, Any]:
-    """Return the same as `_cell`, for a discrete variable."""
+    """Return the same as `cell_of`, for a discrete variable."""
     is_code = (value >= 0) & (value < size) & ((code := value.astype(int)) == value)
     return jnp.where(is_code, code, 0), jnp.where(is_code, 0.0, np.nan)
 
 
-def _cell(value: Any, nodes: Any, *, spacing: Spacing, clamps: bool) -> tuple[Any, Any]:
+def cell_of(value: Any, nodes: Any, *, spacing: Spacing, clamps: bool) -> tuple[Any, Any]:
     """Return the node below a value, and the weight on the next one; NaN if there is none."""
     is_nan = jnp.isnan(value := jnp.asarray(value, float))
     lower, share = jnp.zeros((), int), 0.0

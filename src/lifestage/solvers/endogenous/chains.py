@@ -3,18 +3,17 @@
 | Link | Fills, for each |
 |---|---|
 | cells | cell of a target: the shape of its V |
-| budget | *problem*, which is a state with an option: the resources |
+| budget | problem: the resources |
 | savings | node: its amount |
-| continuation, roots | *row* and node: W and its slope, then the Euler equation's consumption |
+| later actions | row and node: their positions |
+| continuation, roots | the same: W and its slope, then the Euler equation's consumption |
 | intervals, bounds | the same: the resources for which the node is a candidate |
-| split | problem: the best candidate, its value and its slope |
+| split, corners | problem: the best candidate, its value and its slope |
+| finish | problem: the model's own value and actions |
 | options | state: V and its slope |
-
-A row is a combination of the options and of the states other than the source.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -22,69 +21,49 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.kernels.interface import NO_ACTION
-from lifestage.problem import MARGINAL_VALUE, Axis, Function, Step, Tabulation, position_in
-from lifestage.solvers.choices import log_sum
+from lifestage.problem import Axis, Function, Step, Tabulation, position_in
+from lifestage.problem.chain import TableKind
 from lifestage.solvers.derived import Lookup, constant, derivatives, extended, parts, same_as
-from lifestage.solvers.endogenous import envelope
-from lifestage.solvers.endogenous.breakpoints import ARE_SMOOTH, smoothness
-from lifestage.solvers.endogenous.continuation import RESULT, SAVINGS_NODES
-from lifestage.solvers.endogenous.envelope import Node
-from lifestage.solvers.endogenous.roles import HIGH, LOW, RESOURCES, SIGN, YIELD, Roles
-from lifestage.solvers.endogenous.savings import SavingsGrid
-from lifestage.solvers.endogenous.utility import INVERSE, SHAPE, TYPICAL, safe_exponent
-from lifestage.solvers.tables import Row, link, positions, reader
-from lifestage.spaces.interpolation import weigh
-
-# The tables with an entry for each problem.
-VALUE, ACTION, INDEX, SLOPE, SAVED, PASSED, NODE, COURSE, SEVERAL = PROBLEM_TABLES = tuple(
-    f"<{name}>"
-    for name in (
-        "value of each problem, its action, its index among all actions, its slope, its savings, "
-        "its slope times the share saved, its node, its course, may have other candidates"
-    ).split(", ")
+from lifestage.solvers.endogenous import corners, envelope, recursive
+from lifestage.solvers.endogenous.continuation import LEVEL, MARGINAL, SAVINGS, SAVINGS_NODES
+from lifestage.solvers.endogenous.frames import (
+    ACTION,
+    BELOW,
+    COURSE,
+    INDEX,
+    NODE,
+    PASSED,
+    SAVED,
+    SEVERAL,
+    SLOPE,
+    VALUE,
+    WIDTH,
+    Frame,
+    Place,
+    entry_of,
+    own,
 )
-# The tables with an entry for each state that is read, and V for all states.
-VALUES, SLOPES, EXPONENTS = "<V>", "<slopes of V>", "<exponents of V>"
+from lifestage.solvers.endogenous.options import chosen_link, state_links
+from lifestage.solvers.endogenous.roles import (
+    CONSUMPTION,
+    HIGH,
+    LOW,
+    RESOURCES,
+    SIGN,
+    UTILITY,
+    YIELD,
+    Roles,
+)
+from lifestage.solvers.endogenous.rows import IS_CONCAVE, IS_CUT, RowLinks, Variant, node_of
+from lifestage.solvers.endogenous.savings import SavingsGrid
+from lifestage.solvers.endogenous.utility import SHAPE, TYPICAL, safe_exponent
+from lifestage.solvers.tables import Row, link, reader
 
-ALL_VALUES = "<V on the whole grid>"
-# For each row of a batch: whether W is finite, and its slope falls throughout.
-FALLS = "<the slope of W falls>"
-# For derivatives: the value and the action of each `Choice`.
-CHOSEN = ("<chosen value>", "<chosen action>")
+EXPONENTS = "<exponents of V>"
 # The inputs that hold the tables `NODE` and `COURSE` of an earlier call.
 RECORDED = "<recorded node>", "<recorded course>"
-
-# The symbol under which a point gives its source. The rows take theirs at one fixed amount.
-SOURCE = "<source>"
-
-_BUDGET = (LOW, HIGH, RESOURCES, YIELD)
+_SPLIT = VALUE, ACTION, INDEX, SLOPE, SAVED, PASSED, BELOW, WIDTH, NODE, COURSE, SEVERAL
 _FIRST_ACTION = "<first action of the option>"
-_IS_CONCAVE = "<intervals never overlap>"
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Where the rows and the problems of a chain lie.
-
-    Attributes:
-        name: Tells its tables from those of another frame in the chain.
-        rows: The axes of the rows, without the options.
-        states: The axes of the problems, without the options.
-        functions: Definitions of the states that are no axes.
-        has_subjects: Whether there is a problem for each point of a call.
-        has_own_rows: Whether each point has a row of its own, which is computed where it is read.
-    """
-
-    name: str
-    rows: tuple[Axis, ...]
-    states: tuple[Axis, ...]
-    functions: Mapping[str, Function] = field(default_factory=dict, compare=False)
-    has_subjects: bool = False
-    has_own_rows: bool = False
-
-    def table(self, symbol: str) -> str:
-        """Return the name of the table that holds a symbol."""
-        return f"<table of {symbol} {self.name}>"
 
 
 class Links:
@@ -95,9 +74,14 @@ class Links:
         utility: Its `utility_step`.
         continuation: The Step that has W.
         savings: Its amounts of savings.
-        sign: The value of `SIGN`, which as a constant simplifies the budget.
+        variant: What the inputs tell.
         batch_size: The number of points of `in_batch`.
         compares: Whether to compare candidates, or to take the first one.
+        kind: That of the tables of the grid's problems.
+
+    Attributes:
+        budget_symbols: The symbol of each table of the budget, by keyword.
+        actions: The table of each continuous action of the model.
     """
 
     def __init__(
@@ -106,78 +90,39 @@ class Links:
         utility: Step,
         continuation: Step,
         savings: SavingsGrid,
-        sign: float,
+        variant: Variant,
         batch_size: int,
         *,
         compares: bool,
+        kind: TableKind = "stored",
     ) -> None:
-        self._roles, self._savings, self._sign = roles, savings, sign
-        self._batch_size, self._compares = batch_size, compares
-        signed = {SIGN: constant(sign)}
-        self._step, self._utility, self._continuation = (
+        self.roles, self._savings, self.variant = roles, savings, variant
+        self._batch_size, self._compares, self._options = batch_size, compares, roles.options
+        signed = {SIGN: constant(variant.sign)}
+        self.step, self._utility, self._continuation = (
             extended(step, signed) for step in (roles.step, utility, continuation)
         )
-        self._options = roles.options
-        states = [a for a in roles.step.observed if a in roles.rows or a is roles.source]
-        self.grid = Frame("on the grid", roles.rows, tuple(states))
+        self.budget_symbols = {"least": LOW, "most": HIGH, "resources": RESOURCES, "yields": YIELD}
+        if roles.form.loose:
+            self.step = extended(self.step, corners.end_functions(roles))
+            for key, pair in {
+                "end": corners.ENDS,
+                "saved": corners.SAVED,
+                "moves": corners.MOVES,
+            }.items():
+                self.budget_symbols |= {f"{key}{k}": symbol for k, symbol in enumerate(pair)}
+        states = tuple(a for a in roles.step.observed if a in (*roles.rows, *roles.held))
+        self.grid = Frame("on the grid", roles.rows, states, kind=kind)
+        of_nodes = extended(variant.post.step, signed) if variant.post else self._continuation
+        self.rows = RowLinks(roles, self._utility, of_nodes, savings.size, self.grid, variant)
+        self.actions = roles.form.tables_of_actions(roles.options, roles.action, ACTION)
         # Chains share their links, so that each function is traced once.
-        self.rows = cache(self._rows)
-        self.splits = cache(self._splits)
-
-    def on_grid(self) -> list[Tabulation]:
-        """Return the links for the problems on the grid, and for V there."""
-        step, splits = self._roles.step, self.splits(self.grid, self.grid)
-        place = positions([x for x in self.grid.states if x in step.states])
-        values = reader("the values", lambda row: (row(),), {"row": (VALUES, place)})
-        whole = link(self._step, step.states, [ALL_VALUES], values)
-        return [*self.rows(self.grid), splits, *self.options(), whole]
-
-    def on_rows(self) -> list[Tabulation]:
-        """Return the links for points whose states, but for the source, lie on their grids."""
-        points = Frame("at the points", (), (), has_subjects=True)
-        return [*self.rows(self.grid), self.budget(points), self.splits(points, self.grid)]
-
-    def between_rows(self) -> list[Tabulation]:
-        """Return the links for any points. They hold where W is concave, and tell where not."""
-        points = Frame("at the points", self._roles.rows, (), has_subjects=True, has_own_rows=True)
-        own = *self.rows(points), self.budget(points), self.splits(points, points)
-        return [*self.rows(self.grid), self.concavity(), *own]
-
-    def derived_on_grid(self) -> list[Tabulation]:
-        """Return the links of `on_grid`, and those for the further tables of derivatives."""
-        return [*self.on_grid(), self._chosen(self.grid, self._roles.step.observed)]
-
-    def derived_at_points(self) -> list[Tabulation]:
-        """Return the links for any points, whose nodes of savings are `RECORDED`."""
-        points = Frame("at the points", self._roles.rows, (), has_subjects=True, has_own_rows=True)
-        splits = self.splits(points, points, is_recorded=True)
-        return [*self.rows(points), self.budget(points), splits, self._chosen(points, ())]
-
-    def in_batch(self) -> list[Tabulation]:
-        """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
-        point = Axis("<point>", self._batch_size)
-        functions = {
-            x.name: Function(x.name, _entry, {"column": column_of(x.name), "k": point.name})
-            for x in (*self._roles.rows, self._roles.source)
-        }
-        batch = Frame("in a batch", (point,), (point,), functions)
-        slopes = {"w": (batch.table(RESULT), self._row(batch))}
-        falls = link(
-            self._step, (point, *self._options), [FALLS], reader("savings", _falls, slopes)
-        )
-        return [*self.rows(batch), falls, self.budget(batch), self.splits(batch, batch)]
-
-    def budget(self, frame: Frame) -> Tabulation:
-        """Return the link for the limits and the resources of each problem."""
-        tables = {frame.table(symbol): symbol for symbol in _BUDGET}
-        axes = *frame.states, *self._options
-        own = {self._roles.source.name: same_as(SOURCE)} if frame.has_subjects else frame.functions
-        return link(self._step, axes, tables, own, per_subject=frame.has_subjects)
+        self.problems = cache(self._problems)
 
     @cached_property
-    def savings(self) -> list[Tabulation]:
-        """Return the links for the typical consumption and the amounts of savings."""
-        roles, grid, node = self._roles, self.grid, Axis("<node>", self._savings.size)
+    def start(self) -> list[Tabulation]:
+        """The links for the budget on the grid, the typical consumption and the plain nodes."""
+        roles, grid, node = self.roles, self.grid, Axis("<node>", self._savings.size)
         axes = [*dict.fromkeys(axis.dimension for axis in (*grid.states, *self._options))]
         extent = partial(self._savings.extent, axes.index(roles.source.name))
         # The extremes for each node of the source come first, since they fill vector lanes.
@@ -190,168 +135,217 @@ class Links:
         args |= {"source": str(roles.source.points), "action": str(roles.action.points)}
         amount = Function("the savings", lambda **given: (self._savings.amount(**given),), args)
         return [
-            self.budget(grid),
-            link(self._step, [roles.source], ["<most>", "<least>"], ends),
-            link(self._step, (), names, Function("the budget", extent, tables)),
-            link(self._step, [node], [SAVINGS_NODES], amount),
+            self.budget(grid, self._options),
+            link(self.step, [roles.source], ["<most>", "<least>"], ends),
+            link(self.step, (), names, Function("the budget", extent, tables)),
+            link(self.step, [node], [SAVINGS_NODES], amount),
         ]
 
-    def _rows(self, frame: Frame) -> list[Tabulation]:
-        """Return the links that solve the Euler equation at the nodes of each row."""
-        count, own = self._savings.size, frame.table
-        kind: Any = "inlined" if frame.has_own_rows else "stored"
-        make = partial(link, per_subject=frame.has_own_rows, kind=kind)
-        rows, place = (*frame.rows, *self._options), self._row(frame)
-        states = {x: y for x, y in frame.functions.items() if x != self._roles.source.name}
-        order, node = self._continuation.states[-2:]
-        at_node = position_in(node)
-        slope = reader("savings", lambda w, j: w(1, j), {"w": (own(RESULT), place)}, j=at_node)
-        shapes = {x: reader("utility", lambda row: row(), {"row": (own(x), place)}) for x in SHAPE}
+    @cached_property
+    def grid_rows(self) -> list[Tabulation]:
+        """Those links, and the ones that solve the rows of the grid."""
+        return [*self.start, *self.rows.of(self.grid), *self.rows.of_grid()]
 
-        def intervals(j: Any, nodes: Any, **tables: Row) -> tuple[Any, ...]:
-            return envelope.interval(partial(_node, nodes, **tables), j, count)
-
-        spans = reader("savings", intervals, self._nodes(frame), j=at_node, nodes=SAVINGS_NODES)
-        roots = {**states, **shapes, MARGINAL_VALUE: slope}
-        links = [
-            make(self._continuation, (*rows, order, node), {own(RESULT): RESULT}, states),
-            make(self._utility, rows, {own(x): x for x in SHAPE}, states),
-            make(self._utility, (*rows, node), {own(x): x for x in INVERSE}, roots),
-            make(self._step, (*rows, node), [own(x) for x in ("low", "high", "course")], spans),
-        ]
-        if frame.has_own_rows:
-            return links
-        # The least from a node on is minus a running maximum from the other end.
-        ends = {"low": (own("low"), place), "high": (own("high"), place)}
-        bounds = reader(
-            "savings", lambda low, high, j: (high(j), -low(count - 1 - j)), ends, j=at_node
-        )
+    def on_grid(self) -> list[Tabulation]:
+        """Return the links for the problems on the grid, and for V there."""
+        states = state_links(self.step, self.grid, self._options)
         return [
-            *links,
-            link(
-                self._step, (*rows, node), [own("highest"), own("lowest")], bounds, kind="running"
-            ),
+            *self.grid_rows,
+            *self._solved(self.grid, self.grid),
+            *states,
+            self.exponents(self.grid),
         ]
 
-    def concavity(self) -> Tabulation:
-        """Return the link that tells whether the grid's W is concave, and stays so between rows.
+    def on_rows(self) -> list[Tabulation]:
+        """Return the links for points whose states, but for the source, lie on their grids."""
+        points = self._points((), has_own_rows=False)
+        solved = self.budget(points, self._options), *self._solved(points, self.grid)
+        return [*self.grid_rows, *solved, for_each_point(self.step, IS_CUT)]
 
-        A law with a breakpoint in savings might have one only between the rows.
-        """
+    def between_rows(self) -> list[Tabulation]:
+        """Return the links for any points. They hold where W is concave, and tell where not."""
+        points = self._points(self.roles.rows, has_own_rows=True)
+        solved = self.budget(points, self._options), *self._solved(points, points)
+        return [*self.grid_rows, *self.rows.of(points), *solved, for_each_point(self.step, IS_CUT)]
 
-        def follow(low: Any, high: Any, are_smooth: Any) -> Any:
-            return are_smooth & jnp.all(high[..., :-1] <= low[..., 1:])
+    def derived_on_grid(self) -> list[Tabulation]:
+        """Return the links of `on_grid`, and one for the choices."""
+        tables = [VALUE, *self.actions.values()]
+        return [*self.on_grid(), chosen_link(self.step, self.grid, self.step.observed, tables)]
 
-        args = {name: self.grid.table(name) for name in ("low", "high")} | {
-            "are_smooth": ARE_SMOOTH
+    def derived_at_points(self) -> list[Tabulation]:
+        """Return the links for any points, whose nodes of savings are `RECORDED`."""
+        points = self._points(self.roles.rows, has_own_rows=True)
+        solved = self.budget(points, self._options), *self._solved(points, points, is_recorded=True)
+        chosen = chosen_link(self.step, points, (), [VALUE, *self.actions.values()])
+        return [*self.grid_rows, *self.rows.of(points), *solved, chosen]
+
+    def in_batch(self) -> list[Tabulation]:
+        """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
+        point, roles = Axis("<point>", self._batch_size), self.roles
+        functions = {
+            x.name: entry_of(column_of(x.name), [point.name]) for x in (*roles.rows, *roles.held)
         }
-        symbol = f"<entry of {_IS_CONCAVE}>"
-        functions = smoothness(self._roles) | {symbol: Function("savings", follow, args)}
-        return link(self._step, (), {_IS_CONCAVE: symbol}, functions)
+        of_rows = {axis.name: functions[axis.name] for axis in roles.rows}
+        batch = Frame("in a batch", (point,), (point,), functions, of_rows)
+        solved = self.budget(batch, self._options), *self._solved(batch, batch)
+        return [*self.start, *self.rows.of(batch), self.rows.falls(batch), *solved]
 
-    def _chosen(self, frame: Frame, axes: Sequence[Axis]) -> Tabulation:
-        """Return the link that takes the best of the options without taste shocks."""
-        smoothed = self._roles.step.smoothed_actions
-        place = positions([*frame.states, *smoothed], per_subject=frame.has_subjects)
+    def budget(
+        self, frame: Frame, axes: Sequence[Axis], functions: Mapping[str, Function] | None = None
+    ) -> Tabulation:
+        """Return the link for the limits and the resources of each problem."""
+        return frame.link(
+            self.step, axes, {frame.table(x): x for x in self.budget_symbols.values()}, functions
+        )
 
-        def best(values: Row, actions: Row) -> tuple[Any, Any]:
-            option = jnp.argmax(jnp.ravel(values()))
-            return jnp.ravel(values())[option], jnp.ravel(actions())[option]
+    def budget_of(self, frame: Frame, axes: Sequence[Axis]) -> dict[str, Place]:
+        """Return where a problem finds those, by keyword."""
+        return {key: (frame.table(x), frame.place(axes)) for key, x in self.budget_symbols.items()}
 
-        read = reader("the options", best, {"values": (VALUE, place), "actions": (ACTION, place)})
-        return link(self._step, [*axes, *smoothed], CHOSEN, read, per_subject=frame.has_subjects)
+    def valued(
+        self,
+        frame: Frame,
+        axes: Sequence[Axis],
+        tables: Sequence[str],
+        functions: Mapping[str, Function],
+    ) -> Tabulation:
+        """Return the link with Q and the slopes of u and W, given `SAVINGS` and `CONSUMPTION`."""
+        args = {"now": UTILITY[0], "future": LEVEL}
+        functions = {
+            **functions,
+            "<Q>": Function("savings", lambda now, future: now + future, args),
+        }
+        filled = dict(zip(tables, ("<Q>", UTILITY[1], MARGINAL), strict=True))
+        return frame.link_of_rows(self._continuation, self.roles.held, axes, filled, functions)
 
-    def _splits(self, frame: Frame, rows: Frame, *, is_recorded: bool = False) -> Tabulation:
-        """Return the link that fills `PROBLEM_TABLES`, from the nodes of the frame `rows`."""
-        place = self._row(rows)
+    def finish(
+        self, frame: Frame, axes: Sequence[Axis], functions: Mapping[str, Function]
+    ) -> list[Tabulation]:
+        """Return any link that takes the model's own value and actions from those of the form."""
+        place, roles = frame.place(axes), self.roles
+        tables = {table: name for name, table in self.actions.items() if table != ACTION}
+        functions = {**functions, roles.action.name: entry_of(ACTION, place)}
+        if roles.form.is_recursive:
+            functions |= {f"<own {x}>": entry_of(x, place) for x in (VALUE, SLOPE)}
+            args = {"value": f"<own {VALUE}>", "slope": f"<own {SLOPE}>", "resources": RESOURCES}
+            restored = Function("the value", recursive.restored, args | {"power": recursive.POWER})
+            functions |= parts(restored, ["<restored value>", "<restored slope>"])
+            tables |= {VALUE: "<restored value>", SLOPE: "<restored slope>"}
+        return [frame.link(self.step, axes, tables, functions)] if tables else []
+
+    def exponents(self, grid: Frame) -> Tabulation:
+        """Return the link for the exponent of V's slope, in each row of a frame's states."""
+        beside = [x for x in grid.states if x in self.step.states and x is not self.roles.source]
+        place = self.rows.place(self.grid, SHAPE[2])
+        functions = {x: constant(0) for x in place[1] if x not in map(position_in, beside)}
+        functions["<exponent>"] = reader(
+            "utility", lambda row: safe_exponent(row()), {"row": place}
+        )
+        return link(self.step, beside, {EXPONENTS: "<exponent>"}, functions)
+
+    def _points(self, rows: tuple[Axis, ...], *, has_own_rows: bool) -> Frame:
+        functions = {axis.name: same_as(own(axis.name)) for axis in self.roles.held}
+        return Frame(
+            "at the points", rows, (), functions, has_subjects=True, has_own_rows=has_own_rows
+        )
+
+    def _solved(self, frame: Frame, rows: Frame, *, is_recorded: bool = False) -> list[Tabulation]:
+        later = self.rows.positions_at(rows, "<saved>") | {
+            "<saved>": entry_of(SAVED, frame.place(self._options))
+        }
+        return [*self.problems(frame, rows, is_recorded), *self.finish(frame, self._options, later)]
+
+    def _problems(self, frame: Frame, rows: Frame, is_recorded: bool = False) -> list[Tabulation]:
+        """Return the links that fill the tables of the problems, from the nodes of `rows`."""
+        roles, problem = self.roles, frame.place(self._options)
         names = ["low", "high", "course", *["highest", "lowest"] * (not rows.has_own_rows)]
-        tables = self._nodes(rows) | {name: (rows.table(name), place) for name in names}
-        axes: Sequence[Axis] = () if frame.has_subjects else frame.states
-        problem = positions([*axes, *self._options], per_subject=frame.has_subjects)
-        tables |= {key: (frame.table(x), problem) for key, x in zip(_KEYS, _BUDGET, strict=True)}
-        others = {"nodes": SAVINGS_NODES, "index": _FIRST_ACTION}
+        tables = self.rows.tables(rows) | {name: self.rows.place(rows, name) for name in names}
+        tables |= self.budget_of(frame, self._options) | {"plain": (SAVINGS_NODES, ())}
+        others = {"index": _FIRST_ACTION}
         if is_recorded:
             tables |= {"node": (RECORDED[0], problem), "its_course": (RECORDED[1], problem)}
         elif rows.has_own_rows:
-            others["is_concave"] = _IS_CONCAVE
+            others["is_concave"] = IS_CONCAVE
         read = reader("savings", self._split, tables, **others)
 
         def body(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
-            return read.func(level=level, **{key: at(x) for key, x in read.args.items()})
+            return read.func(felicity=level, **{key: at(x) for key, x in read.args.items()})
 
-        symbols = [f"<entry of {name}>" for name in PROBLEM_TABLES]
-        functions = parts(self._roles.of_utility(read.args.values(), body), symbols)
-        places = {x.name: position_in(x) for x in self._options}
-        functions[_FIRST_ACTION] = Function("the options", self._first_action, places)
-        source = self._roles.source
-        # Utility is that of the rows, which is taken at one amount of the source.
-        axes = [replace(a, name=SOURCE, joint=a.name) if a is source else a for a in axes]
-        kept = {x: y for x, y in frame.functions.items() if x != source.name}
-        filled = dict(zip(PROBLEM_TABLES, symbols, strict=True))
-        axes = [*axes, *self._options]
-        return link(self._utility, axes, filled, kept | functions, per_subject=frame.has_subjects)
+        symbols = [f"<entry of {name}>" for name in _SPLIT]
+        functions = parts(roles.of_utility(read.args.values(), body), symbols)
+        whole = roles.form.whole.actions
+        places = {
+            x.name: position_in(x) if x in self._options else x.name
+            for x in whole
+            if x.is_discrete or x in self._options
+        }
+        functions[_FIRST_ACTION] = Function("the options", partial(_first_action, whole), places)
+        filled = dict(zip(_SPLIT, symbols, strict=True))
+        splits = frame.link_of_rows(self._utility, roles.held, self._options, filled, functions)
+        return [splits, *self._corners(frame, rows)] if roles.form.loose else [splits]
 
-    def options(self) -> list[Tabulation]:
-        """Return the links that take V and its slope from the problems of each state."""
-        step, grid = self._roles.step, self.grid
-        states = [axis for axis in grid.states if axis in step.states]
-        smoothed = [axis for axis in self._options if axis in step.smoothed_actions]
-        others = self._options[len(smoothed) :]
-        integrals = [x for x in step.integrals if x.axes[0] in grid.states]
-        # Each removes the last axes of the tables before it.
-        reductions: list[tuple[Sequence[Axis], Any, dict[str, str]]] = []
-        if others:
-            reductions.append((others, _best, {}))
-        if smoothed:
-            reductions.append((smoothed, _smoothed, {"scale": str(step.taste_scale)}))
-        reductions += [(x.axes, _mean, {"weights": x.weights}) for x in reversed(integrals)]
-        axes, before, links = [*grid.states, *self._options], (VALUE, SLOPE), []
-        reductions = reductions or [((), _kept, {})]
-        for k, (removed, func, args) in enumerate(reductions, start=1):
-            axes = [axis for axis in axes if axis not in removed]
-            rows = {"values": (before[0], positions(axes)), "slopes": (before[1], positions(axes))}
-            is_last = k == len(reductions)
-            before = (VALUES, SLOPES) if is_last else (f"<values {k}>", f"<slopes {k}>")
-            links.append(link(self._step, axes, before, reader("the options", func, rows, **args)))
+    def _corners(self, frame: Frame, rows: Frame) -> list[Tabulation]:
+        """Return the links that value both ends of the feasible range, and take one if it is best."""
+        side, budget = Axis("<end>", 2), self.budget_of(frame, self._options)
+        tables = [frame.table(x) for x in ("Q at an end", "u' at an end", "W' at an end")]
 
-        def exponent(row: Row) -> tuple[Any]:
-            return (safe_exponent(row(*[0] * (len(self._row(grid)) - len(beside)))),)
+        def plan(k: Any, resources: Row, saved0: Row, saved1: Row, **_: Row) -> tuple[Any, Any]:
+            saved = jnp.where(k == 0, saved0(), saved1())
+            return saved, jnp.maximum(resources() - saved, 0.0)
 
-        beside = [axis for axis in states if axis is not self._roles.source]
-        first = reader("utility", exponent, {"row": (grid.table(SHAPE[2]), positions(beside))})
-        return [*links, link(self._step, beside, [EXPONENTS], first)]
+        def best(nodes: Row, yields: Row, resources: Row, **x: Row) -> tuple[Any, ...]:
+            found = tuple(x[key]() for key in ("value", "action", "slope", "saved", "passed"))
+            for k in (0, 1):
+                slope, passed = corners.marginal_value(
+                    x["spent"](k), x["future"](k), yields(), x[f"moves{k}"]()
+                )
+                end = x["q"](k), x[f"end{k}"](), slope, x[f"saved{k}"](), passed
+                wins = (resources() >= 0) & (
+                    (end[0] > found[0]) | ((found[0] == -np.inf) & (k == 0))
+                )
+                found = tuple(jnp.where(wins, *pair) for pair in zip(end, found, strict=True))
+            return *found, envelope.last_where(lambda j: nodes(j) <= found[3], self.rows.node.size)
 
-    def _row(self, frame: Frame) -> tuple[str, ...]:
-        axes = self._options if frame.has_own_rows else (*frame.rows, *self._options)
-        return positions(axes, per_subject=frame.has_own_rows)
-
-    def _nodes(self, frame: Frame) -> dict[str, tuple[str, Sequence[str]]]:
-        symbols = {"w": RESULT, "eaten": INVERSE[0], "utility": INVERSE[1]}
-        return {key: (frame.table(symbol), self._row(frame)) for key, symbol in symbols.items()}
+        functions = parts(reader("savings", plan, budget, k=side.name), [SAVINGS, CONSUMPTION])
+        functions |= self.rows.positions_at(rows, SAVINGS)
+        keys = "value", "action", "slope", "saved", "passed", "q", "spent", "future"
+        own_tables = VALUE, ACTION, SLOPE, SAVED, PASSED, *tables
+        read = {
+            key: (x, frame.place(self._options)) for key, x in zip(keys, own_tables, strict=True)
+        }
+        pick = reader("savings", best, read | budget | {"nodes": self.rows.amounts(rows)})
+        return [
+            self.valued(frame, (*self._options, side), tables, functions),
+            frame.link_of_rows(
+                self._utility, self.roles.held, self._options, [*own_tables[:5], BELOW], pick
+            ),
+        ]
 
     def _split(
-        self,
-        *,
-        level: Callable[[Any], Any],
-        nodes: Any,
-        index: Any,
-        is_concave: Any = None,
-        **rows: Row,
+        self, *, felicity: Callable[[Any], Any], index: Any, is_concave: Any = None, **rows: Row
     ) -> tuple[Any, ...]:
-        """Return the entries of `PROBLEM_TABLES` for one problem."""
-        count = self._savings.size
-        node_at = partial(_node, nodes, w=rows["w"], eaten=rows["eaten"], utility=rows["utility"])
-        low, high, resources, yields = (rows[key]() for key in _KEYS)
-        utility = partial(derivatives, level, order=1)
+        """Return the entries of `_SPLIT` for one problem."""
+        count, nodes, marginal = self.rows.node.size, rows["nodes"], rows["slope"]
+        node_at = partial(
+            node_of, **{x: rows[x] for x in ("nodes", "level", "slope", "eaten", "utility")}
+        )
+        low, high, resources, yields = (rows[x]() for x in ("least", "most", "resources", "yields"))
+        utility = partial(derivatives, felicity, order=1)
 
         def candidate(j: Any, course: Any = None) -> tuple[envelope.Split, Any]:
             here, other = node_at(j), node_at(envelope.neighbour(j, count))
             if course is None:
                 course = jnp.where(resources > here.resources, rows["course"](j), envelope.STAYS)
-            return envelope.split(resources, here, other, course, j == count - 1, utility), course
+            found = envelope.split(resources, here, other, course, j == count - 1, utility)
+            if "saved0" in rows:
+                saved = resources - found.consumption
+                is_beyond = (saved < rows["saved0"]()) | (saved > rows["saved1"]())
+                found = found._replace(value=jnp.where(is_beyond, -np.inf, found.value))
+            return found, course
 
         def saves_more(j: Any) -> Any:
-            return (resources > nodes[j]) & (utility(resources - nodes[j])[1] < rows["w"](1, j))
+            return (resources > nodes(j)) & (utility(resources - nodes(j))[1] < marginal(j))
 
         def interval(j: Any) -> tuple[Any, Any]:
             return rows["low"](j), rows["high"](j)
@@ -366,30 +360,34 @@ class Links:
         else:
             # Between concave rows of the grid, W is as a rule concave too, and the Euler equation
             # has one root. Bisection finds it, and reads W at a few nodes only.
-            j = envelope.last_where(saves_more, count)
+            j = envelope.last_where(saves_more, count, is_costly=True)
             first, last = interval(j)
             # A natural borrowing limit makes W flat at low savings, maybe in this row alone.
-            steepest, here, flattest = (rows["w"](1, k) for k in (0, j, count - 1))
+            steepest, here, flattest = (marginal(k) for k in (0, j, count - 1))
             falls = jnp.maximum(here, flattest) <= steepest * (1 + 1e-9)
-            is_sure = is_concave & falls & (rows["w"](0, j) > -np.inf)
+            is_sure = is_concave & falls & (rows["level"](j) > -np.inf)
             has_several = (resources >= 0) & ~(is_sure & (first <= resources) & (resources <= last))
         found, course = candidate(j, course)
         eaten, slope = found.consumption, found.slope * yields
         # Counted from the limit that binds, so that the action lies exactly on it.
-        if self._sign > 0:
+        if self.variant.sign > 0:
             action = jnp.where(eaten == resources, high, low + eaten)
         else:
             action = jnp.where(eaten == 0, high, low + (resources - eaten))
-        saved = resources - eaten, slope * found.saved
-        index = jnp.where(resources >= 0, index, NO_ACTION)
-        return found.value, action, index, slope, *saved, j, course, has_several
-
-    def _first_action(self, **positions: Any) -> Any:
-        """Return the row-major index over all actions of an option's first one."""
-        index = jnp.asarray(0)
-        for axis in self._roles.step.actions:
-            index = index * axis.size + positions.get(axis.name, 0)
-        return index
+        plain, size = rows["plain"], self._savings.size
+        k = jnp.minimum(j * (size - 1) // (count - 1), size - 2)
+        width = jnp.maximum(plain(k + 1), resources - eaten) - plain(k)
+        saved = resources - eaten, slope * found.saved, j, width
+        return (
+            found.value,
+            action,
+            jnp.where(resources >= 0, index, NO_ACTION),
+            slope,
+            *saved,
+            j,
+            course,
+            has_several,
+        )
 
 
 def column_of(state: str) -> str:
@@ -397,42 +395,14 @@ def column_of(state: str) -> str:
     return f"<{state} at each point>"
 
 
-_KEYS = ("least", "most", "resources", "yields")
+def for_each_point(step: Step, table: str) -> Tabulation:
+    """Return the link that repeats a number for each point, so that it can be a result."""
+    return link(step, (), {table: "<repeated>"}, {"<repeated>": same_as(table)}, per_subject=True)
 
 
-def _node(nodes: Any, j: Any, *, w: Row, eaten: Row, utility: Row) -> Node:
-    return Node(Row(nodes, ())(j), w(0, j), w(1, j), eaten(j), utility(j))
-
-
-def _falls(w: Row) -> tuple[Any]:
-    return (jnp.all(w(1)[1:] <= w(1)[:-1]) & (w(0, 0) > -np.inf) & (w(1)[-1] > 0),)
-
-
-def _entry(column: Any, k: Any) -> Any:
-    return column[k]
-
-
-def _kept(values: Row, slopes: Row) -> tuple[Any, Any]:
-    return values(), slopes()
-
-
-def _best(values: Row, slopes: Row) -> tuple[Any, Any]:
-    each, best = jnp.ravel(slopes()), jnp.argmax(jnp.ravel(values()))
-    return _at_limit(jnp.ravel(values())[best], each[best], each)
-
-
-def _smoothed(values: Row, slopes: Row, scale: Any) -> tuple[Any, Any]:
-    each, (value, logs) = jnp.ravel(slopes()), log_sum(jnp.ravel(values()), scale)
-    return _at_limit(value, weigh(jnp, jnp.exp(logs), each).sum(), each)
-
-
-def _mean(values: Row, slopes: Row, weights: Any) -> tuple[Any, Any]:
-    value, slope = (weigh(jnp, weights, row()).sum() for row in (values, slopes))
-    return _at_limit(value, slope, slopes())
-
-
-def _at_limit(value: Any, slope: Any, slopes: Any) -> tuple[Any, Any]:
-    """At minus infinity, only an infinite slope means anything: the limit lies right there."""
-    return value, jnp.where(
-        value == -np.inf, jnp.where(jnp.any(slopes == np.inf), np.inf, 0), slope
-    )
+def _first_action(actions: Sequence[Axis], /, **positions: Any) -> Any:
+    """Return the row-major index over all actions of an option's first one."""
+    index = jnp.asarray(0)
+    for axis in actions:
+        index = index * axis.size + positions.get(axis.name, 0)
+    return index

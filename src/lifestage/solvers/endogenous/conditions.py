@@ -25,32 +25,35 @@ from lifestage.problem import (
     grid_shape,
 )
 from lifestage.solvers.derived import Lookup, constant, copies, derive, extended, parts, slope_of
+from lifestage.solvers.endogenous.form import TRIAL_FUTURE, TRIAL_SHARE, is_close
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
     HIGH,
     LOW,
     RESOURCES,
     SIGN,
+    TIGHT,
     UTILITY,
     WEIGHT,
     Roles,
     middle_of,
+    position_of,
 )
 from lifestage.solvers.faults import has_nan
 from lifestage.solvers.memo import Memo
 from lifestage.solvers.points import take
 
 _SLOPE, _FAULT = "<slope in the action>", "<first fault>"
-_LOCAL = ("<local low>", "<local high>", "<local resources>")
+_LOCAL = tuple(f"<local limit {k}>" for k in range(6))
 # Columns of the sample: a share of the resources, a continuation value, and a rung or else zero.
-_SHARE, _FUTURE, _RUNG = "<share spent>", "<trial future>", "<rung>"
+_SHARE, _FUTURE, _RUNG = "<share spent>", TRIAL_FUTURE, "<rung>"
 # The action at that share; the actions with its consumption, its savings and another consumption
 # at the middle of the source's grid; and two amounts of consumption that are a rung apart.
 _CHOSEN, _EATING, _SAVING, _OTHER, _LESS, _MORE = _TRIALS = tuple(f"<trial {k}>" for k in range(6))
-_MIDDLE, _ZERO = "<middle of the source>", "<no future>"
+_ZERO = "<no future>"
 _N_POINTS = 512
 # The most points, over all periods, that are tested together.
-_MOST_AT_ONCE = 2**17
+_MOST_AT_ONCE = 2**18
 # A forward pass meets each period's inputs again.
 _KEPT = 128
 # Utility is followed along consumption at a few of the points.
@@ -84,12 +87,16 @@ class Conditions:
         self._roles, step = roles, roles.step
         functions = parts(roles.limits(at_action=True), _LOCAL)
         functions[_SLOPE] = slope_of(step, step.objective, roles.action.name)
-        functions |= {_MIDDLE: middle_of(roles.source), _ZERO: constant(0.0)}
-        self._step, self._copied = extended(step, functions), [LOW, HIGH, RESOURCES, SIGN, _RUNG]
-        self._middle = self._copy([LOW, HIGH, RESOURCES], {roles.source.name: _MIDDLE})
+        self._held = {axis.name: f"<middle of {axis.name}>" for axis in roles.held}
+        functions |= {self._held[axis.name]: middle_of(axis) for axis in roles.held}
+        functions[_ZERO] = constant(0.0)
+        self._step = extended(step, functions)
+        self._copied = [LOW, HIGH, *TIGHT, RESOURCES, SIGN, _RUNG]
+        self._middle = self._copy([LOW, HIGH, RESOURCES], self._held)
         trials = derive(step, "the budget", [*self._copied, _SHARE], self._trials)
         self._step = extended(self._step, parts(trials, _TRIALS))
-        self._tests = [*self._of_budget(), *self._of_utility(), *self._of_motion()]
+        parts_of_model = self._of_budget, self._of_form, self._of_utility, self._of_motion
+        self._tests = [test for tests in parts_of_model for test in tests()]
         fault = derive(step, "the conditions", [*self._copied, *_TRIALS, _FUTURE], self._first)
         self._step = extended(self._step, {_FAULT: fault})
         self._kernels = kernels_of(self._step)
@@ -103,6 +110,10 @@ class Conditions:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
         return self._signs.get(inputs, self.read, lambda: self._test(inputs, {}, 1))
 
+    def has_verified(self, inputs: StepInputs) -> bool:
+        """Return whether they are known to hold."""
+        return self._signs.has(inputs, self.read)
+
     def verify_all(self, periods: Sequence[StepInputs]) -> None:
         """Test many periods in one sample, if only numbers such as the age differ between them.
 
@@ -114,7 +125,9 @@ class Conditions:
             return
         columns = {x: [inputs[x] for inputs in periods] for x in self.read if x in first}
         varying = {x: each for x, each in columns.items() if len({*map(id, each)}) > 1}
-        n_points = 3 * prod(grid_shape((*roles.rows, *roles.options))) + roles.source.size
+        n_points = (
+            3 * prod(grid_shape((*roles.rows, *roles.options))) + roles.source.size + _N_POINTS
+        )
         are_numbers = all(isinstance(x, np.generic) for each in varying.values() for x in each)
         if varying and are_numbers and n_points * len(periods) <= _MOST_AT_ONCE:
             with suppress(SolverError):
@@ -157,14 +170,22 @@ class Conditions:
         rows = (*self._roles.rows, *self._roles.options)
         n_rows, rng = prod(grid_shape(rows)), np.random.default_rng(0)
         ends = np.arange(2 * n_rows * n_periods)
-        inside = np.arange(max(_N_POINTS, len(ends) // 2, source.size * n_periods))
-        ladders = np.arange(max(_N_LADDERS, n_periods)).repeat(len(_RUNGS) - 1)
+        each = max(_N_POINTS, n_rows, source.size)
+        inside = np.arange(each * n_periods)
+        ladders = np.arange(_N_LADDERS * n_periods).repeat(len(_RUNGS) - 1)
         count, axes = len(inside) + len(ends), step.observed + step.actions
-        feet = rng.integers(n_rows, size=ladders[-1] + 1)[ladders]
+        # The ladders of a period stand on as many outcomes of each variable as they can.
+        feet = np.zeros_like(ladders)
+        for size in grid_shape(rows):
+            feet = feet * size + rng.permutation(max(size, _N_LADDERS))[ladders % _N_LADDERS] % size
         same = np.concatenate([np.arange(count), ladders])
         positions = grid_positions(axes, rng.integers(prod(grid_shape(axes)), size=count)[same])
-        index = np.concatenate([rng.permutation(inside), ends, feet]) % n_rows
-        along = inside % source.size, -(2 * ends // len(ends)), np.where(ladders % 8 == 1, 0, -1)
+        index = np.concatenate([np.tile(rng.permutation(each), n_periods), ends, feet]) % n_rows
+        along = (
+            inside % each % source.size,
+            -(2 * ends // len(ends)),
+            np.where(ladders % 8 == 1, 0, -1),
+        )
         positions |= grid_positions(rows, index) | {source.name: np.concatenate(along)}
         positions |= {x: rng.integers(y.size, size=len(same)) for x, y in self._draws.items()}
         trials = {
@@ -172,8 +193,9 @@ class Conditions:
             # The values to come are unknown, so those of either sign and any size are tried.
             _FUTURE: rng.choice([1.0, -1.0], len(same)) * 10 ** rng.uniform(-6, 12, len(same)),
             _RUNG: np.concatenate([np.zeros(count), np.resize(_RUNGS[:-1], len(ladders))]),
+            TRIAL_SHARE: rng.uniform(-0.1, 1.1, len(same)).clip(0, 1),
         }
-        when = np.concatenate([inside // source.size, ends // n_rows, ladders]) % n_periods
+        when = np.concatenate([inside // each, ends // n_rows, ladders // _N_LADDERS]) % n_periods
         return positions, when, trials
 
     def _copy(self, symbols: Sequence[str], changes: Mapping[str, str]) -> dict[str, str]:
@@ -186,8 +208,8 @@ class Conditions:
     def _trials(self, at: Lookup) -> tuple[Any, ...]:
         """Return the values of `_TRIALS`."""
         low, high, resources = (at(self._middle[x]) for x in (LOW, HIGH, RESOURCES))
-        part, rest = at(_SHARE) * at(RESOURCES), (1 - at(_SHARE)) * at(RESOURCES)
-        chosen, rises = at(LOW) + part, at(SIGN) > 0
+        chosen, rises = at(TIGHT[0]) + at(_SHARE) * (at(TIGHT[1]) - at(TIGHT[0])), at(SIGN) > 0
+        part, rest = chosen - at(LOW), at(HIGH) - chosen
         from_low, from_high = low + (chosen - at(LOW)), high - (at(HIGH) - chosen)
         less = jnp.where(at(_RUNG) > 0, at(_RUNG) * jnp.maximum(resources, at(RESOURCES)), rest)
         return (
@@ -203,7 +225,9 @@ class Conditions:
         """Return the number of the first test that fails, or that of all."""
         limits = jnp.array([at(x) for y in (LOW, HIGH) for x in (y, self._middle[y])])
         # Tiny resources would be lost in rounding at the other state.
-        has_room = at(RESOURCES) > 1e-6 * jnp.abs(limits).max()
+        has_room = (
+            jnp.minimum(at(RESOURCES), at(TIGHT[1]) - at(TIGHT[0])) > 1e-6 * jnp.abs(limits).max()
+        )
         first = jnp.asarray(len(self._tests))
         for k, test in reversed(list(enumerate(self._tests))):
             first = jnp.where(test.holds(at) | (~has_room & (k >= 2)), first, k)
@@ -220,12 +244,12 @@ class Conditions:
             f"no constraint gives {action!r} a finite upper limit",
         )
         yield _Test(lambda at: ~jnp.isnan(at(RESOURCES)), f"the limits of {action!r} are NaN")
-        here = self._copy([*roles.step.constraints, *_LOCAL[:2]], {action: _CHOSEN})
+        here = self._copy([*roles.step.constraints, *_LOCAL[4:]], {action: _CHOSEN})
 
         def is_linear(at: Lookup) -> Any:
             low, high = (
-                _close(at(here[x]), at(y), _rounding(at))
-                for x, y in zip(_LOCAL, (LOW, HIGH), strict=False)
+                is_close(at(here[x]), at(y), _rounding(at))
+                for x, y in zip(_LOCAL[4:], TIGHT, strict=True)
             )
             return low & high
 
@@ -236,23 +260,43 @@ class Conditions:
 
         yield from map(test_of, roles.step.constraints)
 
+    def _of_form(self) -> Iterator[_Test]:
+        roles, form = self._roles, self._roles.form
+        here = self._copy([symbol for symbol, _ in form.demands], {roles.action.name: _CHOSEN})
+        for symbol, fault in form.demands:
+            yield _Test(lambda at, holds=here[symbol]: at(holds), fault)  # type: ignore[misc]
+        if paid := [axis for axis in form.later if roles.reads(self._step.objective, axis)]:
+            objective, moved = self._step.objective, {position_of(x): TRIAL_SHARE for x in paid}
+            levels = [
+                self._copy([objective], {roles.action.name: amount, **changes, **held})[objective]
+                for amount, held in ((_CHOSEN, {}), (_OTHER, self._held))
+                for changes in ({}, moved)
+            ]
+
+            def is_separable(at: Lookup) -> Any:
+                a, b, c, d = map(at, levels)
+                size = sum(jnp.abs(x) for x in (a, b, c, d))
+                return is_close(a - b, c - d, 1e-11 * size) | ~jnp.isfinite(size)
+
+            yield _Test(is_separable, f"'utility' is not additive in {paid[0].name!r}")
+
     def _of_utility(self) -> Iterator[_Test]:
         roles, objective = self._roles, self._step.objective
         action, source = roles.action.name, roles.source.name
         here = self._copy([objective, _SLOPE, WEIGHT], {action: _CHOSEN})
-        eating = self._copy([objective], {action: _EATING, source: _MIDDLE})[objective]
+        eating = self._copy([objective], {action: _EATING, **self._held})[objective]
         total = self._copy([objective], {action: _CHOSEN, CONTINUATION: _FUTURE})[objective]
-        other = self._copy([WEIGHT], {action: _OTHER, source: _MIDDLE, CONTINUATION: _MORE})[WEIGHT]
+        other = self._copy([WEIGHT], {action: _OTHER, **self._held, CONTINUATION: _MORE})[WEIGHT]
         level, weight = here[objective], here[WEIGHT]
         self._level = level
 
         def is_of_consumption(at: Lookup) -> Any:
-            return _close(at(level), at(eating), 1e-7 * jnp.abs(at(here[_SLOPE])) * at(RESOURCES))
+            return is_close(at(level), at(eating), 1e-7 * jnp.abs(at(here[_SLOPE])) * at(RESOURCES))
 
         def is_additive(at: Lookup) -> Any:
             size = jnp.abs(at(level)) + jnp.abs(at(_FUTURE))
-            is_same = _close(at(weight), at(other), 1e-12 * jnp.abs(at(weight)))
-            return is_same & _close(at(total), at(level) + at(weight) * at(_FUTURE), 1e-9 * size)
+            is_same = is_close(at(weight), at(other), 1e-12 * jnp.abs(at(weight)))
+            return is_same & is_close(at(total), at(level) + at(weight) * at(_FUTURE), 1e-9 * size)
 
         fault = f"'utility' is not finite at every {action!r} that the constraints allow"
         yield _Test(lambda at: jnp.isfinite(at(level)), fault, True)
@@ -270,17 +314,17 @@ class Conditions:
             f"with a factor that is free of {source!r} and {action!r}",
         )
         # Such laws take the action itself for savings.
-        moving = (x for x in roles.step.motion if roles.reads(x, roles.action))
-        if not all(roles.reads(x, roles.source) for x in moving):
+        moving = (x for x in roles.motion if roles.reads(x, roles.action))
+        if not all(roles.reads(x, y) for x in moving for y in roles.held):
             fault = f"the borrowing limit depends on {source!r}, the state that resources come from"
-            yield _Test(lambda at: _close(at(_CHOSEN), at(_SAVING), _rounding(at)), fault, True)
+            yield _Test(lambda at: is_close(at(_CHOSEN), at(_SAVING), _rounding(at)), fault, True)
         yield from self._of_concavity()
 
     def _of_concavity(self) -> Iterator[_Test]:
         """Require that utility rises ever more slowly, with no jump, and has the user's inverse."""
         roles, (level, slope, curvature) = self._roles, UTILITY
         less, more = (
-            self._copy(wanted, {CONSUMPTION: amount, roles.source.name: _MIDDLE})
+            self._copy(wanted, {CONSUMPTION: amount, **self._held})
             for wanted, amount in ((UTILITY, _LESS), (UTILITY[:2], _MORE))
         )
 
@@ -302,7 +346,7 @@ class Conditions:
         )
         yield _Test(climbs, fault, shown=(_MORE,))
         if (given := roles.step.inverse_marginal) is not None:
-            changes = {MARGINAL_VALUE: less[slope], roles.source.name: _MIDDLE}
+            changes = {MARGINAL_VALUE: less[slope], **self._held}
             found = self._copy([given], changes)[given]
 
             def inverts(at: Lookup) -> Any:
@@ -318,19 +362,22 @@ class Conditions:
 
     def _of_motion(self) -> Iterator[_Test]:
         roles, action, source = self._roles, self._roles.action.name, self._roles.source.name
-        motion = [x for x in dict.fromkeys(roles.step.motion) if roles.reads(x, roles.source)]
+        motion = [
+            x for x in dict.fromkeys(roles.motion) if any(roles.reads(x, y) for y in roles.held)
+        ]
+        later = {position_of(axis): TRIAL_SHARE for axis in roles.form.later}
         slopes = {x.laws[axis.name]: roles.law_slopes[x] for x, axis in roles.moved.items()}
         named = [x for x in (roles.names.resources, roles.names.savings) if x is not None]
         read = [*motion, *named, *(slopes[x] for x in motion if x in slopes)]
-        here = self._copy(read, {action: _CHOSEN})
-        saving = self._copy(motion, {action: _SAVING, source: _MIDDLE})
+        here = self._copy(read, {action: _CHOSEN, **later})
+        saving = self._copy(motion, {action: _SAVING, **self._held, **later})
 
         def test_of(symbol: str) -> _Test:
             def agrees(at: Lookup) -> Any:
                 one, other = at(here[symbol]), at(saving[symbol])
                 slope = jnp.abs(at(here[slopes[symbol]])) if symbol in slopes else 0.0
                 rounding = _rounding(at) + 1e-9 * jnp.abs(at(_SAVING))
-                return jnp.all(_close(one, other, 1e-9 * jnp.abs(other) + slope * rounding))
+                return jnp.all(is_close(one, other, 1e-9 * jnp.abs(other) + slope * rounding))
 
             fault = (
                 f"{roles.label(symbol)} depends on {source!r} and {action!r} otherwise than "
@@ -340,7 +387,7 @@ class Conditions:
 
         def is_left(at: Lookup) -> Any:
             resources, savings = (at(here[name]) for name in named)
-            return _close(resources - at(_CHOSEN), savings, 1e-9 * jnp.abs(resources))
+            return is_close(resources - at(_CHOSEN), savings, 1e-9 * jnp.abs(resources))
 
         yield from map(test_of, motion)
         if len(named) == 2:
@@ -372,8 +419,7 @@ class Conditions:
             place += (
                 f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
                 f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
-                "consumption and the other the borrowing limit, with no cap on savings or "
-                "consumption"
+                "consumption and the other the borrowing limit"
             )
         return roles.refuse(f"{test.fault}, as at {place}")
 
@@ -381,9 +427,3 @@ class Conditions:
 def _rounding(at: Lookup) -> Any:
     """Return by how much two actions may differ that are the same but for rounding."""
     return 1e-9 * (jnp.abs(at(LOW)) + jnp.abs(at(HIGH)))
-
-
-def _close(one: Any, other: Any, tolerance: Any) -> Any:
-    one, other = jnp.asarray(one, float), jnp.asarray(other, float)
-    is_near = jnp.abs(one - other) <= tolerance + 1e-13 * jnp.abs(one)
-    return is_near | (one == other) | (jnp.isnan(one) & jnp.isnan(other))

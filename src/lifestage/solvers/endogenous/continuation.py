@@ -6,31 +6,43 @@ One derived Step gives both, so the planner takes their expectations as it does 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from lifestage.problem import CONTINUATION, Axis, Function
-from lifestage.solvers.derived import derive, extended
+from lifestage.solvers.derived import constant, derive, extended, parts, substituted
+from lifestage.solvers.endogenous import later
 from lifestage.solvers.endogenous.post_decision import PostDecision
 from lifestage.solvers.endogenous.reading import ORDER, Reading
-from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles
-from lifestage.solvers.endogenous.savings import SavingsGrid
+from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, WEIGHT, Roles, limits_of
+from lifestage.solvers.endogenous.utility import TYPICAL
 from lifestage.solvers.interface import SolverBuildContext
 
 # The input that holds the amounts of savings.
 SAVINGS_NODES = "<savings nodes>"
-SAVINGS, RESULT = "<savings>", "<continuation or its slope>"
-_DISCOUNT = "<weight without a future>"
+SAVINGS, LEVEL, MARGINAL = "<savings>", "<W>", "<slope of W>"
+_DISCOUNT, _FUTURE, _COST = "<weight without a future>", "<discounted future>", "<later cost>"
+# A certainty equivalent is differenced over this share of savings.
+_STEP = 1e-5
 
 
 class Continuation:
-    """W for each row of states and each option."""
+    """W for each row of states and each option.
 
-    def __init__(self, roles: Roles, context: SolverBuildContext, savings: SavingsGrid) -> None:
+    Args:
+        roles: The parts of the problem.
+        context: The back end.
+        size: The number of amounts of savings.
+        may_cancel: Whether to look for axes that cancel out of the laws.
+    """
+
+    def __init__(
+        self, roles: Roles, context: SolverBuildContext, size: int, *, may_cancel: bool
+    ) -> None:
         step, action = roles.step, roles.action.name
         self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context)
-        targets = reading.targets
         args = {"savings": SAVINGS, "sign": SIGN, "low": LEAST_SAVINGS, "high": HIGH}
-        functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
-        functions |= reading.functions
+        functions = {**roles.at_reference(), action: Function(action, action_for, args)}
+        functions |= reading.functions | later.holding(roles.form.later)
         weight = derive(
             step,
             "the discount factor",
@@ -38,26 +50,67 @@ class Continuation:
             lambda at: at(WEIGHT, {CONTINUATION: 0.0}),
             sets=[CONTINUATION],
         )
-        future = {"weight": _DISCOUNT, "future": CONTINUATION} if targets else {}
-        functions |= {_DISCOUNT: weight, RESULT: Function("savings", _discounted, future)}
-        axes = Axis(ORDER, 2), Axis(SAVINGS, savings.size, SAVINGS_NODES)
+        future = {"weight": _DISCOUNT, "future": CONTINUATION} if reading.targets else {}
+        terms = {"future": _FUTURE, "cost": _COST}
+        terms |= {f"allows{k}": limits_of(x)[2] for k, x in enumerate(roles.form.later)}
+        functions |= {
+            ORDER: constant(0),
+            _DISCOUNT: weight,
+            _FUTURE: Function("savings", _discounted, future),
+            _COST: later.cost(roles, TYPICAL),
+            LEVEL: Function("savings", _level, terms),
+            **(_slope() if reading.is_linear else _difference()),
+        }
+        savings = Axis(SAVINGS, size, SAVINGS_NODES)
         self.step = extended(
             step,
             functions,
-            states=(*roles.rows, *roles.options, *axes),
+            states=(*roles.rows, *roles.options, savings),
             actions=(),
             integrals=(),
             taste_scale=None,
-            targets=targets,
+            targets=reading.targets,
         )
-        # If the action is savings, the laws read no state through it that they do not need.
-        candidates = () if savings.is_of_action else (*roles.rows, *roles.options)
-        self.post_decision = PostDecision(self.step, roles, axes[1], candidates, context.kernels_of)
+        candidates = (*roles.rows, *roles.options) if may_cancel else ()
+        self.post_decision = PostDecision(self.step, roles, savings, candidates, context.kernels_of)
 
 
-def _action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:
+def action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:
+    """Return the action that leaves some savings."""
     return jnp.where(sign > 0, high - savings, low + savings)
+
+
+def _slope() -> dict[str, Function]:
+    return {"<one>": constant(1), MARGINAL: substituted(_FUTURE, {ORDER: "<one>"})}
+
+
+def _difference() -> dict[str, Function]:
+    """Return definitions of the slope under any certainty equivalent, which is not traced whole."""
+
+    def steps(savings: Any, typical: Any) -> tuple[Any, Any]:
+        step = _STEP * (savings + typical / 100)
+        return step, -step
+
+    def slope(up: Any, down: Any, step: Any, level: Any) -> Any:
+        # Where less would be infeasible, the limit lies right there.
+        return jnp.where(
+            down > -np.inf, (up - down) / (2 * step), jnp.where(up > level, np.inf, 0.0)
+        )
+
+    args = {"up": "<more saved>", "down": "<less saved>", "step": "<step up>", "level": _FUTURE}
+    both = Function("savings", steps, {"savings": SAVINGS, "typical": TYPICAL})
+    return parts(both, ["<step up>", "<step down>"]) | {
+        "<more saved>": substituted(_FUTURE, {ORDER: "<step up>"}),
+        "<less saved>": substituted(_FUTURE, {ORDER: "<step down>"}),
+        MARGINAL: Function("savings", slope, args),
+    }
 
 
 def _discounted(weight: Any = 0.0, future: Any = 0.0) -> Any:
     return jnp.where(weight == 0, 0.0, weight * future)
+
+
+def _level(future: Any, cost: Any, **allowed: Any) -> Any:
+    if not allowed:
+        return future
+    return jnp.where(jnp.array([*allowed.values()]).all(), future + cost, -np.inf)

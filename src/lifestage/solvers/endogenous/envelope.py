@@ -19,6 +19,8 @@ import numpy as np
 
 # How savings go on from a node as resources rise: not at all, along a line, or one for one.
 STAYS, RISES, TAKES_ALL = range(3)
+# W may gain less than its slopes say by this share, and still count as smooth.
+_LEAST_FALL = 0.1
 
 
 class Node(NamedTuple):
@@ -121,8 +123,17 @@ def best_node(
     return jnp.clip(found[1], 0, count - 1), has_several
 
 
-def last_where(holds: Callable[[Any], Any], count: int) -> Any:
+def last_where(holds: Callable[[Any], Any], count: int, *, is_costly: bool = False) -> Any:
     """Return the last position above 0 that passes a test, or 0. Those that pass come first."""
+    if is_costly:  # The planner would write the test out for each step of a scan.
+
+        def halve(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            found, left = state
+            return jnp.where(holds(found + (left >> 1)), found + (left >> 1), found), left - (
+                left >> 1
+            )
+
+        return jax.lax.while_loop(lambda state: state[1] > 1, halve, (0, count))[0]
     halves = []
     while count > 1:
         halves.append(count // 2)
@@ -201,9 +212,12 @@ def _are_joined(lower: Node, upper: Node) -> Any:
     width, gain = upper.savings - lower.savings, upper.level - lower.level
     least, most = jnp.minimum(lower.slope, upper.slope), jnp.maximum(lower.slope, upper.slope)
     slack = 1e-9 * jnp.abs(lower.level)
+    # A smaller fall counts too, if it would keep people at the lower node for longer than the width.
+    shortfall = least * width - gain - slack
+    falls = shortfall > least * width * jnp.clip(2 * width / lower.consumption, _LEAST_FALL, 0.5)
     is_smooth = jnp.where(
         lower.level == -np.inf,
         (lower.slope == np.inf) & (upper.level > -np.inf),
-        (least * width / 2 - slack <= gain) & (gain <= 2 * most * width + slack),
+        ~falls & (gain <= 2 * most * width + slack),
     )
     return is_smooth & (lower.resources < np.inf) & (upper.resources < np.inf)

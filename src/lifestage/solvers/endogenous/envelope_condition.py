@@ -17,9 +17,11 @@ from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
 from lifestage.problem import CONTINUATION, Axis, Chain, Function, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, constant, derivatives, derive, extended, slope_of
+from lifestage.solvers.endogenous.form import Form
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import SIGN, Names
+from lifestage.solvers.endogenous.saver import Saver
 from lifestage.solvers.endogenous.utility import exponent_of
 from lifestage.solvers.interface import (
     Ahead,
@@ -62,7 +64,8 @@ class StageEGM(Solver):
             "has several solutions, so choices may not be the best. Set `monotone: false`.",
         )
         names = Names("EGM", state, self.action)
-        return EndogenousGrid(context, names, None, on_overlap if self.monotone else None).kernels()
+        saver = Saver(context, Form(step, step), names, None, compares=not self.monotone)
+        return EndogenousGrid(context, saver, on_overlap if self.monotone else None).kernels()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ A constraint is traced, and each comparison that involves the action becomes a *
 positive where it holds. A linear slack has one root, and its slope says which side is feasible.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -21,7 +21,12 @@ _SIGNS = {"ge": 1.0, "gt": 1.0, "le": -1.0, "lt": -1.0}
 
 
 def limits(
-    step: Step, action: str, at: Lookup, around: Any, refuse: Callable[[str], Exception]
+    step: Step,
+    action: str,
+    at: Lookup,
+    around: Any,
+    refuse: Callable[[str], Exception],
+    skipped: Collection[int] = (),
 ) -> tuple[Any, Any, Any]:
     """Return the two limits, infinite where there is none, and whether all else is feasible.
 
@@ -31,12 +36,26 @@ def limits(
         at: Looks symbols up, under a trace.
         around: The value of the action at which slacks are taken as linear.
         refuse: Makes the error for a constraint of another form.
+        skipped: The numbers of some slacks to leave out.
     """
+    low, high, allowed = jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), jnp.asarray(True)
+    for k, (level, slope) in enumerate(slacks_of(step, action, at, around, refuse)):
+        if k not in skipped:
+            root = around - level / slope
+            low = jnp.where(slope > 0, jnp.maximum(low, root), low)
+            high = jnp.where(slope < 0, jnp.minimum(high, root), high)
+            allowed &= (slope != 0) | (level >= 0)
+    return low, high, allowed
+
+
+def slacks_of(
+    step: Step, action: str, at: Lookup, around: Any, refuse: Callable[[str], Exception]
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each slack and its slope in the action, with the arguments of `limits`."""
 
     def holds(constraint: str, value: Any) -> Any:
         return at(constraint, {action: value})
 
-    low, high, allowed = jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), jnp.asarray(True)
     for constraint in step.constraints:
         try:
             slacks = partial(_slacks, partial(holds, constraint))
@@ -46,12 +65,7 @@ def limits(
                 f"the constraint {label_of(step, constraint)!r} is no lower or upper limit on "
                 f"{action!r}. Write it with <=, >= and &"
             ) from None
-        for level, slope in zip(levels, slopes, strict=True):
-            root = around - level / slope
-            low = jnp.where(slope > 0, jnp.maximum(low, root), low)
-            high = jnp.where(slope < 0, jnp.minimum(high, root), high)
-            allowed &= (slope != 0) | (level >= 0)
-    return low, high, allowed
+        yield from zip(levels, slopes, strict=True)
 
 
 class _NoLimitError(Exception):

@@ -8,7 +8,6 @@ node. Where they agree the copies replace them, and expectations are taken once 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -82,9 +81,12 @@ class PostDecision:
         self._made: dict[tuple[Axis, ...], PostDecisionStep] = {}
         self._found = Memo[PostDecisionStep | None]()
 
-    def at(self, inputs: StepInputs) -> PostDecisionStep | None:
-        """Return the Step without the axes that cancel out on the grid, if there are any."""
-        return self._found.get(inputs, self._read, partial(self._find, inputs))
+    def at(self, inputs: StepInputs, complete: Callable[[], StepInputs]) -> PostDecisionStep | None:
+        """Return the Step without the axes that cancel out on the grid, if there are any.
+
+        `complete` gives the inputs with the sign and the amounts of savings.
+        """
+        return self._found.get(inputs, self._read, lambda: self._find(complete()))
 
     def _find(self, inputs: StepInputs) -> PostDecisionStep | None:
         def holds(*axes: Axis) -> bool:

@@ -19,7 +19,8 @@ from lifestage.solvers.memo import Memo
 from lifestage.solvers.tables import link
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 
-# One of two codes: 0 for the level, 1 for the slope.
+# One of two codes: 0 for the level, 1 for the slope. Under a nonlinear certainty equivalent it is
+# a small change in savings instead, and each target's value moves along its tangent.
 ORDER = "<order>"
 
 
@@ -49,6 +50,7 @@ class Reading:
     ) -> None:
         self._step, self.moved, self._law_slopes = step, moved, law_slopes
         self._slopes_of, self._program_of = cache(_slopes_of), cache(context.program_of)
+        self.is_linear = step.certainty_equivalent is None
         self.functions: dict[str, Function] = {}
         self.targets = tuple(map(self._target, step.targets))
         plain = [(target, axis) for target, axis in moved.items() if target.reader is None]
@@ -65,12 +67,10 @@ class Reading:
         """Return how the marginals of the targets that are only formulas came about."""
         return [
             Derivation(
-                self._slopes_of(ahead[x].step, axis.name),
-                ahead[x].inputs,
-                [given[y] for y in x.marginal],
+                self._slopes_of(x.step, axis.name), x.inputs, [given[y] for y in target.marginal]
             )
-            for x, axis in self.moved.items()
-            if _is_formula(ahead[x])
+            for target, axis, x in self._offers(ahead)
+            if _is_formula(x)
         ]
 
     def marginals(
@@ -78,9 +78,9 @@ class Reading:
     ) -> dict[Target, Marginal | None]:
         """Return the slope of each target along the state that is moved, where it is known."""
         found = {}
-        for target, axis in self.moved.items():
-            step, inputs, marginal = ahead[target]
-            if _is_formula(ahead[target]):
+        for target, axis, offer in self._offers(ahead):
+            step, inputs, marginal = offer
+            if _is_formula(offer):
                 read = [*step.upstream([step.objective]), *(str(x.points) for x in step.states)]
                 make = partial(self._differentiated, step, inputs, axis.name)
                 marginal = self._formulas.setdefault((step, axis), Memo()).get(inputs, read, make)
@@ -100,9 +100,16 @@ class Reading:
             found.update(zip(target.marginal, arrays, strict=True))
         return found
 
+    def _offers(self, ahead: Mapping[Target, Ahead]) -> list[tuple[Target, Axis, Ahead]]:
+        """Return what each moved target offers. Its laws may differ from those of the model's own."""
+        offers = {target.values: offer for target, offer in ahead.items()}
+        return [(target, axis, offers[target.values]) for target, axis in self.moved.items()]
+
     def _target(self, target: Target) -> Target:
         """Return the target as the derived Step reads it, and define what that takes."""
         name = f"<savings in target {self._step.targets.index(target)}>"
+        if target not in self.moved and not self.is_linear:
+            return target
         if target not in self.moved:
             args = {"order": ORDER} | ({"chance": target.probability} if target.probability else {})
             self.functions[name] = Function("the chance", _level_only, args)
@@ -110,16 +117,19 @@ class Reading:
         axis = self.moved[target]
         law = target.laws[axis.name]
         args = {"order": ORDER, "law_slope": self._law_slopes[target], "sign": SIGN}
+        combine = _by_order if self.is_linear else _on_tangent
         if target.reader is not None:
             own = target.reader.function
-            func = partial(_read_own, own.func, [key for key, x in own.args.items() if x == law])
+            func = partial(
+                _read_own, combine, own.func, [key for key, x in own.args.items() if x == law]
+            )
             read = Function(own.label, func, {**own.args, **args})
             return replace(target, reader=replace(target.reader, function=read))
         # The engine locates the nearest place on the grid, since a log grid has none for zero.
         place = {"value": law, "nodes": str(axis.points)}
         self.functions[name] = Function(label_of(self._step, law), within_grid, place)
         args |= cells_of(target, axis)._asdict() | place
-        read = Function(target.name, partial(_read, target.states.index(axis)), args)
+        read = Function(target.name, partial(_read, combine, target.states.index(axis)), args)
         laws = {**target.laws, axis.name: name}
         return replace(target, laws=laws, reader=Reader(axis.name, read))
 
@@ -153,7 +163,16 @@ def _level_only(order: Any, chance: Any = 1.0) -> Any:
     return jnp.where(order == 0, chance, 0.0)
 
 
-def _read(along: int, *, index: Any, share: Any, value: Any, nodes: Any, **given: Any) -> Any:
+def _read(
+    combine: Callable[..., Any],
+    along: int,
+    *,
+    index: Any,
+    share: Any,
+    value: Any,
+    nodes: Any,
+    **given: Any,
+) -> Any:
     """Return the target's value or its slope in savings, as `given["order"]` asks."""
     below = (value - nodes[0]) * (1 / (nodes[1] - nodes[0]))
     above = (value - nodes[-1]) * (1 / (nodes[-1] - nodes[-2]))
@@ -161,16 +180,32 @@ def _read(along: int, *, index: Any, share: Any, value: Any, nodes: Any, **given
     share = jnp.where(below < -SNAP_TOLERANCE, below, share)
     cells = [given.pop(entry) for entry in Cell._fields]
     level, slope = read_cell(cells, (*index[:along], *index[along + 1 :]), index[along], share)
-    return _by_order(level, slope, **given)
+    if combine is _on_tangent:
+        # A value that reaches zero with the state must not pass it by rounding: its powers are NaN.
+        level = jnp.where(
+            (below < 0) & (jnp.abs(level) < 1e-11 * slope * (nodes[0] - value)), 0.0, level
+        )
+    return combine(level, slope, **given)
 
 
 def _read_own(
-    func: Callable[..., Any], keys: list[str], *, order: Any, law_slope: Any, sign: Any, **args: Any
+    combine: Callable[..., Any],
+    func: Callable[..., Any],
+    keys: list[str],
+    *,
+    order: Any,
+    law_slope: Any,
+    sign: Any,
+    **args: Any,
 ) -> Any:
     """Return the same from a target's own reader, which takes the next state under `keys`."""
     level, slope = derivatives(lambda x: func(**args | dict.fromkeys(keys, x)), args[keys[0]], 1)
-    return _by_order(level, slope, order, law_slope, sign)
+    return combine(level, slope, order, law_slope, sign)
 
 
 def _by_order(level: Any, slope: Any, order: Any, law_slope: Any, sign: Any) -> Any:
     return jnp.where(order == 0, level, jnp.where(law_slope == 0, 0.0, -sign * law_slope * slope))
+
+
+def _on_tangent(level: Any, slope: Any, order: Any, law_slope: Any, sign: Any) -> Any:
+    return jnp.where(order == 0, level, level + order * _by_order(level, slope, 1, law_slope, sign))

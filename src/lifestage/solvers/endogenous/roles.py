@@ -17,6 +17,7 @@ from lifestage.solvers.derived import (
     parts,
     slope_of,
 )
+from lifestage.solvers.endogenous.form import Form, grid_ends
 from lifestage.solvers.endogenous.limits import limits
 
 # An input: 1 if the action rises with consumption, and -1 if it rises with savings.
@@ -25,6 +26,8 @@ SIGN = "<sign>"
 LOW, HIGH, RESOURCES = "<low>", "<high>", "<resources>"
 # The same as LOW where the action is savings. It never depends on what utility reads.
 LEAST_SAVINGS = "<least savings>"
+# The limits that all the constraints set. They differ from those above if some are loose.
+TIGHT = "<tightest low>", "<tightest high>"
 # The slope of resources in the state, and the objective's weight on the continuation value.
 YIELD, WEIGHT = "<yield>", "<weight>"
 # The objective without the future, and its first two derivatives in consumption.
@@ -53,17 +56,23 @@ class Names(NamedTuple):
     floor: float | None = None
     refusal: str = (
         "{method} cannot solve regime {regime!r}: {fault}. "
-        "GridSearch(refine=True) has no such conditions."
+        "Continuous() and GridSearch(refine=True) have no such conditions."
     )
+
+    def refuse(self, step: Step, fault: str) -> SolverError:
+        """Return the error for a condition that fails."""
+        return SolverError(self.refusal.format(method=self.method, regime=step.name, fault=fault))
 
 
 class Roles:
     """The parts of a consumption-saving problem.
 
     Attributes:
-        step: The Step, with the symbols of this module.
+        form: The rewritten Step, and what is known of it.
+        step: That Step, with the symbols of this module.
         action: The action that the Euler equation gives.
         source: The state that matters only through resources.
+        held: The source, and any other such states.
         options: The other actions.
         moved: For each target that has one, the state that savings move.
         law_slopes: The symbol for the slope of that state's law in the action.
@@ -71,13 +80,15 @@ class Roles:
         rows: The other states and integrated shocks on which anything depends.
     """
 
-    def __init__(self, step: Step, names: Names) -> None:
-        self.step, self.names = step, names
+    # The symbols that `action_for` reads, and those that `limits` defines last.
+    counted_from, spare = (SIGN, LOW, HIGH), ("<spare low>", "<spare high>")
+
+    def __init__(self, form: Form, names: Names) -> None:
+        self.form, self.names = form, names
+        step = self.step = form.step
         for name in filter(None, (names.resources, names.savings)):
             if name not in [*step.functions, *(axis.name for axis in step.observed + step.actions)]:
                 raise self.refuse(f"{name!r} is neither a function nor a variable. Check the name")
-        if step.certainty_equivalent is not None:
-            raise self.refuse("the certainty equivalent is nonlinear")
         self.action = self._action()
         self.options = tuple(axis for axis in step.actions if axis is not self.action)
         for symbol in step.chances:
@@ -85,20 +96,32 @@ class Roles:
                 raise self.refuse(
                     f"the probabilities from {self.label(symbol)} depend on {self.action.name!r}"
                 )
+        if any(self.reads(x.scale, self.action) for x in step.targets if x.scale):
+            raise self.refuse(f"'value_scale' depends on {self.action.name!r}")
         self.moved = {t: axis for t in step.targets if (axis := self._moved(t)) is not None}
         self.bounding = [*step.constraints, *filter(None, [names.resources])]
         self.source = self._source()
-        read = step.upstream([step.objective, *step.motion, *self.bounding])
+        self.held = self.source, *form.pooled
+        self.motion = [*step.motion, *(x for axis in form.later for x in limits_of(axis))]
+        rule = vars(step.certainty_equivalent).values() if step.certainty_equivalent else ()
+        preferences = [symbol for function in rule for symbol in function.args.values()]
+        read = step.upstream([step.objective, *self.motion, *self.bounding, *preferences])
         used = {axis.dimension for axis in step.observed if axis.name in read}
-        self.rows = tuple(a for a in step.observed if a.dimension in used and a is not self.source)
-        self.step = extended(step, parts(self.limits(), [LOW, HIGH, RESOURCES, LEAST_SAVINGS]))
+        self.rows = tuple(a for a in step.observed if a.dimension in used and a not in self.held)
+        budget = [LOW, HIGH, RESOURCES, LEAST_SAVINGS, *TIGHT]
+        self.step = extended(step, parts(self.limits(), budget))
         self.law_slopes = {t: f"<slope towards target {step.targets.index(t)}>" for t in self.moved}
         self.step = extended(self.step, self._slopes())
 
+    def marginal_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Return the shape of V with the size 1 for states that nothing reads, and for the source too."""
+        read = *self.rows, *self.held
+        sides = read, [axis for axis in read if axis is not self.source]
+        return tuple(tuple(x.size if x in axes else 1 for x in self.step.states) for axes in sides)
+
     def refuse(self, fault: str) -> SolverError:
         """Return the error for a condition that fails."""
-        method, regime = self.names.method, self.step.name
-        return SolverError(self.names.refusal.format(method=method, regime=regime, fault=fault))
+        return self.names.refuse(self.step, fault)
 
     def label(self, symbol: str) -> str:
         """Return the user's name for a symbol, in quotes."""
@@ -109,7 +132,7 @@ class Roles:
         return axis.name in self.step.upstream([symbol])
 
     def limits(self, *, at_action: bool = False) -> Function:
-        """Return the definition of the limits and the resources.
+        """Return the definition of the limits, the resources, the least savings and `TIGHT`.
 
         The constraints are taken as linear around zero, or around the action's own value.
         """
@@ -117,7 +140,10 @@ class Roles:
 
         def body(at: Lookup) -> tuple[Any, ...]:
             around = at(action) if at_action else 0.0
-            low, high, allowed = limits(step, action, at, around, self.refuse)
+            tight = low, high, allowed = limits(step, action, at, around, self.refuse)
+            if loose := self.form.loose:
+                low, high, _ = limits(step, action, at, around, self.refuse, loose)
+                high = jnp.where(high == jnp.inf, self._implied_limit(at), high)
             if names.resources is not None:
                 most = at(names.resources, {action: around}) - (names.floor or 0.0)
                 keeps = high < (jnp.inf if names.floor is None else most)
@@ -134,11 +160,35 @@ class Roles:
             goes_on = is_defined & (tiny < zero) & ~(tiny <= usual)
             from_zero = jnp.where(first > 0, is_defined & (tiny <= usual), ~goes_on)
             low = jnp.where((low == -jnp.inf) & (at(SIGN) > 0) & from_zero, 0.0, least)
-            return low, high, jnp.where(allowed, high - low, -1.0), least
+            ends = (
+                (jnp.maximum(low, tight[0]), jnp.minimum(high, tight[1])) if loose else (low, high)
+            )
+            allowed &= (ends[0] <= ends[1]) if loose else True
+            return low, high, jnp.where(allowed, high - low, -1.0), least, *ends
 
         reads = [*self.bounding, step.objective, SIGN, str(self.action.points), action]
         sets = [CONTINUATION] if at_action else [CONTINUATION, action]
-        return derive(step, "the budget", reads, body, sets, [action] * at_action)
+        varies = [action] * at_action
+        if self.form.loose:
+            draws = self.draws()
+            reads += [*self.laws[:1], self.source.name, str(self.source.points)]
+            reads += [axis.points for axis in draws.values() if axis.points]
+            sets, varies = [*sets, *draws], [*varies, self.source.name]
+        return derive(step, "the budget", reads, body, sets, varies)
+
+    @property
+    def laws(self) -> list[str]:
+        """The laws that savings move."""
+        return [target.laws[axis.name] for target, axis in self.moved.items()]
+
+    def draws(self) -> dict[str, Axis]:
+        """Return the draws that those laws read."""
+        read = self.step.upstream(self.laws)
+        return {x.draw: x.axis for t in self.moved for x in t.shocks if x.draw in read}
+
+    def action_for(self, at: Lookup, consumption: Any) -> Any:
+        """Return the action that gives some consumption."""
+        return jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
 
     def of_utility(
         self, reads: Iterable[str], body: Callable[[Lookup, Callable[[Any], Any]], Any]
@@ -148,17 +198,44 @@ class Roles:
 
         def with_utility(at: Lookup) -> Any:
             def level(consumption: Any) -> Any:
-                chosen = jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
+                chosen = self.action_for(at, consumption)
                 return at(objective, {action: chosen, CONTINUATION: 0.0})
 
             return body(at, level)
 
-        read = [objective, SIGN, LOW, HIGH, *reads]
+        read = [objective, *self.counted_from, *reads]
         return derive(self.step, "utility", read, with_utility, [action, CONTINUATION])
 
     def at_reference(self) -> dict[str, Function]:
         """Return a definition that fixes the source, so that u and W need no axis for it."""
-        return {self.source.name: middle_of(self.source)}
+        return {axis.name: middle_of(axis) for axis in self.held}
+
+    def _implied_limit(self, at: Lookup) -> Any:
+        """Return the consumption that leaves the least savings which any grid state allows.
+
+        It stands in for a borrowing limit where each true one depends on the source.
+        """
+        action, source = self.action.name, self.source.name
+        if not self.laws:
+            return jnp.inf
+        draws = {
+            name: at(axis.points)[axis.size // 2] if axis.points else jnp.asarray(axis.size // 2)
+            for name, axis in self.draws().items()
+        }
+
+        def law(state: Any, spent: Any) -> Any:
+            return at(self.laws[0], {**draws, source: state, action: spent})
+
+        def most(state: Any) -> Any:
+            there = lambda symbol, changes: at(symbol, {**changes, source: state})  # noqa: E731
+            return limits(self.form.step, action, there, 0.0, self.refuse)[1]
+
+        least = jnp.minimum(*(law(x, most(x)) for x in grid_ends(at, self.source)))
+        spent = most(at(source))
+        for _ in range(2):  # The second step is for a law with a kink.
+            level, slope = derivatives(partial(law, at(source)), spent, 1)
+            spent -= (level - least) / slope
+        return jnp.where(jnp.isfinite(spent), spent, jnp.inf)
 
     def _slopes(self) -> dict[str, Function]:
         step, action = self.step, self.action.name
@@ -173,11 +250,10 @@ class Roles:
 
     def _action(self) -> Axis:
         continuous = [axis for axis in self.step.actions if not axis.is_discrete]
-        found = [axis for axis in continuous if self.names.action in (None, axis.name)]
-        if len(found) != 1:
-            wanted = "one continuous action" + f" {self.names.action!r}" * bool(self.names.action)
-            advice = ". NEGM takes two" * (len(continuous) == 2)
-            raise self.refuse(f"it needs {wanted}, but they are {_names(continuous)}{advice}")
+        name = self.form.action or self.names.action
+        if len(found := [axis for axis in continuous if name in (None, axis.name)]) != 1:
+            wanted = "one continuous action" + f" {name!r}" * bool(name)
+            raise self.refuse(f"it needs {wanted}, but they are {_names(continuous)}")
         return found[0]
 
     def _moved(self, target: Target) -> Axis | None:
@@ -204,6 +280,16 @@ class Roles:
             )
         moved = [axis.name for axis in self.moved.values()]
         return max(reversed(found), key=lambda axis: axis.name in moved)
+
+
+def position_of(action: Axis) -> str:
+    """Return the symbol for the share of the way between its limits at which an action lies."""
+    return f"<position of {action.name}>"
+
+
+def limits_of(action: Axis) -> tuple[str, str, str]:
+    """Return the symbols for those limits, and for whether anything lies within them."""
+    return f"<least {action.name}>", f"<most {action.name}>", f"<allows {action.name}>"
 
 
 def middle_of(axis: Axis) -> Function:

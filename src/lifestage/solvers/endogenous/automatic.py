@@ -1,0 +1,207 @@
+"""The method that fits the inputs: a form on an endogenous grid or, if that is allowed, a search.
+
+A search leaves an unknown marginal in place of V's slopes. Whoever later chooses with that solution
+so knows to search as well.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from lifestage.exceptions import SolverError
+from lifestage.kernels import Choice, Points
+from lifestage.kernels.interface import Program
+from lifestage.problem import Step, StepInputs, Target, grid_shape
+from lifestage.solvers.endogenous.audit import Audit
+from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.outer import Outer
+from lifestage.solvers.endogenous.roles import Names
+from lifestage.solvers.endogenous.savings import SavingsGrid
+from lifestage.solvers.endogenous.structure import Structure
+from lifestage.solvers.grid_search import GridSearch
+from lifestage.solvers.interface import (
+    SEARCHES,
+    Ahead,
+    Derivation,
+    Lottery,
+    Marginal,
+    SolverBuildContext,
+    SolverKernels,
+)
+from lifestage.solvers.memo import Memo
+from lifestage.solvers.search import Search
+
+# What JAX raises for a function that it cannot differentiate or trace twice.
+_NO_SLOPES = (TypeError, ValueError, NotImplementedError)
+
+
+class Automatic:
+    """Solves one Step. It takes the arguments of `Structure`, and whether it may search."""
+
+    searched: tuple[Step, StepInputs] | None = None
+    state: str | None
+    marginal_shapes: tuple[tuple[int, ...], ...]
+
+    def __init__(
+        self,
+        context: SolverBuildContext,
+        names: Names,
+        savings: np.ndarray | None,
+        given: tuple[Outer, tuple[float, ...]] | None = None,
+        *,
+        searches: bool = False,
+    ) -> None:
+        self._context, self._step = context, context.step
+        self._structure = Structure(context, names, savings, given)
+        self.roles = roles = self._structure.roles
+        self._searches, self._kept = searches, [given[0].action] if given else []
+        self.state, self.marginal_shapes = roles.source.name, roles.marginal_shapes()
+        self.continuous = self.smooth = tuple(
+            x.name for x in self._step.actions if not x.is_discrete
+        )
+        discrete = [axis for axis in roles.options if axis.is_discrete]
+        self.n_points = (
+            prod(grid_shape((*roles.rows, *discrete))) * SavingsGrid(roles, savings).size
+        )
+        self._latest: EndogenousGrid | None = None
+        self._audit: Audit | None = None
+        self._refusals = Memo[str | None](256)
+
+    def kernels(self) -> SolverKernels:
+        """Return the solver's kernels."""
+        return SolverKernels(
+            values=lambda inputs: self.solve(inputs)[0],
+            choose=self._choose,
+            endogenous=self,
+            choose_on_grid=self._choose_on_grid,
+            prepare=self._prepare,
+            more_inputs=self._more_inputs,
+            description=f"{self.roles.names.method} on an endogenous grid",
+            describe=self._describe,
+            audit=self._fault,
+        )
+
+    def grid(self, inputs: StepInputs) -> EndogenousGrid | None:
+        """Return the method on an endogenous grid whose conditions hold, or None for a search."""
+        if SEARCHES in inputs and self._searches:
+            return None
+        if (latest := self._latest) is not None and latest.has_verified(inputs):
+            return latest
+        symbols = [x for x in inputs if not x.startswith("<")]
+        if self._refusals.has(inputs, symbols):
+            return None
+        try:
+            self._latest = latest = self._structure.method(inputs)
+        except (SolverError, *_NO_SLOPES) as error:
+            if not self._searches:
+                raise
+            reason = (
+                str(error)
+                if isinstance(error, SolverError)
+                else f"JAX cannot differentiate a function ({error!s:.80})"
+            )
+            self._refusals.get(inputs, symbols, lambda: reason)
+            return None
+        return latest
+
+    def verify(self, inputs: StepInputs) -> None:
+        """Raise unless some method applies."""
+        self.grid(inputs)
+
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal | None]:
+        """Return V on the grid of states, and its slope in the source."""
+        grid = self.grid(inputs)
+        return grid.solve(inputs) if grid else (self._search.solve(inputs)[0], self._unknown())
+
+    def solve_with_choice(
+        self, inputs: StepInputs
+    ) -> tuple[np.ndarray, Marginal | None, Choice | Lottery | None]:
+        """Return the same, and the choices there."""
+        values, marginal, choice = (self.grid(inputs) or self._search).solve_with_choice(inputs)
+        return values, marginal or self._unknown(), choice
+
+    def program(self, each: Sequence[StepInputs]) -> Program | None:
+        """Return the chain that solves all these periods, if one method does."""
+        grid = self.grid(each[0])
+        return grid.program(each) if grid and all(map(grid.has_verified, each)) else None
+
+    def choices(self, tables: Sequence[np.ndarray]) -> list[Choice]:
+        """Return the choice on the grid in each period, from that chain's tables."""
+        assert self._latest is not None  # All methods of a Step give the same tables.
+        return self._latest.choices(tables)
+
+    def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
+        """Return how the further inputs came about."""
+        return (self.grid(inputs) or self._search).derive_inputs(inputs, ahead)
+
+    def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
+        """Return how V came about, and any slopes and exponents."""
+        grid = self.grid(inputs)
+        return (
+            grid.derive_solution(inputs, *solved)
+            if grid
+            else self._search.derive_solution(inputs, solved[0])
+        )
+
+    def derive_choice(
+        self, inputs: StepInputs, choice: Choice, states: Points | None = None, count: int = 0
+    ) -> list[Derivation]:
+        """Return how a choice on the grid or at a block of states came about."""
+        return (self.grid(inputs) or self._search).derive_choice(inputs, choice, states, count)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._step, GridSearch(refine=True).build(self._context))
+
+    def _unknown(self) -> Marginal:
+        return Marginal.unknown(self.roles.source.name, self.marginal_shapes)
+
+    def _choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        return (self.grid(inputs) or self._search.solver).choose(inputs, states, count)
+
+    def _choose_on_grid(self, inputs: StepInputs) -> Choice:
+        grid = self.grid(inputs)
+        return (
+            grid.choose_on_grid(inputs) if grid else self._search.solver.on_grid(self._step, inputs)
+        )
+
+    def _more_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
+        grid = self.grid(inputs)
+        return grid.reading.inputs(inputs, ahead) if grid else {}
+
+    def _prepare(self, each: Sequence[StepInputs]) -> None:
+        with suppress(SolverError, *_NO_SLOPES):  # Whoever needs that period reports it.
+            self._structure.prepare(each)
+            if grid := self.grid(each[-1]):
+                grid.prepare(each)
+
+    def _describe(self, inputs: StepInputs) -> str:
+        try:
+            grid = self.grid(inputs)
+        except SolverError as error:
+            return str(error)
+        if grid:
+            return grid.description()
+        reason = self._refusals.get(
+            inputs, [x for x in inputs if not x.startswith("<")], lambda: None
+        )
+        return f"{self._search.solver.description}: {reason}"
+
+    def _fault(self, inputs: StepInputs) -> str | None:
+        """Return why a search must take over. Without one, raise."""
+        if (grid := self.grid(inputs)) is None:
+            return None
+        self._audit = self._audit or Audit(
+            self._context, grid, self._structure.main(inputs), self._kept
+        )
+        if (fault := self._audit.fault(grid, inputs)) is None:
+            return None
+        if not self._searches:
+            raise self.roles.refuse(f"its answer is wrong: {fault}")
+        return (
+            f"Continuous() searches from the best grid point in regime {self._step.name!r}, which is "
+            f"slower, since the endogenous grid method's answer is wrong there: {fault}."
+        )

@@ -1,0 +1,221 @@
+"""An action that is chosen once savings are known, such as a portfolio share or an effort.
+
+It leaves the budget alone, and any cost of it adds to utility. So it is a maximum inside W, found
+at each node of savings as a *position* between the action's limits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from lifestage.problem import CONTINUATION, Axis, Function
+from lifestage.solvers.derived import (
+    Lookup,
+    constant,
+    derive,
+    looped,
+    parts,
+    substituted,
+    with_slope_of,
+)
+from lifestage.solvers.endogenous import ascent
+from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form, grid_ends, is_close
+from lifestage.solvers.endogenous.limits import limits
+from lifestage.solvers.endogenous.roles import Names, Roles, limits_of, position_of
+from lifestage.solvers.tables import Row
+
+# Positions that differ by more than this between neighbours lie on either side of a jump.
+JUMP = 0.2
+# The lattice that is scanned has the action's own nodes, within these numbers.
+_FEWEST, _MOST = 5, 33
+# How near the last three trials lie, in a smooth function and in another.
+_PRECISION, _EXACT = 4e-3, 1e-8
+
+
+def chosen_later(form: Form, names: Names, axis: Axis) -> Form:
+    """Return the form in which an action is a function of its position, by default the middle."""
+    name, (low, high, _) = axis.name, limits_of(axis)
+    own = tuple(x for x in form.step.constraints if form.reads([x], name))
+    step, refuse = replace(form.step, constraints=own), partial(names.refuse, form.step)
+
+    def ends(at: Lookup, around: Any = 0.0) -> tuple[Any, ...]:
+        (least, most, is_allowed), (first, last) = (
+            limits(step, name, at, around, refuse),
+            grid_ends(at, axis),
+        )
+        least, most = jnp.maximum(least, first), jnp.minimum(most, last)
+        return least, most, is_allowed & (least <= most)
+
+    def is_linear(at: Lookup) -> Any:
+        (least, most, _), (first, last) = ends(at), grid_ends(at, axis)
+        local = ends(at, first + at(TRIAL_SHARE) * (last - first))
+        slack = 1e-9 * (last - first)
+        return is_close(least, local[0], slack) & is_close(most, local[1], slack)
+
+    reads, linear = [*own, str(axis.points)], f"<limits of {name} are linear>"
+    args = {"position": position_of(axis), "low": low, "high": high}
+    functions = parts(derive(step, name, reads, ends, [name]), limits_of(axis)) | {
+        linear: derive(step, name, [*reads, TRIAL_SHARE], is_linear, [name]),
+        position_of(axis): constant(0.5),
+        _held(axis): constant(np.nan),
+        name: Function(name, _action, args | {"held": _held(axis)}),
+    }
+    form = form.rewritten(
+        functions,
+        [(linear, f"a constraint is not linear in {name!r}")],
+        f"{name} leaves the budget alone, and is chosen at each amount of savings",
+        actions=form.without(name),
+        constraints=tuple(x for x in form.step.constraints if x not in own),
+    )
+    if form.reads([step.objective], name) and form.reads([low], str(form.action)):
+        raise refuse(f"{name!r} enters utility, and its limits read {form.action!r}")
+    return replace(form, later=(axis, *form.later))
+
+
+def cost(roles: Roles, consumption: str) -> Function:
+    """Return the definition of what these actions add to utility, at any consumption."""
+    objective = roles.step.objective
+    if not (paid := [axis for axis in roles.form.later if roles.reads(objective, axis)]):
+        return constant(0.0)
+    usual = {position_of(axis): 0.5 for axis in paid} | {_held(axis): np.nan for axis in paid}
+
+    def body(at: Lookup) -> Any:
+        spent = {roles.action.name: roles.action_for(at, at(consumption)), CONTINUATION: 0.0}
+        return at(objective, spent) - at(objective, spent | usual)
+
+    reads = [objective, consumption, *roles.counted_from, *usual]
+    return derive(roles.step, "utility", reads, body, [roles.action.name, CONTINUATION], usual)
+
+
+def holding(axes: Sequence[Axis]) -> dict[str, Function]:
+    """Return the definitions under which a slope in savings moves the actions only on a limit."""
+    return {
+        _held(axis): Function(
+            axis.name,
+            _action,
+            dict(
+                zip(
+                    ("position", "low", "high"), (position_of(axis), *limits_of(axis)), strict=False
+                )
+            ),
+        )
+        for axis in axes
+    }
+
+
+def searched(
+    axes: Sequence[Axis], value: str, starts: Sequence[str], *, is_smooth: bool
+) -> tuple[dict[str, Function], list[str]]:
+    """Return definitions of the positions at which a symbol is greatest, and their symbols.
+
+    Each trial of an earlier action is a whole search of the later ones. A start may be NaN.
+    """
+    axis, *rest = axes
+    precision = _PRECISION if is_smooth else _EXACT
+    tag = f"of the search for {axis.name}"
+    variables = [position_of(axis), *(f"<{x} {tag}>" for x in ascent.Ascent._fields[1:])]
+    first, final = ([f"<{when} {x}>" for x in variables] for when in ("first", "final"))
+    functions: dict[str, Function] = {}
+    inner: list[str] = []
+    if rest:
+        functions, inner = searched(rest, value, starts[1:], is_smooth=is_smooth)
+        best = dict(zip(map(position_of, rest), inner, strict=True))
+        functions[value := f"<best value {tag}>"] = substituted(value, best)
+
+    def start(position: Any, nodes: Any) -> tuple[Any, ...]:
+        return tuple(ascent.started(position, _lattice(nodes), precision))
+
+    def turn(value: Any, nodes: Any, **state: Any) -> tuple[Any, ...]:
+        return tuple(ascent.climbed(ascent.Ascent(**state), value, _lattice(nodes), precision))
+
+    goes_on, following, nodes = f"<test {tag}>", f"<turn {tag}>", {"nodes": str(axis.points)}
+    state = dict(zip(ascent.Ascent._fields, variables, strict=True))
+    functions |= parts(Function(axis.name, start, {"position": starts[0], **nodes}), first)
+    functions[goes_on] = Function(axis.name, ascent.is_open, {"count": variables[-1]})
+    functions[following] = Function(axis.name, turn, {"value": value, **nodes, **state})
+    loop = looped(axis.name, dict(zip(variables, first, strict=True)), goes_on, following)
+    later = {f"<{x} given {axis.name}>": substituted(x, {variables[0]: final[0]}) for x in inner}
+    return functions | parts(loop, final) | later, [final[0], *later]
+
+
+def differentiable(
+    axes: Sequence[Axis], value: str, found: Sequence[str]
+) -> tuple[dict[str, Function], list[str]]:
+    """Return definitions of the same positions that move as a Newton step from them would."""
+    functions, values = {}, {}
+    for offsets in product((-1, 0, 1), repeat=len(axes)):
+        changes = {}
+        for axis, symbol, offset in zip(axes, found, offsets, strict=True):
+            changes[position_of(axis)] = name = f"<{symbol} moved by {offset}>"
+            functions[name] = Function(axis.name, partial(_moved, offset), {"position": symbol})
+        values[str(offsets)] = name = f"<value at {offsets}>"
+        functions[name] = substituted(value, changes)
+    positions = {f"x{k}": symbol for k, symbol in enumerate(found)}
+    symbols = [f"<moving {symbol}>" for symbol in found]
+    step = Function("the later actions", partial(_with_newton_step, len(axes)), values | positions)
+    return functions | parts(step, symbols), symbols
+
+
+def between(row: Row, j: Any, share: Any, size: int) -> Any:
+    """Return the position a share of the way from the node `j` on, or the nearer one at a jump."""
+    here, ahead = row(j), row(jnp.minimum(j + 1, size - 1))
+    share = jnp.where(share > 0, jnp.minimum(share, 1.0), 0.0)
+    return here + jnp.where(jnp.abs(ahead - here) > JUMP, jnp.round(share), share) * (ahead - here)
+
+
+def _held(axis: Axis) -> str:
+    return f"<{axis.name}, as chosen>"
+
+
+def _action(position: Any, low: Any, high: Any, held: Any = np.nan) -> Any:
+    is_free = (position > 0) & (position < 1) & (low < high) & ~jnp.isnan(held)
+    return jnp.where(is_free, held, jnp.where(position >= 1, high, low + position * (high - low)))
+
+
+def _lattice(nodes: Any) -> Any:
+    """Return positions that are spaced as an action's nodes are."""
+    if len(nodes) < _FEWEST:
+        return jnp.linspace(0.0, 1.0, _FEWEST)
+    kept = np.linspace(0, len(nodes) - 1, min(len(nodes), _MOST)).round().astype(int)
+    return (nodes[kept] - nodes[0]) / (nodes[-1] - nodes[0])
+
+
+def _moved(offset: int, position: Any) -> Any:
+    return jnp.clip(position + offset * _reach(position), 0.0, 1.0)
+
+
+def _reach(position: Any) -> Any:
+    return jnp.minimum(_PRECISION, jnp.minimum(position, 1 - position))
+
+
+def _with_newton_step(count: int, **given: Any) -> tuple[Any, ...]:
+    """Take the values around one or two positions, by their offsets, and those positions."""
+    positions = [given[f"x{k}"] for k in range(count)]
+
+    def at(*moves: tuple[int, int]) -> Any:
+        value = given[str(tuple(dict(moves).get(k, 0) for k in range(count)))]
+        return jnp.where(jnp.isfinite(value), value, 0.0)
+
+    slopes = [(at((k, 1)) - at((k, -1))) / 2 for k in range(count)]
+    bends = [stop_gradient(at((k, 1)) + at((k, -1)) - 2 * at()) for k in range(count)]
+    are_free = [bend < 0 for bend in bends]  # On a limit, all three values are the same.
+    steps = [
+        jnp.where(is_free, -slope, 0.0) / jnp.where(is_free, bend, 1.0)
+        for is_free, slope, bend in zip(are_free, slopes, bends, strict=True)
+    ]
+    if count == 2:
+        cross = sum(a * b * at((0, a), (1, b)) for a in (-1, 1) for b in (-1, 1)) / 4
+        one, other = (
+            stop_gradient(jnp.where(are_free[0] & are_free[1], cross / x, 0.0)) for x in bends
+        )
+        left = jnp.maximum(1 - one * other, 1e-12)
+        steps = [(steps[0] - one * steps[1]) / left, (steps[1] - other * steps[0]) / left]
+    return tuple(
+        with_slope_of(x, _reach(x) * step) for x, step in zip(positions, steps, strict=True)
+    )
