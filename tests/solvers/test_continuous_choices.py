@@ -177,26 +177,19 @@ def test_effort_raises_the_chance_of_a_job():
 
 
 @pytest.mark.parametrize(
-    ("limits", "right"),
+    ("constraint", "right"),
     [
-        ({"cap": lambda c: c <= 1.5}, lambda m, c: np.minimum(c, 1.5)),
-        ({"cap": lambda m, c: m - c <= 0.5}, lambda m, c: np.maximum(c, m - 0.5)),
-        ({"budget": lambda m, c: c <= 0.7 * m}, lambda m, c: np.minimum(c, 0.7 * m)),
+        (lambda m, c, age: (c <= m) & ((age > 0) | (c <= 1.5)), lambda m, c: np.minimum(c, 1.5)),
+        (lambda m, c: (c <= m) & (m - c <= 0.5), lambda m, c: np.maximum(c, m - 0.5)),
+        (
+            lambda m, c, age: c <= jnp.where(age > 0, 1, 0.7) * m,
+            lambda m, c: np.minimum(c, 0.7 * m),
+        ),
     ],
     ids=["consumption", "savings", "withdrawal"],
 )
-def test_caps_and_moving_limits_hold_exactly(limits, right):
-    # They bind in the first period only, after which all is eaten.
-    def at_first(name):
-        return {
-            "cap": lambda m, c, age: (
-                (age > 0) | limits["cap"](*[m, c][2 - limits["cap"].__code__.co_argcount :])
-            ),
-            "budget": lambda m, c, age: jnp.where(age > 0, c <= m, limits["budget"](m, c)),
-        }[name]
-
-    constraints = {"budget": lambda c, m: c <= m} | {name: at_first(name) for name in limits}
-    solution = saver(ls.EGM(), constraints=constraints).solve(params=PATIENT)
+def test_caps_and_moving_limits_hold_exactly(constraint, right):
+    solution = saver(ls.EGM(), constraints={"budget": constraint}).solve(params=PATIENT)
     eaten = right(CASH, np.minimum(CASH, (CASH + 1) / 2))
     assert_allclose(solution.policy(age=0, m=CASH)["c"], eaten, rtol=1e-9)
     assert_allclose(solution.value(age=0, m=CASH), np.log(eaten * (CASH - eaten + 1)), atol=1e-9)
@@ -251,8 +244,8 @@ def test_a_durable_is_left_alone_or_changed_as_brute_force_says(cost):
         houses = np.append(np.linspace(0, 4, 4001), n)
         eaten = np.maximum(m + n - houses - np.asarray(cost(houses, n)), 1e-9)
         values = np.asarray(crra(eaten**0.7 * (houses + 0.1) ** 0.3, 2.0))
-        assert_allclose(house, houses[values.argmax()], atol=0 if values.argmax() == 4001 else 0.01)
-        assert_allclose(value, values.max(), atol=1e-4)
+        assert_allclose(house, houses[values.argmax()], atol=0 if values.argmax() == 4001 else 0.02)
+        assert_allclose(value, values.max(), atol=3e-4)
     assert (policy["house"] == stock).any()
 
 

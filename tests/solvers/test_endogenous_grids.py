@@ -207,12 +207,8 @@ def utility(function):
         (utility(lambda c: jnp.log(c) + (c > 1)), "'utility' must be .* continuous"),
         (utility(lambda c: jnp.log(c) + 0.1 * jnp.sin(9 * c)), "'utility' must be increasing"),
         (utility(lambda c, m: jnp.log(c) + 0.1 * jnp.log(m)), "'utility' depends on 'm' and 'c'"),
-        ({"state_transitions": {"m": lambda m, c: 1.1 * m - c}}, "'next_m' depends on 'm' and 'c'"),
+        ({"state_transitions": {"m": lambda m, c: m - c / m}}, "'next_m' depends on 'm' and 'c'"),
         ({"constraints": {}}, "no constraint limits 'c'"),
-        (
-            {"constraints": {"budget": lambda c, m: c <= m, "cap": lambda next_m: next_m <= 5}},
-            "'budget' and 'cap' let 'c' go from -3.75 to 0.25.*no cap on savings",
-        ),
         ({"constraints": {"cap": lambda c, m: c**2 <= m}}, "'cap' is not linear|upper limit"),
         (
             {"constraints": {"gap": lambda c, m: (c <= m) & ((c < 1) | (c > 2))}},
@@ -315,7 +311,7 @@ def test_euler_errors_need_an_euler_equation():
     ],
     ids=["a share", "only for the richest", "only at one age"],
 )
-def test_a_borrowing_limit_that_reads_the_assets_is_refused_and_not_recommended(limit):
+def test_a_borrowing_limit_that_reads_the_assets_binds_as_in_a_search(limit):
     def build(solver):
         return life(
             4,
@@ -328,11 +324,15 @@ def test_a_borrowing_limit_that_reads_the_assets_is_refused_and_not_recommended(
         )
 
     params = {"discount_factor": 0.9}
-    with pytest.raises(SolverError, match="the borrowing limit depends on 'a'"):
-        build(ls.EGM()).solve(params=params)
-    plan = build(ls.GridSearch()).explain(params=params)
-    assert "EGM does not apply: the borrowing limit depends on 'a'" in plan
-    assert "faster" not in plan
+    found, searched = (
+        build(x).solve(params=params) for x in (ls.EGM(), ls.GridSearch(refine=True))
+    )
+    assets = np.array([1.0, 6.0, 9.95])
+    assert_allclose(found.value(age=2, a=assets), searched.value(age=2, a=assets), atol=3e-4)
+    assert (
+        limit(found.policy(age=2, a=assets)["s"], assets, *[2] * (limit.__code__.co_argcount - 2))
+    ).all()
+    assert "faster: solver=EGM() applies" in build(ls.GridSearch()).explain(params=params)
 
 
 @pytest.mark.parametrize(("age", "node"), [(0, 3), (17, 101), (28, 198)])

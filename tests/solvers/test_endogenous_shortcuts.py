@@ -92,7 +92,7 @@ def test_a_state_is_left_out_only_where_it_cancels_out(law, cancelled, monkeypat
     monkeypatch.setattr(PostDecision, "_find", noting)
     shortened = results()
     assert (found[0] if found else None) == cancelled
-    monkeypatch.setattr(PostDecision, "at", lambda self, inputs: None)
+    monkeypatch.setattr(PostDecision, "at", lambda *_: None)
     assert_allclose(shortened, results(), rtol=1e-12, atol=1e-13)
 
 

@@ -1,7 +1,7 @@
 """One Bellman operator.
 
     V(x) = reduce over feasible a of  objective(x, a, E)
-    E    = sum over targets r and their shocks z of  p_r * w_rz * V_r(law_r(x, a, z))
+    E    = sum over targets r and their shocks z of  p_r * w_rz * scale_r * V_r(law_r(x, a, z))
 
 `reduce` is a maximum or, under taste shocks, a log-sum over the discrete actions. Shocks that
 are seen before the choice may be *integrated*: V is then the mean over them, and has no such axis.

@@ -20,6 +20,7 @@ from lifestage.solvers.bound_step import BoundStep
 from lifestage.solvers.choices import actions_of, option_probabilities
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM, names_of
+from lifestage.solvers.endogenous.automatic import Automatic
 from lifestage.solvers.endogenous.recursive import POWER
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
@@ -190,10 +191,13 @@ class EulerErrors:
         """Return a Step's roles once its conditions are tested, and the Step with their symbols."""
         key = bound.period, bound.step.name, state
         if key not in self._checked:
-            saver = bound.engine.derived(bound.step, _structure, state, bound.engine).saver(
-                bound.inputs
+            structure = bound.engine.derived(bound.step, _structure, state, bound.engine)
+            method = bound.engine.method(bound.step)
+            is_solved = isinstance(method, Automatic) and method.grid(bound.inputs) is not None
+            saver = structure.saver(
+                bound.inputs, is_solved=is_solved and method.state == structure.roles.source.name
             )
-            sign = np.float64(saver.conditions.verify(bound.inputs))
+            sign = np.float64(saver.conditions.sign(bound.inputs))
             self._checked[key] = saver, bound.with_inputs({SIGN: sign}, saver.roles.step)
         return self._checked[key]
 

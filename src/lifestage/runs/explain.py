@@ -6,7 +6,6 @@ from math import prod
 
 from lifestage.exceptions import SolverError
 from lifestage.kernels.planned import PlannedBackend
-from lifestage.kernels.reference import ReferenceBackend
 from lifestage.planner.explain import Explanation, describe_plan
 from lifestage.problem import ARRIVAL, Axis, Inputs, Problem, Step, StepInputs
 from lifestage.runs.memory import footprint, search_plan, with_placeholders
@@ -47,7 +46,7 @@ def explain(engine: Engine, inputs: Inputs) -> Explanation:
         if _could_use_euler_equation(step):
             if step.name not in advice:
                 own = {x: [inputs[t][x.name] for t in ts] for x, ts in steps_of[step.name]}
-                advice[step.name] = _faster_method(step, own)
+                advice[step.name] = _faster_method(engine, step, own)
             lines.append(f"  {advice[step.name]}")
         if method.n_points:
             outcomes = sum(prod(x.axis.size for x in t.shocks) for t in step.targets)
@@ -82,22 +81,19 @@ def _could_use_euler_equation(step: Step) -> bool:
     return bool(step.targets) and has_one and searches and not is_stage
 
 
-def _faster_method(step: Step, periods: Mapping[Step, Sequence[StepInputs]]) -> str:
+def _faster_method(engine: Engine, step: Step, periods: Mapping[Step, Sequence[StepInputs]]) -> str:
     """Return whether the endogenous grid method applies in all periods of a Step's regime."""
-    from lifestage.solvers.endogenous.conditions import Conditions
-    from lifestage.solvers.endogenous.form import Form
-    from lifestage.solvers.endogenous.roles import Names, Roles
+    from lifestage.solvers.endogenous.roles import Names
+    from lifestage.solvers.endogenous.structure import Structure
 
     method = "EGM" if len(step.actions) == 1 else "DCEGM"
     try:
-        backend = ReferenceBackend()
         for each, inputs in periods.items():
-            roles = Roles(
-                Form(each, each), Names(method, refusal="{method} does not apply: {fault}")
-            )
-            conditions = Conditions(roles, backend.kernels)
+            names = Names(method, refusal="{method} does not apply: {fault}")
+            structure = Structure(engine.context(each), names, None)
+            structure.prepare(inputs)
             for given in inputs:
-                conditions.verify(with_placeholders(each, given))
+                structure.method(given)
     except SolverError as error:
         return str(error)
     except (TypeError, ValueError, NotImplementedError) as error:

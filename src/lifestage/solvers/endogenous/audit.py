@@ -123,7 +123,7 @@ class Audit:
             is_better = (
                 is_feasible
                 & (q - chosen.values[:, None] > explained)
-                & ((main >= 0) | (main[:, :1] != 0))
+                & ((main >= 0) | (each.continuous[self._main] < 0).any())
             )
             is_better[:, 0] = np.abs(q[:, 0] - chosen.values) > explained[:, 0]
         if not is_better.any():

@@ -110,6 +110,11 @@ class Conditions:
         """Raise unless the conditions hold, and return the value of the input `SIGN`."""
         return self._signs.get(inputs, self.read, lambda: self._test(inputs, {}, 1))
 
+    def sign(self, inputs: StepInputs) -> float:
+        """Return that value, and test nothing."""
+        with np.errstate(all="ignore"):
+            return self._sign(inputs, self._points(inputs, {}, 1))
+
     def has_verified(self, inputs: StepInputs) -> bool:
         """Return whether they are known to hold."""
         return self._signs.has(inputs, self.read)
@@ -137,10 +142,7 @@ class Conditions:
 
     def _test(self, inputs: StepInputs, periods: Points, n_periods: int) -> float:
         """Test a sample, where `periods` has a column for each input that differs between those."""
-        step, (positions, when, trials) = self._step, self._sample(n_periods)
-        axes = {axis.name: axis for axis in step.observed + step.actions} | self._draws
-        points = {name: axis.nodes(inputs).take(positions[name]) for name, axis in axes.items()}
-        points |= {name: column.take(when) for name, column in periods.items()} | dict(trials)
+        points = self._points(inputs, periods, n_periods)
         with np.errstate(all="ignore"):
             sign = self._sign(inputs, take(points, slice(0, None, n_periods)))
             inputs = {**inputs, SIGN: np.float64(sign)}
@@ -148,6 +150,12 @@ class Conditions:
             if faults[row := faults.argmin()] < len(self._tests):
                 raise self._error(self._tests[faults[row]], inputs, take(points, [row]))
         return sign
+
+    def _points(self, inputs: StepInputs, periods: Points, n_periods: int) -> Points:
+        step, (positions, when, trials) = self._step, self._sample(n_periods)
+        axes = {axis.name: axis for axis in step.observed + step.actions} | self._draws
+        points = {name: axis.nodes(inputs).take(positions[name]) for name, axis in axes.items()}
+        return points | {name: column.take(when) for name, column in periods.items()} | dict(trials)
 
     def _sign(self, inputs: StepInputs, points: Points) -> float:
         """Return whether utility mostly rises with the action, where that is feasible."""
@@ -407,7 +415,7 @@ class Conditions:
             return roles.refuse(test.fault.format(*shown))
         values = {axis.name: point[axis.name][0] for axis in step.observed + step.actions}
         values |= {roles.action.name: chosen} if np.isfinite(chosen) else {}
-        place = ", ".join(f"{name}={value:g}" for name, value in values.items())
+        place = ", ".join(f"{name}={value:g}" for name, value in values.items() if name[0] != "<")
         read = step.upstream([step.objective]) if np.isnan(level) and test.blames_limits else ()
         for function in (step.functions[x] for x in read if x in step.functions):
             for key, symbol in function.args.items():

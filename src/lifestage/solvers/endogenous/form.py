@@ -22,6 +22,7 @@ class Form:
         step: The rewritten one.
         action: Its action that the Euler equation gives, or None for its only continuous one.
         spent: The model's own name for that action, if a rewrite has replaced it.
+        within: The actions that are roots, given savings.
         later: The actions that are chosen once savings are known.
         pooled: The states besides the source that matter only through resources.
         loose: The numbers of the limits that neither consumption nor savings are counted from.
@@ -34,6 +35,7 @@ class Form:
     step: Step
     action: str | None = None
     spent: str | None = None
+    within: tuple[Axis, ...] = ()
     later: tuple[Axis, ...] = ()
     pooled: tuple[Axis, ...] = ()
     loose: frozenset[int] = frozenset()

@@ -116,7 +116,7 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
     functions[is_best] = derive(form.step, name, [*reads, root, TRIAL_SHARE], beats_a_trial, sets)
     functions[name] = derive(form.step, name, [*reads, root], action, sets)
     others = [x for x in step.constraints if x not in own]
-    return form.rewritten(
+    return replace(form, within=(*form.within, axis)).rewritten(
         functions,
         [(is_best, f"'utility' is not concave in {name!r} where the budget allows it")],
         f"{name} matters only in this period, and solves its first-order condition",
@@ -126,48 +126,63 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
     )
 
 
-def by_savings(form: Form, names: Names, other: Axis) -> Form:
-    """Return the form whose action is savings in place of consumption, and whose laws lack `other`."""
-    roles, step, name = Roles(form, names), form.step, other.name
-    spent, rises = roles.action, "<rises with consumption>"
-    low, high, resources, least = (
-        f"<{x} {spent.name}>" for x in ("least", "most", "room for", "first")
-    )
-    function = roles.limits()
+def by_savings(form: Form, names: Names) -> Form:
+    """Return the form whose action is savings in place of consumption."""
+    roles, step = Roles(form, names), form.step
+    spent, rises, function = roles.action, "<rises with consumption>", roles.limits()
+    symbols = [f"<{x} of {spent.name}>" for x in ("low", "high", "room", "first", "least", "most")]
     args = {key: rises if x == SIGN else x for key, x in function.args.items()}
-    fixed, agrees = f"<first {name}>", f"<laws are free of {name}>"
-    functions = parts(replace(function, args=args), [low, high, resources, least, *roles.spare]) | {
-        rises: constant(1.0),
-        fixed: Function(name, lambda nodes: nodes[0], {"nodes": str(other.points)}),
-        spent.name: Function(spent.name, lambda most, saved: most - saved, {"most": high, "saved": _SAVINGS}),
+    given = dict(zip(("saved", "high", "room"), (_SAVINGS, *symbols[1:3]), strict=True))
+    constraints = {
         "<no debt>": Function("the budget", lambda saved: saved >= 0, {"saved": _SAVINGS}),
-        "<eats>": Function("the budget", lambda saved, room: saved <= room, {"saved": _SAVINGS, "room": resources}),
-    }  # fmt: skip
-    form = form.rewritten(functions)
+        "<eats>": Function("the budget", lambda saved, high, room: saved <= room, given),
+    }
+    if form.loose:
+        given = {"saved": _SAVINGS, "high": symbols[1], "least": symbols[4], "most": symbols[5]}
+        constraints["<keeps loose limits>"] = Function("the budget", _keeps_limits, given)
+    functions = parts(replace(function, args=args), symbols) | {
+        rises: constant(1.0),
+        spent.name: Function(
+            spent.name, lambda high, saved: high - saved, {"high": symbols[1], "saved": _SAVINGS}
+        ),
+    }
+    return replace(form, action=_SAVINGS, spent=spent.name, loose=frozenset()).rewritten(
+        functions | constraints,
+        actions=(*form.without(spent.name), replace(spent, name=_SAVINGS)),
+        constraints=(*(x for x in step.constraints if not roles.reads(x, spent)), *constraints),
+    )
+
+
+def out_of_laws(form: Form, axis: Axis) -> Form:
+    """Return the form whose laws lack an action, which at fixed savings must cancel out of them."""
+    step, name = form.step, axis.name
+    fixed, agrees = f"<first {name}>", f"<laws are free of {name}>"
     laws = [law for target in step.targets for law in target.laws.values()]
-    functions, held = copies(form.step, laws, {name: fixed})
-    form = form.rewritten(functions)
+    functions, held = copies(step, laws, {name: fixed})
+    functions[fixed] = Function(name, lambda nodes: nodes[0], {"nodes": str(axis.points)})
+    form, spent = form.rewritten(functions), str(form.spent)
 
     def is_free(at: Lookup) -> Any:
-        rounding = 1e-9 * (jnp.abs(at(high)) + jnp.abs(at(_SAVINGS)))
+        rounding = 1e-9 * (jnp.abs(at(spent)) + jnp.abs(at(_SAVINGS)))
         return jnp.array([is_close(at(x), at(held[x]), rounding) for x in laws], bool).all()
 
-    def without_other(target: Target) -> Target:
+    def without(target: Target) -> Target:
         return replace(target, laws={state: held[law] for state, law in target.laws.items()})
 
     labels = ", ".join({repr(label_of(step, x)): None for x in laws if held[x] != x})
-    form = form.rewritten(
-        {agrees: derive(form.step, "the laws", [*laws, *held.values(), high, _SAVINGS], is_free)},
+    return form.rewritten(
+        {
+            agrees: derive(
+                form.step, "the laws", [*laws, *(held[x] for x in laws), spent, _SAVINGS], is_free
+            )
+        },
         [(agrees, f"{labels} depends on {name!r} otherwise than through savings")],
-        actions=(*form.without(spent.name), replace(spent, name=_SAVINGS)),
-        constraints=(
-            *(x for x in step.constraints if not roles.reads(x, spent)),
-            "<no debt>",
-            "<eats>",
-        ),
-        targets=tuple(map(without_other, step.targets)),
+        targets=tuple(map(without, step.targets)),
     )
-    return replace(form, action=_SAVINGS, spent=spent.name)
+
+
+def _keeps_limits(saved: Any, high: Any, least: Any, most: Any) -> Any:
+    return (saved >= high - most) & (saved <= high - least)
 
 
 def _setting(at: Lookup, name: str, value: Any) -> Lookup:

@@ -80,8 +80,8 @@ class Roles:
         rows: The other states and integrated shocks on which anything depends.
     """
 
-    # The symbols that `action_for` reads, and those that `limits` defines last.
-    counted_from, spare = (SIGN, LOW, HIGH), ("<spare low>", "<spare high>")
+    # The symbols that `action_for` reads.
+    counted_from = SIGN, LOW, HIGH
 
     def __init__(self, form: Form, names: Names) -> None:
         self.form, self.names = form, names
@@ -136,7 +136,7 @@ class Roles:
 
         The constraints are taken as linear around zero, or around the action's own value.
         """
-        step, names, action = self.step, self.names, self.action.name
+        step, names, action, within = self.step, self.names, self.action.name, self.form.within
 
         def body(at: Lookup) -> tuple[Any, ...]:
             around = at(action) if at_action else 0.0
@@ -149,10 +149,11 @@ class Roles:
                 keeps = high < (jnp.inf if names.floor is None else most)
                 high = jnp.where(keeps, high, most)
             first = at(str(self.action.points))[0]
+            any_roots = {axis.name: _middle(at(axis.points)) for axis in within}
             least = jnp.where(low == -jnp.inf, first, low)
             # Utility with a level of subsistence is undefined near zero, and its grid starts above.
             zero, tiny, usual = (
-                at(step.objective, {action: x, CONTINUATION: 0.0})
+                at(step.objective, {action: x, CONTINUATION: 0.0, **any_roots})
                 for x in (jnp.zeros_like(first), 1e-6 * first, first)
             )
             is_defined = tiny > -jnp.inf
@@ -169,6 +170,7 @@ class Roles:
         reads = [*self.bounding, step.objective, SIGN, str(self.action.points), action]
         sets = [CONTINUATION] if at_action else [CONTINUATION, action]
         varies = [action] * at_action
+        reads, sets = [*reads, *(str(x.points) for x in within)], [*sets, *(x.name for x in within)]
         if self.form.loose:
             draws = self.draws()
             reads += [*self.laws[:1], self.source.name, str(self.source.points)]

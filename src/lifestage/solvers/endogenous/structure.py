@@ -18,7 +18,7 @@ from lifestage.solvers.derived import extended, shape_of, slope_of, variables_of
 from lifestage.solvers.endogenous import outer, recursive
 from lifestage.solvers.endogenous.corners import loose_limits
 from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form
-from lifestage.solvers.endogenous.intratemporal import by_savings, solved_within
+from lifestage.solvers.endogenous.intratemporal import by_savings, out_of_laws, solved_within
 from lifestage.solvers.endogenous.later import chosen_later
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.nested import Branch, NestedGrid
@@ -68,13 +68,13 @@ class Structure:
         )
 
     def method(self, inputs: StepInputs) -> EndogenousGrid:
-        """Return the first method whose conditions hold, or raise for the last one that fails."""
-        failure = None
+        """Return the first method whose conditions hold, or raise for the likeliest that fails."""
+        failure: SolverError | None = None
         for attempt in self._attempts(inputs):
             try:
                 return attempt()
             except SolverError as error:
-                failure = error
+                failure = error if len(self._continuous) == 1 else failure or error
         others = [axis.name for axis in self._continuous if axis is not self.roles.action]
         raise failure or self.roles.refuse(
             f"the actions {others} are too many that move the budget or a further state"
@@ -89,10 +89,18 @@ class Structure:
         """Return the action that the Euler equation gives."""
         return self._by_range(inputs).action
 
-    def saver(self, inputs: StepInputs) -> Saver:
-        """Return the choice between consuming and saving, given all other actions."""
-        form = self._by_range(inputs).form
-        return self._saver(self._additive(form, inputs), inputs, "stored")
+    def saver(self, inputs: StepInputs, *, is_solved: bool) -> Saver:
+        """Return the choice between consuming and saving, given all other actions.
+
+        If a method has solved it, the conditions need not hold at other actions that nobody takes.
+        """
+        form = self._additive(self._by_range(inputs).form, inputs)
+        try:
+            return self._saver(form, inputs, "stored")
+        except SolverError:
+            if not is_solved:
+                raise
+            return self._saver_of(form, "stored")
 
     def _additive(self, form: Form, inputs: StepInputs) -> Form:
         powered = self._made(recursive.with_power, self._step)
@@ -177,7 +185,9 @@ class Structure:
             if way == _OUTER:
                 return self._nested(form, axis, inputs)
             if way == _WITHIN_BY_SAVINGS:
-                form = self._made(by_savings, form, self._names, axis)
+                if form.spent is None:
+                    form = self._made(by_savings, self._loosened(form, inputs), self._names)
+                form = self._made(out_of_laws, form, axis)
             if way == _IDLE:
                 form = self._made(outer.idle, form, axis)
             else:
@@ -194,15 +204,21 @@ class Structure:
         try:
             saver.conditions.verify(inputs)
         except SolverError:
-            evidence = self._sampled(
-                self._made(_with_probe, form.step, loose_limits, saver.roles), _PROBE, inputs
-            )
-            row = int(evidence[:, 0, -1].sum() < 0)
-            if not (loose := frozenset(np.flatnonzero(evidence[:, row, :-1].any(axis=0)).tolist())):
+            if (loosened := self._loosened(form, inputs)) is form:
                 raise
-            saver = self._saver_of(self._made(_with, form, "loose", loose), kind)
+            saver = self._saver_of(loosened, kind)
             saver.conditions.verify(inputs)
         return saver
+
+    def _loosened(self, form: Form, inputs: StepInputs) -> Form:
+        """Return the form that knows which of its limits are loose, or the same one if none is."""
+        probing = self._made(
+            _with_probe, form.step, loose_limits, self._made(Roles, form, self._names)
+        )
+        evidence = self._sampled(probing, _PROBE, inputs)
+        row = int(evidence[:, 0, -1].sum() < 0)
+        loose = frozenset(np.flatnonzero(evidence[:, row, :-1].any(axis=0)).tolist())
+        return self._made(_with, form, "loose", loose) if loose else form
 
     def _nested(self, form: Form, axis: Axis, inputs: StepInputs) -> EndogenousGrid:
         branches: list[Branch] = []
