@@ -64,7 +64,9 @@ def random_model(seed, solver, n_actions, *, chooses_savings):
             if name not in further
         },
     }
-    actions = {name: line(0, 2 if name == "house" else 1, n_actions) for name in further}
+    actions = {
+        name: line(0, 1 + (name == "house"), n_actions + k) for k, name in enumerate(further)
+    }
     constraints = {"eats": lambda c: c > 0, "limit": lambda s: s >= 0}
     if chooses_savings:
         functions["c"], actions["s"] = (lambda cash, s: cash - s), line(0, 5, 4 * n_actions)

@@ -137,7 +137,7 @@ def full_solver(regime: Regime) -> Solver:
 def snapped(functions: dict[str, Function], solver: Solver) -> dict[str, Function]:
     """Return a Step's functions, with an outer stock that is unadjusted if only rounding differs.
 
-    There may be no float for the action that gives that stock exactly, and any other pays a fixed cost.
+    No float of the action may give that stock exactly, and any other stock pays a fixed cost.
     """
     _, stock, unadjusted = outer_margin(solver) or ("", "", "")
     if stock not in functions:

@@ -185,8 +185,8 @@ class NEGM(TwoMarginSolver):
 class Continuous(Solver):
     """Choose every continuous action between its grid points, by the fastest method that is right.
 
-    That is an endogenous grid where the Euler equation holds, with roots and maxima nested in it for
-    further actions, and else a search from the best grid point. `Model.explain` says which.
+    That is an endogenous grid where the Euler equation holds, with roots and maxima nested in it
+    for further actions, and else a search from the best grid point. `Model.explain` says which.
     """
 
     def build(self, context: SolverBuildContext) -> SolverKernels:

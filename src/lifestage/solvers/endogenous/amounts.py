@@ -1,4 +1,4 @@
-"""Move the nodes of savings onto a natural borrowing limit, and onto the breakpoints of the laws."""
+"""Move the nodes of savings onto a natural borrowing limit, and onto the laws' breakpoints."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,9 +19,9 @@ from lifestage.solvers.derived import (
     with_slope_of,
 )
 from lifestage.solvers.endogenous.breakpoints import codes_and_gaps, zero_of
-from lifestage.solvers.endogenous.continuation import LEVEL, SAVINGS, SAVINGS_NODES, action_for
+from lifestage.solvers.endogenous.continuation import LEVEL, SAVINGS, SAVINGS_NODES
 from lifestage.solvers.endogenous.frames import Place
-from lifestage.solvers.endogenous.roles import HIGH, LEAST_SAVINGS, SIGN, Roles
+from lifestage.solvers.endogenous.roles import Roles
 from lifestage.solvers.tables import Row, reader
 
 NATURAL_LIMIT = "<natural limit>"
@@ -43,6 +43,9 @@ def natural_limit(step: Step, roles: Roles, levels: Place) -> dict[str, Function
         first = jnp.argmax(levels() > -np.inf)
         return nodes[jnp.maximum(first - 1, 0)], nodes[first]
 
+    def goes_on(low: Any, high: Any, count: Any) -> Any:
+        return (low < high) & (count < _HALVINGS)
+
     def turn(low: Any, high: Any, count: Any, middle: Any, level: Any) -> tuple[Any, ...]:
         is_finite = level > -np.inf
         return jnp.where(is_finite, low, middle), jnp.where(is_finite, middle, high), count + 1
@@ -56,15 +59,16 @@ def natural_limit(step: Step, roles: Roles, levels: Place) -> dict[str, Function
 
     state = {"low": low, "high": high, "count": count}
     first = {low: "<first 0>", high: "<first 1>", count: "<first 2>"}
+    bracket = reader("savings", start, {"levels": levels}, nodes=SAVINGS_NODES)
     functions = {
-        **parts(reader("savings", start, {"levels": levels}, nodes=SAVINGS_NODES), [*first.values()][:2]),
+        **parts(bracket, [first[low], first[high]]),
         first[count]: constant(0),
-        middle: Function("savings", lambda low, high: (low + high) / 2, {"low": low, "high": high}),
+        middle: Function("savings", lambda low, high, count: (low + high) / 2, state),
         "<W there>": substituted(LEVEL, {SAVINGS: middle}),
-        "<halves>": Function("savings", lambda low, high, count: (low < high) & (count < _HALVINGS), state),
+        "<halves>": Function("savings", goes_on, state),
         "<halved>": Function("savings", turn, state | {"middle": middle, "level": "<W there>"}),
         **parts(looped("savings", first, "<halves>", "<halved>"), ["<found 0>", "<found 1>"]),
-    }  # fmt: skip
+    }
     return functions | {NATURAL_LIMIT: _of_laws(step, roles, ["<found 1>", SAVINGS_NODES], limit)}
 
 
@@ -121,15 +125,8 @@ def breakpoints(roles: Roles) -> Function:
 def _of_laws(step: Step, roles: Roles, reads: list[str], body: Callable[[Lookup], Any]) -> Function:
     """Return a function that may call `_over_draws`."""
     draws = roles.draws()
-    reads = [
-        *reads,
-        *roles.laws,
-        SIGN,
-        LEAST_SAVINGS,
-        HIGH,
-        *(x.points for x in draws.values() if x.points),
-    ]
-    return derive(step, "savings", reads, body, [roles.action.name, *draws])
+    reads = [*reads, *roles.laws, *(x.points for x in draws.values() if x.points)]
+    return derive(step, "savings", reads, body, [SAVINGS, *draws])
 
 
 def _over_draws(roles: Roles, at: Lookup, func: Callable[[Callable[[Any], Any]], Any]) -> Any:
@@ -143,10 +140,6 @@ def _over_draws(roles: Roles, at: Lookup, func: Callable[[Callable[[Any], Any]],
     def of_outcome(outcome: Any) -> Any:
         drawn = {name: x[outcome[k]] for k, (name, x) in enumerate(zip(draws, nodes, strict=True))}
 
-        def laws(savings: Any) -> list[Any]:
-            action = action_for(savings, at(SIGN), at(LEAST_SAVINGS), at(HIGH))
-            return [at(law, {**drawn, roles.action.name: action}) for law in roles.laws]
-
-        return func(laws)
+        return func(lambda savings: [at(law, {**drawn, SAVINGS: savings}) for law in roles.laws])
 
     return jax.vmap(of_outcome)(outcomes.T)

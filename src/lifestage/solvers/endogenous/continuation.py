@@ -41,7 +41,7 @@ class Continuation:
         step, action = roles.step, roles.action.name
         self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context)
         args = {"savings": SAVINGS, "sign": SIGN, "low": LEAST_SAVINGS, "high": HIGH}
-        functions = {**roles.at_reference(), action: Function(action, action_for, args)}
+        functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
         functions |= reading.functions | later.holding(roles.form.later)
         weight = derive(
             step,
@@ -75,8 +75,7 @@ class Continuation:
         self.post_decision = PostDecision(self.step, roles, savings, candidates, context.kernels_of)
 
 
-def action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:
-    """Return the action that leaves some savings."""
+def _action_for(savings: Any, sign: Any, low: Any, high: Any) -> Any:
     return jnp.where(sign > 0, high - savings, low + savings)
 
 
