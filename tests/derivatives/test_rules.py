@@ -1,4 +1,4 @@
-"""The planner's derivatives of a model function are JAX's own, in both modes and to second order."""
+"""The planner's derivatives of a function are JAX's own, in both modes and to second order."""
 
 import jax
 import jax.numpy as jnp

@@ -135,7 +135,7 @@ def searched(seed, cash):
 
 
 def test_continuous_choices_are_those_of_a_fine_search():
-    cash, chosen = np.array([0.3, 1.1, 2.2, 3.5]), []
+    cash, chosen = np.array([0.15, 1.1, 2.2, 3.5]), []
     for seed in range(7):
         model, params = random_model(
             seed, ls.Continuous(), 15, chooses_savings=seed not in (0, 1, 3)

@@ -215,7 +215,8 @@ class Scope:
         self.kernels = kernels
         self.step = kernels.step
         self.inputs = inputs
-        self._given, self.known = points, dict(points)
+        self._given = points
+        self.known: dict[str, Any] = dict(points)
         self.count = count
 
     def __getitem__(self, symbol: str) -> Any:

@@ -143,6 +143,7 @@ class Workspace:
             return draws[symbol]
         if symbol in self.known:
             return self.known[symbol]
+        result: Any
         if symbol == CONTINUATION:
             result = Array.scalar(self._continuation(self))
         elif isinstance(function := self.step.functions.get(symbol), Substitution):

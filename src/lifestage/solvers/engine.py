@@ -107,7 +107,7 @@ class Engine:
     def audit(
         self, step: Step, period: int, inputs: Inputs, values: Values, marginals: Marginals
     ) -> Marginal | None:
-        """Check a solver's answer in one period, and return its marginal if it must search instead."""
+        """Check a solver's answer in one period. Return its marginal if it must search."""
         if not (audit := self.solver(step).audit):
             return None
         if (fault := audit(self.given(step, period, inputs, values, marginals))) is None:

@@ -280,7 +280,7 @@ class _Sweeper:
     def sweep(
         self, before: Iterate, *, with_policies: bool
     ) -> tuple[Iterate, list[Policy] | None, Exception | None]:
-        """Return the next iterate, its choices if asked and there are any, and the error for any NaN in it."""
+        """Return the next iterate, any choices if asked, and the error for any NaN in it."""
         engine, policies = self.engine, []
         values = {step.name: before.values[step.name] for step in self.steps}
         now = Iterate(values, dict(before.marginals))

@@ -46,7 +46,7 @@ def started(start: Any, lattice: Any, precision: Any) -> Ascent:
     """Return a search from a point, or from a scan of the lattice if that point is NaN."""
     scans, unknown = jnp.isnan(start), jnp.asarray(np.nan)
     trial, count = jnp.where(scans, lattice[0], start), jnp.where(scans, 1 - len(lattice), 0)
-    return Ascent(trial, *[unknown] * 8, jnp.asarray(precision, float), count)
+    return Ascent._make([trial, *[unknown] * 8, jnp.asarray(precision, float), count])
 
 
 def is_open(count: Any) -> Any:

@@ -134,13 +134,16 @@ class Audit:
         def shown(axes: Sequence[Axis], k: Any) -> str:
             return ", ".join(f"{x.name}={trials[x.name][row, k]:g}" for x in axes)
 
-        found = f"at {shown(step.observed, 0)} it finds {shown(step.actions, 0)} with the value {chosen.values[row]:g}"
-        return f"{found}, but {shown(step.actions, other) if other else 'that'} has the value {q[row, other]:g}"
+        better = shown(step.actions, other) if other else "that"
+        return (
+            f"at {shown(step.observed, 0)} it finds {shown(step.actions, 0)} with the value "
+            f"{chosen.values[row]:g}, but {better} has the value {q[row, other]:g}"
+        )
 
     def _trials(
         self, inputs: StepInputs, point: Points, n_trials: int, rng: np.random.Generator
     ) -> Points:
-        """Return for each point: itself, the grid of each action in turn, and random grid actions."""
+        """Return for each point itself, the grid of each action in turn, and random actions."""
         trials, start = (
             {name: column[:, None].repeat(n_trials, axis=1) for name, column in point.items()},
             1,

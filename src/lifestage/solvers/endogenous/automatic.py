@@ -202,6 +202,7 @@ class Automatic:
         if not self._searches:
             raise self.roles.refuse(f"its answer is wrong: {fault}")
         return (
-            f"Continuous() searches from the best grid point in regime {self._step.name!r}, which is "
-            f"slower, since the endogenous grid method's answer is wrong there: {fault}."
+            f"Continuous() searches from the best grid point in regime {self._step.name!r}, "
+            "which is slower, "
+            f"since the endogenous grid method's answer is wrong there: {fault}."
         )

@@ -52,7 +52,7 @@ def switches(func: Callable[..., Any], at: Any, *others: Any) -> list[Switch]:
 def codes_and_gaps(func: Callable[..., Any], at: Any) -> tuple[Any, Any]:
     """Return those of all the switches of a function as two vectors, which may be empty."""
     found = switches(func, at)
-    codes, gaps = ([jnp.zeros(0), *(x[k] for x in found)] for k in (1, 2))
+    codes, gaps = [jnp.zeros(0), *(x.code for x in found)], [jnp.zeros(0), *(x.gap for x in found)]
     return jnp.concatenate(codes), jnp.concatenate(gaps)
 
 

@@ -286,7 +286,7 @@ class Links:
         return [splits, *self._corners(frame, rows)] if roles.form.loose else [splits]
 
     def _corners(self, frame: Frame, rows: Frame) -> list[Tabulation]:
-        """Return the links that value both ends of the feasible range, and take one if it is best."""
+        """Return the links that value both ends of the feasible range, and take the best."""
         side, budget = Axis("<end>", 2), self.budget_of(frame, self._options)
         tables = [frame.table(x) for x in ("Q at an end", "u' at an end", "W' at an end")]
 
@@ -327,9 +327,7 @@ class Links:
     ) -> tuple[Any, ...]:
         """Return the entries of `_SPLIT` for one problem."""
         count, nodes, marginal = self.rows.node.size, rows["nodes"], rows["slope"]
-        node_at = partial(
-            node_of, **{x: rows[x] for x in ("nodes", "level", "slope", "eaten", "utility")}
-        )
+        node_at = partial(_node_in, rows)
         low, high, resources, yields = (rows[x]() for x in ("least", "most", "resources", "yields"))
         utility = partial(derivatives, felicity, order=1)
 
@@ -398,6 +396,10 @@ def column_of(state: str) -> str:
 def for_each_point(step: Step, table: str) -> Tabulation:
     """Return the link that repeats a number for each point, so that it can be a result."""
     return link(step, (), {table: "<repeated>"}, {"<repeated>": same_as(table)}, per_subject=True)
+
+
+def _node_in(rows: Mapping[str, Row], j: Any) -> envelope.Node:
+    return node_of(j, *(rows[x] for x in ("nodes", "level", "slope", "eaten", "utility")))
 
 
 def _first_action(actions: Sequence[Axis], /, **positions: Any) -> Any:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.problem import CONTINUATION, Function
-from lifestage.solvers.derived import Lookup, derive, parts, slope_of
+from lifestage.solvers.derived import Lookup, derive, extended, parts, slope_of
 from lifestage.solvers.endogenous.limits import slacks_of
 from lifestage.solvers.endogenous.roles import HIGH, LOW, SIGN, TIGHT, Roles
 
-# At the least and at the greatest savings: the action, those savings, and their slope in the source.
+# At the least and at the greatest savings: the action, those, and their slope in the source.
 ENDS = ("<action at least savings>", "<action at most savings>")
 SAVED = ("<least saved>", "<most saved>")
 MOVES = ("<slope of least saved>", "<slope of most saved>")
@@ -33,14 +33,14 @@ def end_functions(roles: Roles) -> dict[str, Function]:
 
     args = {"sign": SIGN, "low": LOW, "high": HIGH, "least": TIGHT[0], "most": TIGHT[1]}
     functions = parts(Function("the budget", ends, args), [*ENDS, *SAVED])
-    step = roles.form.rewritten(roles.step.functions | functions).step
+    step = extended(roles.step, functions)
     return functions | {
         x: slope_of(step, y, roles.source.name) for x, y in zip(MOVES, SAVED, strict=True)
     }
 
 
 def marginal_value(spent: Any, saved: Any, yields: Any, moves: Any) -> tuple[Any, Any]:
-    """Return V's slope, given those of u, W, resources and savings; and the part that W has in it."""
+    """Return V's slope and W's part in it, given those of u, W, resources and savings."""
     passed = jnp.where(moves == 0, 0.0, moves * saved)
     return passed + jnp.where(yields == moves, 0.0, (yields - moves) * spent), passed
 
@@ -49,8 +49,8 @@ def loose_limits(roles: Roles) -> Function:
     """Return the definition of evidence on each slack, at an action where utility is defined.
 
     Its two rows tell whether the slack is loose if the action is consumption, and if it is savings.
-    A limit on the side of low consumption must keep utility the same as the source moves, and one on
-    the other side must keep the laws so. The last column has the slope of utility.
+    A limit on the side of low consumption must keep utility the same as the source moves, and one
+    on the other side must keep the laws so. The last column has the slope of utility.
     """
     step, action, source = roles.form.step, roles.action.name, roles.source.name
 

@@ -212,7 +212,7 @@ def _are_joined(lower: Node, upper: Node) -> Any:
     width, gain = upper.savings - lower.savings, upper.level - lower.level
     least, most = jnp.minimum(lower.slope, upper.slope), jnp.maximum(lower.slope, upper.slope)
     slack = 1e-9 * jnp.abs(lower.level)
-    # A smaller fall counts too, if it would keep people at the lower node for longer than the width.
+    # A smaller fall counts too, if it would keep people at the lower node for over a width.
     shortfall = least * width - gain - slack
     falls = shortfall > least * width * jnp.clip(2 * width / lower.consumption, _LEAST_FALL, 0.5)
     is_smooth = jnp.where(

@@ -97,9 +97,10 @@ class EndogenousGrid:
     def description(self) -> str:
         """Return how each action is found."""
         roles = self.roles
+        spent, size = roles.form.spent or roles.action.name, self.saver.savings.size
         euler = (
-            f"{roles.names.method}: the Euler equation gives {roles.form.spent or roles.action.name} at "
-            f"{self.saver.savings.size:,} amounts of savings, with resources from {roles.source.name}"
+            f"{roles.names.method}: the Euler equation gives {spent} at {size:,} amounts of "
+            f"savings, with resources from {roles.source.name}"
         )
         corners = ["each end of its range is a candidate, since a limit moves or caps it"]
         return "; ".join([euler, *corners * bool(roles.form.loose), *roles.form.notes])
@@ -206,7 +207,8 @@ class EndogenousGrid:
         states, points = {axis.name: states[axis.name] for axis in self.used}, self._points(states)
         if (places := self._grid_rows(inputs, states)) is not None:
             return self._run("on_rows", lambda _: tables, inputs, {**points, **places}, count)[1]
-        links, found, unsure = self._links(inputs), [], np.ones(count, bool)
+        links, found = self._links(inputs), list[np.ndarray]()
+        unsure: Any = np.ones(count, bool)
         if links.variant.has_breakpoints:
             links = self._run("on_grid", lambda _: self._grid_tables(), inputs)[0]
         else:
@@ -234,7 +236,7 @@ class EndogenousGrid:
         return self.roles.options
 
     def _links(self, inputs: StepInputs, *, is_derived: bool = False, **changes: Any) -> Any:
-        """Return the writer of the links. One for derivatives holds no axis that cancels only here."""
+        """Return the writer of the links. For derivatives, no axis cancels only by chance."""
         variant = self.saver.variant(inputs, cancels=not is_derived)
         is_derived &= bool(self.roles.form.later)
         return self.saver.links(variant._replace(is_derived=is_derived, **changes))

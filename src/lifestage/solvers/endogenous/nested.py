@@ -7,7 +7,7 @@ grid's rows, their choices suggest what to save. Whatever is suggested is valued
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +30,7 @@ from lifestage.solvers.endogenous.frames import (
     VALUE,
     WIDTH,
     Frame,
+    Place,
     entry_of,
     own,
 )
@@ -160,7 +161,7 @@ class _Nest:
         ]
 
     def _best_branch(self, frame: Frame) -> list[Tabulation]:
-        links, read, cuts = [], {}, {}
+        links, cuts, read = [], {}, dict[str, Place]()
         for k, (branch, own_links) in enumerate(self._each):
             options = own_links.roles.options[:-1]
             kept = {f"<{x} in branch {k}>": entry_of(x, frame.place(options)) for x in self._tables}
@@ -185,9 +186,7 @@ class _Nest:
             found: list[Any] = []
             for k, (branch, _) in enumerate(self._each):
                 value, index, *rest = (given[f"x{k}_{j}_"]() for j in range(len(self._tables)))
-                fits = reduce(
-                    jnp.logical_and, (given[x.name] == code for x, code in branch.codes), True
-                )
+                fits = jnp.array([given[x.name] == code for x, code in branch.codes], bool).all()
                 entries = [
                     jnp.where(fits, value, -np.inf),
                     jnp.where(fits, index, NO_ACTION),
@@ -208,7 +207,7 @@ class _Nest:
 
 
 class _Candidates:
-    """Writes the links that take the best candidate of one branch, for each of its other options."""
+    """Writes the links that take the best candidate of one branch, for each other option."""
 
     def __init__(self, links: Links, frame: Frame, *, refines: bool) -> None:
         self._links, self._roles = links, links.roles
@@ -267,7 +266,7 @@ class _Candidates:
         }
 
     def _between_rows(self) -> list[Tabulation]:
-        """Return the links that solve each point's problems in the rows around it, and mix those."""
+        """Return the links that solve each point's problems in the rows around it, and mix."""
         links, frame, axes = self._links, self._frame, self._roles.rows
         corner = Axis("<corner>", 2 ** sum(not x.is_discrete and x.size > 1 for x in axes))
         located = rows.corner_args(axes, own)
@@ -320,7 +319,7 @@ class _Candidates:
         return [links.budget(around, every), *links.problems(around, links.grid), mixed]
 
     def _plans(self) -> list[Tabulation]:
-        """Return the links that value what the best candidate suggests, and keep the best of that."""
+        """Return the links that value what the best candidate suggests, and keep the best."""
         frame, options, links, size = self._frame, self._options, self._links, self._candidate.size
         beside = Axis("<neighbour>", 3 if self._refines else 1)
         tables = {"value": VALUE, "index": INDEX, "wanted": _WANTED}
@@ -435,7 +434,7 @@ def _refined(values: Row, wanted: Row, saved: Row) -> tuple[Any, Any]:
 
 def _within_budget(given: Mapping[str, Any]) -> tuple[Any, Any, Any]:
     """Return a plan's feasible savings, its consumption, and the slope of a limit that binds it."""
-    resources, saved, moves = given["resources"](), given["plan_saved"](), 0.0
+    resources, saved, moves = given["resources"](), given["plan_saved"](), jnp.zeros(())
     if "saved0" in given:
         least, most = given["saved0"](), given["saved1"]()
         moves = jnp.where(

@@ -147,12 +147,14 @@ def special_points(form: Form, axis: Axis, source: Axis, with_ends: bool) -> Fun
 
         rest = [jnp.zeros((), int if variables[x].is_discrete else float) for x in others]
         first, last = grid_ends(at, axis)
+
+        def gap(k: int, j: int, x: Any) -> Any:
+            return switches(model, x, *rest)[k].gap[j]
+
         found = [first, last] * with_ends
         for k, (kind, _, gaps) in enumerate(switches(model, first, *rest)):
             for j in range(gaps.size * (kind != "unknown")):
-                root = exact_root(
-                    lambda x, k=k, j=j: switches(model, x, *rest)[k].gap[j], (first + last) / 2
-                )  # type: ignore[misc]
+                root = exact_root(partial(gap, k, j), (first + last) / 2)
                 nudge = 8 * _ULP * (jnp.abs(root) + (last - first))
                 found += [root - nudge, root, root + nudge] if kind == "jump" else [root]
         found = [jnp.where(x > first, jnp.minimum(x, last), first) for x in found[:_MOST_SPECIAL]]
@@ -173,7 +175,7 @@ def at_special_points(form: Form, axis: Axis, points: Function, count: int) -> F
 
 
 def exact_root(gap: Callable[[Any], Any], start: Any) -> Any:
-    """Return the root of a linear function. It is zero there to the last bit, if any float does that."""
+    """Return the root of a linear function: the float at which it is zero, if there is one."""
     level, slope = derivatives(gap, start, 1)
     root = start - level / slope
     root -= gap(root) / stop_gradient(slope)
@@ -217,7 +219,7 @@ def _with_axis(form: Form, functions: dict[str, Function], size: int, lost: str 
 
 
 def _lattice(axis: Axis) -> tuple[int, Function]:
-    """Return the number of nodes of a grid whose cells are split evenly, and a node's definition."""
+    """Return the size of a grid whose cells are split evenly, and the definition of a node."""
     parts = -(-(_FEWEST - 1) // max(1, axis.size - 1))
     node = Function(
         axis.name, partial(_between_nodes, parts), {"nodes": str(axis.points), "k": _CANDIDATE}

@@ -101,7 +101,7 @@ class Reading:
         return found
 
     def _offers(self, ahead: Mapping[Target, Ahead]) -> list[tuple[Target, Axis, Ahead]]:
-        """Return what each moved target offers. Its laws may differ from those of the model's own."""
+        """Return what each moved target offers. Its laws may differ from the model's own."""
         offers = {target.values: offer for target, offer in ahead.items()}
         return [(target, axis, offers[target.values]) for target, axis in self.moved.items()]
 

@@ -114,7 +114,7 @@ class Roles:
         self.step = extended(self.step, self._slopes())
 
     def marginal_shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Return the shape of V with the size 1 for states that nothing reads, and for the source too."""
+        """Return V's shape with the size 1 for states that nothing reads, then for the source."""
         read = *self.rows, *self.held
         sides = read, [axis for axis in read if axis is not self.source]
         return tuple(tuple(x.size if x in axes else 1 for x in self.step.states) for axes in sides)

@@ -1,9 +1,9 @@
 """The links that solve the Euler equation at each node of savings, in each row."""
 
 from collections.abc import Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import product
-from operator import add
+from math import prod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -110,10 +110,11 @@ class RowLinks:
                 row, j, (savings - nodes(j)) / (nodes(j + 1) - nodes(j)), self.node.size
             )
 
-        return {
-            x: reader("the later actions", position, {"nodes": self.amounts(frame), "row": self.place(frame, x)}, savings=savings)
-            for x in map(position_of, self._roles.form.later)
-        }  # fmt: skip
+        def of(symbol: str) -> Function:
+            rows = {"nodes": self.amounts(frame), "row": self.place(frame, symbol)}
+            return reader("the later actions", position, rows, savings=savings)
+
+        return {symbol: of(symbol) for symbol in map(position_of, self._roles.form.later)}
 
     def of_grid(self) -> list[Tabulation]:
         """Return the links for `IS_CUT` and `IS_CONCAVE`."""
@@ -264,13 +265,13 @@ class RowLinks:
         def read(table: Any, **given: Any) -> Any:
             place = [given[f"at{k}"] for k in range(len(rest))]
             terms = [x * Row(table, index)(*place) for index, x in corners(rows, given)]
-            return jnp.clip(reduce(add, terms), 0.0, 1.0)
+            return jnp.clip(sum(terms), 0.0, 1.0)
 
         args = {f"at{k}": position_in(axis) for k, axis in enumerate(rest)}
         return Function("the later actions", read, {"table": table, **args, **corner_args(rows)})
 
 
-def node_of(j: Any, *, nodes: Row, level: Row, slope: Row, eaten: Row, utility: Row) -> Node:
+def node_of(j: Any, nodes: Row, level: Row, slope: Row, eaten: Row, utility: Row) -> Node:
     """Return one node of a row."""
     return Node(nodes(j), level(j), slope(j), eaten(j), utility(j))
 
@@ -287,7 +288,7 @@ def corners(axes: Sequence[Axis], given: dict[str, Any]) -> list[tuple[tuple[Any
             )
             sides.append([(lower, 1 - share), (lower + 1, share)])
     return [
-        (tuple(index for index, _ in corner), reduce(jnp.multiply, (x for _, x in corner), 1.0))
+        (tuple(index for index, _ in corner), prod((x for _, x in corner), start=1.0))
         for corner in product(*sides)
     ]
 

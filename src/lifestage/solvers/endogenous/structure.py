@@ -147,7 +147,7 @@ class Structure:
         return sorted(alike, key=rank)
 
     def _by_range(self, inputs: StepInputs) -> Roles:
-        """Return those of the action whose grid spans most of the budget: its ends are no limits."""
+        """Return those of the action whose grid spans most of the budget, being no limit."""
 
         def share(roles: Roles) -> float:
             nodes, room = roles.action.nodes(inputs), self._sampled(roles.step, RESOURCES, inputs)
@@ -241,7 +241,7 @@ class Structure:
     def _cases(
         self, form: Form, axis: Axis, inputs: StepInputs
     ) -> list[tuple[tuple[tuple[Axis, int], ...], bool]]:
-        """Return the codes of a discrete action under some of which the outer one does not matter."""
+        """Return the codes of a discrete action, if under some the outer one does not matter."""
         discrete = [x for x in form.step.actions if x.is_discrete and x.size <= _MOST_CODES]
         if discrete and not self._given:
             step = self._made(_with_probe, form.step, outer.matters, form, axis)
@@ -256,9 +256,10 @@ class Structure:
         """Return the form with the lattice of an outer action, and any with its special points."""
         if self._given:
             margin, stocks = self._given
-            return tuple(
+            lattice, unadjusted = (
                 self._made(outer.on_given_stocks, form, axis, margin, x) for x in (stocks, ())
-            )  # type: ignore[return-value]
+            )
+            return lattice, unadjusted
         lattice = self._made(outer.on_own_lattice, form, axis)
         step, source, with_ends = form.step, self.roles.source, False
         for law, stock in self._stocks(form, axis)[:1]:
@@ -299,7 +300,7 @@ class Structure:
         ]
 
     def _pooled(self, form: Form, axis: Axis, inputs: StepInputs) -> Saver:
-        """Return the saver of a lattice. What is bought replaces a stock, which may then be cash."""
+        """Return the saver of a lattice. The stock that is replaced may count only as cash."""
         whole = self._step
         moved = {
             x.name
