@@ -104,7 +104,14 @@ def _root(level: Callable[[Any], Any], wanted: Any, guess: Any, typical: Any, ne
         step = jnp.log(wanted / slope) * slope / (curvature * consumption)
         is_safe = (low <= x + step) & (x + step <= high) & (jnp.abs(step) <= last / 2)
         new = jnp.where(is_safe, x + step, (low + high) / 2)
-        return new, low, high, jnp.abs(new - x), count + 1
+        # A Newton step leaves an error of about its square.
+        return (
+            new,
+            low,
+            high,
+            jnp.where(is_safe & (step**2 < _PRECISION / 100), 0.0, jnp.abs(new - x)),
+            count + 1,
+        )
 
     log = jnp.log(guess / typical)
     start = jnp.where(jnp.abs(log) < np.inf, jnp.clip(log, 1 - reach, reach - 1), 0.0)
