@@ -33,6 +33,8 @@ _NOISE = 1e-12
 _EXPLODED = 1e290
 # Residuals that have grown by this factor at one steady rate are taken to grow for ever.
 _STEADY_GROWTH = 1e9
+# Accelerated steps are lost if the residual grows to so many times its least.
+_SOARING = 1e6
 # Beyond this, a list of all choices would dwarf the values in memory.
 _MOST_CHOICES = 2**23
 # How many iterations may pass without a smaller residual before acceleration is given up.
@@ -158,7 +160,11 @@ def _iterated(
                 warn(_ALL_INFEASIBLE)
             on_progress(f"Converged after {n} iterations to a residual of {progress.residual:.2g}")
             return Iterate(dict(reversed(now.values.items())), now.marginals), n, progress.residual
-        is_lost = progress.stalled > _PATIENCE or newton.is_astray(progress.stalled)
+        is_lost = (
+            progress.stalled > _PATIENCE
+            or progress.has_soared
+            or newton.is_astray(progress.stalled)
+        )
         if n_accelerated and (error or is_done or is_lost or progress.has_exploded):
             # Extrapolation can make fixed points that repel, and Newton steps find those too.
             newton.is_safeguarded = method == "newton" and not newton.is_safeguarded
@@ -321,7 +327,7 @@ class _Progress:
         self.tolerance = tolerance
         self.residual = self._least = inf
         self.stalled = 0
-        self.has_exploded = self.is_cycling = False
+        self.has_exploded = self.has_soared = self.is_cycling = False
         self._mark: tuple[Iterate, float] | None = None
         self._last: Iterate | None = None
         self._rate, self._growth = 0.0, 1.0
@@ -340,6 +346,7 @@ class _Progress:
             0 if self.residual < self._least or self.residual == inf else self.stalled + 1
         )
         self._least = min(self._least, self.residual)
+        self.has_soared = self.stalled >= 10 and _SOARING * self._least < self.residual < inf
         self._watch_for_cycles(now)
         # After an accelerated step, the ratio of residuals says nothing about the operator.
         if self._last and all(before.values[x] is y for x, y in self._last.values.items()):
