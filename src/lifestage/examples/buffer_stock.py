@@ -1,8 +1,7 @@
 """A buffer-stock consumer, with the defaults of HARK's tests, in units of permanent income.
 
-Dividing by permanent income weighs each permanent shock ψ with (Gψ)^(1-γ). The solve takes
-those weights as its probabilities and moves their sum into the discount factor, so that V needs
-no factor of its own. A simulation draws from the true probabilities.
+Permanent income grows by the factor Gψ. So next period's cash is divided by that factor, and
+next period's value is multiplied by (Gψ)^(1-γ), which is the regime's `value_scale`.
 """
 
 from dataclasses import make_dataclass
@@ -32,15 +31,14 @@ PERMANENT = equiprobable(0.1)
 TRANSITORY = np.array([0.3, *equiprobable(0.2) * 0.985 / 0.95])
 
 
-def weights(growth, risk_aversion):
-    """Return the chance of each permanent shock, times what it does to the scale of utility."""
-    return (growth * jnp.asarray(PERMANENT)) ** (1 - risk_aversion) / len(PERMANENT)
+def rise(next_permanent, growth):
+    """Return next period's permanent income over this period's."""
+    return growth * jnp.asarray(PERMANENT)[next_permanent]
 
 
-def next_cash(cash, consumption, next_permanent, next_transitory, gross_return, growth):
+def next_cash(cash, consumption, rise, next_transitory, gross_return):
     """Return savings with interest and income, over next period's permanent income."""
-    scale = growth * jnp.asarray(PERMANENT)[next_permanent]
-    return gross_return * (cash - consumption) / scale + jnp.asarray(TRANSITORY)[next_transitory]
+    return gross_return * (cash - consumption) / rise + jnp.asarray(TRANSITORY)[next_transitory]
 
 
 def build(solver=None, n_points=1500):
@@ -57,18 +55,14 @@ def build(solver=None, n_points=1500):
         state_transitions={
             "cash": next_cash,
             "transitory": ls.MarkovTransition(lambda: jnp.array([0.05, *[0.95 / 7] * 7])),
-            "permanent": ls.Phased(
-                solve=ls.MarkovTransition(lambda weights: weights / weights.sum()),
-                simulate=ls.MarkovTransition(lambda: jnp.full(7, 1 / 7)),
-            ),
+            "permanent": ls.MarkovTransition(lambda: jnp.full(7, 1 / 7)),
         },
         functions={
             "utility": crra,
-            "weights": weights,
-            "discount_factor": lambda weights, patience, survival: (
-                patience * survival * weights.sum()
-            ),
+            "rise": rise,
+            "discount_factor": lambda patience, survival: patience * survival,
         },
+        value_scale=lambda rise, risk_aversion: rise ** (1 - risk_aversion),
         constraints={"budget": lambda consumption, cash: consumption <= cash},
         solver=solver or ls.EGM(),
     )
