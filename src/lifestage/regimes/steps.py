@@ -167,7 +167,10 @@ class StepBuilder:
                 label = f"{NEXT}{axis.name}, which must lie within the nodes of its process"
                 law = self._define(label, _within_nodes, args)
             laws[axis.name] = law
-        scale = next((self._apply(rule, target) for rule in self._rules("scale")), None)
+        scale = None
+        for rule in self._rules("scale"):
+            label = f"{rule.key}, which must be finite and not negative"
+            scale = self._define(label, _as_factor, {"value": self._apply(rule, target)})
         return Target(target.name, axes, laws, tuple(shocks.values()), probability, scale=scale)
 
     def _certainty_equivalent(self) -> Mean | LotteryRule | None:
@@ -338,6 +341,11 @@ class StepBuilder:
 
 def _node(nodes: Any, number: Any) -> Any:
     return nodes[number]
+
+
+def _as_factor(value: Any) -> Any:
+    """Return NaN for a scale that would turn the order of next period's values, or erase it."""
+    return jnp.where((value >= 0) & (value < jnp.inf), value, jnp.nan)
 
 
 def _within_nodes(value: Any, nodes: Any) -> Any:
