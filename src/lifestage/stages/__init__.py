@@ -2,6 +2,7 @@
 
 from lifestage.stages.building import build_stage
 from lifestage.stages.circuit import (
+    ContinuousWhisperer,
     EGMWhisperer,
     ModelCircuit,
     Mover,
@@ -17,6 +18,7 @@ from lifestage.stages.numerical import compile_num
 from lifestage.stages.representation import FunctionalProblem
 
 __all__ = [
+    "ContinuousWhisperer",
     "EGMWhisperer",
     "FunctionalProblem",
     "ModelCircuit",

@@ -107,6 +107,7 @@ OPTIMIZATION = Family(
     "optimization method",
     ("optimization", "solution"),
     {
+        "continuous": "",
         "egm": "monotone interp upper_envelope",
         "vfi": "brute_force grid_search",
         "pfi": "newton max_iter",

@@ -109,10 +109,18 @@ class StageModel(Solvable):
         self, *, params: Mapping[str, Any] | None = None, backend: str | None = None
     ) -> Any:
         """Return the plan by which the model is solved, which prints as text."""
+        from lifestage.planner.explain import Explanation, estimates_of
         from lifestage.runs.explain import explain
 
         run = self._run(params, backend, None)
-        return explain(run.engine, run.inputs)
+        found = explain(run.engine, run.inputs)
+        reasons = self._translate(
+            overrides_of(params, self._models)[0], backend
+        ).reasons_to_search()
+        lines = (
+            f"\n\n{x} searches: no endogenous grid applies, since {y}" for x, y in reasons.items()
+        )
+        return Explanation(str(found) + "".join(lines), *estimates_of(found))
 
     def solve(self, params: Any = None, *, log_level: str | None = None, **options: Any) -> Any:
         """Solve the model, and return the `Solution`. The options are those of `Model.solve`."""

@@ -4,9 +4,15 @@ from lifestage.stages.circuit.making import compile_all_stages, initialize_model
 from lifestage.stages.circuit.parts import Mover, Perch
 from lifestage.stages.circuit.periods import ModelCircuit, Period
 from lifestage.stages.circuit.stage import Stage
-from lifestage.stages.circuit.whisperers import EGMWhisperer, PFIWhisperer, VFIWhisperer
+from lifestage.stages.circuit.whisperers import (
+    ContinuousWhisperer,
+    EGMWhisperer,
+    PFIWhisperer,
+    VFIWhisperer,
+)
 
 __all__ = [
+    "ContinuousWhisperer",
     "EGMWhisperer",
     "ModelCircuit",
     "Mover",

@@ -35,6 +35,12 @@ class _Whisperer:
         }
 
 
+class ContinuousWhisperer(_Whisperer):
+    """Solves by the endogenous grid method where that applies, and else by a refined search."""
+
+    _method = "continuous"
+
+
 class EGMWhisperer(_Whisperer):
     """Solves by the endogenous grid method. Where that does not apply, it warns and uses VFI."""
 

@@ -11,30 +11,44 @@ from lifestage.stages.movers import end_perches
 from lifestage.stages.notes import note
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft
-from lifestage.stages.tree import place_of
+from lifestage.stages.tree import Section, place_of
 
 _FEWEST_CANDIDATES = 101
 # The most candidates for each of one, two, or more controls with limits.
 _MOST_ON_GRID = (10**6, 257, 33)
 _MOST_BEFORE_REFINING = (513, 33, 9)
 _TOLERANCE, _MAX_ITER = 1e-8, 10_000
+# What `continuous` keeps among its options: the controls that the Euler equation may yet give, and
+# why it does not give the likeliest.
+_MAINS, REASON = "<controls to try>", "<reason>"
 
 
 def method_of(stage: Statement, imposed: str | None) -> Method:
     """Return the optimisation method with its options. The default is VFI."""
     own = None if imposed else stage.scope.optimisation()
     method = own or stage.scope.options_for(imposed or "vfi")
-    if method.name != "egm":
+    if not uses_egm(method):
         return method
     if not stage.controls:
         return stage.scope.options_for("vfi")
     intervals = [name for name, control in stage.controls.items() if control.is_interval]
+    if method.name == "continuous":
+        return _first_attempt(stage, method, intervals)
     reason = f"it needs one control with `min` and `max`, but they are {intervals}"
-    return method if len(intervals) == 1 else as_vfi(stage, method, reason)
+    return method if len(intervals) == 1 else after_failure(stage, method, reason)
 
 
-def as_vfi(stage: Statement, method: Method, reason: str) -> Method:
-    """Warn that EGM does not apply, and return what replaces it."""
+def uses_egm(method: Method) -> bool:
+    """Return whether a method solves on an endogenous grid. `continuous` becomes VFI otherwise."""
+    return method.name in ("egm", "continuous")
+
+
+def after_failure(stage: Statement, method: Method, reason: str) -> Method:
+    """Return what to try where a condition of EGM fails, and warn a file that asks for EGM."""
+    if method.name == "continuous":
+        others, reason = method.options[_MAINS][1:], method.options.get(REASON, reason)
+        options = Section({_MAINS: others, REASON: reason})
+        return method._replace(name="continuous" if others else "vfi", options=options)
     note(method.place, f"EGM does not apply to {stage.alias}, so VFI is used: {reason}.")
     return stage.scope.options_for("vfi")
 
@@ -53,7 +67,12 @@ def solver_of(stage: Statement, method: Method, draft: Draft) -> Solver | None:
     """Return the solver of a stage's choice, or None where trying each node is all it takes."""
     if not draft.limits:
         return None
-    if method.name == "egm":
+    if method.name == "continuous" and not _has_listed_numbers(stage):
+        from lifestage.stages.solving.continuous import StageContinuous
+
+        search = IntervalSearch(tuple(draft.limits.items()))
+        return StageContinuous(method.options[_MAINS][0], search=search)
+    if uses_egm(method):
         from lifestage.solvers.endogenous.envelope_condition import StageEGM
 
         return StageEGM(next(iter(draft.limits)), bool(method.options.get("monotone")))
@@ -80,7 +99,7 @@ def iteration_of(stages: Sequence[Statement], methods: Sequence[Method]) -> Stat
         return default
 
     policy = next((method for method in methods if method.name == "pfi"), None)
-    if policy and any(method.name == "egm" for method in methods):
+    if policy and any(map(uses_egm, methods)):
         note(policy.place, "Beside a stage that uses EGM, PFI iterates on values as VFI does.")
         policy = None
     options: Any = policy.options if policy else {}
@@ -94,6 +113,30 @@ def iteration_of(stages: Sequence[Statement], methods: Sequence[Method]) -> Stat
         damping=float(setting(["damping"], 0.0, lambda x: 0 <= x < 1, "at least 0 and below 1")),
         linear_solve=options.get("newton", True),
     )
+
+
+def _first_attempt(stage: Statement, method: Method, intervals: list[str]) -> Method:
+    """Return `continuous` with the controls to try, or the search if there are none."""
+
+    def has_fixed_limits(name: str) -> bool:
+        limits = stage.controls[name].limits
+        return bool(limits) and not any(term.variables for term in limits or ())
+
+    # Consumption and savings are limited by the budget; shares and hours mostly by numbers.
+    method = method._replace(options=Section({_MAINS: sorted(intervals, key=has_fixed_limits)}))
+    if not intervals:
+        return after_failure(stage, method, "no control has `min` and `max`")
+    if len(intervals) > 1 and _has_listed_numbers(stage):
+        reason = (
+            "beside several controls with `min` and `max`, any other must have the values 0, 1, ..."
+        )
+        return method._replace(name="vfi", options=Section({REASON: reason}))
+    return method
+
+
+def _has_listed_numbers(stage: Statement) -> bool:
+    """Return whether a control must stay on nodes that look like a continuous grid."""
+    return not all(x.is_interval or x.has_codes for x in stage.controls.values())
 
 
 def _refines(method: Method) -> bool:

@@ -1,5 +1,6 @@
 """Stages over time, as the engine's Problem and its inputs."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cache, cached_property
@@ -109,7 +110,9 @@ class Translation:
         self.engine = kept.engine(self._lay_out(), backend)
         while failed := self.egm_failures():
             for part, reason in failed.items():
-                self._methods[part] = methods.as_vfi(self.stage(part), self._methods[part], reason)
+                self._methods[part] = methods.after_failure(
+                    self.stage(part), self._methods[part], reason
+                )
             self.engine, self._has_given_up = kept.engine(self._lay_out(), backend), True
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Translation | None":
@@ -196,15 +199,25 @@ class Translation:
         names = [method.name for part, method in self._methods.items() if part.alias == alias]
         return names[0].replace("_", " ") if "_" in names[0] else names[0].upper()
 
+    def reasons_to_search(self) -> dict[str, str]:
+        """Return why each stage searches whose method is `continuous`, if it does."""
+        return {
+            part.alias: method.options[methods.REASON]
+            for part, method in self._methods.items()
+            if method.name == "vfi" and methods.REASON in method.options
+        }
+
     def egm_failures(self) -> dict[Part, str]:
         """Return the condition of EGM that fails, for each stage in which one does."""
         failed: dict[Part, str] = {}
-        if any(method.name == "egm" for method in self._methods.values()):
+        if any(map(methods.uses_egm, self._methods.values())):
             # The test lays a period out, so at least that much must fit.
             check_solve(self.engine, self.inputs, streamed=not self._is_infinite)
         for t, parts in enumerate(self._periods):
             for alias, part in parts.items():
-                if part in failed or part not in self._methods or self._methods[part].name != "egm":
+                if part in failed or not (
+                    part in self._methods and methods.uses_egm(self._methods[part])
+                ):
                     continue
                 if any(method.is_stepwise for method in self.drafts[t][alias].methods):
                     failed[part] = "the continuation value is interpolated in steps"
@@ -213,7 +226,8 @@ class Translation:
                     step = self.engine.problem.periods[t][alias].solve
                     self.engine.method(step).verify(self.inputs[t][alias])
                 except SolverError as error:
-                    failed[part] = str(error).partition(": ")[2].rpartition(". GridSearch")[0]
+                    fault = str(error).partition(": ")[2]
+                    failed[part] = re.split(r"\. (?:Continuous|GridSearch)\(", fault)[0]
         return failed
 
     def _lay_out(self) -> Problem:
@@ -247,7 +261,7 @@ class Translation:
             check_indices(made[key][0], times)
         steps = {phases.solve: None for _, phases, _, _ in made.values()}
         solvers: dict[Step, Solver] = {step: Unchanged() for step in steps if _is_identity(step)}
-        if any(method.name == "egm" for method in self._methods.values()):
+        if any(map(methods.uses_egm, self._methods.values())):
             from lifestage.solvers.endogenous.envelope_condition import envelope_solvers
 
             solvers |= envelope_solvers(steps)
