@@ -31,6 +31,7 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/float32.py
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/continuous.py
 	$(BIN)/python benchmarks/model_files.py
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/derivatives.py
