@@ -17,6 +17,9 @@ nav:
       - gallery/medical-expenses.md
       - gallery/fertility.md
       - gallery/investment.md
+      - gallery/portfolio.md
+      - gallery/hours.md
+      - gallery/durable.md
   - Write a model:
       - regimes.md
       - grids.md
