@@ -98,7 +98,7 @@ def recursive_investor():
 def test_cobb_douglas_leisure_and_its_corner(chooses):
     """Both periods are alike, so half of wealth and of the two wages is spent in each."""
     functions = {"utility": lambda c, leisure: crra(c**0.6 * leisure**0.4, 2.0)}
-    actions = {"leisure": line(0.01, 1, 6)}
+    actions = {"leisure": line(0, 1, 6)}
     if chooses == "savings":
         functions["c"] = lambda m, wage, leisure, s: m + wage * (1 - leisure) - s
         actions["s"], constraints = line(0, 6, 120), {"eats": lambda c: c > 0}

@@ -423,13 +423,14 @@ class Conditions:
                     fault = f"the parameter {key!r} of {function.label!r} holds NaN"
                     return roles.refuse(f"{fault}, and the value is NaN, as at {place}")
         names = [roles.label(x) for x in step.constraints if roles.reads(x, roles.action)]
-        if test.blames_limits and (low != 0 or len(names) > 1):
+        if test.blames_limits and not roles.form.spent and (low != 0 or len(names) > 1):
             place += (
                 f". There {' and '.join(names) or 'the budget'} let{'s' * (len(names) < 2)} "
                 f"{roles.action.name!r} go from {low:g} to {high:g}. One end must be the least "
                 "consumption and the other the borrowing limit"
             )
-        return roles.refuse(f"{test.fault}, as at {place}")
+        fault = test.fault.replace(roles.action.name, roles.form.spent or roles.action.name)
+        return roles.refuse(f"{fault}, as at {place}")
 
 
 def _rounding(at: Lookup) -> Any:

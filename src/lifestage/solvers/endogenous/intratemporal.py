@@ -79,8 +79,11 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
 
         def slopes(x: Any) -> tuple[Any, Any]:
             level, slope, curvature = derivatives(utility(at), x, 2)
-            is_defined = is_affordable(at, x) & (level > -jnp.inf) & ~jnp.isnan(slope)
-            return jnp.where(is_defined, slope, towards), jnp.where(is_defined, curvature, jnp.nan)
+            is_open = is_affordable(at, x)
+            is_defined = is_open & (level > -jnp.inf) & ~jnp.isnan(slope)
+            # Utility may be undefined at the end that pays most, as it is without any leisure.
+            away = jnp.where(is_open & (x == at(loosest)), -towards, towards)
+            return jnp.where(is_defined, slope, away), jnp.where(is_defined, curvature, jnp.nan)
 
         return _root(slopes, at(low), at(high))
 

@@ -25,6 +25,7 @@ from lifestage.solvers.derived import (
     with_slope_of,
 )
 from lifestage.solvers.endogenous import ascent
+from lifestage.solvers.endogenous.envelope import last_where
 from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form, grid_ends, is_close
 from lifestage.solvers.endogenous.limits import limits
 from lifestage.solvers.endogenous.roles import Names, Roles, limits_of, position_of
@@ -162,11 +163,27 @@ def differentiable(
     return functions | parts(step, symbols), symbols
 
 
-def between(row: Row, j: Any, share: Any, size: int) -> Any:
-    """Return the position a share of the way from the node `j` on, or the nearer one at a jump."""
-    here, ahead = row(j), row(jnp.minimum(j + 1, size - 1))
-    share = jnp.where(share > 0, jnp.minimum(share, 1.0), 0.0)
-    return here + jnp.where(jnp.abs(ahead - here) > JUMP, jnp.round(share), share) * (ahead - here)
+def between(row: Row, nodes: Row, size: int, savings: Any) -> Any:
+    """Return the position at savings between a row's nodes, or the nearer node's at a jump."""
+    j = last_where(lambda j: nodes(j) <= savings, size - 1)
+
+    def line(k: Any) -> Any:
+        share = (savings - nodes(k)) / (nodes(k + 1) - nodes(k))
+        return row(k) + share * (row(k + 1) - row(k))
+
+    here, ahead = row(j), row(j + 1)
+    # It reaches a limit between two nodes, about where the line from the other side does.
+    leaves, reaches = ((x <= 0) | (x >= 1) for x in (here, ahead))
+    other = line(jnp.clip(jnp.where(leaves, j + 1, j - 1), 0, size - 2))
+    nearer = jnp.where(
+        jnp.where(leaves, here, ahead) >= 1,
+        jnp.maximum(line(j), other),
+        jnp.minimum(line(j), other),
+    )
+    found = jnp.where(leaves != reaches, nearer, line(j))
+    found = jnp.clip(found, jnp.minimum(here, ahead), jnp.maximum(here, ahead))
+    nearest = jnp.where(2 * savings < nodes(j) + nodes(j + 1), here, ahead)
+    return jnp.where(jnp.abs(ahead - here) > JUMP, nearest, found)
 
 
 def _held(axis: Axis) -> str:

@@ -103,12 +103,7 @@ class RowLinks:
 
     def positions_at(self, frame: Frame, savings: str) -> dict[str, Function]:
         """Return definitions of the later actions' positions, at savings between a row's nodes."""
-
-        def position(nodes: Row, row: Row, savings: Any) -> Any:
-            j = envelope.last_where(lambda j: nodes(j) <= savings, self.node.size - 1)
-            return later.between(
-                row, j, (savings - nodes(j)) / (nodes(j + 1) - nodes(j)), self.node.size
-            )
+        position = partial(later.between, size=self.node.size)
 
         def of(symbol: str) -> Function:
             rows = {"nodes": self.amounts(frame), "row": self.place(frame, symbol)}
