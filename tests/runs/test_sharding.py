@@ -13,13 +13,13 @@ DEVICES = """
     from pytest import raises
     from lifestage.kernels.planned import PlannedKernels
 
-    seen, run = set(), PlannedKernels._run
+    seen, run = set(), PlannedKernels.values
 
     def spy(kernels, *args):
         seen.add((kernels.step.shape, getattr(jax.config.jax_default_device, "id", None)))
         return run(kernels, *args)
 
-    PlannedKernels._run = spy
+    PlannedKernels.values = spy
     model, plain = saver(distributed=True), saver().solve(params=PARAMS)
     for backend in ("xla", "native"):
         seen.clear()

@@ -11,6 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 import lifestage as ls
 from lifestage.examples import crra
 from lifestage.exceptions import SolverError
+from lifestage.kernels.native.program import NativeProgram
 
 PATIENT = {"discount_factor": 1.0}
 CASH = np.array([0.6, 1.3, 2.5, 4.0])
@@ -18,6 +19,12 @@ EXCESS = ls.NormalIIDProcess(n_points=5, gauss_hermite=True, mu=0.04, sigma=0.18
 _DRAWS, _ODDS = np.polynomial.hermite_e.hermegauss(5)
 RETURNS, CHANCES = 0.04 + 0.18 * _DRAWS, _ODDS / _ODDS.sum()
 RECURSIVE = {"koopmans_aggregator": ls.CESAggregator(), "certainty_equivalent": ls.PowerMean()}
+
+
+@pytest.fixture(autouse=True)
+def all_native(monkeypatch):
+    """A loop that falls to XLA would be right, and a hundred times slower."""
+    monkeypatch.delattr(NativeProgram, "_compile_with_xla")
 
 
 def method_of(model, params):

@@ -26,6 +26,7 @@ _COMBINE = {
     f"reduce_{name}": {"sum": "add", "prod": "mul"}.get(name, name)
     for name in ("sum", "prod", "max", "min", "and", "or")
 }
+_OF_NOTHING = {"reduce_sum": 0, "reduce_prod": 1, "reduce_and": -1, "reduce_or": 0}
 _LOOPS = {"add": "sum", "mul": "product", "max": "maximum", "min": "minimum"}
 
 
@@ -56,6 +57,8 @@ def reduction_rule(eqn: Any, args: list[Array]) -> Callable[[Index], Node] | Non
     name, loops = eqn.primitive.name, is_loop(eqn)
     is_bitwise = name in ("reduce_and", "reduce_or") and args[0].kind != "b"
     is_deep = max(arg.nested_loops for arg in args) >= _MAX_NESTED_LOOPS
+    if 0 in sizes and name in _OF_NOTHING:
+        return lambda _: ops.convert(ops.const(_OF_NOTHING[name]), args[0].kind)
     if 0 in sizes or (loops and (is_bitwise or is_deep)):
         raise NoScalarFormError
 

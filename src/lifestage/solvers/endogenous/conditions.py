@@ -7,7 +7,7 @@ tests are one formula, which gives the number of the first that fails at a point
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -130,15 +130,19 @@ class Conditions:
             return
         columns = {x: [inputs[x] for inputs in periods] for x in self.read if x in first}
         varying = {x: each for x, each in columns.items() if len({*map(id, each)}) > 1}
-        n_points = (
-            3 * prod(grid_shape((*roles.rows, *roles.options))) + roles.source.size + _N_POINTS
-        )
-        are_numbers = all(isinstance(x, np.generic) for each in varying.values() for x in each)
-        if varying and are_numbers and n_points * len(periods) <= _MOST_AT_ONCE:
+        if not varying or not all(
+            isinstance(x, np.generic) for each in varying.values() for x in each
+        ):
+            return
+        n_rows = prod(grid_shape((*roles.rows, *roles.options)))
+        n_points = 3 * n_rows + roles.source.size + _N_POINTS + _N_LADDERS * len(_RUNGS)
+        count = min(len(periods), max(1, _MOST_AT_ONCE // n_points))
+        for start in range(0, len(periods), count):
+            part = slice(start := min(start, len(periods) - count), start + count)
             with suppress(SolverError):
-                sign = self._test(first, {x: np.array(y) for x, y in varying.items()}, len(periods))
-                for inputs in periods:
-                    self._signs.get(inputs, self.read, lambda: sign)
+                sign = self._test(first, {x: np.array(y[part]) for x, y in varying.items()}, count)
+                for inputs in periods[part]:
+                    self._signs.get(inputs, self.read, partial(float, sign))
 
     def _test(self, inputs: StepInputs, periods: Points, n_periods: int) -> float:
         """Test a sample, where `periods` has a column for each input that differs between those."""

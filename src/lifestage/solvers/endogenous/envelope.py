@@ -129,9 +129,8 @@ def last_where(holds: Callable[[Any], Any], count: int, *, is_costly: bool = Fal
 
         def halve(state: tuple[Any, Any]) -> tuple[Any, Any]:
             found, left = state
-            return jnp.where(holds(found + (left >> 1)), found + (left >> 1), found), left - (
-                left >> 1
-            )
+            half = jax.lax.div(left, 2)
+            return jnp.where(holds(found + half), found + half, found), left - half
 
         return jax.lax.while_loop(lambda state: state[1] > 1, halve, (0, count))[0]
     halves = []
