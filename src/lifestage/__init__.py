@@ -76,6 +76,8 @@ if TYPE_CHECKING:
     from lifestage.estimation.estimation import estimate
     from lifestage.estimation.likelihood import log_likelihood
     from lifestage.io.tables import read_data
+    from lifestage.markets.jacobians import jacobian
+    from lifestage.markets.transition import transition_path
     from lifestage.runs.accuracy import accuracy
     from lifestage.stages.model import load
 
@@ -90,9 +92,11 @@ _LAZY = {
     "accuracy": "runs.accuracy",
     "equilibrium": "estimation.equilibrium",
     "estimate": "estimation.estimation",
+    "jacobian": "markets.jacobians",
     "load": "stages.model",
     "log_likelihood": "estimation.likelihood",
     "read_data": "io.tables",
+    "transition_path": "markets.transition",
 }
 
 # No module above makes a JAX array on import, so this is early enough.
@@ -159,6 +163,7 @@ __all__ = [
     "estimate",
     "fixed_transition",
     "implies",
+    "jacobian",
     "load",
     "load_snapshot",
     "load_solution",
@@ -168,6 +173,7 @@ __all__ = [
     "read_data",
     "ref",
     "save_solution",
+    "transition_path",
 ]
 
 _add_module_paths(globals())

@@ -73,12 +73,13 @@ class InvalidValueFunctionError(PyLCMError):
 
 
 class ConvergenceError(PyLCMError):
-    """The iterations of an infinite horizon did not reach a fixed point.
+    """Some iterations did not converge: of an infinite horizon, an equilibrium or a path.
 
     Attributes:
         residual: The largest change of a value in the last iteration.
         n_iterations: How many iterations there were.
-        partial_solution: The last iterate, which `solve` takes as `initial_values`.
+        partial_solution: The last iterate, which `solve` takes as `initial_values`; or the
+            closest transition path.
     """
 
     def __init__(
@@ -87,7 +88,7 @@ class ConvergenceError(PyLCMError):
         *,
         residual: float = float("nan"),
         n_iterations: int = 0,
-        partial_solution: Mapping[int, Mapping[str, Any]] | None = None,
+        partial_solution: Any = None,
     ) -> None:
         super().__init__(message)
         self.residual = residual

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,6 +13,7 @@ from lifestage.kernels.planned import PlannedBackend, compiling, signature
 from lifestage.planner import ops
 from lifestage.planner.differentiation import Key, Tangents, adjoints, inputs_under, plan_of
 from lifestage.planner.expr import DTYPES, Input, Table, kind_of
+from lifestage.planner.linearisation import linearised
 from lifestage.planner.optimum import optimal_actions
 from lifestage.planner.planning import Planner
 from lifestage.problem import Chain, Step
@@ -107,20 +108,36 @@ class Planned:
         self._compiler, self.args, self._count, self._make = compiler, args, count, make
         self._n_changes = n_changes
         self._derived: dict[tuple[Mask, bool], Planned] = {}
+        self._linear: dict[tuple[Mask, Mask, int], tuple[Planned, Planned]] = {}
 
     def run(self, args: Arrays) -> Arrays:
         """Return the results."""
-        program, reads = self._program
-        inputs: dict[str, Any] = {}
-        for k, buffer, zeros in reads:
-            array = zeros if args[k] is None else args[k].reshape(buffer.shape)
-            if buffer.leaf or buffer.symbol in inputs:  # It is one leaf of a pytree.
-                known = inputs.get(buffer.symbol, [])
-                known = known if isinstance(known, list) else [known]
-                array = [*known, *[0] * (buffer.leaf - len(known)), array]
-            inputs[buffer.symbol] = array
-        found = iter(program(inputs, inputs, 0) if program else ())
-        return [table and next(found).reshape(-1) for table in self._results]
+        return self._run(self._inputs(args))
+
+    def linear_map(
+        self, args: Arrays, mask: Mask, wanted: Mask, count: int
+    ) -> Callable[[Arrays], Arrays]:
+        """Return the derivative at `args`, from the tangents of those that move to those `wanted`.
+
+        Each has a row for each entry, and a column for each of `count` directions.
+        """
+        if (key := (mask, wanted, count)) not in self._linear:
+            self._linear[key] = self._linearised(*key)
+        coefficients, tangents = self._linear[key]
+        return tangents.given([*args, *coefficients.run(args)], count)
+
+    def given(self, args: Arrays, count: int) -> Callable[[Arrays], Arrays]:
+        """Return the function of the changes alone. Its results have `count` columns."""
+        steady = self._inputs([*args, *[None] * self._n_changes])
+        reads = [(k - len(args), x) for k, x, _ in self._program[1] if k >= len(args)]
+
+        def run(changes: Arrays) -> Arrays:
+            own = {
+                x.symbol: changes[k].reshape(x.shape) for k, x in reads if changes[k] is not None
+            }
+            return self._run(steady | own, (-1, count))
+
+        return run
 
     def derived(self, mask: Mask, reverse: bool) -> "Planned":
         """Return a derivative, as `Formula` describes."""
@@ -143,6 +160,38 @@ class Planned:
                 len(changes),
             )
         return self._derived[mask, reverse]
+
+    def _inputs(self, args: Arrays) -> dict[str, Any]:
+        inputs: dict[str, Any] = {}
+        for k, buffer, zeros in self._program[1]:
+            array = zeros if args[k] is None else args[k].reshape(buffer.shape)
+            if buffer.leaf or buffer.symbol in inputs:  # It is one leaf of a pytree.
+                known = inputs.get(buffer.symbol, [])
+                known = known if isinstance(known, list) else [known]
+                array = [*known, *[0] * (buffer.leaf - len(known)), array]
+            inputs[buffer.symbol] = array
+        return inputs
+
+    def _run(self, inputs: dict[str, Any], shape: tuple[int, ...] = (-1,)) -> Arrays:
+        program = self._program[0]
+        found = iter(program(inputs, inputs, 0) if program else ())
+        return [table and next(found).reshape(shape) for table in self._results]
+
+    def _linearised(self, mask: Mask, wanted: Mask, count: int) -> tuple["Planned", "Planned"]:
+        """Return the formula of the coefficients, and the one that takes those and the tangents."""
+        moving = [x if x and x.kind == "f" else None for x in compress(self.args, mask)]
+        changes = [
+            x and Input(f"<tangent {k}>", 0, (*x.shape, count), "f") for k, x in enumerate(moving)
+        ]
+        seeds = {_key(x): y for x, y in zip(moving, changes, strict=True) if x and y}
+        results = [x if keeps else None for x, keeps in zip(self._results, wanted, strict=True)]
+        with compiling():
+            stored, tangents = linearised(self._compiler.planner.tracer, results, seeds, count)
+        args = [*self.args, *stored, *changes]
+        return (
+            Planned(self._compiler, self.args, len(stored), lambda: [*stored.values()]),
+            Planned(self._compiler, args, len(tangents), lambda: tangents, len(changes)),
+        )
 
     @cached_property
     def _results(self) -> Sequence[Table | None]:

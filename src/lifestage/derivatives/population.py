@@ -22,6 +22,7 @@ from lifestage.forward.panel import Starts
 from lifestage.forward.routes import (
     MASS,
     Counts,
+    Outcomes,
     OverRows,
     Push,
     Total,
@@ -113,25 +114,33 @@ class TracedPopulation:
         )
         return dict(zip(self._phases, found, strict=True))
 
-    def totals(self, name: str, symbol: str | None) -> dict[int, Any]:
-        """Return the sum of the mass in a Step times a symbol, or the choice's value, by period."""
-        return self._sums(name, (), Total, symbol or VALUE)
+    def totals(self, name: str, symbol: str) -> dict[int, Any]:
+        """Return the results of `Total` in a Step, by period."""
+        return self._results(name, lambda _: [()], Total, symbol)
 
     def counts(self, name: str, axis: Axis) -> dict[int, Any]:
-        """Return the mass in a Step that has each code of a discrete variable, by period."""
-        return self._sums(name, (axis.size,), Counts, axis)
+        """Return the results of `Counts` in a Step, by period."""
+        return self._results(name, lambda _: [(axis.size,)], Counts, axis)
 
-    def _sums(self, name: str, shape: tuple[int, ...], *which: Any) -> dict[int, Any]:
+    def outcomes(self, name: str, *symbols: str) -> dict[int, Any]:
+        """Return the results of `Outcomes` in a Step, by period, as flat arrays."""
+
+        def shapes(writer: OverRows) -> list[tuple[int, ...]]:
+            return [(prod(grid_shape(writer.rows.axes)),)] * (len(symbols) + 1)
+
+        return self._results(name, shapes, Outcomes, *symbols)
+
+    def _results(self, name: str, shapes_of: Callable[..., Any], *which: Any) -> dict[int, Any]:
         cache, places = self._engine.cache, [x for x in self._phases if x[1] == name]
         writers = {place: self._chain(place, *which) for place in places}
         flats = self._flats if any(x.reads_choice for x in writers.values()) else self._flats[:1]
-        for place in places if which[1] != VALUE else ():
+        for place in places if which != (Total, VALUE) else ():
             flats = [self._guarded(flats[0], place, *which), *flats[1:]]
 
         def compute(inputs: Inputs, flats: Any) -> dict[int, Any]:
             tables = self._cut(flats)
             return {
-                t: run_chain(cache, x.chain, {**inputs[t][name], **tables[t, name]})[0]
+                t: run_chain(cache, x.chain, {**inputs[t][name], **tables[t, name]})
                 for (t, _), x in writers.items()
             }
 
@@ -141,9 +150,12 @@ class TracedPopulation:
                 recorder.add_product(None, [flat], [tables[place][x] for place, x, _ in parts])
             for (t, _), writer in writers.items():
                 given = {**inputs[t][name], **tables[t, name]}
-                recorder.add(Derivation(writer.chain, given, [sums[t]]))
+                recorder.add(Derivation(writer.chain, given, sums[t]))
 
-        shapes = {t: jax.ShapeDtypeStruct(shape, float) for t, _ in places}
+        shapes = {
+            t: [jax.ShapeDtypeStruct(shape, float) for shape in shapes_of(writer)]
+            for (t, _), writer in writers.items()
+        }
         return on_host(cache, compute, derive, shapes, [self._inputs, flats])
 
     def _chain(self, place: _Place, kind: type[OverRows], *details: Hashable) -> Any:
@@ -169,18 +181,11 @@ class TracedPopulation:
             np.zeros(sum(prod(x) for *_, x in parts), kind)
             for parts, kind in zip(self._parts, (float, float, int), strict=True)
         ]
-        tables, known = self._cut(flats), {}
-        for chooser, mass in cohorts:
-            place, step = (chooser.period, chooser.name), chooser.phases.decide
+        tables, known = self._cut(flats), {(x.period, x.name): Cohort(x, y) for x, y in cohorts}
+        for place, (chooser, mass) in known.items():
             tables[place][MASS].reshape(-1)[chooser.index] = mass
-            if mass_axes(chooser.phases) == step.states and len(mass) == prod(step.shape):
-                known[place] = chooser.choice
         for place, own in tables.items():
-            bound = solved.bound(*place, "decide")
-            choice = known.get(place) or self._engine.choose_on_grid(bound.step, bound.inputs)
-            if bound.step.actions and (choice.values.max(axis=1) == -np.inf).any():
-                # Only a choice at that point is a simulated subject's.
-                choice = bound.choose(*crossed({}, 1, bound.step.observed, bound.inputs))
+            choice = whole_choice(solved, *place, known.get(place))
             for part, array in zip(
                 *map(jax.tree.leaves, (self._choice(place, own), choice)), strict=True
             ):
@@ -280,3 +285,19 @@ class TracedPopulation:
             recorder.add_product(
                 sparse.hstack([lasting, lasting, pin], "csr"), parts, [*masses.values()]
             )
+
+
+def whole_choice(solved: SolvedProblem, period: int, name: str, cohort: Cohort | None) -> Choice:
+    """Return the choice at every point of a Step's grid, which its cohort may know already."""
+    phases, choice = solved.engine.problem.periods[period][name], None
+    step = phases.decide
+    if cohort and mass_axes(phases) == step.states and len(cohort.mass) == prod(step.shape):
+        choice = cohort.chooser.known or cohort.chooser.choice
+    if choice and np.isfinite(choice.values).all():
+        return choice
+    bound = solved.bound(period, name, "decide")
+    choice = choice or solved.engine.choose_on_grid(step, bound.inputs)
+    if step.actions and (choice.values.max(axis=1) == -np.inf).any():
+        # Only a choice at that point is a simulated subject's.
+        return bound.choose(*crossed({}, 1, step.observed, bound.inputs))
+    return choice

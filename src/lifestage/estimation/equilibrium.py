@@ -257,9 +257,11 @@ class _Market:
 
     def _trial(self, x: np.ndarray) -> _Trial:
         unknowns, options = self.free.named(x), dict(self.options)
-        params = _call(self.params, unknowns) if callable(self.params) else self.free.params(x)
+        params = (
+            call_by_name(self.params, unknowns) if callable(self.params) else self.free.params(x)
+        )
         if callable(options["initial_conditions"]):
-            options["initial_conditions"] = _call(options["initial_conditions"], unknowns)
+            options["initial_conditions"] = call_by_name(options["initial_conditions"], unknowns)
         if self.closest and self.closest[0].distribution.solution.n_iterations is not None:
             options["initial_values"] = _warm_start(self.closest[0], self.closest[-1], x)
         # Only the warnings about the final point are given.
@@ -293,7 +295,7 @@ class _Market:
                 names = names[1:]
             find = own_value(self.model, known["params"])
             own = {name: value for name in names if (value := find((name,))) is not None}
-            return _call(condition, {**own, **known}, ("distribution", "params"))
+            return call_by_name(condition, {**own, **known}, ("distribution", "params"))
 
         if isinstance(self.conditions, Mapping):
             return {name: value(condition) for name, condition in self.conditions.items()}
@@ -405,7 +407,9 @@ def _warm_start(best: _Trial, other: _Trial, x: np.ndarray) -> Solution:
     return Solution(SolutionRecord({0: values}, marginals=marginals))
 
 
-def _call(func: Callable[..., Any], known: Mapping[Any, Any], spare: tuple[str, ...] = ()) -> Any:
+def call_by_name(
+    func: Callable[..., Any], known: Mapping[Any, Any], spare: tuple[str, ...] = ()
+) -> Any:
     """Call `func` by the names of its arguments. The first unknown ones take what is `spare`."""
     arguments = inspect.signature(func).parameters
     taken = {id(known[name]) for name in arguments if name in known}

@@ -1,6 +1,7 @@
 """What a model gives for its moments: a panel or a distribution, seen as the data are."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from lifestage.estimation.samples import Sample
 from lifestage.estimation.trials import level_of_trial
 from lifestage.estimation.windows import Copies, OwnStarts, SeenDistribution, Windows, reweightings
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.starts import starts_table
+from lifestage.forward.starts import N_DRAWN, drawn_subjects, starts_table
 from lifestage.problem import Problem
 from lifestage.results.distribution import Distribution, distribution_record
 from lifestage.results.front_end import problem_of
@@ -121,6 +122,12 @@ class Outcomes:
         self.weight_column = column = self._sample.weight_column if self._sample else weights
         self._weights: Any = None
         self._start = None if initial_conditions is None else starts_table(initial_conditions)
+        if self._start is not None and self._start.own_weights is not None:
+            if self._is_exact:
+                self._weights = self._start.own_weights
+                self._start = replace(self._start, own_weights=None)
+            else:
+                self._start = drawn_subjects(self._start, N_DRAWN, self._options["seed"])[0]
         if self._start is not None and isinstance(column, str) and column in self._start:
             self._weights = self._start.weights(column)
             del self._start.columns[self._start.key(column)]

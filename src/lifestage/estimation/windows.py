@@ -208,6 +208,12 @@ class SeenDistribution(DistributionRecord):
         """Return the sum of mass times `name` over some cohorts."""
         return sum(scale * part.sum(name, [own]) for part, own, scale in map(self._of, cohorts))
 
+    def columns(self, names: Sequence[str], cohort: Cohort, *, whole: bool) -> list[Any]:
+        """Return some variables in each of a cohort's rows, and then the mass."""
+        part, own, scale = self._of(cohort)
+        *values, mass = part.columns(names, own, whole=whole)
+        return [*values, scale * mass]
+
     def counts(self, axis: Axis, cohort: Cohort) -> Any:
         """Return the mass of a cohort in each category of a discrete variable."""
         part, own, scale = self._of(cohort)

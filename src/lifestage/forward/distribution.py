@@ -30,6 +30,8 @@ _MUCH = 0.01
 _ANY = 1e-12
 # Less mass than this may leave a grid without a look at what extrapolation does to it.
 _FEW = 1e-4
+# So much of a Step's mass may be left over when all has been accounted for.
+_RESIDUE = 1e-9
 
 SPREADING = (
     "Minus infinity spreads by a node in each period from states with no feasible action or no "
@@ -78,6 +80,16 @@ class Population:
     _edges: Counter[Edge] = field(default_factory=Counter)
 
     def entering(self, starts: Starts, weights: np.ndarray) -> Masses:
+        """Return `placed`, and report the subjects who have no feasible action."""
+        masses = self.placed(starts, weights)
+        held = {edge[:2] for edge in self._edges}
+        for (period, name), group in starts.items():
+            if (period, name) in held or _hopeless(self.cohort(period, name, masses[period, name])):
+                simulator = Simulator(**self.solved._asdict(), seed=0, on_fault=self.on_fault)
+                simulator.check_start(period, name, group)
+        return masses
+
+    def placed(self, starts: Starts, weights: np.ndarray) -> Masses:
         """Return the mass of starting subjects on the grids, given each subject's weight."""
         engine, masses, weights = self.solved.engine, {}, weights / weights.sum()
         for (period, name), group in starts.items():
@@ -91,38 +103,65 @@ class Population:
                 )
             push, given = start_of(engine.cache, axes, phases.fresh, points, mass)
             landed, *flags = run_chain(engine.cache, push.run, {**inputs, **given})
-            masses[period, name], is_held = landed.reshape(-1), False
+            masses[period, name] = landed.reshape(-1)
             for end, flag in zip(push.flags, flags, strict=True):
                 if isinstance(end, GridEnd) and (share := (flag[: len(mass)] * mass).sum()):
                     self._edges[_edge(period, name, end, inputs)] += share
-                    is_held = True
-            if is_held or _hopeless(self.cohort(period, name, masses[period, name])):
-                fields = self.solved._asdict()
-                simulator = Simulator(**fields, seed=0, on_fault=self.on_fault)
-                simulator.check_start(period, name, group)
         return masses
 
-    def by_period(self, entering: Masses) -> list[Cohort]:
-        """Return the cohorts of a finite horizon, in the order in which mass passes them."""
+    def by_period(
+        self, entering: Masses, stop: int | None = None, born: Callable[[int], Masses] | None = None
+    ) -> list[Cohort]:
+        """Return the cohorts of a finite horizon, in the order in which mass passes them.
+
+        Args:
+            entering: Those who start.
+            stop: The first period that is left out.
+            born: Gives a mass of 1 in a period. Such people replace all who died in the one before.
+        """
         arriving, cohorts = dict(entering), []
         self.solved.engine.prepare(self.solved.inputs, "decide")
         periods = self.solved.engine.problem.periods
         span: Sequence[int] = ()
-        for period, active in enumerate(periods):
-            if period not in span and (span := self._span(period, arriving)):
+
+        def arrive(place: tuple[int, str], mass: np.ndarray) -> None:
+            arriving[place] = arriving[place] + mass if place in arriving else mass
+
+        for period, active in enumerate(periods[:stop]):
+            if period not in span and not born and (span := self._span(period, arriving, stop)):
                 passed = push_span(self.solved, span, arriving, self.choices)
                 span = range(period, passed[-1][0].period + 1) if passed else span
                 for chooser, mass, is_flagged in passed:
                     cohorts.append(Cohort(chooser, mass))
                     if is_flagged:
                         list(self.push(cohorts[-1]))
+            deaths = 0.0
             for name in active:
                 if (period, name) in arriving:
                     cohorts.append(self.cohort(period, name, arriving.pop((period, name))))
-                    for place, mass in self.push(cohorts[-1]):
-                        arriving[place] = arriving[place] + mass if place in arriving else mass
+                    for (when, where), mass in self.push(cohorts[-1]):
+                        arrive((when, where), mass)
+                        deaths += (
+                            mass.sum() if born and not periods[when][where].move.targets else 0
+                        )
+            for place, mass in born(period + 1).items() if born and deaths else ():
+                arrive(place, deaths * mass)
         self.report(cohorts)
         return cohorts
+
+    def openings(self, cohorts: Sequence[Cohort]) -> Masses:
+        """Return the mass of some cohorts, less what comes from an earlier Step of their period."""
+        masses = {
+            (x.period, x.name): np.bincount(x.index, mass, prod(grid_shape(x.axes)))
+            for x, mass in cohorts
+        }
+        totals = {place: mass.sum() for place, mass in masses.items()}
+        for cohort in cohorts:
+            within = {x.name for x in cohort.chooser.phases.move.targets if x.lag == 0}
+            for place, mass in self.push(cohort) if within else ():
+                if place[1] in within and place in masses:
+                    masses[place] = np.maximum(masses[place] - mass, 0.0)
+        return {x: mass for x, mass in masses.items() if mass.sum() > _RESIDUE * totals[x]}
 
     def stationary(self, entering: Masses | None) -> list[Cohort]:
         """Return the cohorts that repeat for ever. `entering` are the newborns, or the start."""
@@ -166,12 +205,13 @@ class Population:
             if mass is not None and mass.any():
                 yield (problem.arrival(chooser.period, target), target.name), mass.reshape(-1)
 
-    def _span(self, period: int, arriving: Masses) -> Sequence[int]:
+    def _span(self, period: int, arriving: Masses, stop: int | None) -> Sequence[int]:
         """Return the periods from this one on that may run in one call. Nobody enters in them."""
         engine, ahead = self.solved.engine, [t for t, _ in arriving if t > period]
         if len(ahead) == len(arriving):
             return ()
-        span = span_of(engine, "", range(period, min([len(engine.problem.periods), *ahead])))
+        ends = [len(engine.problem.periods), *ahead, *([] if stop is None else [stop + 1])]
+        span = span_of(engine, "", range(period, min(ends)))
         return span[:-1]  # The mass must also arrive in Steps of this kind.
 
     def _judge(self, cohort: Cohort, flagged: Iterable[Flagged]) -> None:

@@ -11,7 +11,7 @@ Each takes the inputs of a Step in one period, and those that `grid_inputs` make
 | `Push` | The mass that arrives on the grid of each target of the `move` phase |
 | `Total, symbol` | The sum of mass times a symbol of that phase, or `VALUE`, with the shape (1,) |
 | `Counts, axis` | The mass that has each code of a discrete variable |
-| `Outcomes, symbol` | The symbol and the mass in each row |
+| `Outcomes, *symbols` | Each symbol, or `VALUE` or `CHANCE`, and then the mass, in each row |
 
 `start_of` gives a `Push` for starting subjects, and its inputs. All are linear in the mass. Where
 the model is undefined their results stay finite if there is no mass, and `Push.flags` show where.
@@ -61,6 +61,8 @@ from lifestage.solvers.rows import (
 from lifestage.solvers.transitions import Transition, shares_of
 
 MASS = "<mass>"
+# Stands for the probability of a row, given its states.
+CHANCE = "<chance of the row>"
 # A value this far out, as a share of the grid's span, is on its edge but for rounding.
 _SLACK = 1e-9
 _Writer = TypeVar("_Writer", bound="OverRows")
@@ -177,22 +179,27 @@ class OverRows:
 
 
 class Outcomes(OverRows):
-    """A symbol, and the mass in each row."""
+    """Some symbols as floats, and the mass in each row."""
 
-    def __init__(self, move: Step, phases: Phases, between: Any, block: int, symbol: str) -> None:
-        super().__init__(phases, between, block, [symbol])
-        value = self.rows.define(_number, symbol, label=label_of(move, symbol))
-        self._finish(self._link(value, self._row_mass()))
+    def __init__(self, move: Step, phases: Phases, between: Any, block: int, *symbols: str) -> None:
+        super().__init__(phases, between, block, symbols)
+        rows = self.rows
+        values = [
+            rows.chance if x == CHANCE else rows.define(_number, x, label=label_of(move, x))
+            for x in symbols
+        ]
+        self._finish(self._link(values, self._row_mass()))
 
-    def _link(self, value: str, mass: str) -> Tabulation:
-        return Tabulation(self.rows.on(self.rows.axes), {"<outcomes>": value, "<masses>": mass})
+    def _link(self, values: Sequence[str], mass: str) -> Tabulation:
+        tables = {f"<outcomes {k}>": value for k, value in enumerate(values)}
+        return Tabulation(self.rows.on(self.rows.axes), tables | {"<masses>": mass})
 
 
 class Total(Outcomes):
-    """The sum of mass times a symbol."""
+    """The sum of mass times one symbol."""
 
-    def _link(self, value: str, mass: str) -> Tabulation:
-        term = [self.rows.define(zero)], self.rows.define(_weighted, mass, value)
+    def _link(self, values: Sequence[str], mass: str) -> Tabulation:
+        term = [self.rows.define(zero)], self.rows.define(_weighted, mass, *values)
         return self.rows.summed(self.rows.axes, (1,), {"<total>": term})
 
 
@@ -371,7 +378,7 @@ def _law_error(law: str, axis: Axis, target: str, place: str, value: float) -> E
 def _number(value: Any, *, label: str) -> Any:
     if getattr(value, "shape", None) != ():
         raise ValueError(f"{label!r} gives more than one number. Add a function for one.")
-    return value
+    return value.astype(float)
 
 
 def _weighted(mass: Any, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Move mass through a span of periods that have one structure, in a single native call."""
+"""Move mass through periods that have one structure, or take sums over it, in one native call."""
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.forward.choosers import Chooser, SolvedProblem, is_small, odd_states
-from lifestage.forward.routes import MASS, Push, mass_axes
+from lifestage.forward.routes import MASS, Push, Total, mass_axes
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Chain, Phases, Step, StepInputs, Tabulation, grid_shape
 from lifestage.solvers.rows import BLOCK, CHOICE_VALUES, Rows, choice_columns, program_of, total
@@ -95,6 +95,43 @@ def push_span(
         places = zip(choosers[name], masses[name], (shares != 0).tolist(), strict=False)
         passed += compress(places, masses[name].max(axis=1) != 0)
     return sorted(passed, key=lambda place: place[0].period)
+
+
+def totals(cohorts: Sequence[tuple[Chooser, np.ndarray]], symbol: str) -> list[float]:
+    """Return the sum of mass times a symbol for each of some cohorts, which share their Steps."""
+    found = _totals_at_once(cohorts, symbol) if len(cohorts) > 2 else []
+    return found + [
+        sum(results[0][0] for _, results in chooser.results(mass, Total, symbol))
+        for chooser, mass in cohorts[len(found) :]
+    ]
+
+
+def _totals_at_once(cohorts: Sequence[tuple[Chooser, np.ndarray]], symbol: str) -> list[float]:
+    """Return the same for the first of the cohorts, or for none."""
+    from lifestage.kernels.native.periods import run_in_turn
+
+    choosers, masses = zip(*cohorts, strict=True)
+    solved, name, size = choosers[0].solved, choosers[0].name, prod(grid_shape(choosers[0].axes))
+    if solved.engine.backend_name != "native" or not is_small(
+        solved, choosers[0].period, name, size
+    ):
+        return []
+    block = next(choosers[0].blocks(masses[0], Total, symbol))
+    if BLOCK in block.inputs or any(len(mass) < size for mass in masses):
+        return []
+    each = [solved.inputs[chooser.period][name] for chooser in choosers]
+    program = program_of(solved.engine.cache, block.writer.run)
+    if (calls := repeated([(program, block.inputs, each)])) is None:
+        return []
+    count = len(calls[0].results[0]) - 1
+    calls[0].columns = {MASS: list(masses[:count])}
+    if block.writer.reads_choice:
+        chosen: list[Any] = [chooser.known or chooser.choice for chooser in choosers[:count]]
+        if any(odd_states(*pair).size for pair in zip(chosen, masses, strict=False)):
+            return []
+        calls[0].columns |= choice_columns(chosen)
+    run_in_turn(calls)
+    return calls[0].results[0][1:, 0].tolist()
 
 
 def _sources(active: Mapping[str, Phases], name: str) -> list[tuple[str, int, int]]:

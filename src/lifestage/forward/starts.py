@@ -5,32 +5,65 @@ would be to drop that subject, or to let native code read outside an array.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from lifestage._warnings import warn
-from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError
+from lifestage.exceptions import InvalidDataError, InvalidInitialConditionsError, InvalidParamsError
 from lifestage.forward.moves import Group
 from lifestage.forward.panel import Starts
 from lifestage.io.entries import show_ages
 from lifestage.io.tables import Table, read_table
 from lifestage.problem import Axis, Inputs, Problem
 from lifestage.solvers.backward import FaultHandler
+from lifestage.spaces.arguments import as_count
 from lifestage.spaces.spelling import did_you_mean
+
+# How many subjects stand for a distribution, where the caller cannot say.
+N_DRAWN = 10_000
 
 
 class _InvalidTableError(InvalidInitialConditionsError, InvalidDataError):
     """A DataFrame or a file of initial conditions is at fault, which is also a ValueError."""
 
 
+@singledispatch
 def starts_table(initial_conditions: Any) -> Table:
-    """Return initial conditions as a table with a row for each subject."""
+    """Return initial conditions as a table with a row for each subject.
+
+    Distributions register how they become one.
+    """
     is_mapping = isinstance(initial_conditions, Mapping)
     error = InvalidInitialConditionsError if is_mapping else _InvalidTableError
     table = read_table(initial_conditions, "The initial conditions", error)
     table.row_is_subject = True
     return table
+
+
+def drawn_subjects(table: Table, n_subjects: int | None, seed: int) -> tuple[Table, np.ndarray]:
+    """Return subjects who are drawn from a distribution's table, and the row of each.
+
+    A row is drawn as often as its mass says, to within one. Any other table stays as it is.
+    """
+    if (weights := table.own_weights) is None:
+        if n_subjects is not None:
+            raise InvalidParamsError(
+                "initial_conditions has a row per subject. Drop n_subjects, or give a distribution."
+            )
+        return table, np.arange(table.count)
+    if n_subjects is None:
+        raise InvalidParamsError(
+            "Say how many subjects to draw from the distribution, as in n_subjects=10_000."
+        )
+    count = as_count(n_subjects, "n_subjects", least=1, error=InvalidParamsError)
+    rng, below = np.random.default_rng(seed % 2**64), np.cumsum(weights)
+    marks = (np.arange(count) + rng.random()) * (below[-1] / count)
+    rows = rng.permutation(np.searchsorted(below[:-1], marks, "right"))
+    columns = {name: column[rows] for name, column in table.columns.items()}
+    return replace(table, columns=columns, count=count, own_weights=None), rows
 
 
 def read_starts(

@@ -109,6 +109,7 @@ class Table:
         delimiter: What separates the cells of a CSV file.
         value_labels: Those of a Stata file, by column.
         index: The label of each row, unless the rows came as bare arrays.
+        own_weights: The mass of each row, if the rows are the states of a distribution.
     """
 
     what: str
@@ -123,6 +124,7 @@ class Table:
     delimiter: str = ","
     value_labels: Mapping[str, "ValueLabels"] = field(default_factory=dict)
     index: "pd.Index | None" = None
+    own_weights: np.ndarray | None = None
     _origin: tuple[np.ndarray, Any] | None = None
     # The rows in which a variable that was read as a number has a value label.
     _labelled_rows: dict[str, np.ndarray] = field(default_factory=dict)
@@ -222,7 +224,9 @@ class Table:
     def weights(self, given: Any) -> np.ndarray:
         """Return each row's weight: from the column that is named, a Series or an array, or 1."""
         if given is None:
-            return np.ones(self.count)
+            return np.ones(self.count) if self.own_weights is None else self.own_weights
+        if self.own_weights is not None:
+            raise self.error("A distribution has its own weights. Leave `weights` out.")
         table, name = self, given
         if isinstance(given, str):
             self.require([given], "which `weights` names")

@@ -84,7 +84,7 @@ class Tangents:
                 else ops.load(Table(source, node.attr.dims), node.args)
             )
         return ops.total(
-            _summed(slope.times(self._known[slope.operand]), filter(None, [slope.over]))
+            summed(slope.times(self._known[slope.operand]), filter(None, [slope.over]))
             for slope in self._slopes.of(node)
             if self._known[slope.operand] is not _ZERO
         )
@@ -100,7 +100,7 @@ def adjoints(
         seeds: The adjoints of those tables. Infinite entries pass nothing on.
         inputs: The shape of each input that moves.
     """
-    reverse = _Reverse(Slopes(tracer, inputs), seeds)
+    reverse = Reverse(Slopes(tracer, inputs), seeds)
     found = []
     for key, shape in inputs.items():
         dims = tuple(Dim((ENTRY, k), "entry", size) for k, size in enumerate(shape))
@@ -134,7 +134,7 @@ def plan_of(results: Sequence[Table], changing: frozenset[str]) -> Plan:
     return Plan(nests, tuple(results), (), changing, is_one_block=True)
 
 
-class _Reverse:
+class Reverse:
     """Passes adjoints from tables to all that they read, the latest tables first.
 
     Within a table's formula an adjoint has a *context*: the loops around it, over which it has
@@ -142,12 +142,13 @@ class _Reverse:
 
     Attributes:
         parts: For each table that is still to be passed, and for each input, terms of its adjoint.
+        limit: The most entries that a table may have.
     """
 
     def __init__(self, slopes: Slopes, seeds: Sequence[tuple[Table, Reader]]) -> None:
         self._slopes = slopes
         self._levels = _levels([x for x, _ in seeds if slopes.moves(x.source)], lambda x: x.source)
-        self._limit = _limit(self._levels)
+        self.limit = _limit(self._levels)
         self._reads: dict[Node, frozenset[Buffer]] = {}
         self.parts: dict[Table | Key, list[Reader]] = defaultdict(list)
         for table, read in seeds:
@@ -157,23 +158,19 @@ class _Reverse:
             latest = max(map(self._place, pending))
             self._pass([table for table in pending if self._place(table) == latest])
 
-    def _place(self, table: Table) -> tuple[int, int, tuple[Dim, ...]]:
-        """Return a key that is equal for tables that can share work, and least for the first."""
-        loops = table.source.attr.loops if table.source.op == "scatter" else table.dims
-        return self._levels[table], volume(loops), loops
+    def loads_under(
+        self, seeds: Mapping[Node, list[Node]], own: frozenset[Dim], level: int = 0
+    ) -> dict[tuple[Buffer, frozenset[Dim]], list[tuple[Sequence[Node], Node]]]:
+        """Return, by buffer and context, the position and the adjoint of each load under some nodes.
 
-    def _pass(self, tables: list[Table]) -> None:
-        level, _, loops = self._place(tables[0])
-        own = frozenset(loops)
+        Args:
+            seeds: The terms of each node's adjoint.
+            own: The loops around those nodes.
+            level: That of the tables which they fill.
+        """
         terms: dict[Node, dict[frozenset[Dim], list[Node]]] = defaultdict(lambda: defaultdict(list))
-        for table in tables:
-            parts, source = self.parts.pop(table), table.source
-            written = [(*map(ops.index, loops), source)]
-            for *at, node in source.attr.terms(source.args) if source.op == "scatter" else written:
-                if self._slopes.moves(node):
-                    terms[node][own] += [part(at) for part in parts]
-
-        reads: dict[tuple[Buffer, frozenset[Dim]], list[tuple[Sequence[Node], Node]]]
+        for node, each in seeds.items():
+            terms[node][own] += each
         reads = defaultdict(list)
         for node in reversed(walk(list(terms), operands=self._operands)):
             for context, each in terms.pop(node, {}).items():
@@ -188,7 +185,24 @@ class _Reverse:
                     for slope in self._slopes.of(node):
                         inside = context | {slope.over} if slope.over else context
                         terms[slope.operand][inside].append(slope.times(adjoint))
-        for (buffer, context), places in reads.items():
+        return reads
+
+    def _place(self, table: Table) -> tuple[int, int, tuple[Dim, ...]]:
+        """Return a key that is equal for tables that can share work, and least for the first."""
+        loops = table.source.attr.loops if table.source.op == "scatter" else table.dims
+        return self._levels[table], volume(loops), loops
+
+    def _pass(self, tables: list[Table]) -> None:
+        level, _, loops = self._place(tables[0])
+        own = frozenset(loops)
+        seeds: dict[Node, list[Node]] = defaultdict(list)
+        for table in tables:
+            parts, source = self.parts.pop(table), table.source
+            written = [(*map(ops.index, loops), source)]
+            for *at, node in source.attr.terms(source.args) if source.op == "scatter" else written:
+                if self._slopes.moves(node):
+                    seeds[node] += [part(at) for part in parts]
+        for (buffer, context), places in self.loads_under(seeds, own, level).items():
             self._add(buffer, places, context, own)
 
     def _operands(self, node: Node) -> list[Node]:
@@ -199,7 +213,7 @@ class _Reverse:
         loops = [slope.over for slope in self._slopes.of(node) if slope.over]
         if not context.isdisjoint(loops):
             return True
-        if 4 * volume(node.dims) > volume(context) or volume(node.dims) > self._limit:
+        if 4 * volume(node.dims) > volume(context) or volume(node.dims) > self.limit:
             return False
         for part in walk([node], self._reads, self._operands):
             below = (self._reads[operand] for operand in self._operands(part))
@@ -219,17 +233,17 @@ class _Reverse:
         is_plain = len(places) == 1 and len({*along}) == sum(size > 1 for size in buffer.shape)
         # The table's own loops stay, as all its adjoints then come from one nest.
         kept = own | read
-        if kept != own and volume(read) >= _FEW and (is_plain or volume(kept) > self._limit):
+        if kept != own and volume(read) >= _FEW and (is_plain or volume(kept) > self.limit):
             kept = read
         loops, terms = tuple(sorted(kept)), []
         for at, adjoint in places:
             *at, adjoint = ops.unshadow([*at, adjoint], context)
-            terms.append([*at, _summed(adjoint, sorted(context - kept))])
+            terms.append([*at, summed(adjoint, sorted(context - kept))])
         parts = self.parts[(buffer.symbol, buffer.leaf) if isinstance(buffer, Input) else buffer]  # type: ignore[index]
         if is_plain and volume(kept) == prod(buffer.shape):
             parts.append(partial(_looked_up, Table(terms[0][-1], loops), places[0][0]))
             return
-        if volume(kept) <= self._limit:  # A scatter has neither lanes nor threads.
+        if volume(kept) <= self.limit:  # A scatter has neither lanes nor threads.
             index = [*map(ops.index, loops)]
             terms = [[_stored(x, loops, index) for x in term] for term in terms]
         parts.append(partial(ops.load, ops.scatter(buffer.shape, loops, terms)))
@@ -256,7 +270,8 @@ def _limit(tables: Iterable[Table]) -> int:
     return Budget().limit(max((prod(table.shape) for table in tables), default=0))
 
 
-def _summed(node: Node, dims: Iterable[Dim]) -> Node:
+def summed(node: Node, dims: Iterable[Dim]) -> Node:
+    """Return the sum of a node over some dimensions."""
     for dim in reversed(list(dims)):
         node = ops.over("sum", dim, node)
     return node

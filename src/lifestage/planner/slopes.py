@@ -74,7 +74,7 @@ class Slopes:
         if node not in self._slopes:
             found = self._item(node) if node.op == "item" else self._operation(node)
             self._slopes[node] = [
-                slope._replace(factor=_tamed(slope.factor))
+                slope._replace(factor=tamed(slope.factor))
                 for slope in found
                 if slope.factor is not _ZERO and slope.holds is not ops.FALSE
             ]
@@ -191,7 +191,8 @@ def _of(op: str, x: Scalar) -> Scalar:
     return Scalar(ops.apply(op, x.node))
 
 
-def _tamed(factor: Node) -> Node:
+def tamed(factor: Node) -> Node:
+    """Return a slope that is finite."""
     cases = factor.args[1:] if factor.op == "select" else [factor]
     if all(case.op == "const" and abs(case.attr) < _STEEP for case in cases):
         return factor

@@ -11,6 +11,7 @@ from lifestage.problem import Axis, Function, Integral
 from lifestage.regimes.mistakes import joint, raise_together
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import grid_arguments, symbol_of
+from lifestage.results.run import AHEAD
 from lifestage.spaces.ages import AgeGrid, InfiniteHorizon
 from lifestage.spaces.by_age import ByAge
 from lifestage.spaces.categories import DiscreteGrid
@@ -18,9 +19,6 @@ from lifestage.spaces.grids import Grid, checked_points, nodes_of, size_of, spac
 from lifestage.spaces.joint import MultivariateNormalIIDProcess, drawn_with, key_of
 from lifestage.spaces.process_paths import chains_by_age
 from lifestage.spaces.processes import AR1Process, Process, discretise, sample
-
-# Marks an input that belongs to the next period.
-_AHEAD = "next "
 
 
 class _Symbols(NamedTuple):
@@ -78,7 +76,7 @@ class Axes:
         if isinstance(grid, MultivariateNormalIIDProcess):
             return Axis(name, grid.n_nodes, points, joint=key_of(name, grid))
         if name in outline.aged_grids:
-            grid, points = outline.aged_grids[name][period], _AHEAD * ahead + points
+            grid, points = outline.aged_grids[name][period], AHEAD * ahead + points
         return Axis(name, size_of(grid), points, spacing_of(grid))
 
     def states(self, outline: Outline, period: int, *, ahead: bool = False) -> tuple[Axis, ...]:
@@ -139,15 +137,15 @@ class Axes:
             symbols = [*self._symbols[regime, name], *_arguments(regime, name, grid).values()]
             for symbol, *column in zip(symbols, *rows, strict=False):
                 if len(rows) == 1:
-                    lasting[symbol] = lasting[_AHEAD + symbol] = column[0]
+                    lasting[symbol] = lasting[AHEAD + symbol] = column[0]
                 else:
-                    by_period[symbol], by_period[_AHEAD + symbol] = column, column[1:] + column[:1]
+                    by_period[symbol], by_period[AHEAD + symbol] = column, column[1:] + column[:1]
         raise_together(mistakes)
         return lasting, by_period
 
     def _timed(self, outline: Outline, name: str, symbol: str, ahead: bool) -> str:
         may_vary = ahead and (outline.name, name) in self._runtime and outline.has_process(name)
-        return _AHEAD * may_vary + symbol
+        return AHEAD * may_vary + symbol
 
     def _arrays(
         self, regime: str, name: str, values: Mapping[str, Any], mistakes: list[Exception]

@@ -29,7 +29,7 @@ class Comparison:
     profiles: "pd.DataFrame"
     baseline: SimulationResult
     reform: SimulationResult
-    _scaled: str
+    _title: str
 
     def __repr__(self) -> str:
         return self.summary()
@@ -83,11 +83,6 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return card(self._title, self._shown.to_html())
-
-    @property
-    def _title(self) -> str:
-        scaled = f"The equivalent scales {self._scaled or 'nothing'}."
-        return f"Welfare of {self.baseline.n_subjects:,} subjects at their start. {scaled}"
 
     @property
     def _shown(self) -> "pd.DataFrame":

@@ -1,37 +1,47 @@
 """What a `Distribution` holds, and the sums of which its statistics are made."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from lifestage._lazy import xr
 from lifestage.forward.distribution import Cohort
-from lifestage.forward.routes import Counts, Outcomes, Total, mass_axes
-from lifestage.io.entries import valid_periods
+from lifestage.forward.moves import process_states
+from lifestage.forward.panel import Starts
+from lifestage.forward.routes import CHANCE, Counts, Outcomes, integrals_of, mass_axes
+from lifestage.forward.spans import totals
 from lifestage.problem import ARRIVAL, Axis, Phases
-from lifestage.results.grids import Grids, age_array
+from lifestage.results.grids import Grids
+from lifestage.results.people_record import Part, PeopleRecord
 from lifestage.results.run import Run
 from lifestage.solvers.rows import VALUE
-from lifestage.spaces.arguments import namespace
-from lifestage.spaces.spelling import check_among
 
 
-class DistributionRecord:
-    """The cohorts of a population, by period and Step, and the run whose choices they follow."""
+class DistributionRecord(PeopleRecord):
+    """The cohorts of a population, by period and Step, and the run whose choices they follow.
 
-    def __init__(self, cohorts: Sequence[Cohort], run: Run) -> None:
+    `starts` has the subjects with which it began, and their weights.
+    """
+
+    is_on_grid = True
+
+    def __init__(
+        self, cohorts: Sequence[Cohort], run: Run, starts: tuple[Starts, np.ndarray] | None = None
+    ) -> None:
         self.cohorts = {(x.chooser.period, x.chooser.name): x for x in cohorts}
-        self.run, self.problem = run, run.engine.problem
+        self.run, self.problem, self.starts = run, run.engine.problem, starts
+        self.ages, self.is_stationary = self.problem.ages, self.problem.horizon is not None
+        self._summed: dict[tuple[str, int, str], float] = {}
 
     @cached_property
     def grids(self) -> dict[str, dict[int, Grids]]:
         """`[regime][period]`: the axes that hold the mass, and the actions."""
         grids: dict[str, dict[int, Grids]] = {}
-        for period, name, phases in self.problem.active:
-            own = Grids(mass_axes(phases), phases.move.actions, self.run.inputs[period][name])
-            grids.setdefault(name, {})[period] = own
+        for period, name, _ in self.problem.active:
+            grids.setdefault(name, {})[period] = self._grids_at(period, name)
         return grids
 
     def present(self, period: int, name: str) -> list[Cohort]:
@@ -42,59 +52,114 @@ class DistributionRecord:
         keys = [(arrival, name) for arrival in range(0 if is_terminal else period, period + 1)]
         return [self.cohorts[key] for key in keys if key in self.cohorts]
 
+    def mass(self, period: int, regimes: Sequence[str]) -> Any:
+        """Return the mass in some regimes, with those who stay in a terminal one."""
+        cohorts = (x for name in self.first(period, regimes) for x in self.present(period, name))
+        return sum(cohort.mass.sum() for cohort in cohorts)
+
     def outcomes(self, name: str, cohort: Cohort) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield, in blocks, the state, the value and the mass of all that has mass."""
-        for block, tables in self._results(Outcomes, name, cohort):
+        symbols = self.symbols([name], cohort.chooser.period, cohort.chooser.name)
+        for block, tables in cohort.chooser.results(cohort.mass, Outcomes, *symbols):
             values, mass = map(block.by_state, tables)
             if (at := mass.nonzero())[0].size:
                 yield block.own.start + at[0], values[at], mass[at]
 
+    def parts(
+        self, period: int, regimes: Sequence[str], names: Sequence[str], *, whole: bool
+    ) -> list[Part]:
+        """Return the rows of those who arrive in some regimes, as `PeopleRecord` describes."""
+        return [
+            Part(period, name, self._grids_at(period, name), self.columns(names, x, whole=whole))
+            for name, x in self._arrivals(period, regimes).items()
+        ]
+
+    def columns(self, names: Sequence[str], cohort: Cohort, *, whole: bool) -> list[Any]:
+        """Return some variables in each of a cohort's rows, and then the mass."""
+        chooser, mass = cohort
+        if whole and (size := prod(x.size for x in chooser.axes)) > len(mass):
+            mass = np.bincount(chooser.index, mass, size)
+            chooser = replace(chooser, index=np.arange(size))
+        symbols = self.symbols(names, chooser.period, chooser.name)
+        blocks = [
+            [block.by_state(table).ravel() for table in tables]
+            for block, tables in chooser.results(mass, Outcomes, *symbols)
+        ]
+        return blocks[0] if len(blocks) == 1 else [*map(np.concatenate, zip(*blocks, strict=True))]
+
+    def sums(
+        self, period: int, regimes: Sequence[str], name: str | None, key: str | None
+    ) -> list[tuple[Axis | None, Any, Any]] | None:
+        """Return the sums of each cohort that arrives, as `PeopleRecord` describes."""
+        cohorts = self._arrivals(period, regimes)
+        if key is None:
+            return [
+                (None, x.mass.sum(), self.sum(name, [x]) if name else 0.0) for x in cohorts.values()
+            ]
+        if not (axes := self.categories(key)).keys() >= cohorts.keys():
+            return None
+        return [(axes[x], self.counts(axes[x], cohort), 0.0) for x, cohort in cohorts.items()]
+
     def sum(self, name: str, cohorts: Sequence[Cohort]) -> float:
         """Return the sum of mass times `name` over some cohorts."""
-        return sum(x[0][0] for cohort in cohorts for _, x in self._results(Total, name, cohort))
+        keys = [(name, chooser.period, chooser.name) for chooser, _ in cohorts]
+        if not all(key in self._summed for key in keys):
+            self.prepare_sums(name, cohorts)
+        return sum(self._summed[key] for key in keys)
+
+    def prepare_sums(self, name: str, cohorts: Sequence[Cohort]) -> None:
+        """Take those sums for many cohorts at once, which is quicker than one by one."""
+        alike: dict[Phases, list[Cohort]] = {}
+        for cohort in cohorts:
+            alike.setdefault(cohort.chooser.phases, []).append(cohort)
+        for own in alike.values():
+            [symbol] = self.symbols([name], own[0].chooser.period, own[0].chooser.name)
+            for (chooser, _), total in zip(own, totals(own, symbol), strict=True):
+                self._summed[name, chooser.period, chooser.name] = total
+
+    def cell_axes(self, part: Part) -> list[int]:
+        """Return the continuous states that are no processes, if all actions are smooth."""
+        if not self.is_smooth:
+            return []
+        own = enumerate(part.grids.states)
+        return [k for k, x in own if x.points and x.name not in self._processes[part.regime]]
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether all choices move smoothly with the parameters."""
+        from lifestage.derivatives.queries import stepped_actions
+
+        return not any(stepped_actions(self.run.engine, x) for x in self.problem.steps("decide"))
 
     def counts(self, axis: Axis, cohort: Cohort) -> np.ndarray:
         """Return the mass of a cohort in each category of a discrete variable."""
         parts = (counts for _, [counts] in cohort.chooser.results(cohort.mass, Counts, axis))
         return sum(parts, np.zeros(axis.size))
 
-    def _results(self, kind: type[Outcomes], name: str, cohort: Cohort) -> Iterator[Any]:
-        symbol = self.symbol(name, cohort.chooser.name, cohort.chooser.phases) or VALUE
-        return cohort.chooser.results(cohort.mass, kind, symbol)
+    def symbols(self, names: Sequence[str], period: int, regime: str) -> tuple[str, ...]:
+        """Return what some names stand for in the `move` Step."""
+        move, functions = (
+            self.problem.periods[period][regime].move,
+            self.run.targets.get(regime, {}),
+        )
+        own = {CHANCE, *(axis.name for axis in (*move.states, *move.actions))}
+        return tuple(name if name in own else functions.get(name, VALUE) for name in names)
 
-    def symbol(self, name: str, regime: str, phases: Phases) -> str | None:
-        """Return what `name` stands for in the `move` Step, or None for the choice's value."""
-        if any(axis.name == name for axis in (*phases.move.states, *phases.move.actions)):
-            return name
-        return self.run.targets.get(regime, {}).get(name)
-
-    def _names(self, regime: str) -> set[str]:
+    def names(self, regime: str) -> set[str]:
+        """Return the states, actions and functions of a regime."""
         steps = {x[regime].move for x in self.problem.periods if regime in x}
         variables = (axis.name for step in steps for axis in (*step.states, *step.actions))
-        return {"value", *variables, *self.run.targets.get(regime, ())}
+        return {*variables, *self.run.targets.get(regime, ())}
 
-    def regimes(self, regime: Any) -> list[str]:
-        """Return the regimes that an argument `regime` stands for."""
-        known = self.problem.names
-        if regime is None:
-            return [name for name in known if not name.endswith(ARRIVAL)]
-        regimes = list(regime) if isinstance(regime, list | tuple) and regime else [regime]
-        for name in regimes:
-            if not isinstance(name, str) or name not in known:
-                check_among(name, self.regimes(None), f"The model has no regime {name!r}.")
-        return list(dict.fromkeys(regimes))
+    def listed(self) -> list[str]:
+        """Return the regimes that results show."""
+        return [name for name in self.problem.names if not name.endswith(ARRIVAL)]
 
-    def having(self, name: str, regimes: Sequence[str]) -> list[str]:
-        """Return those of some regimes that have `name`, and raise if none does."""
-        names = {regime: self._names(regime) for regime in regimes}
-        having = [x for x in regimes if isinstance(name, str) and name in names[x]]
-        if name == "value":  # A variable of that name goes before V.
-            steps = {x: phases for _, x, phases in self.problem.active}
-            having = [x for x in having if x in steps and self.symbol(name, x, steps[x])] or having
-        if not having:
-            fault = f"{name!r} is no state, action or function of {list(regimes)}."
-            check_among(name, sorted(set().union(*names.values())), fault)
-        return having
+    def living(self, regimes: Sequence[str]) -> list[str]:
+        """Return those of some regimes that a statistic covers unless it is told which."""
+        first = self.problem.periods[0]
+        going_on = [x for x in regimes if self.is_stationary and first[x].move.targets]
+        return going_on or list(regimes)
 
     def categories(self, name: str) -> dict[str, Axis]:
         """Return the axis of a discrete variable in each regime that has it."""
@@ -107,10 +172,7 @@ class DistributionRecord:
 
     def counted(self, name: str) -> list[str]:
         """Return the regimes that a statistic covers unless it is told which."""
-        regimes, first = self.having(name, self.regimes(None)), self.problem.periods[0]
-        if not self.problem.horizon:
-            return regimes
-        return [regime for regime in regimes if first[regime].move.targets] or regimes
+        return self.living(self.having(name, self.listed()))
 
     def first(self, period: int, names: Sequence[str]) -> list[str]:
         """Return the active Steps among `names` that follow no other of them within the period."""
@@ -123,62 +185,15 @@ class DistributionRecord:
                 later.update(target.name for target in phases.move.targets if target.lag == 0)
         return first
 
-    def statistic(
-        self,
-        name: str,
-        regime: Any,
-        age: Any,
-        by: str | None,
-        compute: Callable[[list[Cohort]], Any],
-        extra: Mapping[str, np.ndarray] | None = None,
-    ) -> Any:
-        """Return `compute(cohorts)` for the regimes, ages and groups that are asked for."""
-        regimes, periods = self.having(name, self.regimes(regime)), self.problem.periods
-        if regime is None and by is None:
-            regimes = self.counted(name)
+    def _arrivals(self, period: int, regimes: Sequence[str]) -> dict[str, Cohort]:
+        first = self.first(period, regimes)
+        return {x: self.cohorts[period, x] for x in first if (period, x) in self.cohorts}
 
-        def cell(period: int, names: Sequence[str]) -> Any:
-            keys = [(period, step) for step in self.first(period, names)]
-            return compute([self.cohorts[key] for key in keys if key in self.cohorts])
+    def _grids_at(self, period: int, name: str) -> Grids:
+        phases = self.problem.periods[period][name]
+        drawn = tuple(axis for integral in integrals_of(phases) for axis in integral.axes)
+        return Grids(mass_axes(phases), phases.move.actions, self.run.inputs[period][name], drawn)
 
-        active = [t for t, steps in enumerate(periods) if not steps.keys().isdisjoint(regimes)]
-        return self.table(name, regimes, active, age, by, cell, extra or {})
-
-    def table(
-        self,
-        name: str,
-        regimes: Sequence[str],
-        periods: Sequence[int],
-        age: Any,
-        by: str | None,
-        cell: Callable[[int, Sequence[str]], Any],
-        extra: Mapping[str, np.ndarray],
-    ) -> Any:
-        """Return `cell(period, regimes)` for the ages and groups that are asked for."""
-        if by not in (None, "regime", "age") or (by == "age" and self.problem.horizon):
-            raise ValueError(
-                f"by={by!r} is unknown. Give 'regime' or leave it out; for other groups, weigh "
-                "to_xarray(regime, names) by its mass."
-            )
-        coords: dict[str, Any] = {}
-        periods = self.periods(name, periods, age)
-        if not self.problem.horizon and (age is None or np.ndim(age)):
-            coords["age"] = age_array(self.problem.ages)[list(periods)]
-        groups = [regimes]
-        if by == "regime":
-            coords["regime"], groups = list(regimes), [[regime] for regime in regimes]
-        coords |= extra
-        cells = [[cell(t, group) for group in groups] for t in periods]
-        table = namespace(cells).array(cells, dtype=float)
-        table = table.reshape([len(labels) for labels in coords.values()])
-        if not (coords and isinstance(table, np.ndarray)):
-            return table[()]
-        return xr.DataArray(table, coords, list(coords), name=None if name in coords else name)
-
-    def periods(self, name: str, active: Sequence[int], age: Any) -> Sequence[int]:
-        """Return the periods of `age`, which must be `active`; by default all of those."""
-        if age is None:
-            return active
-        if self.problem.horizon:
-            raise ValueError("A stationary distribution has no ages. Leave `age` out.")
-        return valid_periods(self.problem.ages, active, age, f"There is no {name!r}").tolist()
+    @cached_property
+    def _processes(self) -> dict[str, set[str]]:
+        return process_states(self.problem)

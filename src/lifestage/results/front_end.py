@@ -40,7 +40,7 @@ class FrontEnd:
         if initial_conditions is None or n_subjects is not None:
             raise InvalidParamsError(
                 "This model needs initial_conditions, with a row for each subject, and takes no "
-                "n_subjects. Give them as in simulate()."
+                "n_subjects unless they are a distribution. Give them as in simulate()."
             )
         return {"initial_conditions": initial_conditions}
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from lifestage.io.entries import valid_periods
 from lifestage.kernels.reference import mesh
+from lifestage.results.aggregation import REGIME
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.grids import labels_of
 from lifestage.results.panel_record import PanelRecord
+from lifestage.results.people_record import PanelPeople
 from lifestage.spaces.spelling import check_among
-
-REGIME = "regime"
 
 
 class Sample(NamedTuple):
@@ -90,7 +90,7 @@ def observe(
     def positions(regime: str, name: str, among: list[Any], codes: Any, count: int) -> np.ndarray:
         if name == REGIME:
             return np.full(count, among.index(regime))
-        return np.array([among.index(x) for x in labels_of(axes[regime][name])])[codes]
+        return np.array([among.index(x) for x in labels_of(axes[regime][name])])[codes.astype(int)]
 
     parts: dict[Any, dict[Any, list[Sample]]] = {group: {} for group in groups}
     read: Any = _of_panel if is_panel else _of_distribution
@@ -126,27 +126,15 @@ def _of_panel(
     periods: Any = range(len(result.ages))
     if age is not None:
         periods = valid_periods(result.ages, periods, age, f"There is no {name!r}")
-    is_function = name != REGIME and any(name in result.symbols.get(x, ()) for x in regimes)
-    found = result.targets([name])[name] if is_function else [None] * len(result.blocks)
-    last_seen = np.full(result.n_subjects, -1)
-    for block, values in zip(result.blocks, found, strict=True):
-        if block.name not in regimes or block.period not in periods:
-            continue
-        values = block.points.get(name, block.values) if values is None else values
-        if values.ndim > 1:
-            raise ValueError(f"{name!r} gives more than one number. Add a function for one.")
-        rows = np.arange(len(block.subjects))
-        if name != REGIME:
-            rows = rows[: block.n_arrivals]
-        if name != REGIME and not (isinstance(by, str) and by == REGIME):
-            rows = rows[last_seen[block.subjects[rows]] != block.period]
-            last_seen[block.subjects[rows]] = block.period
-        keys = None
-        if by is not None:
-            keys = block.points.get(by) if isinstance(by, str) else by.codes[block.subjects]
-        weights = np.full(len(rows), 1 / result.n_subjects)
-        keys = None if keys is None else keys[rows]
-        yield result.ages[block.period], block.name, values[rows], weights, keys
+    people, key = PanelPeople(result), by if isinstance(by, str) and by != REGIME else None
+    names = [x for x in (name, key) if x not in (None, REGIME)]
+    is_apart = name == REGIME or (isinstance(by, str) and by == REGIME)
+    for period in sorted(set(periods)):
+        for own in [[x] for x in regimes] if is_apart else [regimes]:
+            for part, subjects in people.rows(period, own, names, stay=name == REGIME):
+                keys = None if by is None or isinstance(by, str) else by.codes[subjects]
+                keys = part.columns[-2] if key else keys
+                yield result.ages[period], part.regime, part.columns[0], part.columns[-1], keys
 
 
 def _of_distribution(

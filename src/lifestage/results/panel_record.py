@@ -34,6 +34,7 @@ class PanelRecord:
         run: What was simulated.
         starts: Who started where.
         seconds: How long it took.
+        weights: Those of the subjects, if they are not all alike.
     """
 
     blocks: Sequence[Block]
@@ -47,6 +48,7 @@ class PanelRecord:
     run: Run | None = None
     starts: Starts = field(default_factory=dict)
     seconds: float = 0.0
+    weights: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -73,6 +75,12 @@ class PanelRecord:
         """Each regime's variables, which are the same in all its periods."""
         never_active = Grids((), (), {})
         return {name: next(iter(g.values()), never_active) for name, g in self.grids.items()}
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The share of the population that each subject stands for."""
+        weights = np.ones(self.n_subjects) if self.weights is None else self.weights
+        return weights / weights.sum()
 
     @property
     def state_names(self) -> list[str]:

@@ -7,6 +7,9 @@ from typing import Any
 from lifestage.problem import Inputs
 from lifestage.solvers.engine import Engine
 
+# Opens the symbol of an input that describes the next period, such as the nodes of a process then.
+AHEAD = "next "
+
 
 @dataclass(frozen=True)
 class Run:

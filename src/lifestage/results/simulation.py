@@ -15,11 +15,15 @@ from lifestage.forward.panel import Block
 from lifestage.io.directory import read_directory, write_directory
 from lifestage.io.files import StrPath, reading
 from lifestage.problem import Axis
+from lifestage.results.aggregation import by_age
+from lifestage.results.cross_section import CrossSection
 from lifestage.results.frame import panel_frame
 from lifestage.results.grids import Grids
 from lifestage.results.markup import card, regime_table
 from lifestage.results.panel_record import PanelRecord, TargetNames
+from lifestage.results.people_record import PanelPeople
 from lifestage.results.solution import Solution, solution_record
+from lifestage.results.statistics import Statistic, Statistics, Variable
 from lifestage.results.storage import solution_from, solution_tree
 
 
@@ -40,8 +44,11 @@ class PeriodRegimeSimulationData:
     in_regime: jax.Array
 
 
-class SimulationResult:
-    """The paths of simulated subjects. `simulate` and `SimulationResult.load` make one."""
+class SimulationResult(Statistics):
+    """The paths of simulated subjects. `simulate` and `SimulationResult.load` make one.
+
+    Its statistics are those of a `Distribution` but for `slope`, each subject with the same weight.
+    """
 
     def __init__(self, record: PanelRecord, solution: Solution) -> None:
         self._record, self._solution = record, solution
@@ -127,6 +134,14 @@ class SimulationResult:
         targets = self._record.targets(additional_targets)
         return panel_frame(self._record, targets, use_labels, terminal_rows == "all")
 
+    def cross_section(self, growth: float = 0.0) -> CrossSection:
+        """Return the ages pooled, with each cohort `1 + growth` times the one before."""
+        return CrossSection(PanelPeople(self._record), growth)
+
+    def plot_lorenz(self, name: Variable, regime: Any = None, **options: Any) -> Any:
+        """Return a plotly figure of the Lorenz curve of all ages. The options are `age` and `by`."""
+        return self.cross_section().plot_lorenz(name, regime, **options)
+
     def plot(
         self,
         name: str | None = None,
@@ -198,6 +213,9 @@ class SimulationResult:
         tree = read_directory(Path(directory))
         with reading(Path(directory), "simulation result"):
             return cls(PanelRecord.from_tree(tree), Solution(solution_from(tree["solution"])))
+
+    def _answer(self, statistic: Statistic) -> Any:
+        return by_age(PanelPeople(self._record), statistic)
 
     @cached_property
     def _raw_results(self) -> dict[str, dict[int, PeriodRegimeSimulationData]]:

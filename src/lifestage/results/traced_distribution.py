@@ -29,18 +29,10 @@ class _Cohort(NamedTuple):
 class TracedDistribution(Distribution):
     """Its statistics are JAX arrays, with the axes that the labelled ones have."""
 
-    def quantile(self, name: str, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse, since mass lies on a grid."""
-        raise NoDerivativeError(
-            f"JAX cannot trace a quantile of {name!r}, which jumps from node to node as the mass "
-            "moves. Take the mean of a smooth function, or use an optimiser that needs no "
-            "derivatives, outside jax.jit."
-        )
-
     def to_xarray(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse, since labelled arrays hold known numbers."""
         raise NoDerivativeError(
-            "JAX cannot trace to_xarray(). Use mean(), total(), shares() or mass()."
+            "JAX cannot trace to_xarray(). Use a statistic, such as mean() or mass() with `by`."
         )
 
 
@@ -52,15 +44,20 @@ class TracedRecord(DistributionRecord):
         super().__init__(cohorts, run)
         self._totals: Callable[..., Any] = cache(population.totals)
         self._counts: Callable[..., Any] = cache(population.counts)
+        self._outcomes: Callable[..., Any] = cache(population.outcomes)
 
     def sum(self, name: str, cohorts: Sequence[Any]) -> Any:
         """Return the sum of mass times `name` over some cohorts."""
         total = jnp.zeros(())
         for (period, regime), _ in cohorts:
-            symbol = self.symbol(name, regime, self.problem.periods[period][regime])
-            total += self._totals(regime, symbol)[period]
+            total += self._totals(regime, *self.symbols([name], period, regime))[period][0]
         return total
+
+    def columns(self, names: Sequence[str], cohort: Any, *, whole: bool) -> list[Any]:
+        """Return some variables in each row of a cohort's grid, and then the mass."""
+        period, regime = cohort.chooser
+        return self._outcomes(regime, *self.symbols(names, period, regime))[period]
 
     def counts(self, axis: Axis, cohort: Any) -> Any:
         """Return the mass of a cohort in each category of a discrete variable."""
-        return self._counts(cohort.chooser.name, axis)[cohort.chooser.period]
+        return self._counts(cohort.chooser.name, axis)[cohort.chooser.period][0]

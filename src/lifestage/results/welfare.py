@@ -17,10 +17,15 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from lifestage.exceptions import InvalidParamsError
+from lifestage.forward.choosers import SolvedProblem
+from lifestage.forward.panel import Starts
+from lifestage.forward.routes import integrals_of
 from lifestage.kernels import Choice
-from lifestage.kernels.reference import crossed, mean_of
-from lifestage.problem import Function, Step, StepInputs
+from lifestage.kernels.reference import crossed, integral_weights, mean_of
+from lifestage.problem import Function, Step, StepInputs, Values
 from lifestage.results.experience import experienced_step
+from lifestage.results.run import Run
 from lifestage.results.simulation import SimulationResult, panel_record
 from lifestage.results.solution import solution_record
 from lifestage.solvers import newton
@@ -29,13 +34,20 @@ from lifestage.solvers.engine import inputs_with_values
 from lifestage.solvers.linear import Recursion
 from lifestage.solvers.policy_evaluation import StateVector, policy_values
 from lifestage.solvers.rows import over_subjects, subject_inputs
+from lifestage.spaces.interpolation import weigh
+from lifestage.spaces.spelling import did_you_mean
 
 _FACTOR = "<factor on consumption>"
+_USUAL_NAMES = ("consumption", "c", "cons")
 # The search gives up beyond a factor of exp(10), either way.
 _FIRST_STEP, _FARTHEST = 0.02, 10.0
 # One more period may change a stationary value by this share of the values' spread. Their level
 # counts far less, only for rounding, since a constant in utility means nothing.
 _TOLERANCE, _LEVEL = 1e-12, 0.02
+# Many roots are read off W at these shares of a short interval. The last two nodes only test the
+# others, and so many roots that fail that test are then searched for one by one.
+_NODES = (1 - np.cos(np.pi * np.array([0, 8, 4, 2, 6, 1, 7, 3, 5]) / 8)) / 2
+_WIDEST, _MOST_SEARCHES = 0.16, 300
 
 
 class _Choices(NamedTuple):
@@ -48,28 +60,29 @@ class _Choices(NamedTuple):
     values: np.ndarray
 
 
-class Welfare:
-    """The values of a panel's subjects at their start.
+class GridWelfare:
+    """W on the grids of a solution.
 
     Args:
-        result: The panel.
+        run: What was solved.
+        solved: The solution.
         consumption: The variables or functions that count as consumption.
         planned: Whether to value what people plan even where `Phased` gives them something else.
 
     Attributes:
-        values: The value of each subject.
         scaled: Those of `consumption` that some utility reads, each with the regimes that do.
     """
 
     def __init__(
-        self, result: SimulationResult, consumption: Sequence[str] = (), *, planned: bool = False
+        self,
+        run: Run,
+        solved: SolvedProblem,
+        consumption: Sequence[str] = (),
+        *,
+        planned: bool = False,
     ) -> None:
-        panel = panel_record(result)
-        simulator, run = panel.simulator, panel.run
-        assert simulator is not None
-        assert run is not None
-        self._solution = solution_record(result.period_to_regime_to_V_arr)
-        self._run, self._problem = run, run.engine.problem
+        self._run, self._solution, self._problem = run, solved, run.engine.problem
+        self._on_grid: dict[tuple[int, str], _Choices] = {}
         self._symbols: dict[Step, tuple[tuple[str, ...], frozenset[str]]] = {}
         self.scaled: dict[str, dict[str, None]] = {}
         is_phased = run.is_phased and not planned
@@ -95,51 +108,29 @@ class Welfare:
             self._symbols[step] = tuple(own.values()), kept
             for name in own:
                 self.scaled.setdefault(name, {})[step.name] = None
-        self.values, self._starts = np.empty(result.n_subjects), []
-        for (period, name), group in panel.starts.items():
-            points, count = simulator.complete(period, name, group).points, len(group.subjects)
-            bound = self._solution.bound(0 if self._problem.horizon else period, name, self._phase)
-            choice, step = bound.choose(points, count), self._steps[bound.period, name]
-            self.values[group.subjects] = values = mean_of(step, bound.inputs, choice.values, ())
-            rows, given = subject_inputs({x.name: points[x.name] for x in step.observed}, count)
-            choice = jax.tree.map(lambda array, rows=rows: array[rows], choice)
-            self._starts.append(
-                (group.subjects, _Choices(bound.period, step, given, choice, values))
-            )
-        self._on_grid: dict[tuple[int, str], _Choices] = {}
-        self._at = cache(self._evaluate)
-        if is_phased:
-            # W's error of interpolation shows where the answer is known: for the plan itself.
-            plan = Welfare(result, planned=True)
-            error = plan._at(0.0) - plan.values
-            self.values = self._at(0.0) - np.where(np.isfinite(error), error, 0.0)
-            for block in panel.blocks:  # The truth may lead where no plan does.
-                self.values[block.subjects[block.values == -np.inf]] = -np.inf
 
-    def equivalent(self, rows: np.ndarray, target: float) -> float:
-        """Return the share of consumption that takes some subjects' mean V to `target`, or NaN."""
-        own = self.values[rows].mean()
-        if not np.isfinite([own, target]).all():
-            return np.nan
-        if own == target:
-            return 0.0
-        # W(0) is not quite V where a solver interpolates in its own way. Measuring from the s at
-        # which it is takes that error out: wholly so under power and log utility.
-        low, high = (_root(lambda s: self._at(s)[rows].mean(), x) for x in (own, target))
-        return float(np.expm1(high - low))
-
-    def _evaluate(self, s: float) -> np.ndarray:
-        """Return W(s) of each subject."""
-        values: dict[int, dict[str, np.ndarray]] = {}
+    def on_grid(self, s: float, later: Values | None = None, first: int = 0) -> Values:
+        """Return W(s) from the period `first` on, given any that is known for the last periods."""
         if self._problem.horizon:
-            values[0] = self._fixed_point(s)
-        else:
-            for period in reversed(range(len(self._problem.periods))):
-                self._sweep(period, values, s)
-        found = np.empty(len(self.values))
-        for subjects, choices in self._starts:
-            found[subjects] = self._value(choices, values, s)[: len(subjects)]
-        return found
+            return {0: self._fixed_point(s)}
+        values: dict[int, Any] = dict(later or {})
+        for period in reversed(range(first, min(values, default=len(self._problem.periods)))):
+            self._sweep(period, values, s)
+        return values
+
+    def unfloored(self, period: int, name: str, values: Values) -> np.ndarray:
+        """Return a Step's part of `on_grid`, with minus infinity where the plan has that."""
+        planned = self._choices(period, name).values
+        return np.where(np.isfinite(planned), values[period][name], planned)
+
+    def check_consumption(self, names: Sequence[str], variables: Sequence[str]) -> None:
+        """Raise unless some utility reads each of the names that are to count as consumption."""
+        if unread := [name for name in names if name not in self.scaled]:
+            raise InvalidParamsError(
+                f"No utility of the baseline reads {unread}, unless through a function that a law "
+                f"reads too. As `consumption`, name what it does read among {list(variables)}."
+                f"{did_you_mean(str(unread[0]), variables)}"
+            )
 
     def _sweep(self, period: int, values: dict[int, dict[str, np.ndarray]], s: float) -> None:
         now = values.setdefault(period, {})
@@ -212,6 +203,104 @@ class Welfare:
         )
 
 
+class Welfare(GridWelfare):
+    """The values of some subjects at their start.
+
+    Args:
+        result: Their panel, or else one with the same model and parameters.
+        consumption: As in `GridWelfare`.
+        starts: Subjects other than the panel's. Their values are means over the shocks they lack.
+        planned: As in `GridWelfare`.
+
+    Attributes:
+        values: The value of each subject.
+    """
+
+    def __init__(
+        self,
+        result: SimulationResult,
+        consumption: Sequence[str] = (),
+        starts: Starts | None = None,
+        *,
+        planned: bool = False,
+    ) -> None:
+        panel = panel_record(result)
+        simulator, run = panel.simulator, panel.run
+        assert simulator is not None
+        assert run is not None
+        solution = solution_record(result.period_to_regime_to_V_arr)
+        super().__init__(run, solution.solved, consumption, planned=planned)
+        groups = panel.starts if starts is None else starts
+        self.values = np.empty(sum(len(group.subjects) for group in groups.values()))
+        self._starts: list[tuple[np.ndarray, np.ndarray, _Choices]] = []
+        for (period, name), group in groups.items():
+            bound = self._solution.bound(0 if self._problem.horizon else period, name, self._phase)
+            drawn = integrals_of(self._problem.periods[bound.period][name]) if starts else []
+            points = group.points if starts else simulator.complete(period, name, group).points
+            axes = [axis for integral in drawn for axis in integral.axes]
+            points, count = crossed(points, len(group.subjects), axes, bound.inputs)
+            choice, step = bound.choose(points, count), self._steps[bound.period, name]
+            values, chances = (
+                mean_of(step, bound.inputs, choice.values, ()),
+                integral_weights(drawn, bound.inputs),
+            )
+            self.values[group.subjects] = _expected(values, chances)
+            rows, given = subject_inputs({x.name: points[x.name] for x in step.observed}, count)
+            choice = jax.tree.map(lambda array, rows=rows: array[rows], choice)
+            choices = _Choices(bound.period, step, given, choice, values)
+            self._starts.append((group.subjects, chances, choices))
+        self._at = cache(self._evaluate)
+        if self._phase == "decide":
+            # W's error of interpolation shows where the answer is known: for the plan itself.
+            plan = Welfare(result, (), starts, planned=True)
+            error = plan._at(0.0) - plan.values
+            self.values = self._at(0.0) - np.where(np.isfinite(error), error, 0.0)
+            for block in () if starts else panel.blocks:  # The truth may lead where no plan does.
+                self.values[block.subjects[block.values == -np.inf]] = -np.inf
+
+    def equivalent(self, rows: np.ndarray, weights: np.ndarray, target: float) -> float:
+        """Return the share of consumption that takes some subjects' mean V to `target`, or NaN."""
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.average(values[rows], weights=weights)[None]
+
+        return equivalents(lambda s: mean(self._at(s)), mean(self.values), np.array([target]))[0]
+
+    def _evaluate(self, s: float) -> np.ndarray:
+        """Return W(s) of each subject."""
+        values, found = self.on_grid(s), np.empty(len(self.values))
+        for subjects, chances, choices in self._starts:
+            own = self._value(choices, values, s)[: len(choices.values)]
+            found[subjects] = _expected(own, chances)
+        return found
+
+
+def consumption_names(given: Any, variables: Sequence[str]) -> list[str]:
+    """Return what an argument `consumption` stands for: by default a variable of a usual name."""
+    if given is not None:
+        return [given] if isinstance(given, str) else list(given)
+    return [name for name in _USUAL_NAMES if name in variables][:1]
+
+
+def equivalents(
+    func: Callable[[float], np.ndarray], own: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """Return the share of consumption that takes each of some values to its target, or NaN.
+
+    `func` gives W(s) for all of them, and should remember its results.
+    """
+    is_finite = np.isfinite(own) & np.isfinite(targets)
+    differs = is_finite & (own != targets)
+    # W(0) is not quite V where a solver interpolates in its own way. Measuring from the s at
+    # which it is takes that error out: wholly so under power and log utility.
+    low, high = (_roots(func, np.where(differs, x, np.nan)) for x in (own, targets))
+    return np.where(differs, np.expm1(high - low), np.where(is_finite, 0.0, np.nan))
+
+
+def _expected(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    return weigh(np, chances, values.reshape(-1, len(chances))).sum(axis=1)
+
+
 def _moved(step: Step, consumption: Sequence[str], budget: frozenset[str]) -> list[str]:
     """Return consumption and what passes it on to the objective. The `budget` passes nothing on."""
     moved: list[str] = []
@@ -269,6 +358,36 @@ def _newton_krylov(residual: Callable[[np.ndarray], np.ndarray], start: np.ndarr
     except (optimize.NoConvergence, ValueError):
         return start * np.nan
     return start + step * x
+
+
+def _roots(func: Callable[[float], np.ndarray], targets: np.ndarray) -> np.ndarray:
+    """Return the s at which each entry of the rising `func` reaches its target, or NaN."""
+    found = np.full(len(targets), np.nan)
+    is_wanted = ~np.isnan(targets)
+    for sign in (1, -1) if is_wanted.sum() > 1 else ():
+        near, width = 0.0, _FIRST_STEP
+        found[np.abs(func(0.0) - targets) <= 1e-15 * np.abs(targets)] = 0.0
+        pending = np.flatnonzero((sign * (targets - func(0.0)) > 0) & np.isnan(found))
+        while pending.size and abs(near) < _FARTHEST:
+            nodes = near + sign * width * _NODES
+            gaps = sign * (targets[pending] - func(nodes[1])[pending])
+            if (inside := pending[gaps <= 0]).size:
+                values = np.array([func(s)[inside] for s in nodes])
+                found[inside] = _inverse(nodes, values, targets[inside])
+            pending, near, width = pending[gaps > 0], nodes[1], min(2 * width, _WIDEST)
+    for k in np.flatnonzero(is_wanted & np.isnan(found))[:_MOST_SEARCHES]:
+        found[k] = _root(lambda s, k=k: func(s)[k], targets[k])  # type: ignore[misc]
+    return found
+
+
+def _inverse(nodes: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return s as a polynomial of the values, by Neville's scheme; NaN where it has not settled."""
+    gaps, tables = values - targets, [np.broadcast_to(nodes[:, None], values.shape)]
+    with np.errstate(all="ignore"):
+        for k in range(1, len(nodes)):
+            last = tables[-1]
+            tables.append((gaps[k:] * last[:-1] - gaps[:-k] * last[1:]) / (gaps[k:] - gaps[:-k]))
+        return np.where(np.abs(tables[-1][0] - tables[-3][0]) <= 1e-7, tables[-1][0], np.nan)
 
 
 def _root(func: Callable[[float], float], target: float) -> float:

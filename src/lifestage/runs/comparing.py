@@ -1,6 +1,7 @@
 """Policy experiments: the same people, with the same luck, under two sets of rules."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
-from lifestage.forward.starts import starts_table
+from lifestage.forward.starts import N_DRAWN, drawn_subjects, read_starts, starts_table
 from lifestage.io.alignment import by_index
+from lifestage.io.tables import Table
+from lifestage.problem import ARRIVAL
 from lifestage.results.comparison import EVERYONE, Comparison
 from lifestage.results.front_end import nested_params, run_of, subjects_of
 from lifestage.results.progress import tracking
@@ -21,7 +24,6 @@ from lifestage.spaces.nested import laid_over
 from lifestage.spaces.spelling import did_you_mean
 
 N_PERIODS = 100
-_USUAL_NAMES = ("consumption", "c", "cons")
 _MOST_GROUPS, _N_BINS = 10, 5
 
 
@@ -32,6 +34,7 @@ def compare(
     model: Any = None,
     params: Mapping[str, Any] | None = None,
     initial_conditions: Any = None,
+    weights: Any = None,
     n_subjects: int | None = None,
     n_periods: int | None = None,
     by: Any = None,
@@ -49,7 +52,10 @@ def compare(
         model: The model of a side that has none.
         params: Parameters of both sides, over which each side's own are laid.
         initial_conditions: As in `simulate`, or a pair if the two models need different ones.
-        n_subjects: How many start at the `initial` of a model from files.
+            From a distribution, welfare is that of all its states, with no sampling noise.
+        weights: The mass of each of their rows, as in `distribution`.
+        n_subjects: How many start at the `initial` of a model from files, or are drawn from a
+            distribution for the profiles; of the latter, 10,000 by default.
         n_periods: How long to simulate under an infinite horizon; 100 by default.
         by: Groups the subjects: a state at their start, "regime", "age", or a label for each.
             A state with more than ten values is cut into fifths. A Series goes by its index.
@@ -60,7 +66,7 @@ def compare(
         draws: As in `simulate`.
         backend: As in `solve`.
     """
-    from lifestage.results.welfare import Welfare
+    from lifestage.results.welfare import Welfare, consumption_names
 
     if not is_integer(seed):
         raise InvalidParamsError(f"seed must be an integer, which both sides share, not {seed!r}.")
@@ -70,14 +76,21 @@ def compare(
         raise InvalidParamsError("Both sides have a model of their own. Leave `model` out.")
     is_pair = isinstance(initial_conditions, tuple) and len(initial_conditions) == 2
     starts = initial_conditions if is_pair else (initial_conditions, initial_conditions)
+    tables = [None if start is None else starts_table(start) for start in starts]
+    mass, tables = _weights(tables, weights)
+    is_exact = tables[0] is not None and tables[0].own_weights is not None
+    rows: Any = slice(None)
     results = []
     sides = {"baseline": first, "reform": second}
-    for (side, (own, values)), start in zip(sides.items(), starts, strict=True):
+    for (side, (own, values)), start in zip(sides.items(), tables, strict=True):
         try:
+            if is_exact and start is not None:
+                count = N_DRAWN if n_subjects is None else n_subjects
+                start, rows = drawn_subjects(start, count, seed)
             is_endless = n_periods is None and run_of(own, values, backend).engine.problem.horizon
             result = own.simulate(
                 params=values,
-                **subjects_of(own, start, n_subjects),
+                **subjects_of(own, start, None if is_exact else n_subjects),
                 n_periods=N_PERIODS if is_endless else n_periods,
                 seed=seed,
                 draws=draws,
@@ -93,21 +106,20 @@ def compare(
             f"The baseline has {before.n_subjects} subjects and the reform {after.n_subjects}. "
             "Give both the same people, in the same order."
         )
-    names = _consumption(before, consumption)
-    welfare = Welfare(before, names)
-    if unread := [name for name in names if name not in welfare.scaled]:
-        raise InvalidParamsError(
-            f"No utility of the baseline reads {unread}, unless through a function that a law "
-            f"reads too. As `consumption`, name what it does read among {_variables(before)}."
-            f"{did_you_mean(str(unread[0]), _variables(before))}"
-        )
-    groups = None if by is None else _groups(before, by, starts[0])
+    names = consumption_names(consumption, _variables(before))
+    subjects = [_everyone(x, y) if is_exact else None for x, y in zip(results, tables, strict=True)]
+    welfare = Welfare(before, names, subjects[0])
+    welfare.check_consumption(names, _variables(before))
+    groups = None if by is None else _groups(before, by, tables[0], mass)
     shown = [*names, *panel_record(before).target_names(additional_targets)]
-    profiles = _profiles(before, after, shown, groups)
-    table = _welfare_table(welfare, Welfare(after).values, groups)
+    drawn = None if groups is None else groups[rows]
+    profiles = _profiles(before, after, shown, drawn, None if is_exact else mass)
+    table = _welfare_table(welfare, Welfare(after, (), subjects[1]).values, groups, mass)
     table.index.name = by if isinstance(by, str) else "group"
     scaled = "; ".join(f"{name} in {', '.join(where)}" for name, where in welfare.scaled.items())
-    return Comparison(table, profiles, before, after, scaled)
+    who = "a distribution at its" if is_exact else f"{before.n_subjects:,} subjects at their"
+    title = f"Welfare of {who} start. The equivalent scales {scaled or 'nothing'}."
+    return Comparison(table, profiles, before, after, title)
 
 
 def _side(side: str, given: Any, model: Any, params: Any) -> tuple[Any, dict[str, Any]]:
@@ -131,29 +143,44 @@ def _variables(result: SimulationResult) -> list[str]:
     return [*result.action_names, *result.state_names, *result.available_targets]
 
 
-def _consumption(result: SimulationResult, given: Any) -> list[str]:
-    if given is not None:
-        return [given] if isinstance(given, str) else list(given)
-    return [name for name in _USUAL_NAMES if name in _variables(result)][:1]
+def _weights(tables: Sequence[Table | None], given: Any) -> tuple[np.ndarray | None, list[Any]]:
+    """Return the mass of each row, unless all are alike, and the tables without such a column."""
+    first, second = (None if table is None else table.own_weights for table in tables)
+    if not np.array_equal(first, second):  # type: ignore[arg-type]
+        raise InvalidParamsError("Both sides must start from the same distribution. Give one.")
+    if given is None:
+        return first, list(tables)
+    if tables[0] is None:
+        raise InvalidParamsError("`weights` are those of initial_conditions. Give them too.")
+    kept = [
+        x and replace(x, columns={k: y for k, y in x.columns.items() if k != x.key(given)})
+        for x in tables
+        if isinstance(given, str)
+    ]
+    return tables[0].weights(given), kept or list(tables)
 
 
-def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
+def _everyone(result: SimulationResult, table: Table) -> Any:
+    """Return a subject for each row of a distribution's table, in the model of a panel."""
+    run = panel_record(result).run
+    assert run is not None
+    return read_starts(run.engine.problem, table, None, inputs=run.inputs, labelled=run.labelled)
+
+
+def _groups(result: SimulationResult, by: Any, table: Any, mass: Any) -> "pd.Categorical":
+    count = result.n_subjects if table is None else table.count
     if is_pandas(by, "Series"):
-        table = None if start is None else starts_table(start)
         # A panel's `subject_id` is the number of a row of the initial conditions.
         if table is None or (by.index.name == "subject_id" and "subject_id" not in table):
-            by = by_index(by, pd.RangeIndex(result.n_subjects), "`by`", InvalidParamsError)
+            by = by_index(by, pd.RangeIndex(count), "`by`", InvalidParamsError)
         else:
             by = table.in_row_order(by, "`by`")
     if isinstance(by, str):
-        first = result.to_dataframe().drop_duplicates("subject_id")
-        first["regime"] = first["regime_name"]
-        # A model from files starts on arrival, whose states the panel does not show.
-        arrival: dict[str, np.ndarray] = {}
-        for group in panel_record(result).starts.values():
-            for name, column in group.points.items():
-                arrival.setdefault(name, np.full(len(first), np.nan))[group.subjects] = column
-        known = list(dict.fromkeys([*result.state_names, *arrival, "regime", "age"]))
+        first, arrival = _first_rows(result, table)
+        known = [
+            x for x in dict.fromkeys([*result.state_names, *arrival]) if x in {*first, *arrival}
+        ]
+        known += ["regime", "age"]
         if by not in (*known, "regime_name"):
             raise InvalidParamsError(
                 f"by={by!r} is no state. Choose among {known}, or give a label for each subject."
@@ -162,12 +189,12 @@ def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
         has_labels = by in first and first[by].dtype == "category"
         labels = pd.Series(arrival[by] if by in arrival and not has_labels else first[by])
         if not has_labels and by != "age" and labels.nunique() > _MOST_GROUPS:
-            labels = pd.qcut(labels, _N_BINS, duplicates="drop").cat.rename_categories(str)
-    elif np.shape(by) == (result.n_subjects,):
+            labels = _bins(labels, mass).cat.rename_categories(str)
+    elif np.shape(by) == (count,):
         labels = pd.Series(by)
     else:
         raise InvalidParamsError(
-            f"`by` must be one name, or a label for each of the {result.n_subjects} subjects."
+            f"`by` must be one name, or a label for each of the {count} subjects."
         )
     groups = pd.Categorical(labels).remove_unused_categories()
     if EVERYONE in groups.categories:
@@ -175,14 +202,45 @@ def _groups(result: SimulationResult, by: Any, start: Any) -> "pd.Categorical":
     return groups.add_categories(["none"]).fillna("none") if groups.isna().any() else groups
 
 
+def _first_rows(result: SimulationResult, table: Any) -> tuple["pd.DataFrame", dict[str, Any]]:
+    """Return the row in which each subject starts, and the states on arrival, which it may lack."""
+    panel = panel_record(result)
+    if table is not None and table.own_weights is not None:
+        first = pd.DataFrame({"age": panel.ages[0], **table.columns})
+        first["regime_name"] = first["regime_name"].str.removesuffix(ARRIVAL)
+        for name in first.columns[first.dtypes == "O"]:
+            first[name] = pd.Categorical(first[name], first[name].dropna().unique())
+        states = [name for name in table.columns if name not in ("age", "regime_name")]
+        arrival = {name: table.columns[name] for name in states}
+    else:
+        first, arrival = result.to_dataframe().drop_duplicates("subject_id"), {}
+        for group in panel.starts.values():
+            for name, column in group.points.items():
+                arrival.setdefault(name, np.full(len(first), np.nan))[group.subjects] = column
+    return first.assign(regime=first["regime_name"]), arrival
+
+
+def _bins(values: "pd.Series", mass: np.ndarray | None) -> "pd.Series":
+    """Return the fifth of the people in which each value lies."""
+    if mass is None:
+        return pd.qcut(values, _N_BINS, duplicates="drop")
+    known, levels = values.notna().to_numpy(), np.linspace(0, 1, _N_BINS + 1)[1:-1]
+    inner = np.quantile(values[known], levels, weights=mass[known], method="inverted_cdf")
+    return pd.cut(values, np.unique([values.min(), *inner, values.max()]), include_lowest=True)
+
+
 def _profiles(
-    before: SimulationResult, after: SimulationResult, targets: Sequence[str], groups: Any
+    before: SimulationResult,
+    after: SimulationResult,
+    targets: Sequence[str],
+    groups: Any,
+    mass: np.ndarray | None,
 ) -> "pd.DataFrame":
     from lifestage.results.observations import REGIME, observe
 
     sides: dict[str, Any] = {}
     for side, result in (("baseline", before), ("reform", after)):
-        panel = panel_record(result)
+        panel = replace(panel_record(result), weights=mass)
         rows: dict[tuple[Any, ...], float] = {}
         for name in dict.fromkeys([*panel.variables(targets), REGIME]):
             for by in (None,) if groups is None else (None, groups):
@@ -191,7 +249,7 @@ def _profiles(
                 for group, samples in seen.samples.items():
                     means = seen.means(group)
                     if name == REGIME and by is not None:
-                        means = means / np.mean(by == group)
+                        means = means / panel.shares[by == group].sum()
                     for variable, column in zip(variables, means.T, strict=True):
                         key = variable, EVERYONE if by is None else group
                         rows |= {(*key, age): x for age, x in zip(samples, column, strict=True)}
@@ -211,15 +269,19 @@ def _profiles(
     return table.assign(difference=table["reform"] - table["baseline"])
 
 
-def _welfare_table(welfare: Any, reform: np.ndarray, groups: Any) -> "pd.DataFrame":
-    members = {} if groups is None else {x: np.flatnonzero(groups == x) for x in groups.categories}
-    members[EVERYONE], rows = np.arange(len(reform)), []
+def _welfare_table(welfare: Any, reform: np.ndarray, groups: Any, mass: Any) -> "pd.DataFrame":
+    mass = np.ones(len(reform)) if mass is None else mass
+    labels = [] if groups is None else groups.categories
+    members = {x: own for x in labels if (own := np.flatnonzero((groups == x) & (mass > 0))).size}
+    members[EVERYONE], rows = np.flatnonzero(mass), []
     with tracking("Comparing welfare") as progress:
         for k, own in enumerate(members.values()):
             progress.reach(k / len(members))
-            before, after = welfare.values[own].mean(), reform[own].mean()
-            gain = welfare.equivalent(own, after) if welfare.scaled else np.nan
-            rows.append((len(own) / len(reform), before, after, after - before, gain))
+            before, after = (
+                np.average(x[own], weights=mass[own]) for x in (welfare.values, reform)
+            )
+            gain = welfare.equivalent(own, mass[own], after) if welfare.scaled else np.nan
+            rows.append((mass[own].sum() / mass.sum(), before, after, after - before, gain))
     columns = ["share", "baseline", "reform", "difference", "consumption_equivalent"]
     table = pd.DataFrame(rows, list(members), columns)
     if lacking := table.index[table["consumption_equivalent"].isna()].tolist():

@@ -54,7 +54,7 @@ def run_distribution(
         return _traced(run, solution, starts, log_level, is_own=choices is not None)
     solution = in_dtype(solution, dtype) if choices is None else solution
     cohorts = _cohorts(run, solution_record(solution), starts, log_level, choices)
-    return Distribution(DistributionRecord(cohorts, run), solution)
+    return Distribution(DistributionRecord(cohorts, run, starts), solution)
 
 
 def _traced(

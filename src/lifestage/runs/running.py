@@ -14,7 +14,7 @@ from lifestage.exceptions import ConvergenceError, InvalidParamsError, InvalidVa
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.draws import check_draws
 from lifestage.forward.panel import Simulator
-from lifestage.forward.starts import read_starts, starts_table
+from lifestage.forward.starts import drawn_subjects, read_starts, starts_table
 from lifestage.io.files import StrPath
 from lifestage.io.tables import Table
 from lifestage.problem import Inputs
@@ -126,6 +126,7 @@ def run_simulate(
     subject_batch_size: int = 0,
     log_path: StrPath | None = None,
     log_keep_n_latest: int = 3,
+    n_subjects: int | None = None,
     expected_subjects: int | None = None,
     n_periods: int | None = None,
     dtype: Any = None,
@@ -145,11 +146,12 @@ def run_simulate(
 
         check_executor(executor)
     check_draws(draws)
-    table = starts_table(initial_conditions)
+    seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
+    table = drawn_subjects(starts_table(initial_conditions), n_subjects, seed)[0]
+    initial_conditions = initial_conditions if n_subjects is None else table
     engine, inputs = _over_time(run, n_periods, table.count)
     problem = engine.problem
     log, snapshots = Log(log_level), _snapshots(run, log_path, log_keep_n_latest)
-    seed = secrets.randbits(63) if seed is None else _whole_number("seed", seed)
     batch_size = _whole_number("subject_batch_size", subject_batch_size, least=0)
     starts = read_starts(problem, table, log.on_fault, inputs=inputs, labelled=run.labelled)
     n_subjects, entering = table.count, Counter[int]()

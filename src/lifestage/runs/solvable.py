@@ -9,6 +9,7 @@ from typing import Any
 from lifestage.exceptions import InvalidParamsError
 from lifestage.io.files import StrPath
 from lifestage.problem.watch import Watch
+from lifestage.results import starting as starting  # It lets distributions be initial conditions.
 from lifestage.results.distribution import Distribution
 from lifestage.results.front_end import FrontEnd
 from lifestage.results.markup import card, preformatted
@@ -116,13 +117,15 @@ class Solvable(FrontEnd):
         dtype: Any = None,
         executor: Any = None,
         draws: str = "continuous",
+        n_subjects: int | None = None,
     ) -> SimulationResult:
         """Simulate a panel of subjects who follow the solution.
 
         Args:
             params: As in `solve`.
             initial_conditions: A dict of arrays with `regime_id`, `age` and the states as codes,
-                or a DataFrame or file with `regime_name`, `age` and the states as labels.
+                or a DataFrame or file with `regime_name`, `age` and the states as labels, or a
+                distribution.
             solution: The solution to follow. If None, the model is solved first.
             period_to_regime_to_V_arr: PyLCM's name for `solution`.
             log_level: As in `solve`.
@@ -137,6 +140,7 @@ class Solvable(FrontEnd):
             executor: A Dask client or any `concurrent.futures` executor, for batches of subjects.
             draws: "continuous" draws each process from its own distribution. "nodes" moves it by
                 its discretised chain, as the solve and `distribution` do.
+            n_subjects: How many to draw, if `initial_conditions` is a distribution.
         """
         _check_workers(max_compilation_workers)
         if solution is not None and period_to_regime_to_V_arr is not None:
@@ -152,6 +156,7 @@ class Solvable(FrontEnd):
             subject_batch_size=subject_batch_size,
             log_path=log_path,
             log_keep_n_latest=log_keep_n_latest,
+            n_subjects=n_subjects,
             expected_subjects=self._n_subjects,
             n_periods=n_periods,
             dtype=dtype,

@@ -1,7 +1,7 @@
 """Backward induction over a finite horizon."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -34,6 +34,8 @@ def solve_backward(
     dtype: np.dtype = FLOAT64,
     store: Store | None = None,
     choices: Choices | None = None,
+    later: tuple[Values, Marginals] | None = None,
+    first: int = 0,
 ) -> tuple[Values, Marginals]:
     """Solve every Step, from the last period to the first.
 
@@ -45,20 +47,22 @@ def solve_backward(
         dtype: The type in which a period's values are kept, once no Step reads them any more.
         store: Takes each period once it is solved. Periods found there are checked all the same.
         choices: Gains those on the grid that come at no further cost.
+        later: The solution of the last periods, if that is known.
+        first: The period at which to stop.
     """
     problem = engine.problem
-    values: dict[int, dict[str, np.ndarray]] = {}
-    marginals: dict[tuple[int, str], Marginal] = {}
+    values: dict[int, Any] = dict(later[0]) if later else {}
+    marginals: dict[tuple[int, str], Marginal] = dict(later[1]) if later else {}
     on_nan = on_fault
     known: dict[int, Solved] = dict(store.found) if store else {}
     span: Sequence[int] = ()
     audited: set[Step] = set()
     engine.prepare(inputs, "solve")
-    for period in reversed(range(len(problem.periods))):
+    for period in reversed(range(first, min(values, default=len(problem.periods)))):
         active, age = problem.periods[period], problem.ages[period]
         solved = values[period] = {}
         may_join = period not in span and store is None and dtype == FLOAT64
-        if may_join and (span := span_of(engine, "solve", range(period, -1, -1))):
+        if may_join and (span := span_of(engine, "solve", range(period, first - 1, -1))):
             known = solve_span(engine, inputs, span, values, marginals, choices)
             span = span[: len(known) or None]
         found = known.get(period)
@@ -92,5 +96,5 @@ def solve_backward(
             on_period(period, values[period])
         if period + 1 in values:
             values[period + 1] = rounded(values[period + 1], dtype, period + 1)
-    values[0] = rounded(values[0], dtype, 0)
+    values[first] = rounded(values[first], dtype, first)
     return dict(sorted(values.items())), marginals

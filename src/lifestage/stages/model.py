@@ -142,13 +142,13 @@ class StageModel(Solvable):
             initial_conditions: A table of the entry stage's arrival states, or of the decision
                 states of the stages in its column `regime_name`. By default all subjects start
                 at the `initial` of the `problem:` block.
-            n_subjects: How many start there; 1,000 by default.
+            n_subjects: How many start there, 1,000 by default, or are drawn from a distribution.
             log_level: As in `Model.simulate`.
             options: Likewise.
         """
-        if n_subjects is not None and initial_conditions is not None:
-            raise InvalidParamsError("initial_conditions has a row per subject. Drop n_subjects.")
         options = _with_solved_params(options)
+        if initial_conditions is not None:
+            options["n_subjects"] = n_subjects
         count = _N_SUBJECTS if n_subjects is None else n_subjects
         if not (is_integer(count) and count > 0):
             raise InvalidParamsError(f"n_subjects must be a positive integer, not {count!r}.")

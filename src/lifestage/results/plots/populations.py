@@ -1,4 +1,4 @@
-"""Profiles, shares and histograms, for panels and distributions alike."""
+"""Profiles, shares, histograms and Lorenz curves, for panels and distributions alike."""
 
 from itertools import cycle
 from typing import Any
@@ -9,7 +9,16 @@ import plotly.graph_objects as go
 from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.observations import REGIME, Observations, Sample, observe
 from lifestage.results.panel_record import PanelRecord
-from lifestage.results.plots.style import DASHES, add_line, colours, new_figure, shown, text
+from lifestage.results.plots.style import (
+    DASHES,
+    add_line,
+    colours,
+    lines_of,
+    new_figure,
+    shown,
+    text,
+)
+from lifestage.results.statistics import Statistics, Variable, label_of
 from lifestage.spaces.arguments import are_shares
 
 _N_BINS = 40
@@ -49,6 +58,20 @@ def plot_population(
     if len(ages) == 1 or seen.labels:
         figure.update_yaxes(tickformat=".3~%", rangemode="tozero")
     return figure
+
+
+def plot_lorenz(
+    people: Statistics, name: Variable, regime: Any, *, age: Any = None, by: Any = None
+) -> go.Figure:
+    """Return the Lorenz curve of each group of a cross-section, with its Gini coefficient."""
+    curves = people.lorenz(name, None, regime, age=age, by=by)
+    ginis, label = np.ravel(people.gini(name, regime, age=age, by=by)), label_of(name)
+    figure = new_figure(f"Lorenz curve of {label}", "poorest share of people", f"share of {label}")
+    add_line(figure, [0, 1], [0, 1], "equality", "#999", line={"dash": "dot"}, mode="lines")
+    lines = zip(lines_of(curves, "share"), ginis, colours(len(ginis)), strict=True)
+    for (group, y), gini, colour in lines:
+        add_line(figure, curves["share"], y, f"{group or label} (Gini {gini:.2f})", colour)
+    return figure.update_xaxes(tickformat=".0%").update_yaxes(tickformat=".0%")
 
 
 def _profile(figure: go.Figure, seen: Observations, levels: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The look that all figures share."""
 
 from html import escape
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,16 @@ def add_line(figure: go.Figure, x: Any, y: Any, name: Any, colour: str, **option
         x, mode = [text(label) for label in x], "markers"
         figure.update_xaxes(type="category")
     figure.add_scatter(x=x, y=y, name=text(name), line=line, **{"mode": mode, **options})
+
+
+def lines_of(array: Any, along: str) -> list[tuple[str, np.ndarray]]:
+    """Return each line of a labelled array along one axis, with words for its other labels."""
+    others = [dim for dim in array.dims if dim != along]
+    labels = product(
+        *([f"{dim} = {shown(x)}" for x in array[dim].values.tolist()] for dim in others)
+    )
+    rows = array.transpose(*others, along).values.reshape(-1, array.sizes[along])
+    return list(zip(map(", ".join, labels), rows, strict=True))
 
 
 def colours(count: int, *, ordered: bool = False, opacity: float = 1.0) -> list[str]:
