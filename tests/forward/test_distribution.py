@@ -449,7 +449,7 @@ def test_an_undefined_law_is_an_error_only_where_there_is_mass():
         (lambda d: d.mean("job", "retired"), "no state, action or function of .'retired'."),
         (lambda d: d.mean("job", "retird"), "Did you mean 'retired'"),
         (lambda d: d.mean("job", age=45), "no 'job' at age=45"),
-        (lambda d: d.mean("job", by="health"), "by='health' is unknown"),
+        (lambda d: d.mean("job", by="helth"), "by='helth' is no state.* mean 'health'"),
         (lambda d: d.quantile("wealth", 50), "from 0 to 1"),
         (lambda d: d.shares("wealth"), "no discrete state or action"),
         (lambda d: d.to_xarray(), "Name the regime"),

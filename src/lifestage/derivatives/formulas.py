@@ -112,7 +112,9 @@ class Planned:
 
     def run(self, args: Arrays) -> Arrays:
         """Return the results."""
-        return self._run(self._inputs(args))
+        program, inputs = self._program[0], self._inputs(args)
+        found = iter(program(inputs, inputs, 0) if program else ())
+        return [table and next(found).reshape(-1) for table in self._results]
 
     def linear_map(
         self, args: Arrays, mask: Mask, wanted: Mask, count: int
@@ -128,14 +130,16 @@ class Planned:
 
     def given(self, args: Arrays, count: int) -> Callable[[Arrays], Arrays]:
         """Return the function of the changes alone. Its results have `count` columns."""
+        program, reads = self._program
         steady = self._inputs([*args, *[None] * self._n_changes])
-        reads = [(k - len(args), x) for k, x, _ in self._program[1] if k >= len(args)]
+        changing = [(k - len(args), x) for k, x, _ in reads if k >= len(args)]
+        bind = getattr(program, "bound", None)
+        call = bind(steady) if bind else lambda own: program(steady | own, {}, 0) if program else ()
 
         def run(changes: Arrays) -> Arrays:
-            own = {
-                x.symbol: changes[k].reshape(x.shape) for k, x in reads if changes[k] is not None
-            }
-            return self._run(steady | own, (-1, count))
+            own = ((x, changes[k]) for k, x in changing if changes[k] is not None)
+            found = iter(call({x.symbol: array.reshape(x.shape) for x, array in own}))
+            return [table and next(found).reshape(-1, count) for table in self._results]
 
         return run
 
@@ -171,11 +175,6 @@ class Planned:
                 array = [*known, *[0] * (buffer.leaf - len(known)), array]
             inputs[buffer.symbol] = array
         return inputs
-
-    def _run(self, inputs: dict[str, Any], shape: tuple[int, ...] = (-1,)) -> Arrays:
-        program = self._program[0]
-        found = iter(program(inputs, inputs, 0) if program else ())
-        return [table and next(found).reshape(shape) for table in self._results]
 
     def _linearised(self, mask: Mask, wanted: Mask, count: int) -> tuple["Planned", "Planned"]:
         """Return the formula of the coefficients, and the one that takes those and the tangents."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifestage.derivatives.formulas import Arrays, Formula, Mask, Planned
-from lifestage.derivatives.tape import Call, Recorder
+from lifestage.derivatives.tape import Recorder
 from lifestage.solvers.interface import Derivation
 
 # From the tangents of some arrays to those of others. Each has a row for each entry and a column
@@ -16,15 +16,6 @@ LinearMap = Callable[[Arrays], Arrays]
 
 class Linearisation(Recorder):
     """Records formulas as a `Recorder` does, and gives linear maps between their arrays."""
-
-    def add_transposed(
-        self, derivation: Derivation, arg: np.ndarray, adjoints: Arrays, result: np.ndarray
-    ) -> None:
-        """Note that `result` gains the adjoint of `arg`, given those of a derivation's results."""
-        formula, args = self._compiler.bound(derivation)
-        reverse = formula.derived(tuple(x is arg for x in args), True)
-        reads = self._wires([*args, *[None] * len(adjoints), *adjoints])
-        self._calls.append(Call(reverse, reads, self._wires([result])))
 
     def gradients(
         self, derivation: Derivation, arrays: Arrays, adjoints: Sequence[Arrays]

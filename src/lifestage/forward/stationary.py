@@ -6,6 +6,7 @@ it absorbs. Within a class, the mass is the one that repeats itself, which avera
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -124,6 +125,22 @@ def linearised(
         )
     moves = Preconditioner(stopped(matrix, anchors | (basins < 0)).transposed, states)
     return basins[states], [moves] if passage < _LONG_PASSAGE else []
+
+
+def expectations_of(chooser: Chooser) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return for each target the transpose of moving mass there from a whole grid.
+
+    It takes an array with a row for each state of the target, and gives one for each own state.
+    """
+
+    def expected(way: Transition, landing: Any, late: Sequence[Any], array: Any) -> np.ndarray:
+        shape, width = [axis.size for axis in way.axes], array.shape[1]
+        for at, weights in reversed(list(zip(way.late, late, strict=True))):
+            array = weights @ array.reshape(prod(shape[:at]), shape[at], -1)
+            shape[at] = len(weights)
+        return landing @ array.reshape(-1, width)
+
+    return [partial(expected, *route) for route in _routes(chooser)[0]]
 
 
 class _Chain:

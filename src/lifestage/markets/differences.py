@@ -28,15 +28,13 @@ _SOME = 0.1
 class SteppedPeriod(Period):
     """A period whose news comes from differences, with a step for each parameter."""
 
-    def __init__(
-        self, frame: Frame, period: int, widths: tuple[int, int], steps: np.ndarray
-    ) -> None:
-        super().__init__(frame, period, widths)
+    def __init__(self, frame: Frame, period: int, width: int, steps: np.ndarray) -> None:
+        super().__init__(frame, period, width)
         self._steps = steps
 
     def news(self, later: Sequence[np.ndarray | None], columns: Columns) -> News:
         """Return what follows from the change in the next period's solution, and in the inputs."""
-        frame, width = self._frame, self._widths[0]
+        frame, width = self._frame, self._width
         solution = [np.zeros((x.size, width)) for x in frame.solution(self._period)]
         arrivals: dict[str, np.ndarray] = {}
         statistics, deaths = np.zeros((frame.n_outputs, width)), np.zeros(width)
@@ -107,7 +105,7 @@ def wide_steps(frame: Frame) -> np.ndarray:
     """Return for each parameter a step at which many people change their choice."""
     sizes = np.where(frame.directions.values == 0, _SOME, np.abs(frame.directions.values))
     steps, period = _SHARES[0] * sizes, frame.periods[len(frame.periods) // 2 - 1]
-    probe = SteppedPeriod(frame, period, (1, 1), steps)
+    probe = SteppedPeriod(frame, period, 1, steps)
     nothing = [None] * len(frame.solution(period + 1))
     for which, size in enumerate(sizes):
         for step in _SHARES * size:

@@ -24,7 +24,7 @@ from lifestage.results.progress import Progress, tracking
 # With ages, so many columns go through the native code at a time.
 _WIDTH = 16
 
-_Make = Callable[[int, tuple[int, int]], Period]
+_Make = Callable[[int, int], Period]
 
 
 class Responses(NamedTuple):
@@ -70,7 +70,7 @@ def _stationary(
     frame: Frame, make: _Make, shift: Masses, news: Any, to_start: Any, progress: Progress
 ) -> None:
     n_outputs, n_inputs = frame.n_outputs, len(frame.directions.values)
-    period, horizon = make(0, (n_inputs, n_outputs)), len(to_start) // n_outputs
+    period, horizon = make(0, n_inputs), len(to_start) // n_outputs
     sizes = {name: len(frame.cohorts[0, name].mass) for name in frame.names(0)}
     sent: dict[str, np.ndarray] = {}
     later: Sequence[Any] = [None] * len(frame.solution(1))
@@ -83,12 +83,11 @@ def _stationary(
                 sent[name] = np.zeros((news.shape[1], sizes[name]))
             sent[name][own] = change.T
         progress.reach(0.7 * (lead + 1) / horizon)
-    expected: ByStep = {}
+    expected: ByStep | None = None
     stacks = {name: np.zeros((len(to_start), sizes[name])) for name in sent}
     for lead in range(horizon):
         own = slice(lead * n_outputs, (lead + 1) * n_outputs)
-        columns = Columns(np.full(n_outputs, lead), np.arange(n_outputs))
-        expected = period.expectations(expected, columns)
+        expected = period.expectations(expected)
         to_start[own] = _response(expected, shift, 0)
         for name in stacks.keys() & expected.keys():
             stacks[name][own] = expected[name].T
@@ -104,32 +103,30 @@ def _by_age(
     n_outputs, n_inputs, ages = frame.n_outputs, len(frame.directions.values), frame.periods
     horizon = len(to_start) // n_outputs
     solutions: dict[int, Sequence[Any]] = {}
-    expected: dict[int, ByStep] = {}
-
-    def blocks(age: int, count: int) -> dict[int, tuple[Columns, slice, slice]]:
-        """Return the blocks of columns that an age needs, with those in use and their numbers."""
-        low, high, found = age * count, min(ages.stop, age + horizon) * count, {}
-        for start in range(low - low % _WIDTH, high, _WIDTH):
-            concerned, which = np.divmod(start + np.arange(_WIDTH), count)
-            first, stop = max(start, low), min(start + _WIDTH, high)
-            spans = slice(first - start, stop - start), slice(first - low, stop - low)
-            found[start] = Columns(concerned - age, which), *spans
-        return found
-
+    expected: ByStep = {}
     for age in reversed(ages):
-        period, nothing = make(age, (_WIDTH, _WIDTH)), [None] * len(frame.solution(age + 1))
-        before, solutions, rows = solutions, {}, blocks(age + 1, n_outputs)
-        for start, (columns, used, own) in blocks(age, n_inputs).items():
+        period, nothing = make(age, _WIDTH), [None] * len(frame.solution(age + 1))
+        count = min(ages.stop - age, horizon)
+        low, high, before, solutions = age * n_inputs, (age + count) * n_inputs, solutions, {}
+        for start in range(low - low % _WIDTH, high, _WIDTH) if n_inputs else ():
+            concerned, which = np.divmod(start + np.arange(_WIDTH), n_inputs)
+            columns = Columns(concerned - age, which)
             solutions[start], arrivals, direct = period.news(before.get(start, nothing), columns)
+            first, stop = max(start, low), min(start + _WIDTH, high)
+            used, own = slice(first - start, stop - start), slice(first - low, stop - low)
             news[:n_outputs, own] += direct[:, used]
-            for other, ahead in expected.items():
-                target = news[n_outputs:][rows[other][2], own]
-                for name in ahead.keys() & arrivals.keys():
-                    target += (ahead[name].T @ arrivals[name])[rows[other][1], used][: len(target)]
-        after, expected = expected, {}
-        for start, (columns, used, own) in blocks(age, n_outputs).items():
-            expected[start] = period.expectations(after.get(start, {}), columns)
-            to_start[own] += (np.zeros(_WIDTH) + _response(expected[start], shift, age))[used]
+            for name in expected.keys() & arrivals.keys():
+                found = expected[name].T @ arrivals[name]
+                news[n_outputs:][: len(found), own] += found[:, used]
+        now, later, expected = period.expectations(), period.expectations(expected), {}
+        for name in now.keys() | later.keys():
+            size = len(frame.cohorts[age, name].mass)
+            expected[name] = table = np.empty((size, count * n_outputs))
+            table[:, :n_outputs], table[:, n_outputs:] = now.get(name, 0.0), later.get(name, 0.0)
+        to_start[: count * n_outputs] += _response(expected, shift, age)
+        expected = {
+            name: x[:, : (horizon - 1) * n_outputs] for name, x in expected.items() if horizon > 1
+        }
         progress.reach(((ages.stop - age) / len(ages)) ** 2)
 
 

@@ -11,7 +11,6 @@ from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lifestage.derivatives.linearisation import Linearisation, LinearMap
@@ -20,6 +19,7 @@ from lifestage.derivatives.solving import Solving, recorded_inputs
 from lifestage.forward.choosers import Chooser, SolvedProblem
 from lifestage.forward.distribution import Cohort
 from lifestage.forward.routes import MASS, Outcomes, Push, chain_of, grid_inputs, mass_axes
+from lifestage.forward.stationary import expectations_of
 from lifestage.kernels import Choice
 from lifestage.markets.schedule import Directions
 from lifestage.markets.steady_state import SteadyState
@@ -36,15 +36,15 @@ ByStep = dict[str, np.ndarray]
 
 
 class Columns(NamedTuple):
-    """The lead of each column, and the parameter or the statistic that it is for."""
+    """The rising leads of some columns, and the parameter that each is for."""
 
     leads: np.ndarray
     which: np.ndarray
 
     def at(self, lead: int, table: np.ndarray) -> np.ndarray | None:
         """Return a table's columns where these have some lead, and else zeros; None if all are."""
-        is_now = self.leads == lead
-        return table[:, self.which] * is_now if is_now.any() else None
+        is_within = self.leads[0] <= lead <= self.leads[-1]
+        return table[:, self.which] * (self.leads == lead) if is_within else None
 
 
 class News(NamedTuple):
@@ -168,14 +168,10 @@ class Frame:
     def _differentiate(self, statistic: Aggregation, sizes: np.ndarray) -> None:
         periods = (period for period in statistic.periods if period in self.periods)
         parts = [x for period in periods for x in statistic.parts(self.record, period, whole=True)]
-
-        def answer(columns: Any) -> Any:
-            return jax.numpy.ravel(statistic.finish([statistic.digest_of(parts, columns)]))
-
         outputs = slice(self.n_outputs, self.n_outputs + prod(statistic.shape))
         self.n_outputs, start = outputs.stop, 0
         columns = statistic.columns(parts, [sizes[part.period] for part in parts])
-        adjoints = [*map(np.asarray, jax.jacrev(answer)(columns))] if parts else []
+        adjoints = statistic.gradient(parts, columns) if parts else []
         for part in parts:
             rows = slice(start, start := start + len(part.columns[-1]))
             own = [*(x[:, rows] for x in adjoints[:-1]), sizes[part.period] * adjoints[-1][:, rows]]
@@ -184,23 +180,23 @@ class Frame:
 
 
 class Period:
-    """The linear maps of one period, for a fixed number of columns each.
+    """The linear maps of one period.
 
     Args:
         frame: The steady state.
         period: Which one.
-        widths: The number of columns of tangents, and of expectations.
+        width: The number of columns of tangents.
     """
 
-    def __init__(self, frame: Frame, period: int, widths: tuple[int, int]) -> None:
-        self._frame, self._period, self._widths = frame, period, widths
+    def __init__(self, frame: Frame, period: int, width: int) -> None:
+        self._frame, self._period, self._width = frame, period, width
         self._engine, self._names = frame.solved.engine, frame.names(period)
         self._active = self._engine.problem.periods[period]
         self._inputs = frame.moving_inputs(period)
         self._tables = {name: self._tables_of(name) for name in self._names}
         # These stand for the mass in the next period, of which only changes are needed.
-        later = frame.names(period + 1)
-        self._sent = {x: np.empty(0) for x in later}
+        self._sent = {name: np.empty(0) for name in frame.names(period + 1)}
+        self._n_solved = len(frame.solution(period))
 
     def news(self, later: Sequence[np.ndarray | None], columns: Columns) -> News:
         """Return what follows from the change in the next period's solution, and in the inputs."""
@@ -208,34 +204,43 @@ class Period:
         entrants = frame.entrants(self._period, columns)
         changes = [columns.at(lead, table) for *_, table, lead in self._inputs]
         found = iter(self._forward([*later, *changes, *map(entrants.get, self._entered)]))
-        solution = [next(found) for _ in frame.solution(self._period)]
+        solution = [next(found) for _ in range(self._n_solved)]
         arrivals = {name: x for name in self._sent if (x := next(found)) is not None}
         within = [next(found) for name in names if name in frame.steady.terminal]
-        statistics = np.zeros((frame.n_outputs, self._widths[0]))
+        statistics = np.zeros((frame.n_outputs, self._width))
         for (_, gradient), change in zip(self._direct.values(), found, strict=True):
             statistics += 0.0 if change is None else gradient @ change
         dead = [*within, *map(arrivals.get, frame.steady.terminal)]
         deaths = sum(x.sum(axis=0) for x in dead if x is not None)
         return News(solution, frame.with_births(arrivals, deaths, columns), statistics)
 
-    def expectations(self, later: Mapping[str, np.ndarray], columns: Columns) -> ByStep:
-        """Return those of this period's states, given the next one's."""
-        steady, own = self._frame.steady, []
-        for name in self._names:
-            direct = self._direct.get(id(self._tables[name][MASS]))
-            own.append(direct and columns.at(0, direct[1].T))
-        born = [
-            mass @ later[x]
-            for (_, x), mass in steady.newborns.items()
-            if steady.terminal and x in later
-        ]
+    def expectations(self, later: Mapping[str, np.ndarray] | None = None) -> ByStep:
+        """Return this period's, given the next one's; without those, of its own statistics."""
+        steady, found = self._frame.steady, dict[str, np.ndarray]()
         # To die is also to be replaced.
-        heirs = [
-            np.tile(sum(born), (self._tables[x][MASS].size, 1)) if born else None
-            for x in steady.terminal
-        ]
-        found = self._backward([*own, *map(later.get, self._sent), *heirs])
-        return {name: x for name, x in zip(self._names, found, strict=True) if x is not None}
+        born = [mass @ later[x] for (_, x), mass in steady.newborns.items() if later and x in later]
+        for name in reversed(self._names):
+            direct = self._direct.get(id(self._tables[name][MASS])) if later is None else None
+            terms = [direct[1].T] if direct else []
+            for target, expected in self._ways[name]:
+                ahead = (later or {} if target.lag else found).get(target.name)
+                terms += [] if ahead is None else [expected(ahead)]
+                if born and target.name in steady.terminal:
+                    ones = np.ones((len(self._frame.cohorts[0, target.name].mass), 1))
+                    terms.append(expected(ones) * sum(born))
+            if terms:
+                found[name] = sum(terms[1:], terms[0])
+        return found
+
+    @cached_property
+    def _ways(self) -> dict[str, list[Any]]:
+        """Each Step's targets, with what takes expectations over the way there."""
+        choosers = (self._frame.cohorts[self._period, name].chooser for name in self._names)
+        return {
+            x.name: list(zip(targets, expectations_of(x), strict=True)) if targets else []
+            for x in choosers
+            for targets in [x.phases.move.targets]
+        }
 
     @cached_property
     def _entered(self) -> list[str]:
@@ -287,22 +292,7 @@ class Period:
         targets = [*frame.solution(period), *self._sent.values()]
         targets += [masses[name] for name in self._names if name in frame.steady.terminal]
         targets += [array for array, _ in self._direct.values()]
-        return recorder.linear_map(sources, targets, self._widths[0])
-
-    @cached_property
-    def _backward(self) -> LinearMap:
-        recorder, terminal = Linearisation(self._engine.cache), self._frame.steady.terminal
-        own = {name: np.empty(0) for name in self._names}
-        heirs = {name: np.empty(0) for name in terminal}
-        for name in reversed(self._names):
-            targets = self._active[name].move.targets
-            kinds: list[list[Any]] = [[(self._sent if x.lag else own)[x.name] for x in targets]]
-            kinds.append([heirs.get(target.name) for target in targets])
-            for adjoints in (x for x in kinds if any(y is not None for y in x)):
-                derivation, mass = self._derivation(name, Push, (), ()), self._tables[name][MASS]
-                recorder.add_transposed(derivation, mass, adjoints, own[name])
-        sources = [*own.values(), *self._sent.values(), *heirs.values()]
-        return recorder.linear_map(sources, [*own.values()], self._widths[1])
+        return recorder.linear_map(sources, targets, self._width)
 
     def _tables_of(self, name: str) -> dict[str, np.ndarray]:
         cohort = self._frame.cohorts[self._period, name]

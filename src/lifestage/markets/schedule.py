@@ -65,14 +65,21 @@ class Schedule:
     def by_date(self, final: SteadyState, end: np.ndarray, vectors: np.ndarray) -> list[Inputs]:
         """Return the inputs at each date, until they are those of `final`, whose vector is `end`."""
         differing = np.flatnonzero(~are_same(vectors, end).all(axis=1))
-        dated: list[Any] = []
-        for date in range(differing[-1] + 1 if differing.size else 0):
-            is_new = not date or (vectors[date] != vectors[date - 1]).any()
+        vectors = vectors[: differing[-1] + 1 if differing.size else 0]
+
+        def at(date: int) -> Inputs:
             try:
-                dated.append(self.inputs(final, vectors[date]) if is_new else dated[-1])
+                return self.inputs(final, vectors[date])
             except PyLCMError as error:
                 error.add_note(f"These are the parameters of date {date}.")
                 raise
+
+        dates = {*vectors.argmin(axis=0), *vectors.argmax(axis=0)} if vectors.size else set()
+        probes = [(end, final.solved.inputs), *((vectors[x], at(x)) for x in sorted(dates))]
+        dated: list[Any] = _filled_in(probes, vectors)
+        for date in range(len(dated), len(vectors)):
+            is_new = not date or (vectors[date] != vectors[date - 1]).any()
+            dated.append(at(date) if is_new else dated[-1])
         steady = final.solved.inputs
         ahead = {x for now in steady for own in now.values() for x in own if x.startswith(AHEAD)}
         if not (ahead and dated):
@@ -179,6 +186,34 @@ def is_parameter(model: Any, params: Any, name: Any) -> bool:
 def are_same(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Return where two arrays are equal but for rounding."""
     return np.abs(one - other) <= _ROUNDING * np.abs(other)
+
+
+def _filled_in(probes: Sequence[tuple[np.ndarray, Inputs]], vectors: np.ndarray) -> list[Inputs]:
+    """Return the inputs for many vectors without the front end, or none if that is needed.
+
+    The probes are the steady state and the extremes of each parameter, which the front end has
+    checked. They must show that each input which moves is itself one of the parameters.
+    """
+    known, steady = np.array([vector for vector, _ in probes]).T, probes[0][1]
+    entries: list[dict[str, list[tuple[str, int]]]] = [{} for _ in steady]
+    for period, active in enumerate(steady):
+        for name, own in active.items():
+            for symbol, value in own.items():
+                seen = [inputs[period][name][symbol] for _, inputs in probes]
+                if all(x is value for x in seen):
+                    continue
+                is_number = all(isinstance(x, np.float64) for x in seen)
+                matches = np.flatnonzero((known == seen).all(axis=1)) if is_number else ()
+                if len(matches) != 1:
+                    return []
+                entries[period].setdefault(name, []).append((symbol, matches[0]))
+    return [
+        [
+            {x: own | {s: row[k] for s, k in moved.get(x, ())} for x, own in active.items()}  # type: ignore[operator]
+            for active, moved in zip(steady, entries, strict=True)
+        ]
+        for row in map(list, vectors)
+    ]
 
 
 def _is_equal(old: Any, new: Any) -> bool:

@@ -1,6 +1,7 @@
 """Answer a statistic from the rows of a population: by age, or with the ages pooled."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -191,7 +192,7 @@ class Aggregation:
         if statistic.interpolates and any(axes := [self._people.cell_axes(x) for x in parts]):
             pairs = zip(pieces, axes, strict=True)
             values += _joined([[cell_widths(x.grids, y, values[0][at])] for (x, at), y in pairs], 1)
-        groups = _joined([[self._group(part)] for part in parts], 1)[0].astype(int)
+        groups = self._groups_of(parts)
         if not is_traced((groups, weights, values)):
             has_mass = weights != 0
             groups, weights, *values = (x[has_mass] for x in (groups, weights, *values))
@@ -226,6 +227,24 @@ class Aggregation:
                 cells.append(statistic.formula(*(own if len(own[0]) else np.zeros((len(own), 1)))))
         return xp.array(cells, dtype=float).reshape(self.shape)
 
+    def gradient(self, parts: Sequence[Part], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return for each of the `columns` the derivative of each entry of the answer, in a row."""
+        statistic, variable = self.statistic, [*self.statistic.variables, None][0]
+        if not statistic.is_sum or statistic.along or callable(variable):
+            found = jax.jacrev(lambda x: self.finish([self.digest_of(parts, x)]).ravel())(columns)
+            return [*map(np.asarray, found)]
+        # JAX would take far longer over the rows than the chain rule does by hand.
+        sums = self.digest_of(parts, columns).reshape(2, *self._groups.shape)
+        groups, shape = self._groups_of(parts), (-1, self._n_groups)
+        slopes = _slopes_of(statistic.formula)(*sums)
+        in_mass, in_total = (np.reshape(np.asarray(x), shape).take(groups, axis=1) for x in slopes)
+        found = [np.zeros(in_mass.shape) for _ in self.names]
+        if variable is not None:
+            values = columns[k := self.names.index(variable)]
+            found[k] = in_total * columns[-1]
+            in_mass += in_total * np.where((columns[-1] == 0) & ~np.isfinite(values), 0.0, values)
+        return [*found, in_mass]
+
     def labelled(self, answers: Any, first: Mapping[str, Any] | None = None) -> Any:
         """Return answers with their labels, unless they are traced. `first` labels their stack."""
         coords = {**(first or {}), **self._coords}
@@ -253,6 +272,8 @@ class Aggregation:
                 found = [(None, people.mass(period, regimes), 0.0)]
             if found is None:
                 return None
+            if not self._groups.shape:
+                return sum((namespace(*x).array(x)[:, None] for _, *x in found), sums)
             for axis, mass, total in found:
                 codes = {axis.name: np.arange(axis.size)} if axis else {}
                 grids = Grids((axis,) if axis else (), (), {})
@@ -268,10 +289,15 @@ class Aggregation:
         """Return the model's period for one of a path, which repeats a stationary period."""
         return 0 if self._people.is_stationary else period
 
-    def _group(self, part: Part) -> Any:
-        columns = dict(zip(self.names, part.columns, strict=False))
-        number = self._groups.of(self._own(part.period), part.regime, part.grids, columns)
-        return namespace(number).broadcast_to(number, (_size(part),))
+    def _groups_of(self, parts: Sequence[Part]) -> Any:
+        if self._n_groups == 1 and not self._keys:
+            return np.zeros(sum(map(_size, parts)), int)
+        rows = []
+        for part in parts:
+            columns = dict(zip(self.names, part.columns, strict=False))
+            number = self._groups.of(self._own(part.period), part.regime, part.grids, columns)
+            rows.append([namespace(number).broadcast_to(number, (_size(part),))])
+        return _joined(rows, 1)[0].astype(int)
 
     def _values(self, variable: Variable, parts: Sequence[Part], named: Mapping[str, Any]) -> Any:
         if not callable(variable):
@@ -375,6 +401,11 @@ def _labels(key: str, grids: Sequence[Grids]) -> np.ndarray:
     nodes = [_distinct(axis.nodes(x.inputs)) for axis, x in zip(axes, grids, strict=True)]
     is_fixed = not is_traced(nodes) and all(np.array_equal(nodes[0], x) for x in nodes)
     return nodes[0] if is_fixed else np.arange(max(map(len, nodes)))
+
+
+@cache
+def _slopes_of(formula: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(jax.jacrev(formula, (0, 1)))
 
 
 def _distinct(nodes: Any) -> Any:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lifestage.kernels.native.layout import MOST_LANES, Layout
 from lifestage.kernels.native.reuse import Reuse
 from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
 from lifestage.kernels.xla import compile_nests
-from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Table
+from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Input, Table
 from lifestage.planner.plan import Nest, Plan
 from lifestage.problem import StepInputs
 
@@ -108,10 +108,33 @@ class NativeProgram:
                 run(_Frame(block, scratch, addresses, min(SUBJECTS.size, rows - start)))
         return [arrays[k][:count] if count else arrays[k] for k in self.returned]
 
-    def addresses(self, arrays: Sequence[np.ndarray], scratch: np.ndarray) -> np.ndarray:
-        """Return the address of each buffer, given the inputs and the results."""
+    def bound(self, inputs: StepInputs) -> Callable[[StepInputs], list[np.ndarray]]:
+        """Return the program at inputs of which each call replaces a few. It has no subjects."""
+        steady = [read(inputs, {}) for read in self.readers]
+        places = {x.symbol: k for k, x in enumerate(self.given) if isinstance(x, Input)}
+        known = np.array([*map(address_of, steady)], int)
+
+        def run(changes: StepInputs) -> list[np.ndarray]:
+            arrays = [*steady, *(aligned_empty(*form) for form in self.formats)]
+            addresses = self.addresses(arrays, scratch := scratch_of(self.scratch_bytes), known)
+            for k in map(places.__getitem__, changes):
+                arrays[k] = self.readers[k](changes, {})
+                addresses[k] = address_of(arrays[k])
+            self.reuse.forget()
+            for nests in self.once:
+                nests(_Frame(arrays, scratch, addresses, SUBJECTS.size))
+            return [arrays[k] for k in self.returned]
+
+        return run
+
+    def addresses(
+        self, arrays: Sequence[np.ndarray], scratch: np.ndarray, known: Any = ()
+    ) -> np.ndarray:
+        """Return the address of each buffer, given the inputs, the results, and any first few."""
         addresses = self.offsets + address_of(scratch)
-        addresses[: len(arrays)] = [*map(address_of, arrays)]
+        if count := len(known):
+            addresses[:count] = known
+        addresses[count : len(arrays)] = [*map(address_of, arrays[count:])]
         if self.reuse.tables:
             addresses[len(arrays) :][: len(self.reuse.tables)] = self._kept_memory()[1]
         return addresses
