@@ -1,5 +1,6 @@
 """Jacobians, against known answers and differences of nonlinear paths."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from economies import bump, saver, worker
@@ -63,9 +64,9 @@ def test_news_of_income_is_spread_over_a_life_as_theory_says():
     model = life(
         3,
         states={"assets": grid},
-        actions={"c": dense_below(0.01, 6, 30)},
+        actions={"c": dense_below(0.01, 9, 30)},
         state_transitions={"assets": lambda assets, income, c: assets + income - c},
-        functions={"utility": lambda c: -((c - 5) ** 2)},
+        functions={"utility": lambda c: jnp.log(c)},
         constraints={"repays": lambda assets, income, c, age: assets + income - c >= -2 * (age < 2)},
         solver=ls.EGM(),
     )

@@ -52,7 +52,7 @@ def test_the_unborn_gain_what_compare_says_of_a_life_in_the_new_steady_state(has
     newborn = ls.transition_path(model, paths=reform, horizon=2, **given).welfare("cohort")
     found = path.welfare(["cohort", "health"])
     assert found.dims == ("cohort", "health")
-    assert path.welfare("cohort").sel(cohort=4) == pytest.approx(newborn.sel(cohort=1), abs=1e-12)
+    assert path.welfare("cohort").sel(cohort=4) == pytest.approx(newborn.sel(cohort=1).item(), abs=1e-12)
     assert 0 < path.welfare("cohort").sel(cohort=1) < newborn.sel(cohort=1)
     if has_ages:
         start = model.distribution(**given)

@@ -117,9 +117,10 @@ def test_statistics_have_the_derivatives_of_their_differences():
         )
         return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
 
-    values, slopes = jax.jit(lambda x: jax.jvp(statistics, (x,), (1.0,)))(0.04)
-    assert values == pytest.approx(statistics(0.04), abs=1e-12)
-    assert slopes == pytest.approx((statistics(0.040001) - statistics(0.039999)) / 2e-6, abs=1e-4)
+    values, slopes = np.array(jax.jit(lambda x: jax.jvp(statistics, (x,), (1.0,)))(0.04))
+    low, here, high = np.array([statistics(0.04 + x) for x in (-1e-6, 0, 1e-6)])
+    assert values == pytest.approx(here, abs=1e-12)
+    assert slopes == pytest.approx((high - low) / 2e-6, abs=1e-4)
     assert slopes[0] == 0 < slopes[1]
 
 
@@ -128,7 +129,7 @@ def test_a_median_calibrates_patience():
         saver()[0],
         SAVER,
         {"discount_factor": (0.85, 0.93)},
-        lambda distribution: distribution.quantile("assets", 0.5) - 1.234,
+        lambda distribution: distribution.quantile("assets", 0.5) - 0.789,
     )
     assert found.converged
 

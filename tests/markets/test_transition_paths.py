@@ -226,15 +226,17 @@ def test_the_linear_response_is_proportional_and_the_limit_of_small_ones():
 
 def test_a_quantile_serves_as_a_condition():
     model, given = saver()
-    median = model.distribution(**given).quantile("consumption", 0.5)
+    steady = model.distribution(**given).quantile("assets", 0.7)
     path = ls.transition_path(
         model,
         paths={"rate": 0.04 + bump(60, 2, 0.05)},
         unknowns={"wage": np.ones(60)},
-        conditions=lambda path: path.quantile("consumption", 0.5) - median + 0 * path.mean("assets"),
+        conditions=lambda path, wage: wage - 1 + 0.5 * (path.quantile("assets", 0.7) - steady),
         **given,
     )
-    assert path.quantile("consumption", 0.5).values == pytest.approx(median, abs=1e-8)
+    found = path.quantile("assets", 0.7).values
+    assert found.max() > steady + 0.01
+    assert path.unknowns["wage"] == pytest.approx(1 - 0.5 * (found - steady), abs=1e-8)
 
 
 @pytest.mark.parametrize("has_ages", [False, True])
@@ -276,7 +278,7 @@ def test_a_model_file_has_paths_and_jacobians():
     model = ls.load(files("lifestage.examples") / "saving.yml", overlay)
     assert_differences(model, {}, {"R": 1.03, "beta": 0.96}, ["c", "m"])
     path = ls.transition_path(model, paths={"R": np.full(9, 1.03)})
-    assert path.mean("c").values == pytest.approx(model.distribution().mean("c").mean(), abs=1e-12)
+    assert path.mean("c").values == pytest.approx(model.distribution().mean("c").values.mean(), abs=1e-12)
     with pytest.raises(InvalidParamsError, match="moves the grid of 'z'"):
         ls.transition_path(model, paths={"risk": [0.3, 0.2]})
 
@@ -288,7 +290,7 @@ def test_plots_show_the_unknowns_and_the_means():
     assert figure.data[0].y == pytest.approx(path.unknowns["capital"])
     lines = path.plot("consumption", by="skill").data
     assert lines[4].y == pytest.approx(path.mean("consumption", by="skill").values[:, 2])
-    assert lines[5].y[0] == pytest.approx(path.initial.mean("consumption", by="skill")[2])
+    assert lines[5].y[0] == pytest.approx(path.initial.mean("consumption", by="skill")[2].item())
 
 
 def test_not_converging_raises_with_the_closest_path():

@@ -94,7 +94,7 @@ class Endings:
 
         def fitted(x: np.ndarray, date: int = -1) -> tuple[np.ndarray, float]:
             # On a grid, the parameters must be met more closely than the markets can clear.
-            return _fit(lambda x: np.append(moved(x, date) * near / _APART, uncleared(x, date)), x)
+            return _fit(lambda x: np.append(moved(x) * near / _APART, uncleared(x, date)), x)
 
         restoring, gap = _fit(moved, guess)
         if gap > _APART:  # No unknowns bring the old parameters back.

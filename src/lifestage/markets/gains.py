@@ -172,7 +172,7 @@ class Gains:
         for date in life.periods[1:] if first.is_endless else ():
             entering |= self._lives.newborns(date)
         if self._is_phased:
-            welfare = GridWelfare(life.record.run, life.solved)
+            welfare = GridWelfare(life.record.run, life.solved, periods=life.periods)
             later = {t: final[first.own(t)] for t in values if t >= life.settled}
             values = self._experienced(
                 welfare, welfare.on_grid(0.0, later, life.periods[0]), entering

@@ -79,6 +79,7 @@ class LinearSystem:
 
     Attributes:
         vectors: The derivative of the parameters, with the axes: date, parameter, unknown, date.
+        looks_ahead: Whether the last `solver` has a condition that depends on later unknowns.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class LinearSystem:
         each = [np.reshape(x, (count, horizon, horizon, prod(x.shape[3:]))) for x in others]
         self._own = np.asarray(own)
         self._others = np.concatenate([np.zeros((count, horizon, horizon, 0)), *each], axis=-1)
+        self.looks_ahead = False
         if is_steady:
             self.vectors = _of_steady_state(self.vectors, (0, 3))
             self._own = _of_steady_state(self._own, (1, 3))
@@ -110,6 +112,8 @@ class LinearSystem:
         statistics = np.tensordot(households.jacobian, self.vectors[:, households.moves])
         matrix = self._own + np.tensordot(self._others, statistics)
         terms = np.abs(self._own) + np.tensordot(np.abs(self._others), np.abs(statistics))
+        leads = np.triu(np.abs(matrix).transpose(0, 2, 1, 3), 1).max(axis=(1, 2, 3))
+        self.looks_ahead = bool((leads > 1e-3 * terms.max(axis=(1, 2, 3))).any())
         return factorised(matrix, terms, self._conditions.names, self._conditions.paths.names)
 
 

@@ -132,9 +132,8 @@ class _Economy:
         """Return the path to first order."""
         unknowns, vectors = self._steady, self._paths.known_vectors(self._steady)
         if unknowns.size:
-            system, _, solve, step = self._first_order(is_linear=True)
+            system, _, _, step = self._first_order(is_linear=True)
             unknowns, vectors = unknowns + step, vectors + np.tensordot(system.vectors, step)
-            self._note_leads(solve)
 
         def measure(statistics: Sequence[Aggregation]) -> list[np.ndarray]:
             households = self._households(statistics, self._moving(vectors))
@@ -191,7 +190,6 @@ class _Economy:
         if not steady.size or (is_still and (abs(self._residuals()) <= limits).all()):
             return search.run(steady, steady, np.zeros_like)
         _, households, solve, step = self._first_order(is_linear=False)
-        self._note_leads(solve)
 
         def renew(trial: Trial) -> Solve:
             try:
@@ -213,7 +211,7 @@ class _Economy:
         if is_linear or (self._is_smooth and given.sum() <= _FEW_INPUTS):
             moves = moves | given
         households = self._households(self._conditions.statistics, moves)
-        solve = system.solver(households)
+        solve, self._looks_ahead = system.solver(households), system.looks_ahead
         step = -solve(self._residuals() + system.effect(households.change(vectors)))
         return system, households, solve, step
 
@@ -267,15 +265,6 @@ class _Economy:
             horizon=paths.horizon,
             measure=measure,
             lives=(lambda: lives) if lives else partial(self._lives, vectors),
-        )
-
-    def _note_leads(self, solve: Solve) -> None:
-        """Note whether what happens at the last date bears on the unknowns before it."""
-        last = np.zeros(self._steady.shape)
-        last[:, -1] = self._ending.sizes
-        effect = np.abs(solve(last))
-        self._looks_ahead = bool(
-            (effect[:, :-1].max(axis=1, initial=0) > 1e-3 * effect[:, -1]).any()
         )
 
     def _check_settled(self, path: TransitionPath, unknowns: np.ndarray) -> None:

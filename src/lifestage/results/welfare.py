@@ -68,6 +68,7 @@ class GridWelfare:
         solved: The solution.
         consumption: The variables or functions that count as consumption.
         planned: Whether to value what people plan even where `Phased` gives them something else.
+        periods: Those that can be valued; by default all.
 
     Attributes:
         scaled: Those of `consumption` that some utility reads, each with the regimes that do.
@@ -80,6 +81,7 @@ class GridWelfare:
         consumption: Sequence[str] = (),
         *,
         planned: bool = False,
+        periods: range | None = None,
     ) -> None:
         self._run, self._solution, self._problem = run, solved, run.engine.problem
         self._on_grid: dict[tuple[int, str], _Choices] = {}
@@ -90,6 +92,7 @@ class GridWelfare:
         self._steps = {
             (period, name): experienced_step(run, period, name) if is_phased else phases.solve
             for period, name, phases in self._problem.active
+            if periods is None or period in periods
         }
         steps = dict.fromkeys(self._steps.values())
         moving = {step: set(step.upstream(step.motion)) for step in steps}
