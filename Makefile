@@ -34,6 +34,7 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/continuous.py
 	$(BIN)/python benchmarks/model_files.py
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/transitions.py
 	$(BIN)/python benchmarks/derivatives.py
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip

@@ -20,6 +20,8 @@ nav:
       - gallery/portfolio.md
       - gallery/hours.md
       - gallery/durable.md
+      - gallery/monetary-policy.md
+      - gallery/pension-reform.md
   - Write a model:
       - regimes.md
       - grids.md
@@ -36,6 +38,7 @@ nav:
   - Use it:
       - simulation.md
       - distributions.md
+      - transitions.md
       - plots.md
       - experiments.md
       - estimation.md

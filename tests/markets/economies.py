@@ -91,7 +91,10 @@ def worker(seed, has_ages, solver=None):
     usual |= {"scale": 0.3, "rho": 0.6, "sigma": 0.25, "recovery": np.array([0.8, 0.6])}
     params = {name: value * rng.uniform(0.9, 1.1) for name, value in usual.items()}
     newborn = {"wealth": [0.3, 1.1], "health": [0, 1], "shock": [0.1, -0.15]}
-    return _worker(has_ages, solver or ls.DCEGM()), {"params": params, "initial_conditions": newborn}
+    return _worker(has_ages, solver or ls.DCEGM()), {
+        "params": params,
+        "initial_conditions": newborn,
+    }
 
 
 @cache

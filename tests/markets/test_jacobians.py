@@ -40,7 +40,9 @@ def test_the_krusell_smith_jacobians_are_those_of_sequence_jacobian():
     for (output, name), entries in known.items():
         matrix = found[output][name]
         assert matrix.sizes == {"date": 300, "shock_date": 300}
-        assert matrix.values[[0, 10, 0, 10, 50], [0, 0, 10, 10, 50]] == pytest.approx(entries, abs=6e-6)
+        assert matrix.values[[0, 10, 0, 10, 50], [0, 0, 10, 10, 50]] == pytest.approx(
+            entries, abs=6e-6
+        )
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -49,7 +51,9 @@ def test_jacobians_are_the_differences_of_paths(seed, has_ages):
     model, given = worker(seed, has_ages)
     # They enter a law, a probability, the dead's utility, and the nodes and chances of a process.
     inputs = {x: given["params"][x] for x in ("rate", "hazard", "bequest", "sigma", "rho")}
-    found = assert_differences(model, given, inputs, ["c", "wealth", "work"], growth=0.05 * has_ages)
+    found = assert_differences(
+        model, given, inputs, ["c", "wealth", "work"], growth=0.05 * has_ages
+    )
     assert min(np.abs(matrix).max() for matrix in found["wealth"].values()) > 1e-3
 
 
@@ -67,7 +71,9 @@ def test_news_of_income_is_spread_over_a_life_as_theory_says():
         actions={"c": dense_below(0.01, 9, 30)},
         state_transitions={"assets": lambda assets, income, c: assets + income - c},
         functions={"utility": lambda c: jnp.log(c)},
-        constraints={"repays": lambda assets, income, c, age: assets + income - c >= -2 * (age < 2)},
+        constraints={
+            "repays": lambda assets, income, c, age: assets + income - c >= -2 * (age < 2)
+        },
         solver=ls.EGM(),
     )
     params, newborn = {"discount_factor": 1.0, "income": 1.0}, {"assets": [0.3]}

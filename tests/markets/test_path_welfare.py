@@ -52,7 +52,9 @@ def test_the_unborn_gain_what_compare_says_of_a_life_in_the_new_steady_state(has
     newborn = ls.transition_path(model, paths=reform, horizon=2, **given).welfare("cohort")
     found = path.welfare(["cohort", "health"])
     assert found.dims == ("cohort", "health")
-    assert path.welfare("cohort").sel(cohort=4) == pytest.approx(newborn.sel(cohort=1).item(), abs=1e-12)
+    assert path.welfare("cohort").sel(cohort=4) == pytest.approx(
+        newborn.sel(cohort=1).item(), abs=1e-12
+    )
     assert 0 < path.welfare("cohort").sel(cohort=1) < newborn.sel(cohort=1)
     if has_ages:
         start = model.distribution(**given)
@@ -64,7 +66,9 @@ def test_the_unborn_gain_what_compare_says_of_a_life_in_the_new_steady_state(has
 
 def test_cohorts_that_die_before_a_change_gain_nothing():
     model, given = saver(True)
-    found = ls.transition_path(model, paths={"wage": 1 + bump(9, 2, 0.1)}, **given).welfare("cohort")
+    found = ls.transition_path(model, paths={"wage": 1 + bump(9, 2, 0.1)}, **given).welfare(
+        "cohort"
+    )
     assert found.sel(cohort=[1 - N_AGES, 2 - N_AGES, 3, 8]).values == pytest.approx(0, abs=1e-12)
     assert (found.sel(cohort=slice(-2, 2)) > 1e-3).all()
 

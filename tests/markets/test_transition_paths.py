@@ -83,9 +83,13 @@ def test_a_shock_to_the_krusell_smith_economy(size, linear, known):
         return {"interest_rate": 0.11 * output / used - 0.025, "wage": 0.89 * output}
 
     guess = {"capital": np.full(300, steady)}
-    path = ls.transition_path(krusell_smith(), households.params, prices, guess, market, linear=linear)
+    path = ls.transition_path(
+        krusell_smith(), households.params, prices, guess, market, linear=linear
+    )
     assert path.converged
-    assert path.unknowns["capital"][[0, 1, 5, 10, 20, 50]] - steady == pytest.approx(known, abs=2e-6)
+    assert path.unknowns["capital"][[0, 1, 5, 10, 20, 50]] - steady == pytest.approx(
+        known, abs=2e-6
+    )
     assert path.mean("savings").values == pytest.approx(path.unknowns["capital"], abs=1e-8)
 
 
@@ -175,7 +179,9 @@ def test_with_death_a_permanent_change_ends_in_its_steady_state():
     after = model.distribution(**given | {"params": given["params"] | changed})
     assert path.mass("alive").values == pytest.approx(1, abs=1e-12)
     assert path.shares("work")[-1].values == pytest.approx(after.shares("work").values, abs=1e-8)
-    assert path.total("wealth", "dead")[-1] == pytest.approx(after.total("wealth", "dead"), abs=1e-8)
+    assert path.total("wealth", "dead")[-1] == pytest.approx(
+        after.total("wealth", "dead"), abs=1e-8
+    )
 
 
 @pytest.mark.parametrize("date", [0, 10])
@@ -201,10 +207,14 @@ def test_several_unknowns_with_leads_give_the_same_path_as_one():
         return later - jnp.append(path.mean("consumption")[1:], path.mean("consumption")[-1])
 
     guesses = {"rate": steady["rate"], "wage": steady["wage"], "later": 1.0}
-    path = shocked(productivity, paths=None, unknowns=guesses, conditions=[firms, ahead], horizon=80)
+    path = shocked(
+        productivity, paths=None, unknowns=guesses, conditions=[firms, ahead], horizon=80
+    )
     one = shocked(productivity)
     assert path.unknowns["rate"] == pytest.approx(one.paths["rate"], abs=1e-8)
-    assert path.unknowns["later"][:-1] == pytest.approx(one.mean("consumption")[1:].values, abs=1e-7)
+    assert path.unknowns["later"][:-1] == pytest.approx(
+        one.mean("consumption")[1:].values, abs=1e-7
+    )
 
 
 def test_the_linear_response_is_proportional_and_the_limit_of_small_ones():
@@ -244,7 +254,8 @@ def test_a_path_starts_from_another_distribution(has_ages):
     model, given = saver(has_ages)
     rich = model.distribution(**given | {"params": given["params"] | {"wage": 1.001}})
     path, first_order = (
-        ls.transition_path(model, initial=rich, horizon=80, linear=x, **given) for x in (False, True)
+        ls.transition_path(model, initial=rich, horizon=80, linear=x, **given)
+        for x in (False, True)
     )
     assets = path.mean("assets").values
     assert assets[0] == pytest.approx(rich.cross_section().mean("assets"), abs=1e-12)
@@ -254,7 +265,9 @@ def test_a_path_starts_from_another_distribution(has_ages):
 
 def test_a_path_starts_from_subjects_or_from_another_grid():
     model, given = saver()
-    path = ls.transition_path(model, initial={"assets": [1, 4], "skill": [0, 0]}, horizon=2, **given)
+    path = ls.transition_path(
+        model, initial={"assets": [1, 4], "skill": [0, 0]}, horizon=2, **given
+    )
     assert path.mean("assets")[0] == pytest.approx(2.5)
     other = saver(False, ls.GridSearch())[0].distribution(**given)
     path = ls.transition_path(model, initial=other, horizon=2, **given)
@@ -278,7 +291,9 @@ def test_a_model_file_has_paths_and_jacobians():
     model = ls.load(files("lifestage.examples") / "saving.yml", overlay)
     assert_differences(model, {}, {"R": 1.03, "beta": 0.96}, ["c", "m"])
     path = ls.transition_path(model, paths={"R": np.full(9, 1.03)})
-    assert path.mean("c").values == pytest.approx(model.distribution().mean("c").values.mean(), abs=1e-12)
+    assert path.mean("c").values == pytest.approx(
+        model.distribution().mean("c").values.mean(), abs=1e-12
+    )
     with pytest.raises(InvalidParamsError, match="moves the grid of 'z'"):
         ls.transition_path(model, paths={"risk": [0.3, 0.2]})
 
