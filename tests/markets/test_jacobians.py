@@ -14,7 +14,7 @@ HORIZON = 7
 
 
 def assert_differences(model, given, inputs, outputs, step=1e-5, tolerance=2e-6, **options):
-    """Compare each Jacobian with two paths along a random direction that ends before the horizon."""
+    """Compare each Jacobian with two paths along a random direction, which ends at zero."""
     given, rng = {**given, **options}, np.random.default_rng(0)
     found = ls.jacobian(model, inputs=list(inputs), outputs=outputs, horizon=HORIZON, **given)
     for name, steady in inputs.items():

@@ -103,7 +103,7 @@ def test_a_quantile_interpolates_between_nodes_and_keeps_atoms():
 
 
 def test_statistics_have_the_derivatives_of_their_differences():
-    model, given = saver()
+    model = saver()[0]
 
     def statistics(rate):
         people = model.distribution(params=SAVER | {"rate": rate})

@@ -186,7 +186,7 @@ def test_with_death_a_permanent_change_ends_in_its_steady_state():
 
 @pytest.mark.parametrize("date", [0, 10])
 def test_a_permanent_change_finds_the_new_equilibrium(date):
-    path, after = shocked(1 + 0.05 * (DATES >= date)), cleared(None, 1.05).unknowns["capital"]
+    path, after = shocked(1 + 0.05 * (date <= DATES)), cleared(None, 1.05).unknowns["capital"]
     assert path.final.mean("assets") == pytest.approx(after, abs=1e-8)
     assert path.unknowns["capital"][-1] == pytest.approx(after, abs=1e-4)
     # Those who hear of higher incomes ahead save less at first.

@@ -68,7 +68,11 @@ class Outcomes:
         initial_conditions, n_periods = options.initial_conditions, options.n_periods
         self._model, self._sample, self._is_exact = model, sample, is_exact
         self._problem, self._is_observed, self._solution = problem_of(model), is_observed, None
-        self._options = {"seed": seed, "n_periods": n_periods, "draws": options.draws}
+        self._options: dict[str, Any] = {
+            "seed": seed,
+            "n_periods": n_periods,
+            "draws": options.draws,
+        }
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from lifestage.forward.choosers import Chooser, SolvedProblem, is_small, odd_states
-from lifestage.forward.routes import MASS, Push, Total, mass_axes
+from lifestage.forward.routes import MASS, GridEnd, Push, Total, mass_axes
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Chain, Phases, Step, StepInputs, Tabulation, grid_shape
 from lifestage.solvers.rows import BLOCK, CHOICE_VALUES, Rows, choice_columns, program_of, total
 from lifestage.solvers.spans import Choices, repeated
+
+# No warning counts so little mass at the end of a grid.
+_UNNOTICED = 1e-8
 
 
 def known_choice(solved: SolvedProblem, choices: Choices, period: int, name: str) -> Choice | None:
@@ -42,7 +45,7 @@ def push_span(
 
     engine, first = solved.engine, periods[0]
     active = engine.problem.periods[first]
-    choosers, entering = {}, {}
+    choosers, entering, meanings = {}, {}, {}
     programs: dict[tuple[str, str], tuple[Any, StepInputs, Sequence[StepInputs]]] = {}
     for name, phases in active.items():
         index = np.arange(size := prod(grid_shape(mass_axes(phases))))
@@ -61,7 +64,7 @@ def push_span(
             block = next(choosers[name][0].blocks(zeros, Push))
             if BLOCK in block.inputs:
                 return []
-            each = [solved.inputs[t][name] for t in periods]
+            each, meanings[name] = [solved.inputs[t][name] for t in periods], block.writer.flags
             programs[name, "push"] = program_of(engine.cache, block.writer.run), block.inputs, each
     if (made := repeated([*programs.values()])) is None:
         return []
@@ -89,10 +92,12 @@ def push_span(
         sent = [calls[x, "push"].results[k][-1] for x, k, lag in _sources(active, name) if lag]
         if (mass := np.sum([x.ravel() for x in sent], axis=0)).any():
             arriving[first + count, name] = mass
-        push, shares = calls.get((name, "push")), np.zeros(count)
-        for flag in push.results[len(phases.move.targets) :] if push else ():
-            shares += np.einsum("ti,ti->t", flag[1:].reshape(count, -1), masses[name])
-        places = zip(choosers[name], masses[name], (shares != 0).tolist(), strict=False)
+        push, is_flagged = calls.get((name, "push")), np.zeros(count, bool)
+        flags = push.results[len(phases.move.targets) :] if push else ()
+        for meaning, flag in zip(meanings.get(name, ()), flags, strict=True):
+            share = np.einsum("ti,ti->t", flag[1:].reshape(count, -1), masses[name])
+            is_flagged |= ~(share <= _UNNOTICED * isinstance(meaning, GridEnd))
+        places = zip(choosers[name], masses[name], is_flagged.tolist(), strict=False)
         passed += compress(places, masses[name].max(axis=1) != 0)
     return sorted(passed, key=lambda place: place[0].period)
 

@@ -140,7 +140,7 @@ def expectations_of(chooser: Chooser) -> list[Callable[[np.ndarray], np.ndarray]
             shape[at] = len(weights)
         return landing @ array.reshape(-1, width)
 
-    return [partial(expected, *route) for route in _routes(chooser)[0]]
+    return [partial(expected, *route) for route in _routes(chooser, tidies=False)[0]]
 
 
 class _Chain:
@@ -215,7 +215,9 @@ class _Chain:
         self._blocks.append((start, self.nodes[way.target.name].start, block))
 
 
-def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[Flagged]]:
+def _routes(
+    chooser: Chooser, *, tidies: bool = True
+) -> tuple[list[tuple[Transition, Any, Any]], list[Flagged]]:
     """Return the way to each target, its matrix and its late shocks' weights; and the flags."""
     step, cache = chooser.phases.move, chooser.solved.engine.cache
     parts: list[list[Any]] = [[] for _ in step.targets]
@@ -228,8 +230,9 @@ def _routes(chooser: Chooser) -> tuple[list[tuple[Transition, Any, Any]], list[F
             ends = np.arange(len(columns) + 1) * columns.shape[1]
             shape = len(columns), prod(way.landing)
             own.append(sparse.csr_array((weights.ravel(), columns.ravel(), ends), shape))
-            own[-1].sum_duplicates()  # Many nodes of the shocks may lead to the same place.
-            own[-1].eliminate_zeros()
+            if tidies or way.draws:  # Many nodes of the shocks may lead to the same place.
+                own[-1].sum_duplicates()
+                own[-1].eliminate_zeros()
             ways.append((way, [next(tables) for _ in way.late]))
         flags.append((block, list(tables)))
     landings = (sparse.vstack(own, "csr") if len(own) > 1 else own[0] for own in parts)

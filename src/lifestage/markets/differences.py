@@ -133,7 +133,7 @@ def _share_that_switches(frame: Frame, period: int, sides: Sequence[SolvedProble
 
 def _arrays(frame: Frame, solved: SolvedProblem, period: int) -> list[np.ndarray]:
     """Return a period's solution, as `Frame.solution` lists it."""
-    found = []
+    found: list[np.ndarray] = []
     for name in frame.names(period):
         own = solved.values[period][name], *solved.marginals.get((period, name), ())[1:]
         found += map(np.broadcast_to, own, (x.shape for x in frame.arrays(period, name)))

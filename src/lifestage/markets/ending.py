@@ -82,7 +82,7 @@ class Endings:
     def _at_start(
         self, guess: np.ndarray, sizes: np.ndarray, checks: bool
     ) -> tuple[np.ndarray, bool]:
-        """Return unknowns, and whether they make the first steady state the last. No solve is needed."""
+        """Return unknowns, and whether they make the first steady state the last."""
         start, is_smooth = self._schedule.start, self._initial.record.is_smooth
         scale, near = np.where(start == 0, 1.0, np.abs(start)), _APART if is_smooth else ROUGH
 

@@ -108,6 +108,7 @@ def _by_age(
         period, nothing = make(age, _WIDTH), [None] * len(frame.solution(age + 1))
         count = min(ages.stop - age, horizon)
         low, high, before, solutions = age * n_inputs, (age + count) * n_inputs, solutions, {}
+        sent = {x: np.zeros((len(expected[x]), high - low)) for x in expected}
         for start in range(low - low % _WIDTH, high, _WIDTH) if n_inputs else ():
             concerned, which = np.divmod(start + np.arange(_WIDTH), n_inputs)
             columns = Columns(concerned - age, which)
@@ -115,9 +116,11 @@ def _by_age(
             first, stop = max(start, low), min(start + _WIDTH, high)
             used, own = slice(first - start, stop - start), slice(first - low, stop - low)
             news[:n_outputs, own] += direct[:, used]
-            for name in expected.keys() & arrivals.keys():
-                found = expected[name].T @ arrivals[name]
-                news[n_outputs:][: len(found), own] += found[:, used]
+            for name in sent.keys() & arrivals.keys():
+                sent[name][:, own] = arrivals[name][:, used]
+        for name, changes in sent.items():
+            found = expected[name].T @ changes
+            news[n_outputs:][: len(found), : high - low] += found
         now, later, expected = period.expectations(), period.expectations(expected), {}
         for name in now.keys() | later.keys():
             size = len(frame.cohorts[age, name].mass)

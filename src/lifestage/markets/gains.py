@@ -146,7 +146,9 @@ class Gains:
         periods, names = zip(*(x.place for x in entrants), strict=True)
         grouping = Grouping(record, others, list(dict.fromkeys(names)), sorted(set(periods)))
         cohorts = np.unique([x.cohort for x in entrants])
-        coords = {key: cohorts if key == COHORT else grouping.coords[key] for key in keys}
+        coords: dict[str, Any] = {
+            key: cohorts if key == COHORT else grouping.coords[key] for key in keys
+        }
         if REGIME in coords:
             coords[REGIME] = [name.removesuffix(ARRIVAL) for name in coords[REGIME].tolist()]
         numbers, shape = [], [len(labels) for labels in coords.values()]

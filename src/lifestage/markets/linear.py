@@ -10,10 +10,10 @@ import numpy as np
 from lifestage.markets.conditions import Conditions
 from lifestage.markets.ending import Ending
 from lifestage.markets.fake_news import responses
-from lifestage.markets.lives import Start
-from lifestage.markets.newton import Solve, factorised
 from lifestage.markets.news import Frame
+from lifestage.markets.newton import Solve, factorised
 from lifestage.markets.schedule import Schedule
+from lifestage.markets.start import Start
 from lifestage.results.aggregation import Aggregation
 
 # A coefficient that is within this share of the steady state's differs only through the shock.
@@ -46,7 +46,7 @@ class Households:
     ) -> None:
         final, self._end, self.moves = ending.steady, ending.vector, moves
         directions = schedule.directions(final, self._end, np.flatnonzero(moves))
-        shift = {
+        shift: Any = {
             place: change
             for place in {*start.masses, *final.openings}
             if start.has_newborns or place[0] > min(final.openings)[0]

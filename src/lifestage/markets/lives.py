@@ -21,6 +21,7 @@ from lifestage.exceptions import InvalidInitialConditionsError, PyLCMError
 from lifestage.forward.choosers import SolvedProblem
 from lifestage.forward.distribution import Masses, Population
 from lifestage.kernels.native.cores import thread_count
+from lifestage.markets.start import Start
 from lifestage.markets.steady_state import SteadyState
 from lifestage.problem import Inputs, grid_shape
 from lifestage.results.aggregation import Aggregation
@@ -28,26 +29,13 @@ from lifestage.results.distribution_record import DistributionRecord
 from lifestage.results.log import Log
 from lifestage.results.progress import tracking
 from lifestage.solvers.backward import solve_backward
+from lifestage.solvers.spans import Choices
 
 # Lives are kept for later statistics if their choices have no more entries than this in all. Each
 # takes about 80 bytes, with the values and the mass.
 _MOST_KEPT = 2**21
 # Smaller lives spend their time in Python, where threads only wait for each other.
 _WORTH_THREADS = 2**15
-
-
-class Start(NamedTuple):
-    """The population at date 0.
-
-    Attributes:
-        masses: The mass with which each period opens, by member of its cohort.
-        has_newborns: Whether those of the first age are among them, or enter as later ones do.
-        sizes: The size of the cohort in each period.
-    """
-
-    masses: Masses
-    has_newborns: bool
-    sizes: np.ndarray
 
 
 class Life(NamedTuple):
@@ -154,7 +142,7 @@ class Lives:
         count, first = len(engine.problem.periods), max(-offset, self._youngest)
         inputs = [self._at(offset + t)[final.own(t)] for t in range(count)]
         settled = int(np.clip(len(self._dated) - offset, first, count))
-        solution, choices = final.solution(range(settled, count)), {}
+        solution, choices = final.solution(range(settled, count)), Choices()
         for t in range(settled, count):
             own = ((name, final.choices.get((final.own(t), name))) for name in inputs[t])
             choices |= {(t, name): choice for name, choice in own if choice}

@@ -78,8 +78,10 @@ class Search:
             renew: Gives a better estimate near a trial.
         """
         best, stalled, share = self._first(start, safe), 0, 1.0
-        history = [best._replace(found=None)]
+        history, is_slow = [best._replace(found=None)], False
         while not self.is_met(best) and self.count < self._most and stalled < _PATIENCE:
+            if renew and is_slow:
+                solve, is_slow = renew(best), False
             step, before = self._step(best, history, solve), self._norm(best)
             try:
                 trial = self._trial(best.unknowns + share * step)
@@ -93,8 +95,7 @@ class Search:
             share = min(1.0, 2 * share) if after < before else share / 2
             best = trial if after < before or self.is_met(trial) else best
             del trial  # Only the best keeps its memory during the next.
-            if renew and _SLOW * before < after < before:
-                solve = renew(best)
+            is_slow = _SLOW * before < after < before
         return best
 
     def _first(self, start: np.ndarray, safe: np.ndarray) -> Trial:
@@ -154,9 +155,9 @@ def factorised(
         (0, [*map(repr, unknowns)], "no condition depends on the unknown"),
         (1, conditions, "no unknown moves the condition"),
     ):
-        if not (is_used := terms.any(axis=axis)).all():
-            k, date = np.unravel_index(is_used.argmin(), shape)
-            when = f" at date {date}" if is_used.reshape(shape)[k].any() else ""
+        if not (is_used := np.reshape(terms.any(axis=axis), shape)).all():
+            k, date = np.argwhere(~is_used)[0]
+            when = f" at date {date}" if is_used[k].any() else ""
             raise InvalidParamsError(
                 f"The system is singular: {fault} {names[k]}{when}. Check its leads and lags, and "
                 "that `paths` passes the unknowns on to the model."

@@ -22,7 +22,7 @@ def plot_path(path: Any, names: Sequence[Any], by: Any) -> go.Figure:
     given, panels = {**path.paths, **path.unknowns}, dict[str, _Lines]()
     if not names:
         steps = distribution_record(path.initial).problem.moves
-        actions = (x.name for step in steps for x in step.actions if not x.is_discrete)
+        actions = [x.name for step in steps for x in step.actions] or ["value"]
         names = [*path.unknowns, *path.paths] if by is None else []
         names = list(dict.fromkeys([*names, *(actions if by or not path.unknowns else ())]))
     if by is not None and all(name in given for name in names):

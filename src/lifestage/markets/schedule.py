@@ -63,7 +63,7 @@ class Schedule:
         return self._all.params(vector) if self._all else self._params
 
     def by_date(self, final: SteadyState, end: np.ndarray, vectors: np.ndarray) -> list[Inputs]:
-        """Return the inputs at each date, until they are those of `final`, whose vector is `end`."""
+        """Return the inputs by date, until they are those of `final`, whose vector is `end`."""
         differing = np.flatnonzero(~are_same(vectors, end).all(axis=1))
         vectors = vectors[: differing[-1] + 1 if differing.size else 0]
 
@@ -104,7 +104,7 @@ class Schedule:
         def shared(old: Any, new: Any) -> Any:
             if (key := (id(old), id(new))) not in kept:
                 kept[key] = old if _is_equal(old, new) else new
-                if kept[key] is new and getattr(new, "ndim", 0):
+                if kept[key] is new and isinstance(new, np.ndarray):
                     self.check_layout(steady, run.engine.problem, run.inputs)
             return kept[key]
 
@@ -203,7 +203,7 @@ def _filled_in(probes: Sequence[tuple[np.ndarray, Inputs]], vectors: np.ndarray)
                 if all(x is value for x in seen):
                     continue
                 is_number = all(isinstance(x, np.float64) for x in seen)
-                matches = np.flatnonzero((known == seen).all(axis=1)) if is_number else ()
+                matches = np.flatnonzero((known == seen).all(axis=1)) if is_number else np.zeros(0)
                 if len(matches) != 1:
                     return []
                 entries[period].setdefault(name, []).append((symbol, matches[0]))

@@ -88,7 +88,7 @@ class SteadyState:
         for period, name in self.newborns:
             phases, own = self.problem.periods[period][name], self.solved.inputs[period][name]
             read = [*(x.points for x in mass_axes(phases)), *(x.weights for x in phases.fresh)]
-            if any(inputs[period][name][x] is not own[x] for x in read if x in own):
+            if any(inputs[period][name][x] is not own[x] for x in own if x in read):
                 return self._entering(inputs)
         return self.newborns
 

@@ -11,26 +11,21 @@ from lifestage._warnings import warn
 from lifestage.exceptions import (
     AccuracyWarning,
     ConvergenceError,
-    InvalidInitialConditionsError,
     InvalidParamsError,
 )
-from lifestage.forward.distribution import Population
-from lifestage.forward.starts import starts_table
 from lifestage.markets.conditions import Conditions, Paths
 from lifestage.markets.ending import ROUGH, Ending, Endings
 from lifestage.markets.jacobians import check_smooth
 from lifestage.markets.linear import Households, LinearSystem
-from lifestage.markets.lives import Lives, Start
+from lifestage.markets.lives import Lives
 from lifestage.markets.newton import Search, Solve, Trial
 from lifestage.markets.path import TransitionPath
 from lifestage.markets.schedule import are_same
+from lifestage.markets.start import Start, start_from
 from lifestage.markets.steady_state import SteadyState
-from lifestage.results.aggregation import Aggregation, cohort_sizes
-from lifestage.results.cross_section import CrossSection, checked_growth, cross_section_record
-from lifestage.results.distribution import Distribution, distribution_record
+from lifestage.results.aggregation import Aggregation
+from lifestage.results.cross_section import checked_growth
 from lifestage.results.log import Log
-from lifestage.results.starting import known_record, openings, table_of
-from lifestage.runs.distributing import weighted_starts
 from lifestage.spaces.arguments import as_count
 
 # The share of its largest deviation that an unknown may keep at the last date: without a warning,
@@ -101,7 +96,7 @@ def transition_path(
         if linear:
             check_smooth(first, "a response to first order")
         growth = checked_growth(growth, first.record)
-        start = _start(first, initial, growth)
+        start = start_from(first, initial, growth)
         functions = Conditions(given, conditions, params, first.record)
         endings = Endings(first, functions, start.sizes, options)
         ending = endings.find(tolerance, checks_start=initial is None)
@@ -157,12 +152,13 @@ class _Economy:
         path = self._path(best, vectors, lives.measure, converged, search.count, lives)
         if not converged:
             k, date = np.unravel_index((gaps / sizes).argmax(), gaps.shape)
-            gap = f"the condition {self._conditions.names[k]} is {best.residuals[k, date]:.3g} at date {date}"
+            name, worst = self._conditions.names[k], best.residuals[k, date]
+            gap = f"the condition {name} is {worst:.3g} at date {date}"
             if is_smooth or (gaps > ROUGH * sizes).any():
                 raise ConvergenceError(
-                    f"No path was found in {search.count} evaluations. On the closest, {gap}. It is "
-                    "this error's `partial_solution`. Try a smaller change and take its unknowns as "
-                    "the guesses, a longer horizon, or more `max_evaluations`.",
+                    f"No path was found in {search.count} evaluations. On the closest, {gap}. It "
+                    "is this error's `partial_solution`. Take the unknowns of a smaller change as "
+                    "the guesses, lengthen the horizon, or raise `max_evaluations`.",
                     residual=float(gaps.max()),
                     n_iterations=search.count,
                     partial_solution=path,
@@ -199,7 +195,8 @@ class _Economy:
             except InvalidParamsError:  # It is singular there.
                 return solve
 
-        return search.run(steady + step if guess is None else guess, steady, solve, renew)
+        start = steady + step if guess is None else guess
+        return search.run(start, steady, solve, renew)
 
     def _first_order(
         self, *, is_linear: bool
@@ -207,7 +204,7 @@ class _Economy:
         """Return the system at the last steady state, and the step from there that solves it."""
         vectors = self._paths.known_vectors(self._steady)
         system = LinearSystem(self._conditions, self._steady, self._statistics, is_steady=is_linear)
-        moves, given = system.vectors.any(axis=(0, 2, 3)), self._moving(vectors)
+        moves, given = np.asarray(system.vectors.any(axis=(0, 2, 3))), self._moving(vectors)
         if is_linear or (self._is_smooth and given.sum() <= _FEW_INPUTS):
             moves = moves | given
         households = self._households(self._conditions.statistics, moves)
@@ -222,7 +219,7 @@ class _Economy:
         )
 
     def _moving(self, vectors: np.ndarray) -> np.ndarray:
-        return ~are_same(vectors, self._ending.vector).all(axis=0)
+        return ~np.asarray(are_same(vectors, self._ending.vector).all(axis=0))
 
     def _residuals(self) -> np.ndarray:
         return self._conditions.known(self._steady, self._statistics)
@@ -278,48 +275,10 @@ class _Economy:
         k = int(shares.argmax())
         message = (
             f"The horizon of {gaps.shape[1]} dates is too short for the economy to settle: at the "
-            f"last, {self._paths.names[k]!r} is {unknowns[k, -1]:.6g}, still {shares[k]:.0%} of its "
-            f"largest distance from the steady state's {ends[k]:.6g}. People expect that state "
-            "from then on. Lengthen the paths and the guesses."
+            f"last, {self._paths.names[k]!r} is {unknowns[k, -1]:.6g}, still {shares[k]:.0%} of "
+            f"its largest distance from the steady state's {ends[k]:.6g}. People expect that "
+            "state from then on. Lengthen the paths and the guesses."
         )
         if shares[k] > _UNSETTLED and self._looks_ahead:
             raise ConvergenceError(message, residual=float(gaps[k, -1]), partial_solution=path)
         warn(message, AccuracyWarning)
-
-
-def _start(first: SteadyState, initial: Any, growth: float) -> Start:
-    """Return the population at date 0, on the grids of the first steady state."""
-    sizes = cohort_sizes(first.record, growth)
-    if initial is None:
-        return Start(first.openings, first.is_endless, sizes)
-    if isinstance(initial, CrossSection):
-        people, own = cross_section_record(initial)
-        if own != growth:
-            raise InvalidParamsError(
-                f"`initial` has growth={own}, but the path has growth={growth}. Give both the same."
-            )
-    else:
-        people = distribution_record(initial) if isinstance(initial, Distribution) else None
-    record = people and known_record(people)
-    if not first.is_endless and (record is None or record.ages != first.record.ages):
-        raise InvalidInitialConditionsError(
-            "With ages, `initial` must be a distribution over the model's ages, as distribution() "
-            "gives it. The newborns go in initial_conditions."
-        )
-    masses = openings(record) if record and record.is_stationary == first.is_endless else {}
-    if record and masses and all(_has_same_grid(record, first, *place) for place in masses):
-        return Start(masses, True, sizes)
-    is_by_age = record and not first.is_endless
-    table = table_of(record, masses) if record and is_by_age else starts_table(initial)
-    starts = weighted_starts(first.record.run, table, None, log := Log(None))
-    assert starts is not None
-    population = Population(first.solved, log.on_fault, warn)
-    total = starts[1].sum() if is_by_age else 1.0
-    masses = {place: total * mass for place, mass in population.entering(*starts).items()}
-    population.report([population.cohort(*place, mass) for place, mass in masses.items()])
-    return Start(masses, True, sizes)
-
-
-def _has_same_grid(record: Any, steady: SteadyState, period: int, name: str) -> bool:
-    own = steady.record.grids.get(name, {}).get(period)
-    return own is not None and record.grids[name][period].difference(own) is None

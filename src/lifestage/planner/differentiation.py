@@ -32,6 +32,8 @@ from lifestage.problem import Step
 Key = tuple[str, int]
 # Gives the entry of an array at some positions.
 Reader = Callable[[Sequence[Node]], Node]
+# The position and the adjoint of each load, by its buffer and the loops around it.
+Loads = dict[tuple[Buffer, frozenset[Dim]], list[tuple[Sequence[Node], Node]]]
 
 # With fewer entries than this, a table would leave the vector lanes idle.
 _FEW = 16
@@ -160,8 +162,8 @@ class Reverse:
 
     def loads_under(
         self, seeds: Mapping[Node, list[Node]], own: frozenset[Dim], level: int = 0
-    ) -> dict[tuple[Buffer, frozenset[Dim]], list[tuple[Sequence[Node], Node]]]:
-        """Return, by buffer and context, the position and the adjoint of each load under some nodes.
+    ) -> Loads:
+        """Return the loads under some nodes.
 
         Args:
             seeds: The terms of each node's adjoint.
@@ -171,7 +173,7 @@ class Reverse:
         terms: dict[Node, dict[frozenset[Dim], list[Node]]] = defaultdict(lambda: defaultdict(list))
         for node, each in seeds.items():
             terms[node][own] += each
-        reads = defaultdict(list)
+        reads: Loads = defaultdict(list)
         for node in reversed(walk(list(terms), operands=self._operands)):
             for context, each in terms.pop(node, {}).items():
                 adjoint = ops.total(each)

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from lifestage.planner import ops
-from lifestage.planner.differentiation import Key, Reverse, summed
+from lifestage.planner.differentiation import Key, Loads, Reverse, summed
 from lifestage.planner.expr import ENTRY, Buffer, Dim, Input, Node, Table, volume, walk
 from lifestage.planner.slopes import Slopes, tamed
 from lifestage.planner.tracing import Tracer
@@ -45,10 +45,10 @@ def linearised(
 
 
 class _Entry(NamedTuple):
-    """What a turn of a table's loops writes: where, and the loads by buffer and enclosing loops."""
+    """What a turn of a table's loops writes: where, and from which loads."""
 
     at: Sequence[Node]
-    reads: Mapping[tuple[Buffer, frozenset[Dim]], Sequence[tuple[Sequence[Node], Node]]]
+    reads: Loads
 
 
 class _Writer:
@@ -95,13 +95,15 @@ class _Writer:
     def _amount(self, table: Table, entry: _Entry) -> Node:
         inside: dict[frozenset[Dim], list[Node]] = {}
         for (buffer, context), loads in entry.reads.items():
-            is_input = isinstance(buffer, Input)
-            change = (
-                self._changes[buffer.symbol, buffer.leaf] if is_input else self.tangents.get(buffer)
-            )  # type: ignore[arg-type, union-attr]
-            for at, coefficient in loads if change else ():
+            if isinstance(buffer, Input):
+                change: Buffer | None = self._changes[buffer.symbol, buffer.leaf]
+            else:
+                change = self.tangents.get(buffer) if isinstance(buffer, Table) else None
+            if change is None:
+                continue
+            for at, coefficient in loads:
                 *at, coefficient = ops.unshadow([*at, coefficient], context)
-                load = ops.load(change, [*map(self._position, at), ops.index(self._direction)])  # type: ignore[arg-type]
+                load = ops.load(change, [*map(self._position, at), ops.index(self._direction)])
                 term = ops.apply("mul", self._stored(tamed(coefficient)), load)
                 inside.setdefault(context, []).append(term)
         own = frozenset(_loops(table))

@@ -67,7 +67,8 @@ class Grouping:
     ) -> None:
         self._regimes, self._periods = list(regimes), list(periods)
         self._is_on_grid, self.coords = people.is_on_grid, {}
-        grids = [people.grids[x][t] for x in regimes for t in periods if t in people.grids[x]]
+        active = (people.grids.get(regime, {}) for regime in regimes)
+        grids = [own[period] for own in active for period in periods if period in own]
         for key in keys:
             if key in (REGIME, AGE):
                 ages = age_array(people.ages)[self._periods]

@@ -98,7 +98,7 @@ class Distribution(Statistics):
         return plot_population(self._record, name, regime, by=by, age=age, quantiles=quantiles)
 
     def plot_lorenz(self, name: Variable, regime: Any = None, **options: Any) -> Any:
-        """Return a plotly figure of the Lorenz curve of all ages. The options are `age` and `by`."""
+        """Return a plotly figure of the Lorenz curve of all ages. It also takes `age` and `by`."""
         return self.cross_section().plot_lorenz(name, regime, **options)
 
     def _answer(self, statistic: Statistic) -> Any:

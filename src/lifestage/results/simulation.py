@@ -139,7 +139,7 @@ class SimulationResult(Statistics):
         return CrossSection(PanelPeople(self._record), growth)
 
     def plot_lorenz(self, name: Variable, regime: Any = None, **options: Any) -> Any:
-        """Return a plotly figure of the Lorenz curve of all ages. The options are `age` and `by`."""
+        """Return a plotly figure of the Lorenz curve of all ages. It also takes `age` and `by`."""
         return self.cross_section().plot_lorenz(name, regime, **options)
 
     def plot(

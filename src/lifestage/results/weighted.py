@@ -60,9 +60,9 @@ def quantile(weights: Any, values: Any, widths: Any = None, *, levels: np.ndarra
     """
     widths = np.zeros(values.shape) if widths is None else widths
     if namespace(weights, values, widths) is np:
-        return _quantiles(weights, values, widths, levels)
+        return _quantiles(weights, values, widths, levels=levels)
     found = jax.pure_callback(
-        lambda *arrays: _quantiles(*jax.tree.map(np.asarray, arrays), levels),
+        lambda *arrays: _quantiles(*map(np.asarray, arrays), levels=levels),
         jax.ShapeDtypeStruct(levels.shape, float),
         *jax.lax.stop_gradient((weights, values, widths)),
         vmap_method="sequential",
@@ -108,7 +108,7 @@ def _ranked(weights: Any, values: Any) -> tuple[Any, Any, Any]:
     return weights, values[order], xp.concatenate([xp.zeros(1), xp.cumsum(weights)])
 
 
-def _quantiles(weights: Any, values: Any, widths: Any, levels: np.ndarray) -> np.ndarray:
+def _quantiles(weights: Any, values: Any, widths: Any, *, levels: np.ndarray) -> np.ndarray:
     if np.isnan(weights).any() or not (has_mass := weights > 0).any():
         return np.full(levels.shape, np.nan)
     weights, values, widths = weights[has_mass], values[has_mass], widths[has_mass]

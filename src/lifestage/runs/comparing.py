@@ -160,7 +160,7 @@ def _weights(tables: Sequence[Table | None], given: Any) -> tuple[np.ndarray | N
     return tables[0].weights(given), kept or list(tables)
 
 
-def _everyone(result: SimulationResult, table: Table) -> Any:
+def _everyone(result: SimulationResult, table: Any) -> Any:
     """Return a subject for each row of a distribution's table, in the model of a panel."""
     run = panel_record(result).run
     assert run is not None
@@ -226,7 +226,9 @@ def _bins(values: "pd.Series", mass: np.ndarray | None) -> "pd.Series":
         return pd.qcut(values, _N_BINS, duplicates="drop")
     known, levels = values.notna().to_numpy(), np.linspace(0, 1, _N_BINS + 1)[1:-1]
     inner = np.quantile(values[known], levels, weights=mass[known], method="inverted_cdf")
-    return pd.cut(values, np.unique([values.min(), *inner, values.max()]), include_lowest=True)
+    return pd.cut(
+        values, np.unique([values.min(), *inner, values.max()]).tolist(), include_lowest=True
+    )
 
 
 def _profiles(
