@@ -10,6 +10,7 @@ from lifestage.planner import ops
 from lifestage.planner.cost import LOOKUP, VISITS, enclosing, op_cost, operations, own_cost
 from lifestage.planner.expr import (
     BY_PRODUCTS,
+    NEXT_STATE,
     REDUCTIONS,
     SUBJECTS,
     TERM,
@@ -71,7 +72,8 @@ class _Scheduler:
 
     def _fill_together(self, tables: list[Table], dims: tuple[Dim, ...]) -> Iterator[list[Table]]:
         sources = [self.sources.get(table, table.source) for table in tables]
-        sources = list(ops.unshadow(sources, (dim for dim in dims if dim.rank[0] == TERM)))
+        summed = (dim for dim in dims if dim.rank[0] in (TERM, NEXT_STATE))
+        sources = list(ops.unshadow(sources, summed))
         if sources[0].op == "scatter":
             sources = self._with_stored_operands(sources, dims)
         nodes = walk(sources)
