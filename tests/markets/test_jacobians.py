@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from economies import bump, saver, worker
-from small_models import dense_below, even, life
+from small_models import dense_below, even, labelled, life
 
 import lifestage as ls
 from lifestage.examples import households
@@ -55,6 +55,39 @@ def test_jacobians_are_the_differences_of_paths(seed, has_ages):
         model, given, inputs, ["c", "wealth", "work"], growth=0.05 * has_ages
     )
     assert min(np.abs(matrix).max() for matrix in found["wealth"].values()) > 1e-3
+
+
+def test_regimes_and_integrated_shocks_have_jacobians():
+    grid = dense_below(0, 12, 25)
+
+    def regime(consumption, transition, **states):
+        return ls.Regime(
+            states={"assets": grid, **states},
+            actions={"savings": grid},
+            state_transitions={"assets": lambda savings: savings},
+            functions={"c": consumption, "utility": lambda c: -1 / c},
+            constraints={"eats": lambda c: c > 0},
+            transition=ls.MarkovTransition(transition),
+            solver=ls.EGM(),
+        )
+
+    regimes = {
+        "working": regime(
+            lambda assets, savings, luck: 1.03 * assets + jnp.exp(luck) - savings,
+            lambda ageing: jnp.array([1 - ageing, ageing, 0.0]),
+            luck=ls.NormalIIDProcess(n_points=3, gauss_hermite=True, integrate=True, mu=0.0),
+        ),
+        "old": regime(
+            lambda assets, savings, pension: 1.03 * assets + pension - savings,
+            lambda: jnp.array([0.0, 0.8, 0.2]),
+        ),
+        "dead": ls.Regime(transition=None, functions={"utility": lambda: 0.0}),
+    }
+    model = ls.Model(regimes=regimes, ages=ls.InfiniteHorizon(), regime_id_class=labelled(regimes))
+    inputs = {"ageing": 0.1, "pension": 0.4, "sigma": 0.2}
+    newborn = {"regime_name": ["working"], "assets": [0.1]}
+    given = {"params": {"discount_factor": 0.95, **inputs}, "initial_conditions": newborn}
+    assert_differences(model, given, inputs, ["c", "assets"])
 
 
 def test_a_refined_search_has_jacobians():

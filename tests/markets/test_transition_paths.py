@@ -296,6 +296,10 @@ def test_a_model_file_has_paths_and_jacobians():
     )
     with pytest.raises(InvalidParamsError, match="moves the grid of 'z'"):
         ls.transition_path(model, paths={"risk": [0.3, 0.2]})
+    overlay["problem"]["initial"] = {"a": "R", "z": 0}
+    heirs = ls.load(files("lifestage.examples") / "saving.yml", overlay)
+    with pytest.raises(InvalidParamsError, match="`initial` reads `R`"):
+        ls.transition_path(heirs, paths={"R": [1.04, 1.03]})
 
 
 def test_plots_show_the_unknowns_and_the_means():

@@ -102,7 +102,7 @@ def jacobian(
     log = Log.of_search(progress)
     with log.tracking("Differentiating"):
         options = {"initial_conditions": initial_conditions, "weights": weights, "backend": backend}
-        steady = SteadyState(model.distribution(params=schedule.params(schedule.start), **options))
+        steady = schedule.steady_state(options)
         sizes = cohort_sizes(steady.record, checked_growth(growth, steady.record))
         means = [Aggregation(steady.record, mean_of_all(x), pools=True) for x in outputs.values()]
         check_smooth(steady, "a Jacobian")

@@ -11,7 +11,7 @@ from lifestage.exceptions import InvalidParamsError, PyLCMError
 from lifestage.forward.distribution import Masses
 from lifestage.markets.steady_state import SteadyState
 from lifestage.problem import Inputs
-from lifestage.results.front_end import nested_params, run_of
+from lifestage.results.front_end import nested_params, read_at_start, run_of
 from lifestage.results.run import AHEAD
 from lifestage.spaces.nested import leaves
 from lifestage.spaces.spelling import did_you_mean
@@ -61,6 +61,18 @@ class Schedule:
     def params(self, vector: np.ndarray) -> Any:
         """Return all parameters, with these values of those that move."""
         return self._all.params(vector) if self._all else self._params
+
+    def steady_state(self, options: Mapping[str, Any]) -> SteadyState:
+        """Return the one in which the parameters start, given the options of `distribution`."""
+        steady = SteadyState(self._model.distribution(params=self.params(self.start), **options))
+        if options["initial_conditions"] is None and steady.newborns:
+            moving = {label.partition("[")[0] for label in self.labels}
+            if read := sorted(moving & read_at_start(self._model, self._params)):
+                raise InvalidParamsError(
+                    f"`initial` reads `{read[0]}`, which `{self._what}` names, but all cohorts "
+                    "start alike. Let a law read that parameter, or give initial_conditions."
+                )
+        return steady
 
     def by_date(self, final: SteadyState, end: np.ndarray, vectors: np.ndarray) -> list[Inputs]:
         """Return the inputs by date, until they are those of `final`, whose vector is `end`."""

@@ -91,8 +91,7 @@ def transition_path(
     given, log = Paths(model, params, paths, unknowns, horizon), Log.of_search(progress)
     options = {"initial_conditions": initial_conditions, "weights": weights, "backend": backend}
     with log.tracking("Finding a path"):
-        before = given.schedule.params(given.schedule.start)
-        first = SteadyState(model.distribution(params=before, **options))
+        first = given.schedule.steady_state(options)
         if linear:
             check_smooth(first, "a response to first order")
         growth = checked_growth(growth, first.record)

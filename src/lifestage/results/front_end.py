@@ -36,6 +36,9 @@ class FrontEnd:
         names = ((key.split("__")[-1], x) for own in flat.values() for key, x in own.items())
         return next((value for key, value in names if key == name), None)
 
+    def _read_at_start(self, params: Any) -> set[str]:
+        return set()
+
     def _subjects(self, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:
         if initial_conditions is None or n_subjects is not None:
             raise InvalidParamsError(
@@ -73,6 +76,11 @@ def description_of(model: FrontEnd, params: Any) -> str:
 def own_value_of(model: FrontEnd, name: str, params: Any) -> Any:
     """Return the value that the model itself gives a parameter, or None."""
     return model._own_value(name, params)
+
+
+def read_at_start(model: FrontEnd, params: Any) -> set[str]:
+    """Return the parameters that say where people start, if no initial conditions do."""
+    return model._read_at_start(params)
 
 
 def subjects_of(model: FrontEnd, initial_conditions: Any, n_subjects: int | None) -> dict[str, Any]:

@@ -236,10 +236,19 @@ class StageModel(Solvable):
             backend=backend,
         )
 
+    def _read_at_start(self, params: Any) -> set[str]:
+        entry = self._entry(overrides_of(params, self._models)[0])
+        initial_state(entry, self._models, "Give initial conditions")
+        return sources_of(entry.fixed, entry.model)
+
+    def _entry(self, overrides: Mapping[str, Any]) -> Statement:
+        models = self._models
+        alias = reached(models, wire(models, self._assembly.connections, overrides))[0][0]
+        return Statement(alias, models[alias], overrides, is_lone=len(models) == 1)
+
     def _starts(self, given: Any, params: Any, count: int) -> Any:
         models, (overrides, traced) = self._models, overrides_of(params, self._models)
-        alias = reached(models, wire(models, self._assembly.connections, overrides))[0][0]
-        entry = Statement(alias, models[alias], overrides, is_lone=len(models) == 1)
+        entry = self._entry(overrides)
         if given is None:
             state = initial_state(entry, models, "Give initial conditions")
             if read := sorted(traced.keys() & sources_of(entry.fixed, entry.model)):
