@@ -16,6 +16,7 @@ from lifestage.regimes.declarations import (
     AgeSpecializedGrid,
     ExtremeValueTasteShocks,
     MarkovTransition,
+    NestedTasteShocks,
     Phased,
     fixed_transition,
 )
@@ -135,6 +136,7 @@ __all__ = [
     "Model",
     "MultivariateNormalIIDProcess",
     "NestedConsumptionSavingsRegime",
+    "NestedTasteShocks",
     "NetOfAdjustmentCost",
     "NormalIIDProcess",
     "NormalMixtureIIDProcess",

@@ -11,7 +11,7 @@ import numpy as np
 from lifestage.derivatives.bridge import without_derivative
 from lifestage.kernels import Choice
 from lifestage.problem import Axis, Inputs, Step
-from lifestage.solvers.choices import log_sum
+from lifestage.solvers.choices import Logit
 from lifestage.solvers.engine import Engine
 from lifestage.spaces.arguments import namespace
 from lifestage.spaces.interpolation import weigh
@@ -43,7 +43,8 @@ class Rows:
         self.engine, self._inputs, self.name, self.phase = engine, inputs, name, phase
         self.periods, self.points = periods, dict(points)
         self.steps: dict[int, Step] = {
-            t: getattr(engine.problem.periods[t][name], phase) for t in np.unique(periods).tolist()
+            t: getattr(engine.problem.periods[t][name], phase)
+            for t in np.flatnonzero(np.bincount(periods)).tolist()
         }
 
     def input(self, symbol: Any) -> Any:
@@ -52,6 +53,11 @@ class Rows:
         if all(x is found[0] for x in found):
             return namespace(found).broadcast_to(found[0], (len(self.periods), *found[0].shape))
         return namespace(found).stack(found)[np.searchsorted(list(self.steps), self.periods)]
+
+    def entries(self, symbol: Any, positions: Any) -> Any:
+        """Return one entry of an input at each point."""
+        found = jnp.stack([self._inputs[t][self.name][symbol] for t in self.steps])
+        return found[np.searchsorted(list(self.steps), self.periods), positions]
 
     def cross(self, axes: tuple[Axis, ...]) -> None:
         """Repeat each point for each node of some axes that share a dimension."""
@@ -84,9 +90,9 @@ def stepped_actions(engine: Engine, step: Step) -> list[str]:
 
 def mean_value(rows: Rows, choose: Callable[[Rows], Choice]) -> Any:
     """Return V at each point, averaged over the shocks that it lacks."""
-    chances, scale = rows.integrate(), next(iter(rows.steps.values())).taste_scale
+    chances, step = rows.integrate(), next(iter(rows.steps.values()))
     values = choose(rows).values
-    values = values[:, 0] if scale is None else log_sum(values, rows.input(scale))[0]
+    values = Logit.of(step, rows.input).log_sum(values)[0] if step.taste_scale else values[:, 0]
     values = values.reshape(chances.shape)
     finite = jnp.where(jnp.isinf(values), 0.0, values)
     return (chances * finite + jax.lax.stop_gradient(weigh(jnp, chances, values - finite))).sum(
@@ -124,8 +130,11 @@ class Policy(Mapping[str, Any]):
 
 
 def policy(rows: Rows, choice: Choice, shape: tuple[int, ...]) -> Policy:
-    """Return the actions of the best option; where none is feasible, the first on the grid."""
-    axes, (values, actions, continuous) = next(iter(rows.steps.values())).actions, choice
+    """Return the actions of the likeliest option; where none is feasible, the first on the grid."""
+    first, (values, actions, continuous) = next(iter(rows.steps.values())), choice
+    axes = first.actions
+    if first.nests and values.shape[1] > 1:
+        values = Logit.of(first, rows.input).as_plain(values)
     # Among options that are all worth minus infinity, a feasible one goes first.
     is_hopeless = values.max(axis=1) == -np.inf
     option = jnp.where(is_hopeless, (actions >= 0).argmax(axis=1), values.argmax(axis=1))
@@ -137,8 +146,7 @@ def policy(rows: Rows, choice: Choice, shape: tuple[int, ...]) -> Policy:
         if axis.is_discrete:
             found = jnp.where(is_undefined, -1, position).astype(jnp.int32)
         else:
-            nodes = jnp.asarray(rows.input(axis.points))
-            found = jnp.where(is_undefined, jnp.nan, nodes[each, position])
+            found = jnp.where(is_undefined, jnp.nan, rows.entries(axis.points, position))
         if axis.name in continuous:
             is_stuck = (index < 0) & ~is_undefined
             found = jnp.where(is_stuck, found, continuous[axis.name][each, option])

@@ -16,7 +16,7 @@ from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Inputs, Step, Values
 from lifestage.solvers.backward import FaultHandler
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.choices import Logit, actions_of, best_option
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.interface import Marginals
@@ -151,7 +151,7 @@ class Simulator:
             for option in range(choice.values.shape[1]):
                 name = stream(step, f"<taste {option}>")
                 noise[:, option] = draws.gumbel(self.seed, group.subjects, period, name)
-            noise *= given[step.taste_scale]
+            noise = Logit.of(step, given.__getitem__).noise(choice.values, noise)
         best = best_option(choice, noise)
         values, index = best.values, best.actions
         if self.on_fault is not None:

@@ -380,13 +380,21 @@ def mean_of(
     top = best.max(axis=1)
     with np.errstate(invalid="ignore"):
         if step.taste_scale is not None:
-            scale = inputs[step.taste_scale]
-            total = np.exp((best - top[:, None]) / scale).sum(axis=1)
-            top = np.where(np.isinf(top), top, top + scale * np.log(total))
+            nests = [_log_sum(best[:, x.options], inputs[x.scale]) for x in step.nests]
+            alone = np.delete(best, [k for nest in step.nests for k in nest.options], axis=1)
+            top = _log_sum(
+                np.column_stack([alone, *nests]) if nests else best, inputs[step.taste_scale]
+            )
         weights = integral_weights(step.integrals if over is None else over, inputs)
         if len(weights) == 1:
             return top
         return weigh(np, weights, top.reshape(-1, len(weights))).sum(axis=1)
+
+
+def _log_sum(values: np.ndarray, scale: float) -> np.ndarray:
+    top = values.max(axis=1)
+    total = np.exp((values - top[:, None]) / scale).sum(axis=1)
+    return np.where(np.isinf(top), top, top + scale * np.log(total))
 
 
 def integral_weights(integrals: Sequence[Integral], inputs: StepInputs) -> np.ndarray:

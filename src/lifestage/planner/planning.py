@@ -11,6 +11,7 @@ from lifestage.planner.elimination import Maximum, maximise
 from lifestage.planner.expectation import continuation
 from lifestage.planner.expr import ENTRY, SUBJECTS, Dim, Kind, Node, Table
 from lifestage.planner.hoisting import schedule
+from lifestage.planner.logit import log_sum
 from lifestage.planner.plan import PRUNING, Plan
 from lifestage.planner.refinement import refine
 from lifestage.planner.tracing import Tracer
@@ -51,12 +52,7 @@ class Planner:
                 for axis in reversed(step.options):
                     value = ops.over("maximum", space.dims[axis.name], value)
             else:
-                scale = space.scalar(step.taste_scale, "f")
-                value = ops.apply("div", value, scale)
-                for axis in reversed(step.smoothed_actions):
-                    value = ops.over("logsum", space.dims[axis.name], value)
-                value = ops.apply("mul", scale, value)
-                space.origins[value] = "the log-sum over the discrete actions"
+                value = log_sum(space, value)
             for integral in reversed(step.integrals):
                 value = _integrate(space, integral, value)
             return [Table(value, tuple(space.dims[axis.name] for axis in step.states))]

@@ -269,6 +269,19 @@ class Check:
 
 
 @dataclass(frozen=True)
+class Nest:
+    """Two or more options whose taste shocks are correlated.
+
+    Attributes:
+        scale: The input that holds the scale of the shocks among them.
+        options: Their row-major indices over the actions with taste shocks.
+    """
+
+    scale: str
+    options: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Refinement:
     """A search from the best grid point to the best continuous actions near it.
 
@@ -296,6 +309,7 @@ class Step:
         targets: What may come next.
         certainty_equivalent: What replaces the expectation, if anything.
         taste_scale: The input that holds the scale of extreme-value taste shocks.
+        nests: With that, the nests of a nested logit. An option in none stands alone.
         checks: Conditions to verify before the Step is solved.
         solver: The solution method, or None for grid search.
         integrals: The independent shocks that V is averaged over. A choice depends on them.
@@ -313,6 +327,7 @@ class Step:
     targets: tuple[Target, ...] = ()
     certainty_equivalent: Mean | LotteryRule | None = None
     taste_scale: str | None = None
+    nests: tuple[Nest, ...] = field(default=(), kw_only=True)
     checks: tuple[Check, ...] = ()
     solver: Any = field(default=None, repr=False)
     integrals: tuple[Integral, ...] = ()
@@ -340,6 +355,11 @@ class Step:
         if self.taste_scale is None:
             return ()
         return tuple(axis for axis in self.actions if axis.is_discrete)
+
+    @property
+    def taste_scales(self) -> tuple[str, ...]:
+        """The inputs that hold the scale of any taste shocks, and then that of each nest."""
+        return (self.taste_scale, *(x.scale for x in self.nests)) if self.taste_scale else ()
 
     @property
     def refined_actions(self) -> tuple[Axis, ...]:

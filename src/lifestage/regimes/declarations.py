@@ -1,7 +1,7 @@
 """The small wrappers with which a regime says how a function or grid is meant."""
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +67,32 @@ class ExtremeValueTasteShocks:
 
     Their scale is the parameter `[regime]["taste_shocks"]["scale"]`.
     """
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedTasteShocks(ExtremeValueTasteShocks):
+    """Taste shocks that are correlated within nests of options, which gives nested logit.
+
+    Beside `scale`, each nest of two or more options has the parameter `scale_<nest>`. The further
+    that lies below `scale`, the closer substitutes its options are. An option in no nest stands
+    alone.
+
+    Attributes:
+        nests: The options of each nest, by its name: a list of labels, or with several discrete
+            actions a dict such as `{"job": ["part", "full"]}`, or a list of such dicts.
+    """
+
+    nests: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        names = list(self.nests) if isinstance(self.nests, Mapping) else []
+        words = (x for x in names if isinstance(x, str) and f"scale_{x}".isidentifier())
+        if not names or sum("__" not in f"_{x}" for x in words) < len(names):
+            raise RegimeInitializationError(
+                "`nests` must be a dict from names to options, such as {'transit': ['bus', "
+                f"'train']}}, not {shown(self.nests)}. A name is one word, as an argument's is."
+            )
+        object.__setattr__(self, "nests", dict(self.nests))
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ def _regime(outline: Outline, outlines: Mapping[str, Outline], ages: Ages) -> It
         "Taste shocks on": list(
             filter(outline.labels, outline.actions if regime.taste_shocks else ())
         ),
+        "Nests": [name.removeprefix("scale_") for name in outline.nests()],
         "Certainty equivalent": [shown(x) for x in [outline.certainty_equivalent] if x is not None],
     }
     yield from (f"  {title}: {', '.join(dict.fromkeys(x))}" for title, x in details.items() if x)

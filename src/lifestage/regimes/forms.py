@@ -215,7 +215,7 @@ _SETTINGS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "solver": (lambda x: isinstance(x, Solver), "a solver, such as GridSearch()"),
     "taste_shocks": (
         lambda x: isinstance(x, ExtremeValueTasteShocks | None),
-        "ExtremeValueTasteShocks() or None",
+        "ExtremeValueTasteShocks(), NestedTasteShocks(nests=...) or None",
     ),
     "koopmans_aggregator": (
         lambda x: x is None or all(map(is_function, sides(x).values())),

@@ -205,6 +205,14 @@ class Model(Solvable, Respellable):
     def _problem(self) -> Problem:
         return self._translation.problem
 
+    @property
+    def _functions(self) -> Mapping[str, Mapping[str, str]]:
+        return self._translation.reported
+
+    @property
+    def _parameter_names(self) -> set[str]:
+        return {slot.path[-1] for slot in self._parameters.free}
+
     def _description_at(self, params: Any) -> str:
         return self.describe()
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from lifestage.regimes.declarations import Identity, Phased
+from lifestage.exceptions import RegimeInitializationError
+from lifestage.regimes.declarations import Identity, NestedTasteShocks, Phased
 from lifestage.regimes.regime import Regime
 from lifestage.regimes.signatures import Access, Arguments, accesses
 from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid
+from lifestage.spaces.nests import nest_members
 from lifestage.spaces.processes import Process
 
 Role = Literal[
@@ -169,6 +171,14 @@ class Outline:
         """Return the categories of a discrete state or action, or None."""
         grid = self.states.get(name) or self.actions.get(name)
         return grid.categories if isinstance(grid, DiscreteGrid) else None
+
+    def nests(self) -> dict[str, tuple[int, ...]]:
+        """Return the options in each nest of taste shocks, by the name of its scale."""
+        if not isinstance(shocks := self.regime.taste_shocks, NestedTasteShocks):
+            return {}
+        actions = {name: labels for name in self.actions if (labels := self.labels(name))}
+        members = nest_members(shocks.nests, actions, RegimeInitializationError)
+        return {f"scale_{name}": options for name, options in members.items()}
 
     def precedes(self, target: "Outline") -> bool:
         """Whether `target` is reachable and ever active one period after this regime."""

@@ -14,7 +14,7 @@ from lifestage.regimes.signatures import NO_ANNOTATION, required
 from lifestage.regimes.values import UnfitValueError, as_points, converted, has_series
 from lifestage.results.log import Log
 from lifestage.spaces.ages import AgeGrid
-from lifestage.spaces.arguments import is_traced, without_shares
+from lifestage.spaces.arguments import is_traced, model_params
 from lifestage.spaces.by_age import ByAge, is_pandas
 from lifestage.spaces.grids import Grid, nodes_of
 from lifestage.spaces.joint import key_of
@@ -139,7 +139,7 @@ class Parameters:
     def bind(self, params: Any, log_level: str | None = "off") -> dict[str, Any]:
         """Return every parameter's value by symbol; None stands for the function's own default."""
         values = dict(self.fixed)
-        mistakes = list(self._read(without_shares(params), "params", values, log_level))
+        mistakes = list(self._read(model_params(params), "params", values, log_level))
         missing: dict[str, list[Slot]] = {}
         for slot in self.free:
             if slot.symbol not in values:
@@ -306,8 +306,12 @@ def _slots(outline: Outline, live: bool) -> list[Slot]:
             path = outline.name, key_of(variable, grid), name
             slots[path] = Slot(path, f"Float{rank}D" if rank else "float", grid=grid)
     found = list(slots.values())
-    if live and outline.regime.taste_shocks is not None:
-        found.append(Slot((outline.name, "taste_shocks", "scale"), "float"))
+    if outline.regime.taste_shocks is not None:
+        # The scale within a nest of one option has no effect.
+        names = [name for name, options in outline.nests().items() if (len(options) > 1) == live]
+        found += [
+            Slot((outline.name, "taste_shocks", x), "float") for x in ["scale"] * live + names
+        ]
     return sorted(found, key=lambda slot: slot.path[-1])
 
 

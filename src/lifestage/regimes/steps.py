@@ -17,6 +17,7 @@ from lifestage.problem import (
     Function,
     LotteryRule,
     Mean,
+    Nest,
     Shock,
     Step,
     Target,
@@ -110,7 +111,7 @@ class StepBuilder:
             targets = tuple(self._target(to, chances[to.name]) for to in self.targets or ())
             objective = self._apply(self._rules("aggregator")[0], None)
             self._check_idle_laws()
-        scale = symbol_of(outline.name, "taste_shocks", "scale")
+        scale = partial(symbol_of, outline.name, "taste_shocks")
         read = {symbol for each in self._functions.values() for symbol in each.args.values()}
         read.update(law for target in targets for law in target.laws.values())
         integrals = () if self.phase == "move" else self.context.axes.integrals(outline)
@@ -123,7 +124,8 @@ class StepBuilder:
             constraints=tuple(self.reported[rule.key] for rule in self._rules("constraint")),
             targets=targets,
             certainty_equivalent=self._certainty_equivalent() if targets else None,
-            taste_scale=None if regime.taste_shocks is None else scale,
+            taste_scale=None if regime.taste_shocks is None else scale("scale"),
+            nests=tuple(Nest(scale(k), x) for k, x in outline.nests().items() if len(x) > 1),
             checks=tuple(self._checks.values()),
             solver=solver,
             inverse_marginal=inverse,

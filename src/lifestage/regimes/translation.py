@@ -134,4 +134,4 @@ def _symbols_read(step: Step) -> Iterator[Any]:
     yield from (axis.points for axis in axes)
     yield from (shock.weights for shock in shocks)
     yield from (integral.weights for integral in step.integrals)
-    yield step.taste_scale
+    yield from step.taste_scales

@@ -163,6 +163,11 @@ def _options(outline: Outline) -> Iterator[Exception]:
                 "`taste_shocks` needs a discrete action, but the actions are "
                 f"{listed(outline.actions)}. Add one with a DiscreteGrid, or remove the shocks."
             )
+        else:
+            try:
+                outline.nests()
+            except RegimeInitializationError as error:
+                yield error
         if not is_linear(outline.certainty_equivalent):
             yield RegimeInitializationError(
                 f"`taste_shocks` cannot go with the nonlinear {outline.certainty_equivalent!r}: "

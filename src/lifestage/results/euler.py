@@ -17,7 +17,7 @@ from lifestage.kernels import Points
 from lifestage.kernels.reference import crossed, integral_weights, mean_value
 from lifestage.problem import CONTINUATION, MARGINAL_VALUE, Axis, LotteryRule, Mean, Step, Target
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, option_probabilities
+from lifestage.solvers.choices import Logit, actions_of
 from lifestage.solvers.derived import extended, slope_of
 from lifestage.solvers.egm import EGM, NEGM, names_of
 from lifestage.solvers.endogenous.automatic import Automatic
@@ -154,7 +154,7 @@ class EulerErrors:
         choice = bound.choose(points, size)
         chances = np.where(np.isfinite(choice.values), 1.0, np.nan)
         if step.taste_scale is not None:
-            chances = option_probabilities(choice.values, bound.inputs[step.taste_scale])
+            chances = Logit.of(step, bound.inputs.__getitem__).probabilities(choice.values)
         points = {name: np.repeat(column, chances.shape[1]) for name, column in points.items()}
         points |= actions_of(step.actions, bound.inputs, jax.tree.map(np.ravel, choice))
         if _spends(step, state):

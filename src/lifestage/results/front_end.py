@@ -4,6 +4,7 @@ The methods are private, since they are no part of a model's public interface. O
 the functions below them.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from lifestage.exceptions import InvalidParamsError
@@ -17,6 +18,14 @@ class FrontEnd:
 
     @property
     def _problem(self) -> Problem:
+        raise NotImplementedError
+
+    @property
+    def _functions(self) -> Mapping[str, Mapping[str, str]]:
+        raise NotImplementedError
+
+    @property
+    def _parameter_names(self) -> set[str]:
         raise NotImplementedError
 
     def _run(self, params: Any, backend: str | None, log_level: Any) -> Run:
@@ -51,6 +60,16 @@ class FrontEnd:
 def problem_of(model: FrontEnd) -> Problem:
     """Return the Steps over time."""
     return model._problem
+
+
+def functions_of(model: FrontEnd) -> Mapping[str, Mapping[str, str]]:
+    """Return `Run.targets`, for which no parameters are needed."""
+    return model._functions
+
+
+def parameter_names(model: FrontEnd) -> set[str]:
+    """Return the names of the parameters that a call may give."""
+    return model._parameter_names
 
 
 def run_of(model: FrontEnd, params: Any, backend: str | None = None, log_level: Any = None) -> Run:

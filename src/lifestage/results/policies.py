@@ -9,7 +9,7 @@ import numpy as np
 from lifestage.kernels import Choice, Points
 from lifestage.results.grids import Grids
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.choices import actions_of, likeliest_option
 from lifestage.solvers.faults import nan_error
 from lifestage.solvers.points import points_at, take
 
@@ -29,7 +29,7 @@ class GridPolicy(NamedTuple):
         dtype = np.min_scalar_type(-prod(axis.size for axis in grids.actions))
         parts = []
         for points, count in grids.blocks():
-            best = best_option(bound.choose(points, count))
+            best = likeliest_option(bound.step, bound.inputs, bound.choose(points, count))
             index = np.where(np.isnan(best.values), _UNDEFINED, best.actions.clip(min=0))
             actions = actions_of(grids.actions, grids.inputs, best) if best.continuous else {}
             parts.append(cls(index.astype(dtype), {x: actions[x] for x in best.continuous}))
@@ -50,8 +50,9 @@ class GridPolicy(NamedTuple):
 def defined_choice(bound: BoundStep, states: Points, count: int) -> Choice:
     """Maximise Q, and raise rather than return an arbitrary action where it is NaN."""
     choice = bound.choose(states, count)
-    if (undefined := np.isnan(choice.values).any(axis=1)).any():
-        raise nan_error(bound.step, bound.age, bound.inputs, take(states, undefined.argmax()))
+    if (undefined := np.isnan(choice.values)).any():
+        row = undefined.any(axis=1).argmax()
+        raise nan_error(bound.step, bound.age, bound.inputs, take(states, row))
     return choice
 
 

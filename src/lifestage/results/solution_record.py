@@ -25,7 +25,7 @@ from lifestage.results.policies import GridPolicy, defined_choice, empty_actions
 from lifestage.results.queries import Query, read_query, read_regime, with_values
 from lifestage.results.run import Run
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option, log_sum, option_probabilities
+from lifestage.solvers.choices import Logit, actions_of, likeliest_option
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import Marginals
 from lifestage.solvers.points import take
@@ -114,7 +114,9 @@ class SolutionRecord:
                 actions = jax.tree.map(partial(np.take, indices=nodes), saved).actions(grids)
             else:
                 bound = self.bound(period, query.regime, "decide")
-                best = best_option(defined_choice(bound, points, len(rows)))
+                best = likeliest_option(
+                    bound.step, bound.inputs, defined_choice(bound, points, len(rows))
+                )
                 actions = actions_of(grids.actions, grids.inputs, best)
                 if self.is_checked and period == query.periods.min():
                     warn_of_hopeless_states(bound, points, best.values)
@@ -138,14 +140,14 @@ class SolutionRecord:
         options = [axis.size for axis in step.smoothed_actions]
         if self.is_traced or is_traced(query.states):
             each = self.rows(query.regime, "decide", query.periods, query.states)
-            total, logs = log_sum(self.choices(each).values, each.input(step.taste_scale))
+            total, logs = Logit.of(step, each.input).log_sum(self.choices(each).values)
             traced: Any = jnp.where(total[:, None] == -np.inf, np.nan, jnp.exp(logs))
             return traced.reshape(*query.shape, *options)
         chances = np.empty((len(query.periods), prod(options)))
         for period, rows, points in query.by_period():
             bound = self.bound(period, query.regime, "decide")
             values = defined_choice(bound, points, len(rows)).values
-            chances[rows] = option_probabilities(values, bound.inputs[step.taste_scale])
+            chances[rows] = Logit.of(step, bound.inputs.__getitem__).probabilities(values)
         self._check_reach(query)
         return probability_array(chances.reshape(*query.shape, *options), step.smoothed_actions)
 
@@ -194,15 +196,20 @@ class SolutionRecord:
 
     def choices(self, rows: "Rows", *, with_actions: bool = False) -> Choice:
         """Return the choice at each point, whether or not anything is traced."""
-        each = [np.flatnonzero(rows.periods == period) for period in rows.steps]
 
         def choose(solved: SolvedProblem, points: Points) -> Choice:
+            bound = {t: solved.bound(t, rows.name, rows.phase) for t in rows.steps}
+            if len(bound) == 1:
+                return defined_choice(bound[min(bound)], points, len(rows.periods))
+            order = np.argsort(rows.periods.astype(np.min_scalar_type(max(bound))), kind="stable")
+            each = np.split(order, np.cumsum(np.bincount(rows.periods)[[*bound]])[:-1])
             parts = [
-                defined_choice(solved.bound(t, rows.name, rows.phase), take(points, at), len(at))
-                for t, at in zip(rows.steps, each, strict=True)
+                defined_choice(own, take(points, at), len(at))
+                for own, at in zip(bound.values(), each, strict=True)
             ]
-            order = np.argsort(np.concatenate(each))
-            return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
+            back = np.empty_like(order)
+            back[order] = np.arange(len(order))
+            return jax.tree.map(lambda *pieces: np.concatenate(pieces).take(back, axis=0), *parts)
 
         if not (self.is_traced or is_traced(rows.points)):
             return choose(self.solved, rows.points)

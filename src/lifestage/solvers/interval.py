@@ -19,7 +19,7 @@ from lifestage.kernels.interface import NO_ACTION
 from lifestage.kernels.reference import crossed, mean_value
 from lifestage.problem import Axis, Function, Refinement, StepInputs
 from lifestage.problem.bracket import ZOOM
-from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.choices import actions_of
 from lifestage.solvers.derived import extended
 from lifestage.solvers.interface import Inner, Solver, SolverBuildContext, SolverKernels
 from lifestage.solvers.points import take
@@ -76,17 +76,22 @@ class IntervalSearch(Solver):
         def choose(inputs: StepInputs, states: Points, count: int) -> Choice:
             inputs = {**inputs, **shares}
             choice = search(inputs, states, count)
-            points = {**states, **actions_of(actions, inputs, best_option(choice))}
-            found = kernels.evaluate(list(limits), inputs, points, count)
+            each = {name: x.repeat(choice.values.shape[1]) for name, x in states.items()}
+            each |= actions_of(actions, inputs, jax.tree.map(np.ravel, choice))
+            found = kernels.evaluate(list(limits), inputs, each, choice.values.size)
             index = choice.actions.astype(np.int64)
             index = np.where(index == NO_ACTION, NO_ACTION, index // n_inner * n_own)
-            return Choice(choice.values, index, {x: y[:, None] for x, y in found.items()})
+            return Choice(
+                choice.values, index, {x: y.reshape(index.shape) for x, y in found.items()}
+            )
 
         def values(inputs: StepInputs) -> np.ndarray:
             inputs = {**inputs, **shares}
-            found = within.values(inputs)
-            if search is within.choose or not (found == -np.inf).any():
-                return found
+            # Under taste shocks, V would not show that one option has no candidate.
+            if search is within.choose or not step.taste_scale:
+                found = within.values(inputs)
+                if search is within.choose or not (found == -np.inf).any():
+                    return found
             states = crossed({}, 1, step.states, inputs)
             return mean_value(inner, search, inputs, *states).reshape(step.shape)
 
@@ -141,14 +146,14 @@ def _also_near_limits(
     """Search again beside each limit, where constraints have ruled out every candidate."""
     choice = search(inputs, states, count)
     for depth, end in ((1, 0), (1, 1), (2, 0)):
-        rows = np.flatnonzero((choice.values == -np.inf).all(axis=1))
+        rows = np.flatnonzero((choice.values == -np.inf).any(axis=1))
         if not rows.size:
             break
         near = {key: end + (x / x[-1] - end) * x[1] ** depth for key, x in shares.items()}
         again = search({**inputs, **near}, take(states, rows), rows.size)
-        gains = (again.values > -np.inf).any(axis=1)
+        gains = (choice.values[rows] == -np.inf) & (again.values > -np.inf)
         for old, new in zip(jax.tree.leaves(choice), jax.tree.leaves(again), strict=True):
-            old[rows[gains]] = new[gains]
+            old[rows] = np.where(gains, new, old[rows])
     return choice
 
 

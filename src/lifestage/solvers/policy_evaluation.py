@@ -159,7 +159,8 @@ def finite(array: np.ndarray) -> np.ndarray:
 def _values(step: Step, between: Sequence[str]) -> Chain:
     rows = Rows(step, step.states)
     rows.choose(step, between)
-    shocks = (rows.option_chance, step.taste_scale) if step.taste_scale else ()
+    shocks = [rows.option_chance, step.taste_scale] if step.taste_scale else []
+    shocks += [rows.nest_gain] if rows.nest_gain else []
     value = rows.define(_value_of_row, rows.chance, VALUE, step.objective, *shocks)
     link = rows.summed(rows.axes, step.shape, {"<values>": (positions(step.states), value)})
     return rows.chain([link], ["<values>"])
@@ -207,8 +208,11 @@ def _with_discount(step: Step) -> Step:
     return extended(step, {_DISCOUNT: slope_of(step, step.objective, CONTINUATION)})
 
 
-def _value_of_row(chance: Any, best: Any, q: Any, option: Any = 1.0, scale: Any = 0.0) -> Any:
+def _value_of_row(
+    chance: Any, best: Any, q: Any, option: Any = 1.0, scale: Any = 0.0, gain: Any = None
+) -> Any:
     """Return a row's part of V, with the mean taste shock of those who take its option."""
+    q = q if gain is None else q + gain
     value = jnp.where(jnp.isfinite(best), chance * (q - scale * jnp.log(option)), best)
     return jnp.where(chance > 0, value, 0.0)
 

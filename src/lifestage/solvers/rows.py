@@ -20,12 +20,14 @@ from lifestage.problem import (
     Chain,
     Function,
     Integral,
+    Nest,
     Step,
     StepInputs,
     Tabulation,
     grid_shape,
     position_in,
 )
+from lifestage.solvers.choices import Logit
 from lifestage.solvers.derived import extended
 from lifestage.solvers.engine import KernelCache
 
@@ -70,6 +72,7 @@ class Rows:
         axes: Those, then the axes of the shocks and the options.
         chance: The symbol for the probability of a row, given its state.
         option_chance: That of its option, given the shocks too.
+        nest_gain: What `Logit.as_plain` adds to the option's value, if there are nests.
         on_nodes: For each variable that is always on a node, the symbol of that node's number.
     """
 
@@ -79,6 +82,7 @@ class Rows:
         self.on_nodes = {nodes_of(axis): position_in(axis) for axis in states}
         self.axes = self.frame = (Axis("<state in the block>", block),) if block else self.states
         self.chance = self.option_chance = self.define(product)
+        self.nest_gain: str | None = None
         self._changing = [BLOCK, CHOICE_VALUES, CHOICE_ACTIONS, *(x.values for x in step.targets)]
         if block:
             self._unravel(self.entry(BLOCK, self.frame), states)
@@ -119,7 +123,11 @@ class Rows:
             self.define(zero, name=position_in(option))
         self.entry(CHOICE_VALUES, (*observed, option), VALUE)
         if step.taste_scale is not None and option.size > 1:
-            given = CHOICE_VALUES, CHOICE_ACTIONS, step.taste_scale, *positions(observed)
+            values = self.entry(CHOICE_VALUES, observed)
+            if step.nests:
+                values = self.define(_as_plain, values, *step.taste_scales, nests=step.nests)
+                self.nest_gain = self.define(_difference, self.entry(values, [option]), VALUE)
+            given = values, self.entry(CHOICE_ACTIONS, observed), step.taste_scale
             self.option_chance = self.entry(self.define(_option_chances, *given), [option])
             self.chance = self.define(product, self.chance, self.option_chance)
         index = self.entry(CHOICE_ACTIONS, (*observed, option))
@@ -251,9 +259,16 @@ def _chosen_action(index: Any, chosen: Any, first: Any) -> Any:
     return jnp.where(index < 0, first, chosen)
 
 
-def _option_chances(values: Any, actions: Any, scale: Any, *index: Any) -> Any:
+def _as_plain(values: Any, *scales: Any, nests: tuple[Nest, ...]) -> Any:
+    return Logit(scales, nests).as_plain(values)
+
+
+def _difference(one: Any, other: Any) -> Any:
+    return one - other
+
+
+def _option_chances(values: Any, actions: Any, scale: Any) -> Any:
     """Return the logit chances. If the best value is infinite, one option is certain."""
-    values, actions = entry(values, *index), entry(actions, *index)
     top = lax.stop_gradient(values.max())
     is_open = jnp.isfinite(top) & (values > -jnp.inf)
     odds = jnp.where(is_open, jnp.exp(jnp.where(is_open, values - top, 0.0) / scale), 0.0)

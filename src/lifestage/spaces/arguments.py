@@ -14,14 +14,16 @@ import numpy as np
 
 from lifestage.exceptions import GridInitializationError
 
-SHARES = "type_shares"
+# The parts of `params` that only the likelihood reads.
+SHARES, MEASUREMENTS = "type_shares", "measurements"
 
 
-def without_shares(params: Any) -> Any:
-    """Return `params` without the shares of latent types, which only the likelihood reads."""
-    if isinstance(params, Mapping) and isinstance(params.get(SHARES), Mapping):
-        return {name: value for name, value in params.items() if name != SHARES}
-    return params
+def model_params(params: Any) -> Any:
+    """Return `params` without the shares of latent types and the parameters of measurements."""
+    if not isinstance(params, Mapping):
+        return params
+    others = [x for x in (SHARES, MEASUREMENTS) if isinstance(params.get(x), Mapping)]
+    return {name: x for name, x in params.items() if name not in others} if others else params
 
 
 def as_float(value: Any, what: str) -> float:

@@ -29,7 +29,7 @@ from lifestage.stages.solving.cache import TranslationCache
 from lifestage.stages.solving.description import describe
 from lifestage.stages.solving.exits import exits_of
 from lifestage.stages.solving.links import Link
-from lifestage.stages.solving.parameters import overrides_of, sources_of, traced_inputs
+from lifestage.stages.solving.parameters import names_of, overrides_of, sources_of, traced_inputs
 from lifestage.stages.solving.starts import initial_state, placed_table
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.translation import Part, Translation
@@ -173,6 +173,14 @@ class StageModel(Solvable):
     @property
     def _problem(self) -> Problem:
         return self._translate({}, None).engine.problem
+
+    @property
+    def _functions(self) -> Mapping[str, Mapping[str, str]]:
+        return self._translate({}, None).targets()
+
+    @property
+    def _parameter_names(self) -> set[str]:
+        return names_of(self._models)
 
     def _description_at(self, params: Any) -> str:
         return self.describe(params=params)

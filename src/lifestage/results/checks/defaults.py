@@ -34,6 +34,7 @@ def check_solution(solved: SolvedProblem) -> None:
     """Warn of what spoils a solution wherever people may be."""
     _warn(lost_differences(solved))
     _warn(irrelevant_survival(solved))
+    _warn(_wide_nests(solved))
     reach = Reach(solved)
     if suspects := list(reach.extrapolation.suspects()):
         check_from(reach, suspects)
@@ -91,6 +92,18 @@ def _people(cohort: Cohort) -> People:
     chooser, (rows, mass) = cohort.chooser, stratified(cohort.mass, 1024, 0)
     points = points_at(chooser.axes, chooser.bound.inputs, chooser.index[rows])
     return People(chooser.period, chooser.name, points, mass)
+
+
+def _wide_nests(solved: SolvedProblem) -> Iterator[str]:
+    """Yield a message for each regime with a nest that no random utility can give."""
+    for step, periods in solved.engine.problem.steps().items():
+        scales = [solved.inputs[periods[0]][step.name][symbol] for symbol in step.taste_scales]
+        if scales and max(scales) > scales[0]:
+            yield (
+                f"A nest in regime {step.name!r} has the scale {max(scales):g}, above the "
+                f"{scales[0]:g} between nests. The probabilities add up, but no taste shocks give "
+                "them, so V is no expected maximum. Lower that scale, or change the nests."
+            )
 
 
 def _hopeless_subjects(solved: SolvedProblem, blocks: Sequence[Block]) -> Iterator[str]:

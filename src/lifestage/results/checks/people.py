@@ -12,7 +12,7 @@ from lifestage.kernels.reference import mean_value
 from lifestage.problem import ARRIVAL, Problem, Target
 from lifestage.results.checks.sampling import stratified
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.choices import Logit, actions_of, best_option
 from lifestage.solvers.points import take, typed
 from lifestage.solvers.transitions import outcomes
 
@@ -77,7 +77,8 @@ def acting(bound: BoundStep, people: People, most: int) -> People:
         points |= {axis.name: axis.nodes(bound.inputs)[node] for axis in integral.axes}
     choice, noise = bound.choose(points, count), None
     if step.taste_scale is not None:
-        noise = bound.inputs[step.taste_scale] * rng.gumbel(size=choice.values.shape)
+        gumbels = rng.gumbel(size=choice.values.shape)
+        noise = Logit.of(step, bound.inputs.__getitem__).noise(choice.values, gumbels)
     best = best_option(choice, noise)
     points |= actions_of(step.actions, bound.inputs, best)
     return people._replace(points=points).part(np.flatnonzero(np.isfinite(best.values)))

@@ -60,7 +60,7 @@ def _flat_place(
     noise = _ROUNDINGS * np.finfo(values.dtype).eps * np.abs(here)
     is_finite = np.isfinite(here)
     enough = max(1, _SHARE * is_finite.sum())
-    lost = is_finite & (inputs[step.taste_scale] < noise if step.taste_scale else False)
+    lost = is_finite & (min((inputs[x] for x in step.taste_scales), default=np.inf) < noise)
     if lost.sum() < enough:
         suspect, stride = np.zeros(len(index), bool), values.size
         for axis in step.states:

@@ -15,10 +15,12 @@ import numpy as np
 
 from lifestage._warnings import warn
 from lifestage.exceptions import SolverError
+from lifestage.kernels import Choice
 from lifestage.problem import CONTINUATION, Axis, Chain, Function, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, constant, derivatives, derive, extended, slope_of
 from lifestage.solvers.endogenous.form import Form
 from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.options import logit_reduction
 from lifestage.solvers.endogenous.reading import ORDER, Reading
 from lifestage.solvers.endogenous.roles import SIGN, Names
 from lifestage.solvers.endogenous.saver import Saver
@@ -33,11 +35,13 @@ from lifestage.solvers.interface import (
 )
 from lifestage.solvers.refinement import search_kernels
 from lifestage.solvers.search import Search, action_at
-from lifestage.solvers.tables import link
+from lifestage.solvers.tables import link, positions, reader
 from lifestage.spaces.interpolation import coordinate
 
 VALUES, CHOICES, _EXPONENT = "<own values>", "<own choices>", "<exponent>"
 _VALUE, _CHOICE, SLOPE = "<own value>", "<own choice>", "<own slope>"
+_INDICES = "<own choices, or none>"
+_MEANS = "<log-sum of the values>", "<mean of the slopes>"
 
 
 @dataclass(frozen=True)
@@ -154,15 +158,16 @@ class _Method(Search):
             # At minus infinity, only an infinite slope means anything: the limit lies right there.
             return jnp.where((at(_VALUE) == -np.inf) & (gain != np.inf), 0.0, gain)
 
-        stride = 1
-        for axis in reversed(step.actions):
+        # With taste shocks each option has a slope, and that of V is their mean.
+        stride, rows = 1, step.states + step.smoothed_actions
+        for axis in reversed(step.actions[len(step.smoothed_actions) :]):
             args = {"index": _CHOICE} | ({"nodes": axis.points} if axis.points else {})
             functions[axis.name] = Function(axis.name, partial(action_at, stride, axis.size), args)
             stride *= axis.size
         functions |= {
             ORDER: constant(1),
-            _VALUE: _entry(VALUES, step.states),
-            _CHOICE: _entry(CHOICES, step.states),
+            _VALUE: _entry(VALUES, rows),
+            _CHOICE: _entry(CHOICES, rows),
             SLOPE: derive(
                 step,
                 "the slope",
@@ -173,7 +178,13 @@ class _Method(Search):
         }
         sloped = extended(step, functions, actions=(), constraints=(), targets=reading.targets)
         self._slopes = context.kernels_of(sloped)
-        self._slope_chain = Chain((link(sloped, step.states, {SLOPE: SLOPE}),), (SLOPE,))
+        self._slope_chain = Chain((link(sloped, rows, {SLOPE: SLOPE}),), (SLOPE,))
+        if step.taste_scale:
+            (func, scales), place = logit_reduction(step), positions(step.states)
+            tables = {"values": (VALUES, place), "slopes": (SLOPE, place)}
+            mean = link(step, step.states, _MEANS, reader("the options", func, tables, **scales))
+            self._slope_chain = Chain((*self._slope_chain.links, mean), _MEANS[1:])
+            self._means = context.program_of(replace(self._slope_chain, results=_MEANS))
         exponents = [target.marginal[1] for target in moved]
         args = {f"x{k}": symbol for k, symbol in enumerate(exponents)} | {"median": _EXPONENT}
         median = link(step, (), ["<median>"], Function("the exponents", _median, args))
@@ -188,17 +199,25 @@ class _Method(Search):
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
         own = self._choices(inputs)
-        [slopes] = self._slopes.tabulate([SLOPE], {**inputs, **own}, {}, 0)
+        if self.step.taste_scale:
+            values, slopes = self._means({**inputs, **own}, {}, 0)
+        else:
+            values, [slopes] = own[VALUES], self._slopes.tabulate([SLOPE], {**inputs, **own}, {}, 0)
         exponents = inputs[_EXPONENT].reshape(self.marginal_shapes[1])
-        return own[VALUES], Marginal(str(self.state), slopes, exponents)
+        return values, Marginal(str(self.state), slopes, exponents)
 
     def derive_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> list[Derivation]:
         cells = Derivation(self._cell_chain, inputs, [inputs[x] for x in self.reading.cells])
         return [*self.reading.derive_inputs(inputs, ahead), *[cells] * bool(cells.results)]
 
     def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
-        own = {**inputs, **self._choices(inputs), VALUES: solved[0]}
+        own, of_options = {**inputs, **self._choices(inputs)}, []
+        if self.step.taste_scale:
+            of_options = self.derive_choice(inputs, Choice(own[VALUES], own[_INDICES], {}))
+        else:
+            own[VALUES] = solved[0]
         return [
+            *of_options,
             *super().derive_solution(inputs, solved[0]),
             Derivation(self._slope_chain, own, solved[1:2]),
             Derivation(self._median_chain, inputs, solved[2:]),
@@ -208,10 +227,9 @@ class _Method(Search):
         """Return the inputs from which the slopes are found."""
         if not self.step.actions:
             return {VALUES: self.solver.values(inputs)}
-        best, index = (
-            x.reshape(self.step.shape) for x in self.solver.on_grid(self.step, inputs)[:2]
-        )
-        return {VALUES: best, CHOICES: index.astype(np.int64).clip(min=0)}
+        shape = *self.step.shape, *(axis.size for axis in self.step.smoothed_actions)
+        best, index = (x.reshape(shape) for x in self.solver.on_grid(self.step, inputs)[:2])
+        return {VALUES: best, _INDICES: index, CHOICES: index.astype(np.int64).clip(min=0)}
 
     def solve_with_choice(self, inputs: StepInputs) -> NoReturn:
         raise SolverError(f"Policy iteration cannot pass slopes through {self.step.name!r}.")

@@ -20,7 +20,7 @@ from lifestage.kernels.planned import padded
 from lifestage.kernels.reference import integral_weights
 from lifestage.planner.expr import SUBJECTS
 from lifestage.problem import Axis, Chain, Step, StepInputs, grid_shape, position_in
-from lifestage.solvers.choices import option_probabilities, over_options
+from lifestage.solvers.choices import Logit, over_options
 from lifestage.solvers.endogenous import chains, frames
 from lifestage.solvers.endogenous.continuation import SAVINGS
 from lifestage.solvers.endogenous.frames import ACTION, INDEX, SEVERAL, VALUE, WIDTH, entry_of
@@ -375,7 +375,7 @@ class EndogenousGrid:
         values, below, shares, passed = (table.reshape(*self._shape, -1) for table in tables)
         chances = np.ones((values.size // n_smooth, n_smooth))
         if step.taste_scale is not None:
-            odds = option_probabilities(values.reshape(chances.shape), inputs[step.taste_scale])
+            odds = Logit.of(step, inputs.__getitem__).probabilities(values.reshape(chances.shape))
             chances = np.fmax(odds, 0.0)  # Not NaN.
         weights = integral_weights([x for x in step.integrals if x.axes[0] in self.used], inputs)
         chances = (chances.reshape(-1, len(weights), n_smooth) * weights[:, None]).reshape(

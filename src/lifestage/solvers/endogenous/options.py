@@ -1,13 +1,14 @@
 """The links that reduce the problems of a state to V and its slope, and to its choice."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.problem import Axis, Step, Tabulation
-from lifestage.solvers.choices import log_sum
+from lifestage.problem import Axis, Nest, Step, Tabulation
+from lifestage.solvers.choices import Logit
 from lifestage.solvers.endogenous.frames import SLOPE, VALUE, Frame
 from lifestage.solvers.endogenous.rows import IS_CUT
 from lifestage.solvers.tables import Row, link, positions, reader
@@ -27,7 +28,7 @@ def state_links(step: Step, grid: Frame, options: Sequence[Axis]) -> list[Tabula
     if others := options[len(smoothed) :]:
         reductions.append((others, _best, {}))
     if smoothed:
-        reductions.append((smoothed, _smoothed, {"scale": str(step.taste_scale)}))
+        reductions.append((smoothed, *logit_reduction(step)))
     reductions += [(x.axes, _mean, {"weights": x.weights}) for x in reversed(integrals)]
     axes, before, links = [*grid.states, *options], (VALUE, SLOPE), []
     reductions = reductions or [((), _kept, {})]
@@ -38,6 +39,11 @@ def state_links(step: Step, grid: Frame, options: Sequence[Axis]) -> list[Tabula
         links.append(link(step, axes, before, reader("the options", func, rows, **args)))
     values = reader("the values", _unless_cut, {"row": (_VALUES, positions(axes))}, is_cut=IS_CUT)
     return [*links, link(step, step.states, [ALL_VALUES], values)]
+
+
+def logit_reduction(step: Step) -> tuple[Callable[..., tuple[Any, Any]], dict[str, str]]:
+    """Return what gives V and its slope from the options' `values` and `slopes`, and its scales."""
+    return partial(_smoothed, step.nests), {f"scale{k}": x for k, x in enumerate(step.taste_scales)}
 
 
 def chosen_link(
@@ -77,8 +83,9 @@ def _best(values: Row, slopes: Row) -> tuple[Any, Any]:
     return _at_limit(jnp.ravel(values())[best], each[best], each)
 
 
-def _smoothed(values: Row, slopes: Row, scale: Any) -> tuple[Any, Any]:
-    each, (value, logs) = jnp.ravel(slopes()), log_sum(jnp.ravel(values()), scale)
+def _smoothed(nests: tuple[Nest, ...], values: Row, slopes: Row, **scales: Any) -> tuple[Any, Any]:
+    logit = Logit([scales[f"scale{k}"] for k in range(len(scales))], nests)
+    each, (value, logs) = jnp.ravel(slopes()), logit.log_sum(jnp.ravel(values()))
     return _at_limit(value, weigh(jnp, jnp.exp(logs), each).sum(), each)
 
 

@@ -12,7 +12,7 @@ from lifestage.exceptions import InvalidValueFunctionError
 from lifestage.io.entries import valid_entries
 from lifestage.results.policies import defined_choice
 from lifestage.solvers.bound_step import BoundStep
-from lifestage.solvers.choices import actions_of, best_option
+from lifestage.solvers.choices import actions_of, likeliest_option
 from lifestage.solvers.interpolated import Interpolation
 from lifestage.spaces.interpolators import interpolator
 from lifestage.spaces.spelling import did_you_mean
@@ -134,7 +134,8 @@ def policies(space: Space, bind: Callable[[], BoundStep], names: list[str]) -> d
         points = {axis.name: valid_entries(axis, states[axis.name]) for axis in bound.step.states}
         if 0 in shape:
             return np.empty(shape)
-        best = best_option(defined_choice(bound, points, int(np.prod(shape))))
+        choice = defined_choice(bound, points, int(np.prod(shape)))
+        best = likeliest_option(bound.step, bound.inputs, choice)
         return actions_of(bound.step.actions, bound.inputs, best)[action].reshape(shape)
 
     return {name: OnPerch(space, partial(chosen, name)) for name in names}

@@ -13,7 +13,7 @@ MAX_PERIODS = 100_000
 MODEL_KEYS = ("horizon", "terminal", "links", "initial", "stages")
 STAGE_KEYS = (
     *("controls", "reward", "discount", "constraints"),
-    *("shocks", "arrival", "transition", "choice"),
+    *("shocks", "arrival", "transition", "choice", "taste_shocks"),
 )
 
 Models = Mapping[str, FunctionalProblem]

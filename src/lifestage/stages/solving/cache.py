@@ -74,4 +74,5 @@ def _structure(step: Step) -> Hashable:
         )
         for target in step.targets
     )
-    return step.name, step.states, step.actions, functions, step.constraints, targets
+    shocks = step.taste_scale, step.nests
+    return step.name, step.states, step.actions, functions, step.constraints, targets, shocks

@@ -22,6 +22,7 @@ from lifestage.stages.solving.reader import PERIOD
 from lifestage.stages.solving.statement import Statement
 from lifestage.stages.solving.steps import Draft
 from lifestage.stages.solving.symbols import Symbols
+from lifestage.stages.solving.taste_shocks import taste_shocks
 from lifestage.stages.state_space import Space
 from lifestage.stages.tree import Section, place_of
 
@@ -111,6 +112,7 @@ class Decision:
             text = f"`{name}` is a control, but a function reads the parameter of that name."
             note(stage.controls[name].place, f"{text} List it in the function's `inputs`.")
         functions = dict(self._functions())
+        taste_scale, nests = taste_shocks(stage, actions, symbols)
         step = Step(
             stage.alias,
             self._states,
@@ -119,6 +121,8 @@ class Decision:
             "<objective>",
             tuple(constraints),
             targets,
+            taste_scale=taste_scale,
+            nests=nests,
         )
         methods = tuple(to.interpolation for to in destinations)
         return Draft(step, symbols, methods, self._limits, reported, functions)

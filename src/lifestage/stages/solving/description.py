@@ -46,6 +46,11 @@ def _choices(stage: Statement, method: str) -> Iterator[str]:
         yield f"shock {draw.shock}: {len(stage.scope.shock(draw.shock)['values'])} nodes"
     for name, control in stage.controls.items():
         yield f"control {name}: {_range(control)}"
+    if (shocks := stage.keys.get("taste_shocks")) is not None:
+        nests = (shocks.get("nests") or ()) if isinstance(shocks, Mapping) else ()
+        yield "taste shocks on the discrete choices" + f", in the nests {', '.join(nests)}" * bool(
+            nests
+        )
     reward, discount = (term.text for term in stage.payoff)
     yield f"reward: {reward}; discount: {discount}; method: {method}"
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifestage.exceptions import InvalidParamsError, PyLCMError
 from lifestage.problem import Inputs
-from lifestage.spaces.arguments import without_shares
+from lifestage.spaces.arguments import model_params
 from lifestage.spaces.spelling import did_you_mean
 from lifestage.stages.building import words_in
 from lifestage.stages.references import written
@@ -27,10 +27,8 @@ def overrides_of(params: Any, models: Models) -> tuple[dict[str, Any], dict[str,
     """Return the plain values in `params` by name, and those that JAX traces."""
     if not isinstance(params, Mapping | None):
         raise InvalidParamsError(f"params must be a dict of values by name, not {params!r:.60}.")
-    known = {
-        name for model in models.values() for block in _BLOCKS for name in getattr(model, block)
-    }
-    flat = dict(without_shares(params) or {})
+    known = names_of(models)
+    flat = dict(model_params(params) or {})
     for block in _BLOCKS:
         if block not in known and isinstance(flat.get(block), Mapping):
             flat |= flat.pop(block)
@@ -50,6 +48,11 @@ def overrides_of(params: Any, models: Models) -> tuple[dict[str, Any], dict[str,
         else:
             plain[name] = np.asarray(value)[()] if isinstance(value, jax.Array) else value
     return plain, traced
+
+
+def names_of(models: Models) -> set[str]:
+    """Return the names of all parameters and settings."""
+    return {name for x in models.values() for block in _BLOCKS for name in getattr(x, block)}
 
 
 def sources_of(names: Collection[str], model: FunctionalProblem) -> set[str]:
