@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,22 +21,26 @@ from lifestage.io.stata import ValueLabels, read_stata
 
 _KINDS = "CSV, Excel (.xlsx), Parquet or Stata"
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+# So many bytes show how a CSV file is laid out. The rest of a longer one is read by columns.
+_HEAD = 2**18
 
 
 class Sheet(NamedTuple):
     """The contents of a file.
 
     Attributes:
-        frame: The cells; those of a CSV file as text.
+        frame: The cells. Those of a CSV file are text, but for plain numbers in a long one.
         lines: The line on which each row of a CSV file or a worksheet begins.
         delimiter: What separates the cells of a CSV file.
         value_labels: Those of a Stata file, by column.
+        mark: The decimal mark of those numbers, if they show one.
     """
 
     frame: pd.DataFrame
     lines: np.ndarray | None = None
     delimiter: str = ","
     value_labels: Mapping[str, ValueLabels] = {}
+    mark: str | None = None
 
 
 def read_file(path: Path, error: Callable[[str], Exception]) -> Sheet:
@@ -66,11 +71,8 @@ def read_file(path: Path, error: Callable[[str], Exception]) -> Sheet:
         raise error(f"{path} is no readable {kind} file: {cause}. Save it again.") from cause
     if kind == "Excel":
         return _read_workbook(book, path, error)
-    text = decoded(content)
-    if "\0" in text:
-        raise error(f"{path} is no {_KINDS} file. Save the table as one of those.")
     try:
-        return _read_csv(text, path, error)
+        return _read_csv(content, path, error)
     except csv.Error as cause:
         raise error(f"{path} is no readable CSV file: {cause}. Check its quotes.") from cause
 
@@ -91,34 +93,61 @@ def _read_workbook(
     return _below_header([cells[line - 1] for line in lines], lines, ",", path, error)
 
 
-def _read_csv(text: str, path: Path, error: Callable[[str], Exception]) -> Sheet:
-    def rows_of(delimiter: str, strict: bool = False) -> Any:
-        stream = io.StringIO(text, newline="")
-        return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+def _read_csv(content: bytes, path: Path, error: Callable[[str], Exception]) -> Sheet:
+    # Decoding a long file takes as long as reading its columns, and ASCII needs none.
+    if not content.isascii() or b"\0" in content:
+        content = decoded(content).encode(errors="replace")
+        if b"\0" in content:
+            raise error(f"{path} is no {_KINDS} file. Save the table as one of those.")
+    head = content[:_HEAD].decode(errors="ignore")
 
     def fit(delimiter: str) -> int:
         """Count the first rows of the commonest width, if a row of names has that width."""
-        rows = [row for row in islice(rows_of(delimiter), 200) if any(map(cleaned, row))]
+        rows = [row for row in islice(_reader(head, delimiter), 200) if any(map(cleaned, row))]
         width, count = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
         has_header = any(len(row) >= width > 1 and _is_header(row) for row in rows[:20])
         return count * has_header
 
     # Excel's own first line. Spaces separate cells only if nothing else does.
-    if declared := re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', text):
-        delimiter, text = declared[1], text[declared.end() :]
+    if declared := re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', head):
+        delimiter, head = declared[1], head[declared.end() :]
+        content = content[len(declared[0].encode()) :]
     else:
         delimiter = next((x for x in _DELIMITERS if fit(x)), ",")
-    reader, rows, lines, line = rows_of(delimiter), [], [], 1
-    for row in reader:
+    if len(content) > _HEAD:
+        from lifestage.io.long_csv import read_columns
+
+        with suppress(csv.Error):  # The head may end within quotes.
+            rows, lines = _cells(head, delimiter, 200)
+            top = _top(rows)
+            header = rows[top] if rows else []
+            width = max((k + 1 for k, name in enumerate(header) if cleaned(name)), default=0)
+            found = read_columns(content, delimiter, lines[top], len(header)) if width else None
+            if found and found.frame.iloc[:, width:].isna().all(axis=None):
+                names = _below_header(rows[: top + 1], lines, delimiter, path, error).frame.columns
+                frame = found.frame.iloc[:, :width].set_axis(names, axis=1)
+                return Sheet(frame, found.lines, delimiter, mark=found.mark)
+    return _below_header(*_cells(content.decode(), delimiter), delimiter, path, error)
+
+
+def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
+    stream = io.StringIO(text, newline="")
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _cells(text: str, delimiter: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
+    """Return the rows that are not blank, and the line on which each begins."""
+    reader, rows, lines, line = _reader(text, delimiter), [], [], 1
+    for row in islice(reader, most):
         if cleaned("".join(row)):
             rows.append(row)
             lines.append(line)
         if reader.line_num > line and any(cell.count(delimiter) > 1 for cell in row):
             # A quote that is never closed would swallow the rows after it.
-            for _ in rows_of(delimiter, strict=True):
+            for _ in _reader(text, delimiter, strict=True):
                 pass
         line = reader.line_num + 1
-    return _below_header(rows, lines, delimiter, path, error)
+    return rows, lines
 
 
 def _below_header(
@@ -131,15 +160,12 @@ def _below_header(
     """Return the table in rows that are not blank, which may begin with a title."""
     if not rows:
         return Sheet(pd.DataFrame())
-    filled = [_n_filled(row) for row in rows[:50]]
-    wide = (k for k, n in enumerate(filled) if 2 * n > max(filled))
-    top = next((k for k in wide if not str(rows[k][0]).startswith("# ")), 0)
-    if top:
+    if top := _top(rows):
         warn(
             f"{path} has its column names on line {lines[top]}. What is above is taken for a "
             f"title, and not read: {delimiter.join(map(str, rows[0]))!r:.60}."
         )
-    header, rows, lines = list(map(str, rows[top])), rows[top + 1 :], lines[top + 1 :]
+    header, rows, lines = list(map(str, rows[top])), rows[top + 1 :], lines[top + 1 : len(rows)]
     while not cleaned(header[-1]):
         header.pop()
     for row, line in zip(rows, lines, strict=True):
@@ -153,6 +179,13 @@ def _below_header(
             row[:] = (row + [""] * len(header))[: len(header)]
     cells = np.array(rows, dtype=object).reshape(len(rows), len(header))
     return Sheet(pd.DataFrame(cells, columns=header, dtype=object), np.array(lines), delimiter)
+
+
+def _top(rows: Sequence[Sequence[Any]]) -> int:
+    """Return which row has the names of the columns."""
+    filled = [_n_filled(row) for row in rows[:50]]
+    wide = (k for k, n in enumerate(filled) if 2 * n > max(filled))
+    return next((k for k in wide if not str(rows[k][0]).startswith("# ")), 0)
 
 
 def _n_filled(row: Sequence[Any]) -> int:

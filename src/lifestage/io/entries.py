@@ -29,6 +29,9 @@ _MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>
 
 def read_entries(axis: Axis, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a vector of entries as int64 codes or float64, and which of them are not valid."""
+    if axis.is_discrete and entries.dtype.kind == "i":
+        wrong = (entries < 0) | (entries >= axis.size)
+        return np.where(wrong, 0, entries).astype(np.int64, copy=False), wrong
     numbers = _numbers(entries, axis.labels or ())
     if not axis.is_discrete:
         return numbers, ~np.isfinite(numbers)

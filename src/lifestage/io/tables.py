@@ -6,7 +6,7 @@ column.
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -80,7 +80,9 @@ def read_table(
         from lifestage.io.data_files import read_file
 
         table.path = Path(source).expanduser()
-        frame, table.lines, table.delimiter, table.value_labels = read_file(table.path, error)
+        frame, table.lines, table.delimiter, table.value_labels, table.mark = read_file(
+            table.path, error
+        )
         table.take_frame(frame)
     else:
         raise error(
@@ -108,6 +110,7 @@ class Table:
         lines: Each row's line in a CSV file or a worksheet.
         delimiter: What separates the cells of a CSV file.
         value_labels: Those of a Stata file, by column.
+        mark: The decimal mark of the columns that a CSV file gave as numbers.
         index: The label of each row, unless the rows came as bare arrays.
         own_weights: The mass of each row, if the rows are the states of a distribution.
     """
@@ -123,11 +126,15 @@ class Table:
     lines: np.ndarray | None = None
     delimiter: str = ","
     value_labels: Mapping[str, "ValueLabels"] = field(default_factory=dict)
+    mark: str | None = None
     index: "pd.Index | None" = None
     own_weights: np.ndarray | None = None
     _origin: tuple[np.ndarray, Any] | None = None
     # The rows in which a variable that was read as a number has a value label.
     _labelled_rows: dict[str, np.ndarray] = field(default_factory=dict)
+    # Each column of text, with the number of each row's entry among the distinct ones.
+    _texts: dict[Any, tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=dict)
+    _read: set[Any] = field(default_factory=set)
 
     def __contains__(self, name: str) -> bool:
         return self.key(name) in self.columns
@@ -159,6 +166,37 @@ class Table:
         is_plain = isinstance(label, int | np.integer) and label == position
         return f"row {position}" + ("" if is_plain else f" (index {show_entry(label)})")
 
+    def was_read(self, name: str) -> bool:
+        """Return whether a column has been read as a variable."""
+        return self.key(name) in self._read
+
+    def take(self, rows: np.ndarray, changes: Mapping[str, np.ndarray] | None = None) -> "Table":
+        """Return a table of some rows, which may repeat, with other entries in some columns."""
+        changed = {self.key(name): column for name, column in (changes or {}).items()}
+        return replace(
+            self,
+            columns={key: column[rows] for key, column in self.columns.items()} | changed,
+            count=len(rows),
+            value_labels={key: x for key, x in self.value_labels.items() if key not in changed},
+            mark=self._mark,
+            index=None,
+            _origin=self._origin and (self._origin[0][rows], self._origin[1][rows]),
+            _labelled_rows={},
+            _texts={},
+            _read=set(),
+        )
+
+    def missing(self, name: str, labels: Sequence[str] = ()) -> np.ndarray:
+        """Return which rows have no value of a variable, whose `labels` may look like none."""
+        key, code_of = self.key(name), label_reader(labels)
+        if self.columns[key].dtype.kind not in "OUT":
+            return pd.isna(self.columns[key])
+        number, distinct = self._distinct(key)
+        flags = [
+            is_missing(x) and not (isinstance(x, str) and code_of(x) is not None) for x in distinct
+        ]
+        return np.array(flags, bool)[number]
+
     def require(self, names: Sequence[str], reason: str) -> None:
         """Raise unless there are such columns. `reason` is a clause such as "which is a state"."""
         if missing := [name for name in names if name not in self]:
@@ -177,12 +215,16 @@ class Table:
             codes: Whether a code may stand for a label.
         """
         name, labels = axis.name, axis.labels or ()
-        entries = self._entries(name, rows, {label: code for code, label in enumerate(labels)})
+        entries, number = self._entries(name, rows, {x: code for code, x in enumerate(labels)})
         values, wrong = read_entries(axis, self._decoded(name, rows, labels, entries))
         is_code = np.zeros(len(entries), bool)
         if not codes or (labels and entries.dtype.kind == "O" and not self.is_mapping):
             is_code = ~np.isnan(self._decoded(name, rows, (), entries))
         wrong |= is_code & (not codes)
+        values = values[number]
+        wrong, is_code = (
+            x[number] if x.any() else np.zeros(len(values), bool) for x in (wrong, is_code)
+        )
         self.refuse(
             name, rows, wrong, lambda x: advise(axis, x, codes=codes), has_categories=bool(labels)
         )
@@ -202,12 +244,12 @@ class Table:
     def labelled(self, name: str, values: Mapping[str, float], rows: Any = _ALL) -> np.ndarray:
         """Return a variable whose `values` have labels, and which may be given as either."""
         axis = Axis(name, len(values), labels=tuple(values))
-        entries = self._entries(name, rows, values)
+        entries, number = self._entries(name, rows, values)
         codes, wrong = read_entries(axis, self._decoded(name, rows, tuple(values), entries))
         numbers = _floats(self._decoded(name, rows, (), entries))
         is_label = np.isnan(numbers) & ~wrong
         found = np.where(is_label, np.take([*values.values()], codes), numbers)
-        found = read_labelled(values, found)
+        found = read_labelled(values, found)[number]
         self.refuse(
             name, rows, np.isnan(found), lambda _: advise_labelled(values), has_categories=True
         )
@@ -215,7 +257,7 @@ class Table:
 
     def periods(self, ages: Sequence[float], name: str = "age") -> np.ndarray:
         """Return the period of each row's age."""
-        periods, wrong = read_ages(ages, self._decoded(name, _ALL, ()))
+        periods, wrong = read_ages(ages, self._as_numbers(name))
         self.refuse(
             name, _ALL, wrong, lambda _: f"Give one of the model's ages: {show_ages(ages)}."
         )
@@ -298,7 +340,10 @@ class Table:
             x.lag == 0 for step in problem.moves for x in step.targets
         ):
             names.append("regime_name")  # A period has several stages.
-        keys = pd.DataFrame({name: self.plain(self.key(name)) for name in names})
+        columns = {name: self.plain(self.key(name)) for name in names}
+        if _are_rising(*list(columns.values())[:2]):
+            return
+        keys = pd.DataFrame(columns)
         repeats = (keys.duplicated() & keys.notna().all(axis=1)).to_numpy()
         if repeats.any():
             row = int(repeats.argmax())
@@ -313,9 +358,9 @@ class Table:
         """Return each row's number among the sorted values of a column, such as of its subject."""
         entries = self.columns[self.key(name)]
         number, distinct = pd.factorize(entries, sort=entries.dtype.kind != "O")
-        lacking = np.array([*map(is_missing, distinct), True])[number]
+        lacking = self.missing(name)
         if self.key(name) in self.value_labels:
-            lacking |= np.isnan(self._entries(name, _ALL, {}))
+            lacking |= pd.isna(self._as_numbers(name))
         self.refuse(name, _ALL, lacking, lambda _: "Give a number or a name.")
         if entries.dtype.kind != "O":
             return number
@@ -331,9 +376,12 @@ class Table:
             return self.value_labels[name].as_plain(entries)
         if self.is_mapping or entries.dtype.kind != "O":
             return entries
-        numbers = self._decoded(name, _ALL, ())
-        if not all(map(is_missing, set(entries[np.isnan(numbers)]))) or np.isnan(numbers).all():
-            return np.where(entries == "", None, entries)  # type: ignore[call-overload]
+        number, distinct = self._distinct(name)
+        numbers = self._decoded(name, _ALL, (), distinct)
+        if not all(map(is_missing, distinct[np.isnan(numbers)])) or np.isnan(numbers).all():
+            is_empty = [isinstance(x, str) and not x for x in distinct]
+            return np.where(np.array(is_empty)[number], None, entries)  # type: ignore[call-overload]
+        numbers = numbers[number]
         if (numbers != np.floor(numbers)).any():
             return numbers
         return numbers.astype(np.int64) if np.abs(numbers).max() < 2**53 else entries
@@ -367,32 +415,62 @@ class Table:
         series: dict[Any, Any] = {x: frame.iloc[:, k] for k, x in enumerate(names) if x != ""}
         self.from_index = tuple(x for x in frame.index.names if x is not None and x not in names)
         series |= {name: frame.index.get_level_values(name) for name in self.from_index}
-        is_blank = np.ones(len(frame), bool)
-        for name, column in series.items():
-            entries = column.to_numpy()
-            if entries.dtype.kind == "O":
-                number, distinct = _factorized(entries)
-                distinct[:] = [cleaned(x) if isinstance(x, str) else x for x in distinct]
-                entries = distinct[number]
+        texts = {name: found for name, x in series.items() if (found := _texts_of(x))}
+        for _, distinct in texts.values():
+            distinct[:] = [cleaned(x) if isinstance(x, str) else x for x in distinct]
+        # A file's own blank lines are gone. Its other rows have cells, if only in unnamed columns.
+        is_blank = np.full(len(frame), self.lines is None)
+        for name in (name for name in series if is_blank.any()):
+            if name in texts:
+                number, distinct = texts[name]
                 is_blank &= (pd.isna(distinct) | (distinct.astype(str) == ""))[number]
             else:
-                is_blank &= pd.isna(entries)
-            self.columns[name] = entries
-        if self.lines is not None:  # The file's own blank lines are gone; this has other cells.
-            is_blank[:] = False
+                is_blank &= pd.isna(series[name].to_numpy())
         kept = np.flatnonzero(~is_blank)
-        self.columns = {name: entries[kept] for name, entries in self.columns.items()}
-        self.count, self._origin = len(kept), (kept, frame.index[kept])
+        rows, index = (kept, frame.index[kept]) if is_blank.any() else (_ALL, frame.index)
+        for name, column in series.items():
+            if name in texts:
+                number, distinct = texts[name][0][rows], texts[name][1]
+                self.columns[name] = distinct.take(number)
+                self._texts[name] = self.columns[name], number, distinct
+            else:  # The user's frame may change.
+                self.columns[name] = column.to_numpy(copy=self.path is None)[rows]
+        self.count, self._origin = len(kept), (kept, index)
         is_numbered = self.path is not None and isinstance(frame.index, pd.RangeIndex)
-        self.index = pd.RangeIndex(self.count) if is_numbered else frame.index[kept]
+        self.index = pd.RangeIndex(self.count) if is_numbered else index
 
-    def _entries(self, name: str, rows: Any, meanings: Mapping[str, float]) -> np.ndarray:
-        """Return entries, as value labels only if the variable has labels, with `meanings`."""
-        entries = self.columns[self.key(name)]
-        if (labels := self.value_labels.get(self.key(name))) is None:
-            return entries[rows]
+    def _distinct(self, key: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the number of each row's entry among the distinct ones, and those."""
+        entries = self.columns[key]
+        if key not in self._texts or self._texts[key][0] is not entries:
+            self._texts[key] = entries, *_factorized(entries)
+        return self._texts[key][1:]
+
+    def _as_numbers(self, name: str) -> np.ndarray:
+        entries, number = self._entries(name, _ALL, {})
+        return self._decoded(name, _ALL, (), entries)[number]
+
+    def _entries(
+        self, name: str, rows: Any, meanings: Mapping[str, float]
+    ) -> tuple[np.ndarray, Any]:
+        """Return entries, and the index that gives those of the rows, since text repeats.
+
+        They are value labels only if the variable has labels, with `meanings`.
+        """
+        key = self.key(name)
+        self._read.add(key)
+        entries = self.columns[key]
+        if (labels := self.value_labels.get(key)) is None:
+            if entries.dtype.kind == ("U" if self.is_mapping else "O"):
+                number, distinct = self._distinct(key)
+                return distinct, number[rows]
+            # Labels such as "1" are looked up as text, which is what a CSV file has.
+            if self.lines is not None and any(x.isdigit() for x in meanings):
+                number, distinct = _factorized(entries[rows])
+                return np.array([f"{x:.17g}" for x in distinct], object), number
+            return entries[rows], _ALL
         if meanings:
-            return labels.as_categories(entries[rows], meanings)
+            return labels.as_categories(entries[rows], meanings), _ALL
         if name not in self._labelled_rows and labels.has_doubtful_zero():
             warn(
                 f"{self.title} have the value label {labels.texts[0]!r} for {name}=0, which is "
@@ -400,15 +478,16 @@ class Table:
             )
         is_labelled = self._labelled_rows.setdefault(name, np.zeros(self.count, bool))
         is_labelled[rows] = np.isin(entries[rows], labels.used)
-        return labels.as_numbers(entries[rows])
+        return labels.as_numbers(entries[rows]), _ALL
 
     def _decoded(
-        self, name: str, rows: Any, labels: Sequence[str], entries: np.ndarray | None = None
+        self, name: str, rows: Any, labels: Sequence[str], entries: np.ndarray
     ) -> np.ndarray:
         """Return entries for `read_entries`: outside a dict, numbers, or NaN for what is none."""
-        entries = self._entries(name, rows, {}) if entries is None else entries
-        if self.is_mapping or entries.dtype.kind != "O":
-            return entries if self.is_mapping else _floats(entries)
+        if self.is_mapping or entries.dtype.kind in "biuf":
+            return entries
+        if entries.dtype.kind != "O":
+            return _floats(entries)
         number, distinct = _factorized(entries)
         is_text = np.array([isinstance(entry, str) for entry in distinct], dtype=bool)
         found = np.full(len(distinct), np.nan)
@@ -423,8 +502,9 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the columns of text agree on, if they show one."""
-        texts = (x.tolist() for x in self.columns.values() if x.dtype.kind == "O")
-        marks = {decimal_mark([x for x in cells if isinstance(x, str)]) for cells in texts} - {None}
+        keys = (key for key, x in self.columns.items() if x.dtype.kind == "O")
+        texts = ([x for x in self._distinct(key)[1] if isinstance(x, str)] for key in keys)
+        marks = {*map(decimal_mark, texts), self.mark} - {None}
         return marks.pop() if len(marks) == 1 else None
 
     def _assumed_mark(self, name: str, rows: Any, texts: list[str]) -> str:
@@ -436,7 +516,7 @@ class Table:
                 "for thousands, or with more or fewer than three decimals."
             )
             entries = self.columns[self.key(name)][rows].astype(str)
-            self.refuse(name, rows, entries == doubtful[0], lambda _: advice)
+            self.refuse(name, rows, np.isin(entries, doubtful), lambda _: advice)
         return mark
 
     def refuse(
@@ -479,6 +559,26 @@ class Table:
 
 def _advise_outside(low: float, high: float, entry: Any) -> str:
     return f"{entry:g} lies outside the grid, from {low:g} to {high:g}."
+
+
+def _are_rising(subjects: np.ndarray, times: np.ndarray) -> bool:
+    """Return whether numbers are in strict order by the first and then the second."""
+    if subjects.dtype.kind not in "iuf" or times.dtype.kind not in "iuf":
+        return False
+    is_later = (subjects[1:] == subjects[:-1]) & (times[1:] > times[:-1])
+    return bool(((subjects[1:] > subjects[:-1]) | is_later).all())
+
+
+def _texts_of(column: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return `_factorized` of a pandas column that holds objects, or else None."""
+    if isinstance(values := column.array, pd.Categorical) and values.categories.dtype.kind == "O":
+        # The code -1 of a missing value picks the last entry.
+        has_gaps = bool(len(values) and values.codes.min() < 0)
+        return values.codes, np.append(values.categories.to_numpy(object), [np.nan] * has_gaps)
+    if isinstance(column.dtype, pd.StringDtype):
+        number, distinct = pd.factorize(column, use_na_sentinel=False)
+        return number, distinct.to_numpy(object, copy=True)
+    return _factorized(entries) if (entries := column.to_numpy()).dtype.kind == "O" else None
 
 
 def _factorized(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
