@@ -308,7 +308,8 @@ def test_labelled_moments_in_a_list_meet_their_targets_by_label():
     assert found.standard_errors["p"] == pytest.approx(0.025, rel=0.1)
 
 
-def test_starts_that_differ_in_the_data_are_noted():
+def test_a_given_covariance_cannot_allow_for_starts_from_the_data_and_says_so():
     data = DATA.assign(coin=np.where(DATA.age == 0, DATA.subject_id % 2, DATA.coin))
-    assert any("too large" in note for note in fitted(moments=["coin"], data=data).notes)
-    assert not any("too large" in note for note in fitted(moments=["coin"], data=DATA).notes)
+    options = {"moments": heads, "covariance": [1e-3, 1e-3], "n_bootstrap": 10}
+    assert any("too large" in note for note in fitted(data=data, **options).notes)
+    assert not any("too large" in note for note in fitted(data=DATA, **options).notes)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -11,10 +12,12 @@ import numpy as np
 
 from lifestage._lazy import pd
 from lifestage._warnings import collected_warnings, warn
+from lifestage.estimation.bootstrap import Resampler
 from lifestage.estimation.estimates import Estimate
 from lifestage.estimation.free import Free, own_value
-from lifestage.estimation.likelihood import Likelihood
+from lifestage.estimation.likelihood import Likelihood, LikelihoodOptions
 from lifestage.estimation.methods import STANDARD_ERRORS, WEIGHTINGS, Estimator, Fit
+from lifestage.estimation.predictions import predicted
 from lifestage.estimation.search import multistart_options, optimagic
 from lifestage.estimation.trials import differences
 from lifestage.exceptions import InvalidParamsError
@@ -43,6 +46,9 @@ def estimate(
     draws: str | None = None,
     transitions: bool = False,
     type_shares: Any = None,
+    measurements: Any = None,
+    missing: str | None = None,
+    smoothing: float | None = None,
     standard_errors: str | None = None,
     bounds: Any = None,
     algorithm: Any = None,
@@ -77,7 +83,10 @@ def estimate(
         n_bootstrap: How many samples of subjects give the covariance of a function's moments.
         draws: As in `simulate`, for simulated moments.
         transitions: As in `log_likelihood`.
-        type_shares: As in `log_likelihood`.
+        type_shares: Likewise.
+        measurements: Likewise.
+        missing: Likewise.
+        smoothing: Likewise.
         standard_errors: Under the likelihood, "outer_product" (the default), "hessian" or
             "sandwich", which clusters by `subject_id`.
         bounds: `(low, high)` by name; None stands for no bound.
@@ -113,16 +122,18 @@ def estimate(
     for_moments = MomentOptions(
         targets, covariance, initial_conditions, simulate, n_periods, n_bootstrap, draws
     )
+    for_likelihood = LikelihoodOptions(transitions, measurements, missing, smoothing)
     likelihood, params = None, nested_params(model, params)
     if moments is not None:
-        options = {"transitions": transitions or None, "type_shares": type_shares}
-        _refuse({**options, "standard_errors": standard_errors}, "the likelihood, not to `moments`")
+        options = {**for_likelihood._asdict(), "transitions": transitions or None}
+        options |= {"type_shares": type_shares, "standard_errors": standard_errors}
+        _refuse(options, "the likelihood, not to `moments`")
     elif data is None:
         raise InvalidParamsError("There is nothing to fit. Give `data`, `moments` or both.")
     else:
         options = {**for_moments._asdict(), "weighting": weighting}
         _refuse(options, "`moments`, not to the likelihood")
-        likelihood = Likelihood(model, data, weights=weights, transitions=transitions)
+        likelihood = Likelihood(model, data, weights, for_likelihood)
         params = likelihood.shares.placed(params, type_shares)
         params, free = _with_shares(likelihood.latent, params, free)
     latent = () if likelihood is None else likelihood.latent
@@ -136,7 +147,7 @@ def estimate(
     if likelihood is None:
         matched = Moments(model, start, moments, data, weights, seed, for_moments)
     else:
-        start = likelihood.shares.split(start)[0]
+        start = likelihood.split(start)[0]
     log = Log.of_search(progress)
     with _pool(executor, n_cores) as pool, collected_warnings(), log.tracking("Estimating"):
         estimator = Estimator(
@@ -155,8 +166,14 @@ def estimate(
             fit = estimator.match(matched, weighting)
         elif likelihood is not None:
             fit = estimator.maximise(likelihood, standard_errors or STANDARD_ERRORS[0])
-    _show_warnings(matched or likelihood, space.params(fit.search.best), estimator.notes)
-    return _result(fit, estimator, matched)
+    criterion: Any = matched or likelihood
+    _show_warnings(criterion, space.params(fit.search.best), estimator.notes)
+    alone = replace(estimator, multistart=None, log_path=None, log=Log("off"), workers_with=None)
+    matrix = fit.moments and fit.moments.root.T @ fit.moments.root
+    at_best = fit.search.best, fit.search.history[-1]
+    return _result(
+        fit, estimator, matched, Resampler(model, criterion, weights, matrix, alone, *at_best)
+    )
 
 
 @contextmanager
@@ -193,7 +210,7 @@ def _workers(executor: Any, model: Any, params: Any, functions: Any) -> Any:
     return Workers(executor, (functions, model), lambda shared: fingerprint_of(shared[1], params))
 
 
-def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
+def _result(fit: Fit, estimator: Estimator, moments: Any, resampler: Resampler) -> Estimate:
     search, trials, free = fit.search, fit.search.trials, fit.search.trials.free
     x, warnings = search.best, estimator.warnings
     # The shares of latent types were searched as log odds.
@@ -226,13 +243,18 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
         warn(warning)
     value: Any = trials.value(x)
     method, table, history = "Maximum likelihood", None, np.array(search.history)
-    if moments is None:
+    matrices: dict[str, Any] = {}
+    if fit.moments is None:
         history = history / -search.transform
     else:
         method = f"Method of {'' if moments.is_exact else 'simulated '}moments"
         errors = np.nan if moments.covariance is None else np.sqrt(np.diag(moments.covariance))
         columns = {"data": moments.targets, "model": value, "standard_error": errors}
-        table = pd.DataFrame(columns, moments.labels)
+        table, labels, near = pd.DataFrame(columns, moments.labels), moments.labels, fit.moments
+        matrices["jacobian"] = pd.DataFrame(near.trend.jacobian, labels, free.labels)
+        matrices["weighting_matrix"] = pd.DataFrame(resampler.weighting, labels, labels)
+        if near.covariance is not None:
+            matrices["moments_covariance"] = pd.DataFrame(near.covariance, labels, labels)
     return Estimate(
         estimates=free.named(free.values(x)),
         standard_errors=free.named(np.sqrt(np.diag(covariance))),
@@ -246,8 +268,14 @@ def _result(fit: Fit, estimator: Estimator, moments: Any) -> Estimate:
         n_evaluations=trials.count,
         failures=tuple(trials.failures),
         notes=(*warnings, *estimator.notes),
+        **matrices,
         _values=free.values(x),
         _history=history,
+        _near=fit.moments,
+        _predicted=partial(
+            predicted, free=free, x=x, covariance=fit.covariance, is_identified=fit.is_identified
+        ),
+        _resampler=resampler,
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
+from copy import copy
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -108,6 +109,15 @@ class Free:
         self._ends = np.cumsum([len(start) for start in starts])
         self.is_odds = np.repeat([x.is_shares for x in self._entries], list(map(len, starts)))
         self.sizes = np.full(len(self.start), np.nan)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_default": None}  # It has done its work, and holds the model.
+
+    def started_at(self, x: np.ndarray) -> "Free":
+        """Return a copy that starts at `x`, with the sizes that hold there."""
+        new = copy(self)
+        new.start, new.sizes = x.copy(), self.scale(x)
+        return new
 
     def params(self, x: Any) -> dict[str, Any]:
         """Return `params` with the free ones set to `x`, which may be traced."""

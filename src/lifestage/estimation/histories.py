@@ -1,9 +1,11 @@
 """Put the rows of a panel in the order of each subject's history."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from lifestage._lazy import pd
 from lifestage.io.tables import Table
 from lifestage.problem import Problem
 
@@ -40,3 +42,28 @@ class Histories(NamedTuple):
     def firsts(self) -> np.ndarray:
         """The first row of each subject."""
         return self.order[np.diff(self.subjects[self.order], prepend=-1) > 0]
+
+
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each combination of values first occurs, and each row's place among those."""
+    size = len(columns[0])
+    keys, count = np.zeros(size, int), 1
+    for column in (x for x in columns if (x != x[:1]).any()):
+        codes, n_codes = _numbered(column)
+        keys, count = keys * n_codes + codes if count > 1 else codes, count * n_codes
+        if count > size:
+            keys, count = _numbered(keys)
+    if count == 1:
+        return np.arange(min(size, 1)), keys
+    firsts = np.full(count, size)
+    np.minimum.at(firsts, keys, np.arange(size))
+    occurs = firsts < size
+    return firsts[occurs], keys if occurs.all() else (occurs.cumsum() - 1)[keys]
+
+
+def _numbered(column: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return a code for each value, and a bound on those that is at most the number of rows."""
+    if column.dtype.kind in "bi" and column.min() >= 0 and (top := int(column.max())) < len(column):
+        return column.astype(int, copy=False), top + 1
+    codes, values = pd.factorize(column)
+    return codes, len(values)

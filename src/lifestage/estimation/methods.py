@@ -10,7 +10,9 @@ import numpy as np
 
 from lifestage.derivatives.queries import stepped_actions
 from lifestage.estimation.free import Free
+from lifestage.estimation.histories import SUBJECT
 from lifestage.estimation.matrices import inverse_of, spectrum
+from lifestage.estimation.moment_fit import MomentFit
 from lifestage.estimation.search import Minimiser, algorithm_kind
 from lifestage.estimation.sizes import ROUNDING, measure_sizes
 from lifestage.estimation.trend import SLACK, Trend, follow_trend, newton_step
@@ -50,6 +52,7 @@ class Fit(NamedTuple):
         is_identified: For each parameter, whether the data tell it from the others.
         converged: Whether it is a local optimum.
         message: The optimiser's last words.
+        moments: How those behave there, under the method of moments.
     """
 
     search: Minimiser
@@ -57,6 +60,7 @@ class Fit(NamedTuple):
     is_identified: np.ndarray
     converged: bool
     message: str
+    moments: MomentFit | None = None
 
 
 @dataclass
@@ -71,7 +75,7 @@ class Estimator:
     max_evaluations: int | None
     log_path: Any
     log: Log
-    workers_with: Callable[[dict[str, Function]], Any]
+    workers_with: Callable[[dict[str, Function]], Any] | None
     engine: Engine
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -80,7 +84,14 @@ class Estimator:
         """Maximise the likelihood, and find standard errors in one of `STANDARD_ERRORS`."""
         free, weights = self.free, likelihood.weights
         likelihood(free.params(free.start))  # Here a failure is the user's to see.
+        self.notes += likelihood.notes(free.params(free.start))
+        self.warnings += likelihood.warnings(self.engine)
         needs_terms = algorithm_kind(self.algorithm) != "scalar"
+        if likelihood.measurements and algorithm_kind(self.algorithm) == "least_squares":
+            raise InvalidParamsError(
+                "This algorithm is for sums of squares, and the log of a density is none. With "
+                "`measurements`, choose another, such as 'bhhh', or leave it out."
+            )
 
         def value(x: np.ndarray) -> Any:
             level = level_of_trial(params := free.params(x))
@@ -145,11 +156,11 @@ class Estimator:
             is_identified &= is_curved
         if errors == "hessian" and np.ptp(weights) == 0:
             return Fit(search, inverse * weights[0], is_identified, converged, message)
-        if errors == "sandwich" and likelihood.has_subjects and not likelihood.latent:
+        if errors == "sandwich" and SUBJECT in likelihood.table and not likelihood.latent:
             own = scores("subject") * has_effect
         return Fit(search, inverse @ own.T @ own @ inverse, is_identified, converged, message)
 
-    def match(self, moments: "Moments", weighting: Any) -> Fit:
+    def match(self, moments: "Moments", weighting: Any, *, needs_errors: bool = True) -> Fit:
         """Minimise the weighted distance between the model's moments and the targets."""
         free, root = self.free, self._root(weighting, moments)
         if len(root) < len(free.start):
@@ -182,31 +193,29 @@ class Estimator:
 
         measure_sizes(relative, free.start, free, is_rough=True)
         is_known = moments.covariance is not None
-        sampling = root @ moments.covariance @ root.T if is_known else np.zeros((len(root),) * 2)
         stepped = (stepped_actions(self.engine, x) for x in self.engine.problem.steps("decide"))
         is_smooth = "slopes" in trials.functions or (
             moments.is_exact and not any(stepped) and _has_no_steps(search)
         )
         if is_smooth:
+            # It ends far within any standard error, so the targets' own covariance serves.
+            sampling = root @ moments.covariance @ root.T if is_known else 0 * root @ root.T
             trend, converged, message = self._descend_smooth(search, sampling, relative)
         else:
-            trend, converged, message = self._descend_rough(search, sampling)
+            trend, converged, message = self._descend_rough(search, moments)
         if weighting is None and not is_known:
             self._check_units(moments, trend)
+        covariance, of_gaps = np.full((len(free.start),) * 2, np.nan), None
+        if is_known and needs_errors:
+            of_gaps = moments.gap_covariance(free.params(search.best))
+            covariance = trend.covariance(root @ of_gaps @ root.T + trend.jumps)
+            of_gaps = of_gaps + trend.moment_jumps
         self.notes += moments.outcomes.notes
         self.warnings += moments.outcomes.warnings
-        covariance = np.full((len(free.start),) * 2, np.nan)
-        if is_known:
-            draws = root @ moments.simulation_covariance(free.params(search.best)) @ root.T
-            covariance = trend.covariance(sampling + draws + trend.jumps)
-            if moments.shares_starts:
-                self.notes.append(
-                    "The model starts from the data's first rows. The standard errors count the "
-                    "spread of those as noise, so they are too large where it lasts."
-                )
-        else:
+        if not is_known:
             self.notes.append("There are no standard errors without `data` or `covariance`.")
-        return Fit(search, covariance, trend.is_identified, converged, message)
+        near = MomentFit(trend, root, moments.covariance, of_gaps, moments.n_samples)
+        return Fit(search, covariance, trend.is_identified, converged, message, near)
 
     def _check_units(self, moments: "Moments", trend: Trend) -> None:
         """Warn if equal weights let the units decide which moments are met."""
@@ -244,7 +253,7 @@ class Estimator:
                 break
         return trend, converged, message
 
-    def _descend_rough(self, search: Minimiser, sampling: np.ndarray) -> tuple[Trend, bool, str]:
+    def _descend_rough(self, search: Minimiser, moments: "Moments") -> tuple[Trend, bool, str]:
         """Do the same for moments that jump, where the loss is that of their trend."""
         algorithm, options, multistart = self._first_run()
         if self.algorithm is None:  # It need only come near.
@@ -252,6 +261,8 @@ class Estimator:
         unit = self._unit(search.best)
         is_content, message = search.run(algorithm, options, unit, _wide_steps(search), multistart)
         moves, trend, converged = _wide_steps(search), None, False
+        covariance = moments.search_covariance(self.free.params(search.best))
+        sampling = search.transform @ covariance @ search.transform.T
         if is_content or not (self.algorithm or self.algo_options):
             trend, converged = follow_trend(search, moves, sampling)
             if not search.is_spent:
@@ -298,7 +309,7 @@ class Estimator:
         is_continuous = self.log_path is not None and any(
             self.engine.method(x).smooth for x in self.engine.problem.steps("decide")
         )
-        workers = self.workers_with(functions)
+        workers = self.workers_with and self.workers_with(functions)
         return Trials(self.free, functions, self.log_path, workers, is_continuous=is_continuous)
 
     def _root(self, weighting: Any, moments: "Moments") -> np.ndarray:
@@ -355,8 +366,11 @@ def _has_no_steps(search: Minimiser) -> bool:
 def _tangent(search: Minimiser, steps: np.ndarray) -> Trend:
     """Return the residuals at the best point, taken to be smooth."""
     x, terms = search.best, search.terms(search.best)
-    jumps, noise = (np.zeros((size, size)) for size in (len(terms), len(x)))
-    return Trend(x, terms, search.slopes(x, steps), jumps, noise, search.sizes)
+    jacobian = search.trials.slopes(x, steps)
+    jumps, noise, others = (np.zeros((n, n)) for n in (len(terms), len(x), len(jacobian)))
+    return Trend(
+        x, terms, search.transform @ jacobian, jumps, noise, search.sizes, jacobian, others
+    )
 
 
 def _wide_steps(search: Minimiser) -> np.ndarray:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,23 @@ import numpy as np
 import pandas as pd
 
 from lifestage._warnings import collected_warnings
+from lifestage.estimation.histories import SUBJECT
 from lifestage.estimation.matrices import spectrum
 from lifestage.estimation.outcomes import MomentOptions, Outcomes
-from lifestage.estimation.samples import Sample, bootstrap, weighted_moments
+from lifestage.estimation.samples import Sample, bootstrap, covariance_of, weighted_moments
+from lifestage.estimation.trials import FAILURES
 from lifestage.exceptions import InvalidDataError, InvalidParamsError
 from lifestage.forward.draws import check_draws
+from lifestage.forward.starts import starts_table
+from lifestage.io.tables import Table
 from lifestage.results.distribution import distribution_record
 from lifestage.results.front_end import problem_of, run_of
 from lifestage.results.vectors import Vector, flattened
 from lifestage.spaces.arguments import is_traced
+
+
+class _UnknownNameError(InvalidParamsError, ValueError):
+    """A named moment is no variable of the model."""
 
 
 class Moments:
@@ -31,7 +40,8 @@ class Moments:
         targets: Its value in the data.
         sizes: The magnitude of each moment, in the data or at the start.
         covariance: The sampling covariance of the targets, if it is known.
-        shares_starts: Whether the model and the targets have the same sample of varying starts.
+        n_samples: How many bootstrap samples that comes from, if it does.
+        table: The data, if the targets come from them.
     """
 
     def __init__(
@@ -45,7 +55,7 @@ class Moments:
         options: MomentOptions,
     ) -> None:
         targets, covariance, initial_conditions, simulate, n_periods, n_bootstrap, draws = options
-        self._seed = seed
+        self._model, self._seed = model, seed
         self._sample = None if data is None else Sample(problem_of(model), data, weights)
         self._func, names, targets = _read(moments, targets, has_data=data is not None)
         self.is_exact = _takes_distribution(self._func) if simulate is None else not simulate
@@ -67,13 +77,10 @@ class Moments:
         )
         if data is not None and not (from_data or starts_as_data):
             raise InvalidParamsError("With these `targets`, `data` is not read. Leave one out.")
-        sample, self.shares_starts = self._sample, False
-        if sample and starts_as_data and from_data:
-            first = sample.first_rows(is_exact=self.is_exact)
-            self.shares_starts = any(
-                pd.Series(first[x]).nunique() > 1 for x in first if x != sample.weight_column
-            )
-        given = model, params, sample, weights, seed, options._replace(draws=draws)
+        sample, self._options = self._sample, options._replace(draws=draws)
+        self.table = sample.table if sample and from_data else None
+        self._names, self._data_func = names if targets is None else (), targets
+        given = model, params, sample, weights, seed, self._options
         outcomes = partial(Outcomes, *given, is_exact=self.is_exact)
         with collected_warnings():  # Only those at the estimate count.
             if sample:
@@ -93,15 +100,19 @@ class Moments:
                 own = flattened(self._apply(outcome), "moment")
             else:
                 own = weighted_moments(self._apply, outcome, self._column)
-        self.covariance: Any = None
-        if self._sample is None or not from_data:
+        # Each subject's part in the targets' errors, or else the targets in each bootstrap sample.
+        self._influences: Any = None
+        self._draws: Any = None
+        self._paired: np.ndarray | None = None
+        if sample is None or not from_data:
             wanted = flattened(targets, "target")
-        elif targets is None and names:
-            wanted, self.covariance = self._sample.means(names, outcome)
+        elif self._names:
+            wanted, self._influences = sample.means(names, outcome)
         else:
-            self._sample.warn_of_gaps()
+            sample.warn_of_gaps()
             of_data = partial(self._apply, func=targets or self._func)
-            wanted = weighted_moments(of_data, self._sample.frame, self._column)
+            wanted = weighted_moments(of_data, sample.frame, self._column)
+        self._wanted = wanted.labels
         self._own, self._positions = own.labels, _positions(own, wanted)
         self.targets = wanted.values
         self.labels = wanted.labels if wanted.is_named else [own.labels[k] for k in self._positions]
@@ -112,14 +123,16 @@ class Moments:
                     "change the start."
                 )
         self._n_bootstrap = n_bootstrap or max(200, 10 * len(self.labels))
+        self.covariance: Any = None
+        self.n_samples: int | None = None
         if covariance is not None:
-            self.covariance = _checked_covariance(covariance, wanted.labels)
-        elif self._sample and from_data and self.covariance is None:
-
-            def of_sample(frame: pd.DataFrame) -> np.ndarray:
-                return _among(flattened(of_data(frame), "moment"), wanted.labels, len(self.labels))
-
-            self.covariance = bootstrap(self._sample.frame, of_sample, self._n_bootstrap, seed)
+            self.covariance, self._influences = _checked_covariance(covariance, wanted.labels), None
+        elif self._influences is not None:
+            self.covariance = np.inner(self._influences, self._influences)
+        elif sample and from_data:
+            self.n_samples = self._n_bootstrap
+            self._draws = bootstrap(sample.frame, self._of_data, self.n_samples, seed)
+            self.covariance = covariance_of(self._draws)
         errors = 0.0 if self.covariance is None else np.sqrt(np.diag(self.covariance).clip(min=0))
         self.sizes = np.maximum(np.maximum(abs(self.targets), abs(self._picked(own))), errors)
 
@@ -127,12 +140,88 @@ class Moments:
         """Return the model's moments."""
         return self._of(self.outcomes(params))
 
-    def simulation_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
-        """Return the covariance that the model's moments owe to their random draws."""
+    def search_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
+        """Return the covariance that tells a search how near is near enough; zero if unknown."""
+        if self._paired is None and self.outcomes.shares_starts:
+            self._paired = self._paired_covariance(params)  # Once, even for resampled copies.
+        known = self.covariance if self._paired is None else self._paired
+        return np.zeros((len(self.labels),) * 2) if known is None else known
+
+    def gap_covariance(self, params: Mapping[str, Any]) -> np.ndarray:
+        """Return the covariance of the targets less the model's moments."""
+        if self.outcomes.shares_starts and self.table is not None:
+            if (covariance := self._paired_covariance(params)) is not None:
+                return covariance
+            self.outcomes.notes.append(
+                "The model starts from the data's first rows, and the standard errors count the "
+                "spread of those as noise. So they are too large where it lasts. To allow for it, "
+                "give no `covariance`, and let `targets` read only columns that the model has."
+            )
         if self.is_exact:
-            return np.zeros((len(self.labels),) * 2)
+            return self.covariance
         panel, count = self.outcomes(params), self._n_bootstrap // 2
-        return bootstrap(panel, self._of, count, self._seed + 1, self.outcomes.paths_of(panel))
+        draws = bootstrap(panel, self._of, count, self._seed + 1, self.outcomes.paths_of(panel))
+        return self.covariance + covariance_of(draws)
+
+    def resampled(
+        self, table: Table, weights: Any, drawn: np.ndarray, params: Mapping[str, Any], seed: int
+    ) -> "Moments":
+        """Return the same moments of the subjects `drawn`, whose rows are in `table`."""
+        new, options, owners = copy(self), self._options, self.outcomes.owners
+        if options.initial_conditions is not None and owners is not None:
+            rows = np.argsort(owners, kind="stable").reshape(len(drawn), -1)[drawn].ravel()
+            start = starts_table(options.initial_conditions).take(rows)
+            options = options._replace(initial_conditions=start)
+        sample = Sample(problem_of(self._model), table, weights)
+        given = self._model, params, sample, weights, seed, options
+        new.outcomes = Outcomes(*given, is_exact=self.is_exact, is_observed=True)
+        if self._names:
+            means = sample.means(self._names, new.outcomes(params))[0]
+            new.targets = _among(means, self._wanted, len(self._wanted))
+        else:
+            new.targets = self._of_data(sample.frame)
+        if lacking := np.array(self.labels)[~np.isfinite(new.targets)].tolist():
+            raise InvalidDataError(f"The sample has nobody for the moments {lacking[:10]}.")
+        return new
+
+    def _paired_covariance(self, params: Mapping[str, Any]) -> np.ndarray | None:
+        """Return `gap_covariance` where each subject has copies, or None if that cannot be had.
+
+        What a subject's first row foretells is in both the targets and the model's moments, and
+        cancels. So each subject is resampled together with its copies. Exact moments have none, so
+        R are simulated, and the 1 / R that they add to the variance is taken out again.
+        """
+        if self._sample is None or (self._influences is None and self._draws is None):
+            return None
+        outcomes = self.outcomes.simulated() if self.is_exact else self.outcomes
+        panel, count = outcomes(params), self._sample.n_subjects
+        owners = outcomes.owners_of(panel)
+        if self._influences is not None:
+            copies = Sample(problem_of(self._model), panel, self._column)
+            means, parts = copies.means(self._names, self.outcomes(params))
+            owners = owners[np.unique(panel[SUBJECT], return_index=True)[1]]
+            own = {
+                k: np.bincount(owners, x, count) for k, x in zip(means.labels, parts, strict=True)
+            }
+            gaps = self._influences - [own.get(label, np.zeros(count)) for label in self._wanted]
+            covariance = np.inner(gaps, gaps)
+        else:
+            func = self._of_data if self.is_exact else self._of
+            try:
+                draws = bootstrap(panel, func, self._n_bootstrap, self._seed, owners, count)
+            except (*FAILURES, AttributeError):  # As from a column that only the data have.
+                if not self.is_exact:
+                    raise
+                return None
+            if (np.isfinite(gaps := self._draws - draws).sum(axis=0) < 2).any():
+                return None
+            covariance = covariance_of(gaps)
+        assert outcomes.owners is not None
+        return covariance / (1 + self.is_exact * count / len(outcomes.owners))
+
+    def _of_data(self, frame: pd.DataFrame) -> np.ndarray:
+        found = flattened(self._apply(frame, self._data_func), "moment")
+        return _among(found, self._wanted, len(self._wanted))
 
     def _of(self, outcome: Any) -> Any:
         return self._picked(flattened(self._apply(outcome), "moment"))
@@ -179,7 +268,13 @@ def _read(moments: Any, targets: Any, *, has_data: bool) -> tuple[Any, Sequence[
         )
 
     def means(distribution: Any) -> dict[str, Any]:
-        categories = distribution_record(distribution).categories
+        record = distribution_record(distribution)
+        try:
+            for name in names:
+                record.having(name, record.regimes(None))
+        except ValueError as error:
+            raise _UnknownNameError(f"In `moments`, {error}") from None
+        categories = record.categories
         by_share = categories if has_data and targets is None else lambda _: None
         return {x: (distribution.shares if by_share(x) else distribution.mean)(x) for x in names}
 

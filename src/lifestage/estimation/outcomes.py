@@ -1,6 +1,7 @@
 """What a model gives for its moments: a panel or a distribution, seen as the data are."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -49,6 +50,9 @@ class Outcomes:
     Attributes:
         weight_column: The column of survey weights in a panel, if any.
         plan: The weightings of the starts that a distribution is put together from, if any.
+        owners: For each start, the subject of the data whom it stands for, if they pair off.
+        shares_starts: Whether they are those subjects' first rows, and the subjects differ in
+            those or in when they are seen.
         notes: What the user should know.
         warnings: What the user should be warned of.
     """
@@ -74,6 +78,8 @@ class Outcomes:
             "draws": options.draws,
         }
         self.plan: list[tuple[np.ndarray, dict[int, float]]] = []
+        self.owners: np.ndarray | None = None
+        self.shares_starts = False
         self.notes: list[str] = []
         self.warnings: list[str] = []
         problem, owners = self._problem, None
@@ -121,6 +127,25 @@ class Outcomes:
         subjects = panel[SUBJECT].to_numpy()
         return subjects if self._sample is None else self._copies.paths[subjects]
 
+    def owners_of(self, panel: pd.DataFrame) -> np.ndarray:
+        """Return the subject of the data that each row stands for."""
+        return self._copies.owners[panel[SUBJECT].to_numpy()]
+
+    def simulated(self) -> "Outcomes":
+        """Return what gives panels in place of distributions, from each start several times."""
+        assert self._start is not None
+        assert self.owners is not None
+        n_each = -(-_REPLICAS * (self.owners.max() + 1) // len(self.owners))
+        rows, new = np.arange(len(self.owners)).repeat(n_each), copy(self)
+        vars(new).update(
+            owners=self.owners[rows],
+            _is_exact=False,
+            _start=self._start.take(rows),
+            _weights=None if self._weights is None else self._weights[rows],
+            _copies=Copies(np.arange(len(rows)), self.owners[rows]),
+        )
+        return new
+
     def _read_start(self, initial_conditions: Any, weights: Any) -> None:
         """Read the initial conditions once, and take any survey weights out of them."""
         self.weight_column = column = self._sample.weight_column if self._sample else weights
@@ -150,6 +175,10 @@ class Outcomes:
         periods = np.zeros(table.count, int)
         if "age" in table and not problem.horizon:
             periods = table.periods(problem.ages)
+        if owners is None and (owners := sample.owners_of(table, periods)) is not None:
+            self._weights = (
+                sample.windows().weights[owners] if self._weights is None else self._weights
+            )
         starts = None if owners is not None else OwnStarts(periods, *sample.groups_with(table))
         carried = [x for x in sample.constants if isinstance(x, str) and x != "regime_id"]
         at_random = [name for name in carried if name not in table]
@@ -166,6 +195,10 @@ class Outcomes:
                 # The early deaths of the frail would pass for the attrition of people like them.
                 is_dead, states = self._presumed_dead(windows, hazards(), rng), states[:, :0]
             windows = windows.beyond_death(is_dead, states, rng)
+        if owners is not None:
+            first, is_seen = sample.first_rows(is_exact=self._is_exact), ~np.isnan(windows.factors)
+            varies = (pd.Series(first[x]).nunique() > 1 for x in first if x != self.weight_column)
+            self.shares_starts = bool(any(varies) or (is_seen != is_seen[0]).any())
         is_paired = np.array_equal(periods, windows.entries)
         if starts and is_paired and np.array_equal(starts.groups, starts.observed_groups):
             owners, starts = np.arange(table.count), None
@@ -177,13 +210,13 @@ class Outcomes:
                 f"Simulated subjects get the columns {at_random} from the data at random. If one "
                 "goes with the states at the start, add it to initial_conditions."
             )
-        self._windows = windows
+        self._windows, self.owners = windows, owners
         if not self._is_exact:
             own = Copies(np.arange(table.count), owners)
             self._copies = windows.copies(starts, rng) if starts else own
         elif is_cut:
             weights = np.ones(table.count) if self._weights is None else self._weights
-            shares = windows.coverage(starts)
+            shares = windows.coverage(starts) if starts else windows.coverage(None)[owners]
             self.plan = reweightings(periods, shares * weights[:, None] / weights.sum())
 
     def _presumed_dead(
@@ -252,7 +285,7 @@ class Outcomes:
             params=params, initial_conditions=self._start, solution=solution, **self._options
         )
         return result.to_dataframe(
-            [x for x in result.available_targets if sample is None or x in sample.frame],
+            [x for x in result.available_targets if sample is None or x in sample.table],
             use_labels=sample is None or sample.has_labels,
             terminal_rows="all" if sample and sample.repeats_ends else "first",
         )

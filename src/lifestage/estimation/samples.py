@@ -105,13 +105,27 @@ class Sample:
         first = pd.get_dummies(first).astype(float) if len(first.columns) else first
         return ((first - first.mean()) / first.std()).fillna(0.0).to_numpy(float)
 
-    def groups_with(self, start: Table) -> tuple[np.ndarray, np.ndarray]:
+    def owners_of(self, start: Table, periods: np.ndarray) -> np.ndarray | None:
+        """Return whose first row each start is, if they are those rows, all equally often."""
+        own, observed = self.groups_with(start, of_all_states=True)
+        if not self._problem.horizon:
+            span = len(self._problem.periods)
+            own, observed = own * span + periods, observed * span + self._entries
+        count, owners = start.count // self.n_subjects, np.empty(start.count, int)
+        if not (np.ptp(observed) and np.array_equal(np.sort(own), np.sort(observed).repeat(count))):
+            return None
+        owners[np.argsort(own, kind="stable")] = np.argsort(observed, kind="stable").repeat(count)
+        return owners
+
+    def groups_with(
+        self, start: Table, *, of_all_states: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Number initial conditions and subjects by the fixed states and constants that both have.
 
         A start that is like no subject gets -1.
         """
         axes = {axis for x in self._phases for axis in x.move.states}
-        labels = {x.name: x.labels for x in axes if is_fixed(self._problem, x)}
+        labels = {x.name: x.labels for x in axes if of_all_states or is_fixed(self._problem, x)}
         traits = dict(self.constants.items())
         traits |= {x: self.frame[x].take(self._firsts) for x in self.frame if x in labels}
         groups = np.zeros(self.n_subjects + start.count, int)
@@ -169,9 +183,10 @@ class Sample:
                     return
 
     def means(self, names: Sequence[str], model: Distribution) -> tuple[Vector, np.ndarray]:
-        """Return the mean or the shares of each name by age, and their covariance.
+        """Return the mean or the shares of each name by age, and each subject's part in its error.
 
-        They cover the rows that the model's statistic covers.
+        They cover the rows that the model's statistic covers. The inner products of the parts,
+        which have a row for each moment, are their covariance.
         """
         table, problem = self.table, self._problem
         table.require([*names, *([] if problem.horizon else ["age"])], "which `moments` needs")
@@ -203,7 +218,7 @@ class Sample:
                     mean = means[name, age, label] = np.average(values, weights=weights)
                     terms = weights * (values - mean) / weights.sum() * (np.ptp(values) > 0)
                     influences.append(np.bincount(self._subjects[rows], terms, len(self._firsts)))
-        return flattened(means, "moment"), np.inner(influences, influences)
+        return flattened(means, "moment"), np.array(influences)
 
     @property
     def _mean_weights(self) -> np.ndarray:
@@ -290,26 +305,33 @@ def bootstrap(
     count: int,
     seed: int,
     clusters: np.ndarray | None = None,
+    n_clusters: int = 0,
 ) -> np.ndarray:
-    """Return the covariance of `func` over samples of the subjects, whose rows lie together.
+    """Return `func` of each of some samples of the subjects, whose rows lie together.
 
-    With `clusters`, which has a number for each row, those are drawn in place of subjects.
+    With `clusters`, which has a number for each row, those are drawn in place of subjects: all
+    below `n_clusters`, or else those that occur. The same seed and as many give the same draws.
     """
     is_first = np.ones(len(frame), bool)
     if SUBJECT in frame:
         subjects = pd.factorize(frame[SUBJECT])[0]
         is_first[1:] = subjects[1:] != subjects[:-1]
-    starts = np.flatnonzero(is_first if clusters is None else np.diff(clusters, prepend=-1))
-    rng, found = np.random.default_rng(seed), []
-    lengths = np.diff(starts, append=len(frame))
+    clusters = is_first.cumsum() - 1 if clusters is None else clusters
+    order, lengths = np.argsort(clusters, kind="stable"), np.bincount(clusters, None, n_clusters)
+    lengths = lengths if n_clusters else lengths[lengths > 0]
+    rng, starts, found = np.random.default_rng(seed), lengths.cumsum() - lengths, []
     for _ in range(count):
         drawn = np.sort(rng.integers(len(starts), size=len(starts)))
-        rows = ranges(starts[drawn], lengths[drawn])
+        rows = order[ranges(starts[drawn], lengths[drawn])]
         sample = frame.take(rows).reset_index(drop=True)
         if SUBJECT in frame:
             sample[SUBJECT] = is_first[rows].cumsum() - 1
         found.append(func(sample))
-    draws = np.array(found)
+    return np.array(found)
+
+
+def covariance_of(draws: np.ndarray) -> np.ndarray:
+    """Return the covariance of moments, given a row of them for each sample."""
     # A small cell is empty in some samples. Its variance comes from the others.
     is_found = np.isfinite(draws)
     n_found = is_found.sum(axis=0).clip(min=2)

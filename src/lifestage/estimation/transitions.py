@@ -6,7 +6,7 @@ Here r' is the next regime, and x' are the next discrete states. States whose la
 are independent, so the sum has a factor for each set of those that do.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
@@ -14,12 +14,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage._lazy import pd
 from lifestage._warnings import warn
 from lifestage.derivatives.choices import chain_results
-from lifestage.estimation.histories import SUBJECT, Histories
+from lifestage.estimation.histories import SUBJECT, Histories, distinct_rows
 from lifestage.exceptions import InvalidDataError
-from lifestage.io.entries import is_missing
 from lifestage.io.tables import Table
 from lifestage.problem import CONTINUATION, Axis, Chain, Problem, Shock, Step, Tabulation, Target
 from lifestage.problem import SUBJECT as POINT
@@ -33,9 +31,9 @@ _MANY_DEATHS = 5
 # Its value is 1 where the laws give the next row's states, so its expectation is their chance.
 _AGREEMENT = Target("agreement", (Axis("<agrees>", 2),), {})
 
-# Gives the nodes of the integrated shocks that some rows lack, and their probabilities given the
-# choice. All have the shape (rows, types, nodes).
-Posterior = Callable[[np.ndarray], tuple[dict[str, Any], Any]]
+# Takes the number of a group of rows, some of those, and names of variables that they lack. Gives
+# their values, and the probabilities given all that a row shows, by row, type and value.
+Posterior = Callable[[int, np.ndarray, Collection[str]], tuple[dict[str, Any], Any]]
 
 
 class _Factor(NamedTuple):
@@ -62,14 +60,16 @@ class _Pairs(NamedTuple):
         rows: Their numbers in the table.
         points: What the move reads of them, and of the processes in the next rows, by symbol.
         ahead: The codes of the next states, with -1 where one is missing.
-        lacks_shocks: Whether the move reads an integrated shock that the data lack.
+        group: The position in `hidden` of the rows among which they are.
+        summed: The variables that the move reads and they lack.
     """
 
     move: _Move
     rows: np.ndarray
     points: dict[str, np.ndarray]
     ahead: dict[str, np.ndarray]
-    lacks_shocks: bool
+    group: int
+    summed: set[str]
 
 
 class Transitions:
@@ -80,7 +80,7 @@ class Transitions:
         table: The data.
         regimes: The id of each row's regime.
         periods: The period of each row.
-        summed: By regime, the integrated shocks over which its choices are averaged.
+        hidden: Groups of rows, each with the shocks and actions that are summed out there.
         has_all: Whether all moves enter, or only those that a latent type affects.
 
     Attributes:
@@ -93,12 +93,12 @@ class Transitions:
         table: Table,
         regimes: np.ndarray,
         periods: np.ndarray,
-        summed: Mapping[str, set[str]],
+        hidden: Sequence[tuple[np.ndarray, set[str]]],
         *,
         has_all: bool,
     ) -> None:
         self._problem, self._table, self._periods = problem, table, periods
-        self._summed, self._has_all = summed, has_all
+        self._hidden, self._has_all = hidden, has_all
         self.types: dict[str, Axis] = {}
         self._pairs: list[_Pairs] = []
         self._warnings: dict[str, None] = {}
@@ -116,13 +116,16 @@ class Transitions:
                 )
         if (has_all or self._latent) and SUBJECT in table and not has_stages:
             self._read(Histories.of(problem, table), regimes)
+        if has_stages:
+            self._warn_of_stages()
         if has_all and not self._pairs:
             raise InvalidDataError(
                 f"{table.title} show no move of a discrete state or a regime from one period to "
                 "the next. Leave transitions=True out."
             )
+        seen = np.flatnonzero(np.bincount(regimes))
         terminal = {step.name for step in steps if not step.targets}
-        self._unseen_ends = frozenset(terminal - {problem.names[k] for k in np.unique(regimes)})
+        self._unseen_ends = frozenset(terminal - {problem.names[k] for k in seen})
         for message in self._warnings:
             warn(message)
 
@@ -137,8 +140,8 @@ class Transitions:
         codes = dict(zip(types, np.indices(sizes).reshape(len(sizes), prod(sizes)), strict=True))
         parts, deaths, record = [], 0.0, solution_record(solution)
         engine = record.require_engine("The likelihood")
-        for move, rows, points, ahead, lacks_shocks in self._pairs:
-            nodes, weights = posterior(rows) if lacks_shocks else ({}, np.ones((1, 1, 1)))
+        for move, rows, points, ahead, group, summed in self._pairs:
+            nodes, weights = posterior(group, rows, summed) if summed else ({}, np.ones((1, 1, 1)))
             shape, name = (len(rows), prod(sizes), weights.shape[2]), move.step.name
             known = points | {_next(state): column for state, column in ahead.items()}
             columns = {x: column[:, None, None] for x, column in known.items()} | nodes
@@ -170,15 +173,19 @@ class Transitions:
         lags = np.ones(len(rows)) if times is None else times[later] - times[rows]
         self._next = np.full(table.count, -1)
         self._next[rows] = later
-        places = np.column_stack([self._periods[rows], regimes[rows], regimes[later]])
-        found: dict[tuple[Step, str], list[np.ndarray]] = {}
-        for period, now, then in np.unique(places, axis=0):
+        groups = np.full(table.count, -1)
+        for k, (own, _) in enumerate(self._hidden):
+            groups[own] = k
+        columns = self._periods[rows], regimes[rows], regimes[later], groups[rows]
+        firsts, places = distinct_rows(columns)
+        found: dict[tuple[Step, str, int], list[int]] = {}
+        for place, first in enumerate(firsts):
+            period, now, then, group = (int(column[first]) for column in columns)
             step = problem.periods[period][problem.names[now]].move
-            own = np.flatnonzero((places == (period, now, then)).all(axis=1))
-            found.setdefault((step, problem.names[then]), []).append(own)
+            found.setdefault((step, problem.names[then], group), []).append(place)
         is_skipped = np.zeros(len(rows), bool)
-        for (step, name), parts in found.items():
-            own = np.concatenate(parts)
+        for (step, name, group), parts in found.items():
+            own = np.flatnonzero(np.isin(places, parts))
             moves = {x.name: self._move(step, x) for x in step.targets}
             if not any(x.has_regime or x.factors for x in moves.values()):
                 continue
@@ -188,7 +195,7 @@ class Transitions:
             if name not in moves and any(x.has_regime for x in moves.values()):
                 raise self._impossible(own)
             if name in moves and (moves[name].has_regime or moves[name].factors):
-                self._pairs.append(self._paired(moves[name], own))
+                self._pairs.append(self._paired(moves[name], own, group))
         if times is None and self._pairs:
             self._warn(
                 f"{table.title} have no column 'period' of whole numbers, so each subject's rows "
@@ -201,6 +208,16 @@ class Transitions:
                 f"out, although they tell of the latent types {list(self.types)}, which biases the "
                 "estimates. Keep each subject's rows up to the first gap."
             )
+
+    def _warn_of_stages(self) -> None:
+        """Warn if a latent type affects a move, since none enters in a model with stages."""
+        for step in self._problem.moves:
+            laws = [law for x in step.targets for k, law in x.laws.items() if k not in self._latent]
+            if types := sorted(self._latent & {*step.upstream([*step.chances, *laws])}):
+                self._warn(
+                    f"The latent types {types} affect how states move. In a model with stages no "
+                    "move enters the likelihood, so the estimates may be biased. Match `moments`."
+                )
 
     def _move(self, step: Step, target: Target) -> _Move:
         """Return what enters of a move, and note the latent types that affect it."""
@@ -242,25 +259,24 @@ class Transitions:
         seen = (axis for axis in target.states if axis.name in self._table)
         return {target.laws[axis.name]: axis for axis in seen if target.laws[axis.name] in draws}
 
-    def _paired(self, move: _Move, rows: np.ndarray) -> _Pairs:
+    def _paired(self, move: _Move, rows: np.ndarray, group: int) -> _Pairs:
         (step, target, has_regime, factors), table = move, self._table
         symbols = [x.probability for x in step.targets if x.probability and has_regime]
         symbols += [symbol for factor in factors for symbol in _symbols(target, factor)]
         drawn, later = self._observed_draws(target), self._next[rows]
         read = set(step.upstream(symbols, drawn))
-        summed = self._summed.get(step.name, set()) & read
+        summed = self._hidden[group][1] & read if group >= 0 else set()
         axes = [x for x in step.states + step.actions if x.name in read - self._latent - summed]
         table.require([x.name for x in axes], f"on which moves out of {step.name!r} depend")
         points = {axis.name: table.column(axis, rows) for axis in axes}
         points |= {x: table.column(axis, later) for x, axis in drawn.items() if x in read}
         ahead = {x.name: self._codes(x, later) for factor in factors for x in factor.states}
-        return _Pairs(move, rows, points, ahead, bool(summed))
+        return _Pairs(move, rows, points, ahead, group, summed)
 
     def _codes(self, axis: Axis, rows: np.ndarray) -> np.ndarray:
         """Return a discrete state, with -1 where it is missing, as that of the dead may be."""
-        number, distinct = pd.factorize(self._table.plain(self._table.key(axis.name))[rows])
-        lacking = [x not in (axis.labels or ()) and is_missing(x) for x in distinct]
-        codes, known = np.full(len(rows), -1), ~np.array([*lacking, True])[number]
+        codes = np.full(len(rows), -1)
+        known = ~self._table.missing(axis.name, axis.labels or ())[rows]
         codes[known] = self._table.column(axis, rows[known])
         return codes
 

@@ -6,7 +6,7 @@ ends up spanning the confidence region: its slopes are the ones that standard er
 the fits leave over measures the jumps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Trend(NamedTuple):
         jumps: The covariance of the true residuals around the fitted ones.
         noise: The covariance of the error in a row of `slopes`, for jumps of variance 1.
         sizes: The magnitude of what each residual is a difference in.
+        jacobian: As `slopes`, for the moments themselves, which the residuals weigh.
+        moment_jumps: Likewise for `jumps`.
     """
 
     point: np.ndarray
@@ -39,6 +41,8 @@ class Trend(NamedTuple):
     jumps: np.ndarray
     noise: np.ndarray
     sizes: np.ndarray
+    jacobian: np.ndarray
+    moment_jumps: np.ndarray
 
     @property
     def is_identified(self) -> np.ndarray:
@@ -141,18 +145,22 @@ def _fitted(
     design = np.column_stack([np.ones(len(near)), units, units[:, one] * units[:, other]])
     if (spare := len(near) - design.shape[1]) < 6:
         return None
-    terms = np.array([search.terms(cloud[k]) for k in near])
-    projection = np.linalg.pinv(design)
-    weights = projection @ (changes := terms - terms[0])
-    rest, errors = changes - design @ weights, projection @ projection.T
-    linear = slice(1, len(x) + 1)
-    slopes = weights[linear].T @ to_units
+    projection, linear = np.linalg.pinv(design), slice(1, len(x) + 1)
+    errors = projection @ projection.T
+
+    def regression(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        weights = projection @ (changes := np.array(values) - values[0])
+        rest = changes - design @ weights
+        jumps = rest.T @ rest / spare * (1 + errors[0, 0])
+        return values[0] + weights[0], weights[linear].T @ to_units, jumps
+
+    terms, slopes, jumps = regression([search.terms(cloud[k]) for k in near])
+    unweighted = regression([search.trials.value(cloud[k]) for k in near])[1:]
     # Rounding must not pass for the effect of a parameter that has none.
     sizes = np.linalg.norm(slopes, axis=0) * np.abs(moves).max(axis=1)
     slopes[:, sizes <= 1e-9 * sizes.max()] = 0.0
-    jumps = rest.T @ rest / spare * (1 + errors[0, 0])
     noise = to_units.T @ errors[linear, linear] @ to_units
-    return Trend(x, terms[0] + weights[0], slopes, jumps, noise, search.sizes)
+    return Trend(x, terms, slopes, jumps, noise, search.sizes, *unweighted)
 
 
 def _resized(

@@ -5,9 +5,7 @@ log at no cost, and goes on exactly where the first one stopped. Another release
 questions, and then goes on from the best point that was logged.
 """
 
-import json
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +13,12 @@ import numpy as np
 from lifestage._release import release
 from lifestage._warnings import collected_warnings
 from lifestage.estimation.free import Free
-from lifestage.exceptions import InvalidParamsError, PyLCMError
+from lifestage.estimation.log_files import LogFile
+from lifestage.exceptions import PyLCMError
 from lifestage.spaces.arguments import is_traced
 
-_FORMAT, _VERSION = "lifestage estimation log", 1
 # What a model or a function of its results raises where parameters make no sense.
-_FAILURES = (PyLCMError, ArithmeticError, LookupError, ValueError)
+FAILURES = (PyLCMError, ArithmeticError, LookupError, ValueError)
 # Relative gaps between logged and new values: what rounding or a fixed point's tolerance explains,
 # what is too small to spoil a difference, and what a change in a continuous solver explains.
 _SAME, _IDENTICAL, _ACCURATE = 1e-7, 1e-10, 1e-2
@@ -66,18 +64,18 @@ class Trials:
         # What workers have found. It counts, and is logged, only once it is asked for.
         self._ahead: dict[tuple[str, bytes], np.ndarray | str] = {}
         self._visited: set[bytes] = set()
-        self._path = None if log_path is None else Path(log_path).expanduser()
-        if self._path is not None:
-            self._open(self._path, _ACCURATE if is_continuous else _SAME)
+        self._log = None if log_path is None else LogFile(log_path, "estimation", free.labels)
+        if self._log is not None:
+            self._resume(self._log, _ACCURATE if is_continuous else _SAME)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy is for a worker, which has the functions already and keeps no log.
-        return vars(self) | {"functions": {}, "workers": None, "_path": None}
+        return vars(self) | {"functions": {}, "workers": None, "_log": None}
 
     @property
     def has_log(self) -> bool:
         """Whether the trials are written to a file."""
-        return self._path is not None
+        return self._log is not None
 
     @property
     def count(self) -> int:
@@ -123,54 +121,27 @@ class Trials:
             if (found := self._ahead.pop((kind, x.tobytes()), None)) is None:
                 found = attempt(self.functions[kind], x)
             self.known[kind, x.tobytes()] = found
-            entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
-            self._append({"kind": kind, "x": x.tolist(), **entry, "release": release()})
+            if self._log is not None:
+                entry = {"error": found} if isinstance(found, str) else {"result": found.tolist()}
+                self._log.append({"kind": kind, "x": x.tolist(), **entry, "release": release()})
         return self.known[kind, x.tobytes()]
 
-    def _append(self, entry: dict[str, Any]) -> None:
-        if self._path is not None:
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(json.dumps(entry) + "\n")
-
-    def _open(self, path: Path, tolerance: float) -> None:
-        header = {"format": _FORMAT, "version": _VERSION, "free": self.free.labels}
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-            content = path.read_bytes()
-        except OSError as error:
-            raise _refused(path, f"cannot be written: {error.strerror}") from error
-        if not content:
-            self._append(header)
-            return
-        # The last line is empty, or was cut short when the run was killed.
-        *lines, rest = content.split(b"\n")
+    def _resume(self, log: LogFile, tolerance: float) -> None:
         by_release: dict[str | None, dict[tuple[str, bytes], np.ndarray | str]] = {}
-        try:
-            first, *entries = (json.loads(line) for line in lines if line.strip())
-            if first["format"] != _FORMAT:
-                raise ValueError
-            if first["version"] > _VERSION:
-                raise _refused(path, "is from a newer lifestage. Upgrade to resume it")
-            if first["free"] != self.free.labels:
-                raise _refused(path, f"is the log of a search over {first['free']}")
-            for entry in entries:
+        with log.reading():
+            for entry in log.entries:
                 found = entry.get("error") or np.array(entry["result"], dtype=float)
                 key = entry["kind"], np.array(entry["x"], dtype=float).tobytes()
                 by_release.setdefault(entry.get("release"), {})[key] = found
-        except (ValueError, LookupError, TypeError, AttributeError):
-            raise _refused(path, "is no log of an estimation, or is damaged") from None
         for writer, logged in by_release.items():
             values = {x: found for (kind, x), found in logged.items() if kind == "value"}
             gap, is_own = self._gap(values), writer == release()
             if gap > (_SAME if is_own else tolerance):
-                raise _refused(path, "is the log of another model, other data or other parameters")
+                raise log.refused("is the log of another model, other data or other parameters")
             if is_own or gap <= _IDENTICAL:
                 self.known |= logged
             if not is_own:
                 self.earlier |= {x: y for x, y in values.items() if self._is_within(x)}
-        with path.open("r+b") as file:
-            file.truncate(len(content) - len(rest))
 
     def _is_within(self, point: bytes) -> bool:
         x = np.frombuffer(point)
@@ -193,7 +164,7 @@ def attempt(func: Function, x: np.ndarray) -> np.ndarray | str:
     try:
         with collected_warnings(), np.errstate(all="ignore"):
             found = np.atleast_1d(np.asarray(func(x), dtype=float))
-    except _FAILURES as error:
+    except FAILURES as error:
         return f"{type(error).__name__}: {error}"
     return found if np.isfinite(found).all() else "The result is not finite."
 
@@ -224,7 +195,3 @@ def change(func: Function, x: np.ndarray, move: np.ndarray, free: Free) -> np.nd
             sides.append(sign * (value - func(x)))
     # Nothing can be learnt in a direction that fails either way.
     return np.mean(sides, axis=0) if sides else np.zeros_like(func(x))
-
-
-def _refused(path: Path, reason: str) -> InvalidParamsError:
-    return InvalidParamsError(f"log_path {path} {reason}. Name another file for a new log.")

@@ -14,7 +14,6 @@ from lifestage.io.tables import Table
 from lifestage.problem import Axis
 from lifestage.results.front_end import problem_of
 from lifestage.spaces.arguments import SHARES, is_traced, namespace
-from lifestage.spaces.nested import leaves
 
 
 class TypeShares:
@@ -27,7 +26,7 @@ class TypeShares:
     """
 
     def __init__(self, model: Any, table: Table, latent: Mapping[str, tuple[Any, ...]]) -> None:
-        self._model, self._table, self._latent = model, table, latent
+        self._table, self._latent = table, latent
         steps = [x.move for active in problem_of(model).periods[::-1] for x in active.values()]
         self._axes = {x.name: x for step in steps for x in step.actions + step.states}
         self._firsts = Histories.of(problem_of(model), table).firsts if latent else None
@@ -45,13 +44,11 @@ class TypeShares:
             shares |= part
         return {**params, SHARES: shares}
 
-    def split(self, params: Any) -> tuple[Any, Any]:
-        """Return the model's own parameters, and the share of each combination of types.
+    def joint(self, params: Mapping[str, Any]) -> tuple[Any, set[str]]:
+        """Return the share of each combination of types, and the names that functions read.
 
         The shares have a row for each subject, or one for all.
         """
-        if not isinstance(params, Mapping):
-            return params, np.ones((1, 1))
         params = dict(self.placed(params))
         given = params.pop(SHARES, {})
         functions = [given[name] for name in self._latent if callable(given.get(name))]
@@ -68,10 +65,7 @@ class TypeShares:
                 own = namespace(own).asarray(own, dtype=float)[None]
             joint = joint[:, :, None] * self._normalised(name, own)[:, None]
             joint = joint.reshape(len(joint), -1)
-        if read & params.keys():
-            template = leaves(self._model.get_params_template())
-            read -= {path[-1] for path, _ in template}
-        return {name: value for name, value in params.items() if name not in read}, joint
+        return joint, read
 
     def _by_subject(self, name: str, func: Callable[..., Any], params: Mapping[str, Any]) -> Any:
         table, columns, fixed = self._table, {}, {}

@@ -1,4 +1,4 @@
-"""One HTML file about a solution or a simulation, which opens with no network."""
+"""One HTML file about a solution, a simulation or an estimate, which opens with no network."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -45,20 +45,20 @@ footer { color: #777; margin-top: 3em; }
 def write_report(
     path: StrPath, title: str | None, solution: SolutionRecord, result: PanelRecord | None = None
 ) -> Path:
-    """Write the report, all at once or not at all, and return its path."""
-    run, path = solution.run, Path(path).expanduser()
+    """Write the report on a solution or a simulation, and return its path."""
+    run = solution.run
     if result is not None and result.run is not None:
         run = result.run
     sections = {}
     if result is not None:
-        sections["Simulation"] = _figures(_panel_plots(result))
+        sections["Simulation"] = figures(_panel_plots(result))
     if solution.ages:
-        sections["Solution"] = _figures(_solution_plots(solution))
+        sections["Solution"] = figures(_solution_plots(solution))
     sections["Diagnosis"] = _diagnosis(solution)
     if run is not None:
         # Nothing is needed any longer: the parameters have a section of their own.
         text = description_of(run.model, run.params).partition("\nParameters still needed:")[0]
-        sections["Model"] = preformatted(text) + _figures([run.model.plot])
+        sections["Model"] = preformatted(text) + figures([run.model.plot])
     elif solution.ages:
         ages = None if solution.convergence else solution.ages
         sections["Model"] = regime_table(solution.grids, ages)
@@ -66,7 +66,13 @@ def write_report(
         sections["Parameters"] = table(("parameter", "value", "in"), _parameters(params))
     if timings := list(_timings(solution, result)):
         sections["Timings"] = table(("step", "time", "details"), timings)
-    heading = escape(title or f"{'Solution' if result is None else 'Simulation'} report")
+    kind = "Solution" if result is None else "Simulation"
+    return write_page(path, title or f"{kind} report", sections)
+
+
+def write_page(path: StrPath, title: str, sections: Mapping[str, str]) -> Path:
+    """Write pieces of HTML under their headings, all at once or not at all. Return the path."""
+    path, heading = Path(path).expanduser(), escape(title)
     links = "".join(f'<a href="#{name}">{name}</a>' for name in sections)
     body = "\n".join(f'<h2 id="{name}">{name}</h2>\n{html}' for name, html in sections.items())
     page = f"""<!DOCTYPE html>
@@ -83,6 +89,24 @@ def write_report(
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
     return path
+
+
+def figures(plots: list[Callable[[], Any]]) -> str:
+    """Draw the figures. One that fails leaves its message, and does not cost the whole report."""
+    parts, notes = [], []
+    config = {"displaylogo": False, "modeBarButtons": _BUTTONS}
+    for plot in plots[:_MOST_FIGURES]:
+        try:
+            figure = plot()
+        except (PyLCMError, ValueError) as error:
+            notes.append(f"A figure could not be drawn. {error}")
+        else:
+            parts.append(
+                figure.to_html(config, include_plotlyjs=False, full_html=False, default_height=380)
+            )
+    if len(plots) > _MOST_FIGURES:
+        notes.append(f"{len(plots) - _MOST_FIGURES} more figures are left out. plot() draws them.")
+    return f'<div class="figures">{"".join(parts)}</div>{bullets(notes) if notes else ""}'
 
 
 def _solution_plots(solution: SolutionRecord) -> list[Callable[[], Any]]:
@@ -103,24 +127,6 @@ def _panel_plots(result: PanelRecord) -> list[Callable[[], Any]]:
     names = result.variables(("consumption", "income") if result.simulator else ())
     shares = [REGIME] * any(len(block.subjects) < result.n_subjects for block in result.blocks)
     return [partial(plot_population, result, name) for name in dict.fromkeys(shares + names)]
-
-
-def _figures(plots: list[Callable[[], Any]]) -> str:
-    """Draw the figures. One that fails leaves its message, and does not cost the whole report."""
-    parts, notes = [], []
-    config = {"displaylogo": False, "modeBarButtons": _BUTTONS}
-    for plot in plots[:_MOST_FIGURES]:
-        try:
-            figure = plot()
-        except (PyLCMError, ValueError) as error:
-            notes.append(f"A figure could not be drawn. {error}")
-        else:
-            parts.append(
-                figure.to_html(config, include_plotlyjs=False, full_html=False, default_height=380)
-            )
-    if len(plots) > _MOST_FIGURES:
-        notes.append(f"{len(plots) - _MOST_FIGURES} more figures are left out. plot() draws them.")
-    return f'<div class="figures">{"".join(parts)}</div>{bullets(notes) if notes else ""}'
 
 
 def _diagnosis(solution: SolutionRecord) -> str:

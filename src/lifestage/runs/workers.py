@@ -9,7 +9,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from functools import cache
 from typing import Any
@@ -58,19 +58,21 @@ class Workers:
 
     def map(self, task: Callable[[Any, Any], Any], items: Iterable[Any]) -> list[Any]:
         """Return `task(shared, item)` for each item, or raise the error of the first that fails."""
+        return list(self.results(task, items))
+
+    def results(self, task: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """Yield the same, each as soon as it and those before it are done."""
         futures = []
         try:
             for item in items:
                 arguments = self._token, self._shared, _packed((task, item))
                 futures.append(self._executor.submit(self._run, *arguments, **self._options))
-            results = []
             while futures:
                 result, error = pickle.loads(futures[0].result())
                 if error is not None:
                     raise error
-                results.append(result)
                 del futures[0]
-            return results
+                yield result
         finally:
             for future in futures:
                 future.cancel()
