@@ -163,3 +163,49 @@ def test_bad_input_gets_one_message_and_status_two(run, line, words):
     assert (done.exit_code, len(re.findall(r"\bError: ", done.output))) == (2, 1), done.output
     assert words in done.output
     assert not Path("out").exists()
+
+
+SHOPPER = MODEL.replace("  reward: c\n", "  reward: c * (gain - 1)\n  taste_shocks: 1\n").replace(
+    "bite: 1", "bite: 1, gain: 1.5"
+)
+# 30 of 100 buy, in the last period.
+BASKETS = pd.DataFrame({"age": 1, "x": 3, "c": 1 * (np.arange(100) < 30)})
+GAIN = 1 + np.log(3 / 7)
+
+
+def test_estimate_writes_a_report_and_tables(run):
+    Path("shop.yml").write_text(SHOPPER)
+    BASKETS.to_csv("baskets.csv", sep=";", index=False)
+    done = run("estimate shop.yml --data baskets.csv --free gain=-3:1:3")
+    assert done.exit_code == 0, done.output
+    table = pd.read_csv("lifestage-estimate/estimates.csv", index_col="parameter")
+    assert table.loc["gain"][:2].values == pytest.approx([GAIN, 21**-0.5], rel=1e-4)
+    assert "Log likelihood: -61.0864" in Path("lifestage-estimate/report.html").read_text("utf-8")
+    assert "gain & $0.1527$ & $0.2182$" in Path("lifestage-estimate/estimates.tex").read_text()
+
+    Path("fit.py").write_text("def buyers(panel):\n    return {'=<b>': panel.c.mean()}\n")
+    done = run("estimate shop.yml --data baskets.csv --free gain --moments fit.py:buyers --out out")
+    assert done.exit_code == 0, done.output
+    moments = pd.read_csv("out/moments.csv")
+    assert (moments.moment[0], moments.data[0]) == ("'=<b>", 0.3)
+    assert ">=&lt;b&gt;</td>" in Path("out/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--free gain=0,5", "with decimal points"),
+        ("--free gain,gain", "twice"),
+        ("--free gain beta gain=1", "twice"),
+        ("--free gian", "'gian', which `params` does not have"),
+        ("--free gain --moments y", "'y'"),
+        ("--free gain --measurements wages", "takes file.py:name"),
+        ("--free gain --weighting optimal", "apply to `moments`"),
+    ],
+)
+def test_estimate_refuses_bad_input(run, options, words):
+    Path("shop.yml").write_text(SHOPPER)
+    BASKETS.to_csv("baskets.csv", index=False)
+    done = run(f"estimate shop.yml --data baskets.csv {options}")
+    assert (done.exit_code, words in done.output) == (2, True), done.output
+    assert not Path("lifestage-estimate").exists()

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from lifestage import __version__
-from lifestage.cli.outputs import check_folder, demo_folder, write_files
+from lifestage.cli.outputs import check_folder, new_folder, write_files
 from lifestage.cli.scripts import located, prepared
 from lifestage.cli.usage_errors import Commands
 from lifestage.exceptions import ConvergenceError, PyLCMError
@@ -90,7 +90,7 @@ def main(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Solve and simulate dynamic programming models.
+    """Solve, simulate and estimate dynamic programming models.
 
     The exit status is 0 when done, 2 for bad input, and 1 otherwise.
     """
@@ -113,7 +113,7 @@ def demo(
     from lifestage.examples import life_cycle
 
     with _reporting():
-        out = out or demo_folder(overwrite=overwrite)
+        out = out or new_folder("lifestage-demo", overwrite=overwrite)
         check_folder(out, overwrite=overwrite)
     result = life_cycle.model.simulate(
         params=life_cycle.params,
@@ -264,6 +264,92 @@ def simulate(
 
 
 @app.command(
+    epilog=_examples(
+        "estimate model.py:model --data panel.dta --free cost scale=0.1:5",
+        "estimate model.yml --data panel.csv --free beta=0.5:0.9:1 --moments a --out fit",
+    )
+)
+def estimate(
+    model: _Model,
+    data: Annotated[Path, typer.Option(metavar="FILE", help="A row per subject and age.")],
+    free: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME",
+            help="A parameter; add =START, =LOW:HIGH or =LOW:START:HIGH. Repeatable.",
+        ),
+    ],
+    moments: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Match its means by age, not the likelihood. Repeatable. Or file.py:function.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For the results; by default a new lifestage-estimate."),
+    ] = None,
+    params: _Params = None,
+    settings: _Set = None,
+    overlay: _Overlay = None,
+    weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Survey weights.")] = None,
+    weighting: Annotated[
+        str | None, typer.Option(metavar="KIND", help="Of moments: identity, diagonal or optimal.")
+    ] = None,
+    initial: _Initial = None,
+    measurements: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="A dict of log densities by column.")
+    ] = None,
+    transitions: Annotated[
+        bool, typer.Option("--transitions", help="Add the observed moves to the likelihood.")
+    ] = False,
+    missing: Annotated[
+        str | None, typer.Option(metavar="skip", help="Sum over choices that are missing.")
+    ] = None,
+    smoothing: Annotated[
+        float | None, typer.Option(metavar="SCALE", help="Of a likelihood without taste shocks.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the random draws.")] = 0,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keeps every trial, to resume from.")
+    ] = None,
+    overwrite: _Overwrite = False,
+) -> None:
+    """Fit parameters to data, and write a report and tables of the estimates and the fit."""
+    from lifestage.cli.estimates import read_free, read_moments, result_files
+    from lifestage.cli.inputs import python_object, read_job
+    from lifestage.estimation.estimation import estimate as fitted
+
+    with _reporting():
+        out = out or new_folder("lifestage-estimate", overwrite=overwrite)
+        check_folder(out, overwrite=overwrite)
+        starts, bounds = read_free(free)
+        job = read_job(model, params, settings or (), overlay or ())
+        fit = fitted(
+            job.model,
+            job.params,
+            starts,
+            data,
+            bounds=bounds,
+            moments=read_moments(moments or ()),
+            weights=weights,
+            weighting=weighting,
+            initial_conditions=initial,
+            measurements=measurements and python_object(measurements, "--measurements"),
+            transitions=transitions,
+            missing=missing,
+            smoothing=smoothing,
+            seed=seed,
+            log_path=log,
+        )
+        typer.echo(fit.summary())
+        write_files(out, result_files(fit, f"{model}, fitted to {data}"))
+    if not fit.converged:
+        raise typer.Exit(1)
+
+
+@app.command(
     context_settings={"allow_interspersed_args": False},
     epilog=_examples("run analysis.py --its-own-option"),
 )
@@ -294,7 +380,7 @@ def _reporting() -> Iterator[None]:
         warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)
         try:
             yield
-        except (ConvergenceError, MemoryError, OSError) as error:
+        except (ConvergenceError, ImportError, MemoryError, OSError) as error:
             typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(1) from None
         except PyLCMError as error:

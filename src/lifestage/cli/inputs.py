@@ -23,6 +23,8 @@ from lifestage.stages.model import load
 from lifestage.stages.reading import load_config
 from lifestage.stages.tree import number_in
 
+_SCRIPT = re.compile(r"(.+\.py)(?::(.*))?")
+
 
 class Job(NamedTuple):
     """A model with its parameters, and the `initial_conditions` in its Python file, if any."""
@@ -36,7 +38,7 @@ def read_job(
     model: str, params: Path | None, settings: Sequence[str], overlays: Sequence[Path]
 ) -> Job:
     """Return the model that `model` names, adjusted by the options."""
-    script = re.fullmatch(r"(.+\.py)(?::(.*))?", model)
+    script = _SCRIPT.fullmatch(model)
     if script is None:
         job = Job(load(model, list(overlays) or None), {})
     elif overlays:
@@ -56,24 +58,40 @@ def read_job(
     return job._replace(params=found)
 
 
-def _from_python(path: Path, name: str) -> Job:
+def python_object(reference: str, option: str) -> Any:
+    """Return what `file.py:name` stands for."""
+    if not (script := _SCRIPT.fullmatch(reference)) or not script[2]:
+        raise InvalidParamsError(f"{option} takes file.py:name, not {reference!r}.")
+    names = _run(Path(script[1]))[0]
+    if script[2] not in names:
+        hint = did_you_mean(script[2], names)
+        raise InvalidParamsError(f"{option}: {script[1]} defines no {script[2]!r}.{hint}")
+    return names[script[2]]
+
+
+def _run(path: Path, name: str | None = None) -> tuple[dict[str, Any], Any]:
+    """Run a Python file. Return its names, and what `name` is or, as a function, gives."""
     code, module = prepared(path, f"_lifestage_model_{path.stem}")
     sys.path.insert(0, str(path.resolve().parent))
     try:
         exec(code, vars(module))
-        model = vars(module).get(name)
-        model = model() if callable(model) and not isinstance(model, type) else model
+        found = vars(module).get(name or "")
+        return vars(module), found() if callable(found) and not isinstance(found, type) else found
     except Exception as error:
         raise ModelInitializationError(located(error, path, code)) from None
+
+
+def _from_python(path: Path, name: str) -> Job:
+    names, model = _run(path, name)
     if not isinstance(model, Solvable):
-        models = [key for key, value in vars(module).items() if isinstance(value, Solvable)]
+        models = [key for key, value in names.items() if isinstance(value, Solvable)]
         raise ModelInitializationError(
             f"{path} has no model called {name!r}.{did_you_mean(name, models)} Write "
             f"{path}:{models[0] if models else 'NAME'}, with the name of a Model."
         )
-    own = vars(module).get("params")
+    own = names.get("params")
     params = dict(own) if isinstance(own, Mapping) else {}
-    return Job(model, params, vars(module).get("initial_conditions"))
+    return Job(model, params, names.get("initial_conditions"))
 
 
 def _read_params(path: Path) -> Mapping[str, Any]:

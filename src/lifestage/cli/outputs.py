@@ -12,14 +12,17 @@ import typer
 from lifestage._warnings import warn
 from lifestage.exceptions import InvalidParamsError
 
-_RESULTS = ("solution.h5", "panel.parquet", "panel.csv", "report.html")
+_RESULTS = (
+    *("solution.h5", "panel.parquet", "panel.csv", "report.html"),
+    *("estimates.csv", "estimates.tex", "moments.csv", "moments.tex"),
+)
 
 
-def demo_folder(*, overwrite: bool) -> Path:
+def new_folder(name: str, *, overwrite: bool) -> Path:
     """Return a folder that holds no earlier report, unless that may be replaced."""
     if not os.access(Path(), os.W_OK):
-        return Path(mkdtemp(prefix="lifestage-demo-"))
-    folders = (Path("lifestage-demo" + f"-{k}" * (k > 1)) for k in count(1))
+        return Path(mkdtemp(prefix=f"{name}-"))
+    folders = (Path(name + f"-{k}" * (k > 1)) for k in count(1))
     return next(folder for folder in folders if overwrite or not folder.exists())
 
 

@@ -22,7 +22,18 @@ class Commands(TyperGroup):
         for message in _usage_errors(args, self.commands):
             typer.echo(f"Error: {message}", err=True)
             raise typer.Exit(2)
-        return super().parse_args(ctx, args)
+        return super().parse_args(ctx, list(_with_lists_spelt_out(args)))
+
+
+def _with_lists_spelt_out(args: Sequence[str]) -> Iterator[str]:
+    """Yield `--free a --free b` for `--free a b`, if the model has come before."""
+    has_lists, option = args[:1] == ["estimate"] and not "".join(args[1:2]).startswith("-"), ""
+    for before, word in pairwise(["", *args]):
+        if word.startswith("-"):
+            option = word.partition("=")[0]
+        elif has_lists and option in ("--free", "--moments") and before != option:
+            yield option
+        yield word
 
 
 def _usage_errors(args: Sequence[str], commands: Mapping[str, Any]) -> Iterator[str]:
