@@ -36,6 +36,7 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/transitions.py
 	$(BIN)/python benchmarks/derivatives.py
+	$(BIN)/python benchmarks/inference.py
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \

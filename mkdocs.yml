@@ -15,6 +15,7 @@ nav:
   - Gallery:
       - Overview: gallery/index.md
       - gallery/medical-expenses.md
+      - gallery/old-age-saving.md
       - gallery/fertility.md
       - gallery/investment.md
       - gallery/portfolio.md
@@ -42,6 +43,7 @@ nav:
       - plots.md
       - experiments.md
       - estimation.md
+      - inference.md
       - derivatives.md
   - Reference:
       - api.md
