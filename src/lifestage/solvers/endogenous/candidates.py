@@ -174,7 +174,8 @@ class Candidates:
         ]
 
     def _pick(self, best: Row, **rows: Row) -> tuple[Any, ...]:
-        at, found, width = best() - self._first(best()), [], 0.0
+        at, found = best() - self._first(best()), []
+        width: Any = 0.0
         if self._on_grid:
             found = [rows[key](at) for key in ("value", "index", "slope", "action", "wanted")]
             width = rows["width"](at)
