@@ -7,8 +7,8 @@ node. Where they agree the copies replace them, and expectations are taken once 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,8 @@ _DIFFERS = "<laws differ>"
 _ROUNDING = 1e-13
 
 
-class PostDecisionStep(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PostDecisionStep:
     """A Step whose laws no longer read some axes.
 
     Attributes:

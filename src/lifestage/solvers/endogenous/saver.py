@@ -1,6 +1,5 @@
 """One form of a Step, with all that its links are written from."""
 
-from collections.abc import Callable
 from functools import cache, cached_property, partial
 from math import prod
 from typing import Any
@@ -57,7 +56,7 @@ class Saver:
         self.continuation = Continuation(roles, context, self.savings.size, may_cancel=may_cancel)
         n_nodes = prod(axis.size for axis in roles.options) * self.savings.size
         self.batch_size = int(np.clip(_NODES_IN_A_BATCH // n_nodes, 4, 256))
-        self.links: Callable[[Variant], Links] = cache(partial(self._links, compares, kind))
+        self.links = cache(partial(self._links, compares, kind))
         self._nodes = cache(
             lambda sign: context.program_of(
                 Chain(tuple(self.links(Variant(sign)).start), (SAVINGS_NODES,))
