@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from lifestage.kernels.native import disk_cache
+
 # It runs both kinds of code: loop nests, and the Krylov solver.
 SCRIPT = """
 import json, os, sys
@@ -89,3 +91,19 @@ def test_a_home_that_nobody_can_write_is_no_obstacle():
     [[count, used_numba]] = run([2.0], HOME="/proc/self")
     assert count > 0
     assert not used_numba
+
+
+def test_a_full_cache_drops_what_was_used_longest_ago_and_no_other_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("LIFESTAGE_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(disk_cache, "_LIMIT_BYTES", 5000)
+    (theirs := tmp_path / "thesis.o").write_bytes(bytes(9000))
+    os.utime(theirs, (0, 0))
+    keys, code = [f"{k:064x}" for k in range(6)], bytes(968)  # With its checksum, 1,000 bytes.
+    for second, key in enumerate(keys[:5], 1):
+        disk_cache.write(key, code)
+        os.utime(tmp_path / f"{key}.o", (second, second))
+    assert len(list(tmp_path.iterdir())) == 6
+    assert disk_cache.read(keys[0]) == code
+    disk_cache.write(keys[5], code)
+    assert [k for k, key in enumerate(keys) if disk_cache.read(key)] == [0, 2, 3, 4, 5]
+    assert theirs.stat().st_size == 9000

@@ -2,24 +2,19 @@
 
 import ctypes
 import hashlib
-import os
-import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 
-from lifestage.kernels.native import vector_math
+from lifestage.kernels.native import disk_cache, vector_math
 from lifestage.kernels.native.codegen import ENTRY_POINT
 
 # Part of every key, so that entries in another format are never looked for.
 _CACHE_FORMAT = "lifestage object code 1"
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_DIGEST_BYTES = 32
 
 _lock = threading.Lock()
 _loaded: dict[str, Callable[[int], None]] = {}
@@ -51,9 +46,9 @@ def _link(text: str, symbol: str = "") -> Callable[[int], None]:
         for callee in vector_math.called_in(text):
             _link(vector_math.module_of(callee), callee)
         name, linker = symbol or f"{ENTRY_POINT}_{key}", _linker()
-        if (code := _read_cached(key)) is None:
+        if (code := disk_cache.read(key)) is None:
             code = compile_module(text.replace(f"@{ENTRY_POINT}(", f"@{name}(", 1))
-            _write_cached(key, code)
+            disk_cache.write(key, code)
         linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
         _loaded[key] = _SIGNATURE(linker.get_function_address(name))
@@ -91,42 +86,3 @@ def _linker() -> Any:
 
         llvm.load_library_permanently(find_library("m") or "ucrtbase")
     return linker
-
-
-def _cache_path(key: str) -> Path | None:
-    folder = os.environ.get("LIFESTAGE_CACHE_DIR")
-    if folder is None:
-        variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-        with suppress(RuntimeError):  # No home directory.
-            folder = str(Path(os.environ.get(variable) or Path.home() / ".cache") / "lifestage")
-    return Path(folder) / f"{key}.o" if folder else None
-
-
-def _read_cached(key: str) -> bytes | None:
-    """Return the entry, unless it is missing or damaged."""
-    path = _cache_path(key)
-    try:
-        content = path.read_bytes() if path else b""
-    except OSError:
-        return None
-    code = content[_DIGEST_BYTES:]
-    return code if content[:_DIGEST_BYTES] == _digest(key, code) else None
-
-
-def _write_cached(key: str, code: bytes) -> None:
-    """Store the entry in one step. If that fails, the next process just compiles again."""
-    path = _cache_path(key)
-    if path is None:
-        return
-    draft = path.with_suffix(f".{os.urandom(8).hex()}")
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        draft.write_bytes(_digest(key, code) + code)
-        draft.replace(path)
-    except OSError:
-        with suppress(OSError):
-            draft.unlink()
-
-
-def _digest(key: str, code: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + code).digest()
