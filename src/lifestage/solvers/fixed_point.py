@@ -30,6 +30,8 @@ Arrays = Mapping[str, np.ndarray]
 _ROUNDING = 8 * np.finfo(float).eps
 # Changes up to this many times a value may be noise, if they have stopped falling.
 _NOISE = 1e-12
+# A cycle within this share of the values comes from rounding, as under recursive preferences.
+_JITTER = 1e-9
 _EXPLODED = 1e290
 # Residuals that have grown by this factor at one steady rate are taken to grow for ever.
 _STEADY_GROWTH = 1e9
@@ -202,6 +204,8 @@ def _iterated(
         if progress.has_exploded or progress.stalled
         else "Raise `max_iterations` or `tolerance`, or leave `method` to its default."
     )
+    if progress.is_cycling and _largest_change(before.values, now.values, _JITTER) == 0:
+        advice = "That is rounding in values of their size. Raise `tolerance`, or use larger units."
     raise ConvergenceError(
         f"The values have not converged after {n} iterations: the last one changed them by up to "
         f"{progress.residual:.3g}, and the tolerance is {horizon.tolerance:g}. {advice} The last "
@@ -278,9 +282,9 @@ class _Sweeper:
         Under recursive preferences zero may be a spurious fixed point, or outside their domain.
         """
         if not all(map(self._is_additive, self.steps)):
-            for level in (1.0, -1.0):
-                if self.sweep(self._filled(level), with_policies=False)[2] is None:
-                    return self._filled(level)
+            for start in (self._as_wealth(), self._filled(1.0), self._filled(-1.0)):
+                if start and self.sweep(start, with_policies=False)[2] is None:
+                    return start
         return self._filled(0.0)
 
     def sweep(
@@ -307,9 +311,29 @@ class _Sweeper:
     def _filled(self, level: float) -> Iterate:
         return Iterate({step.name: np.full(step.shape, level) for step in self.steps}, {})
 
+    def _as_wealth(self) -> Iterate | None:
+        """Return values that equal wealth, where an endogenous grid has a nonlinear aggregator.
+
+        Without income, values are in proportion to wealth. A constant would act as an income, and
+        extrapolation below the grid would keep it alive.
+        """
+        values, found = dict(self._filled(1.0).values), False
+        for step in self.steps:
+            state = self.engine.method(step).state
+            for k, axis in enumerate(step.states):
+                if axis.name == state and step.targets and not self._has_one_discount(step):
+                    nodes = np.asarray(axis.nodes(self.inputs[0][step.name]))
+                    if nodes[0] > 0:
+                        values[step.name] *= nodes.reshape(-1, *[1] * (len(step.states) - k - 1))
+                        found = True
+        return Iterate(values, {}) if found else None
+
     def _is_additive(self, step: Step) -> bool:
         if not step.targets or step.certainty_equivalent is not None:
             return not step.targets
+        return self._has_one_discount(step)
+
+    def _has_one_discount(self, step: Step) -> bool:
         bound = BoundStep(self.engine, step, 0, self.inputs[0][step.name])
         points = {
             **{a.name: a.nodes(bound.inputs)[[-1, -1]] for a in step.observed},

@@ -21,8 +21,9 @@ from lifestage.solvers.interface import SolverBuildContext
 SAVINGS_NODES = "<savings nodes>"
 SAVINGS, LEVEL, MARGINAL = "<savings>", "<W>", "<slope of W>"
 _DISCOUNT, _FUTURE, _COST = "<weight without a future>", "<discounted future>", "<later cost>"
-# A certainty equivalent is differenced over this share of savings.
-_STEP = 1e-5
+# A certainty equivalent is differenced over this share of savings. With less, rounding keeps the
+# values of an infinite horizon from settling.
+_STEP = 1e-4
 
 
 class Continuation:

@@ -22,6 +22,8 @@ from lifestage.spaces.interpolation import SNAP_TOLERANCE
 # One of two codes: 0 for the level, 1 for the slope. Under a nonlinear certainty equivalent it is
 # a small change in savings instead, and each target's value moves along its tangent.
 ORDER = "<order>"
+# A value is in proportion to the state if its elasticity is this close to 1.
+_PROPORTIONAL = 1e-5
 
 
 class Reading:
@@ -179,8 +181,15 @@ def _read(
     share = jnp.where(above > SNAP_TOLERANCE, share + above, share)
     share = jnp.where(below < -SNAP_TOLERANCE, below, share)
     cells = [given.pop(entry) for entry in Cell._fields]
-    level, slope = read_cell(cells, (*index[:along], *index[along + 1 :]), index[along], share)
+    others = *index[:along], *index[along + 1 :]
+    level, slope = read_cell(cells, others, index[along], share)
     if combine is _on_tangent:
+        # A value in proportion to the state stays so below the grid. A tiny error would act as
+        # an income or a debt there, and grow from period to period.
+        first, steepness = read_cell(cells, others, 0, 0.0)
+        chord = first / nodes[0]
+        follows = (below < 0) & (jnp.abs(steepness - chord) < _PROPORTIONAL * steepness)
+        level, slope = jnp.where(follows, chord * value, level), jnp.where(follows, chord, slope)
         # A value that reaches zero with the state must not pass it by rounding: its powers are NaN.
         level = jnp.where(
             (below < 0) & (jnp.abs(level) < 1e-11 * slope * (nodes[0] - value)), 0.0, level
