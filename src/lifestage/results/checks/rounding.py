@@ -138,7 +138,8 @@ def _is_lost(bound: BoundStep, states: dict[str, np.ndarray], noise: np.ndarray)
             beside = points[axis.name] + np.where(points[axis.name] > nodes[0], -gap, gap)
             moved = {**chosen, axis.name: beside.clip(min=nodes[0])}
             other = bound.evaluate([step.objective], moved, count)[step.objective]
-            is_flat &= ~(np.abs(other - best.values) > noise)
+            with np.errstate(invalid="ignore"):  # Both may be minus infinity.
+                is_flat &= ~(np.abs(other - best.values) > noise)
         lost |= is_flat
     return lost & bound.is_feasible(points, count)
 
