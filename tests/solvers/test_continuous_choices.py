@@ -101,6 +101,21 @@ def recursive_investor():
     return investor(ls.EGM(), lambda c: c, heirs, **RECURSIVE)
 
 
+def test_a_risky_amount_may_share_the_budget_with_consumption():
+    model = saver(
+        ls.EGM(),
+        states={"m": line(0.5, 8, 12), "excess": EXCESS},
+        actions={"c": line(0.01, 8, 5), "risky": line(0, 8, 5)},
+        state_transitions={
+            "m": lambda m, c, risky, next_excess: (m - c) * 1.02 + risky * next_excess
+        },
+        functions={"utility": lambda c: crra(c, 3.0)},
+        constraints={"budget": lambda m, c, risky: c + risky <= m},
+    )
+    policy = model.solve(params=PATIENT).policy(age=0, m=CASH)
+    assert_allclose(policy["risky"] / (CASH - policy["c"]), myopic_share(3.0), atol=1e-5)
+
+
 @pytest.mark.parametrize("chooses", ["consumption", "savings"])
 def test_cobb_douglas_leisure_and_its_corner(chooses):
     """Both periods are alike, so half of wealth and of the two wages is spent in each."""
@@ -243,7 +258,7 @@ def owner(solver, cost, **more):
 )
 def test_a_durable_is_left_alone_or_changed_as_brute_force_says(cost):
     solution = owner(ls.Continuous(), cost).solve(params=PATIENT)
-    cash, stock = np.array([1.0, 2.0, 4.5, 3.0]), np.array([0.4, 1.0, 0.6, 3.0])
+    cash, stock = np.array([1.0, 2.0, 4.5, 3.0]), np.array([0.35, 1.0, 0.6, 3.0])
     policy = solution.policy(age=1, m=cash, n=stock)
     for m, n, house, value in zip(
         cash, stock, policy["house"], solution.value(age=1, m=cash, n=stock), strict=True

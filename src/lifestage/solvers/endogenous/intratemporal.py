@@ -24,9 +24,10 @@ from lifestage.solvers.derived import (
     parts,
     with_slope_of,
 )
-from lifestage.solvers.endogenous.breakpoints import codes_and_gaps, zero_of
+from lifestage.solvers.endogenous.breakpoints import codes_and_gaps, switches, zero_of
 from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form, grid_ends, is_close
 from lifestage.solvers.endogenous.limits import limits
+from lifestage.solvers.endogenous.outer import exact_root
 from lifestage.solvers.endogenous.roles import SIGN, Names, Roles
 
 _SAVINGS = "<savings above their limit>"
@@ -104,13 +105,27 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
 
         levels, slopes = jax.jvp(gaps, (x,), (jnp.ones(()),))
         at_kink = jnp.abs(levels) <= 1e3 * _PRECISION * width * jnp.abs(slopes)
-        inside = jnp.where(is_smooth, x - step, with_slope_of(x, zero_of(gaps, x, at_kink)))
+        rest = zero_of(gaps, x, at_kink)
+        # People lie exactly on a kink, but must stay on their side of a jump.
+        jumps = [s.kind != "kink" for s in switches(utility(at), x) for _ in range(s.gap.size)]
+        at_jump = at_kink & jnp.isfinite(levels) & (slopes != 0) & jnp.array(jumps, bool)
+        exact = jnp.where(at_jump.any(), x, x + stop_gradient(rest))
+        inside = jnp.where(is_smooth, x - step, with_slope_of(exact, rest))
         return jnp.where(x <= at(low), at(low), jnp.where(x >= at(high), at(high), inside))
 
     def beats_a_trial(at: Lookup) -> Any:
         x, width = at(root)[0], at(high) - at(low)
-        level, other = utility(at)(x), at(low) + at(TRIAL_SHARE) * width
-        is_better = is_affordable(at, other) & (utility(at)(other) > level + 1e-9 * jnp.abs(level))
+        level, others = utility(at)(x), [at(low) + at(TRIAL_SHARE) * width]
+        # No sample would meet a point that differs from its neighbours, as no adjustment may.
+        gaps = jax.jit(lambda x: [s.gap for s in switches(utility(at), x)])
+        for k, switch in enumerate(switches(utility(at), x)):
+            for j in range(switch.gap.size * (switch.kind in ("point", "kink"))):
+                point = exact_root(lambda x, k=k, j=j: gaps(x)[k][j], x)  # type: ignore[misc]
+                others.append(jnp.clip(point, at(low), at(high)))
+        is_better = jnp.asarray(False)
+        for other in others:
+            gains = utility(at)(other) > level + 1e-9 * jnp.abs(level)
+            is_better |= is_affordable(at, other) & gains
         # A limit on savings that this action moves would tie it to the future.
         beside = [jnp.clip(x + side * 1e-9 * width, at(low), at(high)) for side in (-1, 1)]
         return ~is_better & is_affordable(at, beside[0]) & is_affordable(at, beside[1])
@@ -131,7 +146,12 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
 
 def by_savings(form: Form, names: Names) -> Form:
     """Return the form whose action is savings in place of consumption."""
-    roles, step = Roles(form, names), form.step
+    step = form.step
+    # The limits ask only where utility is defined, so they need not read an effort that is in it.
+    budget = [*step.constraints, *filter(None, [names.resources])]
+    budget += Roles(form, names).laws * bool(form.loose)
+    others = [x for x in step.actions if not x.is_discrete and not form.reads(budget, x.name)]
+    roles = Roles(replace(form, within=(*form.within, *others)), names)
     spent, rises, function = roles.action, "<rises with consumption>", roles.limits()
     symbols = [f"<{x} of {spent.name}>" for x in ("low", "high", "room", "first", "least", "most")]
     args = {key: rises if x == SIGN else x for key, x in function.args.items()}

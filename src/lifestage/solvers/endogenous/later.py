@@ -4,7 +4,7 @@ It leaves the budget alone, and any cost of it adds to utility. So it is a maxim
 at each node of savings as a *position* between the action's limits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -18,6 +18,7 @@ from lifestage.problem import CONTINUATION, Axis, Function
 from lifestage.solvers.derived import (
     Lookup,
     constant,
+    copies,
     derive,
     looped,
     parts,
@@ -37,6 +38,7 @@ JUMP = 0.2
 _FEWEST, _MOST = 5, 33
 # How near the last three trials lie, in a smooth function and in another.
 _PRECISION, _EXACT = 4e-3, 1e-8
+_ROUNDING = 1e-13
 
 
 def chosen_later(form: Form, names: Names, axis: Axis) -> Form:
@@ -45,13 +47,20 @@ def chosen_later(form: Form, names: Names, axis: Axis) -> Form:
     own = tuple(x for x in form.step.constraints if form.reads([x], name))
     step, refuse = replace(form.step, constraints=own), partial(names.refuse, form.step)
 
+    others = tuple(x for x in form.step.constraints if x not in own)
+    budget: tuple[str, ...] = ()
+    if not form.reads(others, str(form.action)) and _is_paid_from_savings(form, own, name):
+        form, budget = _with_budget(form, own, axis, refuse)
+
     def ends(at: Lookup, around: Any = 0.0) -> tuple[Any, ...]:
         (least, most, is_allowed), (first, last) = (
             limits(step, name, at, around, refuse),
             grid_ends(at, axis),
         )
         least, most = jnp.maximum(least, first), jnp.minimum(most, last)
-        return least, most, is_allowed & (least <= most)
+        # At the least savings the two limits may meet, and rounding must not part them.
+        is_allowed &= least <= most + _ROUNDING * (last - first)
+        return least, jnp.maximum(least, most), is_allowed
 
     def is_linear(at: Lookup) -> Any:
         (least, most, _), (first, last) = ends(at), grid_ends(at, axis)
@@ -72,7 +81,7 @@ def chosen_later(form: Form, names: Names, axis: Axis) -> Form:
         [(linear, f"a constraint is not linear in {name!r}")],
         f"{name} leaves the budget alone, and is chosen at each amount of savings",
         actions=form.without(name),
-        constraints=tuple(x for x in form.step.constraints if x not in own),
+        constraints=(*others, *budget),
     )
     if form.reads([step.objective], name) and form.reads([low], str(form.action)):
         raise refuse(f"{name!r} enters utility, and its limits read {form.action!r}")
@@ -184,6 +193,47 @@ def between(row: Row, nodes: Row, size: int, savings: Any) -> Any:
     found = jnp.clip(found, jnp.minimum(here, ahead), jnp.maximum(here, ahead))
     nearest = jnp.where(2 * savings < nodes(j) + nodes(j + 1), here, ahead)
     return jnp.where(jnp.abs(ahead - here) > JUMP, nearest, found)
+
+
+def _is_paid_from_savings(form: Form, own: Sequence[str], name: str) -> bool:
+    """Return whether an action shares a constraint with the main one, and moves no other state."""
+    main = str(form.action)
+    laws = [law for target in form.step.targets for law in target.laws.values()]
+    return form.reads(own, main) and all(
+        form.reads([x], main) for x in laws if form.reads([x], name)
+    )
+
+
+def _with_budget(
+    form: Form, own: Sequence[str], axis: Axis, refuse: Callable[[str], Exception]
+) -> tuple[Form, tuple[str, ...]]:
+    """Return the form with copies of an action's constraints at its cheapest end, and their names.
+
+    They are the budget where it has no constraint of its own, as in `consumption + stocks <= cash`.
+    """
+    name, main, step = axis.name, str(form.action), replace(form.step, constraints=tuple(own))
+    cheapest, holds = f"<cheapest {name}>", f"<an end of {name} is cheapest>"
+
+    def room(at: Lookup, value: Any) -> Any:
+        there = lambda symbol, changes: at(symbol, {**changes, name: value})  # noqa: E731
+        least, most, is_allowed = limits(step, main, there, 0.0, refuse)
+        width = jnp.where(jnp.isinf(most), 0.0, most) - jnp.where(jnp.isinf(least), 0.0, least)
+        return jnp.where(is_allowed, width, -np.inf)
+
+    def end(at: Lookup) -> Any:
+        first, last = grid_ends(at, axis)
+        return jnp.where(room(at, last) > room(at, first), last, first)
+
+    def is_cheapest(at: Lookup) -> Any:
+        first, last = grid_ends(at, axis)
+        most, other = (room(at, x) for x in (end(at), first + at(TRIAL_SHARE) * (last - first)))
+        return (most > -np.inf) & (other <= most + 1e-9 * jnp.abs(most))
+
+    reads, (functions, names) = [*own, str(axis.points)], copies(step, own, {name: cheapest})
+    functions[cheapest] = derive(step, name, reads, end, [name, main])
+    functions[holds] = derive(step, name, [*reads, TRIAL_SHARE], is_cheapest, [name, main])
+    fault = f"the budget is not loosest at an end of the grid of {name!r}"
+    return form.rewritten(functions, [(holds, fault)]), tuple(names[x] for x in own)
 
 
 def _held(axis: Axis) -> str:

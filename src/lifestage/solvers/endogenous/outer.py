@@ -8,16 +8,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
 from lifestage.exceptions import SolverError
-from lifestage.problem import CONTINUATION, Axis, Function, Step
+from lifestage.problem import CONTINUATION, Axis, Function, Step, StepInputs
 from lifestage.solvers.derived import (
     Lookup,
     constant,
     derivatives,
     derive,
+    extended,
     label_of,
     same_as,
     variables_of,
@@ -28,8 +31,9 @@ from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form, grid_ends, is_c
 
 # What a candidate stands for: the action, or the stock that it leads to.
 WANTED, _CANDIDATE = "<wanted>", "<candidate>"
-# A lattice has at least so many nodes, and an action at most so many special points.
-_FEWEST, _MOST_SPECIAL = 33, 12
+_MODEL = "<constraints, objective and motion>"
+# A lattice has at least so many nodes.
+_FEWEST = 33
 _ULP = 2.0**-52
 
 
@@ -107,6 +111,11 @@ def on_own_lattice(form: Form, axis: Axis) -> Form:
     return _with_axis(form, {WANTED: wanted, axis.name: same_as(WANTED)}, size, axis.name)
 
 
+def lattice_step(axis: Axis, inputs: StepInputs) -> float:
+    """Return the mean distance between the nodes of a variable's lattice."""
+    return float(np.ptp(axis.nodes(inputs))) / max(1, _lattice(axis)[0] - 1)
+
+
 def on_stock_lattice(form: Form, axis: Axis, law: str, stock: Axis) -> Form:
     """Return the form whose candidates are nodes of the state that the action leads to."""
     size, wanted = _lattice(stock)
@@ -139,29 +148,35 @@ def special_points(form: Form, axis: Axis, source: Axis, with_ends: bool) -> Fun
     read, variables = step.upstream(symbols), variables_of(step)
     draws = [x.draw for target in step.targets for x in target.shocks if x.draw in read]
     others = [str(form.action), source.name, *dict.fromkeys(draws)]
+    # In one lookup, a function that several of them read is traced once, and so are its switches.
+    each = {f"x{k}": symbol for k, symbol in enumerate(symbols)}
+    step = extended(step, {_MODEL: Function(axis.name, lambda **x: tuple(x.values()), each)})
 
     def body(at: Lookup) -> Any:
-        def model(x: Any, *rest: Any) -> list[Any]:
+        def model(x: Any, *rest: Any) -> Any:
             changes = {axis.name: x, CONTINUATION: 0.0, **dict(zip(others, rest, strict=True))}
-            return [at(symbol, changes) for symbol in symbols]
+            return at(_MODEL, changes)
 
         rest = [jnp.zeros((), int if variables[x].is_discrete else float) for x in others]
         first, last = grid_ends(at, axis)
 
-        def gap(k: int, j: int, x: Any) -> Any:
-            return switches(model, x, *rest)[k].gap[j]
+        all_gaps = jax.jit(lambda x: [switch.gap for switch in switches(model, x, *rest)])
 
-        found = [first, last] * with_ends
+        def gap(k: int, j: int, x: Any) -> Any:
+            return all_gaps(x)[k][j]
+
+        # A stock's lattice may step over all that one can afford, but doing nothing is cheap.
+        found = [first, last, jnp.zeros(())] * with_ends
         for k, (kind, _, gaps) in enumerate(switches(model, first, *rest)):
             for j in range(gaps.size * (kind != "unknown")):
                 root = exact_root(partial(gap, k, j), (first + last) / 2)
                 nudge = 8 * _ULP * (jnp.abs(root) + (last - first))
                 found += [root - nudge, root, root + nudge] if kind == "jump" else [root]
-        found = [jnp.where(x > first, jnp.minimum(x, last), first) for x in found[:_MOST_SPECIAL]]
+        found = [jnp.where(x > first, jnp.minimum(x, last), first) for x in found]
         return jnp.array(found, float)
 
     return derive(
-        step, axis.name, [*symbols, str(axis.points)], body, [axis.name, CONTINUATION, *others]
+        step, axis.name, [_MODEL, str(axis.points)], body, [axis.name, CONTINUATION, *others]
     )
 
 

@@ -23,7 +23,8 @@ from lifestage.solvers.transitions import cell_of
 
 # Whether W is minus infinity at the least savings of some row, and turns finite between two nodes.
 IS_CUT = "<has a natural limit>"
-# Whether the intervals of the grid's nodes never overlap, and whether a row's W is concave.
+# Whether the intervals of the grid's nodes never overlap, nor a later action jumps between two
+# rows; and whether a row's W is concave.
 IS_CONCAVE, FALLS = "<intervals never overlap>", "<the slope of W falls>"
 # Later actions are first found at one in so many nodes.
 _COARSE = 8
@@ -114,14 +115,20 @@ class RowLinks:
     def of_grid(self) -> list[Tabulation]:
         """Return the links for `IS_CUT` and `IS_CONCAVE`."""
 
-        def flags(level: Any, slope: Any, low: Any, high: Any) -> tuple[Any, Any]:
+        def flags(level: Any, slope: Any, low: Any, high: Any, **chosen: Any) -> tuple[Any, Any]:
             is_cut = (
                 (level[..., 0] == -np.inf) & (slope[..., 0] != np.inf) & (level[..., -1] > -np.inf)
             )
             is_open = bool(self._roles.moved) and not self._variant.has_natural_limit
-            return is_open and is_cut.any(), jnp.all(high[..., :-1] <= low[..., 1:])
+            is_plain = jnp.all(high[..., :-1] <= low[..., 1:])
+            for table, (k, axis) in product(chosen.values(), enumerate(self._roles.rows)):
+                if not axis.is_discrete and table.shape[k] > 1:
+                    is_plain &= jnp.all(jnp.abs(jnp.diff(table, axis=k)) <= later.JUMP)
+            return is_open and is_cut.any(), is_plain
 
         names = {"level": LEVEL, "slope": MARGINAL, "low": "low", "high": "high"}
+        if not self._variant.is_smooth_later:
+            names |= {f"x{k}": position_of(x) for k, x in enumerate(self._roles.form.later)}
         read = Function("savings", flags, {key: self._grid.table(x) for key, x in names.items()})
         return [link(self._utility, (), [IS_CUT, IS_CONCAVE], read)]
 

@@ -5,6 +5,7 @@ values at some grid points, and each method then tests its own conditions.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
@@ -32,6 +33,10 @@ _PROBE, _N_POINTS = "<probe>", 512
 _IDLE, _WITHIN, _WITHIN_BY_SAVINGS, _LATER, _OUTER = range(5)
 # A discrete action of more codes gets no branch for each.
 _MOST_CODES = 4
+# Each special point of an outer action costs as much as a node of its lattice.
+_MOST_SPECIAL = 48
+# A stock's lattice stands in for an action's own if its steps are at most so many times as long.
+_COARSER = 1.5
 
 
 class Structure:
@@ -61,6 +66,8 @@ class Structure:
         self._made: Callable[..., Any] = cache(lambda make, *args: make(*args))
         self._mains = self._main_actions()
         self.roles = self._mains[0]
+        # A rewrite may put further states in the budget, and must not change the source.
+        self._names = names = names._replace(state=self.roles.source.name)
         self._positions, self._counts = cache(_positions), dict[Step, int]()
         self._saver_of = cache(lambda form, kind: Saver(context, form, names, savings, kind=kind))
         self._grid_of, self._nest_of = (
@@ -122,18 +129,32 @@ class Structure:
 
     def _main_actions(self) -> list[Roles]:
         """Return the roles for each action that the Euler equation might give, with one source."""
-        step, named = self._step, self._names.action
+        step = self._step
+        found = self._ranked(step, self._names)
+        if found[0].moved or self._names.state or sum(not x.is_discrete for x in step.states) < 2:
+            return found
+        # With nothing to save for, any state in the budget would do. Earlier periods need V's
+        # slope in the one that their savings move.
+        for other in self._context.problem.steps():
+            if other.name == step.name and other is not step:
+                with suppress(SolverError):
+                    if (roles := self._ranked(other, self._names)[0]).moved:
+                        return self._ranked(step, self._names._replace(state=roles.source.name))
+        return found
+
+    def _ranked(self, step: Step, names: Names) -> list[Roles]:
+        """Return the same for any Step of the regime."""
         found, failures = [], []
-        axes = [
-            x for x in self._continuous if not (self._given and x.name == self._given[0].action)
-        ]
-        for name in [named] if named or len(axes) < 1 else [axis.name for axis in axes]:
+        kept = self._given[0].action if self._given else None
+        axes = [x.name for x in step.actions if not x.is_discrete and x.name != kept]
+        for name in [names.action] if names.action or not axes else axes:
             try:
-                found.append(Roles(Form(step, step, name), self._names))
+                found.append(Roles(Form(step, step, name), names))
             except SolverError as error:
                 failures.append(error)
         if not found:
             raise failures[0]
+        found = [x for x in found if x.reads(step.objective, x.action)] or found
 
         def rank(roles: Roles) -> tuple[Any, ...]:
             # Of two assets, the one that fewer functions read has no cost of adjustment.
@@ -171,7 +192,9 @@ class Structure:
             and in_budget
             and not beyond_savings
             and (in_motion or not roles.moved),
-            _LATER: in_motion and not any(row.joint for row in roles.rows),
+            # In the last period, a share may be read by its limits alone.
+            _LATER: (in_motion or not (in_utility or in_budget))
+            and not any(row.joint for row in roles.rows),
             _OUTER: not any(row.joint for row in roles.rows),
         }
         return [way for way, holds in fits.items() if holds]
@@ -273,14 +296,17 @@ class Structure:
                 for x in (axis.name, stock.name)
             )
             reach = in_action.min() * np.ptp(axis.nodes(inputs)) / np.ptp(stock.nodes(inputs))
-            if with_ends := bool(
-                in_stock.any() and reach > 0.25 and np.ptp(in_action) < 1e-9 * in_action.max()
-            ):
+            own, other = (outer.lattice_step(x, inputs) for x in (axis, stock))
+            is_fine = other <= _COARSER * in_action.min() * own
+            is_linear = np.ptp(in_action) < 1e-9 * in_action.max()
+            if with_ends := bool(in_stock.any() and reach > 0.25 and is_fine and is_linear):
                 lattice = self._made(outer.on_stock_lattice, form, axis, law, stock)
         probing = self._made(_with_probe, step, outer.special_points, form, axis, source, with_ends)
         if probing not in self._counts:
             self._counts[probing] = shape_of(probing, _PROBE, inputs).size
         points, count = probing.functions[_PROBE], self._counts[probing]
+        if count > _MOST_SPECIAL:
+            raise self.roles.refuse(f"there are too many kinks and jumps in {axis.name!r}")
         return lattice, self._made(
             outer.at_special_points, form, axis, points, count
         ) if count else None
