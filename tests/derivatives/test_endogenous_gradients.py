@@ -83,3 +83,26 @@ def test_negm():
     assert_derivatives(
         lambda params: model.solve(params=params)[0]["alive"], params, mode=jax.jacfwd
     )
+
+
+def test_a_parameter_whose_zero_alone_allows_egm_has_no_derivative(caplog):
+    model = life(
+        2,
+        states={"m": even(0.5, 6, 12)},
+        actions={"c": even(0.01, 7, 5)},
+        state_transitions={"m": lambda m, c, rate: (1 + rate) * (m - c) + 1},
+        functions={"utility": lambda c, m, pride: jnp.log(c) + pride * jnp.log(m)},
+        constraints={"budget": lambda c, m: c <= m},
+        solver=ls.Continuous(),
+    )
+
+    def value(pride, rate):
+        params = {"discount_factor": 1.0, "pride": pride, "rate": rate}
+        return model.solve(params=params)[0]["alive"][5]
+
+    # With cash of 3, consumption is 2 in both periods, and the rate is earned on savings of 1.
+    np.testing.assert_allclose(jax.grad(value, 1)(0.0, 0.0), 1 / 2, 1e-9)
+    assert not caplog.text
+    assert np.isnan(jax.grad(value, 0)(0.0, 0.0))
+    assert "pride" in caplog.text
+    assert "exactly 0" in caplog.text

@@ -53,7 +53,7 @@ class Compiler:
 
     def bound(self, derivation: Derivation) -> tuple[Formula, Arrays]:
         """Return the formula of a derivation, and its arguments."""
-        source, inputs, _, points = derivation
+        source, inputs, points = derivation.formula, derivation.inputs, derivation.points
         if callable(source):
             return self._formulas.setdefault(source, Traced(source)), list(inputs.values())
         kinds = {name: kind_of(column) for name, column in (points or {}).items()}

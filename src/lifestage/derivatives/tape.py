@@ -39,11 +39,20 @@ class Call(NamedTuple):
 
 
 class Tape:
-    """A formula that makes some calls in turn. Those whose results are `known` need not run."""
+    """A formula that makes some calls in turn. Those whose results are `known` need not run.
+
+    The `checks` of an argument run before a derivative in it is taken.
+    """
 
     def __init__(
-        self, calls: Sequence[Call], args: Wires, results: Wires, known: Mapping[Any, Any]
+        self,
+        calls: Sequence[Call],
+        args: Wires,
+        results: Wires,
+        known: Mapping[Any, Any],
+        checks: Sequence[tuple[Hashable, Callable[[], None]]] = (),
     ) -> None:
+        self._checks = checks
         self._calls, self._args, self._results, self._known = calls, args, results, known
         self._needed = [
             x for x in calls if any(y is not None and y not in known for y in x.results)
@@ -73,6 +82,9 @@ class Tape:
             return [None if wire is None else (order, wire) for wire in wires]
 
         moving, calls = set(compress(self._args, mask)), []
+        for wire, check in self._checks:
+            if wire in moving:
+                check()
         for formula, reads, writes, _ in self._calls:
             if any(own := tuple(wire in moving for wire in reads)):
                 sides = changes(compress(reads, own)), changes(writes)
@@ -110,10 +122,12 @@ class Recorder:
         self._calls: list[Call] = []
         self._known: dict[Hashable, Any] = {}
         self._made: dict[Hashable, list[Hashable]] = {}
+        self._checks: list[tuple[Hashable, Callable[[], None]]] = []
 
     def add(self, *derivations: Derivation) -> None:
         """Note how some arrays came about, or part of them."""
         for derivation in derivations:
+            self._checks += [(id(array), check) for array, check in derivation.checks]
             formula, args = self._compiler.bound(derivation)
             reads, writes = self._wires(args), self._wires(derivation.results)
             # One call gives all the results that are wanted of a formula at the same arguments.
@@ -161,7 +175,7 @@ class Recorder:
 
     def tape(self, args: Arrays, results: Arrays) -> Tape:
         """Return the formula from some of the arrays to others."""
-        return Tape(self._calls, self._wires(args), self._wires(results), self._known)
+        return Tape(self._calls, self._wires(args), self._wires(results), self._known, self._checks)
 
     def _wires(self, arrays: Arrays) -> list[Hashable]:
         self._known.update((id(x), x) for x in arrays if x is not None)

@@ -118,12 +118,14 @@ class Derivation(NamedTuple):
         inputs: What it reads.
         results: What it gives, with None for a result that is not wanted.
         points: A full block of subjects, if it runs over them.
+        checks: Arrays, each with a function that raises if it has no derivative in it.
     """
 
     formula: Chain | Step | Optimum | Callable[..., Any]
     inputs: StepInputs
     results: Sequence[np.ndarray | None]
     points: Points | None = None
+    checks: Sequence[tuple[np.ndarray, Callable[[], None]]] = ()
 
 
 class Method(Protocol):

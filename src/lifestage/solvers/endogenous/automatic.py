@@ -6,12 +6,13 @@ so knows to search as well.
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property, partial
 from math import prod
 
+import jax
 import numpy as np
 
-from lifestage.exceptions import SolverError
+from lifestage.exceptions import NoDerivativeError, SolverError
 from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import Program
 from lifestage.problem import Step, StepInputs, Target, grid_shape
@@ -139,12 +140,18 @@ class Automatic:
 
     def derive_solution(self, inputs: StepInputs, *solved: np.ndarray) -> list[Derivation]:
         """Return how V came about, and any slopes and exponents."""
-        grid = self.grid(inputs)
-        return (
-            grid.derive_solution(inputs, *solved)
-            if grid
-            else self._search.derive_solution(inputs, solved[0])
-        )
+        if (grid := self.grid(inputs)) is None:
+            return self._search.derive_solution(inputs, solved[0])
+        first, *rest = grid.derive_solution(inputs, *solved)
+        # A parameter of 0 may switch off a term that breaks the method's conditions.
+        checks = [
+            (leaf, partial(self._verify_beside, grid, inputs, symbol, leaf))
+            for symbol, value in inputs.items()
+            if not symbol.startswith("<")
+            for leaf in jax.tree.leaves(value)
+            if _is_zero(leaf)
+        ]
+        return [first._replace(checks=checks), *rest]
 
     def derive_choice(
         self, inputs: StepInputs, choice: Choice, states: Points | None = None, count: int = 0
@@ -155,6 +162,20 @@ class Automatic:
     @cached_property
     def _search(self) -> Search:
         return Search(self._step, GridSearch(refine=True).build(self._context))
+
+    def _verify_beside(
+        self, grid: EndogenousGrid, inputs: StepInputs, symbol: str, zero: np.ndarray
+    ) -> None:
+        """Raise unless the conditions also hold where an input is a little above 0."""
+        moved = jax.tree.map(lambda x: _above_zero(x.shape) if x is zero else x, inputs[symbol])
+        try:
+            grid.verify({**inputs, symbol: moved})
+        except SolverError as error:
+            raise NoDerivativeError(
+                f"The endogenous grid method applies in regime {self._step.name!r} only because "
+                f"{symbol!r} is exactly 0, so it has no derivative in that parameter. Move it "
+                f"away from 0, or use GridSearch(refine=True). Just above 0: {error}"
+            ) from error
 
     def _unknown(self) -> Marginal:
         return Marginal.unknown(self.roles.source.name, self.marginal_shapes)
@@ -206,3 +227,13 @@ class Automatic:
             "which is slower, "
             f"since the endogenous grid method's answer is wrong there: {fault}."
         )
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, np.ndarray | np.generic) and value.dtype == float and not value.any()
+
+
+@cache
+def _above_zero(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the same object each time, so that periods which are alike are tested once."""
+    return np.full(shape, 1e-5)[()]
