@@ -224,7 +224,7 @@ def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
     concave = {"tastes": np.log(AMOUNTS + 1), "values": values, "power": 0.5, "gross": 1.0}
     concave |= {"least": 2.5, "gap": 0.0, "discount_factor": 0.9}
     params |= {name: value for name, value in concave.items() if name in params}
-    points = {"wealth": np.full(16, 16.0), "kind": np.zeros(16, int), "luck": np.zeros(16)}
+    points = {"wealth": np.full(48, 16.0), "kind": np.zeros(48, int), "luck": np.zeros(48)}
     counts = []
     for later in (values, values * np.nan):
         visits[0] = 0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from lifestage.planner import ops
 from lifestage.planner.expr import Dim, Node, dims_of, names, volume, walk
+from lifestage.planner.peaks import best_from_peak
 from lifestage.planner.plan import ELIMINATION
 from lifestage.planner.pruning import pruned
 from lifestage.planner.ranges import feasible_span
@@ -63,7 +64,9 @@ def maximise(
         value, exists, key = _add(inside)
         key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
         span, bound = pruned(space, action, value, limits, feasible_span(space, action, limits))
-        best = Maximum(*ops.best(action, value, _all(limits), exists, key, span, bound))
+        best = Maximum(
+            *best_from_peak(space, action, (value, _all(limits), exists, key), span, bound)
+        )
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:

@@ -166,6 +166,11 @@ class Best(NamedTuple):
         value, allowed, exists, key, start, stop, *bound = node.args
         return cls(value, allowed, exists, key, start, stop, tuple(bound))
 
+    @property
+    def origin(self) -> Node | None:
+        """The position at which a search is to start, if the plan has found one."""
+        return self.bound[2] if len(self.bound) > 2 else None
+
 
 class While(NamedTuple):
     """The operands of a "while" node: a test, and for each variable three nodes.

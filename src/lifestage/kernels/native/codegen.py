@@ -411,6 +411,19 @@ class _Writer:
         return final[0]
 
     def _best(self, node: Node) -> Value:
+        """Write a maximum. One that has an origin is mostly empty, and is then jumped over."""
+        if (best := Best.of(node)).origin is None:
+            return self._maximum(node)
+        parts = [node, intern("found", (node,), None, "b"), intern("key", (node,), None, "i")]
+        nothing = [self.b.widen(x, self._width(node)) for x in (-inf, False, ops.NO_KEY)]
+        is_open = self.b.test("lt", self._value(best.start), self._value(best.stop))
+        results = self._if_any(
+            is_open, lambda: [self._maximum(node), *map(self._value, parts[1:])], nothing
+        )
+        self.known.update(zip(parts, results, strict=True))
+        return results[0]
+
+    def _maximum(self, node: Node) -> Value:
         b, dim = self.b, node.attr
         value, allowed, exists, key, start, stop, _ = Best.of(node)
         found_node, key_node = (
@@ -475,10 +488,13 @@ class _Writer:
 
         def bound(position: Value) -> tuple[Value, Value]:
             with self._at(dim, position):
-                return self.known[ops.index(dim)], b.add(*map(self._value, best.bound))
+                return self.known[ops.index(dim)], b.add(*map(self._value, best.bound[:2]))
 
         spans = self._value(best.start), self._value(best.stop)
         run = search.Search(b, spans, self._step(dim), visit, bound).run
+        if best.origin is not None:  # The middle lane starts there.
+            hint = b.sub(b.lane(self._value(best.origin), 0), self._step(dim) // 2)
+            return run(b.intrinsic("smax", hint, 0), initial)[1]
         if SUBJECTS in node.dims and self.lanes.trips(dim) > _LONGEST_WALK:
             return run(literal(search.NO_HINT), initial)[1]
         # Each combination of the enclosing actions and shocks starts from the last grid point's

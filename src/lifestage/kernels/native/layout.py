@@ -193,6 +193,9 @@ class Layout:
 def _visits(search: Node, lanes: Lanes) -> float:
     """Return the iterations of a search that stops early, its tests included."""
     action = search.attr
+    if Best.of(search).origin is not None:
+        # Few are left to do, each in its own place, so other lanes would only wait.
+        return 3 if lanes.dim == action else action.size
     # A subject has no neighbour to start from.
     visits = 5 + (log2(lanes.trips(action)) if SUBJECTS in search.dims else 0)
     if lanes.dim is not None and lanes.vary(search):
