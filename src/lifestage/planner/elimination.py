@@ -10,11 +10,11 @@ from math import inf
 from typing import NamedTuple
 
 from lifestage.planner import ops
-from lifestage.planner.expr import Dim, Node, dims_of, names, volume, walk
+from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, names, volume, walk
 from lifestage.planner.peaks import best_from_peak
 from lifestage.planner.plan import ELIMINATION
 from lifestage.planner.pruning import pruned
-from lifestage.planner.ranges import feasible_span
+from lifestage.planner.ranges import feasible_span, may_be_feasible
 from lifestage.planner.workspace import Workspace
 
 # With more actions than this, the order is chosen greedily.
@@ -64,9 +64,11 @@ def maximise(
         value, exists, key = _add(inside)
         key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
         span, bound = pruned(space, action, value, limits, feasible_span(space, action, limits))
-        best = Maximum(
-            *best_from_peak(space, action, (value, _all(limits), exists, key), span, bound)
-        )
+        if space.prunes and not bound and SUBJECTS in value.dims:
+            is_read = may_be_feasible(space, action, value.dims & actions, conditions)
+            span = span[0], ops.select(is_read, span[1], 0)
+        parts = value, _all(limits), exists, key
+        best = Maximum(*best_from_peak(space, action, parts, span, bound))
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:

@@ -4,10 +4,11 @@ Rounding keeps the order of sums and products, so the range holds for the constr
 it is written. Other constraints are tested action by action, ahead of the rest of Q.
 """
 
+from collections.abc import Set
 from math import copysign
 
 from lifestage.planner import ops
-from lifestage.planner.expr import Dim, Input, Node, walk
+from lifestage.planner.expr import SUBJECTS, Dim, Input, Node, dims_of, volume, walk
 from lifestage.planner.plan import RANGES
 from lifestage.planner.workspace import Workspace
 
@@ -32,6 +33,28 @@ def feasible_span(space: Workspace, action: Dim, conditions: list[Node]) -> tupl
         space.note(RANGES, f"{reason}; it is tested first at each point", applied=False)
     space.credit([start, stop], f"the feasible range of {action.name}")
     return start, stop
+
+
+def may_be_feasible(
+    space: Workspace, action: Dim, actions: Set[Dim], conditions: list[Node]
+) -> Node:
+    """Return a test that fails only where a subject's maximum over `action` is never read.
+
+    That maximum is taken for each of some other `actions`, whose ranges may rule it out.
+    """
+    tests = []
+    for other in sorted(actions - {action}):
+        limits = [x for x in conditions if other in x.dims and action not in x.dims]
+        limits = [x for x in limits if is_monotone(x, other)]
+        rest = sorted(dims_of(limits) - {other, SUBJECTS})
+        if limits and other.size >= space.budget.shortest_range and volume(rest) <= action.size:
+            start, stop = feasible_span(space, other, limits)
+            for dim in rest:
+                start, stop = ops.over("minimum", dim, start), ops.over("maximum", dim, stop)
+            start, stop = (ops.tabulate(end) if end.dims else end for end in (start, stop))
+            position = ops.index(other)
+            tests += [ops.apply("le", start, position), ops.apply("lt", position, stop)]
+    return ops.every(tests)
 
 
 def is_monotone(node: Node, action: Dim) -> bool:
