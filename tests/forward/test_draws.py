@@ -64,3 +64,24 @@ def test_outcomes_are_picked_in_proportion_to_their_weights():
     weights = np.broadcast_to(np.array([1.0, 0.0, 3.0])[:, None], (3, N))
     picked = draws.pick(weights, draws.uniform(0, SUBJECTS, 0, "a"))
     assert np.bincount(picked) / N == pytest.approx([0.25, 0, 0.75], abs=0.004)
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (draws.uniform, [0.8194946116848695, 0.57084921156084, 0.42253397363135903]),
+        (draws.normal, [-0.2635048105487446, 0.42040617516823303, -0.398944683721693]),
+        (draws.gumbel, [1.0368958721965065, 0.001478138005529206, -0.4281185229466933]),
+    ],
+)
+def test_a_seed_gives_the_draws_of_earlier_releases(draw, expected):
+    # The last place of a logarithm or a sine differs between processors.
+    tolerance = 0 if draw is draws.uniform else 1e-15
+    drawn = draw(7, np.array([0, 1, 2**40]), 3, "income")
+    np.testing.assert_allclose(drawn, expected, rtol=0, atol=tolerance)
+
+
+def test_normal_draws_on_all_cores_are_box_muller_of_the_uniform_ones():
+    radius, angle = (draws.uniform(5, SUBJECTS[3:], 1, f"a/{x}") for x in ("radius", "angle"))
+    expected = np.sqrt(-2 * np.log(radius)) * np.sin(np.pi * (angle - 0.5))
+    np.testing.assert_allclose(draws.normal(5, SUBJECTS[3:], 1, "a"), expected, rtol=1e-15)

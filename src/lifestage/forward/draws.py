@@ -15,11 +15,6 @@ from lifestage.spaces.spelling import did_you_mean
 _KINDS = ("continuous", "nodes")
 # Comparing a variate with so many shares is faster than bisection.
 _FEW_OUTCOMES = 8
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_ROUNDS = (
-    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
-    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
-)
 
 
 def check_draws(draws: object) -> None:
@@ -33,29 +28,22 @@ def check_draws(draws: object) -> None:
 
 def uniform(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
     """Return one uniform variate per subject, strictly between 0 and 1."""
-    start = blake2b(f"{seed}/{period}/{shock}".encode(), digest_size=8).digest()
-    bits = subjects.astype(np.uint64)
-    bits *= _INCREMENT
-    bits += np.uint64(int.from_bytes(start, "little"))
-    for shift, multiplier in _ROUNDS:
-        bits ^= bits >> shift
-        bits *= multiplier
-    bits ^= bits >> np.uint64(31)
-    # 52 bits and a half fit a float exactly, so neither end can be reached by rounding.
-    bits >>= np.uint64(12)
-    return (bits.view(np.int64) + 0.5) * 2.0**-52
+    return _variates(seed, subjects, period, shock)
 
 
 def normal(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
     """Return one standard normal variate per subject, independent of `uniform`'s."""
-    radius = np.sqrt(-2.0 * np.log(uniform(seed, subjects, period, f"{shock}/radius")))
+    radius = _logarithms(uniform(seed, subjects, period, f"{shock}/radius"), -2.0)
+    np.sqrt(radius, out=radius)
     # Box-Muller needs only half of the circle, on which the sine is cheapest.
-    return radius * np.sin(np.pi * (uniform(seed, subjects, period, f"{shock}/angle") - 0.5))
+    radius *= _variates(seed, subjects, period, f"{shock}/angle", as_sine=True)
+    return radius
 
 
 def gumbel(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
     """Return one extreme-value variate of mean zero and scale one per subject."""
-    return -np.log(-np.log(uniform(seed, subjects, period, shock))) - np.euler_gamma
+    logs = _logarithms(uniform(seed, subjects, period, shock), -1.0)
+    return np.subtract(-np.euler_gamma, np.log(logs, out=logs), out=logs)
 
 
 def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
@@ -74,3 +62,17 @@ def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
         cumulative[k] += cumulative[k - 1]
     # The share is exactly 1 from the last possible outcome on, so none beyond it is drawn.
     return (cumulative[:-1] / cumulative[-1] <= variates).sum(axis=0)
+
+
+def _variates(
+    seed: int, subjects: np.ndarray, period: int, shock: str, *, as_sine: bool = False
+) -> np.ndarray:
+    from lifestage.kernels.native.columns import split_mix  # LLVM takes a while to load.
+
+    start = blake2b(f"{seed}/{period}/{shock}".encode(), digest_size=8).digest()
+    return split_mix(int.from_bytes(start, "little"), subjects, as_sine=as_sine)
+
+
+def _logarithms(variates: np.ndarray, factor: float) -> np.ndarray:
+    """Return `factor` times their logarithms, in their own memory."""
+    return np.multiply(np.log(variates, out=variates), factor, out=variates)

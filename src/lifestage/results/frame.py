@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from graphlib import TopologicalSorter
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from lifestage.results.grids import age_array
 from lifestage.results.panel_record import PanelRecord
 
 _OWN_COLUMNS = ("subject_id", "period", "regime_name", "value", "age")
+# With fewer rows, native code saves less time than it takes to load.
+_MANY_ROWS = 2**15
 
 
 def panel_frame(
@@ -36,13 +38,11 @@ def panel_frame(
         raise ValueError(f"Rename {taken} in the model: the columns {_OWN_COLUMNS} are taken.")
     rows = _Rows(blocks, n_subjects, repeat_terminal)
     names = list(regimes)
-    # Scattering is the costly part, so scatter the block's number and look up the rest.
-    origin = rows.scatter(range(len(blocks)), np.intp)
-    regime_codes = np.array([names.index(b.name) for b in blocks], _code_type(len(names)))[origin]
-    periods = np.array([block.period for block in blocks], dtype=np.int32)
+    regime_codes = rows.scatter([names.index(b.name) for b in blocks], _code_type(len(names)))
+    periods, ages = [block.period for block in blocks], age_array(panel.ages)
     columns: dict[str, Any] = {
-        "subject_id": np.repeat(np.arange(n_subjects, dtype=np.int32), rows.per_subject),
-        "period": periods[origin],
+        "subject_id": rows.scatter([block.subjects for block in blocks], np.int32),
+        "period": rows.scatter(periods, np.int32),
         "regime_name": pd.Categorical.from_codes(regime_codes, pd.Index(names), validate=False)
         if use_labels
         else pd.Index(names).take(regime_codes).array,
@@ -58,7 +58,7 @@ def panel_frame(
             columns[name] = _categorical(rows, blocks, axes, parts)
         else:
             columns[name] = rows.numbers(parts)
-    columns["age"] = age_array(panel.ages)[periods][origin]
+    columns["age"] = rows.scatter(ages[periods], ages.dtype)
     columns |= {name: rows.numbers(parts) for name, parts in targets.items() if name not in columns}
     return pd.DataFrame(columns, copy=False)
 
@@ -68,22 +68,28 @@ class _Rows:
 
     def __init__(self, blocks: Sequence[Block], n_subjects: int, repeat_terminal: bool) -> None:
         shown = [b.subjects if repeat_terminal else b.subjects[: b.n_arrivals] for b in blocks]
-        self.per_subject = np.bincount(np.concatenate(shown), minlength=n_subjects)
-        self.count = int(self.per_subject.sum())
-        following = np.cumsum(self.per_subject) - self.per_subject
+        per_subject = np.bincount(np.concatenate(shown), minlength=n_subjects)
+        self.count = int(per_subject.sum())
+        following = np.cumsum(per_subject, dtype=np.int64) - per_subject
+        self.is_shown = [len(subjects) > 0 for subjects in shown]
         self.rows = []
-        for subjects in shown:
-            self.rows.append(following[subjects])
+        for subjects in compress(shown, self.is_shown):
+            self.rows.append(following.take(subjects))
             following[subjects] = self.rows[-1] + 1
+        self._native = None
+        if self.count >= _MANY_ROWS:
+            from lifestage.kernels.native.columns import Scatter
+
+            self._native = Scatter(self.rows)
 
     def scatter(self, parts: Any, dtype: Any, missing: Any = None) -> np.ndarray:
         """Return a column from one array, number or None per block."""
+        parts = [missing if part is None else part for part in compress(parts, self.is_shown)]
+        if self._native and self._native.takes(dtype := np.dtype(dtype)):
+            return self._native(parts, dtype)
         column = np.empty(self.count, dtype)
         for rows, part in zip(self.rows, parts, strict=True):
-            if isinstance(part, np.ndarray):
-                column[rows] = part[: len(rows)]
-            elif len(rows):
-                column[rows] = missing if part is None else part
+            column[rows] = part[: len(rows)] if isinstance(part, np.ndarray) else part
         return column
 
     def numbers(self, parts: Sequence[np.ndarray | None]) -> np.ndarray:
@@ -91,7 +97,7 @@ class _Rows:
         if any(part is not None and part.ndim > 1 for part in parts):
             lists = [p if p is None else np.fromiter(p.tolist(), object, len(p)) for p in parts]
             return self.scatter(lists, object, np.nan)
-        used = [part for rows, part in zip(self.rows, parts, strict=True) if len(rows)]
+        used = compress(parts, self.is_shown)
         dtype = np.result_type(*{np.float64 if part is None else part.dtype for part in used})
         return self.scatter(parts, dtype, np.nan)
 
@@ -103,7 +109,11 @@ def _categorical(
     labels = _joint_labels([axis.labels or () for axis in axes.values()], ordered=ordered)
     position, dtype = {label: code for code, label in enumerate(labels)}, _code_type(len(labels))
     recode = {r: np.array([position[x] for x in a.labels or ()], dtype) for r, a in axes.items()}
-    codes = [p if p is None else recode[b.name][p] for b, p in zip(blocks, parts, strict=True)]
+    is_same = {r: (x == np.arange(len(x))).all() for r, x in recode.items()}
+    codes = [
+        part if part is None or is_same[block.name] else recode[block.name][part]
+        for block, part in zip(blocks, parts, strict=True)
+    ]
     column = rows.scatter(codes, dtype, -1)
     return pd.Categorical.from_codes(column, pd.Index(labels), ordered, validate=False)
 

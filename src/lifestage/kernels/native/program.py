@@ -99,7 +99,13 @@ class NativeProgram:
             run(_Frame(arrays, scratch, addresses, SUBJECTS.size, done))
         if self.reuse.tables:
             self.reuse.end(compared)
-        for start in range(0, rows, SUBJECTS.size):
+        starts = range(0, rows, SUBJECTS.size)
+        if count and len(self.per_block) == 1 and isinstance(linked := self.per_block[0], Linked):
+            steps = np.zeros_like(addresses)
+            steps[self.moving] = [arrays[k].strides[0] for k in self.moving]
+            linked.run_blocks(addresses + np.array(starts)[:, None] * steps, rows)
+            starts = range(0)
+        for start in starts:
             block = arrays.copy()
             for k in self.moving:
                 block[k] = arrays[k][start : start + SUBJECTS.size]
@@ -204,8 +210,9 @@ class Linked:
         work = [program.layout.work[nest] for nest in nests]
         self._most_threads = ceil(max(work) / _WORK_PER_THREAD)
         self._fewest_subjects = SUBJECTS.size * _WAKING * _WORK_PER_THREAD / max(1.0, sum(work))
-        is_long = sum(nest.operations for nest in nests) >= _LONG_CALL
-        self._start = threads.run_stoppably if is_long else threads.run
+        operations = sum(nest.operations for nest in nests)
+        self._start = threads.run_stoppably if operations >= _LONG_CALL else threads.run
+        self._blocks_per_call = max(1, _LONG_CALL // max(1, operations))
 
     def __call__(self, frame: _Frame) -> None:
         """Run the nests."""
@@ -214,6 +221,19 @@ class Linked:
         for slot in self.task_slots(frame.done):
             call[slot] = 0
         self._start(self._runner, call, frame.n_subjects, self.threads(frame.n_subjects))
+
+    def run_blocks(self, addresses: np.ndarray, n_subjects: int) -> None:
+        """Run the nests on blocks of subjects, given a row of addresses for each."""
+        records, tasks = self.calls(addresses), [*self._n_tasks.values()]
+        records[-1, tasks] = (
+            records[-1, tasks] * ((n_subjects - 1) % SUBJECTS.size + 1) // SUBJECTS.size
+        )
+        most = self.threads(n_subjects)
+        for first in range(0, len(records), self._blocks_per_call):
+            own = records[first : first + self._blocks_per_call, threads.CALL_SLOTS : -1]
+            call = np.zeros(threads.CALL_SLOTS + own.size + 1, np.int64)
+            call[threads.CALL_SLOTS : -1] = own.ravel()
+            self._start(self._runner, call, SUBJECTS.size, most)
 
     def calls(self, addresses: np.ndarray) -> np.ndarray:
         """Return the slots of a call for each row of addresses."""
