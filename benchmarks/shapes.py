@@ -340,4 +340,56 @@ def research(api, size):
     return _model(api, {"alive": alive, "dead": _dead(api)}, 25, last, "2Y"), params, subjects
 
 
-BUILDERS = {f.__name__: f for f in (portfolio, search, recursive, couple, taxes, research)}
+def regions(api, size, *, declares_targets=True):
+    """One regime for each region, with its own wage and rent. People move to the neighbours."""
+    n_regions, n_wealth, n_cons, last = {"small": (4, 10, 12, 28), "full": (40, 100, 200, 45)}[size]
+    names = [f"region_{k}" for k in range(n_regions)]
+    wealth = _lin(api, 0.5, 40.0, n_wealth)
+    Move = _categories(api, "Move", ["stay", "west", "east"])
+
+    def region(k):
+        wage, amenity = 1.0 + 0.5 * np.sin(k + 1.0), 0.1 * np.cos(2.0 * k + 1)
+        near = k, (k - 1) % n_regions, (k + 1) % n_regions
+
+        def utility(consumption, move, risk_aversion, moving_cost):
+            return _crra(consumption, risk_aversion) + amenity - moving_cost * (move != Move.stay)
+
+        def next_wealth(wealth, consumption, income, rent, interest_rate):
+            return (1 + interest_rate) * (wealth - consumption) + wage * jnp.exp(income) - rent
+
+        def next_regime(age, move):
+            return jnp.where(age >= last - 1, n_regions, jnp.array(near)[move])
+
+        def chance(way):
+            return api.MarkovTransition(lambda age, move: 1.0 * ((age < last - 1) & (move == way)))
+
+        cells = {names[to]: chance(way) for way, to in enumerate(near)}
+        cells["dead"] = api.MarkovTransition(lambda age: 1.0 * (age >= last - 1))
+
+        return api.Regime(
+            transition=cells if declares_targets else next_regime,
+            active=lambda age: age < last,
+            states={
+                "wealth": wealth,
+                "income": api.RouwenhorstAR1Process(n_points=5, rho=0.9, sigma=0.1, mu=0.0),
+            },
+            state_transitions={"wealth": next_wealth},
+            actions={"move": api.DiscreteGrid(Move), "consumption": _lin(api, 0.1, 10.0, n_cons)},
+            constraints={"no_debt": lambda consumption, wealth: consumption <= wealth},
+            functions={"utility": utility},
+        )
+
+    regimes = {name: region(k) for k, name in enumerate(names)}
+    regimes["dead"] = _dead(api, {"wealth": wealth}, lambda wealth: -3.0 / (wealth + 2.0))
+    params = {"discount_factor": 0.96, "risk_aversion": 2.0, "interest_rate": 0.03}
+    params |= {"moving_cost": 0.3}
+    params |= {name: {"rent": 0.1 + 0.002 * k} for k, name in enumerate(names)}
+
+    def subjects(n):
+        columns = _subjects(n, 25, wealth=(1.0, 20.0), income=[0.0])
+        return columns | {"regime_id": np.arange(n) % n_regions}
+
+    return _model(api, regimes, 25, last), params, subjects
+
+
+BUILDERS = {f.__name__: f for f in (portfolio, search, recursive, couple, taxes, research, regions)}
