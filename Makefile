@@ -6,13 +6,16 @@ IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python python3.14 python3.13 python3.12 python3.11; do \
 	$$name $(IS_RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test lint docs figures benchmark
+.PHONY: demo test test-gpu lint docs figures benchmark
 
 demo: $(VENV)/.has-base
 	$(BIN)/lifestage demo
 
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-gpu: $(VENV)/.has-gpu
+	$(BIN)/python -m pytest --gpu -n auto --maxprocesses 16 --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from random_models import random_case
 
+from lifestage.kernels import xla
 from lifestage.kernels.native import jit
 from lifestage.kernels.reference import Scope
 from lifestage.planner import plan, planning
@@ -29,7 +30,8 @@ BUDGETS = [EAGER, replace(EAGER, table_entries=60, entries_per_state=1), Budget(
 def set_thresholds(monkeypatch, seed):
     monkeypatch.setattr(planning, "Budget", lambda: BUDGETS[seed % 3])
     monkeypatch.setattr(jit, "vector_width", lambda: [8, 4, 8, 2, 8][seed % 5])
-    monkeypatch.setattr("lifestage.kernels.xla.BLOCK_ENTRIES", [2**19, 2**12][seed // 2 % 2])
+    for device in ("CPU", "ACCELERATOR") * (seed // 2 % 2):
+        monkeypatch.setattr(xla, device, xla.CPU._replace(block_entries=2**12))
 
 
 def solve_and_simulate(case, backend):

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.special import gammaln, logsumexp
 
 import lifestage as ls
+from lifestage.kernels.devices import on_host
 from lifestage.kernels.native.program import NativeProgram
 from lifestage.kernels.planned import PlannedBackend
 from lifestage.kernels.xla import XlaProgram
@@ -58,7 +59,8 @@ def inputs_of(length):
 
 
 def assert_matches_jax(func, inputs, programs):
-    expected = jax.jit(jax.vmap(func, (0, None)))(X, inputs["t"])
+    with on_host():  # On a GPU, JAX's own argmax gives any of the NaNs, not the first.
+        expected = jax.jit(jax.vmap(func, (0, None)))(X, inputs["t"])
     for program in programs:
         kernels = PlannedBackend(program).kernels(step_of(func))
         result = kernels.evaluate(["f"], inputs, {"x": X}, len(X))["f"]

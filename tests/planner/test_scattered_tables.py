@@ -12,7 +12,8 @@ from lifestage.solvers.engine import BACKENDS, KernelCache
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("n_points", [3, 701])
 def test_amounts_add_up_at_their_clipped_positions(backend, n_points, monkeypatch):
-    monkeypatch.setattr(xla, "BLOCK_ENTRIES", 500)
+    for device in ("CPU", "ACCELERATOR"):
+        monkeypatch.setattr(xla, device, xla.CPU._replace(block_entries=500))
 
     def terms(row, x):
         cell = jnp.floor(x).astype(int)

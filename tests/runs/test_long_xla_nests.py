@@ -1,5 +1,6 @@
 """XLA runs a long nest in several calls, so that Ctrl-C is seen between them."""
 
+import jax
 import pandas as pd
 from scale_models import PARAMS, assert_same_values, saver, starts
 
@@ -14,14 +15,14 @@ def test_several_calls_give_the_same_results_and_none_calls_back_to_the_host(mon
         programs.append(calls)
 
         def call(*args):
-            calls.append("" if calls else compiled.lower(*args).as_text())
+            calls.append("" if calls else jax.jit(function).lower(*args).as_text())
             return compiled(*args)
 
         return call
 
     monkeypatch.setattr(xla, "jit_as_written", recording)
-    monkeypatch.setattr(xla, "BLOCK_ENTRIES", 500)
-    monkeypatch.setattr(xla, "_LONG_CALL", 20_000)
+    for device in ("CPU", "ACCELERATOR"):
+        monkeypatch.setattr(xla, device, xla.CPU._replace(block_entries=500, long_call=20_000))
     model, subjects = saver(23, 2), {**starts(7), "age": [0] * 7}
     found, expected = (
         model.simulate(params=PARAMS, initial_conditions=subjects, seed=0, backend=backend)

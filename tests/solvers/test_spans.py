@@ -147,3 +147,44 @@ def test_mass_that_leaves_the_grid_inside_a_span_is_reported(calls):
         "top edge of the grid of 'm' in regime 'alive' at age 5" in str(x.message) for x in caught
     )
     assert len(calls) == 2
+
+
+@pytest.fixture
+def queued(monkeypatch):
+    """The number of periods that each queue on XLA has solved."""
+    counts, run = [], spans._queued
+
+    def counted(*args):
+        counts.append(len(solved := run(*args)))
+        return solved
+
+    monkeypatch.setattr(spans, "_queued", counted)
+    return counts
+
+
+def test_a_queue_on_xla_gives_the_values_of_the_time_loop(queued, monkeypatch):
+    model, options = life(ls.GridSearch()), {"params": {"discount_factor": 0.95}, "backend": "xla"}
+    monkeypatch.setattr(spans, "_MOST_QUEUED", 1000)  # The values of four periods.
+    joined = model.solve(**options)
+    assert queued == [4, 4]
+    monkeypatch.setattr(spans, "_FEWEST_PERIODS", 99)
+    for period, values in model.solve(**options).items():
+        for name, array in values.items():
+            assert_array_equal(joined[period][name], array)
+
+
+def test_a_fault_inside_a_queue_on_xla_names_its_age(queued):
+    def chances(age, odd):
+        return jnp.where(age < 8, jnp.array([0.9, 0.1 + (age == odd)]), jnp.array([0.0, 1.0]))
+
+    model = saver(
+        ls.GridSearch(),
+        n_periods=9,
+        transition=ls.MarkovTransition(chances),
+        functions={"utility": lambda c, age, bad: jnp.log(c) + jnp.where(age == bad, jnp.nan, 0.0)},
+    )
+    with pytest.raises(InvalidRegimeTransitionProbabilitiesError, match="age 3"):
+        model.solve(params={"discount_factor": 1, "odd": 3, "bad": -1}, backend="xla")
+    with pytest.raises(InvalidValueFunctionError, match="age 4"):
+        model.solve(params={"discount_factor": 1, "odd": -1, "bad": 4}, backend="xla")
+    assert queued == [0, 0]

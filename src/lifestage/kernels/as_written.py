@@ -12,32 +12,39 @@ import jax
 import numpy as np
 
 from lifestage._warnings import warn
-
-# XLA's CPU library calls rely on the simplifier, and give wrong sums without it.
-_OPTIONS = {"xla_disable_hlo_passes": "algsimp", "xla_cpu_experimental_ynn_fusion_type": ""}
+from lifestage.kernels.devices import current_platform
 
 
 def jit_as_written(function: Callable[..., Any], *, optimise: bool) -> Callable[..., Any]:
-    """Compile `function` without algebraic rewrites.
+    """Compile `function` without algebraic rewrites, for the kind of device that is current.
 
     If `optimise` is true, the machine code is fast but still fuses multiply-adds.
     """
-    level = {} if optimise else {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options={**_safe_options(), **level})
+    platform = current_platform()
+    level = {"xla_backend_optimization_level": 0} if platform == "cpu" and not optimise else {}
+    # JAX takes options only for an outermost `jit`. The arguments are known numbers even while a
+    # user's function is traced, so the call steps out of that trace.
+    with jax.core.eval_context():
+        compiled = jax.jit(function, compiler_options={**_safe_options(platform), **level})
+    return jax.core.eval_context()(compiled)
 
 
 @cache
-def _safe_options() -> dict[str, Any]:
+def _safe_options(platform: str) -> dict[str, Any]:
     """Return the options, unless this XLA refuses them or miscompiles a known case with them."""
+    options = {"xla_disable_hlo_passes": "algsimp"}
+    if platform == "cpu":
+        # Its library calls rely on the simplifier, and give wrong sums without it.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     x, y = np.arange(10240.0).reshape(2048, 1, 5, 1), np.arange(15.0).reshape(1, 3, 5, 1)
 
     def weighted_sum(x: Any, y: Any) -> Any:
         return (x * y).sum(axis=2, keepdims=True)
 
     try:
-        result = jax.jit(weighted_sum, compiler_options=_OPTIONS)(x, y)
+        result = jax.jit(weighted_sum, compiler_options=options)(x, y)
         if np.array_equal(result, weighted_sum(x, y)):
-            return _OPTIONS
+            return options
     except jax.errors.JaxRuntimeError:
         pass
     warn(

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from lifestage.kernels.as_written import jit_as_written
+from lifestage.kernels.devices import on_host
 from lifestage.kernels.interface import NO_ACTION, Choice, Points, Program
 from lifestage.problem import (
     CONTINUATION,
@@ -82,18 +83,19 @@ class ReferenceBackend:
     ) -> Any:
         """Call `function` at each of `count` points, in pieces of one size to compile once."""
         key = (id(function.func), tuple(varying))
-        if key not in self._mapped:
-            mapped = jax.vmap(
-                lambda fixed, varying: call(function, fixed | varying),
-                in_axes=(None, 0),
-                axis_size=_POINTS_PER_CALL,
-            )
-            self._mapped[key] = function, jit_as_written(mapped, optimise=False)
         pieces = []
-        for start in range(0, count, _POINTS_PER_CALL):
-            rows = np.arange(start, start + _POINTS_PER_CALL).clip(max=count - 1)
-            piece = jax.tree.map(lambda column, rows=rows: column[rows], varying)
-            pieces.append(self._mapped[key][1](fixed, piece))
+        with on_host():  # A GPU would fuse multiply-adds.
+            if key not in self._mapped:
+                mapped = jax.vmap(
+                    lambda fixed, varying: call(function, fixed | varying),
+                    in_axes=(None, 0),
+                    axis_size=_POINTS_PER_CALL,
+                )
+                self._mapped[key] = function, jit_as_written(mapped, optimise=False)
+            for start in range(0, count, _POINTS_PER_CALL):
+                rows = np.arange(start, start + _POINTS_PER_CALL).clip(max=count - 1)
+                piece = jax.tree.map(lambda column, rows=rows: column[rows], varying)
+                pieces.append(self._mapped[key][1](fixed, piece))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
 

@@ -1,9 +1,10 @@
 """The XLA back end: a plan's loop nests as JAX array code, evaluated in bounded blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from functools import cache, partial
 from itertools import groupby
 from math import ceil, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from lifestage.kernels.as_written import jit_as_written
+from lifestage.kernels.devices import chosen_device, current_platform, on_host
 from lifestage.kernels.interface import Points
 from lifestage.kernels.planned import has_subjects, padded, reader_of
 from lifestage.planner.expr import (
@@ -20,6 +22,7 @@ from lifestage.planner.expr import (
     SUBJECTS,
     Buffer,
     Dim,
+    Input,
     Node,
     Table,
     While,
@@ -32,14 +35,29 @@ from lifestage.planner.tracing import Foreign
 from lifestage.problem import StepInputs
 from lifestage.spaces.interpolation import mix, weigh
 
-# The most entries that an intermediate array has, unless one state's actions are more.
-BLOCK_ENTRIES = 2**19
 
-# Subjects are taken at most this many at a time, so that a few of them cost little.
-_SUBJECTS_AT_ONCE = 128
+class Sizes(NamedTuple):
+    """How much work a kind of device is given at a time.
 
-# XLA cannot be interrupted, so a nest of more operations is run in several calls.
-_LONG_CALL = 10**9
+    Attributes:
+        block_entries: The most entries of an intermediate array, unless one state's actions are
+            more.
+        subjects: The most subjects in a block.
+        long_call: XLA cannot be interrupted, so a nest of more operations takes several calls.
+    """
+
+    block_entries: int
+    subjects: int
+    long_call: int
+
+
+# A CPU works within its cache, and a few subjects should cost it little. An accelerator takes
+# about as long to start a block as to run one of that size.
+CPU = Sizes(block_entries=2**19, subjects=128, long_call=10**9)
+ACCELERATOR = Sizes(block_entries=2**25, subjects=SUBJECTS.size, long_call=10**12)
+
+# A device keeps its copy of an input up to this size, since comparing beats sending it.
+_KEPT_BYTES = 2**16
 
 _Compiled = Callable[[Mapping[Buffer, Any], int], list[Array]]
 
@@ -70,40 +88,102 @@ class XlaProgram:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.given = _outside_buffers(plan.nests)
-        self.compiled = compile_nests(plan.nests, plan.results)
+        self.operations = sum(nest.operations for nest in plan.nests)
+        self._readers = {buffer: reader_of(buffer) for buffer in _outside_buffers(plan.nests)}
+        self._compiled = cache(partial(_compile, plan.nests, plan.results))
+        # For each device: the bytes and the copy of each small input in the last call.
+        self._copies: dict[tuple[Any, Buffer], tuple[bytes, Array | None]] = {}
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
-        arrays = {buffer: reader_of(buffer)(inputs, points) for buffer in self.given}
+        compiled, arrays = self._compiled(current_platform()), self._arrays(inputs, points, {})
         if not count:
-            return [np.array(result, order="C") for result in self.compiled(arrays, SUBJECTS.size)]
+            return [np.array(result, order="C") for result in compiled(arrays, SUBJECTS.size)]
+        columns = {buffer: array for buffer, array in arrays.items() if has_subjects(buffer)}
+        if count > SUBJECTS.size:
+            arrays = {b: _on_device(x) for b, x in arrays.items() if b not in columns}
         blocks = []
         for start in range(0, count, SUBJECTS.size):
             block = {
-                buffer: padded(array[start : start + SUBJECTS.size], SUBJECTS.size)
-                for buffer, array in arrays.items()
-                if has_subjects(buffer)
+                buffer: padded(column[start : start + SUBJECTS.size], SUBJECTS.size)
+                for buffer, column in columns.items()
             }
-            blocks.append(self.compiled(arrays | block, min(count - start, SUBJECTS.size)))
+            results = compiled(arrays | block, min(count - start, SUBJECTS.size))
+            blocks.append(jax.copy_to_host_async(results))
         return [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+
+    def start(self, inputs: StepInputs, ready: Mapping[str, Any]) -> list[Array]:
+        """Return the results of a plan without subjects, which the device may yet have to fill.
+
+        The symbols in `ready` are such results too, and stay on the device.
+        """
+        return self._compiled(current_platform())(self._arrays(inputs, {}, ready), SUBJECTS.size)
+
+    def reads(self, symbols: Container[str]) -> bool:
+        """Return whether its results depend on any of some inputs."""
+        return any(isinstance(b, Input) and b.symbol in symbols for b in self._readers)
+
+    def _arrays(
+        self, inputs: StepInputs, points: Points, ready: Mapping[str, Any]
+    ) -> dict[Buffer, Any]:
+        return {
+            buffer: ready[buffer.symbol]
+            if isinstance(buffer, Input) and buffer.symbol in ready
+            else self._kept(buffer, read(inputs, points))
+            for buffer, read in self._readers.items()
+        }
+
+    def _kept(self, buffer: Buffer, array: np.ndarray) -> Any:
+        """Return an input, or the device's copy if it is as in the last call."""
+        if has_subjects(buffer) or array.nbytes > _KEPT_BYTES:
+            return array
+        key, content = (chosen_device(), buffer), array.tobytes()
+        last, copy = self._copies.get(key, (None, None))
+        if content != last:
+            copy = None
+        elif copy is None:
+            copy = _on_device(array.copy())  # A CPU would share the caller's memory.
+        self._copies[key] = content, copy
+        return array if copy is None else copy
+
+
+def sizes_for(platform: str) -> Sizes:
+    """Return how much work a kind of device takes at a time."""
+    return CPU if platform == "cpu" else ACCELERATOR
 
 
 def compile_nests(nests: Sequence[Nest], results: Sequence[Table]) -> _Compiled:
-    """Return the function that computes `results`.
+    """Return the function that computes `results` on the host.
 
     It takes the buffers that `nests` do not fill themselves, and the number of subjects.
     """
-    if all(nest.operations <= _LONG_CALL for nest in nests):
-        return _in_one_call(nests, results)
+    with on_host():
+        compiled = _compile(nests, results, current_platform())
+
+    def run(arrays: Mapping[Buffer, Any], n_subjects: int) -> list[Array]:
+        with on_host():
+            return compiled(arrays, n_subjects)
+
+    return run
+
+
+def _on_device(array: Any) -> Array:
+    with jax.core.eval_context():
+        return array if isinstance(array, Array) else jax.device_put(array)
+
+
+def _compile(nests: Sequence[Nest], results: Sequence[Table], platform: str) -> _Compiled:
+    sizes = sizes_for(platform)
+    if all(nest.operations <= sizes.long_call for nest in nests):
+        return _in_one_call(nests, results, sizes)
     parts = []
-    for is_long, group in groupby(nests, key=lambda nest: nest.operations > _LONG_CALL):
+    for is_long, group in groupby(nests, key=lambda nest: nest.operations > sizes.long_call):
         if is_long:
-            parts += [(nest.tables, _in_several_calls(nest)) for nest in group]
+            parts += [(nest.tables, _in_several_calls(nest, sizes)) for nest in group]
         else:
             short = list(group)
             tables = tuple(table for nest in short for table in nest.tables)
-            parts.append((tables, _in_one_call(short, tables)))
+            parts.append((tables, _in_one_call(short, tables, sizes)))
 
     def run(arrays: Mapping[Buffer, Any], n_subjects: int) -> list[Array]:
         buffers = dict(arrays)
@@ -114,9 +194,9 @@ def compile_nests(nests: Sequence[Nest], results: Sequence[Table]) -> _Compiled:
     return run
 
 
-def _in_several_calls(nest: Nest) -> _Compiled:
-    blocks = _Blocks(nest)
-    count = ceil(blocks.count / ceil(nest.operations / _LONG_CALL))
+def _in_several_calls(nest: Nest, sizes: Sizes) -> _Compiled:
+    blocks = _Blocks(nest, sizes)
+    count = ceil(blocks.count / ceil(nest.operations / sizes.long_call))
 
     def some(arrays: list[Array], n_subjects: Array, one: Array, first: Array) -> list[Array]:
         buffers = dict(zip(nest.reads, arrays, strict=True))
@@ -135,19 +215,27 @@ def _in_several_calls(nest: Nest) -> _Compiled:
     return run
 
 
-def _in_one_call(nests: Sequence[Nest], results: Sequence[Table]) -> _Compiled:
+def _in_one_call(nests: Sequence[Nest], results: Sequence[Table], sizes: Sizes) -> _Compiled:
     given = _outside_buffers(nests)
 
     def run(arrays: list[Array], n_subjects: Array, one: Array) -> list[Array]:
         buffers = dict(zip(given, arrays, strict=True))
         for nest in nests:
-            blocks = _Blocks(nest)
+            blocks = _Blocks(nest, sizes)
             filled = blocks.compute(buffers, n_subjects, one, 0, blocks.count)
             buffers.update(zip(nest.tables, blocks.tables(filled), strict=True))
         return [buffers[table] for table in results]
 
     compiled = jit_as_written(run, optimise=True)
-    return lambda arrays, n: compiled([arrays[buffer] for buffer in given], n, np.float64(1.0))
+    return lambda arrays, n: compiled(
+        [arrays[buffer] for buffer in given], *_numbers(n, chosen_device())
+    )
+
+
+@cache
+def _numbers(n_subjects: int, device: Any) -> tuple[Array, Array]:
+    """Return the number of subjects and a one, which need not be sent to the device again."""
+    return _on_device(np.int64(n_subjects)), _on_device(np.float64(1.0))
 
 
 def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
@@ -158,7 +246,7 @@ def _outside_buffers(nests: Sequence[Nest]) -> list[Buffer]:
 class _Blocks:
     """A nest whose outermost loops are flattened, and cut into `count` blocks of `size` points."""
 
-    def __init__(self, nest: Nest) -> None:
+    def __init__(self, nest: Nest, sizes: Sizes) -> None:
         def entries_per_point(outer: Sequence[Dim]) -> int:
             return max(volume(dims - {*outer, *turns}) * entries for dims, entries in arrays)
 
@@ -166,11 +254,12 @@ class _Blocks:
         arrays = {(frozenset(nest.loops), 1), *((n.dims, _entries(n)) for n in nest.nodes)}
         self.nest, self.per_subject = nest, SUBJECTS in nest.loops
         depth = int(self.per_subject)
-        while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > BLOCK_ENTRIES:
+        most = sizes.block_entries
+        while depth < len(nest.loops) and entries_per_point(nest.loops[:depth]) > most:
             depth += 1
         self.outer, self.inner = nest.loops[:depth], nest.loops[depth:]
-        count = ceil(volume(self.outer) / max(1, BLOCK_ENTRIES // entries_per_point(self.outer)))
-        self.count = max(count, SUBJECTS.size // _SUBJECTS_AT_ONCE if self.per_subject else 1)
+        count = ceil(volume(self.outer) / max(1, most // entries_per_point(self.outer)))
+        self.count = max(count, SUBJECTS.size // sizes.subjects if self.per_subject else 1)
         self.size = ceil(volume(self.outer) / self.count)
 
     def compute(

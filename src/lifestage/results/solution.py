@@ -11,6 +11,7 @@ import numpy as np
 
 from lifestage._lazy import xr
 from lifestage.io.files import StrPath, read_tree, reading
+from lifestage.kernels.devices import on_host
 from lifestage.problem import ARRIVAL, Values
 from lifestage.results.diagnosis import Diagnosis
 from lifestage.results.labelled import regime_dataset
@@ -47,11 +48,12 @@ class Solution(Mapping[int, Mapping[str, jax.Array]]):
             )
         if period not in self._as_jax:
             # On a CPU, `device_put` shares the memory of an aligned array; `jnp.asarray` copies.
-            self._as_jax[period] = {
-                name: jax.device_put(array, _sharding(record.sharded.get((period, name))))
-                for name, array in record.values[period].items()
-                if not name.endswith(ARRIVAL)
-            }
+            with on_host():
+                self._as_jax[period] = {
+                    name: jax.device_put(array, _sharding(record.sharded.get((period, name))))
+                    for name, array in record.values[period].items()
+                    if not name.endswith(ARRIVAL)
+                }
         return MappingProxyType(self._as_jax[period])
 
     def __iter__(self) -> Iterator[int]:

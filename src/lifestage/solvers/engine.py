@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from lifestage._warnings import warn
@@ -33,11 +32,11 @@ class KernelCache:
     """A back end and the code that it has made for each Step. Engines may share one.
 
     Args:
-        backend: One of `BACKENDS`, or None for native on a CPU and XLA on an accelerator.
+        backend: One of `BACKENDS`, or None for native.
     """
 
     def __init__(self, backend: str | None = None) -> None:
-        self.backend_name = _default_backend() if backend is None else backend
+        self.backend_name = "native" if backend is None else backend
         self.backend = _make_backend(self.backend_name)
         self.kernels: dict[Step, Kernels] = {}
         self.solvers: dict[Step, SolverKernels] = {}
@@ -155,10 +154,6 @@ def inputs_with_values(
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
     arrays = [widened(values[problem.arrival(period, x)][x.name]) for x in step.targets]
     return step.with_values(inputs[period][step.name], arrays)
-
-
-def _default_backend() -> str:
-    return "native" if jax.default_backend() == "cpu" else "xla"
 
 
 def _make_backend(name: str) -> Backend:

@@ -1,20 +1,26 @@
-"""Solve a span of periods that have one structure in a single native call.
+"""Solve a span of periods that have one structure in a single native call, or in one XLA queue.
 
-A small model would spend most of its time in Python, between the calls. A span gives the same
-numbers as the time loop. It reports nothing: if a check fails, that loop goes over it again.
+A small model would spend most of its time in Python between the calls, and a GPU would spend its
+time waiting for the host. A span gives the same numbers as the time loop. It reports nothing: if a
+check fails, that loop goes over it again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from lifestage.kernels import Choice
+from lifestage.kernels.devices import current_platform
 from lifestage.kernels.planned import PlannedKernels
+from lifestage.kernels.xla import sizes_for
 from lifestage.problem import VALUE_UNIT, Inputs, Problem, Step, StepInputs, Values, grid_shape
 from lifestage.solvers.engine import Engine
 from lifestage.solvers.interface import SEARCHES, Marginal, Marginals
+from lifestage.solvers.precision import widened
 
 if TYPE_CHECKING:
     from lifestage.kernels.native.periods import Repeated
@@ -23,11 +29,15 @@ if TYPE_CHECKING:
 _MOST_OPERATIONS = 10**9
 # It pays only if a period has no more grid points than this, and there are this many periods.
 _MOST_POINTS, _FEWEST_PERIODS = 2**16, 3
+# The most values that a device holds at a time: 1 GB.
+_MOST_QUEUED = 2**27
 
 # The values of each Step of a period, and any marginal.
 Solved = dict[str, tuple[np.ndarray, Marginal | None]]
 # The choices on the grid of each (period, name).
 Choices = dict[tuple[int, str], Choice]
+# A program, all that it reads in the first period, and the inputs of every period.
+_Repeated = tuple[Any, StepInputs, Sequence[StepInputs]]
 
 
 def span_of(engine: Engine, phase: str, periods: Sequence[int]) -> Sequence[int]:
@@ -36,24 +46,20 @@ def span_of(engine: Engine, phase: str, periods: Sequence[int]) -> Sequence[int]
     All have the same Steps as the period after the first.
     """
     problem = engine.problem
-    if not periods or type(engine) is not Engine or engine.backend_name != "native":
+    is_queued = engine.backend_name == "xla" and phase == "solve"
+    if not (periods and type(engine) is Engine and (is_queued or engine.backend_name == "native")):
         return ()
     steps = _steps(problem, phase, periods[0] + 1)
     unlike = (k for k, t in enumerate(periods) if _steps(problem, phase, t) != steps)
     count = next(unlike, len(periods))
     solved = _steps(problem, "solve", periods[0])
-    if sum(prod(grid_shape(step.observed)) for step in solved) > _MOST_POINTS:
+    if not is_queued and sum(prod(grid_shape(step.observed)) for step in solved) > _MOST_POINTS:
         return ()
     return periods[:count] if count >= _FEWEST_PERIODS else ()
 
 
-def repeated(
-    programs: Sequence[tuple[Any, StepInputs, Sequence[StepInputs]]],
-) -> list["Repeated"] | None:
-    """Return some programs for as many periods as one call should take, if they can share one.
-
-    Each comes with all that it reads in the first period, and with the inputs of every period.
-    """
+def repeated(programs: Sequence[_Repeated]) -> list["Repeated"] | None:
+    """Return some programs for as many periods as one call should take, if they can share one."""
     from lifestage.kernels.native.periods import Repeated
 
     compiled = [program.compiled(given) for program, given, _ in programs]
@@ -84,8 +90,6 @@ def solve_span(
         marginals: Likewise.
         choices: Gains those that come with the values.
     """
-    from lifestage.kernels.native.periods import run_in_turn
-
     first, after = periods[0], periods[0] + 1
     steps = {step.name: step for step in _steps(engine.problem, "solve", first)[::-1]}
     each = {name: [inputs[t][name] for t in periods] for name in steps}
@@ -97,7 +101,8 @@ def solve_span(
         dict.fromkeys((first, after), values[after]),
         {(t, x): later[x] for t in (first, after) for x in later},
     )
-    programs, checks = [], []
+    programs: list[_Repeated] = []
+    checks: list[_Repeated] = []
     for name, step in steps.items():
         program = engine.method(step).program(each[name])
         given = program and engine.given(step, first, inputs, *alike)
@@ -106,6 +111,12 @@ def solve_span(
         programs.append((program, given, each[name]))
         if step.checks and isinstance(kernels := engine.kernels(step), PlannedKernels):
             checks.append((kernels.violations_program, given, each[name]))
+    if engine.backend_name == "xla":
+        last = {name: widened(array) for name, array in values[after].items()}
+        return {} if later else _queued([*steps.values()], programs, checks, periods, last)
+
+    from lifestage.kernels.native.periods import run_in_turn
+
     if (calls := repeated([*programs, *checks])) is None:
         return {}
     stacks = {}
@@ -135,6 +146,50 @@ def solve_span(
             found = engine.method(steps[name]).choices(tables)
             choices |= {(t, name): x for t, x in zip(periods, found, strict=False)}
     return solved
+
+
+def _queued(
+    steps: Sequence[Step],
+    programs: Sequence[_Repeated],
+    checks: Sequence[_Repeated],
+    periods: Sequence[int],
+    after: Mapping[str, Any],
+) -> dict[int, Solved]:
+    """Return the first periods of a span on XLA, which reads values where it has left them."""
+    calls = [(x.compiled(given), given, each) for x, given, each in [*programs, *checks]]
+    operations = 1 + sum(program.operations for program, *_ in calls)
+    count = min(
+        sizes_for(current_platform()).long_call // operations,
+        _MOST_QUEUED // sum(prod(step.shape) for step in steps),
+    )
+    queued: dict[int, dict[str, Any]] = {}
+    results: list[Any] = [None] * len(calls)
+    violations = []
+    for k, period in enumerate(periods[:count]):
+        now = queued[period] = {}
+        for j, (program, given, each) in enumerate(calls):
+            targets = steps[j].targets if j < len(steps) else ()
+            ready = {x.values: (after if x.lag else now)[x.name] for x in targets}
+            new = {symbol for symbol, x in each[k].items() if x is not each[k - 1].get(symbol)}
+            if not k or program.reads(new | ready.keys()):
+                results[j] = program.start({**given, **each[k]}, ready)
+                violations += results[j] * (j >= len(steps))
+            if j < len(steps):
+                [now[steps[j].name]] = results[j]
+        after = now
+    # Fresh pages of the host's memory take longer than the copy, so threads share that work.
+    with ThreadPoolExecutor(8) as pool:
+        solved = dict(zip(queued, pool.map(_fetched, queued.values()), strict=True))
+    has_failed = any(x.max() >= 0 for x in jax.device_get(violations))
+    return {} if has_failed or not all(solved.values()) else solved
+
+
+def _fetched(values: Mapping[str, Any]) -> Solved:
+    """Return a period's values on the host, or nothing if any is NaN."""
+    # Each period has arrays of its own, as in the time loop, if only as views.
+    arrays = {name: np.asarray(array).view() for name, array in values.items()}
+    has_nan = any(np.isnan(array.max()) for array in arrays.values())
+    return {} if has_nan else {name: (array, None) for name, array in arrays.items()}
 
 
 def _steps(problem: Problem, phase: str, period: int) -> list[Any]:
