@@ -12,12 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from lifestage.kernels.alike_functions import MANY
 from lifestage.kernels.interface import NO_ACTION, Choice, Points, Program
+from lifestage.kernels.sharing import Sharing
 from lifestage.planner.cost import Budget
 from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table, kind_of
 from lifestage.planner.plan import Plan
 from lifestage.planner.planning import Planner
-from lifestage.problem import Chain, Check, Step, StepInputs, grid_positions, grid_shape
+from lifestage.problem import Chain, Check, Problem, Step, StepInputs, grid_positions, grid_shape
 
 _ARRAYS = (np.ndarray, np.generic)
 # The planner's nodes belong to the process, so threads take turns.
@@ -48,6 +50,19 @@ class PlannedBackend:
     ) -> None:
         self.compile_plan = compile_plan
         self.planner = Planner(budget, prunes=prunes)
+        self._sharing: Sharing | None = None
+
+    def expect(self, problem: Problem) -> None:
+        """Learn the Steps that will be compiled. Those of many regimes then share their code."""
+        if len(problem.names) >= MANY:
+            steps = (step for phase in ("solve", "decide", "move") for step in problem.steps(phase))
+            self._sharing = Sharing(self.planner, self.compile_plan, _form, dict.fromkeys(steps))
+
+    def compile(self, purpose: Callable[..., Plan], *given: Any) -> Program:
+        """Return the program of a method of the planner with these arguments."""
+        if self._sharing is not None:
+            return self._sharing.program(purpose, *given)
+        return self.compile_plan(purpose(self.planner, *given))
 
     def kernels(self, step: Step) -> "PlannedKernels":
         """Return the kernels of `step`."""
@@ -155,8 +170,7 @@ class Programs:
             with compiling():
                 if same not in self._compiled:
                     given = self._source, inputs, *kinds, *details
-                    plan = self._purpose(self._backend.planner, *given)
-                    self._compiled[same] = self._backend.compile_plan(plan)
+                    self._compiled[same] = self._backend.compile(self._purpose, *given)
             program = self._compiled[key] = self._compiled[same]
         return program
 
@@ -228,6 +242,10 @@ def signature(inputs: StepInputs) -> Hashable:
         (x.shape, x.dtype) if isinstance(x, _ARRAYS) else _structure(x) for x in inputs.values()
     ]
     return *inputs, *forms
+
+
+def _form(value: Any) -> Hashable:
+    return signature({"": value})
 
 
 def _structure(value: Any) -> Hashable:

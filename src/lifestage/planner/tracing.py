@@ -41,7 +41,7 @@ from lifestage.problem import Function
 from lifestage.problem.calling import call, wide_dtype
 
 # Primitives that only wrap another trace.
-_WRAPPERS = frozenset(
+WRAPPERS = frozenset(
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call".split()
 )
 # Those whose derivatives are JAX's business. A loop is differentiated as a whole.
@@ -51,6 +51,9 @@ _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 f4 f8".split()))
 _MAX_UNROLLED_OPERATIONS = 4096
 # What the cost model takes for the turns of a `while_loop`.
 _LIKELY_TURNS = 2
+
+# The structure of a function's arguments, and the shape and kind of each leaf.
+Types = tuple[Any, tuple[tuple[tuple[int, ...], str], ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,16 +98,26 @@ class Tracer:
 
     def apply(self, function: Function, arguments: Mapping[str, Any]) -> Any:
         """Return `function` of pytrees of symbolic arrays, as such a pytree."""
-        leaves, tree = jax.tree.flatten(dict(arguments))
-        key = (id(function.func), tree, tuple((leaf.shape, leaf.kind) for leaf in leaves))
-        if key not in self._traces:
+        trace = self.trace(function, types_of(arguments))
+        return trace.apply(jax.tree.leaves(dict(arguments)), keeps_rules=self.keeps_rules)
+
+    def trace(self, function: Function, types: Types) -> "_Trace":
+        """Return the trace of `function` for arguments of these types."""
+        tree, leaves = types
+        if (key := (id(function.func), types)) not in self._traces:
             # A fresh lambda, since JAX would reuse its trace of a function whose globals changed.
             jaxpr, result = jax.make_jaxpr(
                 lambda *flat: call(function, jax.tree.unflatten(tree, flat)), return_shape=True
-            )(*(jax.ShapeDtypeStruct(leaf.shape, DTYPES[leaf.kind]) for leaf in leaves))
+            )(*(jax.ShapeDtypeStruct(shape, DTYPES[kind]) for shape, kind in leaves))
             trace = _Trace(jaxpr, jax.tree.structure(result), function.label, self._loops)
             self._traces[key] = function, trace
-        return self._traces[key][1].apply(leaves, keeps_rules=self.keeps_rules)
+        return self._traces[key][1]
+
+
+def types_of(arguments: Mapping[str, Any]) -> Types:
+    """Return all that a trace depends on, of pytrees of symbolic arrays."""
+    leaves, tree = jax.tree.flatten(dict(arguments))
+    return tree, tuple((leaf.shape, leaf.kind) for leaf in leaves)
 
 
 class _Trace:
@@ -186,7 +199,7 @@ class _Trace:
     def _lower(self, eqn: Any, args: list[Array]) -> list[Array]:
         name, params = eqn.primitive.name, eqn.params
         avals = [variable.aval for variable in eqn.outvars]
-        if name in _WRAPPERS:
+        if name in WRAPPERS:
             return self._evaluate(params.get("jaxpr") or params["call_jaxpr"], args)
         if name == "call_hi_primitive":  # Later releases of JAX spell some functions out on demand.
             if id(eqn) not in self.expanded:

@@ -42,6 +42,13 @@ class KernelCache:
         self.solvers: dict[Step, SolverKernels] = {}
         self.methods: dict[Step, Method] = {}
         self.derived: dict[Hashable, Any] = {}
+        self._is_new = True
+
+    def serve(self, problem: Problem) -> None:
+        """Show the back end the Steps of the first Problem. Later ones have the same."""
+        if self._is_new and isinstance(self.backend, PlannedBackend):
+            self.backend.expect(problem)
+        self._is_new = False
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         # Machine code cannot be copied; the copy compiles again, or reads the disk cache.
@@ -60,6 +67,7 @@ class Engine:
         self.problem = problem
         self.cache = backend if isinstance(backend, KernelCache) else KernelCache(backend)
         self.backend, self.backend_name = self.cache.backend, self.cache.backend_name
+        self.cache.serve(problem)
 
     def __reduce__(self) -> tuple[type, tuple[Problem, KernelCache]]:
         return Engine, (self.problem, self.cache)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence, Set
+from copy import copy
 from math import prod
 
 import numpy as np
@@ -51,6 +52,12 @@ class Reuse:
         self.tables: list[Table] = [table for nest in self._needs for table in nest.tables]
         self._compared = sorted(set().union(*self._needs.values()))
         self._last = threading.local()
+
+    def fresh(self) -> "Reuse":
+        """Return the same for other memory, in which no table is filled."""
+        other = copy(self)
+        vars(other)["_last"] = threading.local()
+        return other
 
     def begin(self, arrays: Sequence[np.ndarray]) -> tuple[list[Nest], dict[int, bytes]]:
         """Return the nests that need not run, and what to pass to `end` once the rest have."""
