@@ -8,16 +8,16 @@ asked the same, then the same plan computes its results.
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifestage.kernels.alike_functions import CONSTANTS, Form, Forms
-from lifestage.kernels.interface import Points, Program
+from lifestage.kernels.interface import Program
 from lifestage.planner.arrays import Array
-from lifestage.planner.expr import Input, kind_of
+from lifestage.planner.expr import Constant, Input, kind_of
 from lifestage.planner.plan import Plan
 from lifestage.planner.planning import Planner
 from lifestage.planner.tracing import Tracer, Types, types_of
@@ -57,7 +57,7 @@ class _Shared(NamedTuple):
         traces: The number of each function that was traced, with its arguments and its form.
     """
 
-    program: Program
+    program: Any
     inputs: Mapping[str, int]
     traces: Sequence[tuple[int, Types, Hashable]]
 
@@ -67,7 +67,7 @@ class Sharing:
 
     Args:
         planner: Plans what is new.
-        compile_plan: Makes a program of a plan.
+        compile_plan: Makes a program of a plan, which has a method `rebound`.
         form_of: Returns all that a plan depends on of one input.
         steps: Those of the model.
     """
@@ -123,6 +123,15 @@ class Sharing:
                     return None
             return forms
         return None
+
+
+def rebound(buffer: Any, binding: Binding) -> Any:
+    """Return what another Step has in the place of a buffer that a plan is given."""
+    if not isinstance(buffer, Input) or buffer.per_subject:
+        return buffer
+    if isinstance(source := binding[buffer.symbol], str):
+        return replace(buffer, symbol=source)
+    return Constant(source, buffer.shape, buffer.kind)
 
 
 class _Recorder(Tracer):
@@ -250,13 +259,6 @@ def _constants(forms: Sequence[Form]) -> dict[str, np.ndarray]:
 
 def _bound(shared: _Shared, wiring: _Wiring, forms: Sequence[Form]) -> Program:
     """Return the program that reads the inputs and constants of another Step."""
-    symbols, program = list(wiring.symbols), shared.program
+    symbols = list(wiring.symbols)
     binding: Binding = {x: symbols[k] for x, k in shared.inputs.items()} | _constants(forms)
-    if hasattr(program, "rebound"):  # It keeps tables between calls, or is run in spans.
-        return program.rebound(binding)
-
-    def run(inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
-        own = {name: inputs[x] if isinstance(x, str) else x for name, x in binding.items()}
-        return program(own, points, count)
-
-    return run
+    return shared.program.rebound(binding)

@@ -1,6 +1,7 @@
 """The XLA back end: a plan's loop nests as JAX array code, evaluated in bounded blocks."""
 
 from collections.abc import Callable, Container, Mapping, Sequence
+from copy import copy as shallow_copy
 from functools import cache, partial
 from itertools import groupby
 from math import ceil, prod
@@ -15,6 +16,7 @@ from lifestage.kernels.as_written import jit_as_written
 from lifestage.kernels.devices import chosen_device, current_platform, on_host
 from lifestage.kernels.interface import Points
 from lifestage.kernels.planned import has_subjects, padded, reader_of
+from lifestage.kernels.sharing import Binding, rebound
 from lifestage.planner.expr import (
     DTYPES,
     ITERATION,
@@ -89,10 +91,12 @@ class XlaProgram:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.operations = sum(nest.operations for nest in plan.nests)
-        self._readers = {buffer: reader_of(buffer) for buffer in _outside_buffers(plan.nests)}
+        # What fills each buffer of the plan.
+        self.sources = {buffer: buffer for buffer in _outside_buffers(plan.nests)}
+        self.readers = {buffer: reader_of(buffer) for buffer in self.sources}
         self._compiled = cache(partial(_compile, plan.nests, plan.results))
         # For each device: the bytes and the copy of each small input in the last call.
-        self._copies: dict[tuple[Any, Buffer], tuple[bytes, Array | None]] = {}
+        self.copies: dict[tuple[Any, Buffer], tuple[bytes, Array | None]] = {}
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
@@ -121,16 +125,24 @@ class XlaProgram:
 
     def reads(self, symbols: Container[str]) -> bool:
         """Return whether its results depend on any of some inputs."""
-        return any(isinstance(b, Input) and b.symbol in symbols for b in self._readers)
+        return any(isinstance(b, Input) and b.symbol in symbols for b in self.sources.values())
+
+    def rebound(self, binding: Binding) -> "XlaProgram":
+        """Return the same code with other inputs."""
+        other = shallow_copy(self)
+        other.sources = {buffer: rebound(buffer, binding) for buffer in self.sources}
+        other.readers = {buffer: reader_of(source) for buffer, source in other.sources.items()}
+        other.copies = {}
+        return other
 
     def _arrays(
         self, inputs: StepInputs, points: Points, ready: Mapping[str, Any]
     ) -> dict[Buffer, Any]:
         return {
-            buffer: ready[buffer.symbol]
-            if isinstance(buffer, Input) and buffer.symbol in ready
-            else self._kept(buffer, read(inputs, points))
-            for buffer, read in self._readers.items()
+            buffer: ready[source.symbol]
+            if isinstance(source, Input) and source.symbol in ready
+            else self._kept(buffer, self.readers[buffer](inputs, points))
+            for buffer, source in self.sources.items()
         }
 
     def _kept(self, buffer: Buffer, array: np.ndarray) -> Any:
@@ -138,12 +150,12 @@ class XlaProgram:
         if has_subjects(buffer) or array.nbytes > _KEPT_BYTES:
             return array
         key, content = (chosen_device(), buffer), array.tobytes()
-        last, copy = self._copies.get(key, (None, None))
+        last, copy = self.copies.get(key, (None, None))
         if content != last:
             copy = None
         elif copy is None:
             copy = _on_device(array.copy())  # A CPU would share the caller's memory.
-        self._copies[key] = content, copy
+        self.copies[key] = content, copy
         return array if copy is None else copy
 
 

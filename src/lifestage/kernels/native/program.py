@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import replace
 from itertools import groupby
 from math import ceil
 from typing import Any, NamedTuple
@@ -17,9 +16,9 @@ from lifestage.kernels.native.cores import thread_count
 from lifestage.kernels.native.layout import MOST_LANES, Layout
 from lifestage.kernels.native.reuse import Reuse
 from lifestage.kernels.planned import address_of, aligned_empty, has_subjects, padded, reader_of
-from lifestage.kernels.sharing import Binding
+from lifestage.kernels.sharing import Binding, rebound
 from lifestage.kernels.xla import compile_nests
-from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Constant, Input, Table
+from lifestage.planner.expr import DTYPES, SUBJECTS, Buffer, Input, Table
 from lifestage.planner.plan import Nest, Plan
 from lifestage.problem import StepInputs
 
@@ -138,16 +137,8 @@ class NativeProgram:
 
     def rebound(self, binding: Binding) -> "NativeProgram":
         """Return the same code with other inputs, and its own kept tables. All nests are native."""
-
-        def bound(buffer: Input | Constant) -> Input | Constant:
-            if not isinstance(buffer, Input) or buffer.per_subject:
-                return buffer
-            if isinstance(source := binding[buffer.symbol], str):
-                return replace(buffer, symbol=source)
-            return Constant(source, buffer.shape, buffer.kind)
-
         other = copy(self)
-        other.given = [*map(bound, self.given)]
+        other.given = [rebound(buffer, binding) for buffer in self.given]
         other.readers = [*map(reader_of, other.given)]
         other.kept, other.reuse = threading.local(), self.reuse.fresh()
         return other
