@@ -281,7 +281,13 @@ class Roles:
                 "`lambda consumption, wealth: consumption <= wealth`"
             )
         moved = [axis.name for axis in self.moved.values()]
-        return max(reversed(found), key=lambda axis: axis.name in moved)
+
+        def rank(axis: Axis) -> tuple[bool, int]:
+            # Of two assets, the one that fewer functions read has no cost of adjustment.
+            direct = (step.functions[x].args.values() for x in read if x in step.functions)
+            return axis.name in moved, -sum(axis.name in args for args in direct)
+
+        return max(reversed(found), key=rank)
 
 
 def position_of(action: Axis) -> str:

@@ -64,6 +64,7 @@ class Structure:
         self._continuous = [axis for axis in step.actions if not axis.is_discrete]
         # Each form is made once, so that it compiles once.
         self._made: Callable[..., Any] = cache(lambda make, *args: make(*args))
+        self._is_guessed = False  # Whether nothing tells which of several states is the source.
         self._mains = self._main_actions()
         self.roles = self._mains[0]
         # A rewrite may put further states in the budget, and must not change the source.
@@ -136,10 +137,12 @@ class Structure:
         # With nothing to save for, any state in the budget would do. Earlier periods need V's
         # slope in the one that their savings move.
         for other in self._context.problem.steps():
-            if other.name == step.name and other is not step:
+            if any(target.name == step.name for target in other.targets):
                 with suppress(SolverError):
-                    if (roles := self._ranked(other, self._names)[0]).moved:
-                        return self._ranked(step, self._names._replace(state=roles.source.name))
+                    for target, axis in self._ranked(other, Names())[0].moved.items():
+                        if target.name == step.name:
+                            return self._ranked(step, self._names._replace(state=axis.name))
+        self._is_guessed = True
         return found
 
     def _ranked(self, step: Step, names: Names) -> list[Roles]:
@@ -302,6 +305,8 @@ class Structure:
             if with_ends := bool(in_stock.any() and reach > 0.25 and is_fine and is_linear):
                 lattice = self._made(outer.on_stock_lattice, form, axis, law, stock)
         probing = self._made(_with_probe, step, outer.special_points, form, axis, source, with_ends)
+        if self._is_guessed and self._jumps_with_source(form, axis, inputs):
+            raise self.roles.refuse(f"a jump in {axis.name!r} moves with {source.name!r}")
         if probing not in self._counts:
             self._counts[probing] = shape_of(probing, _PROBE, inputs).size
         points, count = probing.functions[_PROBE], self._counts[probing]
@@ -310,6 +315,17 @@ class Structure:
         return lattice, self._made(
             outer.at_special_points, form, axis, points, count
         ) if count else None
+
+    def _jumps_with_source(self, form: Form, axis: Axis, inputs: StepInputs) -> bool:
+        """Return whether special points are left out, as no adjustment is if the stock is cash."""
+        defined = (
+            self._made(_with_probe, form.step, outer.special_points, form, axis, x, False)
+            for x in (self.roles.source, self.roles.action)
+        )
+        for probing in (both := list(defined)):
+            if probing not in self._counts:
+                self._counts[probing] = shape_of(probing, _PROBE, inputs).size
+        return self._counts[both[0]] < self._counts[both[1]]
 
     def _stocks(self, form: Form, axis: Axis) -> list[tuple[str, Axis]]:
         """Return the certain laws that read an action and their own state, with those states."""
