@@ -41,6 +41,7 @@ UTILITIES = {
     "crra": lambda rest, power: jnp.maximum(rest, 0.25) ** power / power,
     "log": lambda rest, power: jnp.where(rest > 0, power * jnp.log(rest), -1e10),
     "exp": lambda rest, power: jnp.exp(-power * rest / 4) / -power,
+    "rest": lambda rest: rest,
     "wavy": lambda rest: jnp.sin(rest),
 }
 LAWS = {
@@ -69,7 +70,33 @@ CASES = [
 ]
 
 
-def saver(grid, utility, law):
+def own_aggregator(utility, CE, discount_factor, power):
+    return (utility**power + discount_factor * CE**power) ** (1 / power)
+
+
+EPSTEIN_ZIN = {"koopmans_aggregator": ls.CESAggregator(), "certainty_equivalent": ls.PowerMean()}
+OWN_MEAN = ls.QuasiArithmeticMean(
+    transform=lambda value, risk_aversion: value ** (1 - risk_aversion),
+    inverse=lambda value, risk_aversion: value ** (1 / (1 - risk_aversion)),
+)
+RISK_SENSITIVE = ls.QuasiArithmeticMean(
+    transform=lambda value, risk_aversion: jnp.exp(-risk_aversion * value),
+    inverse=lambda value, risk_aversion: -jnp.log(value) / risk_aversion,
+)
+RECURSIVE = {
+    "epstein-zin": ("even", "table", "spend", EPSTEIN_ZIN),
+    "epstein-zin on savings": ("log", "rest", "save", EPSTEIN_ZIN),
+    "own powers": (
+        "irregular",
+        "table",
+        "draw",
+        {"koopmans_aggregator": own_aggregator, "certainty_equivalent": OWN_MEAN},
+    ),
+    "risk-sensitive": ("even", "table", "floor", {"certainty_equivalent": RISK_SENSITIVE}),
+}
+
+
+def saver(grid, utility, law, preferences=()):
     amounts = ls.LinSpacedGrid(start=0, stop=16, n_points=N_ACTIONS)
     states = {
         "wealth": amounts if grid == "amounts" else GRIDS[grid],
@@ -104,6 +131,7 @@ def saver(grid, utility, law):
         },
         ages=ls.AgeGrid(start=0, stop=1, step="Y"),
         regime_id_class=labelled(["now", "later"]),
+        **dict(preferences),
     )
     return model, nodes
 
@@ -145,6 +173,11 @@ def random_params(rng, model, nodes, *, is_exact):
         "tastes": row(AMOUNTS),
         "values": values,
     }
+    if "risk_aversion" in str(model.get_params_template()):
+        params["risk_aversion"] = rng.choice([4.0, 4.0, 2.0, 0.5, 0.0, 1.0, -1.0, 300.0])
+        params["intertemporal_elasticity_of_substitution"] = rng.choice([0.5, 1.0, 1.5, -1.0])
+        for name in ("tastes", "values"):  # Powers need them positive, which most then are.
+            params[name] = params[name] + rng.choice([0.0, 2.0, 6.0, 6.0])
     template = str(model.get_params_template())
     return {name: value for name, value in params.items() if f"'{name}'" in template}
 
@@ -194,6 +227,29 @@ def test_pruning_is_exact(seed, eager, monkeypatch):
     assert refusal is None or f"amount is searched in full: {refusal}" in explanation
 
 
+@pytest.mark.parametrize("name", RECURSIVE)
+def test_pruning_through_means_is_exact(name, eager, monkeypatch):
+    # The oracle is a full search, since powers under- and overflow differently in the reference.
+    rng, (model, nodes) = np.random.default_rng(0), saver(*RECURSIVE[name])
+    full, _ = saver(*RECURSIVE[name])
+    budgets = {model: planning.Budget, full: partial(Budget, shortest_search=N_ACTIONS + 1)}
+
+    def found(which):
+        monkeypatch.setattr(planning, "Budget", budgets[which])
+        return maxima(which, params, "native", points)[:2]
+
+    for _ in range(100):
+        params = random_params(rng, model, nodes, is_exact=False)
+        points = {
+            "wealth": rng.uniform(0.5, 20, 48),
+            "kind": rng.integers(2, size=48),
+            "luck": rng.choice([-0.25, 0.0, 0.25, 0.25, 0.5], 48),
+        }
+        for pair in zip(found(full), found(model), strict=True):
+            np.testing.assert_allclose(*pair, rtol=1e-11, atol=1e-11)
+    assert "the search over amount stops early" in model.explain(params=params)
+
+
 @pytest.fixture
 def visits(monkeypatch):
     """Count the iterations of all searches, through an instruction added to their loops."""
@@ -215,7 +271,9 @@ def visits(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "case", [case[:3] for case in CASES[:10] if case[2] != "cancel"], ids=" ".join
+    "case",
+    [*(case[:3] for case in CASES[:10] if case[2] != "cancel"), *RECURSIVE.values()],
+    ids=lambda case: " ".join(case[:3]) + " in means" * (len(case) > 3),
 )
 def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
     model, nodes = saver(*case)
@@ -223,11 +281,16 @@ def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
     params = random_params(np.random.default_rng(0), model, nodes, is_exact=False)
     concave = {"tastes": np.log(AMOUNTS + 1), "values": values, "power": 0.5, "gross": 1.0}
     concave |= {"least": 2.5, "gap": 0.0, "discount_factor": 0.9}
+    if len(case) > 3:
+        concave |= {"tastes": concave["tastes"] + 1, "values": (values := values + 2)}
+        concave |= {"risk_aversion": 4.0, "intertemporal_elasticity_of_substitution": 1.0}
     params |= {name: value for name, value in concave.items() if name in params}
     points = {"wealth": np.full(48, 16.0), "kind": np.zeros(48, int), "luck": np.zeros(48)}
     counts = []
-    for later in (values, values * np.nan):
+    for later in (values * np.nan, values):
         visits[0] = 0
-        maxima(model, params | {"values": later}, "native", points)
+        found = maxima(model, params | {"values": later}, "native", points)
         counts.append(visits[0])
-    assert 0 < counts[0] < counts[1] / 2
+    assert 0 < counts[1] < counts[0] / 2
+    for pair in zip(found, maxima(model, params, "reference", points), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-11)

@@ -61,6 +61,10 @@ def continuation(space: Workspace) -> Node:
     space.credit([result], _LABEL)
     if isinstance(rule, Mean):
         result = ops.convert(space.call(rule.inverse, value=Array.scalar(result)).at(), "f")
+        if rule.transform.plain and rule.inverse.plain and not space.is_plain:
+            plain = space.given({})
+            plain.is_plain = True
+            space.plain[result] = lambda: continuation(plain)
     return result
 
 

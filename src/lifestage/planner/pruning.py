@@ -13,11 +13,12 @@ from collections.abc import Sequence
 from math import inf, nan
 from typing import NamedTuple
 
-from lifestage.planner import envelopes, ops
+from lifestage.planner import envelopes, extremes, ops
 from lifestage.planner.cost import VISITS, op_cost
 from lifestage.planner.curvature import MAX_DEPTH, ROUNDING, Stretch
 from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
+from lifestage.planner.means import Means, NoMeanError, Term
 from lifestage.planner.plan import PRUNING
 from lifestage.planner.workspace import Workspace
 
@@ -121,6 +122,8 @@ class _Prover:
     def _by_operation(self, node: Node, weight: Node, reach: Reach | None) -> _Bound:
         if node.op == "load":
             return self._looked_up(node, weight, reach)
+        if reach is None and node in self.space.plain:
+            return self._of_means(node, weight)
         if linear := self._linear(node, weight, reach):
             return linear
         if reach is None and node.op == "mix":
@@ -130,7 +133,43 @@ class _Prover:
             return _provided(is_settled, _either(holds, *(self.bound(x, weight) for x in sides)))
         if reach is None and (curve := self.stretch.concave_curve(node, weight)):
             return _Bound(*curve)
-        raise _NoBoundError(f"{self._who(node)} has a term with no concave bound that is cheap")
+        if reach is None and node.op in ("pow", "sqrt", "log", "exp", "mul", "div"):
+            return self._of_means(node, weight)
+        raise self._no_bound(node)
+
+    def _of_means(self, node: Node, weight: Node) -> _Bound:
+        def plain(part: Node) -> Node:
+            return self.space.plain[part]() if part in self.space.plain else part
+
+        if whole := self._tabulated(node, weight, 1):  # It needs no condition on signs.
+            return whole
+        try:
+            bound, holds = Means(self.action, self._term, plain).bound(node, weight)
+        except NoMeanError:
+            raise self._no_bound(node) from None
+        return _provided(holds, _Bound(bound))
+
+    def _term(self, node: Node, sign: float) -> Term | None:
+        """Return `sign * node` as a term of a mean, if its extremes are known."""
+        space, weight = self.space, ops.const(sign)
+        ends = extremes.of_formula(space, self.stretch, node)
+        if (ends is None or node.dims == {self.action}) and (
+            bound := self._tabulated(node, weight, 1)
+        ):
+            # A power of an exact zero is its limit, and no overflow.
+            ends = extremes.of_table(space, self.action, node, self.limits, skips_zero=sign > 0)
+        elif ends is None:
+            return None
+        elif size := self.stretch.magnitude(node):
+            bound = _Bound(ops.apply("mul", weight, node), ops.apply("mul", size, ROUNDING))
+        else:
+            bound = self.bound(node, weight)
+        least, greatest = ends if sign > 0 else (ops.apply("neg", x) for x in reversed(ends))
+        is_proven = ops.apply("eq", bound.fixed, bound.fixed)
+        return Term(_plus(*bound), ops.select(is_proven, least, nan), greatest)
+
+    def _no_bound(self, node: Node) -> _NoBoundError:
+        return _NoBoundError(f"{self._who(node)} has a term with no concave bound that is cheap")
 
     def _linear(self, node: Node, weight: Node, reach: Reach | None) -> _Bound | None:
         """Return the bound of a weighted sum from those of its terms."""

@@ -62,6 +62,8 @@ class Workspace:
 
     Attributes:
         located: For each weight of an interpolation, its axis, its law and its lower node.
+        plain: For some results of functions, what makes their `Function.plain` form.
+        is_plain: Whether that form takes each function's place.
         searched: The actions whose search stops early.
         counts_on_pruning: Whether a table was left out since such a search would read little of it.
         spares_subjects: Whether few entries are read for each subject, so that no table pays.
@@ -85,6 +87,8 @@ class Workspace:
     ) -> None:
         self.prunes = prunes
         self.located: dict[Node, tuple[Axis, Node, Node]] = {}
+        self.plain: dict[Node, Callable[[], Node]] = {}
+        self.is_plain = False
         self.searched: set[Dim] = set()
         self.counts_on_pruning = self.spares_subjects = False
         self._continuation = continuation
@@ -172,7 +176,12 @@ class Workspace:
     def call(self, function: Function, draws: dict[str, Any] | None = None, **extra: Any) -> Any:
         """Apply `function` to its arguments, and remember which nodes come from it."""
         arguments = {key: self.value(symbol, draws) for key, symbol in function.args.items()}
-        result = self.tracer.apply(function, arguments | extra)
+        plain = function.plain
+        result = self.tracer.apply(
+            plain if plain and self.is_plain else function, arguments | extra
+        )
+        if plain and not (self.is_plain or extra):
+            self.plain[result.at()] = lambda: self.tracer.apply(plain, arguments).at()
         for leaf in jax.tree.leaves(result):
             if not leaf.shape:
                 self.credit([leaf.at()], function.label)

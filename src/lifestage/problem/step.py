@@ -79,11 +79,14 @@ class Function:
         func: Called with keywords only. Traces are shared between Steps that hold the same
             `func` object.
         args: The symbol that each keyword takes.
+        plain: The same without its care for extreme values, for proofs. It takes the same
+            keywords. Where its powers are of moderate size, it is NaN or at least `func`.
     """
 
     label: str
     func: Callable[..., Any]
     args: Mapping[str, str]
+    plain: "Function | None" = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -172,6 +172,36 @@ def out_of_unit(inverse: Callable[..., Any], /, *, value: Any, unit: Any, **para
     return unit * inverse(value=value, **params)
 
 
+def plain_form(func: Any) -> Callable[..., Any] | None:
+    """Return the `Function.plain` form of an aggregator, if it has one."""
+    return _plain_aggregate if type(func) is CESAggregator else None
+
+
+def _plain_aggregate(
+    utility: float,
+    CE: float,
+    discount_factor: float,
+    intertemporal_elasticity_of_substitution: float,
+) -> Any:
+    rho = 1.0 - jnp.divide(1.0, intertemporal_elasticity_of_substitution)
+    # A mean rises with its exponent, so this lies above the geometric one.
+    rho = jnp.where(jnp.abs(rho) < _NEARLY_GEOMETRIC, 10 * _NEARLY_GEOMETRIC, rho)
+    return ((1.0 - discount_factor) * utility**rho + discount_factor * CE**rho) ** (1.0 / rho)
+
+
+def _plain_transform(value: float, risk_aversion: float, unit: float) -> Any:
+    return (value * (1.0 / unit)) ** (1.0 - risk_aversion)
+
+
+def _plain_inverse(value: float, risk_aversion: float, unit: float) -> Any:
+    exponent = 1.0 - risk_aversion
+    return unit * value ** jnp.where(jnp.abs(exponent) < _NEARLY_GEOMETRIC, np.nan, 1.0 / exponent)
+
+
+# The `Function.plain` forms of the two functions of `PowerMean`.
+PLAIN_MEAN = _plain_transform, _plain_inverse
+
+
 @jax.custom_jvp
 def _discounted(factor: Any, future: Any) -> Any:
     return jnp.where(factor == 0, 0.0, factor * future)

@@ -29,7 +29,13 @@ from lifestage.regimes.guards import Guard, Returns
 from lifestage.regimes.margins import full_solver, snapped
 from lifestage.regimes.outline import NEXT, Outline, Phase, Rule, next_reads
 from lifestage.regimes.parameters import symbol_of
-from lifestage.regimes.preferences import into_unit, is_power_mean, out_of_unit
+from lifestage.regimes.preferences import (
+    PLAIN_MEAN,
+    into_unit,
+    is_power_mean,
+    out_of_unit,
+    plain_form,
+)
 from lifestage.regimes.probabilities import bound, chance_of, is_among, is_distribution, vector_of
 from lifestage.spaces.interpolation import SNAP_TOLERANCE
 from lifestage.spaces.joint import drawn_with
@@ -178,12 +184,14 @@ class StepBuilder:
     def _certainty_equivalent(self) -> Mean | LotteryRule | None:
         parts = []
         for rule, wrap in zip(self._rules("mean"), (into_unit, out_of_unit), strict=False):
+            plain = None
             func: Any = self._guard(rule, Returns("real"))
             args = self._parameters(rule)
             if is_power_mean(self.outline.certainty_equivalent):
                 func = self.context.guards.setdefault((id(func), wrap), partial(wrap, func))
                 args["unit"] = VALUE_UNIT
-            parts.append(Function(rule.key, func, args))
+                plain = Function(rule.key, PLAIN_MEAN[len(parts)], {})
+            parts.append(Function(rule.key, func, args, plain=plain))
         return Mean(*parts) if len(parts) == 2 else LotteryRule(*parts) if parts else None
 
     def _symbol(self, name: str, target: Outline | None) -> str:
@@ -266,9 +274,12 @@ class StepBuilder:
             args[rule.supplied[0] if rule.supplied else "<unread>"] = future
         elif rule.supplied:
             args[rule.supplied[0]] = MARGINAL_VALUE
-        return self._define(
-            rule.key, self._guard(rule, returns or self._returns(rule, target)), args
-        )
+        guard = self._guard(rule, returns or self._returns(rule, target))
+        symbol = self._define(rule.key, guard, args)
+        if plain := plain_form(rule.func):
+            function = self._functions[symbol]
+            self._functions[symbol] = replace(function, plain=Function(rule.key, plain, {}))
+        return symbol
 
     def _returns(self, rule: Rule, target: Outline | None) -> Returns:
         if rule.role == "transition" and rule.target is None:

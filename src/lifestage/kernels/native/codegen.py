@@ -480,14 +480,15 @@ class _Writer:
     ) -> list[Value]:
         """Write a loop that starts at the last state's maximum, and stops early."""
         b, dim, best = self.b, node.attr, Best.of(node)
-        self._move_out(node.args)
+        with self._seldom():
+            self._move_out(node.args)
 
         def visit(position: Value, carried: list[Value]) -> Sequence[Operand]:
             with self._at(dim, position):
                 return body(carried)
 
         def bound(position: Value) -> tuple[Value, Value]:
-            with self._at(dim, position):
+            with self._at(dim, position), self._seldom():
                 return self.known[ops.index(dim)], b.add(*map(self._value, best.bound[:2]))
 
         spans = self._value(best.start), self._value(best.stop)
@@ -533,6 +534,13 @@ class _Writer:
         self.known = self.known.new_child()
         yield
         self.known, self.open_loops = outside
+
+    @contextmanager
+    def _seldom(self) -> Iterator[None]:
+        """Call long formulas, since writing them out would not repay the time to compile."""
+        usual, self.b.call_width = self.b.call_width, max(self.layout.width, self.lanes.width)
+        yield
+        self.b.call_width = usual
 
     @contextmanager
     def _at(self, dim: Dim, position: Value) -> Iterator[None]:
