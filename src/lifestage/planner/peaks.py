@@ -56,9 +56,10 @@ def _bisect(action: Dim, height: Node, start: Node, stop: Node) -> list[Node]:
 
     def halve(variables: list[Node]) -> tuple[Node, list[Node]]:
         low, high, below, above = variables
-        left = ops.apply("shr", ops.apply("add", low, high), 1)
+        # Known to be neighbours, so that one load fetches what both look up.
+        left = ops.clip(ops.apply("shr", ops.apply("add", low, high), 1), 0, action.size - 2)
         right = ops.apply("add", left, 1)
-        at_left, at_right = _at(height, action, left), _at(height, action, right)
+        at_left, at_right = (ops.at(height, action, x) for x in (left, right))
         rises = ops.apply("lt", at_left, at_right)
         cases = zip((right, high, at_left, above), (low, left, below, at_right), strict=True)
         return ops.apply("lt", low, high), [ops.select(rises, *case) for case in cases]

@@ -11,6 +11,7 @@ from lifestage.planner import ops
 from lifestage.planner.expr import SUBJECTS, Dim, Input, Node, dims_of, volume, walk
 from lifestage.planner.plan import RANGES
 from lifestage.planner.workspace import Workspace
+from lifestage.spaces.interpolation import Spacing
 
 # Directions are 1, -1, 0 for constant, this for monotone one way or the other, and None.
 _EITHER = 2
@@ -26,7 +27,7 @@ def feasible_span(space: Workspace, action: Dim, conditions: list[Node]) -> tupl
         elif not is_monotone(condition, action):
             reason = f"{name!r} is not provably monotone in {action.name}"
         else:
-            first, last = _span(condition, action)
+            first, last = _span(condition, action, is_even=_is_even(space, action))
             start, stop = ops.apply("max", start, first), ops.apply("min", stop, last)
             space.note(RANGES, f"{name!r} bounds {action.name}", applied=True)
             continue
@@ -62,15 +63,38 @@ def is_monotone(node: Node, action: Dim) -> bool:
     return _direction(node, action) is not None
 
 
-def _span(condition: Node, action: Dim) -> tuple[Node, Node]:
+def _span(condition: Node, action: Dim, *, is_even: bool) -> tuple[Node, Node]:
     at_first, at_last = (ops.at(condition, action, ops.const(k)) for k in (0, action.size - 1))
 
     def is_like_first(position: Node) -> Node:
         return ops.apply("not", ops.apply("xor", ops.at(condition, action, position), at_first))
 
-    border = ops.apply("add", ops.last_where(is_like_first, action.size), 1)
+    last = ops.last_where(is_like_first, action.size)
+    if is_even and SUBJECTS in condition.dims and (guess := _crossing(condition, action)):
+        is_next = ops.apply("not", is_like_first(ops.apply("add", guess, 1)))
+        is_right = ops.every([is_like_first(guess), is_next])
+        has_none = ops.apply("not", ops.apply("xor", at_first, at_last))
+        last = ops.select(
+            ops.some([has_none, is_right]), ops.select(has_none, action.size - 1, guess), last
+        )
+    border = ops.apply("add", last, 1)
     stop = ops.select(at_last, action.size, ops.select(at_first, border, 0))
     return ops.select(at_first, 0, border), stop
+
+
+def _is_even(space: Workspace, action: Dim) -> bool:
+    axes = (x for x in space.step.actions if space.dims[x.name] == action)
+    return any(x.is_discrete or x.spacing == Spacing("linear") for x in axes)
+
+
+def _crossing(condition: Node, action: Dim) -> Node | None:
+    """Return the last position before the sides of a comparison meet, if they are straight."""
+    if condition.op not in ("lt", "le"):
+        return None
+    gap = ops.apply("sub", *(ops.convert(side, "f") for side in condition.args))
+    first, last = (ops.at(gap, action, ops.const(k)) for k in (0, action.size - 1))
+    share = ops.apply("div", first, ops.apply("sub", first, last))
+    return ops.truncate(ops.apply("mul", share, action.size - 1.0), 0, action.size - 2)
 
 
 def _direction(root: Node, action: Dim) -> int | None:
