@@ -6,8 +6,16 @@ from math import inf
 import numpy as np
 
 from lifestage.planner import ops
-from lifestage.planner.expr import ACTION, Constant, Dim, Node
+from lifestage.planner.arrays import pick
+from lifestage.planner.expr import ACTION, Constant, Dim, Node, dims_of, names, volume, walk
+from lifestage.planner.plan import OPTIONS
 from lifestage.planner.workspace import Workspace
+
+_LABEL = "the log-sum over the discrete actions"
+# Each option gets code and tables of its own, which pays for few options on many states.
+_MOST_OPTIONS, _LEAST_NESTS = 8, 25
+# Above this, what has underflowed is lost in rounding.
+_LEAST_TOTAL = 1e-200
 
 
 def log_sum(space: Workspace, value: Node) -> Node:
@@ -26,14 +34,65 @@ def log_sum(space: Workspace, value: Node) -> Node:
             own = ops.select(ops.apply("eq", ops.index(nest), k), other, own)
         owner = ops.load(Constant(owners, owners.shape, "i"), [*map(ops.index, dims)])
         value = ops.select(ops.apply("eq", owner, ops.index(nest)), value, -inf)
-        value, dims = _over(dims, value, own), [nest]
-    value = _over(dims, value, scale)
-    space.origins[value] = "the log-sum over the discrete actions"
+        value, dims = _over(space, dims, value, own), [nest]
+    value = _over(space, dims, value, scale)
+    space.origins[value] = _LABEL
     return value
 
 
-def _over(dims: Sequence[Dim], value: Node, scale: Node) -> Node:
+def _over(space: Workspace, dims: Sequence[Dim], value: Node, scale: Node) -> Node:
     value = ops.apply("div", value, scale)
+    if terms := _options(space, dims, value):
+        return ops.apply("mul", scale, _by_option(space, terms))
     for dim in reversed(dims):
         value = ops.over("logsum", dim, value)
     return ops.apply("mul", scale, value)
+
+
+def _options(space: Workspace, dims: Sequence[Dim], value: Node) -> list[Node]:
+    """Return the value of each option, if those depend on few enough states for tables to pay."""
+    is_small = volume(value.dims) < _LEAST_NESTS * space.budget.nest_overhead
+    if is_small or volume(dims) == 1 or space.tracer.keeps_rules:
+        return []
+    if volume(dims) > _MOST_OPTIONS:
+        space.note(OPTIONS, f"there are more than {_MOST_OPTIONS} options", applied=False)
+        return []
+    if any(x.op in ("best", "while", "call") for x in walk([value])):
+        space.note(OPTIONS, "each option has a maximum or a loop of its own", applied=False)
+        return []
+    terms = [
+        ops.replace([value], dict(zip(map(ops.index, dims), map(ops.const, at), strict=True)))[0]
+        for at in np.ndindex(*(dim.size for dim in dims))
+    ]
+    scopes = [term.dims | _common(terms) for term in terms]
+    if 2 * sum(map(volume, scopes)) > volume(value.dims) or not all(map(space.fits, scopes)):
+        space.note(OPTIONS, "the options depend on nearly the same states", applied=False)
+        return []
+    space.note(OPTIONS, f"all share only {names(_common(terms)) or 'parameters'}", applied=True)
+    return [ops.tabulate(term) for term in terms]
+
+
+def _by_option(space: Workspace, terms: list[Node]) -> Node:
+    """Return the log-sum of terms, with each exponential on the dimensions of its own term.
+
+    The exponentials are relative to the greatest value along the dimensions that not all terms
+    have. Where that lies too far above all terms, or is not finite, the plain log-sum is taken.
+    """
+    common, tops = _common(terms), []
+    for top in terms:
+        for dim in sorted(top.dims - common, reverse=True):
+            top = ops.over("maximum", dim, top)
+        tops.append(top)
+    top = ops.tabulate(ops.fold("max", tops))
+    shares = [ops.tabulate(ops.apply("exp", ops.apply("sub", term, top))) for term in terms]
+    total = ops.total(sorted(shares, key=lambda share: max(share.dims - common, default=())))
+    space.credit([total], _LABEL)
+    option = Dim((ACTION, -2), "option", len(terms))
+    plain = ops.over("logsum", option, pick(ops.index(option), [lambda x=x: x for x in terms]))
+    quick = ops.apply("add", top, ops.apply("log", total))
+    return ops.select(ops.apply("lt", _LEAST_TOTAL, total), quick, plain)
+
+
+def _common(terms: list[Node]) -> frozenset[Dim]:
+    # An option that is free of all states does not narrow what the others share.
+    return dims_of(terms).intersection(*(term.dims for term in terms if term.dims))

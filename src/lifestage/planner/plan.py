@@ -11,6 +11,7 @@ EXPECTATION = "take expectations first"
 MERGE = "merge targets"
 INTERPOLATION = "interpolate first"
 ELIMINATION = "maximise one action at a time"
+OPTIONS = "take each option on its own states"
 RANGES = "skip infeasible ranges"
 PRUNING = "prune with proven bounds"
 
