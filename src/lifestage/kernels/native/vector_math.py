@@ -82,6 +82,25 @@ def rough_log(b: Builder, x: Value) -> Value:
 
 def vector_pow(b: Builder, x: Value, y: Value) -> Value:
     """Return x to the power y, with the special cases of C."""
+    # A risk aversion of 2 is the most usual, and division rounds correctly.
+    is_inverse = b.test("eq", y, -1.0)
+    inverse = b.when(
+        b.across("or", is_inverse),
+        lambda: [b.binary("div", 1.0, x)],
+        [b.widen(x, max(x.lanes, y.lanes))],
+    )
+    is_other = b.across("or", b.binary("xor", is_inverse, True))
+    return b.when(is_other, lambda: [b.select(is_inverse, inverse[0], _pow(b, x, y))], inverse)[0]
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "exp": vector_exp,
+    "log": vector_log,
+    "pow": vector_pow,
+}
+
+
+def _pow(b: Builder, x: Value, y: Value) -> Value:
     size = b.intrinsic("fabs", x)
     log_high, log_low = _precise_log(b, size)
     log_high = _with_limits(b, size, log_high)
@@ -104,13 +123,6 @@ def vector_pow(b: Builder, x: Value, y: Value) -> Value:
     unit = b.select(b.test("eq", b.intrinsic("fabs", y), inf), size, x)
     is_one = b.binary("or", b.test("eq", y, 0.0), b.test("eq", unit, 1.0))
     return b.select(is_one, 1.0, b.select(is_complex, nan, result))
-
-
-FUNCTIONS: dict[str, Callable[..., Value]] = {
-    "exp": vector_exp,
-    "log": vector_log,
-    "pow": vector_pow,
-}
 
 
 def _precise_log(b: Builder, x: Value) -> tuple[Value, Value]:
