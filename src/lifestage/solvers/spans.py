@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from lifestage.kernels.native.periods import Repeated
 
 # A span ends after about this many operations, so that progress shows and Ctrl-C is heeded.
+# Searches that stop early may be good for ten times as many.
 _MOST_OPERATIONS = 10**9
 # It pays only if a period has no more grid points than this, and there are this many periods.
 _MOST_POINTS, _FEWEST_PERIODS = 2**16, 3
@@ -49,12 +50,12 @@ def span_of(engine: Engine, phase: str, periods: Sequence[int]) -> Sequence[int]
     is_queued = engine.backend_name == "xla" and phase == "solve"
     if not (periods and type(engine) is Engine and (is_queued or engine.backend_name == "native")):
         return ()
-    steps = _steps(problem, phase, periods[0] + 1)
-    unlike = (k for k, t in enumerate(periods) if _steps(problem, phase, t) != steps)
-    count = next(unlike, len(periods))
     solved = _steps(problem, "solve", periods[0])
     if not is_queued and sum(prod(grid_shape(step.observed)) for step in solved) > _MOST_POINTS:
         return ()
+    steps = _steps(problem, phase, periods[0] + 1)
+    unlike = (k for k, t in enumerate(periods) if _steps(problem, phase, t) != steps)
+    count = next(unlike, len(periods))
     return periods[:count] if count >= _FEWEST_PERIODS else ()
 
 
@@ -63,7 +64,9 @@ def repeated(programs: Sequence[_Repeated]) -> list["Repeated"] | None:
     from lifestage.kernels.native.periods import Repeated
 
     compiled = [program.compiled(given) for program, given, _ in programs]
-    count = _MOST_OPERATIONS // (1 + sum(x.operations for x in compiled))
+    count = _MOST_OPERATIONS // (
+        1 + sum(x.operations // (10 if x.searches else 1) for x in compiled)
+    )
     if count < _FEWEST_PERIODS or not all(x.is_native for x in compiled):
         return None
     return [

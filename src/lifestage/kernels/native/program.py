@@ -82,6 +82,7 @@ class NativeProgram:
         self.once = self._compile([nest for nest in plan.nests if nest not in in_blocks])
         self.per_block = self._compile(in_blocks)
         self.operations = sum(nest.operations for nest in plan.nests)
+        self.searches = any(nest.searches for nest in plan.nests)
         self.is_native = not any(nest.foreign for nest in plan.nests)
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
