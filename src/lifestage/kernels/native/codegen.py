@@ -12,9 +12,10 @@ from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial, reduce
 from math import inf, nan, prod
 
-from lifestage.kernels.native import arithmetic, memory, search
+from lifestage.kernels.native import arithmetic, memory, search, tiles
 from lifestage.kernels.native.builder import Builder, Operand, Value, literal
 from lifestage.kernels.native.layout import Layout
 from lifestage.planner import ops
@@ -62,6 +63,8 @@ _SLIGHT_SHARE, _ALWAYS_SLIGHT, _NEVER_SLIGHT = 0.005, 1_000, 5_000
 # With fewer instructions, the caller runs all tasks, which takes far less code.
 _WORTH_SHARING = 20_000
 
+_Store = tuple[Table, memory.Place, Node]
+
 
 @dataclass(frozen=True)
 class Code:
@@ -97,15 +100,23 @@ class _Writer:
         self.known: ChainMap[Node, Value] = ChainMap()
         self.open_loops: frozenset[Dim] = frozenset()
         self.depth = 0
-        self.places = {
-            node: self._place(node.attr, node.args) for node in nest.nodes if node.op == "load"
-        }
-        self.stores = [
-            (table, self._place(table, positions), value)
+        entries = [
+            (table, entry)
             for table, body in zip(nest.tables, nest.bodies, strict=True)
-            for *positions, value in _entries_written(table, body, nest.loops)
+            for entry in _entries_written(table, body, nest.loops)
         ]
-        self.roots = [x for *_, x in self.stores] + [x for _, at, _ in self.stores for x in at[:2]]
+        # Those of a tile's states all at once, and then of any one of them.
+        self.stores, self.one_by_one = self._stores(entries), []
+        if tile := self.lanes.tile:
+
+            def at(shift: ops.Operand) -> list[_Store]:
+                return self._stores([(t, tiles.shifted(x, tile, shift)) for t, x in entries])
+
+            self.stores = [store for k in range(self.lanes.copies) for store in at(k)]
+            self.one_by_one = at(ops.index(tiles.within(self.lanes.copies)))
+        nodes = walk(_roots(self.stores + self.one_by_one))
+        self.places = {x: self._place(x.attr, x.args) for x in nodes if x.op == "load"}
+        self.roots = _roots(self.stores)
         self.pairs = self._neighbouring_loads()
         self.uses = self._count_uses()
         self.hints = self.b.stack_slot(literal(0), _HINTS) if nest.searches else None
@@ -179,7 +190,7 @@ class _Writer:
             for dim in reversed(shared):
                 trip = self.b.binary("rem", task, self.lanes.trips(dim))
                 task = self.b.binary("div", task, self.lanes.trips(dim))
-                self._enter(dim, self.b.mul(trip, self._step(dim)))
+                self._enter(dim, self.b.mul(trip, self.lanes.step(dim)))
             if SUBJECTS in shared:
                 self._forget_hints(len(self.nest.searches))
             self._fill(self.nest.loops[len(shared) :])
@@ -189,8 +200,22 @@ class _Writer:
         """Write the remaining loops, and inside them the stores."""
         if loops:
             return self._loop(loops[0], self.roots, [], lambda _: self._fill(loops[1:]))
-        self._sum_together([body for *_, body in self.stores])
-        for table, place, body in self.stores:
+        if not self.lanes.tile:
+            return self._store(self.stores)
+        with self._scope():
+            has_nan = self._maxima(tiles.outermost_maxima(self.roots))
+            self._store(self.stores)
+
+        def again() -> list[Value]:
+            states, stores = tiles.within(self.lanes.copies), self.one_by_one
+            with self._scope(), self._seldom():
+                return self._loop(states, _roots(stores), [], lambda _: self._store(stores))
+
+        return self.b.when(has_nan, again, [], is_likely=False)
+
+    def _store(self, stores: Sequence[_Store]) -> list[Value]:
+        self._sum_together([body for *_, body in stores])
+        for table, place, body in stores:
             row, offsets = self._locate(table, place)
             if body.op == "envelope":
                 self._envelope(body, row)
@@ -235,7 +260,7 @@ class _Writer:
 
         start, stop = span or (0, dim.size)
         carried = [self.b.widen(value, lanes) for value in initial]
-        return self.b.count((start, stop, self._step(dim)), carried, iteration)
+        return self.b.count((start, stop, self.lanes.step(dim)), carried, iteration)
 
     def _heed_stop(self, *, always: bool = False) -> None:
         """Return if asked to stop, provided that the work within the open loops is long."""
@@ -251,6 +276,8 @@ class _Writer:
             width = self.lanes.width
             ramp = Value(f"<{', '.join(f'i64 {k}' for k in range(width))}>", "i", width)
             position = self.b.add(self.b.intrinsic("smin", position, dim.size - width), ramp)
+        elif dim == self.lanes.tile:
+            position = self.b.intrinsic("smin", position, dim.size - self.lanes.copies)
         if dim.size > 1:
             self.known[ops.index(dim)] = position
 
@@ -475,6 +502,35 @@ class _Writer:
         # The sign of a zero must not depend on where a search started.
         return b.select(any_nan, nan, b.add(best, 0.0) if is_search(node) else best)
 
+    def _maxima(self, nodes: Sequence[Node]) -> Value:
+        """Write a tile's maxima in one loop. Return whether a NaN came up, which voids them."""
+        b, bests, count = self.b, [*map(Best.of, nodes)], len(nodes)
+        found = [intern("found", (node,), None, "b") for node in nodes]
+        found = found if found[0] in self.uses else []
+        values = [best.value for best in bests]
+        masks = [ops.every(x[1:3]) if found else tiles.needed_mask(x) for x in bests]
+
+        def visit(carried: list[Value]) -> list[Value]:
+            self._sum_together(values)
+            feasible = [*map(self._value, masks)]
+            pairs = zip(feasible, map(self._value, values), strict=True)
+            qs = [b.select(holds, value, -inf) for holds, value in pairs]
+            tests = [b.test("uno", qs[k], qs[min(k + 1, count - 1)]) for k in range(0, count, 2)]
+            tops = [b.select(b.test("lt", x, q), q, x) for x, q in zip(carried, qs, strict=False)]
+            seen = [b.binary("or", *x) for x in zip(carried[count:-1], feasible, strict=False)]
+            return [*tops, *seen, reduce(partial(b.binary, "or"), [*tests, carried[-1]])]
+
+        start, stop = (
+            reduce(partial(b.intrinsic, how), [b.across(how, self._value(x)) for x in ends])
+            for how, ends in (("smin", [x.start for x in bests]), ("smax", [x.stop for x in bests]))
+        )
+        initial = [-inf] * count + [False] * (len(found) + 1)
+        *results, has_nan = self._loop(
+            nodes[0].attr, [*values, *masks], initial, visit, (start, stop), self.lanes.width
+        )
+        self.known.update(zip([*nodes, *found], results, strict=True))
+        return b.across("or", has_nan)
+
     def _search(
         self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
     ) -> list[Value]:
@@ -492,9 +548,9 @@ class _Writer:
                 return self.known[ops.index(dim)], b.add(*map(self._value, best.bound[:2]))
 
         spans = self._value(best.start), self._value(best.stop)
-        run = search.Search(b, spans, self._step(dim), visit, bound).run
+        run = search.Search(b, spans, self.lanes.step(dim), visit, bound).run
         if best.origin is not None:  # The middle lane starts there.
-            hint = b.sub(b.lane(self._value(best.origin), 0), self._step(dim) // 2)
+            hint = b.sub(b.lane(self._value(best.origin), 0), self.lanes.step(dim) // 2)
             return run(b.intrinsic("smax", hint, 0), initial)[1]
         if SUBJECTS in node.dims and self.lanes.trips(dim) > _LONGEST_WALK:
             return run(literal(search.NO_HINT), initial)[1]
@@ -554,9 +610,10 @@ class _Writer:
         def without_bounds(node: Node) -> Sequence[Node]:
             return without_bound(node) if is_search(node) else self._operands(node)
 
-        plain = dict.fromkeys(walk(self.roots, operands=without_bounds))
-        uses = Counter([*self.roots, *(x for node in plain for x in without_bounds(node))])
-        everything = walk(self.roots, operands=self._operands)
+        roots = [*self.roots, *_roots(self.one_by_one)]
+        plain = dict.fromkeys(walk(roots, operands=without_bounds))
+        uses = Counter([*roots, *(x for node in plain for x in without_bounds(node))])
+        everything = walk(roots, operands=self._operands)
         uses.update(x for node in everything for x in self._operands(node) if x not in plain)
         return uses
 
@@ -574,9 +631,17 @@ class _Writer:
                 positions = list(lower.args)
                 positions[axis] = ops.apply("add", positions[axis], 1)
                 upper = intern("load", tuple(positions), lower.attr, "f")
-                if upper in self.places and lower not in pairs and upper not in pairs:
+                if (
+                    upper in self.places
+                    and not self.lanes.tile
+                    and lower not in pairs
+                    and upper not in pairs
+                ):
                     pairs[lower] = pairs[upper] = lower, upper
         return pairs
+
+    def _stores(self, entries: Sequence[tuple[Table, Sequence[Node]]]) -> list[_Store]:
+        return [(table, self._place(table, at), value) for table, (*at, value) in entries]
 
     def _place(self, buffer: Buffer, positions: Sequence[Node]) -> memory.Place:
         return memory.place_of(positions, self.layout.strides(buffer), self.lanes, self.nest.loops)
@@ -588,9 +653,6 @@ class _Writer:
             offsets = self.b.cast("trunc", offsets, "i32")
         return self.b.address(self.slots[buffer], kind, self._value(place.shared)), offsets
 
-    def _step(self, dim: Dim) -> int:
-        return self.lanes.width if dim == self.lanes.dim else 1
-
     def _width(self, node: Node) -> int:
         return self.lanes.width if self.lanes.vary(node) else 1
 
@@ -600,6 +662,10 @@ def _entries_written(table: Table, body: Node, loops: Sequence[Dim]) -> list[Seq
     if body.op == "scatter":
         return body.attr.terms(body.args)
     return [[*(ops.index(dim) if dim in loops else ops.const(0) for dim in table.dims), body]]
+
+
+def _roots(stores: Sequence[_Store]) -> list[Node]:
+    return [x for *_, x in stores] + [x for _, at, _ in stores for x in at[:2]]
 
 
 def _is_costly(nodes: Collection[Node]) -> bool:

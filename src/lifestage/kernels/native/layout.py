@@ -1,9 +1,10 @@
 """Choose which dimension of each nest runs across the vector lanes, and lay tables out to suit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, log2, prod
 
+from lifestage.kernels.native.tiles import tileable
 from lifestage.planner.cost import op_cost, placements
 from lifestage.planner.expr import (
     REDUCTIONS,
@@ -21,6 +22,8 @@ from lifestage.planner.plan import Nest, Plan
 # The cost of combining the lanes of a maximum, and of one lane of a scattered load or store.
 _ACROSS_LANES = 15
 _PER_SCATTERED_LANE = 1.5
+# Lanes that are stored more than so many entries apart miss the cache, and cost so much more.
+_NEAR, _FAR = 64, 4
 # What it costs to start and end a search, and the share of the actions over which maxima spread.
 _PER_SEARCH = 100
 _SPREAD = 0.4
@@ -33,8 +36,12 @@ _WORTH_LONG_CODE = 2_000_000
 # The cost of so many registers at a time: each hides the others' latency. Four need a short nest.
 _REGISTERS = {1: 1.0, 2: 1.5, 4: 2.7}
 _SHORT_NEST = 24
+# The cost of each register in a tile.
+_IN_TILE = 0.55
 # How often a solve may run a plan whose targets have states. Others mostly belong to its end.
 _LIKELY_PERIODS = 20
+# The registers that the maxima of a tile may take, if a register holds 8 floats and if fewer.
+_TILE_REGISTERS = 10, 6
 MOST_LANES = 16
 
 
@@ -43,14 +50,21 @@ class Lanes:
     """The dimension that is taken `width` positions at a time; None in a scalar nest.
 
     The last group of positions overlaps the one before, so that no lane is ever out of bounds.
+    Likewise, `tile` is taken `copies` positions at a time, each in registers of its own.
     """
 
     dim: Dim | None = None
     width: int = 1
+    tile: Dim | None = None
+    copies: int = 1
+
+    def step(self, dim: Dim) -> int:
+        """Return the number of positions in one iteration of a loop."""
+        return self.width if dim == self.dim else self.copies if dim == self.tile else 1
 
     def trips(self, dim: Dim) -> int:
         """Return the number of iterations of a loop."""
-        return ceil(dim.size / self.width) if dim == self.dim else dim.size
+        return ceil(dim.size / self.step(dim))
 
     def vary(self, node: Node) -> bool:
         """Return whether `node` differs between lanes."""
@@ -96,6 +110,7 @@ class Layout:
             if runs * min(costs.values()) > _WORTH_LONG_CODE:
                 self.heavy.add(nest)
                 costs |= {x: self._cost(nest, placed, x) for x in self._wider(nest, options)}
+                costs |= {x: self._cost(nest, placed, x) for x in self._tiled(nest, [*costs])}
             lanes = self.lanes[nest] = min(reversed(costs), key=costs.__getitem__)
             self.work[nest] = costs[lanes]
             self._claim(nest, placed, lanes)
@@ -132,6 +147,17 @@ class Layout:
             if lanes.dim and registers * self.width <= min(lanes.dim.size, MOST_LANES)
         ]
 
+    def _tiled(self, nest: Nest, options: list[Lanes]) -> list[Lanes]:
+        """Return the options that take a tile of states at a time."""
+        tiled = []
+        for tile in tileable(nest):
+            for lanes in options:
+                most = _TILE_REGISTERS[self.width < 8] // max(1, lanes.width // self.width)
+                copies = ceil(tile.size / ceil(tile.size / most))
+                if lanes.dim in nest.loops and lanes.dim != tile and copies > 1:
+                    tiled.append(replace(lanes, tile=tile, copies=copies))
+        return tiled
+
     def _claim(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> None:
         """Fix the fastest axis of the tables that the nest reads and fills, if still open."""
         for node, around in sorted(placed, key=lambda pair: -prod(dim.size for dim in pair[1])):
@@ -148,7 +174,8 @@ class Layout:
     def _cost(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> float:
         """Return the nest's instructions, roughly."""
         scattered = _PER_SCATTERED_LANE * min(lanes.width, self.width)
-        registers = _REGISTERS[max(1, lanes.width // self.width)]
+        count = max(1, lanes.width // self.width)
+        registers = _IN_TILE * count if lanes.tile else _REGISTERS[count]
         visits = {search.attr: _visits(search, lanes) for search in nest.searches}
 
         def trips(dim: Dim) -> float:
@@ -167,11 +194,17 @@ class Layout:
                 each *= min(lanes.width, self.width)
             if lanes.vary(node) or (node.op in REDUCTIONS and node.attr == lanes.dim):
                 each *= registers
-            cost += each * prod(map(trips, around))
+            cost += (
+                each * prod(map(trips, around)) * (lanes.copies if lanes.tile in node.dims else 1)
+            )
         for table in nest.tables:
             axis = table.dims.index(lanes.dim) if lanes.dim in table.dims else None
             is_plain = axis is None or self._can_be_fastest(table, axis)
-            cost += (1 if is_plain else scattered) * registers * prod(map(lanes.trips, nest.loops))
+            stores = lanes.copies * prod(map(lanes.trips, nest.loops))
+            is_far = (
+                not is_plain and table in self._results and prod(table.shape[axis:][1:]) > _NEAR
+            )
+            cost += (1 if is_plain else scattered * (_FAR if is_far else 1)) * registers * stores
         # Subjects differ in their feasible ranges, and all lanes wait for the longest.
         has_ranges = any(
             node.op == "best" and lanes.vary(Best.of(node).allowed) for node in nest.nodes
