@@ -61,7 +61,8 @@ def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
     for k in range(1, len(cumulative)):
         cumulative[k] += cumulative[k - 1]
     # The share is exactly 1 from the last possible outcome on, so none beyond it is drawn.
-    return (cumulative[:-1] / cumulative[-1] <= variates).sum(axis=0)
+    is_passed = cumulative[:-1] / cumulative[-1] <= variates
+    return is_passed.sum(axis=0, dtype=np.min_scalar_type(len(is_passed))).astype(np.intp)
 
 
 def _variates(

@@ -6,7 +6,7 @@ Whatever would make a path meaningless raises here at every log level.
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,12 +131,14 @@ class LawOfMotion:
         assert shock.sampler is not None
         key, known = self._key(group), {**self.bound.inputs, **group.points}
         arguments = {keyword: known[symbol] for keyword, symbol in shock.sampler.args.items()}
+        uniform: Any = draws.uniform(*key, name) if "uniform" in shock.sampler.variates else np.nan
+        normal: Any = np.nan
         if shock.components:
             normal = np.stack([draws.normal(*key, f"{name}/{x}") for x in shock.components], 1)
-        else:
+        elif "normal" in shock.sampler.variates:
             normal = draws.normal(*key, name)
-        drawn = shock.sampler.func(uniform=draws.uniform(*key, name), normal=normal, **arguments)
-        columns = np.asarray(drawn, np.float64).reshape(len(normal), -1).T.copy()
+        drawn = shock.sampler.func(uniform=uniform, normal=normal, **arguments)
+        columns = np.ascontiguousarray(np.reshape(drawn, (len(group.subjects), -1)).T, np.float64)
         return dict(zip(shock.components.values() or [shock.draw], columns, strict=True))
 
     def sample_nodes(

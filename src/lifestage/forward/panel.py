@@ -147,7 +147,7 @@ class Simulator:
         choice = bound.choose(group.points, len(group.subjects))
         noise = None
         if step.taste_scale is not None:
-            noise = np.empty_like(choice.values)
+            noise = np.empty(choice.values.shape, order="F")
             for option in range(choice.values.shape[1]):
                 name = stream(step, f"<taste {option}>")
                 noise[:, option] = draws.gumbel(self.seed, group.subjects, period, name)

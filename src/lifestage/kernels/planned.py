@@ -96,8 +96,8 @@ class PlannedKernels:
         choice = self._choice(self._run(Planner.choice, inputs, states, count), count)
         values, actions, _ = choice
         # If Q is minus infinity throughout, all feasible actions tie, whatever its finite terms.
-        tied = (values == -np.inf) & (actions != NO_ACTION)
-        if tied.any():
+        tied = values == -np.inf
+        if tied.any() and (tied := tied & (actions != NO_ACTION)).any():
             rows = np.flatnonzero(tied.any(axis=1))
             some = {name: column[rows] for name, column in states.items()}
             first = self._run(Planner.first_feasible, inputs, some, len(rows))[0]

@@ -116,6 +116,13 @@ class Loop(Function):
 
 
 @dataclass(frozen=True, eq=False)
+class Sampler(Function):
+    """Draws from a continuous distribution. Of the standard variates it reads only `variates`."""
+
+    variates: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Shock:
     """A random outcome on the way to a target. A target's shocks are independent.
 
@@ -139,7 +146,7 @@ class Shock:
     axis: Axis
     weights: str
     given: str | None = None
-    sampler: Function | None = None
+    sampler: Sampler | None = None
     rows: Axis | None = None
     components: Mapping[str, str] = field(default_factory=dict)
 

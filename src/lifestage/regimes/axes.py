@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifestage.exceptions import GridInitializationError, InvalidParamsError
-from lifestage.problem import Axis, Function, Integral
+from lifestage.problem import Axis, Integral, Sampler
 from lifestage.regimes.mistakes import joint, raise_together
 from lifestage.regimes.outline import Outline
 from lifestage.regimes.parameters import grid_arguments, symbol_of
@@ -18,7 +18,7 @@ from lifestage.spaces.categories import DiscreteGrid
 from lifestage.spaces.grids import Grid, checked_points, nodes_of, size_of, spacing_of
 from lifestage.spaces.joint import MultivariateNormalIIDProcess, drawn_with, key_of
 from lifestage.spaces.process_paths import chains_by_age
-from lifestage.spaces.processes import AR1Process, Process, discretise, sample
+from lifestage.spaces.processes import AR1Process, Process, discretise, sample, variates_of
 
 
 class _Symbols(NamedTuple):
@@ -110,14 +110,14 @@ class Axes:
         """Return the input that holds the matrix of an AR(1), or the weights of an i.i.d. shock."""
         return self._timed(outline, name, self._symbols[outline.name, name].weights, ahead)
 
-    def sampler(self, outline: Outline, name: str, *, ahead: bool = False) -> Function:
+    def sampler(self, outline: Outline, name: str, *, ahead: bool = False) -> Sampler:
         """Return what draws a process's value in a simulation."""
         process: Any = outline.states[name]
         symbols = _arguments(outline.name, name, process)
         args = {key: self._timed(outline, name, x, ahead) for key, x in symbols.items()}
         if isinstance(process, AR1Process):
             args["current"] = name
-        return Function(f"next_{name}", partial(sample, process), args)
+        return Sampler(f"next_{name}", partial(sample, process), args, variates_of(process))
 
     def aged(self, outline: Outline, period: int, *, ahead: bool = False) -> dict[str, Any]:
         """Return the nodes of a regime's age-specialised grids in `period`, by symbol."""

@@ -13,6 +13,8 @@ from lifestage.problem import Axis, Nest, Step, StepInputs
 from lifestage.solvers.points import points_at
 from lifestage.spaces.arguments import namespace
 
+_SHORT_ROW, _MANY_ROWS = 8, 2000
+
 
 class Logit(NamedTuple):
     """Extreme-value taste shocks on options of the values v, perhaps in nests k.
@@ -83,7 +85,7 @@ def best_option(choice: Choice, noise: np.ndarray | None = None) -> Choice:
     """
     picked: Any = slice(None)
     if (n_options := choice.values.shape[1]) > 1:
-        picked = (choice.values if noise is None else choice.values + noise).argmax(axis=1)
+        picked = _first_greatest(choice.values, noise)
         picked += np.arange(0, choice.values.size, n_options)
         # Among options that are all worth minus infinity, a feasible one goes first.
         rows = np.flatnonzero(choice.values.take(picked) == -np.inf)
@@ -115,6 +117,19 @@ def over_options(step: Step, each: Choice) -> Choice:
     n_rows = count * prod(axis.size for axis in step.smoothed_actions)
     best = best_option(jax.tree.map(lambda array: array.reshape(n_rows, -1), each))
     return jax.tree.map(lambda array: array.reshape(count, -1), best)
+
+
+def _first_greatest(values: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+    """Return the argmax of each row with its noise. NumPy's own is slow on many short rows."""
+    if values.shape[1] > _SHORT_ROW or len(values) < _MANY_ROWS:
+        return (values if noise is None else values + noise).argmax(axis=1)
+    totals = values.T.copy() if noise is None else np.add(values.T, noise.T, order="C")
+    if np.isnan(top := totals.max(axis=0)).any():
+        return totals.argmax(axis=0)
+    is_later = totals[:-1] != top
+    for k in range(1, len(is_later)):
+        is_later[k] &= is_later[k - 1]
+    return is_later.sum(axis=0, dtype=np.int8).astype(np.intp)
 
 
 def _log_sum(values: Any, scale: Any) -> tuple[Any, Any]:

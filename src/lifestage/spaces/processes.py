@@ -474,6 +474,13 @@ def sample(
     return args["mu"] + args["rho"] * xp.asarray(current, dtype=np.float64) + draw
 
 
+def variates_of(process: Process) -> tuple[str, ...]:
+    """Return which of `uniform` and `normal` a draw depends on."""
+    if isinstance(process, UniformIIDProcess):
+        return ("uniform",)
+    return ("uniform", "normal") if "p1" in process._argument_names else ("normal",)
+
+
 # An estimation loop mostly changes other parameters, and regimes share processes.
 @lru_cache(maxsize=16)
 def _discretise(process: Process, items: tuple[tuple[str, Any], ...]) -> Chain:

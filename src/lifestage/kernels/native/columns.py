@@ -1,7 +1,7 @@
 """Fixed loops over the columns of a panel, which take NumPy many passes on one core."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import pi
 from typing import Any
 
@@ -11,7 +11,7 @@ from lifestage.kernels.native import jit, threads
 from lifestage.kernels.native.builder import Builder, Value, literal
 from lifestage.kernels.native.codegen import COUNTER, ENTRY_POINT, N_TASKS, Code
 from lifestage.kernels.native.cores import thread_count
-from lifestage.kernels.planned import address_of, padded
+from lifestage.kernels.planned import address_of
 from lifestage.planner.expr import SUBJECTS
 
 _LANES = 8
@@ -30,12 +30,12 @@ def split_mix(start: int, counts: np.ndarray, *, as_sine: bool = False) -> np.nd
 
     With `as_sine`, each number u becomes sin(pi (u - 1/2)).
     """
-    size = -(-len(counts) // _LANES) * _LANES
-    steps, variates = padded(np.ascontiguousarray(counts, np.int64), size), np.empty(size)
+    size = len(counts)
+    steps, variates = np.ascontiguousarray(counts, np.int64), np.empty(size)
     arguments = _signed(start), size, address_of(steps), address_of(variates)
     tasks = -(-size // _VARIATES_PER_TASK)
     _run(_compiled(_write_variates, as_sine), tasks, arguments, is_shared=as_sine)
-    return variates[: len(counts)]
+    return variates
 
 
 class Scatter:
@@ -77,10 +77,9 @@ def _write_variates(
     def stirred(bits: Value, shift: int) -> Value:
         return b.binary("xor", bits, b.binary("lshr", bits, shift))
 
-    def draw(k: Value, _: list[Value]) -> list[Value]:
-        bits = b.add(
-            b.mul(b.load(b.address(steps, "i", k), "i", _LANES), _signed(_INCREMENT)), start
-        )
+    def draw(lanes: int, k: Value, _: list[Value]) -> list[Value]:
+        counts = b.load(b.address(steps, "i", k), "i", lanes)
+        bits = b.add(b.mul(counts, _signed(_INCREMENT)), start)
         for shift, multiplier in _ROUNDS:
             bits = b.mul(stirred(bits, shift), _signed(multiplier))
         bits = b.binary("or", b.binary("lshr", stirred(bits, 31), 12), _BITS_OF_ONE)
@@ -94,7 +93,9 @@ def _write_variates(
         b.store(place, b.call("sin", [b.load(place, "f")], Value("", "f")))
         return []
 
-    b.count((first, stop, _LANES), [], draw)
+    whole = b.binary("and", stop, -_LANES)
+    b.count((first, whole, _LANES), [], partial(draw, _LANES))
+    b.count((whole, stop, 1), [], partial(draw, 1))
     if as_sine:
         b.count((first, stop, 1), [], take_sine)
 
@@ -160,6 +161,7 @@ def _run(
 _runner = cache(threads.load_runner)
 
 
+@lru_cache(maxsize=64)
 def _header(tasks: int) -> list[int]:
     return Code("", (), tasks).slots(grain=1)
 

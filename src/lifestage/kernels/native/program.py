@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from copy import copy
 from itertools import groupby
-from math import ceil
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +76,10 @@ class NativeProgram:
         self.returned = [self.slot[table] for table in plan.results]
         in_blocks = [x for x in plan.nests if SUBJECTS in x.loops and not plan.is_one_block]
         self.moving = [k for k, x in enumerate(outside) if has_subjects(x) and in_blocks]
+        self.bytes_per_subject = np.zeros(len(self.slot), np.int64)
+        for k in self.moving:
+            entries = prod(outside[k].shape[1:])
+            self.bytes_per_subject[k] = entries * DTYPES[outside[k].kind].itemsize
         self.kept = threading.local()
         ends = np.cumsum([0] * (len(outside + kept) + 1) + [self._bytes(table) for table in inside])
         self.offsets, self.scratch_bytes = ends[:-1], int(ends[-1])
@@ -87,7 +91,10 @@ class NativeProgram:
 
     def __call__(self, inputs: StepInputs, points: Points, count: int) -> list[np.ndarray]:
         """Return the plan's results, for `count` subjects if it runs over them."""
+        linked = self.per_block[0] if len(self.per_block) == 1 else None
         rows = -(-count // MOST_LANES) * MOST_LANES  # Which every number of lanes divides.
+        if isinstance(linked, Linked) and count > MOST_LANES:
+            rows = count
         arrays = [read(inputs, points) for read in self.readers]
         for shape, dtype in self.formats:
             arrays.append(aligned_empty((rows, *shape[1:]) if count else shape, dtype))
@@ -102,13 +109,10 @@ class NativeProgram:
             run(_Frame(arrays, scratch, addresses, SUBJECTS.size, done))
         if self.reuse.tables:
             self.reuse.end(compared)
-        starts = range(0, rows, SUBJECTS.size)
-        if count and len(self.per_block) == 1 and isinstance(linked := self.per_block[0], Linked):
-            steps = np.zeros_like(addresses)
-            steps[self.moving] = [arrays[k].strides[0] for k in self.moving]
-            linked.run_blocks(addresses + np.array(starts)[:, None] * steps, rows)
-            starts = range(0)
-        for start in starts:
+        if count and isinstance(linked, Linked):
+            linked.run_blocks(addresses, rows)
+            return [arrays[k][:count] for k in self.returned]
+        for start in range(0, rows, SUBJECTS.size):
             block = arrays.copy()
             for k in self.moving:
                 block[k] = arrays[k][start : start + SUBJECTS.size]
@@ -217,6 +221,11 @@ class Linked:
             places += range(len(fixed) - len(code.buffers), len(fixed))
             sources += [program.slot[buffer] for buffer in code.buffers]
         self._template, self._to, self._of = map(np.array, ([*fixed, 0], places, sources))
+        # How each slot of the records changes with a block's first subject, and with its size.
+        shifts, tasks = np.zeros((2, len(self._template)), np.int64)
+        shifts[self._to] = program.bytes_per_subject[self._of]
+        tasks[[*self._n_tasks.values()]] = self._template[[*self._n_tasks.values()]]
+        self._shifts, self._tasks = shifts[threads.CALL_SLOTS : -1], tasks[threads.CALL_SLOTS : -1]
         self._runner = threads.load_runner()
         work = [program.layout.work[nest] for nest in nests]
         self._most_threads = ceil(max(work) / _WORK_PER_THREAD)
@@ -234,16 +243,21 @@ class Linked:
         self._start(self._runner, call, frame.n_subjects, self.threads(frame.n_subjects))
 
     def run_blocks(self, addresses: np.ndarray, n_subjects: int) -> None:
-        """Run the nests on blocks of subjects, given a row of addresses for each."""
-        records, tasks = self.calls(addresses), [*self._n_tasks.values()]
-        records[-1, tasks] = (
-            records[-1, tasks] * ((n_subjects - 1) % SUBJECTS.size + 1) // SUBJECTS.size
-        )
-        most = self.threads(n_subjects)
-        for first in range(0, len(records), self._blocks_per_call):
-            own = records[first : first + self._blocks_per_call, threads.CALL_SLOTS : -1]
-            call = np.zeros(threads.CALL_SLOTS + own.size + 1, np.int64)
-            call[threads.CALL_SLOTS : -1] = own.ravel()
+        """Run the nests on all blocks of subjects, given the addresses for the first.
+
+        A last few who do not fill the lanes run together with some who are done already.
+        """
+        whole, most = n_subjects - n_subjects % MOST_LANES, self.threads(n_subjects)
+        blocks = [(k, min(SUBJECTS.size, whole - k)) for k in range(0, whole, SUBJECTS.size)]
+        blocks += [(n_subjects - MOST_LANES, MOST_LANES)] * (whole < n_subjects)
+        first = self._template.copy()
+        first[self._to] = addresses[self._of]
+        for k in range(0, len(blocks), self._blocks_per_call):
+            starts, sizes = np.array(blocks[k : k + self._blocks_per_call]).T[..., None]
+            call = np.zeros(threads.CALL_SLOTS + len(starts) * len(self._shifts) + 1, np.int64)
+            records = first[threads.CALL_SLOTS : -1] + starts * self._shifts
+            records -= (SUBJECTS.size - sizes) * self._tasks // SUBJECTS.size
+            call[threads.CALL_SLOTS : -1] = records.ravel()
             self._start(self._runner, call, SUBJECTS.size, most)
 
     def calls(self, addresses: np.ndarray) -> np.ndarray:
