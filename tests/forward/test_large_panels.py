@@ -108,3 +108,46 @@ def test_a_long_table_has_each_subjects_values_in_its_rows(terminal_rows):
         codes = np.asarray(raw.states["habit"])[subjects]
         np.testing.assert_array_equal(rows["habit"].cat.codes, codes)
         assert rows["hours"].isna().all() if regime == "dead" else rows["affordable"].all()
+
+
+def owner(spending):
+    """Each of some houses has its own search over spending, and a wavy V leaves many unsettled."""
+
+    def leftover(cash, spend, house):
+        return cash - spend - house
+
+    def bequest(cash, waves):
+        return 2 * jnp.log(cash + 1) + waves * jnp.sin(3 * cash)
+
+    cash = ls.LinSpacedGrid(start=0.0, stop=12.0, n_points=100)
+    alive = ls.Regime(
+        transition=lambda: Id.dead,
+        active=lambda age: age < 1,
+        states={"cash": cash},
+        actions={"house": ls.LinSpacedGrid(start=0.5, stop=4.0, n_points=12), "spend": spending},
+        state_transitions={"cash": lambda leftover: leftover},
+        constraints={
+            "no_debt": lambda leftover: leftover >= 0,
+            "on_offer": lambda house, cash: jnp.abs(house - 0.2 * cash) > 0.3,
+        },
+        functions={
+            "leftover": leftover,
+            "utility": lambda spend, house: jnp.sqrt(spend * jnp.sqrt(house)),
+        },
+    )
+    dead = ls.Regime(transition=None, states={"cash": cash}, functions={"utility": bequest})
+    ages = ls.AgeGrid(start=0, stop=1, step="Y")
+    return ls.Model(regimes={"alive": alive, "dead": dead}, ages=ages, regime_id_class=Id)
+
+
+@pytest.mark.parametrize("grid", [ls.LinSpacedGrid, ls.LogSpacedGrid])
+def test_a_search_is_dropped_only_if_another_action_is_better(grid):
+    model = owner(grid(start=0.05, stop=10.0, n_points=200))
+    start = {"regime_id": np.zeros(400, int), "cash": np.linspace(1.2, 12, 400)}
+    for waves in (0.0, 0.01, 0.05, 0.3):
+        options = {"params": {"discount_factor": 0.9, "waves": waves}, "log_level": "off"}
+        ours, plain = (
+            model.simulate(initial_conditions=start, backend=backend, **options).to_dataframe()
+            for backend in ("native", "reference")
+        )
+        pd.testing.assert_frame_equal(ours, plain, rtol=1e-12)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from lifestage.planner import ops
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, names, volume, walk
-from lifestage.planner.peaks import best_from_peak
+from lifestage.planner.peaks import Rivals, best_from_peak
 from lifestage.planner.plan import ELIMINATION
 from lifestage.planner.pruning import pruned
 from lifestage.planner.ranges import feasible_span, may_be_feasible
@@ -68,7 +68,10 @@ def maximise(
             is_read = may_be_feasible(space, action, value.dims & actions, conditions)
             span = span[0], ops.select(is_read, span[1], 0)
         parts = value, _all(limits), exists, key
-        best = Maximum(*best_from_peak(space, action, parts, span, bound))
+        later, rivals = order[order.index(action) + 1 :], Rivals()
+        if all(dims_of(factor).isdisjoint(later) for factor in factors if factor not in inside):
+            rivals = Rivals(later, _all([x for x in conditions if x not in limits]))
+        best = Maximum(*best_from_peak(space, action, parts, span, bound, rivals))
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:

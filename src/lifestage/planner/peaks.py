@@ -2,21 +2,42 @@
 
 A subject has no neighbour to start from. But bisection takes the same steps for everyone, so the
 subjects find their peaks side by side, each lane at its own position. If the bound on both sides
-is below Q at the peak, that is the maximum. Only the other subjects are searched one by one.
+is below Q at the peak, that is the maximum. Nor does a search go on if it cannot reach the Q at
+the peak for another action. Only the rest are searched one by one.
 """
 
 from collections.abc import Sequence
 from math import inf
+from typing import NamedTuple
 
 from lifestage.planner import ops
 from lifestage.planner.cost import LOOKUP, own_cost
-from lifestage.planner.expr import FOLDS, ITERATION, REDUCTIONS, SUBJECTS, Dim, Node, dims_of, walk
+from lifestage.planner.expr import (
+    ENTRY,
+    FOLDS,
+    ITERATION,
+    REDUCTIONS,
+    SUBJECTS,
+    Dim,
+    Node,
+    dims_of,
+    walk,
+)
 from lifestage.planner.workspace import Workspace
 
 # Below the ranks of the loops that a model or a solver writes.
 _RANK = ITERATION, -1000
 # A look-up at each lane's own position costs about so many operations.
 _SCATTERED = 6 * LOOKUP
+# In place of the position from which a search goes on.
+_SETTLED = -1
+
+
+class Rivals(NamedTuple):
+    """Other actions over which just this maximum is maximised next, and their conditions."""
+
+    actions: Sequence[Dim] = ()
+    allowed: Node = ops.TRUE
 
 
 def best_from_peak(
@@ -25,8 +46,12 @@ def best_from_peak(
     terms: Sequence[Node],
     span: Sequence[Node],
     bound: Sequence[Node],
+    rivals: Rivals,
 ) -> tuple[Node, Node, Node]:
-    """Return `ops.best` of a value, what is allowed, what exists and a key, which are `terms`."""
+    """Return `ops.best` of a value, what is allowed, what exists and a key, which are `terms`.
+
+    Where a rival is sure to be better, the result may fall short of the maximum.
+    """
     value, allowed, exists, key = terms
     dims = dims_of([*terms, *span, *bound]) - {action}
     if not (bound and SUBJECTS in dims and space.fits(dims)) or _is_nested(action, *terms, *bound):
@@ -35,18 +60,28 @@ def best_from_peak(
     feasible = ops.every([allowed, exists])
     q, varying = _with_tables(space, action, [ops.select(feasible, value, -inf), bound[0]])
     peak, *beside = _bisect(action, varying, start, stop)
-    top = _at(q, action, peak)
-    is_top = ops.every(ops.apply("lt", ops.apply("add", x, bound[1]), top) for x in beside)
-    is_empty = ops.apply("le", stop, start)
-    # A value of minus infinity marks a search that must go on.
-    settled = ops.select(ops.every([is_top, ops.apply("not", is_empty)]), top, -inf)
-    space.credit([peak, settled], f"the peak along {action.name}")
-    peak, settled = ops.tabulate(peak), ops.tabulate(settled)
+    top = ops.select(ops.apply("lt", start, stop), _at(q, action, peak), -inf)
+    rises = [ops.apply("sub", ops.apply("add", x, bound[1]), top) for x in beside]
+    ceiling = ops.select(ops.every(ops.apply("lt", x, 0.0) for x in rises), -inf, inf)
+    others = sorted(dims.intersection(rivals.actions)) if rivals.allowed.dims <= dims else []
+    if others:
+        rooms = ops.apply("sub", peak, start), ops.apply("sub", stop, peak)
+        ceiling = ops.apply("min", ceiling, _ceiling(space, action, top, rises, rooms))
+    space.credit([peak, top, ceiling], f"the peak along {action.name}")
+    peak, top, ceiling = map(ops.tabulate, (peak, top, ceiling))
 
-    is_settled = ops.apply("lt", -inf, settled)
+    floor = ops.select(rivals.allowed, top, -inf) if others else top
+    for other in others:
+        floor = ops.over("maximum", other, floor)
+    origin = ops.select(ops.apply("lt", ceiling, floor), _SETTLED, ops.apply("max", peak, 0))
+    origin = ops.tabulate(origin) if others else origin
+    is_settled = ops.apply("eq", origin, _SETTLED)
     rest = start, ops.select(is_settled, start, stop)
-    searched = ops.best(action, value, allowed, exists, key, rest, (*bound, peak))
-    at_peak = ops.apply("add", settled, 0.0), ops.TRUE, _at(key, action, peak)
+    searched = [*ops.best(action, value, allowed, exists, key, rest, (*bound, origin))]
+    space.credit(searched, f"the maximum over {action.name}")
+    if len(dims) > 1:  # Then what follows can have the subjects across its lanes again.
+        searched = [ops.tabulate(x) if x.dims else x for x in searched]
+    at_peak = ops.apply("add", top, 0.0), ops.TRUE, _at(key, action, peak)
     best, found, key = (ops.select(is_settled, *x) for x in zip(at_peak, searched, strict=True))
     return best, found, key
 
@@ -68,6 +103,25 @@ def _bisect(action: Dim, height: Node, start: Node, stop: Node) -> list[Node]:
     initial = [start, ops.apply("sub", stop, 1), ops.const(-inf), ops.const(-inf)]
     peak, _, *beside = ops.loop(turns, initial, halve)
     return [peak, *beside]
+
+
+def _ceiling(
+    space: Workspace, action: Dim, top: Node, rises: Sequence[Node], rooms: Sequence[Node]
+) -> Node:
+    """Return what no Q exceeds, given the bound's rise and the steps on each side of the peak.
+
+    Being concave, the bound goes on below the line from Q at the peak to its value beside it.
+    """
+    axis = next(x for x in space.step.actions if space.dims[x.name] == action)
+    cells = Dim((ENTRY,), f"cells of {action.name}", action.size - 1)
+    nodes, cell = ops.convert(space.outcome(axis, action), "f"), ops.index(cells)
+    width = ops.apply("sub", *(ops.at(nodes, action, k) for k in (ops.apply("add", cell, 1), cell)))
+    uneven = ops.apply("div", *(ops.over(x, cells, width) for x in ("maximum", "minimum")))
+    gains = [
+        ops.apply("mul", ops.apply("max", rise, 0.0), ops.convert(room, "f"))
+        for rise, room in zip(rises, rooms, strict=True)
+    ]
+    return ops.apply("add", top, ops.apply("mul", ops.apply("max", *gains), ops.tabulate(uneven)))
 
 
 def _at(node: Node, action: Dim, position: Node) -> Node:
