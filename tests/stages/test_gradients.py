@@ -7,6 +7,7 @@ import pytest
 from stage_models import BUFFER, CAKE, by, changed, grid, loaded, perches
 
 import lifestage
+from lifestage.exceptions import NoDerivativeError
 
 SAVER = changed(
     BUFFER,
@@ -76,6 +77,12 @@ def test_a_distribution_through_stages(tmp_path):
         return jnp.asarray(found.mean("c"))
 
     assert_derivatives(mean, {"beta": 0.9, "crra": 1.7, "R": 1.03})
+
+
+def test_second_derivatives_are_refused_with_advice(tmp_path):
+    values = first_values(loaded(tmp_path, by(SAVER, "VFI", grid_search=True)))
+    with pytest.raises(NoDerivativeError, match="from files has no second.*differences"):
+        jax.hessian(lambda beta: values({"beta": beta}).sum())(0.9)
 
 
 @pytest.mark.filterwarnings("ignore::lifestage.exceptions.ModelFileWarning")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lifestage.exceptions import InvalidParamsError, PyLCMError
+from lifestage.exceptions import InvalidParamsError, NoDerivativeError, PyLCMError
 from lifestage.problem import Inputs
 from lifestage.spaces.arguments import model_params
 from lifestage.spaces.spelling import did_you_mean
@@ -141,9 +141,19 @@ def _on_host(func: Callable[[Any], np.ndarray], size: int) -> Callable[[Any], An
     def value(vector: Any) -> Any:
         return call(safe, jax.ShapeDtypeStruct((size,), np.float64), vector)
 
+    @jax.custom_jvp
+    def slopes(vector: Any) -> Any:
+        return call(jacobian, jax.ShapeDtypeStruct((size, len(vector)), np.float64), vector)
+
     @value.defjvp
     def tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        shape = jax.ShapeDtypeStruct((size, len(primals[0])), np.float64)
-        return value(*primals), call(jacobian, shape, *primals) @ tangents[0]
+        return value(*primals), slopes(*primals) @ tangents[0]
+
+    @slopes.defjvp
+    def refuse(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        raise NoDerivativeError(
+            "A model from files has no second derivatives. Take differences of the gradient, or "
+            "use the outer product of the scores."
+        )
 
     return value
