@@ -11,6 +11,7 @@ import lifestage as ls
 from lifestage.cli import app
 from lifestage.exceptions import (
     FunctionDispatchError,
+    InvalidDataError,
     InvalidInitialConditionsError,
     InvalidParamsError,
     InvalidRegimeTransitionProbabilitiesError,
@@ -73,6 +74,7 @@ wealth = result.to_dataframe()["wealth"]
 YAML = (files("lifestage.examples") / "saving.yml").read_text().replace("horizon: 40", "horizon: 2")
 
 GOOD, LOG = "health == Health.good", "jnp.log(consumption)"
+FIT = 'ls.estimate(model, params, "discount_factor", result.to_dataframe())'
 IN_PYTHON = [
     (GOOD, 'health == "good"', FunctionDispatchError, "as in Health.good for 'good'"),
     (GOOD, '"bad" != health', FunctionDispatchError, "with the text 'bad'"),
@@ -97,6 +99,7 @@ IN_PYTHON = [
     ("solution[0]", "solution[60]", KeyError, "solution.value(regime, age="),
     ("[2.0]", "2.0", InvalidInitialConditionsError, "write [value] * n"),
     ("result.to_dataframe()", "result", TypeError, "result.to_dataframe()['wealth']"),
+    ('result.to_dataframe()["wealth"]', FIT, InvalidDataError, "give `estimate` some `moments`"),
 ]
 IN_YAML = [
     ("beta: 0.96", "beta = 0.96", "line 4: `beta = 0.96` is read as one word. Write `beta: 0.96`"),

@@ -126,7 +126,8 @@ def test_a_policy_on_a_grid_has_no_derivative_but_may_be_compiled(on_grid):
         return on_grid.solve(params=params).policy(m=4.0)["c"]
 
     assert quick_jit(consumption)(SAVER) == consumption(SAVER) == 3.5
-    with pytest.raises(NoDerivativeError, match="'c'.*step function.*refine=True.*no derivatives"):
+    advice = "'c'.*step function.*Continuous.*refine=True.*no derivatives"
+    with pytest.raises(NoDerivativeError, match=advice):
         jax.make_jaxpr(jax.grad(consumption))(SAVER)
 
 

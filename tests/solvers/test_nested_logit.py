@@ -178,5 +178,6 @@ def test_only_a_nest_of_several_options_needs_a_scale():
     np.testing.assert_allclose(solution[0]["alive"], by_hand(3)[0])
     with pytest.raises(InvalidParamsError, match="scale_transit.*positive"):
         FINITE.solve(params=PARAMS | {"scale_transit": 0.0})
-    with pytest.warns(AccuracyWarning, match="scale 0.9, above the 0.8"):
+    with pytest.warns(AccuracyWarning, match="scale 0.9, above the 0.8") as heard:
         FINITE.solve(params=PARAMS | {"scale_transit": 0.9})
+    assert len(heard) == 1

@@ -18,7 +18,7 @@ from lifestage.spaces.interpolation import weigh
 
 SMOOTH_SOLVERS = (
     "Give discrete actions taste shocks, and continuous ones a smooth solver: "
-    "GridSearch(refine=True), EGM or DCEGM. Or use an optimiser that needs no derivatives."
+    "Continuous() or GridSearch(refine=True). Or use an optimiser that needs no derivatives."
 )
 
 

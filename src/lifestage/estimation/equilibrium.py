@@ -231,7 +231,9 @@ class _Market:
         limits = np.maximum(limits, min(self.tolerance, _ROUNDING) * sizes)
         converged = self.is_met or bool((np.abs(best.residuals) <= limits).all())
         closest = f"{self.free.show(best.x)}, with {self._show(best)}"
-        smooth = "Policies on a grid make aggregates jump: use EGM() or GridSearch(refine=True)"
+        smooth = (
+            "Policies on a grid make aggregates jump: use Continuous() or GridSearch(refine=True)"
+        )
         if not converged and not has_jump:
             raise ConvergenceError(
                 f"No equilibrium was found in {self.count} evaluations. The closest was {closest}. "

@@ -116,7 +116,10 @@ class Likelihood:
         self._types = {k: x for regime in self._regimes for k, x in regime.types.items()}
         self._types |= self._moves.types
         if not (self._regimes or transitions):
-            raise InvalidDataError(f"{table.title} have no row in a regime with a discrete choice.")
+            raise InvalidDataError(
+                f"{table.title} have no row in a regime with a discrete choice. To fit continuous "
+                "choices, give `estimate` some `moments`, or give `measurements`."
+            )
         self.latent = {x.name: tuple(labels_of(x)) for x in self._types.values()}
         if self.latent:
             self._read_subjects()
@@ -207,7 +210,7 @@ class Likelihood:
         return [
             f"A density reads {name!r}, which regime {regime.step.name!r} chooses on a grid. So "
             "the likelihood jumps, and the estimates and their standard errors are unreliable. "
-            "Use a continuous solver, such as GridSearch(refine=True) or EGM()."
+            "Use a continuous solver, such as Continuous() or GridSearch(refine=True)."
             for regime in self._regimes
             for name in stepped_actions(engine, regime.step)
             if name in regime.supplied

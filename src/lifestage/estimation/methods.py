@@ -273,7 +273,7 @@ class Estimator:
             self.warnings.append(
                 f"The moments jump so much that their slopes are uncertain by {uncertainty:.0%}. "
                 "The estimate may be a local dip, and its standard errors too small. Use a smooth "
-                "solver such as EGM(), finer grids of actions or more simulated subjects."
+                "solver such as Continuous(), finer grids of actions or more simulated subjects."
             )
         # Targets without sampling error are to be met as closely as can be. So is a perfect fit.
         if converged and sampling.any() and search.history[-1] > 1e-20 * search.history[0]:

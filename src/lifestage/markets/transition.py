@@ -165,7 +165,7 @@ class _Economy:
             warn(
                 "Policies on a grid make aggregates jump, so markets clear only to within "
                 f"{(gaps / sizes).max():.2%} of their size: at worst, {gap}. Use a smooth solver, "
-                "such as EGM(), or a finer grid of actions.",
+                "such as Continuous(), or a finer grid of actions.",
                 AccuracyWarning,
             )
         for warning in lives.warnings.values():

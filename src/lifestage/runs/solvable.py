@@ -66,7 +66,7 @@ class Solvable(FrontEnd):
             log_keep_n_latest: How many snapshots to keep.
             return_simulation_policy: Return `(solution, {period: {regime: policy}})`, with the
                 regimes that grid search does not solve. Each policy is `Solution.policy` there.
-            backend: "native", "xla" or "reference", instead of the automatic choice.
+            backend: "native" (the default), "xla", which uses a GPU if JAX has one, or "reference".
             initial_values: Under an infinite horizon, a solution from which to start.
             dtype: "float32" keeps the values in half the memory. Arithmetic stays in float64.
             checkpoint_dir: A directory that takes each period's values in place of memory. If

@@ -141,5 +141,5 @@ def _hopeless_subjects(solved: SolvedProblem, blocks: Sequence[Block]) -> Iterat
 
 
 def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
+    for message in dict.fromkeys(messages):
         warn(message, AccuracyWarning)
