@@ -26,7 +26,7 @@ class Grid(ABC):
     """The outcomes of a state or an action. Grids are frozen and compare by value.
 
     Attributes:
-        batch_size: For a state, how many of its points to work on at once; 0 means all.
+        batch_size: PyLCM's option for a state. Here it changes only the order of V's axes.
         distributed: Whether to shard a model-level discrete state over devices.
     """
 
