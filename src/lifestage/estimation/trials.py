@@ -84,7 +84,7 @@ class Trials:
 
     def value(self, x: np.ndarray) -> np.ndarray | None:
         """Return the value, or None if the model fails."""
-        found = self._evaluate("value", x)
+        found = self._evaluate("value", x := self.as_logged(x))
         if isinstance(found, str) and x.tobytes() not in self._visited:
             self.failures.append(Failure(self.free.named(self.free.values(x)), found))
         self._visited.add(x.tobytes())
