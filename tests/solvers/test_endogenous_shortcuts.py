@@ -84,9 +84,9 @@ def test_a_state_is_left_out_only_where_it_cancels_out(law, cancelled, monkeypat
         solution = model.solve(params={"discount_factor": 0.95})
         return np.hstack([solution[0]["alive"].ravel(), solution.policy(**states)["c"]])
 
-    def noting(self, inputs):
-        result = find(self, inputs)
-        found.extend({x.name for x in axes} for axes, x in self._made.items() if x is result)
+    def noting(*given):
+        result = find(*given)
+        found.extend([{x.name for x in result.axes}] if result else [])
         return result
 
     monkeypatch.setattr(PostDecision, "_find", noting)

@@ -37,6 +37,8 @@ def scalar_rule(name: str, params: dict[str, Any], dtypes: list[np.dtype]) -> An
         return lambda x: ops.apply("bits" if x.kind == "f" else "from_bits", x)
     if name == "integer_pow":
         return lambda x: _integer_power(x, params["y"])
+    if name == "lowered_pow":
+        return lambda x, y: _lowered_power(x, y, params["by"])
     if name in ("shift_left", "shift_right_logical"):
         return lambda x, y: _shift(name == "shift_left", x, y, 8 * dtypes[0].itemsize)
     return _RULES.get(name)
@@ -78,6 +80,20 @@ def _integer_power(x: Node, exponent: int) -> Node:
             result = ops.apply("mul", result, x)
         exponent >>= 1
         x = ops.apply("mul", x, x)
+    return result
+
+
+def _lowered_power(x: Node, y: Node, by: int) -> Node:
+    """Return x ** (y - by) from x ** y, which its other derivatives share."""
+    result = ops.apply("pow", x, y)
+    for _ in range(by):
+        result = ops.apply("div", result, x)
+    if not by:
+        return result
+    rises, falls = ops.apply("lt", float(by), y), ops.apply("lt", y, float(by))
+    for end, other in ((0.0, np.inf), (np.inf, 0.0)):
+        limit = ops.select(rises, end, ops.select(falls, other, 1.0))
+        result = ops.select(ops.apply("eq", x, end), limit, result)
     return result
 
 

@@ -353,6 +353,8 @@ def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
             if one.op == "const":
                 return other if one is neutral else one
         return first if first is last else None
+    if op == "weigh" and first.op == "const" and first.attr == 0:
+        return const(0.0)
     if op in ("mul", "weigh") and first.op == "const" and first.attr == 1:
         return last
     if op in ("mul", "div", "pow") and last.op == "const" and last.attr == 1:

@@ -35,22 +35,20 @@ def derive(
         varies: Symbols that it sets in some lookups.
     """
     # Only what depends on those is traced again. The rest comes in as arguments.
-    reads = list(reads)
-    inner = {*sets, *varies}
-    for symbol in step.upstream(reads):
-        if symbol in step.functions and not inner.isdisjoint(step.functions[symbol].args.values()):
-            inner.add(symbol)
-    again = [x for x in step.upstream(reads) if x in inner - {*sets, *varies}]
-    read = [*reads, *(x for symbol in again for x in step.functions[symbol].args.values())]
+    reads, changed, again = list(reads), {*sets, *varies}, dict[str, Function]()
+    for symbol in step.upstream(reads, changed):
+        function = None if symbol in changed else step.functions.get(symbol)
+        if function and any(x in changed or x in again for x in function.args.values()):
+            again[symbol] = function
+    read = [*reads, *(x for function in again.values() for x in function.args.values())]
     leaves = [x for x in dict.fromkeys(read) if x not in again and x not in sets]
     args = {f"x{k}": symbol for k, symbol in enumerate(leaves)}
 
     def func(**given: Any) -> Any:
         def lookup(symbol: str, changes: Mapping[str, Any] | None = None) -> Any:
             known = {args[key]: value for key, value in given.items()} | dict(changes or {})
-            for name in step.upstream([symbol]):
-                if name in again and name not in known:
-                    function = step.functions[name]
+            for name in step.upstream([symbol], {*known, *sets}):
+                if (function := again.get(name)) and name not in known:
                     known[name] = call(function, {k: known[x] for k, x in function.args.items()})
             return known[symbol]
 
@@ -60,9 +58,9 @@ def derive(
 
 
 def derivatives(func: Callable[[Any], Any], at: Any, order: int) -> tuple[Any, ...]:
-    """Return a scalar function and its derivatives up to `order`, in forward mode."""
+    """Return a function of a scalar and its derivatives up to `order`, in forward mode."""
     if order == 0:
-        return (jnp.asarray(func(at), float),)
+        return (jax.tree.map(lambda x: jnp.asarray(x, float), func(at)),)
     at = jnp.asarray(at, float)
     lower, higher = jax.jvp(lambda x: derivatives(func, x, order - 1), (at,), (jnp.ones(()),))
     return (*lower, higher[-1])
@@ -75,6 +73,21 @@ def with_slope_of(value: Any, proxy: Any) -> Any:
 
 
 with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
+
+
+def only_if(
+    is_needed: Any, func: Callable[[Any], Sequence[Any]], at: Any, otherwise: Sequence[Any]
+) -> list[Any]:
+    """Return `func(at)` where it is needed. As a loop of one turn, it costs nothing elsewhere."""
+    results = jax.lax.while_loop(
+        lambda state: state[0],
+        lambda state: (False, 0.0, *func(state[1])),
+        (is_needed, jnp.asarray(at, float), *otherwise),
+    )[2:]
+    return [
+        with_slope_of(jax.lax.stop_gradient(x), jnp.where(is_needed, y, z))
+        for x, y, z in zip(results, func(at), otherwise, strict=True)
+    ]
 
 
 def slope_of(step: Step, symbol: str, along: str) -> Function:

@@ -42,6 +42,8 @@ _IN_TILE = 0.55
 _LIKELY_PERIODS = 20
 # The registers that the maxima of a tile may take, if a register holds 8 floats and if fewer.
 _TILE_REGISTERS = 10, 6
+# A loop has no say in a table's layout if another reads it so many times as often.
+_MINOR_READER = 4
 MOST_LANES = 16
 
 
@@ -97,8 +99,13 @@ class Layout:
         runs = _LIKELY_PERIODS if any(x.shape and x.symbol in plan.changing for x in reads) else 1
         self._results = set(plan.results)
         self._fastest: dict[Buffer, int] = {}
-        for nest in reversed(plan.nests):
-            placed = list(placements(nest.bodies, nest.loops))
+        inside = {nest: list(placements(nest.bodies, nest.loops)) for nest in plan.nests}
+        self._most_reads: dict[Buffer, int] = {}
+        for node, around in (pair for placed in inside.values() for pair in placed):
+            if node.op == "load":
+                most = max(self._most_reads.get(node.attr, 0), prod(dim.size for dim in around))
+                self._most_reads[node.attr] = most
+        for nest, placed in reversed(inside.items()):
             dims = [*nest.loops, *(node.attr for node in nest.nodes if node.op == "best")]
             options = [Lanes()] + [
                 Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
@@ -161,9 +168,10 @@ class Layout:
     def _claim(self, nest: Nest, placed: list[tuple[Node, tuple[Dim, ...]]], lanes: Lanes) -> None:
         """Fix the fastest axis of the tables that the nest reads and fills, if still open."""
         for node, around in sorted(placed, key=lambda pair: -prod(dim.size for dim in pair[1])):
-            if node.op == "load" and (
-                axes := [k for k, i in enumerate(node.args) if lanes.vary(i)]
-            ):
+            is_main = node.op == "load" and (
+                _MINOR_READER * prod(dim.size for dim in around) > self._most_reads[node.attr]
+            )
+            if is_main and (axes := [k for k, i in enumerate(node.args) if lanes.vary(i)]):
                 # Of several, the one that changes in the innermost loop.
                 moving = [k for k in axes if around[-1] in node.args[k].dims]
                 self._fastest.setdefault(node.attr, (moving or axes)[-1])

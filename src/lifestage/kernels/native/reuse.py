@@ -84,4 +84,6 @@ class Reuse:
 
 def _is_compared(buffer: Input, plan: Plan) -> bool:
     is_small = prod(buffer.shape) <= _COMPARED_ENTRIES
-    return is_small and not buffer.per_subject and buffer.symbol not in plan.changing
+    # Under an infinite horizon, subjects meet the same values in every period.
+    may_stay = buffer.symbol not in plan.changing or any(map(has_subjects, plan.results))
+    return is_small and not buffer.per_subject and may_stay

@@ -13,7 +13,8 @@ from lifestage.planner.tracing import bind
 _SMOOTH = frozenset(
     "add add_any sub mul div neg exp expm1 log log1p pow integer_pow sqrt rsqrt square tanh erf "
     "logistic select_n broadcast_in_dim reshape squeeze concatenate slice dynamic_slice gather "
-    "reduce_sum cumsum dot_general stop_gradient copy convert_element_type is_finite".split()
+    "reduce_sum cumsum dot_general stop_gradient copy convert_element_type is_finite "
+    "lowered_pow".split()
 )
 _WRAPPERS = ("jit", "pjit", "custom_jvp_call")
 _KINDS: dict[str, "Kind"] = {

@@ -16,6 +16,7 @@ import numpy as np
 
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Function, Tabulation, position_in
+from lifestage.problem.chain import TableKind
 from lifestage.solvers.derived import parts, same_as
 from lifestage.solvers.endogenous.ascent import peak_offset
 from lifestage.solvers.endogenous.chains import Links
@@ -37,6 +38,8 @@ from lifestage.solvers.endogenous.roles import CONSUMPTION
 from lifestage.solvers.endogenous.rows import corner_args, corners
 from lifestage.solvers.tables import Row, reader
 
+# The table of what each problem's best plan wants.
+BEST_WANTED = "<wanted by the best plan>"
 _WANTED, _BEST, _NEAREST = "<what is wanted>", "<best candidate>", "<savings in the nearest row>"
 # The tables of the plans, by keyword.
 _PLANNED = {"plan_wanted": "<wanted by a plan>", "plan_saved": "<saved by a plan>"}
@@ -45,6 +48,9 @@ _VALUED = {"q": "<Q of a plan>", "spent": "<u' of a plan>", "future": "<W' of a 
 _STRIDE = 3
 # A lattice counts as this share of the resources in the error that interpolation explains.
 _COARSENESS = 0.01
+# Slopes that follow their bends may differ from those of V's straight lines by this share. A plan
+# that seems better by no more than that explains is passed over.
+_BENT = 0.02
 
 
 class Candidates:
@@ -68,7 +74,11 @@ class Candidates:
     def links(self) -> list[Tabulation]:
         """Return the links that fill the problems' tables."""
         links, frame, size = self._links, self._frame, self._candidate.size
-        solved = links.problems(links.grid, links.grid) if self._on_grid else self._between_rows()
+        inlined = replace(frame, name="of the candidates", kind="inlined")
+        if self._on_grid:
+            solved = [links.budget(inlined, self._every), *links.problems(inlined, links.grid)]
+        else:
+            solved = self._between_rows()
         stride = _STRIDE if self._on_grid and self._plan.size else 1
         tables = {"value": VALUE, "index": INDEX, "wanted": _WANTED, "saved": SAVED}
         tables |= (
@@ -81,11 +91,12 @@ class Candidates:
         def around(best: Row, k: Any, **rows: Row) -> tuple[Any, ...]:
             return tuple(rows[key](self._first(best()) + k) for key in tables)
 
+        kind: TableKind = "stored" if self._plan.size else "inlined"
         found = [
             *solved,
-            replace(frame, kind="inlined").link(links.step, self._every, {_WANTED: WANTED}),
+            inlined.link(links.step, self._every, {_WANTED: WANTED}),
             self._link([_BEST], partial(_scan, size, stride), {"values": VALUE, "index": INDEX}),
-            self._link([*near.values()], around, tables | {"best": _BEST}, self._neighbour),
+            self._link([*near.values()], around, tables | {"best": _BEST}, self._neighbour, kind),
         ]
         near["best"] = _BEST
         if self._plan.size:
@@ -95,17 +106,21 @@ class Candidates:
             ]
             near |= _PLANNED | _VALUED
             near |= {key: frame.table(symbol) for key, symbol in links.budget_symbols.items()}
-        found.append(self._link([VALUE, INDEX, SLOPE, ACTION, _WANTED, WIDTH], self._pick, near))
-        wanted = {WANTED: entry_of(_WANTED, frame.place(self._options))}
-        return [*found, *links.finish(frame, self._options, wanted)]
+        filled = [VALUE, INDEX, SLOPE, ACTION, BEST_WANTED, SAVED, WIDTH]
+        return [*found, self._link(filled, self._pick, near, kind="inlined")]
 
     def _link(
-        self, tables: list[str], func: Any, read: Mapping[str, str], axis: Axis | None = None
+        self,
+        tables: list[str],
+        func: Any,
+        read: Mapping[str, str],
+        axis: Axis | None = None,
+        kind: TableKind = "stored",
     ) -> Tabulation:
         """Return a link that reads each problem's part of some tables. `k` runs along any axis."""
         rows = {key: (table, self._frame.place(self._options)) for key, table in read.items()}
         function = reader("the candidates", func, rows, **({"k": axis.name} if axis else {}))
-        return self._frame.link(
+        return replace(self._frame, kind=kind).link(
             self._links.step, [*self._options, *filter(None, [axis])], tables, function
         )
 
@@ -177,30 +192,37 @@ class Candidates:
         at, found = best() - self._first(best()), []
         width: Any = 0.0
         if self._on_grid:
-            found = [rows[key](at) for key in ("value", "index", "slope", "action", "wanted")]
+            keys = "value", "index", "slope", "action", "wanted", "saved"
+            found = [rows[key](at) for key in keys]
             width = rows["width"](at)
         for k in range(self._plan.size):
             saved, eaten, moves = _within_budget(rows, k)
             low, high, resources, yields = (
                 rows[x](k) for x in ("least", "most", "resources", "yields")
             )
-            if self._links.variant.sign > 0:
-                action = jnp.where(eaten == 0, low, high - saved)
-            else:
-                action = jnp.where(eaten == 0, high, low + saved)
+            action = self._links.action_for(saved, eaten, low, high)
             slope, _ = marginal_value(rows["spent"](k), rows["future"](k), yields, moves)
             value = jnp.where(resources >= 0, rows["q"](k), -np.inf)
             index = jnp.where(resources >= 0, rows["index"](at), NO_ACTION)
-            found = better([value, index, slope, action, rows["plan_wanted"](k)], found)
+            plan = [value, index, slope, action, rows["plan_wanted"](k), saved]
+            margin: Any = 0.0
+            if k and self._links.is_bent:
+                margin = _BENT * rows["spent"](k) * jnp.abs(saved - found[-1])
+                margin = jnp.where(margin < np.inf, margin, 0.0)
+            found = better(plan, found, margin)
             width += _COARSENESS * jnp.maximum(resources, 0.0)
         return *found, width
 
 
-def better(new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+def better(new: Sequence[Any], old: Sequence[Any], margin: Any = 0.0) -> list[Any]:
     """Return the better of two choices, each a value, an index and more. The old may be empty."""
     if not old:
         return list(new)
-    wins = (new[0] > old[0]) | jnp.isnan(new[0]) | ((old[1] == NO_ACTION) & (new[1] != NO_ACTION))
+    wins = (
+        (new[0] > old[0] + margin)
+        | jnp.isnan(new[0])
+        | ((old[1] == NO_ACTION) & (new[1] != NO_ACTION))
+    )
     return [jnp.where(wins, *pair) for pair in zip(new, old, strict=True)]
 
 

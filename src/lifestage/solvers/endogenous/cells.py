@@ -6,9 +6,13 @@ to meet the values at both nodes. That is exact wherever consumption is linear i
 it is monotone. Where the slopes are unknown, V is a straight line.
 
 A table has one cell more than there are nodes: the first and the last reach beyond the grid.
+In a large one, a *gentle* cell holds a cubic for the slope instead, which is far quicker to read.
 """
 
 from collections.abc import Sequence
+from functools import partial, reduce
+from math import prod
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lifestage.problem import Axis, Step, Tabulation, Target, position_in
+from lifestage.solvers.derived import only_if
 from lifestage.solvers.interface import Marginal
 from lifestage.solvers.tables import Row, link, positions, reader
 
 _LOG_WITHIN = 1e-7
 _CELL = "<cell>"
+# A table is large from so many cells times outcomes on. A cubic may be off by this share.
+_LARGE, _GENTLE = 2**20, 5e-5
 
 
 class Cell(NamedTuple):
@@ -41,18 +48,23 @@ class Cell(NamedTuple):
 
 
 class _End(NamedTuple):
-    """One of the two nodes that give a cell its shape, with V, t and G(t) there."""
+    """One of the two nodes that give a cell its shape, with V, its slope, t and G(t) there."""
 
     node: Any
     value: Any
+    slope: Any
     t: Any
     integral: Any
 
 
-def cells_of(target: Target, axis: Axis) -> Cell:
-    """Return the inputs that hold the entries of a target's cells."""
+def cells_of(target: Target, axis: Axis) -> tuple[str, ...]:
+    """Return the inputs with the entries of a target's cells, and any that are gentle."""
     place = f"{target.name} along {axis.name}, {target.lag} ahead"
-    return Cell(*(f"<{entry} of the cells of {place}>" for entry in Cell._fields))
+    drawn = {shock.draw for shock in target.shocks}
+    n_reads = prod(x.size for x in target.states if target.laws[x.name] not in drawn)
+    is_large = n_reads * prod(shock.axis.size for shock in target.shocks) >= _LARGE
+    entries = *Cell._fields, *["gentleness"] * is_large
+    return tuple(f"<{entry} of the cells of {place}>" for entry in entries)
 
 
 def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
@@ -60,19 +72,24 @@ def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
     axes = [Axis(f"<{x.name} ahead>", x.size) for x in target.states]
     along = target.states.index(axis)
     others, cell = [*axes[:along], *axes[along + 1 :]], Axis(_CELL, axis.size + 1)
-    slopes, exponents = target.marginal
+    (slopes, exponents), names = target.marginal, cells_of(target, axis)
     ends = [f"<{entry} at the nodes of {target.values}>" for entry in _End._fields[1:]]
 
     def end(values: Row, slopes: Row, exponents: Row) -> tuple[Any, ...]:
         # V is the same along an axis that its slopes lack, and the cells then lack it too.
         return values.like(slopes)(), *_transformed(jnp, slopes(), exponents())
 
-    def entries(exponents: Row, nodes: Any, k: Any, **tables: Row) -> Cell:
+    def entries(exponents: Row, nodes: Any, k: Any, **tables: Row) -> tuple[Any, ...]:
         lower = jnp.clip(k - 1, 0, axis.size - 2)
         left, right = (
             _End(nodes[i], *(tables[x](i) for x in _End._fields[1:])) for i in (lower, lower + 1)
         )
-        return _between(jnp, left, right, -1 / exponents(), k == 0, k == axis.size)
+        cell = _between(jnp, left, right, -1 / exponents(), k == 0, k == axis.size)
+        if len(names) == len(cell):
+            return cell
+        is_gentle, cubic = _cubic(left, right, cell.power)
+        is_gentle &= (k > 0) & (k < axis.size)
+        return *(jnp.where(is_gentle, *pair) for pair in zip(cubic, cell, strict=True)), is_gentle
 
     here, beside = positions(axes), positions(others)
     given = {
@@ -86,14 +103,17 @@ def cell_links(step: Step, target: Target, axis: Axis) -> list[Tabulation]:
     second = reader("the cells", entries, rows, nodes=str(axis.points), k=position_in(cell))
     return [
         link(step, [*others, axes[along]], ends, reader("the slopes", end, given)),
-        link(step, [*others, cell], cells_of(target, axis), second),
+        link(step, [*others, cell], names, second),
     ]
 
 
 def read_cell(cells: Sequence[Any], others: tuple[Any, ...], below: Any, share: Any) -> Any:
     """Return V and its slope, `share` of the way on from the node `below`."""
     at = below + jnp.where(share >= 1, 2, jnp.where(share >= 0, 1, 0))
-    return _in_cell(jnp, Cell(*(Row(jnp.asarray(table), others)(at) for table in cells)), share)
+    entries = [Row(jnp.asarray(table), others)(at) for table in cells]
+    if len(entries) == len(Cell._fields):
+        return _in_cell(jnp, Cell(*entries), share)
+    return _in_any_cell(entries[-1], Cell(*entries[:-1]), share)
 
 
 def value_beyond(
@@ -110,6 +130,30 @@ def value_beyond(
     return _in_cell(np, cell, share)[0]
 
 
+def cell_between(
+    lower: Sequence[Any], upper: Sequence[Any], exponent: Any, *, is_first: Any
+) -> Cell:
+    """Return the cell between or before two nodes, each given with V and its slope."""
+    ends = (
+        _End(x, value, *_transformed(jnp, slope, exponent)) for x, value, slope in (lower, upper)
+    )
+    return _between(jnp, next(ends), next(ends), -1 / exponent, is_first, jnp.asarray(False))
+
+
+def in_cell(cell: Cell, share: Any) -> tuple[Any, Any]:
+    """Return V and its slope in such a cell."""
+    return _in_cell(jnp, cell, jnp.minimum(share, 1 - 1e-15))
+
+
+@jax.jit  # One trace for all branches, whose expectations the planner then finds to be the same.
+def _in_any_cell(is_gentle: Any, cell: Cell, share: Any) -> Any:
+    value, scale, *terms = cell
+    way = jnp.where(share >= 1, share - 1, share)
+    slope = reduce(add, (x * way**k for k, x in enumerate(terms)))
+    level = value + scale * reduce(add, (x * (way**k / k) for k, x in enumerate(terms, start=1)))
+    return only_if(~is_gentle, partial(_in_cell, jnp, cell), share, (level, slope))
+
+
 def _in_cell(xp: Any, cell: Cell, share: Any) -> tuple[Any, Any]:
     start, rise, power, level, shape, line = cell
     share = xp.where(share >= 1, share - 1, share)
@@ -123,11 +167,22 @@ def _in_cell(xp: Any, cell: Cell, share: Any) -> tuple[Any, Any]:
     return level, xp.where((level == -np.inf) & (t != 0), 0.0, slope)
 
 
-def _transformed(xp: Any, slope: Any, exponent: Any) -> tuple[Any, Any]:
-    """Return t and G(t)."""
+def _cubic(lower: _End, upper: _End, power: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Return whether a cubic fits the slope; then V, its gain per mean slope, and the terms."""
+    rise, near, far = upper.t - lower.t, lower.slope, upper.slope
+    start, end, gap = power * near * rise / lower.t, power * far * rise / upper.t, far - near
+    scale = (upper.value - lower.value) / ((near + far) / 2 + (start - end) / 12)
+    terms = near, start, 3 * gap - 2 * start - end, start + end - 2 * gap
+    # Hermite's error is the fourth derivative over 384.
+    error = jnp.abs(prod(power - k for k in range(4))) * (rise / jnp.minimum(lower.t, upper.t)) ** 4
+    return (error < 384 * _GENTLE) & jnp.isfinite(scale), (lower.value, scale, *terms)
+
+
+def _transformed(xp: Any, slope: Any, exponent: Any) -> tuple[Any, Any, Any]:
+    """Return the slope, t and G(t)."""
     log = -exponent * xp.log(slope)
     t = xp.exp(log)
-    return t, _integral(xp, t, log, slope, -1 / exponent)
+    return slope, t, _integral(xp, t, log, slope, -1 / exponent)
 
 
 def _integral(xp: Any, t: Any, log: Any, slope: Any, power: Any) -> Any:

@@ -13,7 +13,7 @@
 | options | state: V and its slope |
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -44,6 +44,7 @@ from lifestage.solvers.endogenous.frames import (
     own,
 )
 from lifestage.solvers.endogenous.options import chosen_link, state_links
+from lifestage.solvers.endogenous.own_row import own_root
 from lifestage.solvers.endogenous.roles import (
     CONSUMPTION,
     HIGH,
@@ -52,14 +53,25 @@ from lifestage.solvers.endogenous.roles import (
     SIGN,
     UTILITY,
     YIELD,
+    Felicity,
     Roles,
+    start_of,
 )
-from lifestage.solvers.endogenous.rows import IS_CONCAVE, IS_CUT, RowLinks, Variant, node_of
+from lifestage.solvers.endogenous.rows import (
+    IS_CONCAVE,
+    IS_CUT,
+    SUGGESTED,
+    RowLinks,
+    Variant,
+    node_of,
+)
 from lifestage.solvers.endogenous.savings import SavingsGrid
-from lifestage.solvers.endogenous.utility import SHAPE, TYPICAL, safe_exponent
+from lifestage.solvers.endogenous.utility import SHAPE, TYPICAL, Local, safe_exponent
 from lifestage.solvers.tables import Row, link, reader
 
 EXPONENTS = "<exponents of V>"
+# The greatest resources and the least action on the grid.
+EXTENT = "<richest>", "<lowest>"
 # The inputs that hold the tables `NODE` and `COURSE` of an earlier call.
 RECORDED = "<recorded node>", "<recorded course>"
 _SPLIT = VALUE, ACTION, INDEX, SLOPE, SAVED, PASSED, BELOW, WIDTH, NODE, COURSE, SEVERAL
@@ -75,12 +87,13 @@ class Links:
         continuation: The Step that has W.
         savings: Its amounts of savings.
         variant: What the inputs tell.
-        batch_size: The number of points of `in_batch`.
+        batch_sizes: The number of points of `tested_in_batch` and of `in_batch`.
         compares: Whether to compare candidates, or to take the first one.
         kind: That of the tables of the grid's problems.
 
     Attributes:
         budget_symbols: The symbol of each table of the budget, by keyword.
+        is_bent: Whether the slope of W has any `bends`.
         actions: The table of each continuous action of the model.
     """
 
@@ -91,13 +104,14 @@ class Links:
         continuation: Step,
         savings: SavingsGrid,
         variant: Variant,
-        batch_size: int,
+        batch_sizes: Sequence[int],
         *,
         compares: bool,
         kind: TableKind = "stored",
     ) -> None:
-        self.roles, self._savings, self.variant = roles, savings, variant
-        self._batch_size, self._compares, self._options = batch_size, compares, roles.options
+        self.roles, self.savings, self.variant = roles, savings, variant
+        self._batch_sizes, self._compares, self._options = batch_sizes, compares, roles.options
+        self.is_bent = len(continuation.targets) > len(roles.step.targets)
         signed = {SIGN: constant(variant.sign)}
         self.step, self._utility, self._continuation = (
             extended(step, signed) for step in (roles.step, utility, continuation)
@@ -116,35 +130,50 @@ class Links:
         of_nodes = extended(variant.post.step, signed) if variant.post else self._continuation
         self.rows = RowLinks(roles, self._utility, of_nodes, savings.size, self.grid, variant)
         self.actions = roles.form.tables_of_actions(roles.options, roles.action, ACTION)
+        self._starts = {start_of(x): f"<{x.name}, roughly>" for x in roles.form.within}
         # Chains share their links, so that each function is traced once.
         self.problems = cache(self._problems)
 
     @cached_property
-    def start(self) -> list[Tabulation]:
-        """The links for the budget on the grid, the typical consumption and the plain nodes."""
-        roles, grid, node = self.roles, self.grid, Axis("<node>", self._savings.size)
+    def extent(self) -> list[Tabulation]:
+        """The links for the budget on the grid, its `EXTENT` and the typical consumption."""
+        roles, grid = self.roles, self.grid
         axes = [*dict.fromkeys(axis.dimension for axis in (*grid.states, *self._options))]
-        extent = partial(self._savings.extent, axes.index(roles.source.name))
+        extent = partial(self.savings.extent, axes.index(roles.source.name))
         # The extremes for each node of the source come first, since they fill vector lanes.
         tables = {"resources": grid.table(RESOURCES), "low": grid.table(LOW)}
-        reach = partial(self._savings.reach, axes.index(roles.source.name))
+        reach = partial(self.savings.reach, axes.index(roles.source.name))
         ends = Function("the budget", reach, tables | {"k": position_in(roles.source)})
         tables = {"resources": tables["resources"], "most": "<most>", "least": "<least>"}
-        names = "<richest>", "<lowest>", TYPICAL
-        args = {"richest": names[0], "lowest": names[1], "k": position_in(node)}
-        args |= {"source": str(roles.source.points), "action": str(roles.action.points)}
-        amount = Function("the savings", lambda **given: (self._savings.amount(**given),), args)
         return [
             self.budget(grid, self._options),
             link(self.step, [roles.source], ["<most>", "<least>"], ends),
-            link(self.step, (), names, Function("the budget", extent, tables)),
-            link(self.step, [node], [SAVINGS_NODES], amount),
+            link(self.step, (), [*EXTENT, TYPICAL], Function("the budget", extent, tables)),
         ]
 
     @cached_property
+    def nodes(self) -> Tabulation:
+        """The link for the plain nodes."""
+        roles, node = self.roles, Axis("<node>", self.savings.size)
+        args = {"richest": EXTENT[0], "lowest": EXTENT[1], "k": position_in(node)}
+        args |= {"source": str(roles.source.points), "action": str(roles.action.points)}
+        amount = Function("the savings", lambda **given: (self.savings.amount(**given),), args)
+        return link(self.step, [node], [SAVINGS_NODES], amount)
+
+    @cached_property
+    def solved_rows(self) -> list[Tabulation]:
+        """The links that solve the rows of the grid at those nodes."""
+        return [*self.rows.of(self.grid), *self.rows.of_grid()]
+
+    @property
+    def start(self) -> list[Tabulation]:
+        """The links up to the plain nodes."""
+        return [*self.extent, self.nodes]
+
+    @property
     def grid_rows(self) -> list[Tabulation]:
-        """Those links, and the ones that solve the rows of the grid."""
-        return [*self.start, *self.rows.of(self.grid), *self.rows.of_grid()]
+        """The links up to the solved rows."""
+        return [*self.start, *self.solved_rows]
 
     def on_grid(self) -> list[Tabulation]:
         """Return the links for the problems on the grid, and for V there."""
@@ -182,14 +211,14 @@ class Links:
 
     def in_batch(self) -> list[Tabulation]:
         """Return the links for a batch of any points, which are inputs. Each gets a whole row."""
-        point, roles = Axis("<point>", self._batch_size), self.roles
-        functions = {
-            x.name: entry_of(column_of(x.name), [point.name]) for x in (*roles.rows, *roles.held)
-        }
-        of_rows = {axis.name: functions[axis.name] for axis in roles.rows}
-        batch = Frame("in a batch", (point,), (point,), functions, of_rows)
+        batch = self._batch(self._batch_sizes[1])
         solved = self.budget(batch, self._options), *self._solved(batch, batch)
-        return [*self.start, *self.rows.of(batch), self.rows.falls(batch), *solved]
+        return [*self.start, *self.rows.of(batch), *solved]
+
+    def tested_in_batch(self) -> list[Tabulation]:
+        """Return the links that tell whether the rows of such a batch are concave."""
+        batch = self._batch(self._batch_sizes[0])
+        return [*self.start, *self.rows.of(batch), self.rows.falls(batch)]
 
     def budget(
         self, frame: Frame, axes: Sequence[Axis], functions: Mapping[str, Function] | None = None
@@ -234,6 +263,12 @@ class Links:
             tables |= {VALUE: "<restored value>", SLOPE: "<restored slope>"}
         return [frame.link(self.step, axes, tables, functions)] if tables else []
 
+    def action_for(self, saved: Any, eaten: Any, low: Any, high: Any) -> Any:
+        """Return the action for a split of the resources. It lies exactly on a limit that binds."""
+        if self.variant.sign > 0:
+            return jnp.where(eaten == 0, low, high - saved)
+        return jnp.where(eaten == 0, high, low + saved)
+
     def exponents(self, grid: Frame) -> Tabulation:
         """Return the link for the exponent of V's slope, in each row of a frame's states."""
         beside = [x for x in grid.states if x in self.step.states and x is not self.roles.source]
@@ -243,6 +278,14 @@ class Links:
             "utility", lambda row: safe_exponent(row()), {"row": place}
         )
         return link(self.step, beside, {EXPONENTS: "<exponent>"}, functions)
+
+    def _batch(self, size: int) -> Frame:
+        point, roles = Axis("<point>", size), self.roles
+        functions = {
+            x.name: entry_of(column_of(x.name), [point.name]) for x in (*roles.rows, *roles.held)
+        }
+        of_rows = {axis.name: functions[axis.name] for axis in roles.rows}
+        return Frame("in a batch", (point,), (point,), functions, of_rows)
 
     def _points(self, rows: tuple[Axis, ...], *, has_own_rows: bool) -> Frame:
         functions = {axis.name: same_as(own(axis.name)) for axis in self.roles.held}
@@ -254,6 +297,7 @@ class Links:
         later = self.rows.positions_at(rows, "<saved>") | {
             "<saved>": entry_of(SAVED, frame.place(self._options))
         }
+        later |= {x: entry_of(y, frame.place(self._options)) for x, y in self._starts.items()}
         return [*self.problems(frame, rows, is_recorded), *self.finish(frame, self._options, later)]
 
     def _problems(self, frame: Frame, rows: Frame, is_recorded: bool = False) -> list[Tabulation]:
@@ -267,12 +311,14 @@ class Links:
             tables |= {"node": (RECORDED[0], problem), "its_course": (RECORDED[1], problem)}
         elif rows.has_own_rows:
             others["is_concave"] = IS_CONCAVE
+            tables["suggested"] = self.rows.place(rows, SUGGESTED)
         read = reader("savings", self._split, tables, **others)
 
-        def body(at: Lookup, level: Callable[[Any], Any]) -> tuple[Any, ...]:
+        def body(at: Lookup, level: Felicity) -> tuple[Any, ...]:
             return read.func(felicity=level, **{key: at(x) for key, x in read.args.items()})
 
-        symbols = [f"<entry of {name}>" for name in _SPLIT]
+        names = [*_SPLIT, *self._starts.values()]
+        symbols = [f"<entry of {name}>" for name in names]
         functions = parts(roles.of_utility(read.args.values(), body), symbols)
         whole = roles.form.whole.actions
         places = {
@@ -281,7 +327,7 @@ class Links:
             if x.is_discrete or x in self._options
         }
         functions[_FIRST_ACTION] = Function("the options", partial(_first_action, whole), places)
-        filled = dict(zip(_SPLIT, symbols, strict=True))
+        filled = dict(zip(names, symbols, strict=True))
         splits = frame.link_of_rows(self._utility, roles.held, self._options, filled, functions)
         return [splits, *self._corners(frame, rows)] if roles.form.loose else [splits]
 
@@ -323,9 +369,9 @@ class Links:
         ]
 
     def _split(
-        self, *, felicity: Callable[[Any], Any], index: Any, is_concave: Any = None, **rows: Row
+        self, *, felicity: Felicity, index: Any, is_concave: Any = None, **rows: Row
     ) -> tuple[Any, ...]:
-        """Return the entries of `_SPLIT` for one problem."""
+        """Return the entries of `_SPLIT` for one problem, and where any roots lie about."""
         count, nodes, marginal = self.rows.node.size, rows["nodes"], rows["slope"]
         node_at = partial(_node_in, rows)
         low, high, resources, yields = (rows[x]() for x in ("least", "most", "resources", "yields"))
@@ -342,13 +388,10 @@ class Links:
                 found = found._replace(value=jnp.where(is_beyond, -np.inf, found.value))
             return found, course
 
-        def saves_more(j: Any) -> Any:
-            return (resources > nodes(j)) & (utility(resources - nodes(j))[1] < marginal(j))
-
         def interval(j: Any) -> tuple[Any, Any]:
             return rows["low"](j), rows["high"](j)
 
-        course = None
+        course, starts = None, felicity.unknown_starts
         if "node" in rows:
             j, course, has_several = rows["node"](), rows["its_course"](), False
         elif is_concave is None:
@@ -356,14 +399,16 @@ class Links:
             value = (lambda j: candidate(j)[0].value) if self._compares else None
             j, has_several = envelope.best_node(resources, count, interval, bounds, value)
         else:
-            # Between concave rows of the grid, W is as a rule concave too, and the Euler equation
-            # has one root. Bisection finds it, and reads W at a few nodes only.
-            j = envelope.last_where(saves_more, count, is_costly=True)
-            first, last = interval(j)
+            j, local, is_found, starts = own_root(
+                felicity, resources, count, nodes, marginal, rows["suggested"]
+            )
+            node_at, utility = partial(_local_node, rows, local), local.near
+            first, last, course = envelope.interval(node_at, j, count)
+            course = jnp.where(resources > node_at(j).resources, course, envelope.STAYS)
             # A natural borrowing limit makes W flat at low savings, maybe in this row alone.
             steepest, here, flattest = (marginal(k) for k in (0, j, count - 1))
             falls = jnp.maximum(here, flattest) <= steepest * (1 + 1e-9)
-            is_sure = is_concave & falls & (rows["level"](j) > -np.inf)
+            is_sure = is_found & is_concave & falls & (rows["level"](j) > -np.inf)
             has_several = (resources >= 0) & ~(is_sure & (first <= resources) & (resources <= last))
         found, course = candidate(j, course)
         eaten, slope = found.consumption, found.slope * yields
@@ -372,7 +417,7 @@ class Links:
             action = jnp.where(eaten == resources, high, low + eaten)
         else:
             action = jnp.where(eaten == 0, high, low + (resources - eaten))
-        plain, size = rows["plain"], self._savings.size
+        plain, size = rows["plain"], self.savings.size
         k = jnp.minimum(j * (size - 1) // (count - 1), size - 2)
         width = jnp.maximum(plain(k + 1), resources - eaten) - plain(k)
         saved = resources - eaten, slope * found.saved, j, width
@@ -385,6 +430,7 @@ class Links:
             j,
             course,
             has_several,
+            *starts,
         )
 
 
@@ -400,6 +446,11 @@ def for_each_point(step: Step, table: str) -> Tabulation:
 
 def _node_in(rows: Mapping[str, Row], j: Any) -> envelope.Node:
     return node_of(j, *(rows[x] for x in ("nodes", "level", "slope", "eaten", "utility")))
+
+
+def _local_node(rows: Mapping[str, Row], local: Local, j: Any) -> envelope.Node:
+    slope = rows["slope"](j)
+    return envelope.Node(rows["nodes"](j), rows["level"](j), slope, *local.inverse(slope))
 
 
 def _first_action(actions: Sequence[Axis], /, **positions: Any) -> Any:

@@ -40,7 +40,7 @@ class Continuation:
         self, roles: Roles, context: SolverBuildContext, size: int, *, may_cancel: bool
     ) -> None:
         step, action = roles.step, roles.action.name
-        self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context)
+        self.reading = reading = Reading(step, roles.moved, roles.law_slopes, context, is_bent=True)
         args = {"savings": SAVINGS, "sign": SIGN, "low": LEAST_SAVINGS, "high": HIGH}
         functions = {**roles.at_reference(), action: Function(action, _action_for, args)}
         functions |= reading.functions | later.holding(roles.form.later)

@@ -28,7 +28,7 @@ from lifestage.solvers.endogenous.breakpoints import codes_and_gaps, switches, z
 from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form, grid_ends, is_close
 from lifestage.solvers.endogenous.limits import limits
 from lifestage.solvers.endogenous.outer import exact_root
-from lifestage.solvers.endogenous.roles import SIGN, Names, Roles
+from lifestage.solvers.endogenous.roles import SIGN, Names, Roles, start_of
 
 _SAVINGS = "<savings above their limit>"
 # A root is found to this share of the action's range. A Newton step then doubles its digits.
@@ -65,7 +65,10 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
         return jnp.where(room(at(high)) >= room(at(low)), at(high), at(low))
 
     form = form.rewritten(
-        {loosest: derive(tight, name, [*budget, low, high], loosest_end, [name, main])}
+        {
+            loosest: derive(tight, name, [*budget, low, high], loosest_end, [name, main]),
+            (start := start_of(axis)): constant(jnp.nan),
+        }
     )
     step = form.step
 
@@ -86,10 +89,10 @@ def solved_within(form: Form, names: Names, axis: Axis) -> Form:
             away = jnp.where(is_open & (x == at(loosest)), -towards, towards)
             return jnp.where(is_defined, slope, away), jnp.where(is_defined, curvature, jnp.nan)
 
-        return _root(slopes, at(low), at(high))
+        return _root(slopes, at(low), at(high), at(start))
 
     reads, sets = [step.objective, *budget, low, high, loosest], [name, CONTINUATION]
-    searching = derive(step, name, reads, search, sets)
+    searching = derive(step, name, [*reads, start], search, sets)
     # No derivative follows the loop.
     func = jax.jit(lambda **given: searching.func(**stop_gradient(given)))
     form = form.rewritten({root: replace(searching, func=func)})
@@ -212,11 +215,13 @@ def _setting(at: Lookup, name: str, value: Any) -> Lookup:
     return lambda symbol, changes: at(symbol, {**changes, name: value})
 
 
-def _root(slopes: Callable[[Any], tuple[Any, Any]], least: Any, most: Any) -> tuple[Any, Any]:
+def _root(
+    slopes: Callable[[Any], tuple[Any, Any]], least: Any, most: Any, near: Any
+) -> tuple[Any, Any]:
     """Return the peak of a concave function, and whether its slope is zero there.
 
     Newton steps go on while they stay in the bracket and shrink. An end is tried before bisection
-    heads for it, so that corners are exact.
+    heads for it, so that corners are exact. They start `near` the peak, unless that is NaN.
     """
     width = most - least
 
@@ -239,6 +244,7 @@ def _root(slopes: Callable[[Any], tuple[Any, Any]], least: Any, most: Any) -> tu
         return (state[3] > _PRECISION * width) & (state[5] < _MOST_STEPS)
 
     # An end of the bracket is infinite until it is known.
-    start = (least + most) / 2, -jnp.inf, jnp.inf, 2 * width, False, 0
+    first = jnp.where(jnp.isnan(near), (least + most) / 2, jnp.clip(near, least, most))
+    start = first, -jnp.inf, jnp.inf, 2 * width, False, 0
     x, _, _, _, is_smooth, _ = jax.lax.while_loop(goes_on, advance, start)
     return x, is_smooth

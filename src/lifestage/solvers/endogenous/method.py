@@ -38,7 +38,7 @@ from lifestage.solvers.interface import (
 from lifestage.solvers.points import take
 from lifestage.solvers.tables import positions
 
-_SOLUTION = ALL_VALUES, SLOPES, chains.EXPONENTS
+SOLUTION = ALL_VALUES, SLOPES, chains.EXPONENTS
 _LOTTERY = VALUE, frames.BELOW, frames.SAVED, frames.PASSED
 
 
@@ -157,7 +157,7 @@ class EndogenousGrid:
 
         def tables(links: Any) -> tuple[str, ...]:
             return (
-                *_SOLUTION,
+                *SOLUTION,
                 *_LOTTERY,
                 links.rows.amounts(links.grid)[0],
                 *map(links.grid.table, later),
@@ -205,9 +205,15 @@ class EndogenousGrid:
     ) -> list[np.ndarray]:
         """Return some of the problems' tables at states that may lie off their grids."""
         states, points = {axis.name: states[axis.name] for axis in self.used}, self._points(states)
-        if (places := self._grid_rows(inputs, states)) is not None:
+        if (is_on_row := self._are_on_rows(inputs, states, count)).all():
+            places = {position_in(x): _positions(x, inputs, states) for x in self.roles.rows}
             return self._run("on_rows", lambda _: tables, inputs, {**points, **places}, count)[1]
-        links, found = self._links(inputs), list[np.ndarray]()
+        if is_on_row.any():  # The two ways differ a little, and no point may depend on the others.
+            groups = np.flatnonzero(is_on_row), np.flatnonzero(~is_on_row)
+            each = [self.at_points(tables, inputs, take(states, x), len(x)) for x in groups]
+            order = np.argsort(np.concatenate(groups))
+            return [np.concatenate(pair)[order] for pair in zip(*each, strict=True)]
+        links, found, sizes = self._links(inputs), list[np.ndarray](), self.saver.batch_sizes
         unsure: Any = np.ones(count, bool)
         if links.variant.has_breakpoints:
             links = self._run("on_grid", lambda _: self._grid_tables(), inputs)[0]
@@ -220,12 +226,12 @@ class EndogenousGrid:
         if post := links.variant.post:
             is_full = post.fails(self.saver.with_nodes(inputs), rows, count)
         beyond = self._beyond_rows(inputs, states, count) & ~unsure & ~is_full
-        for batch, given in self._batches(inputs, states, beyond):
-            [falls] = self._program(links, "in_batch", (FALLS,))(given, {}, 0)
+        for batch, given in self._batches(inputs, states, beyond, sizes[0]):
+            [falls] = self._program(links, "tested_in_batch", (FALLS,))(given, {}, 0)
             unsure[batch] = ~falls[: len(batch)].reshape(len(batch), -1).all(axis=1)
         full = self.saver.links(links.variant._replace(post=None)) if is_full.any() else links
         for flagged, own in ((unsure & ~is_full, links), (is_full, full)):
-            for batch, given in self._batches(inputs, states, flagged):
+            for batch, given in self._batches(inputs, states, flagged, sizes[1]):
                 results = self._watched(own, "in_batch", tables, given, {}, 0)
                 found = found or [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
                 for array, result in zip(found, results, strict=True):
@@ -251,7 +257,7 @@ class EndogenousGrid:
         return {x: padded(y, SUBJECTS.size) for x, y in zip(chains.RECORDED, found, strict=True)}
 
     def _grid_tables(self) -> tuple[str, ...]:
-        return *_SOLUTION, *self._choice, WIDTH
+        return *SOLUTION, *self._choice, WIDTH
 
     def _on_grid(self, inputs: StepInputs) -> list[np.ndarray]:
         return self._run("on_grid", lambda _: self._grid_tables(), inputs)[1]
@@ -265,9 +271,7 @@ class EndogenousGrid:
         """Return a chain for derivatives. On the grid, one serves both V and the choices."""
         is_cut = self._program(self._links(inputs), "on_grid", (IS_CUT,))(inputs, {}, 0)[0]
         links = self._links(inputs, is_derived=True, has_natural_limit=bool(is_cut))
-        return self._chain(
-            links, purpose, _SOLUTION * (purpose == "derived_on_grid") + self._chosen
-        )
+        return self._chain(links, purpose, SOLUTION * (purpose == "derived_on_grid") + self._chosen)
 
     def _run(
         self,
@@ -304,28 +308,20 @@ class EndogenousGrid:
         )
 
     def _batches(
-        self, inputs: StepInputs, states: Points, flagged: np.ndarray
+        self, inputs: StepInputs, states: Points, flagged: np.ndarray, size: int
     ) -> Iterator[tuple[np.ndarray, StepInputs]]:
         """Yield the numbers of the flagged points in batches, each with the inputs that hold it."""
-        rows, size = np.flatnonzero(flagged), self.saver.batch_size
+        rows = np.flatnonzero(flagged)
         for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
             columns = {chains.column_of(x): padded(y, size) for x, y in take(states, batch).items()}
             yield batch, {**inputs, **columns}
 
-    def _grid_rows(self, inputs: StepInputs, states: Points) -> dict[str, np.ndarray] | None:
-        """Return each point's position along the rows, or None if some lie between the rows."""
-        places = {}
+    def _are_on_rows(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
+        is_on_row = np.ones(count, bool)
         for axis in self.roles.rows:
-            position = states[axis.name]
             if not axis.is_discrete:
-                nodes = axis.nodes(inputs)
-                if axis.joint or position[0] not in nodes:
-                    return None
-                position = np.searchsorted(nodes, position).clip(max=axis.size - 1)
-                if (nodes[position] != states[axis.name]).any():
-                    return None
-            places[position_in(axis)] = position
-        return places
+                is_on_row &= not axis.joint and np.isin(states[axis.name], axis.nodes(inputs))
+        return is_on_row
 
     def _beyond_rows(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
         """Return which points lie beyond the outer rows, whose concavity says nothing there."""
@@ -385,3 +381,9 @@ class EndogenousGrid:
         is_steady = not (self.roles.form.later or links.variant.has_natural_limit)
         found = below, shares, chances, passed, is_steady
         return Lottery(self._at_nodes(links), inputs, self.roles.law_slopes, *found)
+
+
+def _positions(axis: Axis, inputs: StepInputs, states: Points) -> np.ndarray:
+    """Return the node of an axis on which each point lies."""
+    column = states[axis.name]
+    return column if axis.is_discrete else np.searchsorted(axis.nodes(inputs), column)

@@ -5,7 +5,7 @@ Each *branch* solves the Euler equation for some candidates of that action, and 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
 from lifestage.problem import Axis, Function, Step, StepInputs, Tabulation
 from lifestage.solvers.derived import same_as
-from lifestage.solvers.endogenous.candidates import Candidates, better
-from lifestage.solvers.endogenous.chains import Links, for_each_point
+from lifestage.solvers.endogenous.candidates import BEST_WANTED, Candidates, better
+from lifestage.solvers.endogenous.chains import EXTENT, Links, for_each_point
 from lifestage.solvers.endogenous.frames import (
     INDEX,
     SLOPE,
@@ -24,10 +24,13 @@ from lifestage.solvers.endogenous.frames import (
     WIDTH,
     Frame,
     Place,
+    entry_of,
     own,
 )
-from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.levels import Levels
+from lifestage.solvers.endogenous.method import SOLUTION, EndogenousGrid
 from lifestage.solvers.endogenous.options import chosen_link, state_links
+from lifestage.solvers.endogenous.outer import WANTED
 from lifestage.solvers.endogenous.rows import IS_CUT
 from lifestage.solvers.endogenous.saver import Saver
 from lifestage.solvers.interface import Marginal, SolverBuildContext
@@ -41,11 +44,13 @@ class Branch(NamedTuple):
         saver: That form.
         codes: The discrete actions that it holds fixed.
         refines: Whether to go on between the candidates.
+        levels: What may stand in for the states that the rows lack.
     """
 
     saver: Saver
     codes: tuple[tuple[Axis, int], ...] = ()
     refines: bool = False
+    levels: Levels | None = None
 
 
 class NestedGrid(EndogenousGrid):
@@ -76,6 +81,10 @@ class NestedGrid(EndogenousGrid):
         """Return whether they are known to."""
         return all(branch.saver.conditions.has_verified(inputs) for branch in self._branches)
 
+    def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
+        """Return V and its slope. The choices would fill far more memory."""
+        return self._solution(*self._run("values_on_grid", lambda _: SOLUTION, inputs)[1])
+
     def solve_with_choice(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, None]:
         """Return no choices, since those between candidates are no mixture of nodes."""
         return *self.solve(inputs), None
@@ -90,13 +99,14 @@ class NestedGrid(EndogenousGrid):
         return tuple(axis for axis in self._step.actions if axis.is_discrete)
 
     def _links(self, inputs: StepInputs, *, is_derived: bool = False, **changes: Any) -> Any:
-        savers = (branch.saver for branch in self._branches)
-        return self._joined(
-            *(
-                x.links(x.variant(inputs, cancels=not is_derived)._replace(**changes))
-                for x in savers
+        each: list[Links] = []
+        for saver, _, _, levels in self._branches:
+            variant = saver.variant(
+                inputs, each[0].variant if each else None, cancels=not is_derived
             )
-        )
+            fit = levels is not None and not is_derived and levels.fit(inputs, variant.sign)
+            each.append(saver.links(variant._replace(has_levels=fit, **changes)))
+        return self._joined(*each)
 
     def _points(self, states: Points) -> Points:
         return {own(axis.name): states[axis.name] for axis in self.used}
@@ -131,6 +141,10 @@ class _Nest:
         states = state_links(self._step, self._grid, self._options)
         return [*self._solved(self._grid), *states, self._each[-1][1].exponents(self._grid)]
 
+    def values_on_grid(self) -> list[Tabulation]:
+        joined = self._solved(self._grid)[-1]
+        return [replace(x, kind="inlined") if x is joined else x for x in self.on_grid()]
+
     def at_points(self) -> list[Tabulation]:
         return [*self._solved(self._points), for_each_point(self._step, IS_CUT)]
 
@@ -144,14 +158,30 @@ class _Nest:
             chosen_link(self._step, self._points, (), [VALUE, *self._tables[4:]]),
         ]
 
+    @cached_property
+    def _common_extent(self) -> list[Tabulation]:
+        """The links that give all branches the same amounts of savings, to share W's tables."""
+        links, args = [], {"source": str(self._each[0][1].roles.source.points)}
+        for k, (_, of_branch) in enumerate(self._each):
+            own = {f"<{x} in branch {k}>": x for x in EXTENT}
+            links += [*of_branch.extent, link(self._step, (), own)]
+            args |= {f"x{k}_{j}": name for j, name in enumerate(own)}
+        return [*links, link(self._step, (), EXTENT, Function("the budget", _common, args))]
+
     def _best_branch(self, frame: Frame) -> list[Tabulation]:
         step, inlined = self._step, replace(frame, kind="inlined")
-        links, cuts, read = [], {}, dict[str, Place]()
+        first, cuts, read = self._each[0][1], {}, dict[str, Place]()
+        *links, extent = self._common_extent
         for k, (branch, of_branch) in enumerate(self._each):
             options = of_branch.roles.options[:-1]
-            links += (
-                of_branch.grid_rows + Candidates(of_branch, frame, refines=branch.refines).links()
-            )
+            nodes = (first if of_branch.savings.is_like(first.savings) else of_branch).nodes
+            links += [*of_branch.extent, extent, nodes, *of_branch.solved_rows]
+            if branch.levels and of_branch.variant.has_levels and frame is self._grid:
+                links += branch.levels.links(of_branch, frame)
+            else:
+                links += Candidates(of_branch, frame, refines=branch.refines).links()
+            wanted = {WANTED: entry_of(BEST_WANTED, frame.place(options))}
+            links += of_branch.finish(inlined, options, wanted)
             # The next branch fills tables of the same names.
             kept, place = [f"<{x} in branch {k}>" for x in self._tables], frame.place(options)
             copy = reader(
@@ -179,6 +209,12 @@ class _Nest:
             step, self._options, self._tables, reader("the options", best, read, **codes)
         )
         return [*links, link(step, (), [IS_CUT], is_cut), joined]
+
+
+def _common(source: Any, **extents: Any) -> tuple[Any, Any]:
+    """Return one extent for all. Savings that would leave the source's grid need no nodes."""
+    richest, lowest = (jnp.array([x for key, x in extents.items() if key[-1] == j]) for j in "01")
+    return jnp.clip(source[-1] - source[0], richest.min(), richest.max()), lowest.min()
 
 
 def _entries(**rows: Row) -> tuple[Any, ...]:

@@ -201,6 +201,12 @@ def exact_root(gap: Callable[[Any], Any], start: Any) -> Any:
     return with_slope_of(found, root)
 
 
+def between_nodes(parts: int, nodes: Any, k: Any) -> Any:
+    """Return the node `k` of a grid whose cells are split evenly into some parts."""
+    lower, upper = nodes[k // parts], nodes[jnp.minimum(k // parts + 1, len(nodes) - 1)]
+    return lower if parts == 1 else lower + (k % parts) / parts * (upper - lower)
+
+
 def _reaching(form: Form, axis: Axis, stock: str, wanted: Function, size: int) -> Form:
     """Return the form in which the action is the one that makes a symbol what is wanted."""
     step, reached = form.step, "<reaches what is wanted>"
@@ -237,14 +243,9 @@ def _lattice(axis: Axis) -> tuple[int, Function]:
     """Return the size of a grid whose cells are split evenly, and the definition of a node."""
     parts = -(-(_FEWEST - 1) // max(1, axis.size - 1))
     node = Function(
-        axis.name, partial(_between_nodes, parts), {"nodes": str(axis.points), "k": _CANDIDATE}
+        axis.name, partial(between_nodes, parts), {"nodes": str(axis.points), "k": _CANDIDATE}
     )
     return (axis.size - 1) * parts + 1, node
-
-
-def _between_nodes(parts: int, nodes: Any, k: Any) -> Any:
-    lower, upper = nodes[k // parts], nodes[jnp.minimum(k // parts + 1, len(nodes) - 1)]
-    return lower if parts == 1 else lower + (k % parts) / parts * (upper - lower)
 
 
 def _first(nodes: Any) -> Any:

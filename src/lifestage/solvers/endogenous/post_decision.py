@@ -4,10 +4,12 @@ A law such as `R * (wealth + income - consumption)` reads income, but at fixed s
 cancels out. The planner cannot see that, and would read the targets anew for each level of income.
 So the laws are compared, at every node, with copies in which such an axis is held at its middle
 node. Where they agree the copies replace them, and expectations are taken once for all its levels.
+A branch of an outer action may borrow another's copies, and so share its expectations.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,10 +33,12 @@ class PostDecisionStep:
     Attributes:
         step: That Step.
         test: Those on a Step whose value is 1 at states where that changes a law, and else 0.
+        axes: Those that are held. Borrowed laws have the ones of the branch that lends them.
     """
 
     step: Step
     test: Kernels
+    axes: tuple[Axis, ...]
 
     def fails(self, inputs: StepInputs, states: Points, count: int) -> np.ndarray:
         """Return whether a law needs the axes at each state, which may lie off the grid."""
@@ -79,47 +83,73 @@ class PostDecision:
         # The amounts of savings and the sign follow from the budget.
         grids = (str(axis.points) for axis in roles.step.observed + self._searched[:-1])
         self._read = [x for x in (*read, *budget, *grids, roles.action.points) if x and x != SIGN]
-        self._made: dict[tuple[Axis, ...], PostDecisionStep] = {}
         self._found = Memo[PostDecisionStep | None]()
+        self._without, self._borrowing = cache(self._held), cache(self._borrowed)
 
-    def at(self, inputs: StepInputs, complete: Callable[[], StepInputs]) -> PostDecisionStep | None:
+    def at(
+        self,
+        inputs: StepInputs,
+        complete: Callable[[], StepInputs],
+        offered: PostDecisionStep | None = None,
+    ) -> PostDecisionStep | None:
         """Return the Step without the axes that cancel out on the grid, if there are any.
 
-        `complete` gives the inputs with the sign and the amounts of savings.
+        `complete` gives the inputs with the sign and the amounts of savings. The laws that another
+        branch has `offered` are tried first.
         """
-        return self._found.get(inputs, self._read, lambda: self._find(complete()))
+        read = [*self._read, *(offered.step.upstream(self._laws) if offered else ())]
+        return self._found.get(inputs, read, lambda: self._find(complete(), offered))
 
-    def _find(self, inputs: StepInputs) -> PostDecisionStep | None:
-        def holds(*axes: Axis) -> bool:
-            return not self._without(axes).test.choose_on_grid(inputs).values.any()
+    def _find(
+        self, inputs: StepInputs, offered: PostDecisionStep | None
+    ) -> PostDecisionStep | None:
+        def holds(post: PostDecisionStep) -> bool:
+            return not post.test.choose_on_grid(inputs).values.any()
 
+        if offered and (borrowed := self._borrowing(offered)) and holds(borrowed):
+            return borrowed
         axes = self.axes
-        if axes and not holds(*axes):
-            axes = tuple(filter(holds, axes))
+        if axes and not holds(self._without(axes)):
+            axes = tuple(axis for axis in axes if holds(self._without((axis,))))
         return self._without(axes) if axes else None
 
-    def _without(self, axes: tuple[Axis, ...]) -> PostDecisionStep:
-        if axes not in self._made:
-            step, middles = self._step, {axis.name: f"<{axis.name}, held>" for axis in axes}
-            functions, names = copies(step, [*self._laws, HIGH], middles)
-            functions |= {middles[axis.name]: middle_of(axis) for axis in axes}
-            moving = [law for law in self._laws if names[law] != law]
-            held = extended(step, functions | {law: functions[names[law]] for law in moving})
-            pairs = [x for law in (HIGH, *moving) for x in (law, names[law])]
-            functions[_DIFFERS] = Function(
-                "a law", _differs, dict(zip(_keys(pairs), pairs, strict=True))
-            )
-            test = extended(
-                step,
-                functions,
-                states=self._roles.rows,
-                actions=self._searched,
-                objective=_DIFFERS,
-                constraints=(),
-                targets=(),
-            )
-            self._made[axes] = PostDecisionStep(held, self._kernels_of(test))
-        return self._made[axes]
+    def _held(self, axes: tuple[Axis, ...]) -> PostDecisionStep:
+        middles = {axis.name: f"<{axis.name}, held>" for axis in axes}
+        functions, names = copies(self._step, [*self._laws, HIGH], middles)
+        functions |= {middles[axis.name]: middle_of(axis) for axis in axes}
+        return self._with_laws(functions, names, axes)
+
+    def _borrowed(self, other: PostDecisionStep) -> PostDecisionStep | None:
+        read, known = other.step.upstream(self._laws), other.step.functions
+        if any(axis.name in read for axis in self._roles.options):
+            return None
+        names = {x: f"<{x}, borrowed>" for x in read if x in known}
+        functions = {
+            name: replace(known[x], args={k: names.get(y, y) for k, y in known[x].args.items()})
+            for x, name in names.items()
+        }
+        return self._with_laws(
+            functions, {x: x for x in self._laws} | names | {HIGH: HIGH}, other.axes
+        )
+
+    def _with_laws(
+        self, functions: dict[str, Function], names: dict[str, str], axes: tuple[Axis, ...]
+    ) -> PostDecisionStep:
+        """Return the Step in which each law is the one of that name, among further functions."""
+        step, moving = self._step, [law for law in self._laws if names[law] != law]
+        held = extended(step, functions | {law: functions[names[law]] for law in moving})
+        pairs = [x for law in (HIGH, *moving) for x in (law, names[law])]
+        differs = Function("a law", _differs, dict(zip(_keys(pairs), pairs, strict=True)))
+        test = extended(
+            step,
+            functions | {_DIFFERS: differs},
+            states=self._roles.rows,
+            actions=self._searched,
+            objective=_DIFFERS,
+            constraints=(),
+            targets=(),
+        )
+        return PostDecisionStep(held, self._kernels_of(test), axes)
 
 
 def _keys(values: Sequence[Any] | dict[str, Any]) -> list[str]:

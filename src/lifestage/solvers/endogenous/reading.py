@@ -10,7 +10,8 @@ import numpy as np
 
 from lifestage.problem import Axis, Chain, Function, Reader, Step, StepInputs, Target
 from lifestage.solvers.derived import Lookup, derivatives, derive, label_of, parts
-from lifestage.solvers.endogenous.cells import Cell, cell_links, cells_of, read_cell
+from lifestage.solvers.endogenous.bends import bends
+from lifestage.solvers.endogenous.cells import cell_links, cells_of, read_cell
 from lifestage.solvers.endogenous.roles import SIGN, middle_of
 from lifestage.solvers.endogenous.utility import exponent_of
 from lifestage.solvers.interface import Ahead, Derivation, Marginal, SolverBuildContext
@@ -34,6 +35,7 @@ class Reading:
         moved: For each target that has one, the state that some variable moves.
         law_slopes: The symbol for the slope of that state's law in the variable.
         context: The back end.
+        is_bent: Whether slopes follow their `bends` between the nodes of other states.
 
     Attributes:
         targets: The targets, whose slope is in minus `SIGN` times that variable.
@@ -49,6 +51,8 @@ class Reading:
         moved: Mapping[Target, Axis],
         law_slopes: Mapping[Target, str],
         context: SolverBuildContext,
+        *,
+        is_bent: bool = False,
     ) -> None:
         self._step, self.moved, self._law_slopes = step, moved, law_slopes
         self._slopes_of, self._program_of = cache(_slopes_of), cache(context.program_of)
@@ -58,6 +62,11 @@ class Reading:
         plain = [(target, axis) for target, axis in moved.items() if target.reader is None]
         self.links = tuple(each for pair in plain for each in cell_links(step, *pair))
         self.cells = tuple(name for pair in plain for name in cells_of(*pair))
+        for target, axis in plain if is_bent and self.is_linear else ():
+            own = self.targets[step.targets.index(target)]
+            for bend in bends(step, own, axis, target.laws[axis.name], self._slope_args(target)):
+                self.targets, self.links = (*self.targets, bend.target), (*self.links, bend.link)
+                self.functions |= bend.functions
         self.changing = frozenset(x for t in step.targets for x in (t.values, *t.marginal))
         self._formulas: dict[tuple[Step, Axis], Memo[Marginal]] = {}
 
@@ -107,6 +116,9 @@ class Reading:
         offers = {target.values: offer for target, offer in ahead.items()}
         return [(target, axis, offers[target.values]) for target, axis in self.moved.items()]
 
+    def _slope_args(self, target: Target) -> dict[str, str]:
+        return {"order": ORDER, "law_slope": self._law_slopes[target], "sign": SIGN}
+
     def _target(self, target: Target) -> Target:
         """Return the target as the derived Step reads it, and define what that takes."""
         name = f"<savings in target {self._step.targets.index(target)}>"
@@ -118,7 +130,7 @@ class Reading:
             return replace(target, probability=name)
         axis = self.moved[target]
         law = target.laws[axis.name]
-        args = {"order": ORDER, "law_slope": self._law_slopes[target], "sign": SIGN}
+        args = self._slope_args(target)
         combine = _by_order if self.is_linear else _on_tangent
         if target.reader is not None:
             own = target.reader.function
@@ -130,7 +142,7 @@ class Reading:
         # The engine locates the nearest place on the grid, since a log grid has none for zero.
         place = {"value": law, "nodes": str(axis.points)}
         self.functions[name] = Function(label_of(self._step, law), within_grid, place)
-        args |= cells_of(target, axis)._asdict() | place
+        args |= {f"cell{k}": x for k, x in enumerate(cells_of(target, axis))} | place
         read = Function(target.name, partial(_read, combine, target.states.index(axis)), args)
         laws = {**target.laws, axis.name: name}
         return replace(target, laws=laws, reader=Reader(axis.name, read))
@@ -180,7 +192,7 @@ def _read(
     above = (value - nodes[-1]) * (1 / (nodes[-1] - nodes[-2]))
     share = jnp.where(above > SNAP_TOLERANCE, share + above, share)
     share = jnp.where(below < -SNAP_TOLERANCE, below, share)
-    cells = [given.pop(entry) for entry in Cell._fields]
+    cells = [given.pop(key) for key in sorted(given) if key.startswith("cell")]
     others = *index[:along], *index[along + 1 :]
     level, slope = read_cell(cells, others, index[along], share)
     if combine is _on_tangent:

@@ -1,10 +1,11 @@
 """Find which variables of a Step play which part, and define what the method reads of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from lifestage.exceptions import SolverError
 from lifestage.problem import CONTINUATION, Axis, Function, Step, Target
@@ -33,6 +34,7 @@ YIELD, WEIGHT = "<yield>", "<weight>"
 # The objective without the future, and its first two derivatives in consumption.
 CONSUMPTION = "<consumption>"
 UTILITY = ("<utility>", "<marginal utility>", "<curvature>")
+_FELT = "<utility and the roots>"
 
 
 class Names(NamedTuple):
@@ -62,6 +64,22 @@ class Names(NamedTuple):
     def refuse(self, step: Step, fault: str) -> SolverError:
         """Return the error for a condition that fails."""
         return SolverError(self.refusal.format(method=self.method, regime=step.name, fault=fault))
+
+
+class Felicity(NamedTuple):
+    """Utility as a function of consumption.
+
+    Attributes:
+        with_roots: Gives it and then each action that is a root, from where their searches start.
+        unknown_starts: The starts where nothing is known.
+    """
+
+    with_roots: Callable[[Any, Sequence[Any]], tuple[Any, ...]]
+    unknown_starts: tuple[float, ...]
+
+    def __call__(self, consumption: Any) -> Any:
+        """Return utility alone."""
+        return self.with_roots(consumption, self.unknown_starts)[0]
 
 
 class Roles:
@@ -193,20 +211,22 @@ class Roles:
         return jnp.where(at(SIGN) > 0, at(LOW) + consumption, at(HIGH) - consumption)
 
     def of_utility(
-        self, reads: Iterable[str], body: Callable[[Lookup, Callable[[Any], Any]], Any]
+        self, reads: Iterable[str], body: Callable[[Lookup, "Felicity"], Any]
     ) -> Function:
         """Return a function of some symbols, and of utility as a function of consumption."""
-        objective, action = self.step.objective, self.action.name
+        action, within = self.action.name, self.form.within
+        symbols = {f"x{k}": x for k, x in enumerate([self.step.objective, *_names(within)])}
+        step = extended(self.step, {_FELT: Function("utility", _in_order, symbols)})
 
         def with_utility(at: Lookup) -> Any:
-            def level(consumption: Any) -> Any:
-                chosen = self.action_for(at, consumption)
-                return at(objective, {action: chosen, CONTINUATION: 0.0})
+            def felt(consumption: Any, starts: Sequence[Any]) -> Any:
+                changes = {action: self.action_for(at, consumption), CONTINUATION: 0.0}
+                return at(_FELT, changes | dict(zip(map(start_of, within), starts, strict=True)))
 
-            return body(at, level)
+            return body(at, Felicity(felt, (np.nan,) * len(within)))
 
-        read = [objective, *self.counted_from, *reads]
-        return derive(self.step, "utility", read, with_utility, [action, CONTINUATION])
+        sets = [action, CONTINUATION, *map(start_of, within)]
+        return derive(step, "utility", [_FELT, *self.counted_from, *reads], with_utility, sets)
 
     def at_reference(self) -> dict[str, Function]:
         """Return a definition that fixes the source, so that u and W need no axis for it."""
@@ -295,6 +315,11 @@ def position_of(action: Axis) -> str:
     return f"<position of {action.name}>"
 
 
+def start_of(action: Axis) -> str:
+    """Return the symbol for where the search for a root starts, which is NaN unless it is set."""
+    return f"<start of {action.name}>"
+
+
 def limits_of(action: Axis) -> tuple[str, str, str]:
     """Return the symbols for those limits, and for whether anything lies within them."""
     return f"<least {action.name}>", f"<most {action.name}>", f"<allows {action.name}>"
@@ -309,6 +334,10 @@ def middle_of(axis: Axis) -> Function:
 
 def _names(axes: Iterable[Axis]) -> list[str]:
     return [axis.name for axis in axes]
+
+
+def _in_order(**given: Any) -> tuple[Any, ...]:
+    return tuple(given[f"x{k}"] for k in range(len(given)))
 
 
 def _middle(nodes: Any) -> Any:

@@ -26,6 +26,8 @@ IS_CUT = "<has a natural limit>"
 # Whether the intervals of the grid's nodes never overlap, nor a later action jumps between two
 # rows; and whether a row's W is concave.
 IS_CONCAVE, FALLS = "<intervals never overlap>", "<the slope of W falls>"
+# The consumption at a node, in the rows around a point.
+SUGGESTED = "<suggested consumption>"
 # Later actions are first found at one in so many nodes.
 _COARSE = 8
 
@@ -39,6 +41,7 @@ class Variant(NamedTuple):
         has_breakpoints: Whether a law may have a kink or a jump in savings.
         is_smooth_later: Whether nothing may have one in a later action.
         has_natural_limit: Whether the nodes start where W turns finite.
+        has_levels: Whether `Levels` stand in for the states that the rows lack.
         is_derived: Whether the links are to be differentiated.
     """
 
@@ -47,6 +50,7 @@ class Variant(NamedTuple):
     has_breakpoints: bool = False
     is_smooth_later: bool = True
     has_natural_limit: bool = False
+    has_levels: bool = False
     is_derived: bool = False
 
     @property
@@ -165,18 +169,47 @@ class RowLinks:
         links = [
             *self._amounts(frame),
             *self._later(frame),
-            frame.row_link(self._continuation, axes, {own(x): x for x in (LEVEL, MARGINAL)}, saved),
+            *self._future(frame, saved),
             frame.row_link(self._utility, options, {own(x): x for x in SHAPE}, None),
             frame.row_link(self._utility, axes, {own(x): x for x in INVERSE}, roots),
             frame.row_link(self._utility, axes, [own(x) for x in ("low", "high", "course")], spans),
         ]
         if frame.has_own_rows:
-            return links
+            around = {SUGGESTED: self._between_rows(self._grid.table(INVERSE[0]))}
+            return [
+                *links,
+                frame.row_link(self._utility, axes, {own(SUGGESTED): SUGGESTED}, around),
+            ]
         # The least from a node on is minus a running maximum from the other end.
         ends = {x: self.place(frame, x) for x in ("low", "high")}
         bounds = reader("savings", lambda low, high, j: (high(j), -low(count - 1 - j)), ends, j=j)
         tables = [own("highest"), own("lowest")]
         return [*links, link(self._utility, (*frame.rows, *axes), tables, bounds, kind="running")]
+
+    def _future(self, frame: Frame, functions: dict[str, Function]) -> list[Tabulation]:
+        """Return the links for W and its slope at the nodes."""
+        roles, tables = self._roles, {frame.table(x): x for x in (LEVEL, MARGINAL)}
+        axes, pooled = (*roles.options, self.node), roles.form.pooled
+        if not pooled or frame is not self._grid:
+            return [frame.row_link(self._continuation, axes, tables, functions)]
+        # Branches share expectations only in the same loops, so pooled states keep their place.
+        rows = [
+            Axis(f"<no {x.name}>", 1) if x in pooled else x
+            for x in frame.states
+            if x is not roles.source
+        ]
+        place = [position_in(x) if x.size > 1 else "<first>" for x in (*rows, *axes)]
+        read = {f"<{x} in all loops>": entry_of(x, place) for x in tables}
+        return [
+            link(self._continuation, (*rows, *axes), tables, functions),
+            link(
+                self._utility,
+                (*frame.rows, *axes),
+                dict(zip(tables, read, strict=True)),
+                read | {"<first>": constant(0)},
+                kind="inlined",
+            ),
+        ]
 
     def _amounts(self, frame: Frame) -> list[Tabulation]:
         """Return the links that give each row its own amounts of savings."""
@@ -212,7 +245,7 @@ class RowLinks:
         step, symbols = self._continuation, list(map(position_of, axes))
         tables = list(map(frame.table, symbols))
         if frame.has_own_rows:
-            read = {f"<mean {x}>": self._between_rows(self._grid.table(x)) for x in symbols}
+            read = {f"<mean {x}>": self._between_rows(self._grid.table(x), 1.0) for x in symbols}
             return [
                 frame.row_link(
                     step, (*roles.options, node), dict(zip(tables, read, strict=True)), read
@@ -260,17 +293,17 @@ class RowLinks:
             search(node, 1, starts, tables),
         ]
 
-    def _between_rows(self, table: str) -> Function:
-        """Return the definition of a position at a node, interpolated between the grid's rows."""
+    def _between_rows(self, table: str, most: float = np.inf) -> Function:
+        """Return the definition of an amount at a node, interpolated between the grid's rows."""
         rows, rest = self._roles.rows, [*self._roles.options, self.node]
 
         def read(table: Any, **given: Any) -> Any:
             place = [given[f"at{k}"] for k in range(len(rest))]
             terms = [x * Row(table, index)(*place) for index, x in corners(rows, given)]
-            return jnp.clip(sum(terms), 0.0, 1.0)
+            return jnp.clip(sum(terms), 0.0, most)
 
         args = {f"at{k}": position_in(axis) for k, axis in enumerate(rest)}
-        return Function("the later actions", read, {"table": table, **args, **corner_args(rows)})
+        return Function("the rows around", read, {"table": table, **args, **corner_args(rows)})
 
 
 def node_of(j: Any, nodes: Row, level: Row, slope: Row, eaten: Row, utility: Row) -> Node:

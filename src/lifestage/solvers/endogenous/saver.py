@@ -24,6 +24,8 @@ from lifestage.solvers.interface import SolverBuildContext
 
 # Points that need all the nodes of a row of their own go in batches of about so many nodes.
 _NODES_IN_A_BATCH = 2**16
+# A node counts as so many where it is solved, if there is a root within utility.
+_COST_OF_A_ROOT = 32
 
 
 class Saver:
@@ -36,6 +38,9 @@ class Saver:
         savings: The rising nodes of savings, or None to have them chosen.
         compares: Whether to compare candidates, or to take the first one.
         kind: That of the tables of the grid's problems.
+
+    Attributes:
+        batch_sizes: The number of points whose rows are tested at once, and that are solved.
     """
 
     def __init__(
@@ -50,12 +55,13 @@ class Saver:
     ) -> None:
         self.roles = roles = Roles(form, names)
         self.conditions = Conditions(roles, context.kernels_of)
-        self.savings = SavingsGrid(roles, savings)
+        self.savings = SavingsGrid(roles, savings, is_branch=kind == "inlined")
         # If the action is savings, the laws read no state through it that they do not need.
         may_cancel = not self.savings.is_of_action
         self.continuation = Continuation(roles, context, self.savings.size, may_cancel=may_cancel)
         n_nodes = prod(axis.size for axis in roles.options) * self.savings.size
-        self.batch_size = int(np.clip(_NODES_IN_A_BATCH // n_nodes, 4, 256))
+        costs = 1, _COST_OF_A_ROOT if form.within else 1
+        self.batch_sizes = [int(np.clip(_NODES_IN_A_BATCH // (x * n_nodes), 4, 256)) for x in costs]
         self.links = cache(partial(self._links, compares, kind))
         self._nodes = cache(
             lambda sign: context.program_of(
@@ -69,8 +75,13 @@ class Saver:
         """The Step that has the inverse of marginal utility."""
         return utility_step(self.roles)
 
-    def variant(self, inputs: StepInputs, *, cancels: bool = True) -> Variant:
-        """Raise unless the conditions hold, and return what the links depend on."""
+    def variant(
+        self, inputs: StepInputs, beside: Variant | None = None, *, cancels: bool = True
+    ) -> Variant:
+        """Raise unless the conditions hold, and return what the links depend on.
+
+        They share what they can with those of a branch `beside`.
+        """
         sign, post_decision = self.conditions.verify(inputs), self.continuation.post_decision
         if self._smoothness is None:
             functions = {
@@ -80,8 +91,9 @@ class Saver:
             step = extended(self.roles.step, functions)
             in_savings, later = (shape_of(step, x, inputs).size for x in functions)
             self._smoothness = in_savings > 0, later == 0
-        has_post = cancels and post_decision.axes
-        post = post_decision.at(inputs, partial(self.with_nodes, inputs)) if has_post else None
+        post, offered = None, beside.post if beside and beside.sign == sign else None
+        if cancels and (post_decision.axes or offered):
+            post = post_decision.at(inputs, partial(self.with_nodes, inputs), offered)
         return Variant(sign, post, *self._smoothness)
 
     def with_nodes(self, inputs: StepInputs) -> StepInputs:
@@ -100,7 +112,7 @@ class Saver:
             self.continuation.step,
             self.savings,
             variant,
-            self.batch_size,
+            self.batch_sizes,
         )
         return Links(*given, compares=compares, kind=kind)
 

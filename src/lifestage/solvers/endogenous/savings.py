@@ -15,19 +15,24 @@ class SavingsGrid:
     Args:
         roles: The parts of the problem.
         given: The user's rising nodes, or None to have them chosen.
+        is_branch: Whether it lies inside an outer action, whose lattice limits the precision.
 
     Attributes:
         size: The number of nodes.
         is_of_action: Whether the action is the savings, so that its grid is made for them.
     """
 
-    def __init__(self, roles: Roles, given: np.ndarray | None) -> None:
+    def __init__(self, roles: Roles, given: np.ndarray | None, *, is_branch: bool = False) -> None:
         self._given = given
         reads_source = any(roles.reads(symbol, roles.source) for symbol in roles.step.motion)
         self.is_of_action = bool(roles.moved) and not reads_source
-        self.size = max(100, ceil(1.5 * roles.source.size))
+        self.size = max(100, ceil(roles.source.size * (1 if is_branch else 1.5)))
         if given is not None or self.is_of_action:
             self.size = max(2, roles.action.size) if given is None else len(given)
+
+    def is_like(self, other: "SavingsGrid") -> bool:
+        """Return whether another grid of the same Step has the same formula."""
+        return (self.size, self.is_of_action) == (other.size, other.is_of_action)
 
     @staticmethod
     def reach(along: int, resources: Any, low: Any, k: Any) -> tuple[Any, Any]:

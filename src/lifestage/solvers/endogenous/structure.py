@@ -21,9 +21,11 @@ from lifestage.solvers.endogenous.corners import loose_limits
 from lifestage.solvers.endogenous.form import TRIAL_SHARE, Form
 from lifestage.solvers.endogenous.intratemporal import by_savings, out_of_laws, solved_within
 from lifestage.solvers.endogenous.later import chosen_later
+from lifestage.solvers.endogenous.levels import Levels
 from lifestage.solvers.endogenous.method import EndogenousGrid
 from lifestage.solvers.endogenous.nested import Branch, NestedGrid
 from lifestage.solvers.endogenous.outer import Outer
+from lifestage.solvers.endogenous.powers import with_cheap_slopes
 from lifestage.solvers.endogenous.roles import RESOURCES, SIGN, Names, Roles
 from lifestage.solvers.endogenous.saver import Saver
 from lifestage.solvers.interface import SolverBuildContext
@@ -152,7 +154,7 @@ class Structure:
         axes = [x.name for x in step.actions if not x.is_discrete and x.name != kept]
         for name in [names.action] if names.action or not axes else axes:
             try:
-                found.append(Roles(Form(step, step, name), names))
+                found.append(Roles(Form(step, self._made(with_cheap_slopes, step), name), names))
             except SolverError as error:
                 failures.append(error)
         if not found:
@@ -256,7 +258,12 @@ class Structure:
                 continue
             lattice, special = self._candidates(own, axis, inputs)
             branches += [Branch(self._saver(special, inputs, "inlined"), codes)] if special else []
-            branches.append(Branch(self._pooled(lattice, axis, inputs), codes, self._given is None))
+            saver, refines = self._pooled(lattice, axis, inputs), self._given is None
+            has_levels = refines and saver.roles.form.pooled
+            levels = (
+                self._made(Levels, saver.roles, self._context.kernels_of) if has_levels else None
+            )
+            branches.append(Branch(saver, codes, refines, levels))
         count = max(branch.saver.roles.options[-1].size for branch in branches)
         note = f"that is solved for {count} candidates of {axis.name}"
         note += ", which moves the budget and more, and goes on between the best of them" * (
