@@ -4,7 +4,7 @@
 
 A word names a model or the first word of a table's title, and leaves out the others. Each
 measurement has a process to itself. Run nothing else meanwhile. The exit status is 1 if a target
-is missed.
+is missed. The table `gpu` is printed only on request.
 """
 
 import json
@@ -38,7 +38,8 @@ def main():
         sys.exit(f"Unknown {sorted(unknown)}. Choose among {', '.join([*titles, *known])}.")
     chosen = [name for name in known if name in sys.argv] or known
     missed = []
-    for title in [titles[word] for word in titles if word in sys.argv] or TABLES:
+    usual = [title for title in TABLES if title != "GPU"]
+    for title in [titles[word] for word in titles if word in sys.argv] or usual:
         names, *columns = TABLES[title]
         if names := [name for name in names if name in chosen]:
             missed += print_table(title, names, columns)
@@ -102,6 +103,15 @@ def more_actions(name):
 
 def xla(name):
     return run("variant.py", name, "--backend", "xla", "--repeats", 1)
+
+
+def on_gpu(name):
+    figures = run("variant.py", name, "--backend", "xla", "--check", "--subjects", SUBJECTS)
+    return figures if figures["platform"] == "gpu" else sys.exit("JAX finds no GPU.")
+
+
+def beside_gpu(name):
+    return run("variant.py", name, "--subjects", SUBJECTS)
 
 
 def shape(name):
@@ -214,6 +224,17 @@ TABLES = {
         Column("Warm solve (s)", field(xla, "warm"), ".2f"),
         Column("Warm / yardstick", ratio(field(xla, "warm"), yardstick), ".1f", 15),
         Column("Peak (MB)", field(xla, "peak_mb"), "d", 2000),
+    ),
+    "GPU": (
+        (*WORKLOADS, "research"),
+        Column("Error", field(on_gpu, "error"), ".0e", 1e-9),
+        Column("First solve (s)", field(on_gpu, "cold"), ".1f"),
+        Column("Warm solve (s)", field(on_gpu, "warm"), ".3f"),
+        Column("GPU / native", ratio(field(on_gpu, "warm"), field(beside_gpu, "warm")), ".1f"),
+        Column("Simulating (s)", field(on_gpu, "simulate"), ".2f"),
+        Column(
+            "GPU / native", ratio(field(on_gpu, "simulate"), field(beside_gpu, "simulate")), ".1f"
+        ),
     ),
 }
 

@@ -13,6 +13,7 @@ import sys
 from functools import partial
 from types import SimpleNamespace
 
+import jax
 import models
 import numpy as np
 import shapes
@@ -49,7 +50,7 @@ def main():
         params["discount_factor"] = args.discount_factor
     options = {"params": params, "log_level": "off", "backend": args.backend}
     first, solution = timed(partial(model.solve, **options))
-    report = {"cold": first}
+    report = {"cold": first, "platform": jax.default_backend()}
     if args.check:
         report["error"] = sampled_error(solution)
     if args.subjects:

@@ -280,7 +280,8 @@ class _Blocks:
         """Return the entries of each table in `count` blocks, from the block `first` on."""
         nest, outer, inner, size = self.nest, self.outer, self.inner, self.size
         # Axis 0 is the block; each other dimension, summed ones too, has an axis to itself.
-        reduced = [node.attr for node in nest.nodes if node.op in REDUCTIONS]
+        # The innermost reduction comes last, where its entries lie side by side.
+        reduced = [node.attr for node in reversed(nest.nodes) if node.op in REDUCTIONS]
         axes = {dim: k for k, dim in enumerate(dict.fromkeys([*inner, *reduced]), start=1)}
         rank = len(axes) + 1
 
@@ -402,7 +403,7 @@ class _Evaluation:
             array = self.buffers[node.attr]
             if not args:
                 return array.reshape(self.unit_shape)
-            return array.at[tuple(args)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return _looked_up(array, args)
         if op in ("key", "found"):
             return self.by_products[op, node.args[0]]
         if op == "call":
@@ -474,6 +475,15 @@ def _entries(node: Node) -> int:
     if node.op == "call":
         return max([node.attr.entries, *map(_entries, node.args)])
     return node.attr.size if node.op == "vector" else 1
+
+
+def _looked_up(array: Array, indices: Sequence[Array]) -> Array:
+    """Return entries by one flat vector of positions, which a GPU fuses with what reads them."""
+    kind = jnp.int32 if array.size < 2**31 else jnp.int64
+    terms = [x.astype(kind) * prod(array.shape[k + 1 :]) for k, x in enumerate(indices)]
+    flat = sum(terms[1:], terms[0])
+    entries = array.ravel().at[flat.ravel()]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(flat.shape)
 
 
 def _maximum(values: Array, axis: int) -> Array:

@@ -6,7 +6,6 @@ check fails, that loop goes over it again.
 """
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -180,19 +179,14 @@ def _queued(
             if j < len(steps):
                 [now[steps[j].name]] = results[j]
         after = now
-    # Fresh pages of the host's memory take longer than the copy, so threads share that work.
-    with ThreadPoolExecutor(8) as pool:
-        solved = dict(zip(queued, pool.map(_fetched, queued.values()), strict=True))
-    has_failed = any(x.max() >= 0 for x in jax.device_get(violations))
-    return {} if has_failed or not all(solved.values()) else solved
-
-
-def _fetched(values: Mapping[str, Any]) -> Solved:
-    """Return a period's values on the host, or nothing if any is NaN."""
-    # Each period has arrays of its own, as in the time loop, if only as views.
-    arrays = {name: np.asarray(array).view() for name, array in values.items()}
-    has_nan = any(np.isnan(array.max()) for array in arrays.values())
-    return {} if has_nan else {name: (array, None) for name, array in arrays.items()}
+    jax.copy_to_host_async([violations, queued])
+    solved: dict[int, Solved] = {}
+    for period, own in queued.items():
+        # Each period has arrays of its own, as in the time loop, if only as views.
+        solved[period] = {name: (np.asarray(x).view(), None) for name, x in own.items()}
+        if any(np.isnan(x.max()) for x, _ in solved[period].values()):
+            return {}
+    return {} if any(np.asarray(x).max() >= 0 for x in violations) else solved
 
 
 def _steps(problem: Problem, phase: str, period: int) -> list[Any]:
