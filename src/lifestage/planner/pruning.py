@@ -250,6 +250,8 @@ class _Prover:
         axis, law, position = self.space.located.get(share, (None, share, share))
         if axis is None or self.stretch.magnitude(law) is None:
             raise _NoBoundError(f"{self._who(law)} is not affine in it")
+        if self.action not in position.dims:
+            raise _NoBoundError(f"the grid of {axis.name} has a single cell")
         if ops.replace([lower], {position: ops.apply("add", position, 1)}) != [upper]:
             raise _NoBoundError(f"{self._who(law)} is not the only law that reads it")
         reach = envelopes.reach_of(self.space, self.stretch, axis, law, position)
