@@ -9,7 +9,7 @@ import pytest
 from random_models import random_case
 
 from lifestage.kernels import xla
-from lifestage.kernels.native import jit
+from lifestage.kernels.native import jit, layout
 from lifestage.kernels.reference import Scope
 from lifestage.planner import plan, planning
 from lifestage.planner.cost import Budget
@@ -30,6 +30,8 @@ BUDGETS = [EAGER, replace(EAGER, table_entries=60, entries_per_state=1), Budget(
 def set_thresholds(monkeypatch, seed):
     monkeypatch.setattr(planning, "Budget", lambda: BUDGETS[seed % 3])
     monkeypatch.setattr(jit, "vector_width", lambda: [8, 4, 8, 2, 8][seed % 5])
+    monkeypatch.setattr(layout, "_ROAMING", [1.5, 0][seed % 2])
+    monkeypatch.setattr(layout, "_WORTH_LONG_CODE", 0 if seed % 7 == 3 else 2_000_000)
     for device in ("CPU", "ACCELERATOR") * (seed // 2 % 2):
         monkeypatch.setattr(xla, device, xla.CPU._replace(block_entries=2**12))
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from random_models import function
-from small_models import categories, labelled
+from small_models import categories, even, labelled, two_periods
 
 import lifestage as ls
-from lifestage.kernels.native import jit, search
+from lifestage.kernels.native import jit, layout, search
 from lifestage.planner import planning
 from lifestage.planner.cost import Budget
 from lifestage.results.solution import solution_record
@@ -204,6 +204,8 @@ def eager(monkeypatch):
 @pytest.mark.parametrize("seed", range(len(CASES)), ids=[" ".join(case[:3]) for case in CASES])
 def test_pruning_is_exact(seed, eager, monkeypatch):
     monkeypatch.setattr(jit, "vector_width", lambda: [4, 8, 2][seed % 3])
+    # In every other case, each lane has its own position.
+    monkeypatch.setattr(layout, "_ROAMING", [100, -1][seed % 2])
     rng, (grid, utility, law, refusal) = np.random.default_rng(seed), CASES[seed]
     model, nodes = saver(grid, utility, law)
     for draw in range(36):
@@ -250,12 +252,25 @@ def test_pruning_through_means_is_exact(name, eager, monkeypatch):
     assert "the search over amount stops early" in model.explain(params=params)
 
 
+def test_a_grid_of_two_points_is_interpolated_in_a_search(eager):
+    model = two_periods(
+        states={"x": even(0, 1, 2), "y": even(1, 2, 200)},
+        laws={"x": lambda y, amount: amount / y, "y": ls.fixed_transition("y")},
+        actions={"amount": even(0, 1, 101)},
+        utility=lambda amount, x: 0 * x - amount**2,
+        later=lambda x, y: 1.5 * x + 0 * y,
+    )
+    y, amount = np.linspace(1, 2, 200)[:, None], np.linspace(0, 1, 101)
+    values = model.solve(params={"discount_factor": 1.0}, log_level="off")[0]["now"]
+    np.testing.assert_allclose(values[0], (1.5 * amount / y - amount**2).max(axis=1), rtol=1e-12)
+
+
 @pytest.fixture
 def visits(monkeypatch):
     """Count the iterations of all searches, through an instruction added to their loops."""
     counter, original = np.zeros(1, np.int64), search.Search
 
-    def counting(b, spans, step, visit, bound):
+    def counting(b, spans, step, visit, *rest):
         def counted(position, carried):
             b.emit(
                 f"atomicrmw add ptr inttoptr (i64 {counter.ctypes.data} to ptr), i64 1 monotonic",
@@ -263,7 +278,7 @@ def visits(monkeypatch):
             )
             return visit(position, carried)
 
-        return original(b, spans, step, counted, bound)
+        return original(b, spans, step, counted, *rest)
 
     monkeypatch.setenv("LIFESTAGE_CACHE_DIR", "")
     monkeypatch.setattr(search, "Search", counting)

@@ -58,6 +58,11 @@ def literal(number: Operand) -> Value:
     return Value("0x" + struct.pack(">d", number).hex().upper(), "f")
 
 
+def ramp(lanes: int) -> Value:
+    """Return the number of each lane."""
+    return Value(f"<{', '.join(f'i64 {k}' for k in range(lanes))}>", "i", lanes)
+
+
 class Builder:
     """Writes the body of one function. No operation carries a fast-math flag.
 

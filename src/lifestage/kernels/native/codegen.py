@@ -16,8 +16,9 @@ from functools import partial, reduce
 from math import inf, nan, prod
 
 from lifestage.kernels.native import arithmetic, memory, search, tiles
-from lifestage.kernels.native.builder import Builder, Operand, Value, literal
+from lifestage.kernels.native.builder import Builder, Operand, Value, literal, ramp
 from lifestage.kernels.native.layout import Layout
+from lifestage.kernels.native.starts import Starts
 from lifestage.planner import ops
 from lifestage.planner.cost import op_cost
 from lifestage.planner.expr import (
@@ -40,9 +41,9 @@ from lifestage.planner.plan import Nest
 
 ENTRY_POINT = "nest"
 # The counter of the tasks taken; those from the front and from the back; their number; the fewest
-# to take at a time; and the number of shares.
-_HEADER_SLOTS = 6
-COUNTER, _FRONT, _BACK, N_TASKS, _GRAIN, SHARES = range(_HEADER_SLOTS)
+# to take at a time; the number of shares; and the address of the searches' history.
+_HEADER_SLOTS = 7
+COUNTER, _FRONT, _BACK, N_TASKS, _GRAIN, SHARES, _HISTORY = range(_HEADER_SLOTS)
 STOP = 2**62
 
 # Outer loops are split into tasks until there are this many, or each would be this small.
@@ -50,10 +51,6 @@ _ENOUGH_TASKS = 512
 _SMALLEST_TASK = 500
 # Code that costs no more than this is run, not jumped over.
 _CHEAP = 16
-# The places in which searches leave their results for the next state. Any may share one.
-_HINTS = 256
-# Along an action with more iterations than this, a doubtful start is worse than none.
-_LONGEST_WALK = 128
 # A loop that may take this many operations looks for `STOP` in each iteration.
 _LONG_LOOP = 10**8
 # Within this many selects and reductions, both sides of a select are computed, with no recursion.
@@ -74,15 +71,17 @@ class Code:
         text: The module.
         buffers: What its slots hold, after the header.
         tasks: The number of tasks, for a whole block of subjects if it runs over them.
+        history: The number of 32-bit zeros that it needs, to keep for itself between runs.
     """
 
     text: str
     buffers: tuple[Buffer, ...]
     tasks: int
+    history: int = 0
 
-    def slots(self, grain: int) -> list[int]:
+    def slots(self, grain: int, history: int = 0) -> list[int]:
         """Return the slots before a run, with zeros for the buffers."""
-        return [0, 0, 0, self.tasks, grain, 1] + [0] * len(self.buffers)
+        return [0, 0, 0, self.tasks, grain, 1, history] + [0] * len(self.buffers)
 
 
 def generate(nest: Nest, layout: Layout) -> Code:
@@ -119,13 +118,15 @@ class _Writer:
         self.roots = _roots(self.stores)
         self.pairs = self._neighbouring_loads()
         self.uses = self._count_uses()
-        self.hints = self.b.stack_slot(literal(0), _HINTS) if nest.searches else None
+        self.starts: Starts | None = None
 
     def code(self) -> Code:
         b, nest, slots, is_helper = self.b, self.nest, Value("%slots", "p"), Value("%helper", "i")
         buffers = (*nest.reads, *nest.tables)
         for k, buffer in enumerate(buffers, start=_HEADER_SLOTS):
             self.slots[buffer] = b.load(b.address(slots, "i", k), "p")
+        if nest.searches:
+            self.starts = Starts(b, nest, self.lanes, b.load(b.address(slots, "i", _HISTORY), "p"))
         shared, work = self._task_loops(), self.layout.work[nest]
         tasks = prod(map(self.lanes.trips, shared))
         n_tasks = b.load(b.address(slots, "i", N_TASKS), "i")
@@ -134,7 +135,8 @@ class _Writer:
         self._move_out(self.roots)
 
         def run(first: Operand, stop: Value) -> None:
-            self._forget_hints(_HINTS)
+            if self.starts:
+                self.starts.forget()
             b.count((first, stop, 1), [], lambda task, _: self._task(task, shared))
 
         if tasks > 1 and work > _WORTH_SHARING:
@@ -144,7 +146,8 @@ class _Writer:
         is_unbounded = SUBJECTS in nest.loops or any(node.op == "while" for node in nest.nodes)
         slight = min(_NEVER_SLIGHT, _SLIGHT_SHARE * sum(self.layout.work.values()))
         optimised = is_unbounded or work >= max(slight, _ALWAYS_SLIGHT)
-        return Code(b.module(ENTRY_POINT, slots, is_helper, optimised=optimised), buffers, tasks)
+        text = b.module(ENTRY_POINT, slots, is_helper, optimised=optimised)
+        return Code(text, buffers, tasks, self.starts.entries if self.starts else 0)
 
     def _take_shares(
         self, slots: Value, n_tasks: Value, from_back: Value, run: Callable[[Value, Value], None]
@@ -191,8 +194,8 @@ class _Writer:
                 trip = self.b.binary("rem", task, self.lanes.trips(dim))
                 task = self.b.binary("div", task, self.lanes.trips(dim))
                 self._enter(dim, self.b.mul(trip, self.lanes.step(dim)))
-            if SUBJECTS in shared:
-                self._forget_hints(len(self.nest.searches))
+            if self.starts and SUBJECTS in shared:
+                self.starts.forget(of_subject=True)
             self._fill(self.nest.loops[len(shared) :])
         return []
 
@@ -274,8 +277,7 @@ class _Writer:
         self.open_loops |= {dim}
         if dim == self.lanes.dim:
             width = self.lanes.width
-            ramp = Value(f"<{', '.join(f'i64 {k}' for k in range(width))}>", "i", width)
-            position = self.b.add(self.b.intrinsic("smin", position, dim.size - width), ramp)
+            position = self.b.add(self.b.intrinsic("smin", position, dim.size - width), ramp(width))
         elif dim == self.lanes.tile:
             position = self.b.intrinsic("smin", position, dim.size - self.lanes.copies)
         if dim.size > 1:
@@ -438,8 +440,8 @@ class _Writer:
         return final[0]
 
     def _best(self, node: Node) -> Value:
-        """Write a maximum. One that has an origin is mostly empty, and is then jumped over."""
-        if (best := Best.of(node)).origin is None:
+        """Write a maximum. A search with an empty span is jumped over."""
+        if not (best := Best.of(node)).bound:
             return self._maximum(node)
         parts = [node, intern("found", (node,), None, "b"), intern("key", (node,), None, "i")]
         nothing = [self.b.widen(x, self._width(node)) for x in (-inf, False, ops.NO_KEY)]
@@ -534,7 +536,7 @@ class _Writer:
     def _search(
         self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
     ) -> list[Value]:
-        """Write a loop that starts at the last state's maximum, and stops early."""
+        """Write a loop that starts near the maximum, and stops early."""
         b, dim, best = self.b, node.attr, Best.of(node)
         with self._seldom():
             self._move_out(node.args)
@@ -547,34 +549,17 @@ class _Writer:
             with self._at(dim, position), self._seldom():
                 return self.known[ops.index(dim)], b.add(*map(self._value, best.bound[:2]))
 
-        spans = self._value(best.start), self._value(best.stop)
-        run = search.Search(b, spans, self.lanes.step(dim), visit, bound).run
+        roams, step = dim == self.lanes.roaming, self.lanes.step(dim)
+        start, stop = self._value(best.start), self._value(best.stop)
+        if roams:
+            start, stop = b.widen(start, self.lanes.width), b.widen(stop, self.lanes.width)
+        searching = search.Search(b, (start, stop), step, visit, bound, roams)
+        run = partial(searching.run, carried=initial)
         if best.origin is not None:  # The middle lane starts there.
-            hint = b.sub(b.lane(self._value(best.origin), 0), self.lanes.step(dim) // 2)
-            return run(b.intrinsic("smax", hint, 0), initial)[1]
-        if SUBJECTS in node.dims and self.lanes.trips(dim) > _LONGEST_WALK:
-            return run(literal(search.NO_HINT), initial)[1]
-        # Each combination of the enclosing actions and shocks starts from the last grid point's
-        # result. A subject has no such neighbour, and starts from its own last combination.
-        place = literal(self.nest.searches.index(node))
-        enclosing = () if SUBJECTS in node.dims else self.open_loops - set(self.nest.loops)
-        for outer in sorted(enclosing):
-            place = b.add(b.mul(place, outer.size), b.lane(self.known[ops.index(outer)], 0))
-        place = b.binary("and", place, _HINTS - 1)
-        assert self.hints is not None
-        hint, carried = run(b.load(b.address(self.hints, "i", place), "i"), initial)
-        self._leave_hint(place, hint)
-        return carried
-
-    def _forget_hints(self, count: int) -> None:
-        if self.hints is not None:
-            span = 0, min(count, _HINTS), 1
-            self.b.count(span, [], lambda k, _: self._leave_hint(k, search.NO_HINT))
-
-    def _leave_hint(self, place: Value, hint: Operand) -> list[Value]:
-        assert self.hints is not None
-        self.b.store(self.b.address(self.hints, "i", place), literal(hint))
-        return []
+            hint = b.sub(b.lane(self._value(best.origin), 0), step // 2)
+            return run(b.intrinsic("smax", hint, 0))[1]
+        assert self.starts is not None
+        return self.starts.search(node, run, self.known, self.open_loops)
 
     def _if_any(
         self, condition: Value, then: Callable[[], Sequence[Value]], otherwise: Sequence[Value]

@@ -7,6 +7,7 @@ from math import ceil, log2, prod
 from lifestage.kernels.native.tiles import tileable
 from lifestage.planner.cost import op_cost, placements
 from lifestage.planner.expr import (
+    FOLDS,
     REDUCTIONS,
     SUBJECTS,
     Best,
@@ -16,6 +17,7 @@ from lifestage.planner.expr import (
     Node,
     Table,
     is_search,
+    volume,
 )
 from lifestage.planner.plan import Nest, Plan
 
@@ -27,8 +29,12 @@ _NEAR, _FAR = 64, 4
 # What it costs to start and end a search, and the share of the actions over which maxima spread.
 _PER_SEARCH = 100
 _SPREAD = 0.4
+# What lanes that roam cost besides their scattered loads, as a multiple of their visits.
+_ROAMING = 1.5
 # The share of searches to expect in which the bound does not help.
 _UNPROVEN = 0.05
+# The most searches of a nest whose results are kept for its next run.
+_LONGEST_HISTORY = 2**21
 # Operations that run lane by lane.
 _SCALAR_ONLY = frozenset({("i", "div"), ("i", "rem")})
 # Below this many instructions in a solve, longer code takes more time to compile than it saves.
@@ -52,13 +58,15 @@ class Lanes:
     """The dimension that is taken `width` positions at a time; None in a scalar nest.
 
     The last group of positions overlaps the one before, so that no lane is ever out of bounds.
-    Likewise, `tile` is taken `copies` positions at a time, each in registers of its own.
+    Likewise, `tile` is taken `copies` positions at a time, each in registers of its own. Along the
+    action `roaming`, each lane searches at a position of its own.
     """
 
     dim: Dim | None = None
     width: int = 1
     tile: Dim | None = None
     copies: int = 1
+    roaming: Dim | None = None
 
     def step(self, dim: Dim) -> int:
         """Return the number of positions in one iteration of a loop."""
@@ -70,7 +78,7 @@ class Lanes:
 
     def vary(self, node: Node) -> bool:
         """Return whether `node` differs between lanes."""
-        return self.dim in node.dims
+        return self.dim in node.dims or self.roaming in node.dims
 
     def are_consecutive(self, position: Node) -> bool:
         """Return whether the lanes of `position` rise by one."""
@@ -118,6 +126,7 @@ class Layout:
                 self.heavy.add(nest)
                 costs |= {x: self._cost(nest, placed, x) for x in self._wider(nest, options)}
                 costs |= {x: self._cost(nest, placed, x) for x in self._tiled(nest, [*costs])}
+            costs |= {x: self._cost(nest, placed, x) for x in _roaming(nest, [*costs])}
             lanes = self.lanes[nest] = min(reversed(costs), key=costs.__getitem__)
             self.work[nest] = costs[lanes]
             self._claim(nest, placed, lanes)
@@ -231,6 +240,23 @@ class Layout:
         return prod(buffer.shape[axis + 1 :]) == 1
 
 
+def has_history(search: Node) -> bool:
+    """Return whether a search can start from its own result of the last run."""
+    return SUBJECTS not in search.dims and volume(search.dims) <= _LONGEST_HISTORY
+
+
+def _roaming(nest: Nest, options: list[Lanes]) -> list[Lanes]:
+    """Return the options in which each state of a search has its own position."""
+    if len(nest.searches) != 1 or not has_history(search := nest.searches[0]):
+        return []
+    action, loops = search.attr, [x for x in nest.nodes if x.op in REDUCTIONS and x is not search]
+    if action in nest.loops or any(
+        x.attr == action or (action in x.dims and x.op not in FOLDS) for x in loops
+    ):
+        return []
+    return [replace(x, roaming=action) for x in options if x.dim in search.dims]
+
+
 def _visits(search: Node, lanes: Lanes) -> float:
     """Return the iterations of a search that stops early, its tests included."""
     action = search.attr
@@ -239,7 +265,9 @@ def _visits(search: Node, lanes: Lanes) -> float:
         return 3 if lanes.dim == action else action.size
     # A subject has no neighbour to start from.
     visits = 5 + (log2(lanes.trips(action)) if SUBJECTS in search.dims else 0)
-    if lanes.dim is not None and lanes.vary(search):
+    if lanes.roaming:
+        visits *= _ROAMING
+    elif lanes.dim is not None and lanes.vary(search):
         # The lanes move together, over all that lies between their maxima.
         apart = 2.0 if lanes.dim == SUBJECTS else (lanes.width - 1) / lanes.dim.size
         visits += _SPREAD * apart * action.size

@@ -208,11 +208,13 @@ class Linked:
     def __init__(self, nests: list[Nest], program: NativeProgram) -> None:
         fixed, sources = [0] * threads.CALL_SLOTS, []
         places: list[int] = []
+        self._histories: list[np.ndarray] = []
         self._n_tasks: dict[Nest, int] = {}
         for nest in nests:
             code = generate(nest, program.layout)
             per_task = max(1.0, program.layout.work[nest] / code.tasks)
-            own = code.slots(grain=ceil(_WORK_PER_GRAB / per_task))
+            self._histories.append(np.zeros(code.history, np.int32))
+            own = code.slots(ceil(_WORK_PER_GRAB / per_task), address_of(self._histories[-1]))
             fixed += threads.record(
                 jit.load(code.text), len(own), ceil(_WORK_PER_THREAD / per_task)
             )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, nan
 
-from lifestage.kernels.native.builder import Builder, Operand, Value, literal
+from lifestage.kernels.native.builder import Builder, Operand, Value, literal, ramp
 
 # In place of a position to start from.
 NO_HINT = -1
@@ -100,6 +100,7 @@ class Search:
         step: The number of positions that the lanes hold, if they run along the action; else 1.
         visit: Updates the carried values, of which the best Q is the first, at a position.
         bound: Returns the lanes' positions, and their concave bounds, at a position.
+        roams: Whether the lanes are states that each have a position of their own.
     """
 
     b: Builder
@@ -107,56 +108,78 @@ class Search:
     step: int
     visit: Callable[[Value, list[Value]], Sequence[Operand]]
     bound: Callable[[Value], tuple[Value, Value]]
+    roams: bool = False
 
-    def run(self, hint: Value, carried: list[Value]) -> tuple[Value, list[Value]]:
-        """Return where the next search should start, and the carried values.
-
-        The hint decides only how long the search takes.
-        """
-        b, step = self.b, self.step
+    def run(self, guess: Value, carried: list[Value]) -> tuple[Value, list[Value]]:
+        """Return roughly where each state has its maximum, and the carried values."""
+        b, step, lanes = self.b, self.step, carried[0].lanes
         low, high = b.across("smin", self.spans[0]), b.across("smax", self.spans[1])
-        is_cold = b.test("eq", hint, NO_HINT)
-        (origin,) = b.when(is_cold, lambda: [self._peak(low, high)], [hint])
-        origin = b.intrinsic("smax", b.intrinsic("smin", origin, b.sub(high, step)), low)
+        is_cold = b.test("eq", b.lane(guess, 0), NO_HINT)
+        (guess,) = b.when(is_cold, lambda: [self._peak(low, high)], [guess], is_likely=False)
+        guess = self._within(guess, *((low, high) if step > 1 else self.spans))
+        origin, length = self._window(guess, low, high)
+        limits = self.spans if self.roams else (low, high)
 
         def one_way(is_down: Value, state: list[Value]) -> list[Value]:
             is_up = b.test("eq", is_down, 0)
-            stride = b.select(is_up, step, -step)
+            stride, sure = b.select(is_up, step, -step), b.select(is_up, length, 0)
             first = b.select(is_up, origin, b.sub(origin, step))
-            room = b.select(is_up, b.sub(high, origin), b.sub(origin, low))
-            trips = b.binary("div", b.add(room, step - 1), step)
+            room = b.select(is_up, b.sub(limits[1], origin), b.sub(origin, limits[0]))
+            trips = b.binary("div", b.add(b.across("smax", room), step - 1), step)
 
             def position(trip: Value) -> Value:
-                return b.intrinsic("smax", b.add(first, b.mul(trip, stride)), 0)
+                at = b.add(first, b.mul(trip, stride))
+                return self._within(at, *limits) if self.roams else b.intrinsic("smax", at, 0)
+
+            def visit(trip: Value, before: list[Value]) -> list[Operand]:
+                after = self.visit(at := position(trip), before[1:])
+                return [b.select(b.test("lt", before[1], after[0]), at, before[0]), *after]
 
             def stretch(state: list[Value]) -> list[Value]:
                 """Visit some positions, then test the next. Longer runs are tested less often."""
-                _, done, length, hint, *before = state
+                _, done, length, *before = state
                 stop = b.intrinsic("smin", b.add(done, length), trips)
-                after = b.count((done, stop, 1), before, lambda k, x: self.visit(position(k), x))
-                best = self._best(after[0])
-                has_risen = b.across("or", b.test("lt", self._best(before[0]), best))
-                hint = b.select(has_risen, position(b.sub(stop, 1)), hint)
-                (goes_on,) = b.when(
-                    b.test("lt", stop, trips),
-                    lambda: [self._is_open(position(stop), is_up, best)],
-                    [literal(False)],
-                )
-                return [goes_on, stop, b.add(b.binary("lshr", stop, 1), 1), hint, *after]
+                after = b.count((done, stop, 1), before, visit)
 
-            length = b.select(is_up, 1 if step > 1 else 2, 0)
-            return b.repeat([literal(True), literal(0), length, *state], _first, stretch)[3:]
+                def test() -> list[Value]:
+                    has_room = b.test("lt", stop, room) if self.roams else literal(True)
+                    return [self._is_open(position(stop), is_up, self._best(after[1]), has_room)]
 
-        hint, *carried = b.count((0, 2, 1), [origin, *carried], one_way)
-        return hint, carried
+                (goes_on,) = b.when(b.test("lt", stop, trips), test, [literal(False)])
+                return [goes_on, stop, b.add(b.binary("ashr", b.sub(stop, sure), 1), 1), *after]
 
-    def _is_open(self, position: Value, is_up: Value, best: Value) -> Value:
+            return b.repeat([literal(True), literal(0), sure, *state], _first, stretch)[3:]
+
+        found, *carried = b.count((0, 2, 1), [b.widen(guess, lanes), *carried], one_way)
+        if step > 1:  # The next search should have the best lane in its middle.
+            centred = b.add(b.sub(found, step // 2), ramp(step))
+            is_best = b.test("eq", carried[0], self._best(carried[0]))
+            found = b.across("smax", b.intrinsic("smax", b.select(is_best, centred, 0), 0))
+        return found, carried
+
+    def _within(self, position: Value, start: Value, stop: Value) -> Value:
+        """Return the nearest position in a span, or one in bounds if the span is empty."""
+        b = self.b
+        position = b.intrinsic("smin", b.intrinsic("smax", position, start), b.sub(stop, self.step))
+        return b.intrinsic("smax", position, 0)
+
+    def _window(self, guess: Value, low: Value, high: Value) -> tuple[Value, Operand]:
+        """Return where to start, and how many iterations to take before the first test."""
+        b = self.b
+        if self.roams or guess.lanes == 1:
+            return guess, 1
+        counts = b.test("lt", *self.spans)
+        first = b.across("smin", b.select(counts, guess, high))
+        last = b.across("smax", b.select(counts, guess, low))
+        return first, b.intrinsic("smax", b.add(b.sub(last, first), 1), 1)
+
+    def _is_open(self, position: Value, is_up: Value, best: Value, is_ahead: Value) -> Value:
         """Return whether some lane may find its maximum at `position` or beyond."""
         b = self.b
         positions, bound = self.bound(position)
-        is_ahead = b.select(
-            is_up, b.test("lt", positions, self.spans[1]), b.test("le", self.spans[0], positions)
-        )
+        if not self.roams:
+            ahead = b.test("lt", positions, self.spans[1]), b.test("le", self.spans[0], positions)
+            is_ahead = b.select(is_up, *ahead)
         return b.across("or", b.binary("and", is_ahead, b.test("uge", bound, best)))
 
     def _peak(self, low: Value, high: Value) -> Value:
@@ -164,7 +187,9 @@ class Search:
         b, step = self.b, self.step
 
         def height(position: Value, earlier: list[Value]) -> list[Value]:
-            positions, bound = self.bound(position)
+            positions, bound = self.bound(
+                b.widen(position, self.spans[0].lanes) if self.roams else position
+            )
             tests = b.test("le", self.spans[0], positions), b.test("lt", positions, self.spans[1])
             counts = b.binary("and", b.binary("and", *tests), b.test("eq", bound, bound))
             return [earlier[1], b.across("fmax", b.select(counts, bound, -inf))]
