@@ -13,7 +13,7 @@
 | options | state: V and its slope |
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -375,7 +375,7 @@ class Links:
         count, nodes, marginal = self.rows.node.size, rows["nodes"], rows["slope"]
         node_at = partial(_node_in, rows)
         low, high, resources, yields = (rows[x]() for x in ("least", "most", "resources", "yields"))
-        utility = partial(derivatives, felicity, order=1)
+        utility: Callable[[Any], Sequence[Any]] = partial(derivatives, felicity, order=1)
 
         def candidate(j: Any, course: Any = None) -> tuple[envelope.Split, Any]:
             here, other = node_at(j), node_at(envelope.neighbour(j, count))

@@ -1,7 +1,7 @@
 """States that matter to an outer action only through one sum, such as cash plus a stock's resale.
 
-Every candidate's resources then move one for one with those of the first. So the best candidate is
-found once for each *level* of those, and a state of the grid reads the two levels around its own.
+Every candidate's resources then move one for one with those of a reference. So the best candidate
+is found once for each *level* of those, and a state of the grid reads the two levels around it.
 """
 
 from collections.abc import Callable, Mapping
@@ -55,6 +55,7 @@ _FEWEST = 96
 _STATES_PER_LEVEL = 4
 # A choice jumps between two levels if an amount changes by more than so many times their distance.
 _JUMP = 3
+_ROUNDING = 1e-12
 
 
 class _Choice(NamedTuple):
@@ -97,15 +98,17 @@ class Levels:
     Args:
         roles: The parts of the lattice's problem.
         kernels_of: Gives the operations on a Step.
+        may_idle: Whether another branch has the special points, and so spares a stock that stays.
     """
 
-    def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels]) -> None:
+    def __init__(self, roles: Roles, kernels_of: Callable[[Step], Kernels], may_idle: bool) -> None:
         self._roles, self._kernels_of = roles, kernels_of
         *self._options, candidate = roles.options
         self._parts = -(-_FEWEST // (roles.source.size - 1))
         self._axis = Axis("<levels>", (roles.source.size - 1) * self._parts + 1)
         self._functions = _definitions(roles, candidate)
-        args = {"one": RESOURCES, "other": _AT_LEVEL, "own": _OWN}
+        args = {"one": RESOURCES, "other": _AT_LEVEL, "own": _OWN, "wanted": WANTED}
+        args |= {f"x{k}": axis.name for k, axis in enumerate(roles.form.pooled * may_idle)}
         args["typical"] = self._functions[_AT_LEVEL].args["room"]
         functions = {_LEVEL: same_as(_OWN), _DIFFERS: Function("the budget", _differs, args)}
         self._test = extended(
@@ -164,23 +167,23 @@ class Levels:
         beside, last = (*self._roles.rows, *self._options), self._axis.size - 1
         tables = VALUE, SLOPE, BEST_WANTED, SAVED, INDEX, WIDTH
         functions = {
-            symbol: entry_of(table, frame.place(self._options))
-            for symbol, table in zip(
-                ("<v>", "<s>", WANTED, "<a>", "<i>", "<w>"), tables, strict=True
+            WANTED if x == BEST_WANTED else f"<entry of {x}>": entry_of(
+                x, frame.place(self._options)
             )
+            for x in tables
         }
         symbols = dict(zip(_Choice._fields, (_LEVEL, RESOURCES, *functions), strict=True))
         kept = {f"<{key} at each level>": symbol for key, symbol in symbols.items()}
         functions |= frame.functions
-        rows = {key: (x, positions(beside)) for key, x in zip(symbols, kept, strict=True)}
-        rows["exponent"] = links.rows.place(links.grid, SHAPE[2])
+        rows = {"exponent": links.rows.place(links.grid, SHAPE[2])}
+        rows |= {key: (x, positions(beside)) for key, x in zip(symbols, kept, strict=True)}
 
         def span(k: Any, exponent: Row, **rows: Row) -> tuple[Any, ...]:
-            choices = [
+            lower, upper, third = [
                 _Choice(**{key: row(jnp.minimum(k + j, last)) for key, row in rows.items()})
                 for j in range(3)
             ]
-            return _span(*choices, safe_exponent(exponent()))
+            return _span(lower, upper, third, safe_exponent(exponent()))
 
         read = reader("the levels", span, rows, k="<span>")
         first = extended(links.step, {position_in(self._roles.options[-1]): constant(0)})
@@ -226,33 +229,58 @@ class Levels:
 
 
 def _definitions(roles: Roles, candidate: Axis) -> dict[str, Function]:
-    """Return those of `_OWN`, `_YIELD` and `_AT_LEVEL`."""
-    room, first = "<high less low>", {candidate.name: "<first candidate>"}
-    middles = {axis.name: f"<middle {axis.name}>" for axis in roles.held}
-    functions = {middles[name]: middle for name, middle in roles.at_reference().items()}
-    functions[room] = Function(
-        "the budget", lambda low, high: high - low, {"low": LOW, "high": HIGH}
-    )
-    functions[first[candidate.name]] = constant(0)
-    step, names = extended(roles.step, functions), []
-    for changes in (first, middles, first | middles):
+    """Return those of `_OWN`, `_YIELD` and `_AT_LEVEL`.
+
+    The candidate and the state to which they refer lie between nodes, so neither is ever a point
+    of no adjustment.
+    """
+    step, room, wanted = roles.step, "<high less low>", "<wanted by the reference>"
+    references = {axis.name: f"<reference {axis.name}>" for axis in roles.held}
+    functions = {
+        references[axis.name]: Function(axis.name, _off_middle, {"nodes": str(axis.points)})
+        for axis in roles.held
+    }
+    functions[room] = Function("the budget", _room, {"low": LOW, "high": HIGH})
+    pair = {}
+    for k, key in enumerate(("lower", "upper"), start=candidate.size // 2):
+        copied, renamed = copies(step, [WANTED], {candidate.name: f"<candidate {k}>"})
+        functions |= copied | {f"<candidate {k}>": constant(k)}
+        pair[key] = renamed[WANTED]
+    functions[wanted] = Function("the candidates", _off_nodes, pair)
+    step, names = extended(step, functions), []
+    for changes in ({WANTED: wanted}, references, {WANTED: wanted} | references):
         copied, renamed = copies(step, [room, RESOURCES], changes)
         functions |= copied
         names.append(renamed)
     args = {"level": _LEVEL, "resources": names[1][RESOURCES], "room": names[1][room]}
-    functions[_AT_LEVEL] = Function("the budget", _at_level, args | {"first": names[2][room]})
+    functions[_AT_LEVEL] = Function("the budget", _at_level, args | {"reference": names[2][room]})
     functions[_OWN] = same_as(names[0][room])
     return functions | {_YIELD: slope_of(extended(step, functions), _OWN, roles.source.name)}
 
 
-def _at_level(level: Any, resources: Any, room: Any, first: Any) -> Any:
-    """Take a candidate's resources and room at the middle state, and the first one's room."""
-    return jnp.where(resources == room, level + (room - first), -1.0)
+def _off_middle(nodes: Any) -> Any:
+    return _off_nodes(nodes[len(nodes) // 2 - 1], nodes[len(nodes) // 2])
 
 
-def _differs(one: Any, other: Any, own: Any, typical: Any) -> Any:
-    rounding = 1e-12 * (jnp.abs(own) + jnp.abs(typical))
+def _off_nodes(lower: Any, upper: Any) -> Any:
+    return lower + (upper - lower) / np.pi
+
+
+def _room(low: Any, high: Any) -> Any:
+    return high - low
+
+
+def _at_level(level: Any, resources: Any, room: Any, reference: Any) -> Any:
+    """Take a candidate's resources and room at the reference state, and the reference's room."""
+    return jnp.where(resources == room, level + (room - reference), -1.0)
+
+
+def _differs(one: Any, other: Any, own: Any, typical: Any, wanted: Any, **stocks: Any) -> Any:
+    """Take the true resources, those at the level, two amounts for scale, and any idle stocks."""
+    rounding = _ROUNDING * (jnp.abs(own) + jnp.abs(typical))
     agrees = (jnp.abs(one - other) <= rounding) | ((one < 0) & (other < 0))
+    for stock in stocks.values():
+        agrees |= (wanted == stock) & (one > other)
     return jnp.where(agrees & (rounding < np.inf), 0.0, 1.0)
 
 
@@ -261,11 +289,11 @@ def _span(lower: _Choice, upper: _Choice, third: _Choice, exponent: Any) -> tupl
     width = upper.level - lower.level
     # Where a choice first becomes feasible, the shape comes from above.
     begins = (lower.value == -np.inf) & (lower.slope != np.inf) & (third.level > upper.level)
-    ends = [
-        [jnp.where(begins, *pair) for pair in zip(y[:1] + y[2:4], x[:1] + x[2:4], strict=True)]
+    left, right = (
+        [jnp.where(begins, getattr(y, key), getattr(x, key)) for key in ("level", "value", "slope")]
         for x, y in ((lower, upper), (upper, third))
-    ]
-    cell = cell_between(*ends, exponent, is_first=begins)
+    )
+    cell = cell_between(left, right, exponent, is_first=begins)
     stretch = jnp.where(begins, width / (third.level - upper.level), 1.0)
 
     moves = upper.saved - lower.saved, upper.resources - lower.resources - width

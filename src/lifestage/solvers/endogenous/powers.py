@@ -46,7 +46,9 @@ def _swapped(func: Callable[..., Any]) -> Callable[..., Any]:
                 known[eqn.outvars[0]] = _power.bind(*jnp.broadcast_arrays(*args), by=0)
             else:
                 known.update(zip(eqn.outvars, bind(eqn, *args), strict=True))
-        return jax.tree.structure(shapes).unflatten(jnp.asarray(read(x)) for x in jaxpr.outvars)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), [jnp.asarray(read(x)) for x in jaxpr.outvars]
+        )
 
     return run
 

@@ -1,6 +1,7 @@
 """Find which variables of a Step play which part, and define what the method reads of them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -66,7 +67,8 @@ class Names(NamedTuple):
         return SolverError(self.refusal.format(method=self.method, regime=step.name, fault=fault))
 
 
-class Felicity(NamedTuple):
+@dataclass(frozen=True)
+class Felicity:
     """Utility as a function of consumption.
 
     Attributes:

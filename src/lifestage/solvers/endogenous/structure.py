@@ -259,10 +259,9 @@ class Structure:
             lattice, special = self._candidates(own, axis, inputs)
             branches += [Branch(self._saver(special, inputs, "inlined"), codes)] if special else []
             saver, refines = self._pooled(lattice, axis, inputs), self._given is None
-            has_levels = refines and saver.roles.form.pooled
-            levels = (
-                self._made(Levels, saver.roles, self._context.kernels_of) if has_levels else None
-            )
+            levels = None
+            if refines and saver.roles.form.pooled:
+                levels = self._made(Levels, saver.roles, self._context.kernels_of, bool(special))
             branches.append(Branch(saver, codes, refines, levels))
         count = max(branch.saver.roles.options[-1].size for branch in branches)
         note = f"that is solved for {count} candidates of {axis.name}"
