@@ -168,3 +168,14 @@ def test_the_value_between_nodes_has_its_derivative(transform):
 
     expected = model.solve(params=PARAMS).value(age=0, m=3.3)
     assert transform(value)(2.0) == pytest.approx(expected, rel=1e-12)
+
+
+def test_the_default_is_native_beside_a_gpu_unless_the_environment_names_another(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert "Back end: native" in cake().explain(params=PARAMS)
+    monkeypatch.undo()
+    monkeypatch.setenv("LIFESTAGE_BACKEND", "xla")
+    assert "Back end: xla" in cake().explain(params=PARAMS)
+    monkeypatch.setenv("LIFESTAGE_BACKEND", "gpu")
+    with pytest.raises(ls.exceptions.InvalidParamsError, match="LIFESTAGE_BACKEND=gpu is unknown"):
+        cake().solve(params=PARAMS)

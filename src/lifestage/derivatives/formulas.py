@@ -41,12 +41,11 @@ class Formula(Protocol):
 
 
 class Compiler:
-    """Plans the formulas of one Problem, for its own back end or else the default one."""
+    """Plans the formulas of one Problem, for its own back end or else the native one."""
 
     def __init__(self, cache: KernelCache) -> None:
-        backend = (
-            cache.backend if isinstance(cache.backend, PlannedBackend) else KernelCache().backend
-        )
+        is_planned = isinstance(cache.backend, PlannedBackend)
+        backend = (cache if is_planned else KernelCache("native")).backend
         assert isinstance(backend, PlannedBackend)
         self.compile_plan, self.planner = backend.compile_plan, Planner(derives=backend.planner)
         self._formulas: dict[Any, Planned | Traced] = {}

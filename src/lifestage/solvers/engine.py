@@ -1,5 +1,6 @@
 """A Problem on a back end: the compiled code that every solve and simulation reuses."""
 
+import os
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -32,11 +33,11 @@ class KernelCache:
     """A back end and the code that it has made for each Step. Engines may share one.
 
     Args:
-        backend: One of `BACKENDS`, or None for native.
+        backend: One of `BACKENDS`, or None for that in `LIFESTAGE_BACKEND`, else native.
     """
 
     def __init__(self, backend: str | None = None) -> None:
-        self.backend_name = "native" if backend is None else backend
+        self.backend_name = _default_backend() if backend is None else backend
         self.backend = _make_backend(self.backend_name)
         self.kernels: dict[Step, Kernels] = {}
         self.solvers: dict[Step, SolverKernels] = {}
@@ -162,6 +163,14 @@ def inputs_with_values(
     """Return the inputs of `step` in `period`, with the value arrays of its targets."""
     arrays = [widened(values[problem.arrival(period, x)][x.name]) for x in step.targets]
     return step.with_values(inputs[period][step.name], arrays)
+
+
+def _default_backend() -> str:
+    """Return native code even beside a GPU, which is seldom faster and compiles far longer."""
+    name = os.environ.get("LIFESTAGE_BACKEND", "").strip() or "native"
+    if name not in BACKENDS:
+        raise InvalidParamsError(f"LIFESTAGE_BACKEND={name} is unknown. Choose one of {BACKENDS}.")
+    return name
 
 
 def _make_backend(name: str) -> Backend:
