@@ -1,4 +1,4 @@
-"""Five more models, of other shapes than the workloads, and one of research size.
+"""Five models of other shapes than the workloads, one of research size and one of many regimes.
 
 Each builder is called as those of `workloads/models.py` are. These have no yardstick and no stored
 values: the benchmark checks sampled states against the reference back end.
