@@ -33,17 +33,16 @@ def uniform(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndar
 
 def normal(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
     """Return one standard normal variate per subject, independent of `uniform`'s."""
-    radius = _logarithms(uniform(seed, subjects, period, f"{shock}/radius"), -2.0)
-    np.sqrt(radius, out=radius)
+    radius = uniform(seed, subjects, period, f"{shock}/radius")
     # Box-Muller needs only half of the circle, on which the sine is cheapest.
-    radius *= _variates(seed, subjects, period, f"{shock}/angle", as_sine=True)
-    return radius
+    return _variates(seed, subjects, period, f"{shock}/angle", np.log(radius, out=radius))
 
 
 def gumbel(seed: int, subjects: np.ndarray, period: int, shock: str) -> np.ndarray:
     """Return one extreme-value variate of mean zero and scale one per subject."""
-    logs = _logarithms(uniform(seed, subjects, period, shock), -1.0)
-    return np.subtract(-np.euler_gamma, np.log(logs, out=logs), out=logs)
+    x = uniform(seed, subjects, period, shock)
+    np.negative(np.log(x, out=x), out=x)
+    return np.subtract(-np.euler_gamma, np.log(x, out=x), out=x)
 
 
 def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
@@ -66,14 +65,9 @@ def pick(weights: np.ndarray, variates: np.ndarray) -> np.ndarray:
 
 
 def _variates(
-    seed: int, subjects: np.ndarray, period: int, shock: str, *, as_sine: bool = False
+    seed: int, subjects: np.ndarray, period: int, shock: str, logs: np.ndarray | None = None
 ) -> np.ndarray:
     from lifestage.kernels.native.columns import split_mix  # LLVM takes a while to load.
 
     start = blake2b(f"{seed}/{period}/{shock}".encode(), digest_size=8).digest()
-    return split_mix(int.from_bytes(start, "little"), subjects, as_sine=as_sine)
-
-
-def _logarithms(variates: np.ndarray, factor: float) -> np.ndarray:
-    """Return `factor` times their logarithms, in their own memory."""
-    return np.multiply(np.log(variates, out=variates), factor, out=variates)
+    return split_mix(int.from_bytes(start, "little"), subjects, logs)

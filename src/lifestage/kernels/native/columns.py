@@ -25,16 +25,21 @@ _BITS_OF_ONE = 0x3FF << 52
 _KINDS = {1: "i8", 4: "i32", 8: "i"}
 
 
-def split_mix(start: int, counts: np.ndarray, *, as_sine: bool = False) -> np.ndarray:
+def split_mix(start: int, counts: np.ndarray, logs: np.ndarray | None = None) -> np.ndarray:
     """Return the SplitMix64 sequence so many steps from `start`, strictly between 0 and 1.
 
-    With `as_sine`, each number u becomes sin(pi (u - 1/2)).
+    With `logs`, each number u becomes sqrt(-2 log) sin(pi (u - 1/2)), as Box and Muller have it.
     """
     size = len(counts)
     steps, variates = np.ascontiguousarray(counts, np.int64), np.empty(size)
-    arguments = _signed(start), size, address_of(steps), address_of(variates)
+    is_normal, radii = (
+        logs is not None,
+        variates if logs is None else np.ascontiguousarray(logs, float),
+    )
+    assert len(radii) == size
+    arguments = _signed(start), size, *map(address_of, (steps, variates, radii))
     tasks = -(-size // _VARIATES_PER_TASK)
-    _run(_compiled(_write_variates, as_sine), tasks, arguments, is_shared=as_sine)
+    _run(_compiled(_write_variates, is_normal), tasks, arguments, is_shared=is_normal)
     return variates
 
 
@@ -68,9 +73,9 @@ class Scatter:
 
 
 def _write_variates(
-    as_sine: bool, b: Builder, task: Value, _: Value, argument: Callable[[int, str], Value]
+    is_normal: bool, b: Builder, task: Value, _: Value, argument: Callable[[int, str], Value]
 ) -> None:
-    start, size, steps, variates = map(argument, range(4), "iipp")
+    start, size, steps, variates, logs = map(argument, range(5), "iippp")
     first = b.mul(task, _VARIATES_PER_TASK)
     stop = b.intrinsic("smin", b.add(first, _VARIATES_PER_TASK), size)
 
@@ -85,7 +90,9 @@ def _write_variates(
         bits = b.binary("or", b.binary("lshr", stirred(bits, 31), 12), _BITS_OF_ONE)
         # 52 bits and a half fit a float exactly, so neither end can be reached by rounding.
         variate = b.sub(b.cast("bitcast", bits, "f"), 1 - 2.0**-53)
-        b.store(b.address(variates, "f", k), b.mul(pi, b.sub(variate, 0.5)) if as_sine else variate)
+        b.store(
+            b.address(variates, "f", k), b.mul(pi, b.sub(variate, 0.5)) if is_normal else variate
+        )
         return []
 
     def take_sine(k: Value, _: list[Value]) -> list[Value]:
@@ -93,11 +100,20 @@ def _write_variates(
         b.store(place, b.call("sin", [b.load(place, "f")], Value("", "f")))
         return []
 
-    whole = b.binary("and", stop, -_LANES)
-    b.count((first, whole, _LANES), [], partial(draw, _LANES))
-    b.count((whole, stop, 1), [], partial(draw, 1))
-    if as_sine:
+    def stretch(lanes: int, k: Value, _: list[Value]) -> list[Value]:
+        place, log = b.address(variates, "f", k), b.load(b.address(logs, "f", k), "f", lanes)
+        b.store(place, b.mul(b.intrinsic("sqrt", b.mul(-2.0, log)), b.load(place, "f", lanes)))
+        return []
+
+    def on_lanes(body: Callable[..., list[Value]]) -> None:
+        whole = b.binary("and", stop, -_LANES)
+        b.count((first, whole, _LANES), [], partial(body, _LANES))
+        b.count((whole, stop, 1), [], partial(body, 1))
+
+    on_lanes(draw)
+    if is_normal:
         b.count((first, stop, 1), [], take_sine)
+        on_lanes(stretch)
 
 
 def _write_scatter(
