@@ -22,7 +22,12 @@ XLA_SEEDS = (0, 1, 2, 7, 13)
 
 # The models are tiny, so the thresholds vary to make the planner act as it would on large ones.
 EAGER = Budget(
-    nest_overhead=0, shortest_range=2, shortest_search=3, search_overhead=0, envelope_entry=1
+    nest_overhead=0,
+    shortest_range=2,
+    shortest_search=3,
+    search_overhead=0,
+    envelope_entry=1,
+    shortest_blocks=9,
 )
 BUDGETS = [EAGER, replace(EAGER, table_entries=60, entries_per_state=1), Budget()]
 

@@ -197,7 +197,9 @@ def maxima(model, params, backend, points):
 @pytest.fixture
 def eager(monkeypatch):
     """Make the planner treat these small models as it would large ones."""
-    budget = replace(Budget(), nest_overhead=0, search_overhead=0, envelope_entry=8)
+    budget = replace(
+        Budget(), nest_overhead=0, search_overhead=0, envelope_entry=8, shortest_blocks=64
+    )
     monkeypatch.setattr(planning, "Budget", lambda: budget)
 
 
@@ -309,3 +311,24 @@ def test_few_actions_are_visited_unless_the_proof_fails(case, eager, visits):
     assert 0 < counts[1] < counts[0] / 2
     for pair in zip(found, maxima(model, params, "reference", points), strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "case", [("even", "table", "spend"), ("log", "crra", "save")], ids=" ".join
+)
+def test_blocks_are_skipped_where_q_is_far_from_concave(case, eager, visits, monkeypatch):
+    counts, budget = [], planning.Budget()
+    points = {"wealth": np.full(1, 1.0), "kind": np.zeros(1, int), "luck": np.zeros(1)}
+    for shortest in (N_ACTIONS + 1, N_ACTIONS):
+        monkeypatch.setattr(planning, "Budget", partial(replace, budget, shortest_blocks=shortest))
+        model, nodes = saver(*case)
+        params = random_params(np.random.default_rng(0), model, nodes, is_exact=False)
+        convex = {"tastes": 3 * np.cos(AMOUNTS), "values": np.tile(np.cos(nodes), (2, 2, 1))}
+        convex |= {"least": 0.5, "gap": 0.0, "discount_factor": 1.0, "power": -2.0, "gross": 1.0}
+        params |= {name: value for name, value in convex.items() if name in params}
+        visits[0] = 0
+        found = maxima(model, params, "native", points)[0]
+        counts.append(visits[0])
+        np.testing.assert_allclose(found, maxima(model, params, "reference", points)[0], rtol=1e-11)
+    assert "it also skips blocks of amount" in model.explain(params=params)
+    assert counts[1] < counts[0]

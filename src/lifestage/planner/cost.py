@@ -43,6 +43,7 @@ class Budget:
         shortest_range: The fewest grid points worth bisecting for their feasible range.
         shortest_search: The fewest grid points worth a search that stops early, provided that...
         search_overhead: ...visiting all of them would cost at least this much for each state.
+        shortest_blocks: The fewest grid points worth a further bound on each block of them.
         envelope_entry: The cost of one entry of a concave envelope, which is not vectorised.
     """
 
@@ -52,6 +53,7 @@ class Budget:
     shortest_range: int = 32
     shortest_search: int = 48
     search_overhead: int = 1500
+    shortest_blocks: int = 512
     envelope_entry: int = 120
 
     def limit(self, n_states: int) -> int:

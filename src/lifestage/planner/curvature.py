@@ -1,9 +1,10 @@
 """Prove that a formula is affine, or concave, over the feasible range of an action."""
 
+from copy import copy
 from math import inf, nan
 
 from lifestage.planner import ops
-from lifestage.planner.expr import Dim, Node
+from lifestage.planner.expr import BLOCK, ENTRY, Dim, Node
 from lifestage.planner.ranges import is_monotone
 from lifestage.planner.workspace import Workspace
 
@@ -11,6 +12,8 @@ from lifestage.planner.workspace import Workspace
 ROUNDING = 1e-12
 # Proofs recurse, and give up on a formula that is nested more deeply, as a long loop makes it.
 MAX_DEPTH = 48
+# The first and the last position of a block.
+EDGE = Dim((ENTRY, 104), "edge", 2)
 
 
 class Stretch:
@@ -23,6 +26,8 @@ class Stretch:
         span: The start and the stop, tabulated since several nests read them.
         ends: The first and the last position.
         is_empty: Whether there is no position. The ends then mean nothing.
+        edge: If bounds are to be straight, and to hold only in the block that starts at each
+            position, the position at either `EDGE` of that block.
     """
 
     def __init__(self, space: Workspace, action: Dim, span: tuple[Node, Node]) -> None:
@@ -38,12 +43,24 @@ class Stretch:
         ]
         self.ends = [ops.clip(k, 0, action.size - 1) for k in (start, ops.apply("sub", stop, 1))]
         self.is_empty = ops.apply("le", stop, start)
+        self.edge: Node | None = None
         self._magnitudes: dict[Node, Node | None] = {}
 
     def on_grid(self) -> "Stretch":
         """Return the stretch at the grid points of the states, in place of the subjects' own."""
         start, stop = ops.replace(self._written, self._space.states_on_grid)
         return Stretch(self._space, self.action, (start, stop))
+
+    def in_blocks(self) -> "Stretch":
+        """Return the stretch with an `edge`."""
+        other, offset = copy(self), ops.apply("mul", ops.index(EDGE), BLOCK - 1)
+        edge = ops.apply("add", ops.index(self.action), offset)
+        other.edge = ops.apply("min", edge, self.action.size - 1)
+        return other
+
+    def at_edge(self, node: Node) -> Node:
+        """Return `node` at the `edge`, if there is one."""
+        return node if self.edge is None else ops.at(node, self.action, self.edge)
 
     def at_ends(self, node: Node) -> list[Node]:
         """Return `node` at the first and the last position."""
@@ -111,6 +128,9 @@ class Stretch:
         holds += [ops.apply("lt", end, inf) for end in ends]
         error = ops.apply("mul", self.magnitude(base) or nan, ROUNDING)
         varying = ops.total([term, slack, ops.apply("mul", ops.apply("abs", slope), error)])
+        if self.edge is not None:
+            rise = ops.apply("mul", slope, ops.apply("sub", self.at_edge(base), base))
+            varying = ops.total([varying, rise, ops.apply("mul", ops.apply("abs", rise), ROUNDING)])
         return varying, ops.select(ops.every(holds), rest, nan)
 
     def _magnitude(self, node: Node, depth: int) -> Node | None:

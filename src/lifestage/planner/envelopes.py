@@ -2,16 +2,20 @@
 
 Any of the lines is therefore a bound anywhere, and the nearest is the tightest. Points are raised,
 and lines are moved sideways, by more than rounding and the snap to a node can amount to.
+
+For a block of actions, a line need only lie above the next few points. That is tight also where
+the table is not concave.
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, nan
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import Array
 from lifestage.planner.cost import own_cost
-from lifestage.planner.curvature import ROUNDING, Stretch
+from lifestage.planner.curvature import EDGE, ROUNDING, Stretch
 from lifestage.planner.expr import (
+    BLOCK,
     ENTRY,
     SUBJECTS,
     Buffer,
@@ -31,6 +35,7 @@ from lifestage.spaces.interpolation import SNAP_TOLERANCE
 _PARTS = Dim((ENTRY, 100), "part", 3)
 _COEFFICIENTS = Dim((ENTRY, 102), "coefficient", 2)
 COPIES = _PARTS.size * _COEFFICIENTS.size
+_WINDOW = Dim((ENTRY, 105), "next point", BLOCK)
 # A law that costs no more than this is computed twice, for its least and its greatest value.
 _CHEAP_LAW = 20
 
@@ -81,7 +86,7 @@ def along_action(stretch: Stretch, term: Node, allowed: Node) -> Node:
     return ops.tabulate(_on_action(stretch, heights, rows))
 
 
-def along_row(entry: Node, axis: int, where: Reach | Stretch) -> Node:
+def along_row(stretch: Stretch, entry: Node, axis: int, where: Reach | None) -> Node:
     """Return the envelope of the row of a look-up, at the value of a law or of the action."""
     dims = dims_of_buffer(entry.attr)
     rows = {dim: i for k, (dim, i) in enumerate(zip(dims, entry.args, strict=True)) if k != axis}
@@ -91,8 +96,8 @@ def along_row(entry: Node, axis: int, where: Reach | Stretch) -> Node:
         indices[axis] = ops.const(position)
         return ops.convert(ops.load(entry.attr, indices), "f")
 
-    if isinstance(where, Stretch):
-        return _on_action(where, _raised(row(ops.index(where.action))), rows)
+    if where is None:
+        return _on_action(stretch, _raised(row(ops.index(stretch.action))), rows)
     size = where.size
     points = Dim((ENTRY, 101), "point", size + 2)
     inner = ops.clip(ops.apply("sub", ops.index(points), 1), 0, size - 1)
@@ -106,7 +111,13 @@ def along_row(entry: Node, axis: int, where: Reach | Stretch) -> Node:
         height = ops.select(ops.apply("eq", height, -inf), height, ops.total([height, slack]))
         is_end = ops.apply("eq", ops.index(points), k)
         x, y = ops.select(is_end, end, x), ops.select(is_end, height, y)
-    return _line(points, x, y, where.shift, rows, ops.apply("add", where.cell, 1), where.law)
+    if stretch.edge is None:
+        return _line(points, x, y, where.shift, rows, ops.apply("add", where.cell, 1), where.law)
+    cells = [ops.at(stretch.at_edge(where.position), EDGE, ops.const(k)) for k in (0, 1)]
+    # A cell's points come after the lower end, and either end may be needed as well.
+    is_covered = ops.apply("lt", ops.apply("abs", ops.apply("sub", *cells)), BLOCK - 3)
+    first, law = ops.apply("min", *cells), stretch.at_edge(where.law)
+    return ops.select(is_covered, _local_line(points, x, y, where.shift, rows, first, law), nan)
 
 
 def reach_of(
@@ -163,7 +174,8 @@ def dims_of_buffer(buffer: Buffer) -> tuple[Dim, ...]:
 def _on_action(stretch: Stretch, heights: Node, rows: dict[Dim, Node]) -> Node:
     action, x = stretch.action, stretch.variable
     shift = ops.apply("mul", stretch.largest, 100 * ROUNDING)
-    return _line(action, x, heights, shift, rows, ops.index(action), x)
+    line = _line if stretch.edge is None else _local_line
+    return line(action, x, heights, shift, rows, ops.index(action), stretch.at_edge(x))
 
 
 def _line(
@@ -175,6 +187,35 @@ def _line(
     table = Table(source, (*rows, _PARTS, points, _COEFFICIENTS))
     intercept, slope = (
         ops.load(table, [*rows.values(), ops.const(0), point, ops.const(k)]) for k in (0, 1)
+    )
+    return ops.apply("add", intercept, ops.apply("mul", slope, at))
+
+
+def _local_line(
+    points: Dim, x: Node, y: Node, shift: Node, rows: dict[Dim, Node], point: Node, at: Node
+) -> Node:
+    """Return a line above the `_WINDOW` of one row from `point` on, at the abscissa `at`."""
+    # The last point is repeated, so that a window's points are plain neighbours in memory.
+    padded = Dim((ENTRY, 106), "point", points.size + BLOCK - 1)
+    inner = ops.apply("min", ops.index(padded), points.size - 1)
+    xy = [ops.tabulate(ops.at(z, points, inner)) for z in (x, y)]
+
+    def ahead(steps: ops.Operand) -> list[Node]:
+        return [ops.at(z, padded, ops.apply("add", ops.index(points), steps)) for z in xy]
+
+    run, rise = (ops.apply("sub", *pair) for pair in zip(ahead(BLOCK - 1), ahead(0), strict=True))
+    slope = ops.apply("div", rise, run)
+    slope = ops.select(ops.is_finite(slope), slope, 0.0)
+    x, y = ahead(ops.index(_WINDOW))
+    through, span = (
+        ops.apply("sub", y, ops.apply("mul", slope, x)),
+        (ops.const(0), ops.const(BLOCK)),
+    )
+    intercept = ops.best(_WINDOW, through, ops.TRUE, ops.TRUE, ops.const(0), span)[0]
+    intercept = ops.apply("add", intercept, ops.apply("mul", ops.apply("abs", slope), shift))
+    rows = {dim: position for dim, position in rows.items() if dim in y.dims}
+    intercept, slope = (
+        ops.load(Table(z, (*rows, points)), [*rows.values(), point]) for z in (intercept, slope)
     )
     return ops.apply("add", intercept, ops.apply("mul", slope, at))
 

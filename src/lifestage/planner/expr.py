@@ -29,6 +29,9 @@ REDUCTIONS = frozenset({*FOLDS, "best", "logsum", "envelope", "vector", "while"}
 # An ITERATION counts the turns of a "while", which follow one another and so span no table.
 STATE, NEXT_STATE, ACTION, ENTRY, TERM, ITERATION = 1, 2, 3, 4, 5, 6
 
+# The positions along an action that a search may skip at a time.
+BLOCK = 16
+
 # Further results of a "best" or a "while" node, which is their argument.
 BY_PRODUCTS = frozenset({"key", "found", "final"})
 
@@ -169,7 +172,12 @@ class Best(NamedTuple):
     @property
     def origin(self) -> Node | None:
         """The position at which a search is to start, if the plan has found one."""
-        return self.bound[2] if len(self.bound) > 2 else None
+        return next((x for x in self.bound[2:] if x.kind == "i"), None)
+
+    @property
+    def ceiling(self) -> Node | None:
+        """What no value exceeds in the `BLOCK` from each position on, if that lies in the span."""
+        return next((x for x in self.bound[2:] if x.kind == "f"), None)
 
 
 class While(NamedTuple):

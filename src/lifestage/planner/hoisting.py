@@ -14,6 +14,7 @@ from lifestage.planner.expr import (
     REDUCTIONS,
     SUBJECTS,
     TERM,
+    Best,
     Dim,
     Node,
     Table,
@@ -145,7 +146,9 @@ class _Scheduler:
                 hoisted.add(node)
             else:
                 inside = (*around, node.attr) if node.op in REDUCTIONS else around
-                stack.extend((arg, inside, node) for arg in reversed(node.args))
+                # A ceiling is seldom computed, so no part of it is worth a table.
+                seldom = Best.of(node).ceiling if is_search(node) else None
+                stack.extend((x, inside, node) for x in reversed(node.args) if x is not seldom)
         return hoisted
 
     def _is_worth_a_table(

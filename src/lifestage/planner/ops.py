@@ -221,8 +221,8 @@ def best(
         key: An integer to report from the maximum. Among ties, the least wins.
         span: A start and a stop, outside which `allowed` is known to be false.
         bound: Two terms, the second free of `dim`. Their sum is NaN, or else at least some
-            concave function that is nowhere below `value` within the span. A third node may say
-            where to start.
+            concave function that is nowhere below `value` within the span. A third node may be
+            `Best.origin`, an integer, or `Best.ceiling`, a float.
 
     Returns:
         The maximum, which is NaN if any candidate is and minus infinity if there is none;

@@ -7,6 +7,9 @@ and stop early, and still finds the maximum and all its ties. Nothing is assumed
 B is a weighted sum of one bound for each term of Q. What the proof needs of the inputs, such as a
 weight that is not negative or a table without NaN, is tested at run time. Where that fails, B is
 NaN, and the search visits every action.
+
+Where Q is far from concave, B leaves a long way to search. On a fine grid, the same proof with a
+straight line for each term then gives a ceiling on each short block of actions.
 """
 
 from collections.abc import Sequence
@@ -15,7 +18,7 @@ from typing import NamedTuple
 
 from lifestage.planner import envelopes, extremes, ops
 from lifestage.planner.cost import VISITS, op_cost
-from lifestage.planner.curvature import MAX_DEPTH, ROUNDING, Stretch
+from lifestage.planner.curvature import EDGE, MAX_DEPTH, ROUNDING, Stretch
 from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
 from lifestage.planner.means import Means, NoMeanError, Term
@@ -66,10 +69,26 @@ def pruned(
         if action.size >= budget.shortest_search or not space.is_discrete(action):
             space.note(PRUNING, f"{action.name} is searched in full: {reason}", applied=False)
         return span, ()
-    space.credit(bound, f"a bound on Q along {action.name}")
+    bounds = [*bound, *_ceiling(prover, value)]
+    space.credit(bounds, f"a bound on Q along {action.name}")
     space.searched.add(action)
     space.note(PRUNING, f"the search over {action.name} stops early", applied=True)
-    return prover.stretch.span, bound
+    return prover.stretch.span, bounds
+
+
+def _ceiling(concave: "_Prover", value: Node) -> list[Node]:
+    """Return any `Best.ceiling`. Its terms are straight, so it is highest at an edge of a block."""
+    space, action = concave.space, concave.action
+    if action.size < space.budget.shortest_blocks or SUBJECTS in dims_of([value, *concave.limits]):
+        return []
+    prover = _Prover(space, concave.stretch.in_blocks(), concave.limits, concave.plain)
+    try:
+        varying, fixed = prover.bound(value, ops.const(1.0))
+    except _NoBoundError as reason:
+        space.note(PRUNING, f"no blocks of {action.name} are skipped: {reason}", applied=False)
+        return []
+    space.note(PRUNING, f"it also skips blocks of {action.name}", applied=True)
+    return [_plus(ops.apply("max", *(ops.at(varying, EDGE, ops.const(k)) for k in (0, 1))), fixed)]
 
 
 class _Prover:
@@ -143,6 +162,8 @@ class _Prover:
 
         if whole := self._tabulated(node, weight, 1):  # It needs no condition on signs.
             return whole
+        if self.stretch.edge is not None:
+            raise _NoBoundError(f"{self._who(node)} has no straight bound")
         try:
             bound, holds = Means(self.action, self._term, plain).bound(node, weight)
         except NoMeanError:
@@ -242,7 +263,7 @@ class _Prover:
         if SUBJECTS in dims or not self.space.fits(dims, copies=envelopes.COPIES):
             raise _NoBoundError(f"the envelope of {self._who(node)} would be too large")
         self.costs[node.attr, reach] = self.space.budget.envelope_entry * volume(dims)
-        line = envelopes.along_row(node, moving[0], reach or self.stretch)
+        line = envelopes.along_row(self.stretch, node, moving[0], reach)
         return _provided(ops.apply("le", 0.0, weight), _Bound(ops.apply("mul", weight, line)))
 
     def _interpolated(self, node: Node, weight: Node) -> _Bound:

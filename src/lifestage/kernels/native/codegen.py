@@ -549,11 +549,17 @@ class _Writer:
             with self._at(dim, position), self._seldom():
                 return self.known[ops.index(dim)], b.add(*map(self._value, best.bound[:2]))
 
+        def ceiling(position: Value) -> Value:
+            with self._at(dim, position), self._seldom():
+                return self._value(best.bound[2])
+
         roams, step = dim == self.lanes.roaming, self.lanes.step(dim)
         start, stop = self._value(best.start), self._value(best.stop)
         if roams:
             start, stop = b.widen(start, self.lanes.width), b.widen(stop, self.lanes.width)
-        searching = search.Search(b, (start, stop), step, visit, bound, roams)
+        searching = search.Search(
+            b, (start, stop), step, visit, bound, roams, best.ceiling and ceiling
+        )
         run = partial(searching.run, carried=initial)
         if best.origin is not None:  # The middle lane starts there.
             hint = b.sub(b.lane(self._value(best.origin), 0), step // 2)

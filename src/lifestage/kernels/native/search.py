@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import inf, nan
 
 from lifestage.kernels.native.builder import Builder, Operand, Value, literal, ramp
+from lifestage.planner.expr import BLOCK
 
 # In place of a position to start from.
 NO_HINT = -1
+# The fewest visits that are worth testing the ceiling of their block.
+_WORTH_A_TEST = 3
 
 # The fields of a corner of the envelope. The slope is that of the edge that ends there.
 _X, _Y, _SLOPE, _POSITION = range(4)
@@ -101,6 +105,7 @@ class Search:
         visit: Updates the carried values, of which the best Q is the first, at a position.
         bound: Returns the lanes' positions, and their concave bounds, at a position.
         roams: Whether the lanes are states that each have a position of their own.
+        ceiling: Returns what no Q exceeds in the block from a position on.
     """
 
     b: Builder
@@ -109,6 +114,7 @@ class Search:
     visit: Callable[[Value, list[Value]], Sequence[Operand]]
     bound: Callable[[Value], tuple[Value, Value]]
     roams: bool = False
+    ceiling: Callable[[Value], Value] | None = None
 
     def run(self, guess: Value, carried: list[Value]) -> tuple[Value, list[Value]]:
         """Return roughly where each state has its maximum, and the carried values."""
@@ -135,11 +141,32 @@ class Search:
                 after = self.visit(at := position(trip), before[1:])
                 return [b.select(b.test("lt", before[1], after[0]), at, before[0]), *after]
 
+            def block(stop: Value, state: list[Value]) -> list[Value]:
+                """Skip a block of positions, or else visit them."""
+                done, *before = state
+                end = b.intrinsic("smin", b.add(done, BLOCK), stop)
+
+                def test() -> list[Value]:
+                    first = b.sub(position(done), b.select(is_up, 0, BLOCK - 1))
+                    has_room = b.test("lt", done, room) if self.roams else literal(True)
+                    return [self._may_win(b.intrinsic("smax", first, 0), before[1], has_room)]
+
+                is_long = b.test("le", b.add(b.intrinsic("smax", done, sure), _WORTH_A_TEST), end)
+                (is_open,) = b.when(is_long, test, [literal(True)])
+                after = b.count((done, b.select(is_open, end, done), 1), before, visit)
+                return [b.select(is_open, end, b.add(done, BLOCK)), *after]
+
             def stretch(state: list[Value]) -> list[Value]:
                 """Visit some positions, then test the next. Longer runs are tested less often."""
                 _, done, length, *before = state
                 stop = b.intrinsic("smin", b.add(done, length), trips)
-                after = b.count((done, stop, 1), before, visit)
+                if self.ceiling and step == 1:
+                    is_left = partial(b.test, "lt", right=stop)
+                    stop, *after = b.repeat(
+                        [done, *before], lambda x: is_left(x[0]), partial(block, stop)
+                    )
+                else:
+                    after = b.count((done, stop, 1), before, visit)
 
                 def test() -> list[Value]:
                     has_room = b.test("lt", stop, room) if self.roams else literal(True)
@@ -181,6 +208,15 @@ class Search:
             ahead = b.test("lt", positions, self.spans[1]), b.test("le", self.spans[0], positions)
             is_ahead = b.select(is_up, *ahead)
         return b.across("or", b.binary("and", is_ahead, b.test("uge", bound, best)))
+
+    def _may_win(self, first: Value, best: Value, has_room: Value) -> Value:
+        """Return whether some lane may find its maximum in the block from `first` on."""
+        assert self.ceiling is not None
+        b, (start, stop), end = self.b, self.spans, self.b.add(first, BLOCK)
+        overlaps = b.binary("and", b.test("lt", first, stop), b.test("lt", start, end))
+        sticks_out = b.binary("or", b.test("lt", first, start), b.test("lt", stop, end))
+        is_high = b.binary("or", sticks_out, b.test("uge", self.ceiling(first), best))
+        return b.across("or", b.binary("and", b.binary("and", overlaps, has_room), is_high))
 
     def _peak(self, low: Value, high: Value) -> Value:
         """Return roughly where the bound is highest, by bisection."""
