@@ -43,7 +43,7 @@ def log_sum(space: Workspace, value: Node) -> Node:
 def _over(space: Workspace, dims: Sequence[Dim], value: Node, scale: Node) -> Node:
     value = ops.apply("div", value, scale)
     if terms := _options(space, dims, value):
-        return ops.apply("mul", scale, _by_option(space, terms))
+        return ops.apply("mul", scale, _by_option(space, terms, names(dims)))
     for dim in reversed(dims):
         value = ops.over("logsum", dim, value)
     return ops.apply("mul", scale, value)
@@ -72,7 +72,7 @@ def _options(space: Workspace, dims: Sequence[Dim], value: Node) -> list[Node]:
     return [ops.tabulate(term) for term in terms]
 
 
-def _by_option(space: Workspace, terms: list[Node]) -> Node:
+def _by_option(space: Workspace, terms: list[Node], name: str) -> Node:
     """Return the log-sum of terms, with each exponential on the dimensions of its own term.
 
     The exponentials are relative to the greatest value along the dimensions that not all terms
@@ -87,7 +87,7 @@ def _by_option(space: Workspace, terms: list[Node]) -> Node:
     shares = [ops.tabulate(ops.apply("exp", ops.apply("sub", term, top))) for term in terms]
     total = ops.total(sorted(shares, key=lambda share: max(share.dims - common, default=())))
     space.credit([total], _LABEL)
-    option = Dim((ACTION, -2), "option", len(terms))
+    option = Dim((ACTION, -2), name, len(terms))
     plain = ops.over("logsum", option, pick(ops.index(option), [lambda x=x: x for x in terms]))
     quick = ops.apply("add", top, ops.apply("log", total))
     return ops.select(ops.apply("lt", _LEAST_TOTAL, total), quick, plain)
