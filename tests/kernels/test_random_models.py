@@ -28,6 +28,8 @@ EAGER = Budget(
     search_overhead=0,
     envelope_entry=1,
     shortest_blocks=9,
+    fewest_rivals=2,
+    entries_per_ceiling=10**6,
 )
 BUDGETS = [EAGER, replace(EAGER, table_entries=60, entries_per_state=1), Budget()]
 

@@ -332,3 +332,60 @@ def test_blocks_are_skipped_where_q_is_far_from_concave(case, eager, visits, mon
         np.testing.assert_allclose(found, maxima(model, params, "reference", points)[0], rtol=1e-11)
     assert "it also skips blocks of amount" in model.explain(params=params)
     assert counts[1] < counts[0]
+
+
+# The law of wealth, the grid, and words of the reason if every size must be searched.
+OWNERS = [
+    (lambda left, gross, luck: gross * left + 1 + luck, "even", None),
+    (lambda left, gross, luck: gross * jnp.maximum(left, 2.0) + 1 + luck, "log", None),
+    (lambda left, gross, size, luck: (gross + size / 8) * left + 1 + luck, "irregular", None),
+    (lambda left, gross, next_luck: (gross + next_luck) * left + 1, "even", "Q is not a table"),
+]
+
+
+def owner(law, grid):
+    """Return the model of `saver` with a choice among eight sizes, which cost something."""
+    model, nodes = saver(grid, "table", "spend")
+    now = model.user_regimes["now"]
+    now = now.replace(
+        state_transitions={**now.state_transitions, "wealth": law},
+        actions={"size": ls.DiscreteGrid(categories("size", 8)), **now.actions},
+        functions={
+            "utility": lambda amount, size, tastes, sizes: (
+                tastes[jnp.round(8 * amount).astype(int)] + sizes[size]
+            ),
+            "left": lambda wealth, amount, size, kind: wealth - amount - size / 2 - (size != kind),
+        },
+        constraints={
+            "affordable": lambda left, least: left >= least,
+            "offered": lambda size, wealth, gap: jnp.abs(size - wealth / 2) >= gap,
+        },
+    )
+    regimes = {**model.user_regimes, "now": now}
+    return ls.Model(regimes=regimes, ages=model.ages, regime_id_class=labelled(regimes)), nodes
+
+
+@pytest.mark.parametrize(("law", "grid", "refusal"), OWNERS)
+def test_skipping_the_searches_of_rivals_is_exact(law, grid, refusal, eager, monkeypatch):
+    budget = replace(planning.Budget(), entries_per_ceiling=10**6)
+    monkeypatch.setattr(planning, "Budget", lambda: budget)
+    rng, (model, nodes) = np.random.default_rng(1), owner(law, grid)
+    for draw in range(1 if refusal else 40):
+        is_exact = law is OWNERS[0][0] and draw % 2 > 0
+        params = random_params(rng, model, nodes, is_exact=is_exact)
+        params["sizes"] = random_row(rng, np.arange(8.0), is_exact=is_exact) / 2
+        ours, theirs = (choices_on_grid(model, params, x) for x in ("native", "reference"))
+        np.testing.assert_allclose(ours.values, theirs.values, rtol=1e-11, atol=1e-11)
+        if is_exact:
+            is_finite = np.isfinite(theirs.values)
+            np.testing.assert_array_equal(ours.actions[is_finite], theirs.actions[is_finite])
+    words = f"searched at every size: {refusal}" if refusal else "searched only where size may win"
+    assert words in model.explain(params=params)
+
+
+def choices_on_grid(model, params, backend):
+    record = solution_record(model.solve(params=params, log_level="off", backend=backend))
+    problem = record.engine.problem
+    step = problem.periods[0]["now"].solve
+    inputs = inputs_with_values(problem, step, 0, record.inputs, record.values)
+    return record.engine.choose_on_grid(step, inputs)

@@ -44,6 +44,8 @@ class Budget:
         shortest_search: The fewest grid points worth a search that stops early, provided that...
         search_overhead: ...visiting all of them would cost at least this much for each state.
         shortest_blocks: The fewest grid points worth a further bound on each block of them.
+        fewest_rivals: The fewest values of another action at which it pays to skip searches, if...
+        entries_per_ceiling: ...the tables for that visit at most so many points for each search.
         envelope_entry: The cost of one entry of a concave envelope, which is not vectorised.
     """
 
@@ -54,6 +56,8 @@ class Budget:
     shortest_search: int = 48
     search_overhead: int = 1500
     shortest_blocks: int = 512
+    fewest_rivals: int = 8
+    entries_per_ceiling: int = 40
     envelope_entry: int = 120
 
     def limit(self, n_states: int) -> int:

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from lifestage.planner import ops
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, names, volume, walk
-from lifestage.planner.peaks import Rivals, best_from_peak
+from lifestage.planner.peaks import best_from_peak
 from lifestage.planner.plan import ELIMINATION
 from lifestage.planner.pruning import pruned
 from lifestage.planner.ranges import feasible_span, may_be_feasible
+from lifestage.planner.rivals import Rivals
 from lifestage.planner.workspace import Workspace
 
 # With more actions than this, the order is chosen greedily.
@@ -63,14 +64,15 @@ def maximise(
         limits = [condition for condition in conditions if action in condition.dims]
         value, exists, key = _add(inside)
         key = ops.apply("add", key, ops.apply("mul", ops.index(action), strides[action]))
-        span, bound = pruned(space, action, value, limits, feasible_span(space, action, limits))
+        later, rivals = order[order.index(action) + 1 :], Rivals()
+        if all(dims_of(factor).isdisjoint(later) for factor in factors if factor not in inside):
+            rivals = Rivals(later, _all([x for x in conditions if x not in limits]))
+        span = feasible_span(space, action, limits)
+        span, bound = pruned(space, action, value, limits, exists, span, rivals)
         if space.prunes and not bound and SUBJECTS in value.dims:
             is_read = may_be_feasible(space, action, value.dims & actions, conditions)
             span = span[0], ops.select(is_read, span[1], 0)
         parts = value, _all(limits), exists, key
-        later, rivals = order[order.index(action) + 1 :], Rivals()
-        if all(dims_of(factor).isdisjoint(later) for factor in factors if factor not in inside):
-            rivals = Rivals(later, _all([x for x in conditions if x not in limits]))
         best = Maximum(*best_from_peak(space, action, parts, span, bound, rivals))
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")

@@ -8,10 +8,8 @@ the peak for another action. Only the rest are searched one by one.
 
 from collections.abc import Sequence
 from math import inf
-from typing import NamedTuple
 
 from lifestage.planner import ops
-from lifestage.planner.cost import LOOKUP, own_cost
 from lifestage.planner.expr import (
     ENTRY,
     FOLDS,
@@ -23,21 +21,13 @@ from lifestage.planner.expr import (
     dims_of,
     walk,
 )
+from lifestage.planner.rivals import Rivals, with_tables
 from lifestage.planner.workspace import Workspace
 
 # Below the ranks of the loops that a model or a solver writes.
 _RANK = ITERATION, -1000
-# A look-up at each lane's own position costs about so many operations.
-_SCATTERED = 6 * LOOKUP
 # In place of the position from which a search goes on.
 _SETTLED = -1
-
-
-class Rivals(NamedTuple):
-    """Other actions over which just this maximum is maximised next, and their conditions."""
-
-    actions: Sequence[Dim] = ()
-    allowed: Node = ops.TRUE
 
 
 def best_from_peak(
@@ -58,7 +48,7 @@ def best_from_peak(
         return ops.best(action, value, allowed, exists, key, span, bound)
     start, stop = span
     feasible = ops.every([allowed, exists])
-    q, varying = _with_tables(space, action, [ops.select(feasible, value, -inf), bound[0]])
+    q, varying = with_tables(space, action, [ops.select(feasible, value, -inf), bound[0]])
     peak, *beside = _bisect(action, varying, start, stop)
     top = ops.select(ops.apply("lt", start, stop), _at(q, action, peak), -inf)
     rises = [ops.apply("sub", ops.apply("add", x, bound[1]), top) for x in beside]
@@ -126,17 +116,6 @@ def _ceiling(
 
 def _at(node: Node, action: Dim, position: Node) -> Node:
     return ops.at(node, action, ops.clip(position, 0, action.size - 1))
-
-
-def _with_tables(space: Workspace, action: Dim, roots: Sequence[Node]) -> list[Node]:
-    """Tabulate the costly parts that all subjects share, which hoisting sees no more after `at`."""
-
-    def is_shared(node: Node) -> bool:
-        return SUBJECTS not in node.dims and space.fits(node.dims) and space.is_read(node.dims)
-
-    varying = walk(roots, operands=lambda x: () if action not in x.dims or is_shared(x) else x.args)
-    costly = [x for x in varying if action in x.dims and is_shared(x) and own_cost(x) > _SCATTERED]
-    return ops.replace(roots, {node: ops.tabulate(node) for node in costly})
 
 
 def _is_nested(action: Dim, *roots: Node) -> bool:

@@ -23,6 +23,7 @@ from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
 from lifestage.planner.means import Means, NoMeanError, Term
 from lifestage.planner.plan import PRUNING
+from lifestage.planner.rivals import Rivals, contested
 from lifestage.planner.workspace import Workspace
 
 _ZERO = ops.const(0.0)
@@ -46,7 +47,13 @@ class _NoBoundError(Exception):
 
 
 def pruned(
-    space: Workspace, action: Dim, value: Node, limits: list[Node], span: tuple[Node, Node]
+    space: Workspace,
+    action: Dim,
+    value: Node,
+    limits: list[Node],
+    exists: Node,
+    span: tuple[Node, Node],
+    rivals: Rivals,
 ) -> tuple[Sequence[Node], Sequence[Node]]:
     """Return the span and the bound for `ops.best`. The bound is empty if none would pay."""
     is_action = any(axis.name == action.name for axis in space.step.actions)
@@ -73,7 +80,10 @@ def pruned(
     space.credit(bounds, f"a bound on Q along {action.name}")
     space.searched.add(action)
     space.note(PRUNING, f"the search over {action.name} stops early", applied=True)
-    return prover.stretch.span, bounds
+    q = ops.select(ops.every([*limits, exists]), value, -inf)
+    reach = next(iter(prover.reaches)) if len(prover.reaches) == 1 else None
+    narrowed, origin = contested(space, prover.stretch, reach, q, bound, rivals)
+    return narrowed, [*bounds, *origin]
 
 
 def _ceiling(concave: "_Prover", value: Node) -> list[Node]:
@@ -99,6 +109,8 @@ class _Prover:
         self.limits = limits
         self.plain = plain
         self.costs: dict[object, int] = {}
+        # Those of the laws that are read, and None if some term is bounded by a curve.
+        self.reaches: set[Reach | None] = set()
         self.depth = self.parts = 0
 
     def spent(self) -> int:
@@ -151,6 +163,7 @@ class _Prover:
             holds, is_settled, *sides = branches
             return _provided(is_settled, _either(holds, *(self.bound(x, weight) for x in sides)))
         if reach is None and (curve := self.stretch.concave_curve(node, weight)):
+            self.reaches.add(None)
             return _Bound(*curve)
         if reach is None and node.op in ("pow", "sqrt", "log", "exp", "mul", "div"):
             return self._of_means(node, weight)
@@ -164,6 +177,7 @@ class _Prover:
             return whole
         if self.stretch.edge is not None:
             raise _NoBoundError(f"{self._who(node)} has no straight bound")
+        self.reaches.add(None)
         try:
             bound, holds = Means(self.action, self._term, plain).bound(node, weight)
         except NoMeanError:
@@ -279,6 +293,7 @@ class _Prover:
         if reach is None:
             raise _NoBoundError(f"the range of {self._who(law)} is not known in advance")
         self.costs[law] = reach.cost
+        self.reaches.add(reach)
         try:
             return _provided(reach.covers, self.bound(lower, weight, reach))
         except _NoBoundError:

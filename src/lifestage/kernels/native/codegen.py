@@ -551,7 +551,7 @@ class _Writer:
 
         def ceiling(position: Value) -> Value:
             with self._at(dim, position), self._seldom():
-                return self._value(best.bound[2])
+                return self._value(best.ceiling or ops.const(nan))
 
         roams, step = dim == self.lanes.roaming, self.lanes.step(dim)
         start, stop = self._value(best.start), self._value(best.stop)
@@ -562,7 +562,7 @@ class _Writer:
         )
         run = partial(searching.run, carried=initial)
         if best.origin is not None:  # The middle lane starts there.
-            hint = b.sub(b.lane(self._value(best.origin), 0), step // 2)
+            hint = b.sub(self._value(best.origin), step // 2)
             return run(b.intrinsic("smax", hint, 0))[1]
         assert self.starts is not None
         return self.starts.search(node, run, self.known, self.open_loops)

@@ -242,12 +242,15 @@ class Layout:
 
 def has_history(search: Node) -> bool:
     """Return whether a search can start from its own result of the last run."""
-    return SUBJECTS not in search.dims and volume(search.dims) <= _LONGEST_HISTORY
+    is_told = Best.of(search).origin is not None
+    return not is_told and SUBJECTS not in search.dims and volume(search.dims) <= _LONGEST_HISTORY
 
 
 def _roaming(nest: Nest, options: list[Lanes]) -> list[Lanes]:
     """Return the options in which each state of a search has its own position."""
-    if len(nest.searches) != 1 or not has_history(search := nest.searches[0]):
+    if len(nest.searches) != 1 or SUBJECTS in (search := nest.searches[0]).dims:
+        return []
+    if not (has_history(search) or Best.of(search).origin):
         return []
     action, loops = search.attr, [x for x in nest.nodes if x.op in REDUCTIONS and x is not search]
     if action in nest.loops or any(
@@ -260,7 +263,7 @@ def _roaming(nest: Nest, options: list[Lanes]) -> list[Lanes]:
 def _visits(search: Node, lanes: Lanes) -> float:
     """Return the iterations of a search that stops early, its tests included."""
     action = search.attr
-    if Best.of(search).origin is not None:
+    if SUBJECTS in search.dims and Best.of(search).origin is not None:
         # Few are left to do, each in its own place, so other lanes would only wait.
         return 3 if lanes.dim == action else action.size
     # A subject has no neighbour to start from.
