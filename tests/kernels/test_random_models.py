@@ -116,6 +116,7 @@ def test_each_rewrite_is_applied_in_some_cases_and_refused_in_others(monkeypatch
             applied = {"Applied:": True, "Not applied:": False}.get(line, applied)
             if line.startswith("- "):
                 outcomes[line[2:].split(":")[0]].add(applied)
+    del outcomes[plan.OPTIONS]  # These options share their states; see test_options.py.
     rewrites = [plan.HOIST, plan.EXPECTATION, plan.MERGE, plan.INTERPOLATION, plan.ELIMINATION]
     assert outcomes == {
         rewrite: {True, False} for rewrite in [*rewrites, plan.RANGES, plan.PRUNING]
