@@ -182,7 +182,7 @@ class StepBuilder:
         return Target(target.name, axes, laws, tuple(shocks.values()), probability, scale=scale)
 
     def _certainty_equivalent(self) -> Mean | LotteryRule | None:
-        parts = []
+        parts: list[Function] = []
         for rule, wrap in zip(self._rules("mean"), (into_unit, out_of_unit), strict=False):
             plain = None
             func: Any = self._guard(rule, Returns("real"))
