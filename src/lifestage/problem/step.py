@@ -14,6 +14,7 @@ change between periods or solves, so it compiles once.
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -344,12 +345,12 @@ class Step:
     inverse_marginal: str | None = None
     refinement: Refinement | None = field(default=None, repr=False)
 
-    @property
+    @cached_property
     def integrated(self) -> tuple[Axis, ...]:
         """The components of all integrated shocks."""
         return tuple(axis for integral in self.integrals for axis in integral.axes)
 
-    @property
+    @cached_property
     def observed(self) -> tuple[Axis, ...]:
         """All that a choice depends on: the states, then the integrated shocks."""
         return self.states + self.integrated

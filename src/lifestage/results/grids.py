@@ -69,7 +69,7 @@ class Grids:
                     f"{list(other.labels)}"
                 )
             nodes, wanted = own.nodes(self.inputs), other.nodes(model.inputs)
-            if np.array_equal(nodes, wanted):
+            if nodes is wanted or np.array_equal(nodes, wanted):
                 continue
             if own.size != other.size:
                 return f"its {own.name!r} has {own.size} nodes, and the model's {other.size}"

@@ -136,6 +136,8 @@ def run_simulate(
     """Simulate, solving first if need be. The arguments are those of `Model.simulate`."""
     # JAX sorts a dict's keys, which are not checked yet.
     supplied = list(solution.values()) if isinstance(solution, dict) else solution
+    if isinstance(solution, Solution):  # Its inputs are many, and traced only if its values are.
+        supplied = [[*own.values()] for own in solution_record(solution).values.values()]
     if is_traced((plain_dicts(run.params), supplied)):
         raise InvalidParamsError(
             "A parameter is traced by JAX, but a simulation needs known values. Call it outside "

@@ -464,7 +464,8 @@ def sample(
         current: This period's values, which only an AR(1) reads.
         **runtime_args: The arguments that the process lacks.
     """
-    args = process._completed(runtime_args, stationary=False)
+    is_plain = all(isinstance(value, float) for value in runtime_args.values())
+    args = (_known_arguments if is_plain else _drawn_with)(process, *runtime_args.items())
     xp = namespace(args, uniform, normal, current)
     draw = process._draw(args, xp.asarray(uniform), xp.asarray(normal))
     if not isinstance(process, AR1Process):
@@ -472,6 +473,14 @@ def sample(
     if current is None:
         raise TypeError(f"A draw from {process!r} needs the `current` values.")
     return args["mu"] + args["rho"] * xp.asarray(current, dtype=np.float64) + draw
+
+
+def _drawn_with(process: Process, *items: tuple[str, Any]) -> Arguments:
+    return process._completed(dict(items), stationary=False)
+
+
+# A panel draws with the same arguments in each period.
+_known_arguments = lru_cache(maxsize=64)(_drawn_with)
 
 
 def variates_of(process: Process) -> tuple[str, ...]:

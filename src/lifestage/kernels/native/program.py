@@ -223,11 +223,15 @@ class Linked:
             places += range(len(fixed) - len(code.buffers), len(fixed))
             sources += [program.slot[buffer] for buffer in code.buffers]
         self._template, self._to, self._of = map(np.array, ([*fixed, 0], places, sources))
-        # How each slot of the records changes with a block's first subject, and with its size.
-        shifts, tasks = np.zeros((2, len(self._template)), np.int64)
-        shifts[self._to] = program.bytes_per_subject[self._of]
-        tasks[[*self._n_tasks.values()]] = self._template[[*self._n_tasks.values()]]
-        self._shifts, self._tasks = shifts[threads.CALL_SLOTS : -1], tasks[threads.CALL_SLOTS : -1]
+        # A block's records are a sum of these rows, times its first subject, its groups of the
+        # most lanes, and 1. The first block's addresses belong in the last row.
+        self._terms, tasks = np.zeros((3, len(self._template)), np.int64), [*self._n_tasks.values()]
+        self._terms[0, self._to], self._terms[2] = (
+            program.bytes_per_subject[self._of],
+            self._template,
+        )
+        self._terms[1, tasks] = self._template[tasks] * MOST_LANES // SUBJECTS.size
+        self._terms[2, tasks] = 0
         self._runner = threads.load_runner()
         work = [program.layout.work[nest] for nest in nests]
         self._most_threads = ceil(max(work) / _WORK_PER_THREAD)
@@ -250,16 +254,16 @@ class Linked:
         A last few who do not fill the lanes run together with some who are done already.
         """
         whole, most = n_subjects - n_subjects % MOST_LANES, self.threads(n_subjects)
-        blocks = [(k, min(SUBJECTS.size, whole - k)) for k in range(0, whole, SUBJECTS.size)]
-        blocks += [(n_subjects - MOST_LANES, MOST_LANES)] * (whole < n_subjects)
-        first = self._template.copy()
-        first[self._to] = addresses[self._of]
+        starts = range(0, whole, SUBJECTS.size)
+        blocks = [(k, min(SUBJECTS.size, whole - k) // MOST_LANES, 1) for k in starts]
+        blocks += [(n_subjects - MOST_LANES, 1, 1)] * (whole < n_subjects)
+        terms = self._terms.copy()
+        terms[2][self._to] = addresses[self._of]
+        terms = terms[:, threads.CALL_SLOTS : -1]
         for k in range(0, len(blocks), self._blocks_per_call):
-            starts, sizes = np.array(blocks[k : k + self._blocks_per_call]).T[..., None]
-            call = np.zeros(threads.CALL_SLOTS + len(starts) * len(self._shifts) + 1, np.int64)
-            records = first[threads.CALL_SLOTS : -1] + starts * self._shifts
-            records -= (SUBJECTS.size - sizes) * self._tasks // SUBJECTS.size
-            call[threads.CALL_SLOTS : -1] = records.ravel()
+            some = blocks[k : k + self._blocks_per_call]
+            call = np.zeros(threads.CALL_SLOTS + len(some) * terms.shape[1] + 1, np.int64)
+            np.matmul(some, terms, out=call[threads.CALL_SLOTS : -1].reshape(len(some), -1))
             self._start(self._runner, call, SUBJECTS.size, most)
 
     def calls(self, addresses: np.ndarray) -> np.ndarray:
