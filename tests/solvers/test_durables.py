@@ -88,5 +88,5 @@ def test_marginal_utility_follows_its_curve_between_the_nodes_of_another_state(l
     cash, income = np.meshgrid([2.0, 3.3, 5.1], np.linspace(0.4, 2.4, 41)[12:28:3])
     eaten = earner().solve(params=PATIENT).policy(age=0, m=cash, p=income)["c"]
     weight = (2 + np.cosh(3 * 0.1 * 3**0.5)) / 3
-    # A straight line between the nodes would be off by 1e-4 or more.
+    # A straight line between the nodes would be off by up to 1e-4.
     assert_allclose(eaten, (cash + 1) / (1 + weight**0.5), rtol=1e-5)

@@ -42,10 +42,19 @@ class Ascent(NamedTuple):
     count: Any
 
 
-def started(start: Any, lattice: Any, precision: Any) -> Ascent:
-    """Return a search from a point, or from a scan of the lattice if that point is NaN."""
-    scans, unknown = jnp.isnan(start), jnp.asarray(np.nan)
-    trial, count = jnp.where(scans, lattice[0], start), jnp.where(scans, 1 - len(lattice), 0)
+class Start(NamedTuple):
+    """Where a search starts: at a point or, if that is NaN, with a scan between two others."""
+
+    point: Any = np.nan
+    least: Any = 0.0
+    most: Any = 1.0
+
+
+def started(start: Start, lattice: Any, precision: Any) -> Ascent:
+    """Return a search before its first trial."""
+    scans, unknown = jnp.isnan(start.point), jnp.asarray(np.nan)
+    first, last = _scanned(start, lattice)
+    trial, count = jnp.where(scans, lattice[first], start.point), jnp.where(scans, first - last, 0)
     return Ascent._make([trial, *[unknown] * 8, jnp.asarray(precision, float), count])
 
 
@@ -54,7 +63,7 @@ def is_open(count: Any) -> Any:
     return count < _MOST_TRIALS
 
 
-def climbed(state: Ascent, value: Any, lattice: Any, precision: Any) -> Ascent:
+def climbed(state: Ascent, value: Any, start: Start, lattice: Any, precision: Any) -> Ascent:
     """Return the state after a trial, whose function has this value."""
     t, x, top, below, lower, above, upper, last, latest, stride, count = state
     gains = (value > top) | jnp.isnan(x) | jnp.isnan(value)  # NaN must show.
@@ -86,7 +95,7 @@ def climbed(state: Ascent, value: Any, lattice: Any, precision: Any) -> Ascent:
     is_over = jnp.where(on_end, jnp.where(x <= 0, right, left) <= 1.5 * near, is_narrow)
     is_over = (count >= 0) & (is_over | ~jnp.isfinite(top) | ~is_open(count + 1))
     result = jnp.where(is_narrow & (vertex > below) & (vertex < above), vertex, x)
-    scanned = lattice[jnp.minimum(len(lattice) + count, len(lattice) - 1)]
+    scanned = lattice[_scanned(start, lattice)[1] + jnp.minimum(count + 1, 0)]
     trial = jnp.where(count < 0, scanned, jnp.where(is_over, result, trial))
     count = jnp.where(is_over, _MOST_TRIALS, count + 1)
     return Ascent(trial, x, top, below, lower, above, upper, t, value, stride, count)
@@ -96,6 +105,12 @@ def peak_offset(left: Any, right: Any, left_drop: Any, right_drop: Any) -> Any:
     """Return how far a parabola's vertex lies from a point, given its falls on either side."""
     one, other = left_drop * right, right_drop * left
     return (one * right - other * left) / (2 * (one + other))
+
+
+def _scanned(start: Start, lattice: Any) -> tuple[Any, Any]:
+    """Return the first and the last node of a scan."""
+    inside = lattice[1:-1]
+    return jnp.sum(inside <= start.least), 1 + jnp.sum(inside < start.most)
 
 
 def _either(condition: Any, these: tuple[Any, ...], those: tuple[Any, ...]) -> tuple[Any, ...]:

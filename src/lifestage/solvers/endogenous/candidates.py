@@ -44,8 +44,9 @@ _WANTED, _BEST, _NEAREST = "<what is wanted>", "<best candidate>", "<savings in 
 # The tables of the plans, by keyword.
 _PLANNED = {"plan_wanted": "<wanted by a plan>", "plan_saved": "<saved by a plan>"}
 _VALUED = {"q": "<Q of a plan>", "spent": "<u' of a plan>", "future": "<W' of a plan>"}
-# On the grid, a lattice is first scanned in steps of so many nodes.
-_STRIDE = 3
+# A lattice is first scanned in steps of so many nodes. Between rows, that writes out the code for
+# each of them, so only up to so many.
+_STRIDE, _MOST_CORNERS = 3, 4
 # A lattice counts as this share of the resources in the error that interpolation explains.
 _COARSENESS = 0.01
 # Slopes that follow their bends may differ from those of V's straight lines by this share. A plan
@@ -68,6 +69,9 @@ class Candidates:
         self._neighbour = Axis("<neighbour>", 3 if refines else 1)
         # At a point the nearest row's choice is a plan too. On the grid its value is known.
         self._plan = Axis("<plan>", int(refines) if self._on_grid else 2)
+        n_between = sum(not x.is_discrete and x.size > 1 for x in links.roles.rows)
+        self._corner = Axis("<corner>", 2**n_between)
+        self._is_strided = refines and (self._on_grid or self._corner.size <= _MOST_CORNERS)
         rows = {} if self._on_grid else {x.name: frame.functions[x.name] for x in links.roles.rows}
         self._frame = replace(frame, name="of the plans", row_functions=rows)
 
@@ -79,7 +83,7 @@ class Candidates:
             solved = [links.budget(inlined, self._every), *links.problems(inlined, links.grid)]
         else:
             solved = self._between_rows()
-        stride = _STRIDE if self._on_grid and self._plan.size else 1
+        stride = _STRIDE if self._is_strided else 1
         tables = {"value": VALUE, "index": INDEX, "wanted": _WANTED, "saved": SAVED}
         tables |= (
             {"action": ACTION, "slope": SLOPE, "width": WIDTH}
@@ -132,7 +136,7 @@ class Candidates:
     def _between_rows(self) -> list[Tabulation]:
         """Return the links that solve each point's problems in the rows around it, and mix."""
         links, frame, axes = self._links, self._frame, self._links.roles.rows
-        corner = Axis("<corner>", 2 ** sum(not x.is_discrete and x.size > 1 for x in axes))
+        corner, kind = self._corner, "inlined" if self._is_strided else frame.kind
         located, places = corner_args(axes, own), list(map(position_in, axes))
 
         def place(k: Any, **given: Any) -> tuple[Any, ...]:
@@ -153,7 +157,7 @@ class Candidates:
                 entry_of(axis.points, [position]) if axis.points else same_as(position)
             )
         around = replace(
-            frame, name="in the rows around", states=(corner,), row_functions=functions
+            frame, name="in the rows around", states=(corner,), row_functions=functions, kind=kind
         )
         tables = {"values": VALUE, "saved": SAVED, "index": INDEX}
         rows = {key: (table, frame.place(())) for key, table in tables.items()}

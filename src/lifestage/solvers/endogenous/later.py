@@ -36,8 +36,8 @@ from lifestage.solvers.tables import Row
 JUMP = 0.2
 # The lattice that is scanned has the action's own nodes, within these numbers.
 _FEWEST, _MOST = 5, 33
-# How near the last three trials lie, in a smooth function and in another.
-_PRECISION, _EXACT = 4e-3, 1e-8
+# How near the last three trials lie, for a start, in a smooth function, and in another.
+ROUGH, PRECISE, EXACT = 0.07, 4e-3, 1e-8
 _ROUNDING = 1e-13
 
 
@@ -120,35 +120,36 @@ def holding(axes: Sequence[Axis]) -> dict[str, Function]:
 
 
 def searched(
-    axes: Sequence[Axis], value: str, starts: Sequence[str], *, is_smooth: bool
+    axes: Sequence[Axis], value: str, starts: Sequence[str], precision: float
 ) -> tuple[dict[str, Function], list[str]]:
     """Return definitions of the positions at which a symbol is greatest, and their symbols.
 
-    Each trial of an earlier action is a whole search of the later ones. A start may be NaN.
+    Each trial of an earlier action is a whole search of the later ones. Each has an `ascent.Start`.
     """
     axis, *rest = axes
-    precision = _PRECISION if is_smooth else _EXACT
     tag = f"of the search for {axis.name}"
     variables = [position_of(axis), *(f"<{x} {tag}>" for x in ascent.Ascent._fields[1:])]
     first, final = ([f"<{when} {x}>" for x in variables] for when in ("first", "final"))
     functions: dict[str, Function] = {}
     inner: list[str] = []
     if rest:
-        functions, inner = searched(rest, value, starts[1:], is_smooth=is_smooth)
+        functions, inner = searched(rest, value, starts[1:], precision)
         best = dict(zip(map(position_of, rest), inner, strict=True))
         functions[value := f"<best value {tag}>"] = substituted(value, best)
 
-    def start(position: Any, nodes: Any) -> tuple[Any, ...]:
-        return tuple(ascent.started(position, _lattice(nodes), precision))
+    def begin(start: Any, nodes: Any) -> tuple[Any, ...]:
+        return tuple(ascent.started(start, _lattice(nodes), precision))
 
-    def turn(value: Any, nodes: Any, **state: Any) -> tuple[Any, ...]:
-        return tuple(ascent.climbed(ascent.Ascent(**state), value, _lattice(nodes), precision))
+    def turn(value: Any, start: Any, nodes: Any, **state: Any) -> tuple[Any, ...]:
+        search = ascent.Ascent(**state)
+        return tuple(ascent.climbed(search, value, start, _lattice(nodes), precision))
 
-    goes_on, following, nodes = f"<test {tag}>", f"<turn {tag}>", {"nodes": str(axis.points)}
+    goes_on, following = f"<test {tag}>", f"<turn {tag}>"
+    given = {"start": starts[0], "nodes": str(axis.points)}
     state = dict(zip(ascent.Ascent._fields, variables, strict=True))
-    functions |= parts(Function(axis.name, start, {"position": starts[0], **nodes}), first)
+    functions |= parts(Function(axis.name, begin, given), first)
     functions[goes_on] = Function(axis.name, ascent.is_open, {"count": variables[-1]})
-    functions[following] = Function(axis.name, turn, {"value": value, **nodes, **state})
+    functions[following] = Function(axis.name, turn, {"value": value, **given, **state})
     loop = looped(axis.name, dict(zip(variables, first, strict=True)), goes_on, following)
     later = {f"<{x} given {axis.name}>": substituted(x, {variables[0]: final[0]}) for x in inner}
     return functions | parts(loop, final) | later, [final[0], *later]
@@ -170,6 +171,22 @@ def differentiable(
     symbols = [f"<moving {symbol}>" for symbol in found]
     step = Function("the later actions", partial(_with_newton_step, len(axes)), values | positions)
     return functions | parts(step, symbols), symbols
+
+
+def start_between(row: Row, j: Any, stride: int, size: int) -> ascent.Start:
+    """Return the start at node `j` of so many, from the positions at every `stride`-th."""
+    places = [jnp.clip(j // stride + k, 0, -(-(size - 1) // stride)) for k in (-1, 0, 1, 2)]
+    nodes, found = [jnp.minimum(stride * k, size - 1) for k in places], [*map(row, places)]
+    slopes = [(found[k + 1] - found[k]) / jnp.maximum(nodes[k + 1] - nodes[k], 1) for k in range(3)]
+    # The smaller of the bends on either side is seldom that of a corner.
+    left, right = ((slopes[k + 1] - slopes[k]) / (2 * stride) for k in range(2))
+    bend = jnp.where(left * right > 0, 2 * left * right / (left + right), 0.0)
+    point = found[1] + (j - nodes[1]) * (slopes[1] + bend * (j - nodes[2]))
+    least, most = jnp.minimum(found[1], found[2]), jnp.maximum(found[1], found[2])
+    return ascent.Start(
+        jnp.where(most - least > JUMP, np.nan, jnp.clip(point, least, most)),
+        *(jnp.where(most >= least, x, end) for x, end in ((least, 0.0), (most, 1.0))),
+    )
 
 
 def between(row: Row, nodes: Row, size: int, savings: Any) -> Any:
@@ -258,7 +275,7 @@ def _moved(offset: int, position: Any) -> Any:
 
 
 def _reach(position: Any) -> Any:
-    return jnp.minimum(_PRECISION, jnp.minimum(position, 1 - position))
+    return jnp.minimum(PRECISE, jnp.minimum(position, 1 - position))
 
 
 def _with_newton_step(count: int, **given: Any) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from lifestage.problem import MARGINAL_VALUE, Axis, Function, Step, Tabulation, position_in
 from lifestage.solvers.derived import constant, extended
 from lifestage.solvers.endogenous import amounts, envelope, later
+from lifestage.solvers.endogenous.ascent import Start
 from lifestage.solvers.endogenous.continuation import LEVEL, MARGINAL, SAVINGS, SAVINGS_NODES
 from lifestage.solvers.endogenous.envelope import Node
 from lifestage.solvers.endogenous.frames import Frame, Place, entry_of
@@ -260,8 +261,9 @@ class RowLinks:
         def search(
             axis: Axis, stride: int, starts: Sequence[Function], names: Sequence[str]
         ) -> Tabulation:
+            precision = later.ROUGH if stride > 1 else later.PRECISE if is_smooth else later.EXACT
             first = dict(zip((f"<start of {x}>" for x in symbols), starts, strict=True))
-            functions, found = later.searched(axes, LEVEL, list(first), is_smooth=is_smooth)
+            functions, found = later.searched(axes, LEVEL, list(first), precision)
             if self._variant.is_derived and axis is node:
                 moving, found = later.differentiable(axes, LEVEL, found)
                 functions |= moving
@@ -272,18 +274,12 @@ class RowLinks:
             filled = dict(zip(names, found, strict=True))
             return frame.row_link(step, (*roles.options, axis), filled, functions | first)
 
-        unknown = [constant(np.nan)] * len(axes)
+        unknown = [Function("the later actions", Start, {})] * len(axes)
         if not is_smooth:
             return [search(node, 1, unknown, tables)]
         coarse = Axis("<coarse node>", -(-(node.size - 1) // _COARSE) + 1)
 
-        def start(row: Row, j: Any) -> Any:
-            here, ahead = (row(jnp.minimum(j // _COARSE + k, coarse.size - 1)) for k in (0, 1))
-            share = (j % _COARSE) / _COARSE
-            return jnp.where(
-                jnp.abs(ahead - here) > later.JUMP, np.nan, here + share * (ahead - here)
-            )
-
+        start = partial(later.start_between, stride=_COARSE, size=node.size)
         rough = [self.place(frame, f"rough {x}") for x in symbols]
         starts = [
             reader("the later actions", start, {"row": x}, j=position_in(node)) for x in rough

@@ -1,12 +1,18 @@
 """The amounts of savings at which the Euler equation is solved."""
 
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from lifestage.solvers.endogenous.roles import Roles
+
+# A branch with more nodes in all its rows gives each fewer: down to about half the source's, and
+# to so many. The steps between the rows then make the larger errors.
+_NODES_IN_A_BRANCH, _FEWEST = 2**17, 48
+# Their number fills whole vectors.
+_LANES = 16
 
 
 class SavingsGrid:
@@ -27,6 +33,10 @@ class SavingsGrid:
         reads_source = any(roles.reads(symbol, roles.source) for symbol in roles.step.motion)
         self.is_of_action = bool(roles.moved) and not reads_source
         self.size = max(100, ceil(roles.source.size * (1 if is_branch else 1.5)))
+        if is_branch:
+            n_rows = prod(axis.size for axis in (*roles.rows, *roles.form.pooled))
+            fewer = max(_NODES_IN_A_BRANCH // n_rows, roles.source.size // 2, _FEWEST)
+            self.size = min(self.size, fewer - fewer % _LANES)
         if given is not None or self.is_of_action:
             self.size = max(2, roles.action.size) if given is None else len(given)
 
