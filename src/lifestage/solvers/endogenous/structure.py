@@ -79,14 +79,17 @@ class Structure:
 
     def method(self, inputs: StepInputs) -> EndogenousGrid:
         """Return the first method whose conditions hold, or raise for the likeliest that fails."""
-        failure: SolverError | None = None
+        # A kept error would hold on to the frames of the whole solve, and so to its arrays.
+        faults: list[str] = []
         for attempt in self._attempts(inputs):
             try:
                 return attempt()
             except SolverError as error:
-                failure = error if len(self._continuous) == 1 else failure or error
+                faults.append(str(error))
+        if faults:
+            raise SolverError(faults[-1 if len(self._continuous) == 1 else 0])
         others = [axis.name for axis in self._continuous if axis is not self.roles.action]
-        raise failure or self.roles.refuse(
+        raise self.roles.refuse(
             f"the actions {others} are too many that move the budget or a further state"
         )
 
