@@ -17,7 +17,7 @@ from lifestage.kernels import Choice, Points
 from lifestage.kernels.interface import Program
 from lifestage.problem import Step, StepInputs, Target, grid_shape
 from lifestage.solvers.endogenous.audit import Audit
-from lifestage.solvers.endogenous.method import EndogenousGrid
+from lifestage.solvers.endogenous.method import EndogenousGrid, kernels_of
 from lifestage.solvers.endogenous.outer import Outer
 from lifestage.solvers.endogenous.roles import Names
 from lifestage.solvers.endogenous.savings import SavingsGrid
@@ -73,17 +73,8 @@ class Automatic:
 
     def kernels(self) -> SolverKernels:
         """Return the solver's kernels."""
-        return SolverKernels(
-            values=lambda inputs: self.solve(inputs)[0],
-            choose=self._choose,
-            endogenous=self,
-            choose_on_grid=self._choose_on_grid,
-            prepare=self._prepare,
-            more_inputs=self._more_inputs,
-            description=f"{self.roles.names.method} on an endogenous grid",
-            describe=self._describe,
-            audit=self._fault,
-        )
+        note = f"{self.roles.names.method} on an endogenous grid"
+        return kernels_of(self, self._more_inputs, note, describe=self._describe, audit=self._fault)
 
     def grid(self, inputs: StepInputs) -> EndogenousGrid | None:
         """Return the method on an endogenous grid whose conditions hold, or None for a search."""
@@ -91,8 +82,7 @@ class Automatic:
             return None
         if (latest := self._latest) is not None and latest.has_verified(inputs):
             return latest
-        symbols = [x for x in inputs if not x.startswith("<")]
-        if self._refusals.has(inputs, symbols):
+        if self._refusals.has(inputs, symbols := _of_the_model(inputs)):
             return None
         try:
             self._latest = latest = self._structure.method(inputs)
@@ -124,6 +114,24 @@ class Automatic:
         values, marginal, choice = (self.grid(inputs) or self._search).solve_with_choice(inputs)
         return values, marginal or self._unknown(), choice
 
+    def choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
+        """Return the best actions at states that may lie off their grids."""
+        return (self.grid(inputs) or self._search.solver).choose(inputs, states, count)
+
+    def choose_on_grid(self, inputs: StepInputs) -> Choice:
+        """Return the same at each grid point."""
+        grid = self.grid(inputs)
+        return (
+            grid.choose_on_grid(inputs) if grid else self._search.solver.on_grid(self._step, inputs)
+        )
+
+    def prepare(self, each: Sequence[StepInputs]) -> None:
+        """Test the conditions of many periods at once."""
+        with suppress(SolverError, *_NO_SLOPES):  # Whoever needs that period reports it.
+            self._structure.prepare(each)
+            if grid := self.grid(each[-1]):
+                grid.prepare(each)
+
     def program(self, each: Sequence[StepInputs]) -> Program | None:
         """Return the chain that solves all these periods, if one method does."""
         grid = self.grid(each[0])
@@ -146,9 +154,8 @@ class Automatic:
         # A parameter of 0 may switch off a term that breaks the method's conditions.
         checks = [
             (leaf, partial(self._verify_beside, grid, inputs, symbol, leaf))
-            for symbol, value in inputs.items()
-            if not symbol.startswith("<")
-            for leaf in jax.tree.leaves(value)
+            for symbol in _of_the_model(inputs)
+            for leaf in jax.tree.leaves(inputs[symbol])
             if _is_zero(leaf)
         ]
         return [first._replace(checks=checks), *rest]
@@ -180,24 +187,9 @@ class Automatic:
     def _unknown(self) -> Marginal:
         return Marginal.unknown(self.roles.source.name, self.marginal_shapes)
 
-    def _choose(self, inputs: StepInputs, states: Points, count: int) -> Choice:
-        return (self.grid(inputs) or self._search.solver).choose(inputs, states, count)
-
-    def _choose_on_grid(self, inputs: StepInputs) -> Choice:
-        grid = self.grid(inputs)
-        return (
-            grid.choose_on_grid(inputs) if grid else self._search.solver.on_grid(self._step, inputs)
-        )
-
     def _more_inputs(self, inputs: StepInputs, ahead: Mapping[Target, Ahead]) -> StepInputs:
         grid = self.grid(inputs)
         return grid.reading.inputs(inputs, ahead) if grid else {}
-
-    def _prepare(self, each: Sequence[StepInputs]) -> None:
-        with suppress(SolverError, *_NO_SLOPES):  # Whoever needs that period reports it.
-            self._structure.prepare(each)
-            if grid := self.grid(each[-1]):
-                grid.prepare(each)
 
     def _describe(self, inputs: StepInputs) -> str:
         try:
@@ -206,9 +198,7 @@ class Automatic:
             return str(error)
         if grid:
             return grid.description()
-        reason = self._refusals.get(
-            inputs, [x for x in inputs if not x.startswith("<")], lambda: None
-        )
+        reason = self._refusals.get(inputs, _of_the_model(inputs), lambda: None)
         return f"{self._search.solver.description}: {reason}"
 
     def _fault(self, inputs: StepInputs) -> str | None:
@@ -227,6 +217,11 @@ class Automatic:
             "which is slower, "
             f"since the endogenous grid method's answer is wrong there: {fault}."
         )
+
+
+def _of_the_model(inputs: StepInputs) -> list[str]:
+    """Return the symbols of the parameters, grids and ages, without what the engine adds."""
+    return [x for x in inputs if not x.startswith("<")]
 
 
 def _is_zero(value: object) -> bool:

@@ -84,15 +84,7 @@ class EndogenousGrid:
 
     def kernels(self) -> SolverKernels:
         """Return the solver's kernels."""
-        return SolverKernels(
-            values=lambda inputs: self.solve(inputs)[0],
-            choose=self.choose,
-            endogenous=self,
-            choose_on_grid=self.choose_on_grid,
-            prepare=self.prepare,
-            more_inputs=self.reading.inputs,
-            description=self.description(),
-        )
+        return kernels_of(self, self.reading.inputs, self.description())
 
     def description(self) -> str:
         """Return how each action is found."""
@@ -381,6 +373,22 @@ class EndogenousGrid:
         is_steady = not (self.roles.form.later or links.variant.has_natural_limit)
         found = below, shares, chances, passed, is_steady
         return Lottery(self._at_nodes(links), inputs, self.roles.law_slopes, *found)
+
+
+def kernels_of(
+    method: Any, more_inputs: Callable[..., StepInputs], description: str, **more: Any
+) -> SolverKernels:
+    """Return the kernels of a `Method` that also chooses and prepares."""
+    return SolverKernels(
+        values=lambda inputs: method.solve(inputs)[0],
+        choose=method.choose,
+        endogenous=method,
+        choose_on_grid=method.choose_on_grid,
+        prepare=method.prepare,
+        more_inputs=more_inputs,
+        description=description,
+        **more,
+    )
 
 
 def _positions(axis: Axis, inputs: StepInputs, states: Points) -> np.ndarray:
