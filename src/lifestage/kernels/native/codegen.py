@@ -226,7 +226,7 @@ class _Writer:
                 value = self._value(body)
                 if self.nest.scatters:
                     value = self.b.add(self.b.load(row, "f"), value)
-                memory.write(self.b, row, offsets, value, is_contiguous=place.is_contiguous)
+                memory.write(self.b, row, offsets, value, place.stride)
         return []
 
     def _clear(self, table: Buffer) -> None:
@@ -326,8 +326,8 @@ class _Writer:
         place = self.places[lower]
         row, offsets = self._locate(node.attr, place)
         if upper is None:
-            return memory.read(self.b, row, node.kind, offsets, is_contiguous=place.is_contiguous)
-        self.known[lower], self.known[upper] = memory.read_pairs(self.b, row, offsets)
+            return memory.read(self.b, row, node.kind, offsets, place.stride)
+        self.known[lower], self.known[upper] = memory.read_pairs(self.b, row, offsets, place.stride)
         return self.known[node]
 
     def _select(self, node: Node) -> Value:
@@ -617,7 +617,7 @@ class _Writer:
         """Return, for scattered loads of two adjacent floats, the lower and the upper one."""
         pairs: dict[Node, tuple[Node, Node]] = {}
         for lower, place in self.places.items():
-            if lower.kind == "f" and self.lanes.vary(lower) and not place.is_contiguous:
+            if lower.kind == "f" and self.lanes.vary(lower) and place.stride != 1:
                 axis = max(k for k, s in enumerate(self.layout.strides(lower.attr)) if s == 1)
                 positions = list(lower.args)
                 positions[axis] = ops.apply("add", positions[axis], 1)
@@ -640,7 +640,7 @@ class _Writer:
     def _locate(self, buffer: Buffer, place: memory.Place) -> tuple[Value, Value]:
         """Return the address that the lanes share, and each one's offset from it."""
         kind, offsets = memory.stored_kind(buffer.kind), self._value(place.by_lane)
-        if not place.is_contiguous and prod(buffer.shape) < 2**30:
+        if not place.stride and prod(buffer.shape) < 2**30:
             offsets = self.b.cast("trunc", offsets, "i32")
         return self.b.address(self.slots[buffer], kind, self._value(place.shared)), offsets
 
