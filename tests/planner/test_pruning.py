@@ -272,7 +272,7 @@ def visits(monkeypatch):
     """Count the iterations of all searches, through an instruction added to their loops."""
     counter, original = np.zeros(1, np.int64), search.Search
 
-    def counting(b, spans, step, visit, *rest):
+    def counting(b, spans, step, visit, *rest, **options):
         def counted(position, carried):
             b.emit(
                 f"atomicrmw add ptr inttoptr (i64 {counter.ctypes.data} to ptr), i64 1 monotonic",
@@ -280,7 +280,7 @@ def visits(monkeypatch):
             )
             return visit(position, carried)
 
-        return original(b, spans, step, counted, *rest)
+        return original(b, spans, step, counted, *rest, **options)
 
     monkeypatch.setenv("LIFESTAGE_CACHE_DIR", "")
     monkeypatch.setattr(search, "Search", counting)

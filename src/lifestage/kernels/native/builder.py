@@ -168,8 +168,8 @@ class Builder:
 
     def select(self, condition: Value, if_true: Operand, if_false: Operand) -> Value:
         """Return one of two values, lane by lane."""
-        if condition.name == "true":
-            return literal(if_true)
+        if condition.name in ("true", "false"):
+            return literal(if_true if condition.name == "true" else if_false)
         # A scalar condition is widened too, since LLVM would otherwise branch on it.
         which, x, y = self._alike(condition, if_true, if_false)
         return self.emit(f"select {self.bits(which)}, {x}, {y}", x.kind, x.lanes)

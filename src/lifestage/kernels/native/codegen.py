@@ -11,7 +11,7 @@ Setting the counter to `STOP` makes every thread return at once, with the tables
 from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from math import inf, nan, prod
 
@@ -113,11 +113,8 @@ class _Writer:
 
             self.stores = [store for k in range(self.lanes.copies) for store in at(k)]
             self.one_by_one = at(ops.index(tiles.within(self.lanes.copies)))
-        nodes = walk(_roots(self.stores + self.one_by_one))
-        self.places = {x: self._place(x.attr, x.args) for x in nodes if x.op == "load"}
         self.roots = _roots(self.stores)
-        self.pairs = self._neighbouring_loads()
-        self.uses = self._count_uses()
+        self._place_loads()
         self.starts: Starts | None = None
 
     def code(self) -> Code:
@@ -490,11 +487,15 @@ class _Writer:
 
         lanes = self.lanes.width if dim == self.lanes.dim else self._width(node)
         initial = [-inf, False, False, ops.NO_KEY]
-        if is_search(node):
-            carried = self._search(node, [b.widen(value, lanes) for value in initial], visit)
-        else:
+
+        def in_full() -> list[Value]:
             span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
-            carried = self._loop(dim, (value, allowed, exists, key), initial, visit, span, lanes)
+            return self._loop(dim, (value, allowed, exists, key), initial, visit, span, lanes)
+
+        if is_search(node):
+            carried = self._search(node, [b.widen(x, lanes) for x in initial], visit, in_full)
+        else:
+            carried = in_full()
         best, any_nan, found, best_key = carried
         if dim == self.lanes.dim:
             top = b.across("fmax", best)
@@ -534,7 +535,11 @@ class _Writer:
         return b.across("or", has_nan)
 
     def _search(
-        self, node: Node, initial: list[Value], body: Callable[[list[Value]], Sequence[Operand]]
+        self,
+        node: Node,
+        initial: list[Value],
+        body: Callable[[list[Value]], Sequence[Operand]],
+        in_full: Callable[[], list[Value]],
     ) -> list[Value]:
         """Write a loop that starts near the maximum, and stops early."""
         b, dim, best = self.b, node.attr, Best.of(node)
@@ -553,19 +558,28 @@ class _Writer:
             with self._at(dim, position), self._seldom():
                 return self._value(best.ceiling or ops.const(nan))
 
-        roams, step = dim == self.lanes.roaming, self.lanes.step(dim)
-        start, stop = self._value(best.start), self._value(best.stop)
-        if roams:
-            start, stop = b.widen(start, self.lanes.width), b.widen(stop, self.lanes.width)
-        searching = search.Search(
-            b, (start, stop), step, visit, bound, roams, best.ceiling and ceiling
-        )
-        run = partial(searching.run, carried=initial)
-        if best.origin is not None:  # The middle lane starts there.
-            hint = b.sub(self._value(best.origin), step // 2)
-            return run(b.intrinsic("smax", hint, 0))[1]
-        assert self.starts is not None
-        return self.starts.search(node, run, self.known, self.open_loops)
+        def from_guess(searching: search.Search, carried: list[Value]) -> list[Value]:
+            run = partial(searching.run, carried=carried)
+            if best.origin is not None:  # The middle lane starts there.
+                hint = b.sub(self._value(best.origin), searching.step // 2)
+                return run(b.intrinsic("smax", hint, 0))[1]
+            assert self.starts is not None
+            return self.starts.search(node, run, self.known, self.open_loops)
+
+        start, stop, fixed = map(self._value, (best.start, best.stop, best.bound[1]))
+        is_unproven = b.binary("and", b.test("lt", start, stop), b.test("ne", fixed, fixed))
+        is_unproven = b.across("or", is_unproven)
+        parts = self.lanes.step(dim), visit, bound, best.ceiling and ceiling
+        if dim != self.lanes.roaming:
+            return from_guess(search.Search(b, (start, stop), *parts, is_unproven), initial)
+        # Where every position is visited, scattered loads would be a waste.
+        with self._scope(), self._in_lockstep():
+            carried = b.when(is_unproven, in_full, initial, is_likely=False)
+        spans = b.widen(start, self.lanes.width), b.widen(stop, self.lanes.width)
+        roaming = search.Search(b, spans, *parts, literal(False), roams=True)
+        is_proven = b.binary("xor", is_unproven, True)
+        with self._scope():
+            return b.when(is_proven, lambda: from_guess(roaming, initial), carried)
 
     def _if_any(
         self, condition: Value, then: Callable[[], Sequence[Value]], otherwise: Sequence[Value]
@@ -590,10 +604,25 @@ class _Writer:
         self.b.call_width = usual
 
     @contextmanager
+    def _in_lockstep(self) -> Iterator[None]:
+        """Let all lanes have one position along the action."""
+        usual = self.lanes, self.places, self.pairs, self.uses
+        self.lanes = replace(self.lanes, roaming=None)
+        self._place_loads()
+        yield
+        self.lanes, self.places, self.pairs, self.uses = usual
+
+    @contextmanager
     def _at(self, dim: Dim, position: Value) -> Iterator[None]:
         with self._scope():
             self._enter(dim, position)
             yield
+
+    def _place_loads(self) -> None:
+        nodes = walk(_roots(self.stores + self.one_by_one))
+        self.places = {x: self._place(x.attr, x.args) for x in nodes if x.op == "load"}
+        self.pairs = self._neighbouring_loads()
+        self.uses = self._count_uses()
 
     def _count_uses(self) -> Counter[Node]:
         """Count each node's users. A bound is computed apart, so it is no user of Q's nodes."""

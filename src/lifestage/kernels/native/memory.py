@@ -47,7 +47,9 @@ def read(b: Builder, row: Value, kind: str, offsets: Value, stride: int) -> Valu
     if stride == 1:
         value = b.load(b.address(row, stored, b.lane(offsets, 0)), stored, offsets.lanes)
     else:
-        value = b.pack([b.load(b.address(row, stored, k), stored) for k in _spill(b, offsets, stride)])
+        value = b.pack(
+            [b.load(b.address(row, stored, k), stored) for k in _spill(b, offsets, stride)]
+        )
     return b.test("ne", value, Value("0", "i8")) if kind == "b" else value
 
 

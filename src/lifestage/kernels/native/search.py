@@ -104,8 +104,9 @@ class Search:
         step: The number of positions that the lanes hold, if they run along the action; else 1.
         visit: Updates the carried values, of which the best Q is the first, at a position.
         bound: Returns the lanes' positions, and their concave bounds, at a position.
-        roams: Whether the lanes are states that each have a position of their own.
         ceiling: Returns what no Q exceeds in the block from a position on.
+        is_unproven: Whether some lane has no bound, so that no test is worth making.
+        roams: Whether the lanes are states that each have a position of their own.
     """
 
     b: Builder
@@ -113,17 +114,21 @@ class Search:
     step: int
     visit: Callable[[Value, list[Value]], Sequence[Operand]]
     bound: Callable[[Value], tuple[Value, Value]]
+    ceiling: Callable[[Value], Value] | None
+    is_unproven: Value
     roams: bool = False
-    ceiling: Callable[[Value], Value] | None = None
 
     def run(self, guess: Value, carried: list[Value]) -> tuple[Value, list[Value]]:
         """Return roughly where each state has its maximum, and the carried values."""
         b, step, lanes = self.b, self.step, carried[0].lanes
         low, high = b.across("smin", self.spans[0]), b.across("smax", self.spans[1])
+        guess = b.select(self.is_unproven, low, guess)
         is_cold = b.test("eq", b.lane(guess, 0), NO_HINT)
         (guess,) = b.when(is_cold, lambda: [self._peak(low, high)], [guess], is_likely=False)
         guess = self._within(guess, *((low, high) if step > 1 else self.spans))
         origin, length = self._window(guess, low, high)
+        origin = b.select(self.is_unproven, b.intrinsic("smin", origin, low), origin)
+        length = b.select(self.is_unproven, b.sub(high, origin), length)
         limits = self.spans if self.roams else (low, high)
 
         def one_way(is_down: Value, state: list[Value]) -> list[Value]:
