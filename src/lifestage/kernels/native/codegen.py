@@ -578,7 +578,7 @@ class _Writer:
         spans = b.widen(start, self.lanes.width), b.widen(stop, self.lanes.width)
         roaming = search.Search(b, spans, *parts, literal(False), roams=True)
         is_proven = b.binary("xor", is_unproven, True)
-        with self._scope():
+        with self._scope(), self._seldom():
             return b.when(is_proven, lambda: from_guess(roaming, initial), carried)
 
     def _if_any(
