@@ -29,7 +29,8 @@ _FIRST_FIELDS = cast(object.__basicsize__, POINTER(c_int64))
 
 # glibc hands freed memory back at once, so each solve would fault in the pages of its values anew,
 # which takes longer than a light Step. Once a block has been freed, it keeps twice that much.
-np.empty(2**24, np.uint8)
+# This is the largest block that counts.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 class PlannedBackend:
