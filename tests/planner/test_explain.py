@@ -55,7 +55,8 @@ def test_no_table_grows_with_states_times_actions():
         engine.problem, step, 0, solution_record(solution).inputs, solution_record(solution).values
     )
     plan = engine.backend.planner.values(step, inputs)
-    assert max(volume(nest.loops) for nest in plan.nests) == 100 * 20 * 20
+    # The largest has a ceiling for each state and house, and nothing for each consumption.
+    assert max(volume(nest.loops) for nest in plan.nests) == 5 * 100 * 20 * 20
 
 
 def test_the_reference_back_end_has_no_plan():
