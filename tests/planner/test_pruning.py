@@ -283,6 +283,7 @@ def visits(monkeypatch):
         return original(b, spans, step, counted, *rest, **options)
 
     monkeypatch.setenv("LIFESTAGE_CACHE_DIR", "")
+    monkeypatch.setattr(layout, "_ROAMING", 100)  # Else a full search has a loop of its own.
     monkeypatch.setattr(search, "Search", counting)
     return counter
 

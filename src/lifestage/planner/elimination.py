@@ -67,8 +67,8 @@ def maximise(
         later, rivals = order[order.index(action) + 1 :], Rivals()
         if all(dims_of(factor).isdisjoint(later) for factor in factors if factor not in inside):
             rivals = Rivals(later, _all([x for x in conditions if x not in limits]))
-        span = feasible_span(space, action, limits)
-        span, bound = pruned(space, action, value, limits, exists, span, rivals)
+        feasible = feasible_span(space, action, limits)
+        span, bound = pruned(space, action, value, limits, exists, feasible, rivals)
         if space.prunes and not bound and SUBJECTS in value.dims:
             is_read = may_be_feasible(space, action, value.dims & actions, conditions)
             span = span[0], ops.select(is_read, span[1], 0)

@@ -108,13 +108,13 @@ def _ceiling(
     each = along(ops.index(lines), ops.convert(ops.index(_ENDS), "f"))
     if volume(each.dims) > space.budget.entries_per_ceiling * searches:
         return None
-    tops = ops.tabulate(_best(action, each)[0])
-    tops = [ops.at(tops, _ENDS, ops.const(k)) for k in (0, 1)]
+    both = ops.tabulate(_best(action, each)[0])
+    tops = [ops.at(both, _ENDS, ops.const(k)) for k in (0, 1)]
     root = ops.apply(
         "mul", ops.apply("add", ops.convert(ops.index(_BUCKETS), "f"), 0.5), 1 / _BUCKETS.size
     )
     middle = ops.apply("mul", root, root)
-    line = ops.tabulate(_argmax(lines, ops.apply("neg", _between(*tops, middle))))
+    line = ops.tabulate(_argmax(lines, ops.apply("neg", _between(tops, middle))))
     peak = ops.tabulate(_argmax(action, along(line, middle)))
     chosen = ops.at(ops.select(ops.apply("eq", ops.index(_ENDS), 0), *tops), lines, line)
     chosen = ops.apply("add", chosen, ops.apply("mul", ops.apply("abs", chosen), ROUNDING))
@@ -125,7 +125,7 @@ def _ceiling(
     bucket = ops.truncate(bucket, 0, _BUCKETS.size - 1)
     table = Table(chosen, dims := tuple(sorted(chosen.dims)))
     rows = [bucket if dim == _BUCKETS else ops.index(dim) for dim in dims[:-1]]
-    top = _between(*(ops.load(table, [*rows, ops.const(k)]) for k in (0, 1)), share)
+    top = _between([ops.load(table, [*rows, ops.const(k)]) for k in (0, 1)], share)
     # The slope is a guess where the law has cases. Lines are moved by more than this tolerance.
     gap = ops.apply("abs", ops.apply("sub", *offsets))
     holds = [ops.apply("le", gap, ops.apply("mul", reach.shift, 0.1))]
@@ -143,7 +143,7 @@ def _slope(stretch: Stretch, law: Node) -> Node:
         elif node.op in ("load", "index") or not moving:
             slopes[node] = ops.const(1.0)
         elif node.op in ("add", "sub", "neg"):
-            slopes[node] = ops.apply(node.op, *map(slopes.get, node.args))
+            slopes[node] = ops.apply(node.op, *(slopes[x] for x in node.args))
         elif node.op in ("mul", "div"):
             factors = (slopes[x] if x in moving else ops.convert(x, "f") for x in node.args)
             slopes[node] = ops.apply(node.op, *factors)
@@ -152,7 +152,8 @@ def _slope(stretch: Stretch, law: Node) -> Node:
     return slopes[law]
 
 
-def _between(low: Node, high: Node, share: Node) -> Node:
+def _between(ends: Sequence[Node], share: Node) -> Node:
+    low, high = ends
     return ops.apply(
         "add", ops.apply("mul", low, ops.apply("sub", 1.0, share)), ops.apply("mul", high, share)
     )

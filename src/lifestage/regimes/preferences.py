@@ -177,13 +177,9 @@ def plain_form(func: Any) -> Callable[..., Any] | None:
     return _plain_aggregate if type(func) is CESAggregator else None
 
 
-def _plain_aggregate(
-    utility: float,
-    CE: float,
-    discount_factor: float,
-    intertemporal_elasticity_of_substitution: float,
-) -> Any:
-    rho = 1.0 - jnp.divide(1.0, intertemporal_elasticity_of_substitution)
+def _plain_aggregate(utility: float, CE: float, discount_factor: float, **others: float) -> Any:
+    [elasticity] = others.values()
+    rho = 1.0 - jnp.divide(1.0, elasticity)
     # A mean rises with its exponent, so this lies above the geometric one.
     rho = jnp.where(jnp.abs(rho) < _NEARLY_GEOMETRIC, 10 * _NEARLY_GEOMETRIC, rho)
     return ((1.0 - discount_factor) * utility**rho + discount_factor * CE**rho) ** (1.0 / rho)

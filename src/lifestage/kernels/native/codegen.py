@@ -114,6 +114,9 @@ class _Writer:
             self.stores = [store for k in range(self.lanes.copies) for store in at(k)]
             self.one_by_one = at(ops.index(tiles.within(self.lanes.copies)))
         self.roots = _roots(self.stores)
+        self.places: dict[Node, memory.Place]
+        self.pairs: dict[Node, tuple[Node, Node]]
+        self.uses: Counter[Node]
         self._place_loads()
         self.starts: Starts | None = None
 
@@ -569,7 +572,7 @@ class _Writer:
         start, stop, fixed = map(self._value, (best.start, best.stop, best.bound[1]))
         is_unproven = b.binary("and", b.test("lt", start, stop), b.test("ne", fixed, fixed))
         is_unproven = b.across("or", is_unproven)
-        parts = self.lanes.step(dim), visit, bound, best.ceiling and ceiling
+        parts = self.lanes.step(dim), visit, bound, ceiling if best.ceiling else None
         if dim != self.lanes.roaming:
             return from_guess(search.Search(b, (start, stop), *parts, is_unproven), initial)
         # Where every position is visited, scattered loads would be a waste.
