@@ -4,7 +4,7 @@ from copy import copy
 from math import inf, nan
 
 from lifestage.planner import ops
-from lifestage.planner.expr import BLOCK, ENTRY, Dim, Node
+from lifestage.planner.expr import BLOCK, ENTRY, Dim, Node, walk
 from lifestage.planner.ranges import is_monotone
 from lifestage.planner.workspace import Workspace
 
@@ -96,6 +96,24 @@ class Stretch:
         if node not in self._magnitudes:
             self._magnitudes[node] = self._magnitude(node, depth + 1)
         return self._magnitudes[node]
+
+    def slope(self, law: Node) -> Node:
+        """Return the slope of an affine law or, if it has cases, of one that moves."""
+        slopes: dict[Node, Node] = {}
+        for node in walk([law], operands=lambda x: x.args * (self.action in x.dims)):
+            moving = [x for x in node.args if self.action in x.dims and x.kind != "b"]
+            if self.action not in node.dims:
+                slopes[node] = ops.const(0.0)
+            elif node.op in ("load", "index") or not moving:
+                slopes[node] = ops.const(1.0)
+            elif node.op in ("add", "sub", "neg"):
+                slopes[node] = ops.apply(node.op, *(slopes[x] for x in node.args))
+            elif node.op in ("mul", "div"):
+                factors = (slopes[x] if x in moving else ops.convert(x, "f") for x in node.args)
+                slopes[node] = ops.apply(node.op, *factors)
+            else:
+                slopes[node] = slopes[moving[0]]
+        return slopes[law]
 
     def concave_curve(self, node: Node, weight: Node) -> tuple[Node, Node] | None:
         """Bound `weight` times a power, logarithm or exponential of an affine formula.

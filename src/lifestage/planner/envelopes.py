@@ -35,7 +35,9 @@ from lifestage.spaces.interpolation import SNAP_TOLERANCE
 _PARTS = Dim((ENTRY, 100), "part", 3)
 _COEFFICIENTS = Dim((ENTRY, 102), "coefficient", 2)
 COPIES = _PARTS.size * _COEFFICIENTS.size
-_WINDOW = Dim((ENTRY, 105), "next point", BLOCK)
+# The most points that a local line lies above. Besides its cells' lower nodes it needs an upper
+# one, and maybe either end.
+_WIDEST, _SPARE_POINTS = 40, 4
 # A law that costs no more than this is computed twice, for its least and its greatest value.
 _CHEAP_LAW = 20
 
@@ -114,10 +116,11 @@ def along_row(stretch: Stretch, entry: Node, axis: int, where: Reach | None) -> 
     if stretch.edge is None:
         return _line(points, x, y, where.shift, rows, ops.apply("add", where.cell, 1), where.law)
     cells = [ops.at(stretch.at_edge(where.position), EDGE, ops.const(k)) for k in (0, 1)]
-    # A cell's points come after the lower end, and either end may be needed as well.
-    is_covered = ops.apply("lt", ops.apply("abs", ops.apply("sub", *cells)), BLOCK - 3)
     first, law = ops.apply("min", *cells), stretch.at_edge(where.law)
-    return ops.select(is_covered, _local_line(points, x, y, where.shift, rows, first, law), nan)
+    window = _window(stretch, where)
+    line = _local_line(points, x, y, where.shift, rows, first, law, window)
+    needed = ops.apply("add", ops.apply("abs", ops.apply("sub", *cells)), _SPARE_POINTS)
+    return ops.select(ops.apply("le", needed, window), line, nan)
 
 
 def reach_of(
@@ -174,8 +177,25 @@ def dims_of_buffer(buffer: Buffer) -> tuple[Dim, ...]:
 def _on_action(stretch: Stretch, heights: Node, rows: dict[Dim, Node]) -> Node:
     action, x = stretch.action, stretch.variable
     shift = ops.apply("mul", stretch.largest, 100 * ROUNDING)
-    line = _line if stretch.edge is None else _local_line
-    return line(action, x, heights, shift, rows, ops.index(action), stretch.at_edge(x))
+    if stretch.edge is None:
+        return _line(action, x, heights, shift, rows, ops.index(action), x)
+    at, window = stretch.at_edge(x), ops.const(BLOCK)
+    return _local_line(action, x, heights, shift, rows, ops.index(action), at, window)
+
+
+def _window(stretch: Stretch, reach: Reach) -> Node:
+    """Return how many points a block of actions reads, if both grids are about even."""
+    action, speed = stretch.action, ops.apply("abs", stretch.slope(reach.law))
+    for dim in sorted(speed.dims):
+        speed = ops.over("maximum", dim, speed)
+    amounts = [ops.at(stretch.variable, action, ops.const(k)) for k in (action.size - 1, 0)]
+    nodes = [reach.nodes.at(ops.const(k)) for k in (reach.size - 1, 0)]
+    ratio = ops.apply("div", ops.apply("sub", *amounts), ops.apply("sub", *nodes))
+    cells = ops.fold("mul", [speed, ratio, ops.const(BLOCK * reach.size / action.size)])
+    # A window that would be too wide is of no use, so it should cost nothing.
+    most = _WIDEST - _SPARE_POINTS - 1
+    cells = ops.truncate(ops.select(ops.apply("lt", cells, most + 1.0), cells, 0.0), 0, most)
+    return ops.tabulate(ops.apply("add", cells, _SPARE_POINTS + 1))
 
 
 def _line(
@@ -192,26 +212,35 @@ def _line(
 
 
 def _local_line(
-    points: Dim, x: Node, y: Node, shift: Node, rows: dict[Dim, Node], point: Node, at: Node
+    points: Dim,
+    x: Node,
+    y: Node,
+    shift: Node,
+    rows: dict[Dim, Node],
+    point: Node,
+    at: Node,
+    window: Node,
 ) -> Node:
-    """Return a line above the `_WINDOW` of one row from `point` on, at the abscissa `at`."""
+    """Return a line above a `window` of one row's points from `point` on, at the abscissa `at`."""
+    following = Dim((ENTRY, 105), "next point", window.attr if window.op == "const" else _WIDEST)
     # The last point is repeated, so that a window's points are plain neighbours in memory.
-    padded = Dim((ENTRY, 106), "point", points.size + BLOCK - 1)
+    padded = Dim((ENTRY, 106), "point", points.size + following.size - 1)
     inner = ops.apply("min", ops.index(padded), points.size - 1)
     xy = [ops.tabulate(ops.at(z, points, inner)) for z in (x, y)]
 
     def ahead(steps: ops.Operand) -> list[Node]:
         return [ops.at(z, padded, ops.apply("add", ops.index(points), steps)) for z in xy]
 
-    run, rise = (ops.apply("sub", *pair) for pair in zip(ahead(BLOCK - 1), ahead(0), strict=True))
+    run, rise = (
+        ops.apply("sub", *pair)
+        for pair in zip(ahead(ops.apply("sub", window, 1)), ahead(0), strict=True)
+    )
     slope = ops.apply("div", rise, run)
     slope = ops.select(ops.is_finite(slope), slope, 0.0)
-    x, y = ahead(ops.index(_WINDOW))
-    through, span = (
-        ops.apply("sub", y, ops.apply("mul", slope, x)),
-        (ops.const(0), ops.const(BLOCK)),
-    )
-    intercept = ops.best(_WINDOW, through, ops.TRUE, ops.TRUE, ops.const(0), span)[0]
+    x, y = ahead(ops.index(following))
+    through, zero = ops.apply("sub", y, ops.apply("mul", slope, x)), ops.const(0)
+    is_inside = ops.apply("lt", ops.index(following), window)
+    intercept = ops.best(following, through, is_inside, ops.TRUE, zero, (zero, window))[0]
     intercept = ops.apply("add", intercept, ops.apply("mul", ops.apply("abs", slope), shift))
     rows = {dim: position for dim, position in rows.items() if dim in y.dims}
     intercept, slope = (

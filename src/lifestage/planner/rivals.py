@@ -95,7 +95,7 @@ def _ceiling(
 ) -> tuple[Node, Node] | None:
     """Return what `bound` does not exceed, and roughly where it peaks, if that is cheap to find."""
     action, lines = stretch.action, Dim((ENTRY, 109), "line", reach.size - 1)
-    moved = ops.apply("mul", _slope(stretch, reach.law), stretch.variable)
+    moved = ops.apply("mul", stretch.slope(reach.law), stretch.variable)
     extremes = [ops.at(moved, action, ops.const(k)) for k in (0, action.size - 1)]
     least = ops.apply("sub", reach.ends[0], ops.apply("max", *extremes))
     width = ops.apply("sub", ops.apply("sub", reach.ends[1], ops.apply("min", *extremes)), least)
@@ -131,25 +131,6 @@ def _ceiling(
     holds = [ops.apply("le", gap, ops.apply("mul", reach.shift, 0.1))]
     holds += [ops.apply("le", 0.0, share), ops.apply("le", share, 1.0)]
     return ops.select(ops.every(holds), top, nan), ops.at(peak, _BUCKETS, bucket)
-
-
-def _slope(stretch: Stretch, law: Node) -> Node:
-    """Return the slope of an affine law in the action. Of several cases, take one that moves."""
-    slopes: dict[Node, Node] = {}
-    for node in walk([law], operands=lambda x: x.args * (stretch.action in x.dims)):
-        moving = [x for x in node.args if stretch.action in x.dims and x.kind != "b"]
-        if stretch.action not in node.dims:
-            slopes[node] = ops.const(0.0)
-        elif node.op in ("load", "index") or not moving:
-            slopes[node] = ops.const(1.0)
-        elif node.op in ("add", "sub", "neg"):
-            slopes[node] = ops.apply(node.op, *(slopes[x] for x in node.args))
-        elif node.op in ("mul", "div"):
-            factors = (slopes[x] if x in moving else ops.convert(x, "f") for x in node.args)
-            slopes[node] = ops.apply(node.op, *factors)
-        else:
-            slopes[node] = slopes[moving[0]]
-    return slopes[law]
 
 
 def _between(ends: Sequence[Node], share: Node) -> Node:

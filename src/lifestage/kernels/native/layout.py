@@ -114,7 +114,10 @@ class Layout:
                 most = max(self._most_reads.get(node.attr, 0), prod(dim.size for dim in around))
                 self._most_reads[node.attr] = most
         for nest, placed in reversed(inside.items()):
-            dims = [*nest.loops, *(node.attr for node in nest.nodes if node.op == "best")]
+            # Of the reductions, only "best" combines its lanes.
+            folded = {x.attr for x in nest.nodes if x.op in REDUCTIONS and x.op != "best"}
+            actions = (x.attr for x in nest.nodes if x.op == "best" and x.attr not in folded)
+            dims = [*nest.loops, *actions]
             options = [Lanes()] + [
                 Lanes(dim, min(width, 1 << (dim.size.bit_length() - 1)))
                 for dim in dict.fromkeys(dims)
