@@ -41,15 +41,14 @@ def eager(monkeypatch):
     monkeypatch.setattr(planning, "Budget", lambda: replace(Budget(), nest_overhead=0))
 
 
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_options_on_their_own_states_keep_extreme_values(backend):
+def test_options_on_their_own_states_keep_extreme_values():
     rng, model = np.random.default_rng(0), chooser(pay)
     for scale in (1.0, 0.1, 2e-3, 1e-6):
         one, other = rng.normal(size=(9, 5)), rng.normal(size=(9, 6))
         one[0], other[0, :2], one[3, 1], other[4, 2] = -np.inf, -np.inf, np.nan, 1e4
         params = {"one": one, "other": other, "discount_factor": 0.9}
         params["now"] = {"taste_shocks": {"scale": scale}}
-        found = model.solve(params=params, log_level="off", backend=backend)[0]["now"]
+        found = model.solve(params=params, log_level="off")[0]["now"]
         third = np.where(np.arange(9) > 2, 0.5, -np.inf)[:, None, None]
         options = np.array(np.broadcast_arrays(one[:, :, None], other[:, None], third))
         expected = scale * logsumexp(options / scale, axis=0)

@@ -52,7 +52,8 @@ def _over(space: Workspace, dims: Sequence[Dim], value: Node, scale: Node) -> No
 def _options(space: Workspace, dims: Sequence[Dim], value: Node) -> list[Node]:
     """Return the value of each option, if those depend on few enough states for tables to pay."""
     is_small = volume(value.dims) < _LEAST_NESTS * space.budget.nest_overhead
-    if is_small or volume(dims) == 1 or space.tracer.keeps_rules:
+    # A back end that cannot jump would take the plain log-sum as well.
+    if is_small or volume(dims) == 1 or space.tracer.keeps_rules or not space.prunes:
         return []
     if volume(dims) > _MOST_OPTIONS:
         space.note(OPTIONS, f"there are more than {_MOST_OPTIONS} options", applied=False)
