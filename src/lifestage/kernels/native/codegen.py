@@ -132,6 +132,8 @@ class _Writer:
         n_tasks = b.load(b.address(slots, "i", N_TASKS), "i")
         from_back = b.test("ne", is_helper, 0)
         self._heed_stop(always=True)
+        if not nest.loops:  # All its work comes before the tasks, of which a kept table has none.
+            b.leave_if(b.test("eq", n_tasks, 0))
         self._move_out(self.roots)
 
         def run(first: Operand, stop: Value) -> None:
