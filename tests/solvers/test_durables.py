@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -25,19 +26,10 @@ def bequest(m, n):
     return 0.02 * n - 1 / m
 
 
-@pytest.mark.parametrize(
-    ("cost", "smallest", "has_levels"),
-    [
-        (lambda house, n: 0.1 * n + 0.15 * (house != n), 0.53, True),
-        (lambda house, n: 0.02 * house * n, 0.0, False),
-    ],
-    ids=["a loss on resale and a fee", "rising with both houses"],
-)
-def test_levels_stand_in_for_states_where_one_sum_matters(cost, smallest, has_levels, monkeypatch):
-    answers, fit = [], Levels.fit
-    monkeypatch.setattr(Levels, "fit", lambda *x: answers.append(fit(*x)) or answers[-1])
+def mover(cost, smallest=0.0):
+    """Return one who sells a house and buys one, and leaves it with any savings."""
     states = {"m": line(0.1, 6, 40), "n": line(0, 4, 21)}
-    model = saver(
+    return saver(
         ls.Continuous(),
         n_periods=1,
         end=ls.Regime(transition=None, states=states, functions={"utility": bequest}),
@@ -51,7 +43,20 @@ def test_levels_stand_in_for_states_where_one_sum_matters(cost, smallest, has_le
         },
         constraints={"no_debt": lambda a: a >= 0},
     )
-    values = model.solve(params=PATIENT)[0]["alive"]
+
+
+@pytest.mark.parametrize(
+    ("cost", "smallest", "has_levels"),
+    [
+        (lambda house, n: 0.1 * n + 0.15 * (house != n), 0.53, True),
+        (lambda house, n: 0.02 * house * n, 0.0, False),
+    ],
+    ids=["a loss on resale and a fee", "rising with both houses"],
+)
+def test_levels_stand_in_for_states_where_one_sum_matters(cost, smallest, has_levels, monkeypatch):
+    answers, fit = [], Levels.fit
+    monkeypatch.setattr(Levels, "fit", lambda *x: answers.append(fit(*x)) or answers[-1])
+    values = mover(cost, smallest).solve(params=PATIENT)[0]["alive"]
     assert set(answers) == {has_levels}
     for i, j in product([0, 3, 4, 5, 9, 22, 39], [0, 1, 3, 7, 20]):
         m, n = CASH[i], STOCKS[j]
@@ -61,6 +66,15 @@ def test_levels_stand_in_for_states_where_one_sum_matters(cost, smallest, has_le
         with np.errstate(all="ignore"):
             each = felicity(left - saved, house) + bequest(saved + 1, house)
         assert_allclose(values[i, j], np.where(left > 0, each, -np.inf).max(), rtol=2e-3)
+
+
+def test_a_cost_of_zero_that_would_tell_the_states_apart_has_its_derivative():
+    model = mover(lambda house, n, tax: tax * house * n)
+
+    def value(tax):
+        return model.solve(params=PATIENT | {"tax": tax})[0]["alive"][9, 20]
+
+    assert_allclose(jax.jacfwd(value)(0.0), (value(2e-6) - value(1e-6)) / 1e-6, rtol=1e-2)
 
 
 def earner():

@@ -6,7 +6,7 @@ is found once for each *level* of those, and a state of the grid reads the two l
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -121,22 +121,32 @@ class Levels:
             constraints=(),
             targets=(),
         )
-        grids = (str(axis.points) for axis in (*self._test.states, *roles.options))
-        self._read = [x for x in (*self._test.upstream([_DIFFERS]), *grids) if x != SIGN]
-        self._found = Memo[bool]()
+        self._grids = {str(axis.points) for axis in (*self._test.states, *roles.form.whole.actions)}
+        self._read = [x for x in (*self._test.upstream([_DIFFERS]), *self._grids) if x != SIGN]
+        self._found, self._found_nearby = Memo[bool](), Memo[bool]()
         self.links = cache(self._links)
 
-    def fit(self, inputs: StepInputs, sign: float) -> bool:
-        """Return whether they can, at every state of the grid, and are worth it."""
+    def fit(self, inputs: StepInputs, sign: float, is_derived: bool) -> bool:
+        """Return whether they can, at every state of the grid, and are worth it.
+
+        For derivatives they must also fit at other parameters nearby, and so not by chance.
+        """
         n_states = prod(axis.size for axis in self._roles.held)
         if self._roles.form.loose or n_states < _STATES_PER_LEVEL * self._axis.size:
             return False
 
-        def holds() -> bool:
-            given = {**inputs, SIGN: np.float64(sign)}
+        def holds(changes: StepInputs) -> bool:
+            given = {**inputs, **changes, SIGN: np.float64(sign)}
             return not self._kernels_of(self._test).values(given).any()
 
-        return self._found.get(inputs, self._read, holds)
+        def holds_nearby() -> bool:
+            moved = partial(_moved, np.random.default_rng(0))
+            free = [x for x in self._read if x in inputs and x not in self._grids]
+            return holds({x: jax.tree.map(moved, inputs[x]) for x in free})
+
+        return self._found.get(inputs, self._read, partial(holds, {})) and (
+            not is_derived or self._found_nearby.get(inputs, self._read, holds_nearby)
+        )
 
     def _links(self, links: Links, grid: Frame) -> list[Tabulation]:
         """Return the links that fill the tables of the grid's problems, as `Candidates` does."""
@@ -256,6 +266,12 @@ def _definitions(roles: Roles, candidate: Axis) -> dict[str, Function]:
     functions[_AT_LEVEL] = Function("the budget", _at_level, args | {"reference": names[2][room]})
     functions[_OWN] = same_as(names[0][room])
     return functions | {_YIELD: slope_of(extended(step, functions), _OWN, roles.source.name)}
+
+
+def _moved(rng: np.random.Generator, value: Any) -> Any:
+    if np.result_type(value).kind != "f":
+        return value
+    return value + 1e-4 * (1 + rng.random(np.shape(value))) * np.where(value == 0, 1, value)
 
 
 def _off_middle(nodes: Any) -> Any:

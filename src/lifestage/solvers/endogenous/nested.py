@@ -6,6 +6,7 @@ Each *branch* solves the Euler equation for some candidates of that action, and 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 
 from lifestage.kernels import Points
 from lifestage.kernels.interface import NO_ACTION
-from lifestage.problem import Axis, Function, Step, StepInputs, Tabulation
+from lifestage.problem import Axis, Function, Step, StepInputs, Tabulation, grid_shape
 from lifestage.solvers.derived import same_as
 from lifestage.solvers.endogenous.candidates import BEST_WANTED, Candidates, better
 from lifestage.solvers.endogenous.chains import EXTENT, Links, for_each_point
@@ -35,6 +36,9 @@ from lifestage.solvers.endogenous.rows import IS_CUT
 from lifestage.solvers.endogenous.saver import Saver
 from lifestage.solvers.interface import Marginal, SolverBuildContext
 from lifestage.solvers.tables import Row, link, reader
+
+# With so many, a plan that leaves out the choices is worth compiling as well.
+_MANY_PROBLEMS = 2**17
 
 
 class Branch(NamedTuple):
@@ -82,7 +86,9 @@ class NestedGrid(EndogenousGrid):
         return all(branch.saver.conditions.has_verified(inputs) for branch in self._branches)
 
     def solve(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal]:
-        """Return V and its slope. The choices would fill far more memory."""
+        """Return V and its slope."""
+        if prod(grid_shape((*self.used, *self.options))) < _MANY_PROBLEMS:
+            return super().solve(inputs)
         return self._solution(*self._run("values_on_grid", lambda _: SOLUTION, inputs)[1])
 
     def solve_with_choice(self, inputs: StepInputs) -> tuple[np.ndarray, Marginal, None]:
@@ -104,7 +110,7 @@ class NestedGrid(EndogenousGrid):
             variant = saver.variant(
                 inputs, each[0].variant if each else None, cancels=not is_derived
             )
-            fit = levels is not None and not is_derived and levels.fit(inputs, variant.sign)
+            fit = levels is not None and levels.fit(inputs, variant.sign, is_derived)
             each.append(saver.links(variant._replace(has_levels=fit, **changes)))
         return self._joined(*each)
 
