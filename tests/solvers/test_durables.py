@@ -11,7 +11,7 @@ from saver_models import line, saver
 
 import lifestage as ls
 from lifestage.examples import crra
-from lifestage.solvers.endogenous import cells
+from lifestage.solvers.endogenous import cells, nested
 from lifestage.solvers.endogenous.levels import Levels
 
 PATIENT = {"discount_factor": 1.0}
@@ -54,6 +54,7 @@ def mover(cost, smallest=0.0):
     ids=["a loss on resale and a fee", "rising with both houses"],
 )
 def test_levels_stand_in_for_states_where_one_sum_matters(cost, smallest, has_levels, monkeypatch):
+    monkeypatch.setattr(nested, "_MANY_PROBLEMS", 0 if has_levels else np.inf)
     answers, fit = [], Levels.fit
     monkeypatch.setattr(Levels, "fit", lambda *x: answers.append(fit(*x)) or answers[-1])
     values = mover(cost, smallest).solve(params=PATIENT)[0]["alive"]
