@@ -26,7 +26,7 @@ def main():
     if unknown := set(names) - set(BUILDERS):
         sys.exit(f"Unknown workloads {sorted(unknown)}. Choose among {', '.join(BUILDERS)}.")
     print(
-        "| Workload | Error | Values (MB) | Peak of a solve (MB) | Warm solve (ms) "
+        "| Workload | Error | Values (MB) | Peak of a solve (MB) | Warm solve / float64's "
         "| Lives that differ | Gap in means |"
     )
     print("|---" * 7 + "|")
@@ -59,7 +59,7 @@ def measure(name):
         f"{max(map(relative_gap, *arrays)):.1e}",
         pair(sum(x.nbytes for x in each) / 1e6 for each in arrays),
         pair(peak_bytes(solve, dtype) / 1e6 for dtype in DTYPES),
-        pair(1000 * np.min(rounds, axis=0)),
+        f"{np.divide(*np.min(rounds, axis=0)[::-1]):.2f}",
         f"{count_differing(*panels) / SUBJECTS:.2%}",
         f"{((narrow.mean() - wide.mean()) / wide.std()).abs().max():.0e}",
     )

@@ -8,11 +8,14 @@ import sys
 import numpy as np
 
 import lifestage
-from lifestage import *  # noqa: F403
 
 FACTOR = 10
 
 sys.modules[f"{__name__}.typing"] = lifestage.typing
+
+
+def __getattr__(name):
+    return getattr(lifestage, name)
 
 
 def Regime(**arguments):

@@ -15,11 +15,12 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from statistics import geometric_mean
 from typing import NamedTuple
 
 HERE = Path(__file__).resolve().parent
 WORKLOADS = ("savings", "retirement", "health", "housing", "career")
-SHAPES = ("portfolio", "search", "recursive", "couple", "taxes")
+SHAPES = ("portfolio", "search", "recursive", "couple", "taxes", "regions")
 SUBJECTS = 10_000
 
 
@@ -29,6 +30,7 @@ class Column(NamedTuple):
     style: str
     at_most: float | None = None
     at_least: float | None = None
+    mean_at_most: float | None = None
 
 
 def main():
@@ -66,6 +68,12 @@ def print_table(title, names, columns):
             if not (column.at_least or -float("inf")) <= figure <= (column.at_most or float("inf")):
                 missed.append(f"{title}, {name}: {heading} is {cells[-1]}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    for column in columns:
+        if column.mean_at_most and tuple(names) == WORKLOADS:
+            mean = geometric_mean(map(column.figure, names))
+            line = f"Geometric mean of {column.heading} (at most {column.mean_at_most}): {mean:.3f}"
+            print(f"\n{line}")
+            missed += [f"{title}: {line}"] * (mean > column.mean_at_most)
     return missed
 
 
@@ -123,7 +131,7 @@ def unproven(name):
 
 
 def research(name):
-    return run("variant.py", name, "--check", "--repeats", 0)
+    return run("variant.py", name, "--check", "--repeats", 2)
 
 
 def on_threads(count):
@@ -160,7 +168,7 @@ TABLES = {
         Column("Yardstick (s)", yardstick, ".3f"),
         Column("First solve (s)", field(solved, "cold"), ".2f"),
         Column("Warm solve (s)", warm, ".3f"),
-        Column("Warm / yardstick", ratio(warm, yardstick), ".2f", 1),
+        Column("Warm / yardstick", ratio(warm, yardstick), ".2f", 0.3, mean_at_most=0.12),
         Column("Checks (ms)", lambda name: 1000 * run("checks.py", name)["extra"], ".1f"),
     ),
     "Pruning": (
@@ -178,7 +186,12 @@ TABLES = {
         WORKLOADS,
         Column("First (s)", field(panel, "simulate_cold"), ".2f"),
         Column("Warm (s)", field(panel, "simulate_warm"), ".2f"),
-        Column("Warm / yardstick", ratio(field(panel, "simulate_warm"), yardstick), ".1f", 5),
+        Column(
+            "Warm / yardstick",
+            ratio(field(panel, "simulate_warm"), yardstick),
+            ".2f",
+            mean_at_most=0.3,
+        ),
     ),
     "Other shapes": (
         SHAPES,
@@ -217,6 +230,7 @@ TABLES = {
             ".0f",
             400,
         ),
+        Column("Warm solve (s)", field(research, "warm"), ".2f"),
         Column("Peak (MB)", field(research, "peak_mb"), "d", 4000),
     ),
     "XLA back end": (
