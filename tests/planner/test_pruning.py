@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from small_models import categories, even, labelled, two_periods
 
 import lifestage as ls
 from lifestage.kernels.native import jit, layout, search
-from lifestage.planner import planning
+from lifestage.planner import peaks, planning
 from lifestage.planner.cost import Budget
 from lifestage.results.solution import solution_record
 from lifestage.solvers.engine import inputs_with_values
@@ -96,12 +97,12 @@ RECURSIVE = {
 }
 
 
-def saver(grid, utility, law, preferences=()):
+def saver(grid, utility, law, preferences=(), rho=0.0):
     amounts = ls.LinSpacedGrid(start=0, stop=16, n_points=N_ACTIONS)
     states = {
         "wealth": amounts if grid == "amounts" else GRIDS[grid],
         "kind": ls.DiscreteGrid(categories("kind", 2)),
-        "luck": ls.RouwenhorstAR1Process(n_points=2, rho=0.0, sigma=0.25, mu=0.0),
+        "luck": ls.RouwenhorstAR1Process(n_points=3 if rho > 0 else 2, rho=rho, sigma=0.25, mu=0.0),
     }
     nodes = np.asarray(states["wealth"].to_jax())
     now = ls.Regime(
@@ -344,9 +345,9 @@ OWNERS = [
 ]
 
 
-def owner(law, grid):
+def owner(law, grid, rho=0.0):
     """Return the model of `saver` with a choice among eight sizes, which cost something."""
-    model, nodes = saver(grid, "table", "spend")
+    model, nodes = saver(grid, "table", "spend", rho=rho)
     now = model.user_regimes["now"]
     now = now.replace(
         state_transitions={**now.state_transitions, "wealth": law},
@@ -382,6 +383,30 @@ def test_skipping_the_searches_of_rivals_is_exact(law, grid, refusal, eager, mon
             np.testing.assert_array_equal(ours.actions[is_finite], theirs.actions[is_finite])
     words = f"searched at every size: {refusal}" if refusal else "searched only where size may win"
     assert words in model.explain(params=params)
+
+
+@pytest.mark.parametrize(("owned", "rho"), [(0, 0.0), (1, 0.6), (2, -0.6)])
+def test_subjects_bisect_only_their_favourite_rival(owned, rho, eager, monkeypatch):
+    # With room for a row of V for each subject, there would be no envelopes.
+    budget = replace(planning.Budget(), entries_per_ceiling=10**6, table_entries=2**15)
+    monkeypatch.setattr(planning, "Budget", lambda: budget)
+    monkeypatch.setattr(peaks, "_contenders", contenders := Mock(wraps=peaks._contenders))
+    rng, (model, nodes) = np.random.default_rng(2), owner(*OWNERS[owned][:2], rho)
+    for draw in range(30):
+        is_exact = owned == 0 and draw % 3 > 0
+        params = random_params(rng, model, nodes, is_exact=is_exact)
+        params["sizes"] = random_row(rng, np.arange(8.0), is_exact=is_exact) / 2
+        points = {
+            "wealth": rng.integers(0, 160, 96) / 8 if is_exact else rng.uniform(0.5, 20, 96),
+            "kind": rng.integers(2, size=96),
+            "luck": rng.choice([-0.25, -0.125, 0.0, 0.125, 0.25, 0.5], 96),
+        }
+        ours, theirs = (maxima(model, params, x, points)[1:] for x in ("native", "reference"))
+        np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-11, atol=1e-11)
+        if is_exact:
+            is_number = ~np.isnan(theirs[0])
+            np.testing.assert_array_equal(ours[1][is_number], theirs[1][is_number])
+    assert contenders.called
 
 
 def choices_on_grid(model, params, backend):

@@ -59,6 +59,7 @@ def maximise(
     is_split = len(terms) > 1
 
     factors = [Maximum(term) for term in terms]
+    contenders: Sequence[Node] = ()
     for action in order:
         inside = [factor for factor in factors if action in dims_of(factor)]
         limits = [condition for condition in conditions if action in condition.dims]
@@ -68,12 +69,15 @@ def maximise(
         if all(dims_of(factor).isdisjoint(later) for factor in factors if factor not in inside):
             rivals = Rivals(later, _all([x for x in conditions if x not in limits]))
         feasible = feasible_span(space, action, limits)
-        span, bound = pruned(space, action, value, limits, exists, feasible, rivals)
+        span, bound, contest = pruned(space, action, value, limits, exists, feasible, rivals)
         if space.prunes and not bound and SUBJECTS in value.dims:
             is_read = may_be_feasible(space, action, value.dims & actions, conditions)
             span = span[0], ops.select(is_read, span[1], 0)
+        if contenders:
+            span = [*map(ops.apply, ("max", "min"), span, contenders)]
         parts = value, _all(limits), exists, key
-        best = Maximum(*best_from_peak(space, action, parts, span, bound, rivals))
+        found, contenders = best_from_peak(space, action, parts, span, bound, rivals, contest)
+        best = Maximum(*found)
         for node in best:
             space.origins.setdefault(node, f"the maximum over {action.name}")
         if is_split:

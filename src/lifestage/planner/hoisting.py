@@ -63,7 +63,9 @@ class _Scheduler:
             Other tables, which must be scheduled before this goes on.
         """
         groups: dict[tuple[tuple[Dim, ...], bool], list[Table]] = {}
-        for table in dict.fromkeys(tables):
+        for table in dict.fromkeys(
+            x for one in tables for x in self.space.together.get(one, [one])
+        ):
             scatters = table.source.op == "scatter"
             dims = table.source.attr.loops if scatters else table.dims
             groups.setdefault((dims, scatters), []).append(table)

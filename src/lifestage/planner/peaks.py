@@ -3,7 +3,8 @@
 A subject has no neighbour to start from. But bisection takes the same steps for everyone, so the
 subjects find their peaks side by side, each lane at its own position. If the bound on both sides
 is below Q at the peak, that is the maximum. Nor does a search go on if it cannot reach the Q at
-the peak for another action. Only the rest are searched one by one.
+the peak for another action. Only the rest are searched one by one. Where the values of another
+action have ceilings, only the favourite is bisected.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from lifestage.planner.expr import (
     dims_of,
     walk,
 )
-from lifestage.planner.rivals import Rivals, with_tables
+from lifestage.planner.rivals import Contest, Rivals, with_tables
 from lifestage.planner.workspace import Workspace
 
 # Below the ranks of the loops that a model or a solver writes.
@@ -37,43 +38,67 @@ def best_from_peak(
     span: Sequence[Node],
     bound: Sequence[Node],
     rivals: Rivals,
-) -> tuple[Node, Node, Node]:
+    contest: Contest | None,
+) -> tuple[Sequence[Node], Sequence[Node]]:
     """Return `ops.best` of a value, what is allowed, what exists and a key, which are `terms`.
 
-    Where a rival is sure to be better, the result may fall short of the maximum.
+    Where a rival is sure to be better, the result may fall short of the maximum. If it is
+    known, the span along the next action that holds all others comes second.
     """
     value, allowed, exists, key = terms
     dims = dims_of([*terms, *span, *bound]) - {action}
     if not (bound and SUBJECTS in dims and space.fits(dims)) or _is_nested(action, *terms, *bound):
-        return ops.best(action, value, allowed, exists, key, span, bound)
+        return ops.best(action, value, allowed, exists, key, span, bound), ()
     start, stop = span
     feasible = ops.every([allowed, exists])
     q, varying = with_tables(space, action, [ops.select(feasible, value, -inf), bound[0]])
-    peak, *beside = _bisect(action, varying, start, stop)
-    top = ops.select(ops.apply("lt", start, stop), _at(q, action, peak), -inf)
-    rises = [ops.apply("sub", ops.apply("add", x, bound[1]), top) for x in beside]
+    parts = [q, varying, bound[1], start, stop]
+    if contest:
+        parts = [ops.at(x, contest.rival, contest.favourite) for x in parts]
+    q, varying, fixed, low, high = parts
+    peak, *beside = _bisect(action, varying, low, high)
+    top = ops.select(ops.apply("lt", low, high), _at(q, action, peak), -inf)
+    rises = [ops.apply("sub", ops.apply("add", x, fixed), top) for x in beside]
     ceiling = ops.select(ops.every(ops.apply("lt", x, 0.0) for x in rises), -inf, inf)
     others = sorted(dims.intersection(rivals.actions)) if rivals.allowed.dims <= dims else []
-    if others:
-        rooms = ops.apply("sub", peak, start), ops.apply("sub", stop, peak)
+    if set(others) - {contest and contest.rival}:
+        rooms = ops.apply("sub", peak, low), ops.apply("sub", high, peak)
         ceiling = ops.apply("min", ceiling, _ceiling(space, action, top, rises, rooms))
     space.credit([peak, top, ceiling], f"the peak along {action.name}")
-    peak, top, ceiling = map(ops.tabulate, (peak, top, ceiling))
+    peak, top, ceiling = found_at_once = [*map(ops.tabulate, (peak, top, ceiling))]
+    space.together |= {x.attr: [y.attr for y in found_at_once] for x in found_at_once}
+    start_at, floor = peak, ops.select(rivals.allowed, top, -inf) if others else top
+    if contest:
+        floor = ops.at(floor, contest.rival, contest.favourite)
+        is_favourite = ops.apply("eq", ops.index(contest.rival), contest.favourite)
+        top = ops.select(is_favourite, top, -inf)
+        ceiling = ops.select(is_favourite, ceiling, contest.ceiling)
+        start_at = ops.select(is_favourite, peak, contest.guess)
 
-    floor = ops.select(rivals.allowed, top, -inf) if others else top
     for other in others:
-        floor = ops.over("maximum", other, floor)
-    origin = ops.select(ops.apply("lt", ceiling, floor), _SETTLED, ops.apply("max", peak, 0))
-    origin = ops.tabulate(origin) if others else origin
-    is_settled = ops.apply("eq", origin, _SETTLED)
+        floor = ops.over("maximum", other, floor) if other in floor.dims else floor
+    is_settled, origin = ops.apply("lt", ceiling, floor), ops.apply("max", start_at, 0)
+    contenders: Sequence[Node] = ()
+    if contest and contest.rival == rivals.actions[0]:
+        contenders = _contenders(contest, is_settled)
+    elif others:
+        origin = ops.tabulate(ops.select(is_settled, _SETTLED, origin))
+        is_settled = ops.apply("eq", origin, _SETTLED)
     rest = start, ops.select(is_settled, start, stop)
     searched = [*ops.best(action, value, allowed, exists, key, rest, (*bound, origin))]
     space.credit(searched, f"the maximum over {action.name}")
-    if len(dims) > 1:  # Then what follows can have the subjects across its lanes again.
+    if len(dims) > 1 and not contenders:  # What follows can then have subjects across its lanes.
         searched = [ops.tabulate(x) if x.dims else x for x in searched]
     at_peak = ops.apply("add", top, 0.0), ops.TRUE, _at(key, action, peak)
-    best, found, key = (ops.select(is_settled, *x) for x in zip(at_peak, searched, strict=True))
-    return best, found, key
+    return [ops.select(is_settled, *x) for x in zip(at_peak, searched, strict=True)], contenders
+
+
+def _contenders(contest: Contest, is_settled: Node) -> list[Node]:
+    """Return a span along the rival that holds the favourite, and every search that goes on."""
+    position = ops.select(is_settled, contest.favourite, ops.index(contest.rival))
+    first, last = (ops.over(end, contest.rival, position) for end in ("minimum", "maximum"))
+    ends = ops.apply("min", first, contest.favourite), ops.apply("max", last, contest.favourite)
+    return [ops.tabulate(ends[0]), ops.tabulate(ops.apply("add", ends[1], 1))]
 
 
 def _bisect(action: Dim, height: Node, start: Node, stop: Node) -> list[Node]:

@@ -23,7 +23,7 @@ from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
 from lifestage.planner.means import Means, NoMeanError, Term
 from lifestage.planner.plan import PRUNING
-from lifestage.planner.rivals import Rivals, contested
+from lifestage.planner.rivals import Contest, Rivals, contest_of, contested
 from lifestage.planner.workspace import Workspace
 
 _ZERO = ops.const(0.0)
@@ -54,11 +54,14 @@ def pruned(
     exists: Node,
     span: tuple[Node, Node],
     rivals: Rivals,
-) -> tuple[Sequence[Node], Sequence[Node]]:
-    """Return the span and the bound for `ops.best`. The bound is empty if none would pay."""
+) -> tuple[Sequence[Node], Sequence[Node], Contest | None]:
+    """Return the span and the bound for `ops.best`, and any contest that is left to subjects.
+
+    The bound is empty if none would pay.
+    """
     is_action = any(axis.name == action.name for axis in space.step.actions)
     if not (space.prunes and is_action and action in value.dims):
-        return span, ()
+        return span, (), None
     budget, points = space.budget, volume(dims_of([value, *limits]))
     plain = 3 * points + sum(
         op_cost(node) * volume(node.dims) for node in walk([value]) if action in node.dims
@@ -75,15 +78,18 @@ def pruned(
     except _NoBoundError as reason:
         if action.size >= budget.shortest_search or not space.is_discrete(action):
             space.note(PRUNING, f"{action.name} is searched in full: {reason}", applied=False)
-        return span, ()
+        return span, (), None
     bounds = [*bound, *_ceiling(prover, value)]
     space.credit(bounds, f"a bound on Q along {action.name}")
     space.searched.add(action)
     space.note(PRUNING, f"the search over {action.name} stops early", applied=True)
     q = ops.select(ops.every([*limits, exists]), value, -inf)
     reach = next(iter(prover.reaches)) if len(prover.reaches) == 1 else None
-    narrowed, origin = contested(space, prover.stretch, reach, q, bound, rivals)
-    return narrowed, [*bounds, *origin]
+    contest = contest_of(space, prover.stretch, reach, q, bound, rivals)
+    if contest is None or SUBJECTS in contest.ceiling.dims:
+        return prover.stretch.span, bounds, contest
+    narrowed = contested(space, prover.stretch, contest, ops.select(rivals.allowed, q, -inf))
+    return narrowed, [*bounds, contest.guess], None
 
 
 def _ceiling(concave: "_Prover", value: Node) -> list[Node]:

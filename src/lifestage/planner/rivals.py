@@ -5,9 +5,12 @@ Take one line of V's envelope in place of the envelope. The bound is then straig
 That holds for all states at once: any line gives a ceiling on any state's search, and a small table
 names a tight one. The rival with the highest ceiling gives one value of Q, and only those whose
 ceiling reaches that are searched.
+
+A subject's bound mixes those of two nodes of a persistent shock, so its maximum is at most the same
+mixture of their maxima.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import NamedTuple
 
@@ -24,6 +27,8 @@ _BUCKETS = Dim((ENTRY, 110), "bucket", 64)
 _ENDS = Dim((ENTRY, 111), "end", 2)
 # A look-up at each lane's own position costs about so many operations.
 _SCATTERED = 6 * LOOKUP
+# Tables serve all blocks of subjects, of which there are usually several.
+_LIKELY_BLOCKS = 4
 
 
 class Rivals(NamedTuple):
@@ -33,15 +38,31 @@ class Rivals(NamedTuple):
     allowed: Node = ops.TRUE
 
 
-def contested(
+class Contest(NamedTuple):
+    """What is known of a search for each value of a rival.
+
+    Attributes:
+        rival: The other action.
+        ceiling: What no Q exceeds, or NaN.
+        favourite: The position along the rival of the highest ceiling.
+        guess: Roughly where Q is highest.
+    """
+
+    rival: Dim
+    ceiling: Node
+    favourite: Node
+    guess: Node
+
+
+def contest_of(
     space: Workspace,
     stretch: Stretch,
     reach: Reach | None,
     q: Node,
     bound: Sequence[Node],
     rivals: Rivals,
-) -> tuple[Sequence[Node], list[Node]]:
-    """Return a search's span, which is empty where a rival is sure to be better, and any origin.
+) -> Contest | None:
+    """Return the ceilings of a search, if it has a rival and they pay.
 
     Args:
         space: The Step's symbols.
@@ -54,29 +75,38 @@ def contested(
     action, (start, stop) = stretch.action, stretch.span
     dims = dims_of([q, start, stop, *bound]) - {action}
     rival = max(dims.intersection(rivals.actions), key=lambda dim: (dim.size, dim), default=None)
-    if rival is None or rival.size < space.budget.fewest_rivals or SUBJECTS in dims:
-        return stretch.span, []
+    if rival is None or rival.size < space.budget.fewest_rivals:
+        return None
 
-    def refused(reason: str) -> tuple[Sequence[Node], list[Node]]:
+    def refuse(reason: str) -> None:
         space.note(
             PRUNING, f"{action.name} is searched at every {rival.name}: {reason}", applied=False
         )
-        return stretch.span, []
 
     if reach is None or not reach.law.dims <= q.dims or not rivals.allowed.dims <= dims:
-        return refused("Q is not a table of the actions plus V at one law")
-    found = _ceiling(space, stretch, reach, bound[0], volume(dims))
+        refuse("Q is not a table of the actions plus V at one law")
+        return None
+    searches = volume(dims) * (_LIKELY_BLOCKS if SUBJECTS in dims else 1)
+    found = _ceiling(space, stretch, reach, bound[0], searches)
     if found is None or not space.fits(dims):
-        return refused("the ceilings would cost more than they save")
+        refuse("the ceilings would cost more than they save")
+        return None
     is_open = ops.every([rivals.allowed, ops.apply("lt", start, stop)])
     ceiling = ops.tabulate(ops.select(is_open, ops.apply("add", found[0], bound[1]), -inf))
     favourite = ops.tabulate(_argmax(rival, ops.select(ops.is_finite(ceiling), ceiling, -inf)))
-    [q] = with_tables(space, action, [ops.select(rivals.allowed, q, -inf)])
-    floor = ops.at(q, action, ops.clip(found[1], *stretch.ends))
-    floor = ops.tabulate(ops.at(floor, rival, favourite))
-    space.credit([ceiling, floor], f"a ceiling on Q for each {rival.name}")
+    space.credit([ceiling, favourite], f"a ceiling on Q for each {rival.name}")
     space.note(PRUNING, f"{action.name} is searched only where {rival.name} may win", applied=True)
-    return (start, ops.select(ops.apply("lt", ceiling, floor), start, stop)), [found[1]]
+    return Contest(rival, ceiling, favourite, found[1])
+
+
+def contested(space: Workspace, stretch: Stretch, contest: Contest, q: Node) -> tuple[Node, Node]:
+    """Return a search's span, which is empty where the favourite's Q at its guess is better."""
+    action, (start, stop) = stretch.action, stretch.span
+    [q] = with_tables(space, action, [q])
+    floor = ops.at(q, action, ops.clip(contest.guess, *stretch.ends))
+    floor = ops.tabulate(ops.at(floor, contest.rival, contest.favourite))
+    space.credit([floor], f"a ceiling on Q for each {contest.rival.name}")
+    return start, ops.select(ops.apply("lt", contest.ceiling, floor), start, stop)
 
 
 def with_tables(space: Workspace, action: Dim, roots: Sequence[Node]) -> list[Node]:
@@ -99,14 +129,15 @@ def _ceiling(
     extremes = [ops.at(moved, action, ops.const(k)) for k in (0, action.size - 1)]
     least = ops.apply("sub", reach.ends[0], ops.apply("max", *extremes))
     width = ops.apply("sub", ops.apply("sub", reach.ends[1], ops.apply("min", *extremes)), least)
+    on_grid, for_subject = _without_subjects(space, bound, reach)
 
     def along(line: Node, share: ops.Operand) -> Node:
         """Return the bound by one line, at a share of the way through the offsets."""
         law = ops.total([least, ops.apply("mul", width, share), moved])
-        return ops.replace([bound], {reach.cell: line, reach.law: law})[0]
+        return ops.replace([bound], {reach.cell: line, reach.law: law, **on_grid})[0]
 
     each = along(ops.index(lines), ops.convert(ops.index(_ENDS), "f"))
-    if volume(each.dims) > space.budget.entries_per_ceiling * searches:
+    if SUBJECTS in each.dims or volume(each.dims) > space.budget.entries_per_ceiling * searches:
         return None
     both = ops.tabulate(_best(action, each)[0])
     tops = [ops.at(both, _ENDS, ops.const(k)) for k in (0, 1)]
@@ -130,7 +161,51 @@ def _ceiling(
     gap = ops.apply("abs", ops.apply("sub", *offsets))
     holds = [ops.apply("le", gap, ops.apply("mul", reach.shift, 0.1))]
     holds += [ops.apply("le", 0.0, share), ops.apply("le", share, 1.0)]
-    return ops.select(ops.every(holds), top, nan), ops.at(peak, _BUCKETS, bucket)
+    guess = ops.at(peak, _BUCKETS, bucket)
+    if on_grid:
+        guess = ops.apply("add", for_subject(ops.convert(guess, "f")), 0.5)
+        guess = ops.truncate(guess, 0, action.size - 1)
+    return ops.select(ops.every(holds), for_subject(top), nan), guess
+
+
+def _without_subjects(
+    space: Workspace, bound: Node, reach: Reach
+) -> tuple[dict[Node, Node], Callable[[Node], Node]]:
+    """Return what puts a subject's bound on the grid, but for its law, and what reads it back."""
+    nodes = walk([bound], known={reach.cell, reach.law})
+    codes = {x: code for x, code in space.codes_on_grid.items() if x in nodes}
+    on_grid, rows = dict(codes), []
+    for k, share in enumerate(x for x in nodes if x in space.located and x.dims == {SUBJECTS}):
+        if _is_straight(nodes, share):
+            axis, _, lower = space.located[share]
+            dim, upper = Dim((ENTRY, 108, k), axis.name, axis.size), ops.apply("add", lower, 1)
+            following = ops.apply("min", ops.apply("add", ops.index(dim), 1), dim.size - 1)
+            if lower.op == "const":  # There is just one cell.
+                on_grid[share] = ops.convert(ops.index(dim), "f")
+            else:
+                on_grid |= {share: ops.const(0.0), upper: following, lower: ops.index(dim)}
+            rows.append((dim, (lower, upper), share))
+
+    def for_subject(node: Node) -> Node:
+        back = {code: ops.clip(x, 0, code.attr.size - 1) for x, code in codes.items()}
+        [node] = ops.replace([node], back)
+        for dim, ends, share in rows:
+            is_between = ops.every([ops.apply("le", 0.0, share), ops.apply("le", share, 1.0)])
+            mixed = _between([ops.at(node, dim, end) for end in ends], share)
+            node = ops.select(is_between, mixed, nan)
+        return node
+
+    return on_grid, for_subject
+
+
+def _is_straight(nodes: Sequence[Node], share: Node) -> bool:
+    """Return whether a bound is affine in a share, which its cases test only for a sign."""
+    degrees = {share: 1}
+    for node in (x for x in nodes if x is not share):
+        own = [degrees.get(x, 0) for x in node.args[node.op == "select" :]] or [0]
+        is_sum = node.op in ("add", "sub", "neg", "select") or (node.op == "div" and not own[1])
+        degrees[node] = max(own) if is_sum else sum(own) * (1 if node.op == "mul" else 2)
+    return all(degrees[node] < 2 for node in nodes[-1:])
 
 
 def _between(ends: Sequence[Node], share: Node) -> Node:

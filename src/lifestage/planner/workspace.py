@@ -20,6 +20,7 @@ from lifestage.planner.expr import (
     Input,
     Kind,
     Node,
+    Table,
     dims_of,
     intern,
     kind_of,
@@ -65,6 +66,7 @@ class Workspace:
         plain: For some results of functions, what makes their `Function.plain` form.
         is_plain: Whether that form takes each function's place.
         searched: The actions whose search stops early.
+        together: For a table, all those that one nest should fill with it, to share a loop.
         counts_on_pruning: Whether a table was left out since such a search would read little of it.
         spares_subjects: Whether few entries are read for each subject, so that no table pays.
         states_on_grid: For each state that is given per subject, the same state on its grid.
@@ -90,6 +92,7 @@ class Workspace:
         self.plain: dict[Node, Callable[[], Node]] = {}
         self.is_plain = False
         self.searched: set[Dim] = set()
+        self.together: dict[Table, list[Table]] = {}
         self.counts_on_pruning = self.spares_subjects = False
         self._continuation = continuation
         self.step = step
