@@ -18,6 +18,8 @@ from lifestage.planner.workspace import Workspace
 from lifestage.problem import LotteryRule, Mean
 
 _LABEL = "the continuation value"
+# A table for all discrete states is worth its room in the cache below this share of the cost.
+_WORTH_SHARING = 0.7
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def continuation(space: Workspace) -> Node:
     groups: dict[Move | None, list[Branch]] = {}
     for target in space.step.targets:
         branch = branch_of(space, target)
-        moves = _ordered(branch.values.dims, branch.moves)
+        moves = _cheapest_moves(space, branch)
         groups.setdefault(moves[-1] if moves else None, []).append(replace(branch, moves=moves))
     parts = [part for group in groups.values() for part in _add_up(space, group)]
     lists = [", ".join(branch.name for branch in group) for last, group in groups.items() if last]
@@ -66,6 +68,25 @@ def continuation(space: Workspace) -> Node:
             plain.is_plain = True
             space.plain[result] = lambda: continuation(plain)
     return result
+
+
+def _cheapest_moves(space: Workspace, branch: Branch) -> tuple[Move, ...]:
+    """Return the moves in order. Subjects may share those that read only their discrete states."""
+    own, codes, shared = _ordered(branch.values.dims, branch.moves), space.codes_on_grid, []
+    for move in branch.moves:
+        on_grid = replace(move, args=tuple(ops.replace(move.args, codes)))
+        shared.append(move if SUBJECTS in on_grid.reads or move.transform else on_grid)
+    if space.tracer.keeps_rules or all(x in own for x in shared if x.kind == "sum"):
+        return own
+    for state, code in codes.items():
+        if any(code.attr in move.reads for move in shared):
+            position = ops.clip(state, 0, code.attr.size - 1)
+            shared.append(Move("index", code.attr, (position, ops.TRUE), code.attr.name))
+    ordered, trial = _ordered(branch.values.dims, shared), space.given({})
+    costs = [_advance(trial, _origin(branch.values), moves).cost for moves in (own, ordered)]
+    pays = costs[1] < _WORTH_SHARING * costs[0]
+    space.could_share |= pays
+    return ordered if pays and space.shares else own
 
 
 def _add_up(space: Workspace, group: list[Branch]) -> list[Node]:

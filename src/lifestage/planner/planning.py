@@ -146,18 +146,19 @@ class Planner:
         points: PointKinds,
         results: Callable[[Workspace], list[Table]],
     ) -> Plan:
-        def attempt(*, prunes: bool) -> tuple[Workspace, tuple[Table, ...]]:
+        def attempt(*, prunes: bool, shares: bool) -> tuple[Workspace, tuple[Table, ...]]:
             space = Workspace(
                 step, inputs, self.tracer, self.budget, points, continuation, prunes=prunes
             )
+            space.shares = shares
             return space, tuple(results(space))
 
-        space, tables = attempt(prunes=self.prunes)
+        space, tables = attempt(prunes=self.prunes, shares=not self.prunes)
         if self.tracer.keeps_rules:
             return Plan((), tables, ())
-        if space.counts_on_pruning and not space.searched:
+        if self.prunes and (space.counts_on_pruning or space.could_share) and not space.searched:
             refusals = [note for note in space.notes if note.rewrite == PRUNING]
-            space, tables = attempt(prunes=False)
+            space, tables = attempt(prunes=not space.counts_on_pruning, shares=True)
             space.notes.update(dict.fromkeys(refusals))
         changing = frozenset(target.values for target in step.targets)
         return Plan(schedule(space, tables), tables, tuple(space.notes), changing)

@@ -68,6 +68,8 @@ class Workspace:
         searched: The actions whose search stops early.
         together: For a table, all those that one nest should fill with it, to share a loop.
         counts_on_pruning: Whether a table was left out since such a search would read little of it.
+        shares: Whether subjects take expectations from a table for all their discrete states.
+        could_share: Whether that pays, unless a search would then need too many envelopes.
         spares_subjects: Whether few entries are read for each subject, so that no table pays.
         states_on_grid: For each state that is given per subject, the same state on its grid.
         codes_on_grid: The part of that for discrete states.
@@ -93,7 +95,7 @@ class Workspace:
         self.is_plain = False
         self.searched: set[Dim] = set()
         self.together: dict[Table, list[Table]] = {}
-        self.counts_on_pruning = self.spares_subjects = False
+        self.counts_on_pruning = self.spares_subjects = self.shares = self.could_share = False
         self._continuation = continuation
         self.step = step
         self.inputs = inputs
