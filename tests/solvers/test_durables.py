@@ -78,6 +78,35 @@ def test_a_cost_of_zero_that_would_tell_the_states_apart_has_its_derivative():
     assert_allclose(jax.jacfwd(value)(0.0), (value(2e-6) - value(1e-6)) / 1e-6, rtol=1e-2)
 
 
+def test_the_levels_start_where_a_house_becomes_affordable():
+    cash = 40 * np.linspace(0, 1, 40) ** 3 - 8
+    states = {"m": ls.IrregSpacedGrid(points=tuple(cash)), "n": line(0, 10, 21)}
+    model = saver(
+        ls.Continuous(),
+        n_periods=1,
+        end=ls.Regime(transition=None, states=states, functions={"utility": lambda m, n: 0.1 * m}),
+        states=states,
+        actions={"c": line(0.01, 8, 30), "house": line(0.7, 10, 41)},
+        state_transitions={"m": lambda a: a, "n": lambda house: house},
+        functions={
+            "a": lambda m, n, c, house, price: m + n - price * house - c,
+            "utility": lambda c, house: 2 * jnp.sqrt(c) + 1.5 * house,
+        },
+        constraints={"no_debt": lambda a: a >= 0},
+    )
+    left = cash[:, None] + np.linspace(0, 10, 21) - 0.7
+    is_poor = (left > 0) & (left < 0.15)
+
+    def values(price):
+        return model.solve(params=PATIENT | {"price": price}, log_level="off")[0]["alive"]
+
+    # The poor buy the least house and eat the rest.
+    assert (values(1.0)[left < 0] == -np.inf).all()
+    assert_allclose(values(1.0)[is_poor], 2 * np.sqrt(left[is_poor]) + 1.05, rtol=1e-6)
+    slope = jax.grad(lambda price: values(price)[is_poor].sum())(1.0)
+    assert_allclose(slope, (-0.7 / np.sqrt(left[is_poor])).sum(), rtol=1e-6)
+
+
 def earner():
     """Return one who eats all in the second period, when permanent income has moved."""
     return saver(

@@ -49,6 +49,7 @@ from lifestage.solvers.transitions import cell_of
 # A state's level, its slope in the source, and a candidate's resources at a level.
 _OWN, _YIELD, _AT_LEVEL = "<own level>", "<yield of the level>", "<resources at the level>"
 _LEVEL, _DIFFERS = "<level>", "<levels do not tell the resources>"
+_NEEDED = "<least level that affords the candidate>"
 # The levels are spaced as the source's nodes are, with at least so many steps.
 _FEWEST = 96
 # They are worth it if there are so many states for each.
@@ -155,13 +156,15 @@ class Levels:
         row, nodes = positions(beside), str(roles.source.points)
         ends = {"least": ("<least level>", row), "most": ("<greatest level>", row)}
         own = {"own": ("<level of each state>", row)}
-        extremes = reader("the budget", lambda own: (own().min(), own().max()), own)
+        own["needed"] = "<level for each candidate>", row
+        extremes = reader("the budget", _extremes, own)
         level = reader("the budget", self._level, ends, nodes=nodes, k=position_in(self._axis))
         functions = {**self._functions, **roles.at_reference(), _LEVEL: level}
         functions |= {RESOURCES: self._functions[_AT_LEVEL], YIELD: constant(1.0)}
         frame = Frame("at the levels", roles.rows, (*roles.rows, self._axis), functions)
         return [
             link(step, (*beside, *roles.held), {own["own"][0]: _OWN}),
+            link(step, (*roles.rows, *roles.options), {own["needed"][0]: _NEEDED}),
             link(step, beside, [table for table, _ in ends.values()], extremes),
             *Candidates(links, frame, refines=True).links(),
             *self._spans(links, frame),
@@ -239,7 +242,7 @@ class Levels:
 
 
 def _definitions(roles: Roles, candidate: Axis) -> dict[str, Function]:
-    """Return those of `_OWN`, `_YIELD` and `_AT_LEVEL`.
+    """Return those of `_OWN`, `_YIELD`, `_AT_LEVEL` and `_NEEDED`.
 
     The candidate and the state to which they refer lie between nodes, so neither is ever a point
     of no adjustment.
@@ -262,8 +265,9 @@ def _definitions(roles: Roles, candidate: Axis) -> dict[str, Function]:
         copied, renamed = copies(step, [room, RESOURCES], changes)
         functions |= copied
         names.append(renamed)
-    args = {"level": _LEVEL, "resources": names[1][RESOURCES], "room": names[1][room]}
-    functions[_AT_LEVEL] = Function("the budget", _at_level, args | {"reference": names[2][room]})
+    args = {"resources": names[1][RESOURCES], "room": names[1][room], "reference": names[2][room]}
+    functions[_AT_LEVEL] = Function("the budget", _at_level, args | {"level": _LEVEL})
+    functions[_NEEDED] = Function("the budget", _needed, args)
     functions[_OWN] = same_as(names[0][room])
     return functions | {_YIELD: slope_of(extended(step, functions), _OWN, roles.source.name)}
 
@@ -291,6 +295,15 @@ def _at_level(level: Any, resources: Any, room: Any, reference: Any) -> Any:
     return jnp.where(resources == room, level + (room - reference), -1.0)
 
 
+def _needed(resources: Any, room: Any, reference: Any) -> Any:
+    return jnp.where(resources == room, reference - room, np.inf)
+
+
+def _extremes(own: Row, needed: Row) -> tuple[Any, Any]:
+    """Return the first and the last level. V bends most where a purchase becomes affordable."""
+    return jnp.clip(needed().min(), own().min(), own().max()), own().max()
+
+
 def _differs(one: Any, other: Any, own: Any, typical: Any, wanted: Any, **stocks: Any) -> Any:
     """Take the true resources, those at the level, two amounts for scale, and any idle stocks."""
     rounding = _ROUNDING * (jnp.abs(own) + jnp.abs(typical))
@@ -309,6 +322,8 @@ def _span(lower: _Choice, upper: _Choice, third: _Choice, exponent: Any) -> tupl
         [jnp.where(begins, getattr(y, key), getattr(x, key)) for key in ("level", "value", "slope")]
         for x, y in ((lower, upper), (upper, third))
     )
+    # So it does where V's slope is infinite, since V there would swamp the derivatives.
+    left[1] = jnp.where(lower.slope == np.inf, -np.inf, left[1])
     cell = cell_between(left, right, exponent, is_first=begins)
     stretch = jnp.where(begins, width / (third.level - upper.level), 1.0)
 
@@ -323,7 +338,9 @@ def _span(lower: _Choice, upper: _Choice, third: _Choice, exponent: Any) -> tupl
         jnp.where(begins, -stretch, 0.0),
     )
     index = jnp.maximum(lower.index, upper.index)
-    return *cell, *spans, lower.wanted, upper.wanted, lower.saved, upper.saved, index, upper.width
+    # A state lies this near a level, so interpolation explains what those resources are worth.
+    explained = upper.width + width / 2
+    return *cell, *spans, lower.wanted, upper.wanted, lower.saved, upper.saved, index, explained
 
 
 def _read(cell: Cell, span: _Span, share: Any) -> tuple[Any, ...]:
