@@ -50,6 +50,8 @@ def may_be_feasible(
         rest = sorted(dims_of(limits) - {other, SUBJECTS})
         if limits and other.size >= space.budget.shortest_range and volume(rest) <= action.size:
             start, stop = feasible_span(space, other, limits)
+            if rest and space.fits(dims_of(limits) - {other}):  # So the border is found once.
+                start, stop = (ops.tabulate(end) if end.dims else end for end in (start, stop))
             for dim in rest:
                 start, stop = ops.over("minimum", dim, start), ops.over("maximum", dim, stop)
             start, stop = (ops.tabulate(end) if end.dims else end for end in (start, stop))

@@ -462,6 +462,10 @@ class _Writer:
             intern("key", (node,), None, "i"),
         )
 
+        # If all is feasible and the key rises from zero as the loop goes on, a tie changes nothing.
+        is_in_order = exists is allowed is ops.TRUE and start is ops.const(0) and _rises(key, dim)
+        is_in_order &= not is_search(node)
+
         def update(carried: list[Value]) -> Sequence[Value]:
             feasible = b.binary("and", self._value(allowed), self._value(exists))
             if feasible.lanes == 1 < carried[0].lanes and not exists is allowed is ops.TRUE:
@@ -473,7 +477,9 @@ class _Writer:
             best, any_nan, found, best_key = carried
             q = b.select(feasible, self._value(value), -inf)
             is_better = b.test("lt", best, q)
-            if key_node in self.uses:
+            if key_node in self.uses and is_in_order:
+                best_key = b.select(is_better, self._value(key), best_key)
+            elif key_node in self.uses:
                 is_earlier = b.binary("and", feasible, b.test("lt", self._value(key), best_key))
                 wins = b.binary("or", is_better, b.binary("and", b.test("eq", q, best), is_earlier))
                 best_key = b.select(wins, self._value(key), best_key)
@@ -491,7 +497,7 @@ class _Writer:
             return self._if_any(self._value(allowed), lambda: update(carried), carried)
 
         lanes = self.lanes.width if dim == self.lanes.dim else self._width(node)
-        initial = [-inf, False, False, ops.NO_KEY]
+        initial = [-inf, False, False, 0 if is_in_order else ops.NO_KEY]
 
         def in_full() -> list[Value]:
             span = b.across("smin", self._value(start)), b.across("smax", self._value(stop))
@@ -691,6 +697,12 @@ def _entries_written(table: Table, body: Node, loops: Sequence[Dim]) -> list[Seq
 
 def _roots(stores: Sequence[_Store]) -> list[Node]:
     return [x for *_, x in stores] + [x for _, at, _ in stores for x in at[:2]]
+
+
+def _rises(key: Node, dim: Dim) -> bool:
+    """Return whether a key is the position along `dim` times a stride."""
+    position, stride = key.args if key.op == "mul" else (key, ops.const(1))
+    return position is ops.index(dim) and stride.op == "const" and stride.attr > 0
 
 
 def _is_costly(nodes: Collection[Node]) -> bool:
