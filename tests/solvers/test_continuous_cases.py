@@ -261,3 +261,25 @@ def test_a_risky_amount_is_not_taken_for_the_action_of_the_euler_equation():
     share = brentq(lambda x: CHANCES @ (returns * (1.02 + x * returns) ** -4), 0, 1)
     policy = solved(model).policy(age=0, m=cash)
     assert_allclose(policy["risky"] / (cash - policy["c"]), share, rtol=1e-3)
+
+
+def test_one_who_works_no_hours_between_the_nodes_of_the_wage_splits_wealth_evenly():
+    wealth = {"m": line(0, 20, 30)}
+    model = saver(
+        ls.Continuous(),
+        n_periods=1,
+        end=ls.Regime(
+            transition=None, states=wealth, functions={"utility": lambda m: -1 / (m + 1)}
+        ),
+        states=wealth | {"z": ls.RouwenhorstAR1Process(n_points=3, rho=0.9, sigma=0.1, mu=0.0)},
+        actions={"c": line(0.01, 20, 30), "h": line(0, 1, 11)},
+        state_transitions={"m": lambda a: a},
+        functions={
+            "a": lambda m, z, h, c: m + jnp.exp(z) * h - c,
+            "utility": lambda c, h, power: -1 / c - 0.2 * h - h**power,
+        },
+        constraints={"no_debt": lambda a: a >= 0},
+    )
+    cash = np.array([7.0, 9.5, 15.0])
+    solution = model.solve(params={"discount_factor": 1.0, "power": 2.0})
+    assert_allclose(solution.policy(age=0, m=cash, z=0.1)["c"], (cash + 1) / 2, rtol=1e-8)

@@ -52,6 +52,8 @@ def own_root(
         saved = resources - new
         is_within = (saved >= nodes(j)) & ((saved <= nodes(j + 1)) | (j == count - 2))
         is_found = is_within & (jnp.abs(new - eaten) <= NEAR * local.tolerance)
+        # A third derivative may be undefined, as that of hours ** 2.0 is at no hours.
+        is_found &= jnp.isfinite(local.exponent + local.tolerance)
         new = jnp.maximum(new, eaten / 4)
         return (
             jnp.where(is_found, -1, turns + 1),
