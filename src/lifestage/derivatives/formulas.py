@@ -11,7 +11,14 @@ import numpy as np
 from lifestage.kernels.interface import Program
 from lifestage.kernels.planned import PlannedBackend, compiling, signature
 from lifestage.planner import ops
-from lifestage.planner.differentiation import Key, Tangents, adjoints, inputs_under, plan_of
+from lifestage.planner.differentiation import (
+    Key,
+    Tangents,
+    adjoints,
+    inputs_under,
+    plan_of,
+    where_finite,
+)
 from lifestage.planner.expr import DTYPES, Input, Table, kind_of
 from lifestage.planner.linearisation import linearised
 from lifestage.planner.optimum import optimal_actions
@@ -59,8 +66,9 @@ class Compiler:
         if (key := (source, signature(inputs), *kinds.items())) not in self._formulas:
             with compiling():
                 tables = self._tables(source, inputs, kinds)
+                args, is_value = inputs_under(tables), isinstance(source, Step)
                 self._formulas[key] = Planned(
-                    self, inputs_under(tables), len(tables), lambda: tables
+                    self, args, len(tables), lambda: tables, is_value=is_value
                 )
         formula, given = self._formulas[key], {**inputs, **(points or {})}
         assert isinstance(formula, Planned)
@@ -94,6 +102,8 @@ class Planned:
         count: The number of results.
         make: Gives them, with None for zeros.
         n_changes: How many of the last arguments are tangents or adjoints.
+        is_value: Whether it gives V. Its derivatives are then handed that very array, while other
+            results may be discarded, or be added to those of other formulas.
     """
 
     def __init__(
@@ -103,9 +113,11 @@ class Planned:
         count: int,
         make: Callable[[], Sequence[Table | None]],
         n_changes: int = 0,
+        *,
+        is_value: bool = False,
     ) -> None:
         self._compiler, self.args, self._count, self._make = compiler, args, count, make
-        self._n_changes = n_changes
+        self._n_changes, self._is_value = n_changes, is_value
         self._derived: dict[tuple[Mask, bool], Planned] = {}
         self._linear: dict[tuple[Mask, Mask, int], tuple[Planned, Planned]] = {}
 
@@ -155,11 +167,20 @@ class Planned:
                 Input(f"<argument {k}>", 0, x.shape, "f") if x and x.kind == "f" else None
                 for k, x in enumerate(self._results if reverse else moving, start=first)
             ]
+            known = [
+                x and Input(f"<argument {k}>", 0, x.shape, "f")
+                for k, x in enumerate(
+                    self._results if reverse and self._is_value else [None] * self._count,
+                    start=len(self.args),
+                )
+            ]
             self._derived[mask, reverse] = Planned(
                 self._compiler,
-                [*self.args, *[None] * self._count, *changes],
+                [*self.args, *known, *changes],
                 len(moving) if reverse else self._count,
-                partial(self._adjoints if reverse else self._tangents, moving, changes),
+                partial(
+                    partial(self._adjoints, known) if reverse else self._tangents, moving, changes
+                ),
                 len(changes),
             )
         return self._derived[mask, reverse]
@@ -221,10 +242,12 @@ class Planned:
         tangents = Tangents(self._compiler.planner.tracer, seeds)
         return [x and tangents.of_result(x) for x in self._results]
 
-    def _adjoints(self, moving: Sequence[Any], changes: Sequence[Any]) -> list[Table | None]:
+    def _adjoints(
+        self, known: Sequence[Input | None], moving: Sequence[Any], changes: Sequence[Any]
+    ) -> list[Table | None]:
         seeds = [
-            (x, partial(ops.load, y))
-            for x, y in zip(self._results, changes, strict=True)
+            (x, partial(where_finite, x, given, y))
+            for x, given, y in zip(self._results, known, changes, strict=True)
             if x and y
         ]
         shapes = {_key(x): x.shape for x in moving if x}

@@ -37,6 +37,8 @@ Loads = dict[tuple[Buffer, frozenset[Dim]], list[tuple[Sequence[Node], Node]]]
 
 # With fewer entries than this, a table would leave the vector lanes idle.
 _FEW = 16
+# From this many terms on, a sum is worth a nest of subtotals.
+_MANY = 4096
 _ZERO = ops.const(0.0)
 
 
@@ -99,7 +101,7 @@ def adjoints(
 
     Args:
         tracer: Traces the derivatives that JAX gives.
-        seeds: The adjoints of those tables. Infinite entries pass nothing on.
+        seeds: The adjoints of those tables.
         inputs: The shape of each input that moves.
     """
     reverse = Reverse(Slopes(tracer, inputs), seeds)
@@ -111,6 +113,14 @@ def adjoints(
         is_table = total.op == "load" and isinstance(total.attr, Table) and total.args == index
         found.append(total.attr if is_table and total.attr.shape == shape else Table(total, dims))
     return found
+
+
+def where_finite(table: Table, known: Input | None, adjoint: Input, at: Sequence[Node]) -> Node:
+    """Return a table's adjoint, or zero where it is infinite. `known` may have its entries."""
+    if table.source.op == "scatter":
+        return ops.load(adjoint, at)
+    entry = ops.load(known, at) if known else table.source
+    return ops.select(ops.is_finite(entry), ops.load(adjoint, at), 0.0)
 
 
 def inputs_under(tables: Iterable[Table]) -> list[Input]:
@@ -155,7 +165,7 @@ class Reverse:
         self.parts: dict[Table | Key, list[Reader]] = defaultdict(list)
         for table, read in seeds:
             if slopes.moves(table.source):
-                self.parts[table].append(partial(_where_finite, table, read))
+                self.parts[table].append(read)
         while pending := [table for table in self.parts if isinstance(table, Table)]:
             latest = max(map(self._place, pending))
             self._pass([table for table in pending if self._place(table) == latest])
@@ -204,7 +214,10 @@ class Reverse:
             for *at, node in source.attr.terms(source.args) if source.op == "scatter" else written:
                 if self._slopes.moves(node):
                     seeds[node] += [part(at) for part in parts]
-        for (buffer, context), places in self.loads_under(seeds, own, level).items():
+        # The slope of a log-sum has the log-sum itself, which is in its table.
+        stored = {x.source: ops.tabulate(x.source) for x in tables if x.source.op == "logsum"}
+        for (buffer, context), found in self.loads_under(seeds, own, level).items():
+            places = [(at, ops.replace([x], stored)[0]) for at, x in found] if stored else found
             self._add(buffer, places, context, own)
 
     def _operands(self, node: Node) -> list[Node]:
@@ -248,6 +261,8 @@ class Reverse:
         if volume(kept) <= self.limit:  # A scatter has neither lanes nor threads.
             index = [*map(ops.index, loops)]
             terms = [[_stored(x, loops, index) for x in term] for term in terms]
+            if not read and volume(kept) >= _MANY:
+                loops, terms = _subtotals(loops, terms)
         parts.append(partial(ops.load, ops.scatter(buffer.shape, loops, terms)))
 
 
@@ -293,13 +308,17 @@ def _stored(node: Node, loops: tuple[Dim, ...], index: Sequence[Node]) -> Node:
     return ops.load(Table(node, loops), index)
 
 
+def _subtotals(
+    loops: tuple[Dim, ...], terms: list[list[Node]]
+) -> tuple[tuple[Dim, ...], list[list[Node]]]:
+    """Return a scatter to fixed places with its outer loops summed beforehand, in lanes."""
+    first = next((k for k in range(len(loops)) if volume(loops[k + 1 :]) < _FEW**2), 0)
+    outer, inner = loops[:first], loops[first:]
+    index = [*map(ops.index, inner)]
+    return inner, [[*at, _stored(summed(x, outer), inner, index)] for *at, x in terms]
+
+
 def _looked_up(table: Table, along: Sequence[Node], at: Sequence[Node]) -> Node:
     """Return the entry of a table whose dimensions are the positions `along` of another buffer."""
     places = dict(zip(along, at, strict=True))
     return ops.load(table, [places.get(ops.index(dim), ops.const(0)) for dim in table.dims])
-
-
-def _where_finite(table: Table, read: Reader, at: Sequence[Node]) -> Node:
-    if table.source.op == "scatter":
-        return read(at)
-    return ops.select(ops.is_finite(table.source), read(at), 0.0)

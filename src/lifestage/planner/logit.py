@@ -46,6 +46,8 @@ def _over(space: Workspace, dims: Sequence[Dim], value: Node, scale: Node) -> No
         return ops.apply("mul", scale, _by_option(space, terms, names(dims)))
     for dim in reversed(dims):
         value = ops.over("logsum", dim, value)
+    if space.tracer.keeps_rules and value.dims and space.fits(value.dims):
+        value = ops.tabulate(value)  # Every adjoint reads it.
     return ops.apply("mul", scale, value)
 
 
