@@ -22,6 +22,7 @@ from lifestage.planner.expr import (
     walk,
 )
 from lifestage.planner.hoisting import schedule
+from lifestage.planner.logit import is_fallback
 from lifestage.planner.plan import Plan
 from lifestage.planner.slopes import Slopes
 from lifestage.planner.tracing import Tracer
@@ -171,7 +172,12 @@ class Reverse:
             self._pass([table for table in pending if self._place(table) == latest])
 
     def loads_under(
-        self, seeds: Mapping[Node, list[Node]], own: frozenset[Dim], level: int = 0
+        self,
+        seeds: Mapping[Node, list[Node]],
+        own: frozenset[Dim],
+        level: int = 0,
+        *,
+        may_store: bool = True,
     ) -> Loads:
         """Return the loads under some nodes.
 
@@ -179,6 +185,7 @@ class Reverse:
             seeds: The terms of each node's adjoint.
             own: The loops around those nodes.
             level: That of the tables which they fill.
+            may_store: Whether nodes on the way may get tables.
         """
         terms: dict[Node, dict[frozenset[Dim], list[Node]]] = defaultdict(lambda: defaultdict(list))
         for node, each in seeds.items():
@@ -189,7 +196,7 @@ class Reverse:
                 adjoint = ops.total(each)
                 if node.op == "load":
                     reads[node.attr, context].append((node.args, adjoint))
-                elif self._is_summed_first(node, context):
+                elif may_store and self._is_summed_first(node, context):
                     load = ops.tabulate(node)
                     self._levels.setdefault(load.attr, level)
                     reads[load.attr, context].append((load.args, adjoint))
@@ -214,11 +221,26 @@ class Reverse:
             for *at, node in source.attr.terms(source.args) if source.op == "scatter" else written:
                 if self._slopes.moves(node):
                     seeds[node] += [part(at) for part in parts]
+            if is_fallback(source):
+                self._pass_fallback(table, seeds.pop(source, []), own)
         # The slope of a log-sum has the log-sum itself, which is in its table.
         stored = {x.source: ops.tabulate(x.source) for x in tables if x.source.op == "logsum"}
         for (buffer, context), found in self.loads_under(seeds, own, level).items():
             places = [(at, ops.replace([x], stored)[0]) for at, x in found] if stored else found
             self._add(buffer, places, context, own)
+
+    def _pass_fallback(self, table: Table, parts: list[Node], own: frozenset[Dim]) -> None:
+        """Pass a log-sum that is needed only where a test fails, so that a jump can skip it."""
+        skips, _, logsum = table.source.args
+        stored = {logsum: ops.tabulate(table.source)}
+        loads = self.loads_under({logsum: parts}, own, may_store=False)
+        for (buffer, context), found in loads.items():
+            places = []
+            for at, adjoint in found:
+                [adjoint] = ops.unshadow(ops.replace([adjoint], stored), context)
+                places.append((at, ops.select(skips, 0.0, summed(adjoint, sorted(context - own)))))
+            # Each in a nest of its own, since a jump cannot skip work that others share.
+            self._add(buffer, places, own, frozenset())
 
     def _operands(self, node: Node) -> list[Node]:
         return [] if node.op == "load" else [slope.operand for slope in self._slopes.of(node)]
@@ -261,7 +283,12 @@ class Reverse:
         if volume(kept) <= self.limit:  # A scatter has neither lanes nor threads.
             index = [*map(ops.index, loops)]
             terms = [[_stored(x, loops, index) for x in term] for term in terms]
-            if not read and volume(kept) >= _MANY:
+            is_long = volume(kept) >= _MANY
+            if is_long and is_plain and volume(read) == prod(buffer.shape) >= _FEW:
+                total = Table(summed(terms[0][-1], sorted(kept - read)), tuple(sorted(read)))
+                parts.append(partial(_looked_up, total, places[0][0]))
+                return
+            if is_long and not read:
                 loops, terms = _subtotals(loops, terms)
         parts.append(partial(ops.load, ops.scatter(buffer.shape, loops, terms)))
 

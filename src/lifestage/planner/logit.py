@@ -7,15 +7,28 @@ import numpy as np
 
 from lifestage.planner import ops
 from lifestage.planner.arrays import pick
-from lifestage.planner.expr import ACTION, Constant, Dim, Node, dims_of, names, volume, walk
+from lifestage.planner.expr import (
+    ACTION,
+    Constant,
+    Dim,
+    Node,
+    dims_of,
+    names,
+    volume,
+    walk,
+    without_proxy,
+)
 from lifestage.planner.plan import OPTIONS
 from lifestage.planner.workspace import Workspace
 
 _LABEL = "the log-sum over the discrete actions"
+_OPTION = ACTION, -2
 # Each option gets code and tables of its own, which pays for few options on many states.
 _MOST_OPTIONS, _LEAST_NESTS = 8, 25
 # Above this, what has underflowed is lost in rounding.
 _LEAST_TOTAL = 1e-200
+# Above this, slopes up to the third order stay below what counts as infinitely steep.
+_LEAST_DERIVED = 1e-30
 
 
 def log_sum(space: Workspace, value: Node) -> Node:
@@ -40,6 +53,13 @@ def log_sum(space: Workspace, value: Node) -> Node:
     return value
 
 
+def is_fallback(node: Node) -> bool:
+    """Return whether a node is the plain log-sum where the one by option fails, and else zero."""
+    if node.op != "select" or node.args[1] is not ops.const(0.0):
+        return False
+    return node.args[2].op == "logsum" and node.args[2].attr.rank == _OPTION
+
+
 def _over(space: Workspace, dims: Sequence[Dim], value: Node, scale: Node) -> Node:
     value = ops.apply("div", value, scale)
     if terms := _options(space, dims, value):
@@ -55,12 +75,12 @@ def _options(space: Workspace, dims: Sequence[Dim], value: Node) -> list[Node]:
     """Return the value of each option, if those depend on few enough states for tables to pay."""
     is_small = volume(value.dims) < _LEAST_NESTS * space.budget.nest_overhead
     # A back end that cannot jump would take the plain log-sum as well.
-    if is_small or volume(dims) == 1 or space.tracer.keeps_rules or not space.prunes:
+    if is_small or volume(dims) == 1 or not space.jumps:
         return []
     if volume(dims) > _MOST_OPTIONS:
         space.note(OPTIONS, f"there are more than {_MOST_OPTIONS} options", applied=False)
         return []
-    if any(x.op in ("best", "while", "call") for x in walk([value])):
+    if any(x.op in ("best", "while", "call") for x in walk([value], operands=without_proxy)):
         space.note(OPTIONS, "each option has a maximum or a loop of its own", applied=False)
         return []
     terms = [
@@ -86,14 +106,25 @@ def _by_option(space: Workspace, terms: list[Node], name: str) -> Node:
         for dim in sorted(top.dims - common, reverse=True):
             top = ops.over("maximum", dim, top)
         tops.append(top)
-    top = ops.tabulate(ops.fold("max", tops))
-    shares = [ops.tabulate(ops.apply("exp", ops.apply("sub", term, top))) for term in terms]
+    top, least = ops.tabulate(ops.fold("max", tops)), _LEAST_TOTAL
+    if space.tracer.keeps_rules:  # Any other top would give the same, so it may stand still.
+        top, least = ops.custom(top), _LEAST_DERIVED
+    shares = [ops.tabulate(_share(term, top)) for term in terms]
     total = ops.total(sorted(shares, key=lambda share: max(share.dims - common, default=())))
     space.credit([total], _LABEL)
-    option = Dim((ACTION, -2), name, len(terms))
+    option = Dim(_OPTION, name, len(terms))
     plain = ops.over("logsum", option, pick(ops.index(option), [lambda x=x: x for x in terms]))
     quick = ops.apply("add", top, ops.apply("log", total))
-    return ops.select(ops.apply("lt", _LEAST_TOTAL, total), quick, plain)
+    is_quick = ops.apply("lt", least, total)
+    if space.tracer.keeps_rules:  # In a table of its own, it has adjoints that are skipped alike.
+        plain = ops.tabulate(ops.select(is_quick, 0.0, plain))
+    return ops.select(is_quick, quick, plain)
+
+
+def _share(term: Node, top: Node) -> Node:
+    # No slope of an infeasible option gets through.
+    share = ops.apply("exp", ops.apply("sub", term, top))
+    return ops.select(ops.apply("eq", term, -inf), 0.0, share)
 
 
 def _common(terms: list[Node]) -> frozenset[Dim]:

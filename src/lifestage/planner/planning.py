@@ -40,6 +40,7 @@ class Planner:
         derives: "Planner | None" = None,
     ) -> None:
         self.prunes = prunes
+        self.jumps: bool = derives.jumps if derives else prunes
         self.budget = budget or Budget()
         self.tracer: Tracer = derives.tracer.with_rules() if derives else Tracer()
 
@@ -151,6 +152,7 @@ class Planner:
                 step, inputs, self.tracer, self.budget, points, continuation, prunes=prunes
             )
             space.shares = shares
+            space.jumps |= self.jumps and self.tracer.keeps_rules
             return space, tuple(results(space))
 
         space, tables = attempt(prunes=self.prunes, shares=not self.prunes)

@@ -69,6 +69,7 @@ class Workspace:
         together: For a table, all those that one nest should fill with it, to share a loop.
         counts_on_pruning: Whether a table was left out since such a search would read little of it.
         shares: Whether subjects take expectations from a table for all their discrete states.
+        jumps: Whether the back end can pass over a side of a select that no lane takes.
         could_share: Whether that pays, unless a search would then need too many envelopes.
         spares_subjects: Whether few entries are read for each subject, so that no table pays.
         states_on_grid: For each state that is given per subject, the same state on its grid.
@@ -89,7 +90,7 @@ class Workspace:
         *,
         prunes: bool = False,
     ) -> None:
-        self.prunes = prunes
+        self.prunes = self.jumps = prunes
         self.located: dict[Node, tuple[Axis, Node, Node]] = {}
         self.plain: dict[Node, Callable[[], Node]] = {}
         self.is_plain = False
