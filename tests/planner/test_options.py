@@ -83,7 +83,7 @@ def test_options_on_their_own_states_have_the_derivatives_of_the_log_sum(monkeyp
         in_scale, in_one = jax.grad(total, (0, 1))(scale, one)
         assert in_scale == pytest.approx((weights * entropy).sum(), abs=1e-9)
         np.testing.assert_allclose(in_one, (weights * chances[0]).sum(axis=2), atol=1e-11)
-        assert jax.jacfwd(total)(scale, one) == pytest.approx(in_scale, abs=1e-9)
+        assert jax.jacfwd(total)(scale, one) == pytest.approx(float(in_scale), abs=1e-9)
         curvature = (weights * variance).sum() / scale**3
         assert jax.hessian(total)(scale, one) == pytest.approx(curvature, rel=1e-7)
 

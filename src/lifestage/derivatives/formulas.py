@@ -168,7 +168,7 @@ class Planned:
                 for k, x in enumerate(self._results if reverse else moving, start=first)
             ]
             known = [
-                x and Input(f"<argument {k}>", 0, x.shape, "f")
+                Input(f"<argument {k}>", 0, x.shape, "f") if x else None
                 for k, x in enumerate(
                     self._results if reverse and self._is_value else [None] * self._count,
                     start=len(self.args),

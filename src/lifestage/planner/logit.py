@@ -106,9 +106,9 @@ def _by_option(space: Workspace, terms: list[Node], name: str) -> Node:
         for dim in sorted(top.dims - common, reverse=True):
             top = ops.over("maximum", dim, top)
         tops.append(top)
-    top, least = ops.tabulate(ops.fold("max", tops)), _LEAST_TOTAL
-    if space.tracer.keeps_rules:  # Any other top would give the same, so it may stand still.
-        top, least = ops.custom(top), _LEAST_DERIVED
+    # The top moves in derivatives too, so that large slopes cancel before they are multiplied.
+    top = ops.tabulate(ops.fold("max", tops))
+    least = _LEAST_DERIVED if space.tracer.keeps_rules else _LEAST_TOTAL
     shares = [ops.tabulate(_share(term, top)) for term in terms]
     total = ops.total(sorted(shares, key=lambda share: max(share.dims - common, default=())))
     space.credit([total], _LABEL)
