@@ -19,11 +19,12 @@ from lifestage.examples import households
 
 RATE, WAGE, CAPITAL = 0.01, 0.89, 0.11 / 0.035
 INTERVAL, ANSWER = (0.98 / 1.01, 0.999 / 1.01), 0.981952788
+OURS = households.build(n_skills=7)
 
 
 def ours():
     return ls.equilibrium(
-        households.build(n_skills=7),
+        OURS,
         params={"interest_rate": RATE, "wage": WAGE},
         unknowns={"discount_factor": INTERVAL},
         conditions=lambda distribution: distribution.mean("assets") - CAPITAL,
