@@ -7,7 +7,7 @@ from lifestage.planner import ops
 from lifestage.planner.curvature import MAX_DEPTH, ROUNDING, Stretch
 from lifestage.planner.envelopes import dims_of_buffer
 from lifestage.planner.expr import ENTRY, SUBJECTS, Dim, Node, Table
-from lifestage.planner.workspace import Workspace
+from lifestage.planner.workspace import Workspace, subjects_codes
 
 Extremes = tuple[Node, Node]
 
@@ -25,7 +25,7 @@ def of_table(
         ops.tabulate(ops.over(op, action, ops.select(ops.every(counts), term, nothing)))
         for op, nothing in (("minimum", inf), ("maximum", -inf))
     )
-    back = {code: ops.clip(x, 0, code.attr.size - 1) for x, code in codes.items()}
+    back = subjects_codes(codes)
     least, greatest = ops.replace([least, greatest], back)
     return least, greatest
 

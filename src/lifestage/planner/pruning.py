@@ -24,7 +24,7 @@ from lifestage.planner.expr import SUBJECTS, Dim, Node, dims_of, volume, walk
 from lifestage.planner.means import Means, NoMeanError, Term
 from lifestage.planner.plan import PRUNING
 from lifestage.planner.rivals import Contest, Rivals, contest_of, contested
-from lifestage.planner.workspace import Workspace
+from lifestage.planner.workspace import Workspace, subjects_codes
 
 _ZERO = ops.const(0.0)
 
@@ -256,7 +256,7 @@ class _Prover:
         if cost > share * _ONE_ENVELOPE * self.plain:
             return None
         allowed = ops.every(limit for limit in limits if limit.dims <= term.dims)
-        back = {code: ops.clip(x, 0, code.attr.size - 1) for x, code in codes.items()}
+        back = subjects_codes(codes)
 
         def side(sign: float) -> Node:
             self.costs[term, sign] = cost

@@ -20,7 +20,7 @@ from lifestage.planner.curvature import ROUNDING, Stretch
 from lifestage.planner.envelopes import Reach
 from lifestage.planner.expr import ENTRY, SUBJECTS, Dim, Node, Table, dims_of, volume, walk
 from lifestage.planner.plan import PRUNING
-from lifestage.planner.workspace import Workspace
+from lifestage.planner.workspace import Workspace, subjects_codes
 
 # Offsets fall in so many buckets, which are narrower at the bottom, where V bends most.
 _BUCKETS = Dim((ENTRY, 110), "bucket", 64)
@@ -187,7 +187,7 @@ def _without_subjects(
             rows.append((dim, (lower, upper), share))
 
     def for_subject(node: Node) -> Node:
-        back = {code: ops.clip(x, 0, code.attr.size - 1) for x, code in codes.items()}
+        back = subjects_codes(codes)
         [node] = ops.replace([node], back)
         for dim, ends, share in rows:
             is_between = ops.every([ops.apply("le", 0.0, share), ops.apply("le", share, 1.0)])

@@ -259,3 +259,8 @@ class Workspace:
         keeps = self.tracer.keeps_rules
         found = ops.loop(turns, initial, turn)
         return tuple(Array.scalar(ops.custom(x) if keeps and x.kind == "f" else x) for x in found)
+
+
+def subjects_codes(codes: Mapping[Node, Node]) -> dict[Node, Node]:
+    """Return what undoes some of `Workspace.codes_on_grid`, staying within each table."""
+    return {code: ops.clip(x, 0, code.attr.size - 1) for x, code in codes.items()}

@@ -313,12 +313,9 @@ class Structure:
             is_linear = np.ptp(in_action) < 1e-9 * in_action.max()
             if with_ends := bool(in_stock.any() and reach > 0.25 and is_fine and is_linear):
                 lattice = self._made(outer.on_stock_lattice, form, axis, law, stock)
-        probing = self._made(_with_probe, step, outer.special_points, form, axis, source, with_ends)
         if self._is_guessed and self._jumps_with_source(form, axis, inputs):
             raise self.roles.refuse(f"a jump in {axis.name!r} moves with {source.name!r}")
-        if probing not in self._counts:
-            self._counts[probing] = shape_of(probing, _PROBE, inputs).size
-        points, count = probing.functions[_PROBE], self._counts[probing]
+        points, count = self._special_points(form, axis, source, with_ends, inputs)
         if count > _MOST_SPECIAL:
             raise self.roles.refuse(f"there are too many kinks and jumps in {axis.name!r}")
         return lattice, self._made(
@@ -327,14 +324,22 @@ class Structure:
 
     def _jumps_with_source(self, form: Form, axis: Axis, inputs: StepInputs) -> bool:
         """Return whether special points are left out, as no adjustment is if the stock is cash."""
-        defined = (
-            self._made(_with_probe, form.step, outer.special_points, form, axis, x, False)
+        without, with_source = (
+            self._special_points(form, axis, x, False, inputs)[1]
             for x in (self.roles.source, self.roles.action)
         )
-        for probing in (both := list(defined)):
-            if probing not in self._counts:
-                self._counts[probing] = shape_of(probing, _PROBE, inputs).size
-        return self._counts[both[0]] < self._counts[both[1]]
+        return without < with_source
+
+    def _special_points(
+        self, form: Form, axis: Axis, source: Axis, with_ends: bool, inputs: StepInputs
+    ) -> tuple[Function, int]:
+        """Return `outer.special_points`, and how many they are."""
+        step = self._made(
+            _with_probe, form.step, outer.special_points, form, axis, source, with_ends
+        )
+        if step not in self._counts:
+            self._counts[step] = shape_of(step, _PROBE, inputs).size
+        return step.functions[_PROBE], self._counts[step]
 
     def _stocks(self, form: Form, axis: Axis) -> list[tuple[str, Axis]]:
         """Return the certain laws that read an action and their own state, with those states."""
